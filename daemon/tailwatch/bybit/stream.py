@@ -1,0 +1,170 @@
+"""One public WebSocket, kept connected and subscribed for as long as it is run."""
+
+import asyncio
+import itertools
+import logging
+import time
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+from websockets.asyncio.client import ClientConnection, connect
+from websockets.exceptions import WebSocketException
+
+from tailwatch import backoff
+from tailwatch.bybit import wire
+
+log = logging.getLogger(__name__)
+
+_TOPICS_A_REQUEST = 10  # spot's limit
+_MOST_FRAME_BYTES = 4 * 2**20
+_TICK = 0.1
+_FRAMES_BETWEEN_YIELDS = 20
+
+
+@dataclass(frozen=True)
+class Patience:
+    """In seconds."""
+
+    ping_every: float = 20.0
+    answer_within: float = 10.0  # for a handshake, an ack or a pong
+    retry_refused_after: float = 60.0
+
+
+class _Unanswered(Exception):
+    """The socket is open, but Bybit has stopped answering on it."""
+
+
+class Stream:
+    def __init__(
+        self,
+        url: str,
+        topics: Iterable[str],
+        deliver: Callable[[wire.Data], None],
+        patience: Patience,
+    ) -> None:
+        self.connected = False
+        self.reconnects = 0
+        self.bad_frames = 0
+        self.refused: dict[str, str] = {}  # topics, and what Bybit said
+        self._url, self._topics, self._deliver, self._patience = (
+            url,
+            list(topics),
+            deliver,
+            patience,
+        )
+        self._ids = (str(number) for number in itertools.count(1))
+        self._unacked: dict[str, tuple[list[str], float]] = {}
+        self._retry_at: dict[str, float] = {}
+        self._to_renew: set[str] = set()
+        self._heard = 0.0
+
+    def renew(self, topics: Iterable[str]) -> None:
+        """Subscribe afresh to topics that have gone quiet."""
+        self._to_renew.update(topics)
+
+    async def run(self) -> None:
+        delays = backoff.delays()
+        while True:
+            began = time.monotonic()
+            try:
+                await self._serve_one_connection()
+            except* (OSError, EOFError, WebSocketException, _Unanswered) as errors:
+                cause = errors.exceptions[0]
+                log.warning("%s: %s; reconnecting", self._url, str(cause) or type(cause).__name__)
+            # A server that accepts and drops at once must not reset the backoff.
+            if self._heard - began > self._patience.answer_within:
+                delays = backoff.delays()
+            self.reconnects += 1
+            await asyncio.sleep(next(delays))
+
+    async def _serve_one_connection(self) -> None:
+        async with connect(
+            self._url,
+            open_timeout=self._patience.answer_within,
+            close_timeout=1,
+            ping_interval=None,  # Bybit wants its own ping, as text
+            max_size=_MOST_FRAME_BYTES,
+        ) as socket:
+            log.info("connected to %s", self._url)
+            self._unacked, self._retry_at, self._to_renew = {}, {}, set()
+            self.connected = True
+            try:
+                async with asyncio.TaskGroup() as tasks:
+                    tasks.create_task(self._receive(socket))
+                    tasks.create_task(self._maintain(socket))
+            finally:
+                self.connected = False
+
+    async def _receive(self, socket: ClientConnection) -> None:
+        for count in itertools.count():
+            raw = await socket.recv(decode=False)
+            self._heard = time.monotonic()
+            self._handle(raw)
+            # `recv` does not yield while frames are buffered, and scrapes must go on in a flood.
+            if count % _FRAMES_BETWEEN_YIELDS == 0:
+                await asyncio.sleep(0)
+
+    def _handle(self, raw: bytes) -> None:
+        try:
+            frame = wire.decode_frame(raw)
+        except wire.WireError as error:
+            self.bad_frames += 1
+            if self.bad_frames.bit_count() == 1:  # the 1st, 2nd, 4th, 8th…
+                log.warning("%s (%d so far)", error, self.bad_frames)
+            return
+        if isinstance(frame, wire.Ack):
+            self._acknowledge(frame)
+        elif not isinstance(frame, wire.Other):
+            self._deliver(frame)
+
+    def _acknowledge(self, ack: wire.Ack) -> None:
+        # Spot has been seen to leave out the id. Acks come in order, so it is then the oldest's.
+        request_id = ack.request_id or next(iter(self._unacked), "")
+        topics, _ = self._unacked.pop(request_id, ([], 0.0))
+        if len(topics) > 1 and not ack.success:
+            # One bad topic voids the whole request, so find it by asking for each alone.
+            self._retry_at.update(dict.fromkeys(topics, 0.0))
+        elif ack.success or "already subscribed" in ack.message:
+            self.refused = {t: why for t, why in self.refused.items() if t not in topics}
+        elif topics:
+            log.warning("Bybit refused %s: %s", topics[0], ack.message)
+            self.refused[topics[0]] = ack.message
+            self._retry_at[topics[0]] = time.monotonic() + self._patience.retry_refused_after
+
+    async def _maintain(self, socket: ClientConnection) -> None:
+        for topics in _chunks(self._topics):
+            await self._subscribe(socket, topics)
+        patience, pinged = self._patience, time.monotonic()
+        unanswered_since = float("inf")
+        while True:
+            await asyncio.sleep(_TICK)
+            now = time.monotonic()
+            if self._heard >= unanswered_since:
+                unanswered_since = float("inf")
+            if now - unanswered_since > patience.answer_within:
+                raise _Unanswered("no answer to a ping")
+            if any(now - sent > patience.answer_within for _, sent in self._unacked.values()):
+                raise _Unanswered("no answer to a subscription")
+            if now - pinged >= patience.ping_every:
+                pinged, unanswered_since = now, min(unanswered_since, now)
+                await self._send(socket, wire.request("ping", next(self._ids), []))
+            for topic in [topic for topic, due in self._retry_at.items() if due <= now]:
+                del self._retry_at[topic]
+                await self._subscribe(socket, [topic])
+            renewing, self._to_renew = sorted(self._to_renew - self.refused.keys()), set()
+            for topics in _chunks(renewing):
+                await self._send(socket, wire.request("unsubscribe", next(self._ids), topics))
+                await self._subscribe(socket, topics)
+
+    async def _subscribe(self, socket: ClientConnection, topics: list[str]) -> None:
+        request_id = next(self._ids)
+        self._unacked[request_id] = (topics, time.monotonic())
+        await self._send(socket, wire.request("subscribe", request_id, topics))
+
+    async def _send(self, socket: ClientConnection, text: str) -> None:
+        async with asyncio.timeout(self._patience.answer_within):
+            await socket.send(text)
+
+
+def _chunks(topics: list[str]) -> list[list[str]]:
+    return [topics[i : i + _TOPICS_A_REQUEST] for i in range(0, len(topics), _TOPICS_A_REQUEST)]

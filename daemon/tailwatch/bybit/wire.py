@@ -1,0 +1,200 @@
+"""Bybit's JSON as typed values. Times are epoch milliseconds; unknown fields are ignored."""
+
+from dataclasses import dataclass
+from typing import Annotated, Generic, Literal, TypeVar
+
+import msgspec
+from msgspec import Meta, Struct, field
+
+from tailwatch_engine.errors import TailwatchError
+
+# Bybit's name for each size of bar, in seconds.
+INTERVALS = {60 * m: str(m) for m in (1, 3, 5, 15, 30, 60, 120, 240, 360, 720)} | {86_400: "D"}
+SECONDS = {interval: seconds for seconds, interval in INTERVALS.items()}
+PAGE_ROWS = 1_000
+
+Price = Annotated[float, Meta(gt=0, lt=1e15)]
+Volume = Annotated[float, Meta(ge=0, lt=1e30)]
+Millis = Annotated[int, Meta(ge=0, lt=2**43)]
+
+
+class WireError(TailwatchError):
+    """A frame or a reply is not what Bybit documents."""
+
+
+class Trade(Struct, frozen=True, gc=False):
+    time: Millis = field(name="T")
+    price: Price = field(name="p")
+
+
+class Candle(Struct, frozen=True, gc=False):
+    start: Millis
+    open: Price
+    high: Price
+    low: Price
+    close: Price
+    volume: Volume
+    confirm: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Trades:
+    symbol: str
+    time: int
+    trades: list[Trade]
+
+
+@dataclass(frozen=True, slots=True)
+class Candles:
+    symbol: str
+    time: int
+    seconds: int
+    candles: list[Candle]
+
+
+@dataclass(frozen=True, slots=True)
+class Ticker:
+    """A delta leaves out what has not changed, and spot has no mark: both give None."""
+
+    symbol: str
+    time: int
+    mark: float | None
+
+
+@dataclass(frozen=True, slots=True)
+class Ack:
+    request_id: str
+    success: bool
+    message: str
+
+
+@dataclass(frozen=True, slots=True)
+class Other:
+    """A pong, or anything else that is well formed and of no use here."""
+
+    name: str
+
+
+Data = Trades | Candles | Ticker
+Frame = Data | Ack | Other
+
+
+class _Frame(Struct, gc=False):
+    topic: str = ""
+    ts: Millis = 0
+    data: msgspec.Raw = msgspec.Raw(b"null")
+    op: str = ""
+    success: bool = False
+    ret_msg: str = ""
+    req_id: str | None = None
+
+
+class _Ticker(Struct, rename="camel"):
+    mark_price: str = ""
+
+
+class Instrument(Struct, frozen=True, rename="camel"):
+    symbol: str
+    status: str = "Trading"
+    quote_coin: str = ""
+
+
+class InstrumentPage(Struct, rename="camel"):
+    rows: list[Instrument] = field(name="list")
+    next_page_cursor: str = ""
+
+
+class _KlineRow(Struct, array_like=True):
+    start: Millis
+    open: Price
+    high: Price
+    low: Price
+    close: Price
+    volume: Volume
+
+
+class KlinePage(Struct):
+    rows: list[_KlineRow] = field(name="list")
+
+    @property
+    def candles(self) -> list[Candle]:
+        """Oldest first. The last may be unfinished, and REST does not say so."""
+        ordered = sorted(self.rows, key=lambda row: row.start)
+        return [Candle(*msgspec.structs.astuple(row)) for row in ordered]
+
+
+class _Envelope(Struct, rename="camel"):
+    ret_code: int
+    ret_msg: str = ""
+    result: msgspec.Raw = msgspec.Raw(b"{}")
+    time: Millis = 0
+
+
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class Reply(Generic[Result]):
+    code: int
+    message: str
+    time: int
+    result: Result | None  # None unless the code is 0
+
+
+_frames = msgspec.json.Decoder(_Frame, strict=False)
+_trades = msgspec.json.Decoder(list[Trade], strict=False)
+_candles = msgspec.json.Decoder(list[Candle], strict=False)
+# Bybit's examples show an object, and its tables say an array.
+_tickers: msgspec.json.Decoder[_Ticker | list[_Ticker]] = msgspec.json.Decoder(
+    _Ticker | list[_Ticker]
+)
+
+_UNREADABLE = (msgspec.DecodeError, UnicodeError, RecursionError)
+
+
+def decode_frame(raw: bytes | str) -> Frame:
+    try:
+        frame = _frames.decode(raw)
+        kind, _, symbol = frame.topic.partition(".")
+        if kind == "publicTrade":
+            return Trades(symbol, frame.ts, _trades.decode(frame.data))
+        if kind == "tickers":
+            return Ticker(symbol, frame.ts, _mark(_tickers.decode(frame.data)))
+        interval, _, symbol = symbol.partition(".")
+        if kind == "kline" and interval in SECONDS:
+            return Candles(symbol, frame.ts, SECONDS[interval], _candles.decode(frame.data))
+    except _UNREADABLE as error:
+        raise WireError(f"unreadable frame: {error}") from error
+    if frame.op == "subscribe":
+        return Ack(frame.req_id or "", frame.success, frame.ret_msg)
+    return Other(frame.topic or frame.op)
+
+
+def _mark(data: _Ticker | list[_Ticker]) -> float | None:
+    marks = [
+        row.mark_price for row in (data if isinstance(data, list) else [data]) if row.mark_price
+    ]
+    return float(msgspec.convert(marks[-1], Price, strict=False)) if marks else None
+
+
+def decode_reply(raw: bytes, result: type[Result]) -> Reply[Result]:
+    try:
+        envelope = msgspec.json.decode(raw, type=_Envelope, strict=False)
+        body = None
+        if envelope.ret_code == 0:
+            body = msgspec.json.decode(envelope.result, type=result, strict=False)
+    except _UNREADABLE as error:
+        raise WireError(f"unreadable reply: {error}") from error
+    return Reply(envelope.ret_code, envelope.ret_msg, envelope.time, body)
+
+
+def topics(symbol: str, bar_sizes: list[int]) -> list[str]:
+    klines = [f"kline.{INTERVALS[seconds]}.{symbol}" for seconds in bar_sizes]
+    return [f"publicTrade.{symbol}", f"tickers.{symbol}", *klines]
+
+
+def request(
+    op: Literal["subscribe", "unsubscribe", "ping"], request_id: str, args: list[str]
+) -> str:
+    body = {"op": op, "req_id": request_id} | ({"args": args} if args else {})
+    return msgspec.json.encode(body).decode()

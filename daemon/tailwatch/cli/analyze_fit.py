@@ -1,0 +1,107 @@
+import math
+from enum import StrEnum
+from itertools import combinations
+from typing import Annotated
+
+from typer import Option
+
+from tailwatch.cli import options
+
+
+class Method(StrEnum):
+    likelihood = "likelihood"
+    tau = "tau"
+
+
+class Criterion(StrEnum):
+    aic = "aic"
+    bic = "bic"
+
+
+class Variance(StrEnum):
+    garch = "garch"
+    gjr = "gjr"
+
+
+def fit(
+    data: options.Data,
+    symbols: options.Symbols = None,
+    innovations: options.InnovationsChoice = options.Innovations.t,
+    variance: Annotated[Variance, Option(help="The margins' variance.")] = Variance.garch,
+    method: Annotated[
+        Method, Option(help="Fit by likelihood, or by inverting Kendall's tau.")
+    ] = Method.likelihood,
+    criterion: Annotated[Criterion, Option(help="How the families are ranked.")] = Criterion.aic,
+    as_json: options.Json = False,
+) -> None:
+    """Fit GARCH margins, and rank the static copulas of each pair."""
+    from tailwatch.cli import inputs, output
+    from tailwatch.cli.output import Table, cell
+    from tailwatch_engine.analysis.sample import FilteredSample
+    from tailwatch_engine.copulas.selection import rank_families
+
+    bars = inputs.load_symbols(data, symbols)
+    with output.progress("Fitting"):
+        sample = FilteredSample.of(bars, innovations.value, variance == Variance.gjr)
+        u = dict(zip(sample.symbols, sample.uniforms.T, strict=True))
+        ranked = {
+            f"{a}/{b}": rank_families(u[a], u[b], method=method.value, criterion=criterion.value)
+            for a, b in combinations(sample.symbols, 2)
+        }
+    names = ["mu", "omega", "alpha", "beta"] + ["gamma"] * (variance == Variance.gjr)
+    names += {"normal": [], "t": ["nu"], "skewt": ["nu", "skew"]}[innovations]
+    margins = {
+        s: {n: getattr(g, n) for n in names}
+        for s, g in zip(sample.symbols, sample.margins, strict=True)
+    }
+    for symbol, garch in zip(sample.symbols, sample.margins, strict=True):
+        if garch.persistence > 1 or math.isclose(garch.persistence, 1, abs_tol=1e-4):
+            output.warn(
+                f"{symbol} has a persistence of {garch.persistence:.4f}, so no long-run variance"
+            )
+    if as_json:
+        copulas = [
+            {
+                "pair": pair,
+                "family": f.copula.name,
+                "parameters": f.copula.parameters,
+                "aic": f.aic,
+                "bic": f.bic,
+            }
+            | {
+                "rotation": f.copula.rotation,
+                "log_likelihood": f.log_likelihood,
+                "converged": f.converged,
+            }
+            | dict(
+                zip(
+                    ("tau", "lower_tail", "upper_tail"),
+                    (f.copula.tau, *f.copula.tail_dependence),
+                    strict=True,
+                )
+            )
+            for pair, fits in ranked.items()
+            for f in fits
+        ]
+        output.print_json(
+            {"observations": len(sample.times), "margins": margins, "copulas": copulas}
+        )
+        return
+    rows = [
+        [symbol, *(f"{value:.4g}" for value in values.values())]
+        for symbol, values in margins.items()
+    ]
+    tables = [Table("Margins, in log-returns", ["Symbol", *names], rows)]
+    for pair, fits in ranked.items():
+        rows = [
+            [
+                f.copula.name + ("" if f.converged else " (did not converge)"),
+                ", ".join(f"{value:.4g}" for value in f.copula.parameters),
+                *(f"{value:,.1f}" for value in (f.aic, f.bic)),
+                *map(cell, (f.copula.tau, *f.copula.tail_dependence)),
+            ]
+            for f in fits
+        ]
+        columns = ["Family", "Parameters", "AIC", "BIC", "τ", "Lower tail", "Upper tail"]
+        tables.append(Table(f"{pair}, best first by {criterion.upper()}", columns, rows, words=2))
+    output.show(f"{len(sample.times):,} returns, {innovations} innovations", tables)

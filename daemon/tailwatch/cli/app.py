@@ -1,0 +1,49 @@
+"""The commands, and how their errors end the process."""
+
+import sys
+from importlib.metadata import version
+from typing import Annotated
+
+import typer
+
+from tailwatch.cli import analyze_fit, backtest, check, demo, risk, run
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+analyze = typer.Typer(no_args_is_help=True, help="Batch studies of price files.")
+
+for command in (run.run, demo.demo, check.check, risk.risk, backtest.backtest):
+    app.command()(command)
+analyze.command()(analyze_fit.fit)
+app.add_typer(analyze, name="analyze")
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"tailwatch {version('tailwatch')}")
+        raise typer.Exit
+
+
+@app.callback()
+def tailwatch(
+    _: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Live VaR, CVaR and stress for a crypto book. It never places an order."""
+
+
+def run_app() -> int:
+    try:
+        app(prog_name="tailwatch")
+    except Exception as error:
+        from tailwatch_engine.errors import InputError, TailwatchError
+
+        mistake = error
+        while isinstance(mistake, ExceptionGroup):
+            mistake = mistake.exceptions[0]
+        if not isinstance(mistake, TailwatchError):
+            raise
+        for line in str(mistake).splitlines():
+            print(f"tailwatch: {line}", file=sys.stderr)
+        return 2 if isinstance(mistake, InputError) else 1
+    return 0

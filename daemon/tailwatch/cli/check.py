@@ -1,0 +1,20 @@
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+
+def check(config: Annotated[Path, Option(metavar="FILE", help="Settings, in TOML.")]) -> None:
+    """Validate settings. It works offline, so it cannot tell whether Bybit lists a symbol."""
+    from tailwatch.cli.output import warn
+    from tailwatch.settings_file import load_settings
+    from tailwatch_engine.times import format_duration
+
+    settings = load_settings(config)
+    for warning in settings.warnings:
+        warn(warning)
+    print(f"{config}: valid")
+    print(f"  portfolios: {', '.join(settings.portfolios)}")
+    print(f"  symbols:    {', '.join(settings.instruments)}")
+    print(f"  horizons:   {', '.join(map(format_duration, settings.risk.horizons))}")
+    print(f"  scenarios:  {', '.join(settings.scenarios) or 'none'}")

@@ -1,0 +1,115 @@
+"""Turning a file command's arguments into bars and a monitor's config."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from tailwatch.cli.options import Model
+from tailwatch.cli.output import warn
+from tailwatch.market.files.prices import read_prices
+from tailwatch.symbols import clean_symbol
+from tailwatch_engine.bars import Bars
+from tailwatch_engine.config import MonitorConfig
+from tailwatch_engine.errors import InputError, blaming
+from tailwatch_engine.risk.positions import Portfolio
+from tailwatch_engine.times import format_time, parse_duration, parse_time
+
+
+def assignments(flag: str, texts: Sequence[str], example: str) -> dict[str, str]:
+    """SYMBOL=VALUE items, separated by commas. For SYMBOL<=VALUE the value keeps its "<="."""
+    found: dict[str, str] = {}
+    for item in (item for text in texts for item in text.split(",") if item.strip()):
+        left, equals, value = item.partition("=")
+        name = left.rstrip("<>")
+        symbol = clean_symbol(name)
+        if not (equals and symbol and value.strip()):
+            raise InputError(f"{flag}: {item!r} is not of the form {example}")
+        if symbol in found:
+            raise InputError(f"{flag}: {symbol} is given twice")
+        found[symbol] = value if name == left else item[len(name) :]
+    return found
+
+
+def number(flag: str, text: str) -> float:
+    try:
+        value = float(text.strip().removesuffix("%")) / (100 if "%" in text else 1)
+    except ValueError:
+        value = math.nan
+    if not abs(value) < 1e15:
+        raise InputError(f"{flag}: {text!r} is not a number")
+    return value
+
+
+@dataclass(frozen=True)
+class Study:
+    bars: dict[str, Bars]
+    config: MonitorConfig
+
+    @property
+    def horizon(self) -> int:
+        return self.config.horizons[0]
+
+    @property
+    def end(self) -> int:
+        """The last close that every symbol reaches."""
+        return min(bars.end for bars in self.bars.values())
+
+    def time(self, flag: str, text: str) -> int:
+        with blaming(flag):
+            time = parse_time(text)
+        if time > self.end:
+            raise InputError(
+                f"{flag}: {format_time(time)} is after the prices end, at {format_time(self.end)}"
+            )
+        return time
+
+    def span(self, start: str, end: str | None) -> tuple[int, int]:
+        with blaming("--end"):
+            last = min(self.end, parse_time(end)) if end else self.end
+        first = self.time("--start", start)
+        if last < first:
+            raise InputError("--end: it is before --start")
+        # Long before the first bar there is nothing to walk over.
+        return max(first, min(int(bars.starts[0]) for bars in self.bars.values())), last
+
+
+def load_study(
+    data: Path,
+    weights: str,
+    horizon: str,
+    model: Model,
+    draws: int | None,
+    confidences: str,
+    also: Sequence[str] = (),
+) -> Study:
+    """`also` are symbols to model that the book does not hold."""
+    items = assignments("--weights", [weights], "BTCUSDT=0.5")
+    book = {symbol: number(f"--weights: {symbol}", text) for symbol, text in items.items()}
+    if not any(book.values()):
+        raise InputError("--weights: the book holds nothing")
+    with blaming("--horizon"):
+        seconds = parse_duration(horizon)
+    levels = sorted({number("--confidences", text) for text in confidences.split(",")})
+    bars = read_prices(data, list(dict.fromkeys([*book, *also])))
+    config = MonitorConfig(
+        symbols=tuple(bars),
+        portfolios=(Portfolio.of_weights(book),),
+        horizons=(seconds,),
+        confidences=tuple(levels),
+        model=model.value,
+        finest_bar=next(iter(bars.values())).seconds,
+        pairs=(),
+    )
+    return Study(bars, config if draws is None else replace(config, draws=draws))
+
+
+def load_symbols(data: Path, symbols: str | None) -> dict[str, Bars]:
+    """The symbols asked for; by default the first two, with BTC and ETH counting as first."""
+    if symbols:
+        return read_prices(data, list(dict.fromkeys(map(clean_symbol, symbols.split(",")))))
+    bars = read_prices(data)
+    chosen = sorted(bars, key=lambda symbol: not symbol.startswith(("BTCUSD", "ETHUSD")))[:2]
+    if len(bars) > len(chosen):
+        warn(f"using {' and '.join(chosen)}; choose others with --symbols")
+    return {symbol: bars[symbol] for symbol in chosen}

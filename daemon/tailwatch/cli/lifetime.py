@@ -1,0 +1,30 @@
+"""Running until a signal says to stop."""
+
+import asyncio
+import contextlib
+import logging
+import os
+import signal
+import sys
+from collections.abc import Coroutine
+from typing import Any, NoReturn
+
+
+def run_until_signalled(main: Coroutine[Any, Any, None]) -> NoReturn:
+    """SIGTERM or Ctrl-C cancels `main`, and the process ends with status 0."""
+
+    async def guarded() -> None:
+        task = asyncio.ensure_future(main)
+        for number in (signal.SIGTERM, signal.SIGINT):
+            asyncio.get_running_loop().add_signal_handler(
+                number, lambda: task.cancelling() or task.cancel()
+            )
+        with contextlib.suppress(asyncio.CancelledError):
+            await task
+
+    asyncio.run(guarded())
+    logging.getLogger(__name__).info("stopped")
+    logging.shutdown()
+    sys.stdout.flush()
+    # An ordinary exit would wait for the monitor's thread, which may be in a long computation.
+    os._exit(0)

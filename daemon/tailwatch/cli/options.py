@@ -1,0 +1,59 @@
+"""The arguments that several commands share. Nothing here is slow to import."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+
+class Model(StrEnum):
+    default = "default"
+    classic = "classic"
+    vine = "vine"
+
+
+class Innovations(StrEnum):
+    normal = "normal"
+    t = "t"
+    skewt = "skewt"
+
+
+class LogFormat(StrEnum):
+    text = "text"
+    json = "json"
+
+
+Data = Annotated[
+    Path,
+    Argument(
+        metavar="DATA",
+        help="A folder with a file for each symbol, or one file with a column for each.",
+    ),
+]
+Weights = Annotated[
+    str, Option(metavar="W", help="Fixed notionals, as in BTCUSDT=0.5,ETHUSDT=-0.2.")
+]
+Horizon = Annotated[str, Option(metavar="H", help="A multiple of the bar, such as 5m, 1h or 24h.")]
+Start = Annotated[
+    str, Option(metavar="TIME", help="The first forecast; what comes before is history.")
+]
+End = Annotated[str | None, Option(metavar="TIME", help="Ignore the bars that close after this.")]
+ModelChoice = Annotated[Model, Option("--model", help="The risk model.")]
+Draws = Annotated[int | None, Option(metavar="N", help="Simulated outcomes for each forecast.")]
+Confidences = Annotated[
+    str, Option("--confidences", "--confidence", metavar="LIST", help="The levels of VaR and CVaR.")
+]
+Symbols = Annotated[
+    str | None, Option(metavar="A,B", help="The symbols; by default the first two.")
+]
+InnovationsChoice = Annotated[
+    Innovations, Option("--innovations", help="The margins' shocks, whose CDF is the transform.")
+]
+Json = Annotated[bool, Option("--json", help="Print one JSON document, and nothing else.")]
+Report = Annotated[
+    Path | None, Option(metavar="OUT.html", help="Write a one-file report with charts.")
+]
+LogFormatChoice = Annotated[LogFormat | None, Option("--log-format", help="Overrides log.format.")]
+
+DEFAULT_CONFIDENCES = "0.95,0.99"

@@ -1,0 +1,112 @@
+"""Tables, JSON, progress and files, for every command."""
+
+import csv
+import io
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import msgspec
+from rich import box
+from rich.console import Console, Group
+from rich.progress import Progress
+from rich.table import Table as RichTable
+from rich.text import Text
+
+from tailwatch_engine.errors import InputError
+
+UNKNOWN = "n/a"
+
+
+@dataclass(frozen=True)
+class Table:
+    """Cells are plain text, never markup. The first `words` columns align left, the rest right."""
+
+    title: str
+    columns: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    note: str = ""
+    words: int = 1
+
+    def __rich__(self) -> Group:
+        grid = RichTable(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, padding=(0, 1, 0, 0))
+        for index, name in enumerate(self.columns):
+            grid.add_column(
+                Text(name), justify="left" if index < self.words else "right", overflow="fold"
+            )
+        for row in self.rows:
+            grid.add_row(*map(Text, row))
+        note = [Text(self.note, "dim")] if self.note else []
+        title = [Text(self.title, "bold cyan")] if self.title else []
+        return Group(*title, grid, *note, Text())
+
+
+def cell(value: float | None, form: str = ".3f") -> str:
+    return UNKNOWN if value is None else format(value, form)
+
+
+def p_value(value: float | None) -> str:
+    return "<0.001" if value is not None and value < 0.001 else cell(value)
+
+
+def amounts(largest: float) -> Callable[[float | None], str]:
+    """A format that suits weights near 1 as well as dollars."""
+    form = ",.0f" if largest >= 10_000 else ",.2f" if largest >= 100 else ".5f"
+    return lambda value: cell(value, form)
+
+
+def show(heading: str, tables: Iterable[Table]) -> None:
+    console = Console(highlight=False)
+    console.print(Text(heading + "\n", "bold"))
+    for table in tables:
+        console.print(table)
+
+
+def print_json(document: object) -> None:
+    print(msgspec.json.encode(document, enc_hook=float).decode())
+
+
+def warn(message: str) -> None:
+    print(f"tailwatch: warning: {message}", file=sys.stderr)
+
+
+@contextmanager
+def progress(
+    label: str, start: float = 0, end: float | None = None
+) -> Iterator[Callable[[float], None]]:
+    """A bar on standard error, if that is a terminal. Call the result with the point reached."""
+    console = Console(stderr=True)
+    with Progress(
+        console=console, transient=True, disable=not console.is_terminal, refresh_per_second=4
+    ) as bar:
+        task = bar.add_task(label, total=None if end is None else max(end - start, 1))
+        yield lambda reached: bar.update(task, completed=reached - start)
+
+
+def check_writable(*paths: Path | None) -> None:
+    """Refuse a bad destination before the work, not after."""
+    for path in filter(None, paths):
+        if path.is_dir() or not path.parent.is_dir():
+            raise InputError(
+                f"{path}: {'is a folder' if path.is_dir() else 'its folder does not exist'}"
+            )
+
+
+def write_text(path: Path, text: str) -> None:
+    try:
+        path.write_text(text, encoding="utf-8")
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written: {error.strerror}") from None
+
+
+def write_csv(path: Path, header: str, rows: Iterable[Sequence[object]]) -> None:
+    def inert(value: object) -> object:
+        """A spreadsheet would run text that starts like a formula."""
+        return f"'{value}" if isinstance(value, str) and value.startswith(tuple("=+-@")) else value
+
+    text = io.StringIO(header + "\n")
+    text.seek(0, io.SEEK_END)
+    csv.writer(text, lineterminator="\n").writerows(map(inert, row) for row in rows)
+    write_text(path, text.getvalue())

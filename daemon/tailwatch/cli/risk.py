@@ -1,0 +1,88 @@
+from dataclasses import replace
+from typing import Annotated
+
+from typer import Option
+
+from tailwatch.cli import options
+
+
+def risk(
+    data: options.Data,
+    weights: options.Weights,
+    horizon: options.Horizon,
+    at: Annotated[
+        str | None, Option(metavar="TIME", help="The moment; by default the last close.")
+    ] = None,
+    shock: Annotated[
+        list[str] | None,
+        Option(
+            metavar="SYMBOL=MOVE",
+            help="Stress: BTCUSDT=-15%, 'BTCUSDT<=-15%', BTCUSDT=q1% or 'BTCUSDT<=q1%'.",
+        ),
+    ] = None,
+    volatility: Annotated[
+        float, Option(metavar="X", help="Stress: multiply every volatility.")
+    ] = 1.0,
+    correlation: Annotated[
+        float, Option(metavar="SHARE", help="Stress: move correlations this share of the way to 1.")
+    ] = 0.0,
+    replay: Annotated[
+        str | None, Option(metavar="START/END", help="Stress: the moves of a past period.")
+    ] = None,
+    reverse: Annotated[
+        float | None,
+        Option(
+            metavar="LOSS",
+            help="Find the likeliest moves that lose this; by default a tenth of gross.",
+        ),
+    ] = None,
+    model: options.ModelChoice = options.Model.default,
+    draws: options.Draws = None,
+    confidences: options.Confidences = options.DEFAULT_CONFIDENCES,
+    as_json: options.Json = False,
+) -> None:
+    """VaR, CVaR and stress at one moment, from price files."""
+    from tailwatch.cli import inputs, output, risk_view
+    from tailwatch.market.periods import Period
+    from tailwatch_engine import InputError, Replay, Scenario, Shock
+    from tailwatch_engine.errors import blaming
+    from tailwatch_engine.times import format_time, round_down
+
+    texts = inputs.assignments("--shock", shock or [], "BTCUSDT=-15%")
+    with blaming("--shock"):
+        shocks = tuple(Shock.parse(symbol, text) for symbol, text in texts.items())
+    if shocks and replay:
+        raise InputError("give --shock or --replay, not both")
+    if reverse is not None and not reverse > 0:
+        raise InputError("--reverse: a loss is a positive number")
+    study = inputs.load_study(data, weights, horizon, model, draws, confidences, also=list(texts))
+    if replay:
+        with blaming("--replay"):
+            shocks = Period.parse(replay).shocks_in(study.bars)
+    scenario = Scenario("stress", study.horizon, shocks, volatility, correlation)
+    config = replace(
+        study.config,
+        portfolios=(replace(study.config.portfolios[0], reverse_loss=reverse),),
+        scenarios=(scenario,) if str(scenario) else (),
+    )
+    time = round_down(study.time("--at", at) if at else study.end, config.schedules[0].bar)
+    with output.progress("Fitting"):
+        driver = Replay(config, study.bars)
+        driver.advance_to(time)
+        (result,) = driver.monitor.snapshot().horizons
+    for missing in (result.portfolios[0].missing, *(s.missing for s in result.scenarios)):
+        if missing:
+            raise InputError(f"no risk at {format_time(time)}: {missing.detail}")
+    for symbol, bars in study.bars.items():
+        if (last := bars.between(-(2**62), time).end) < time:
+            output.warn(
+                f"the last bar of {symbol} before {format_time(time)} closed at {format_time(last)}"
+            )
+    if config.model == "vine" and result.scenarios and result.scenarios[0].copula != "vine":
+        output.warn("the vine cannot serve this stress, so it comes from the t copula")
+    if reverse and not result.portfolios[0].reverse:
+        output.warn(f"no moves make this book lose {reverse:g}")
+    if as_json:
+        output.print_json(risk_view.document(time, config, result))
+    else:
+        output.show(risk_view.heading(time, config), risk_view.tables(config, result))

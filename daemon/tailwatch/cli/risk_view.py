@@ -1,0 +1,77 @@
+"""What `tailwatch risk` prints."""
+
+from collections.abc import Iterator
+
+from tailwatch.cli.output import Table, amounts
+from tailwatch.publish.documents import rungs
+from tailwatch_engine.config import MonitorConfig
+from tailwatch_engine.snapshot import HorizonRisk
+from tailwatch_engine.times import format_duration, format_time
+
+
+def document(time: int, config: MonitorConfig, result: HorizonRisk) -> dict[str, object]:
+    (risk,) = result.portfolios
+    body: dict[str, object] = {
+        "time": format_time(time),
+        "horizon_seconds": result.horizon,
+        "model": config.model,
+        "risk": risk.measures,
+        "volatility": result.volatility,
+        "ladder": {"symbol": config.benchmark, "rungs": rungs(risk)},
+        "reverse": risk.reverse,
+    }
+    for stress in result.scenarios:
+        body["stress"] = {
+            "loss": stress.losses[risk.portfolio],
+            "moves": stress.moves,
+            "likelihood": stress.likelihood,
+            "copula": stress.copula,
+        }
+    return body
+
+
+def heading(time: int, config: MonitorConfig) -> str:
+    horizon = format_duration(config.horizons[0])
+    return f"Risk over {horizon} from {format_time(time)}, {config.model} model"
+
+
+def tables(config: MonitorConfig, result: HorizonRisk) -> Iterator[Table]:
+    (risk,) = result.portfolios
+    amount = amounts(max(map(abs, risk.exposures.values())))
+    levels = [f"{m.confidence * 100:g}%" for m in risk.measures]
+    rows = [
+        ["VaR", *(amount(m.var) for m in risk.measures)],
+        ["CVaR", *(amount(m.cvar) for m in risk.measures)],
+    ]
+    rows += [
+        [f"  of which {s}", *(amount(m.contributions[s]) for m in risk.measures)]
+        for s in risk.measures[0].contributions
+    ]
+    yield Table("Loss, in the unit of the weights", ["", *levels], rows)
+    for scenario, stress in zip(config.scenarios, result.scenarios, strict=True):
+        loss = stress.losses[risk.portfolio]
+        note = "Loss: median {}, p95 {}, naive {}.".format(*map(amount, vars(loss).values()))
+        if stress.likelihood is not None:
+            note += f"\nThe model's chance of this or worse: {stress.likelihood:.2g}."
+        rows = [
+            [s, *(f"{move:+.2%}" for move in vars(moves).values())]
+            for s, moves in stress.moves.items()
+        ]
+        yield Table(
+            f"If {scenario} ({stress.copula} copula)",
+            ["Move of", "p05", "median", "p95"],
+            rows,
+            note,
+        )
+    rows = [
+        [f"{move:+.0%}", *map(amount, vars(loss).values())] for move, loss in risk.ladder.items()
+    ]
+    note = "Naive holds the other symbols still. A negative loss is a gain."
+    yield Table(
+        f"Loss if {config.benchmark} moves", ["Move", "median", "p95", "naive"], rows, note, words=0
+    )
+    if risk.reverse:
+        rows = [[symbol, f"{move:+.2%}"] for symbol, move in risk.reverse.moves.items()]
+        yield Table(
+            f"The likeliest way to lose {amount(risk.reverse.loss)}", ["Symbol", "Move"], rows
+        )

@@ -1,0 +1,1 @@
+"""Where bars and prices come from: the live feed, and files."""

@@ -1,0 +1,264 @@
+"""The live feed: Bybit's streams and REST in; closed bars, quotes and their freshness out."""
+
+import asyncio
+import logging
+import math
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+
+from tailwatch import backoff
+from tailwatch.bybit import wire
+from tailwatch.bybit.rest import Rest, RestError
+from tailwatch.bybit.stream import Patience, Stream
+from tailwatch.market.assembly import Assembler
+from tailwatch.market.health import FeedHealth, SeriesHealth, StreamHealth
+from tailwatch.symbols import split_key
+from tailwatch_engine.bars import Bars
+from tailwatch_engine.monitor import Series
+from tailwatch_engine.snapshot import Cause, Missing
+from tailwatch_engine.tape import Quote, Tape
+from tailwatch_engine.times import MINUTE, format_duration
+
+log = logging.getLogger(__name__)
+
+_CHECK_EVERY = 0.2
+_WAIT_FOR_CONFIRM = 2.0  # before REST is asked for a bar that the stream owes
+_EMPTY_PAGES_THAT_END_HISTORY = 2
+_PROGRESS_EVERY = 2.0
+
+
+@dataclass(frozen=True)
+class Delivery:
+    """What has arrived since the last delivery, and what cannot be trusted now."""
+
+    bars: list[tuple[str, Bars, int]]  # symbol, bars, and the time they are complete through
+    quotes: Mapping[str, Quote]
+    outages: Mapping[Series, Missing]
+
+
+@dataclass
+class _Symbol:
+    """Times here are monotonic, but for `last_trade`, which is the exchange's."""
+
+    heard: float
+    renewed: float
+    live: bool = False  # whether the stream has ever spoken of it
+    last_trade: float = 0.0
+    tape: Tape = field(default_factory=Tape)
+
+
+@dataclass
+class _Series:
+    assembler: Assembler
+    pages_wanted: int
+    pages: int = 0
+    late_since: float | None = None
+    late_through: int = 0
+    trouble: str = ""  # why the last fetch did not bring it up to date
+    wake: asyncio.Event = field(default_factory=asyncio.Event)
+
+
+class Feed:
+    """Runs on the event loop. `changed` is called whenever there is something new to `take`."""
+
+    def __init__(
+        self,
+        rest: Rest,
+        ws_url: str,
+        keys: Sequence[str],
+        history: Mapping[int, int],
+        stale_after: float,
+        changed: Callable[[], None],
+    ) -> None:
+        self._rest, self._stale_after, self._changed = rest, stale_after, changed
+        self._bar_sizes = list(history)
+        self._now = rest.server_time / 1000
+        started = time.monotonic()
+        self._symbols = {key: _Symbol(heard=started, renewed=started) for key in keys}
+        self._series = {
+            (key, bar): _Series(
+                Assembler(bar, max(int(self._now) - span, 0)), span // bar // wire.PAGE_ROWS + 1
+            )
+            for bar, span in history.items()
+            for key in keys
+        }
+        self._streams = {
+            category: Stream(
+                f"{ws_url.rstrip('/')}/v5/public/{category}",
+                [t for key in keys if split_key(key)[1] == category for t in self._topics(key)],
+                partial(self._receive, "" if category == "linear" else f"{category}:"),
+                Patience(),
+            )
+            for category in sorted({split_key(key)[1] for key in keys})
+        }
+
+    async def run(self) -> None:
+        async with asyncio.TaskGroup() as tasks:
+            for stream in self._streams.values():
+                tasks.create_task(stream.run())
+            for (key, _), series in self._series.items():
+                tasks.create_task(self._keep_filled(key, series))
+            tasks.create_task(self._report_progress())
+            await self._watch()
+
+    def take(self) -> Delivery:
+        now, bars, outages = time.monotonic(), [], {}
+        leaders = dict.fromkeys(self._bar_sizes, 0)
+        for (_, bar), series in self._series.items():
+            leaders[bar] = max(leaders[bar], series.assembler.through)
+        for (key, bar), series in self._series.items():
+            if (closed := series.assembler.take()) is not None:
+                bars.append((key, closed, series.assembler.through))
+            if series.trouble and leaders[bar] and self._lateness(series, now) > self._stale_after:
+                # Let the others move on. Its bars are replayed when they come.
+                bars.append((key, Bars.of(bar, [], []), leaders[bar]))
+            if outage := self._outage(key, series, now):
+                outages[key, bar] = outage
+        quotes = {key: quote for key, s in self._symbols.items() if (quote := s.tape.quote())}
+        return Delivery(bars, quotes, outages)
+
+    def health(self) -> FeedHealth:
+        now = time.monotonic()
+        return FeedHealth(
+            ages={key: now - symbol.heard for key, symbol in self._symbols.items()},
+            streams={
+                category: StreamHealth(s.connected, s.reconnects, s.bad_frames, len(s.refused))
+                for category, s in self._streams.items()
+            },
+            series={
+                name: SeriesHealth(a.bars, a.gaps, a.repeats, a.conflicts)
+                for name, series in self._series.items()
+                for a in [series.assembler]
+            },
+            requests=dict(self._rest.requests),
+            history_loaded=self._history_loaded(),
+        )
+
+    def _topics(self, key: str) -> list[str]:
+        return wire.topics(split_key(key)[0], self._bar_sizes)
+
+    def _receive(self, prefix: str, frame: wire.Data) -> None:
+        key = prefix + frame.symbol
+        symbol = self._symbols.get(key)
+        if symbol is None:
+            return
+        # The latest time, not the greatest: one frame from the far future must not stick.
+        self._now = frame.time / 1000 or self._now
+        symbol.heard, symbol.live = time.monotonic(), True
+        if isinstance(frame, wire.Trades):
+            for trade in frame.trades:
+                if trade.time / 1000 < self._now + MINUTE:
+                    symbol.last_trade = trade.time / 1000
+                    symbol.tape.trade(symbol.last_trade, trade.price)
+        elif isinstance(frame, wire.Ticker):
+            if frame.mark is None:
+                return
+            symbol.tape.mark(self._now, frame.mark)
+        elif series := self._series.get((key, frame.seconds)):
+            for candle in frame.candles:
+                series.assembler.streamed(candle, self._now)
+            if series.assembler.has_gap:
+                series.wake.set()
+        self._changed()
+
+    async def _watch(self) -> None:
+        while True:
+            now = time.monotonic()
+            for series in self._series.values():
+                assembler = series.assembler
+                if not (assembler.has_gap or assembler.is_due(self._now)):
+                    series.late_since, series.trouble = None, ""
+                elif series.late_since is None or assembler.through > series.late_through:
+                    series.late_since, series.late_through = now, assembler.through
+                if assembler.has_gap or self._lateness(series, now) > _WAIT_FOR_CONFIRM:
+                    series.wake.set()
+            for key, symbol in self._symbols.items():
+                if now - max(symbol.heard, symbol.renewed) > self._stale_after:
+                    log.warning(
+                        "%s has been silent for %.0f s; subscribing again", key, now - symbol.heard
+                    )
+                    symbol.renewed = now
+                    self._streams[split_key(key)[1]].renew(self._topics(key))
+            await asyncio.sleep(_CHECK_EVERY)
+
+    async def _keep_filled(self, key: str, series: _Series) -> None:
+        assembler, delays = series.assembler, backoff.delays(longest=10)
+        while True:
+            await series.wake.wait()
+            before = assembler.through
+            try:
+                await self._fill(key, series)
+                series.trouble = "" if assembler.through > before else "Bybit has not sent it"
+            except RestError as error:
+                series.trouble = str(error)
+                log.warning(
+                    "cannot fetch %s bars of %s: %s", format_duration(assembler.seconds), key, error
+                )
+            self._changed()
+            if series.trouble:
+                await asyncio.sleep(next(delays))
+            else:
+                series.late_since, delays = None, backoff.delays(longest=10)
+            series.wake.clear()
+
+    async def _fill(self, key: str, series: _Series) -> None:
+        assembler, (symbol, category) = series.assembler, split_key(key)
+        if assembler.through and not assembler.has_gap:
+            assembler.gaps += not series.trouble
+        # One frame may carry a wild time, so bound how far past REST's own clock to ask.
+        end = min(
+            self._now, self._rest.server_time / 1000 + 50 * wire.PAGE_ROWS * assembler.seconds
+        )
+        end = max(end, assembler.cursor)
+        candles: list[wire.Candle] = []
+        known, empty, series.pages = 0.0, 0, 0
+        async for page, now in self._rest.kline_pages(
+            category, symbol, assembler.seconds, assembler.cursor, int(end)
+        ):
+            # Only the first page says how far this fetch reaches; later ones are older bars.
+            known = known or min(now / 1000, end - end % assembler.seconds + assembler.seconds + 1)
+            candles[:0] = page
+            series.pages += 1
+            empty = 0 if page else empty + 1
+            if empty == _EMPTY_PAGES_THAT_END_HISTORY and not assembler.through:
+                break
+        assembler.fetched(candles, known, self._symbols[key].last_trade)
+
+    def _lateness(self, series: _Series, now: float) -> float:
+        return -math.inf if series.late_since is None else now - series.late_since
+
+    def _outage(self, key: str, series: _Series, now: float) -> Missing | None:
+        symbol, assembler = self._symbols[key], series.assembler
+        bar = format_duration(assembler.seconds)
+        if not assembler.through and not series.trouble:
+            return Missing(Cause.LOADING, f"history is loading ({self._history_loaded():.0%})")
+        if now - symbol.heard > self._stale_after:
+            return Missing(Cause.STALE, f"{key} has been silent for {now - symbol.heard:.0f} s")
+        if not assembler.through or self._lateness(series, now) > self._stale_after:
+            return Missing(
+                Cause.STALE,
+                f"a {bar} bar of {key} is late: {series.trouble or 'it is being fetched'}",
+            )
+        if not symbol.live:
+            return Missing(Cause.LOADING, f"the stream has not yet sent {key}")
+        return None
+
+    def _history_loaded(self) -> float:
+        shares = [
+            1.0 if s.assembler.through else min(s.pages / s.pages_wanted, 0.99)
+            for s in self._series.values()
+        ]
+        return sum(shares) / len(shares) if shares else 1.0
+
+    async def _report_progress(self) -> None:
+        reported = None
+        while (share := self._history_loaded()) < 1:
+            if share != reported:
+                log.info("loading history: %.0f%%", 100 * share)
+            reported = share
+            await asyncio.sleep(_PROGRESS_EVERY)
+        log.info(
+            "history loaded: %s bars", f"{sum(s.assembler.bars for s in self._series.values()):,}"
+        )

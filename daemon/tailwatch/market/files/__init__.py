@@ -1,0 +1,1 @@
+"""Price files as users bring them. `prices.read_prices` serves every command."""

@@ -1,0 +1,105 @@
+"""A delimited text file, or a JSON array of rows, as named columns of text."""
+
+import csv
+import io
+import json
+import re
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+
+from tailwatch.text import read_text
+from tailwatch_engine.errors import InputError
+
+UNNAMED_COLUMNS = ("time", "open", "high", "low", "close", "volume")
+
+_DELIMITERS = ("\t", ";", "|", ",")
+_LINES_SNIFFED = 50
+_STARTS_LIKE_A_TIME = re.compile(
+    r"\d{5,}|\d{1,4}[-/. ]\w{1,9}[-/. ]\d|[A-Za-z]{3,9}\.? \d{1,2},? \d{4}"
+)
+
+
+@dataclass(frozen=True)
+class Table:
+    path: Path
+    names: list[str]
+    rows: list[list[str]]
+    lines: list[int]  # of each row, from 1
+    delimiter: str
+
+    def column(self, index: int) -> list[str]:
+        return [row[index].strip() if index < len(row) else "" for row in self.rows]
+
+    def error(self, row: int, fault: str) -> InputError:
+        return InputError(f"{self.path}, row {self.lines[row]}: {fault}")
+
+
+def read_table(path: Path) -> Table:
+    """Title lines, blank rows and repeats of the header are passed over."""
+    text = read_text(path)
+    if re.match(r"\s*\[\s*[\[\]]", text):
+        delimiter, records = ",", _json_records(path, text)
+    else:
+        delimiter = _sniff(text)
+        records = _csv_records(path, text, delimiter)
+    records = [(line, row) for line, row in records if "".join(row).strip()]
+    width = Counter(len(row) for _, row in records).most_common(1)[0][0] if records else 0
+    first = next(
+        (i for i, (_, row) in enumerate(records) if len(row) >= width and _is_data(row)), None
+    )
+    if first is None or width < 2:
+        raise InputError(f"{path}: has no rows with a time and a price")
+    header = records[first - 1][1] if first and sum(map(bool, records[first - 1][1])) > 1 else None
+    if header is None and width < len(UNNAMED_COLUMNS) - 1:
+        raise InputError(f"{path}: has no header, so it must hold {', '.join(UNNAMED_COLUMNS)}")
+    body = [(line, row) for line, row in records[first:] if row != header]
+    names = [name.strip() for name in header] if header else list(UNNAMED_COLUMNS[:width])
+    table = Table(path, names, [row for _, row in body], [line for line, _ in body], delimiter)
+    for index, row in enumerate(table.rows):
+        if "".join(row[max(width, len(names)) :]).strip() or len(row) < min(width, len(names)):
+            raise table.error(index, f"has {len(row)} cells where the others have {width}")
+    if header and "".join(table.rows[0][len(names) :]).strip():
+        raise table.error(0, f"has {width} cells under a header of {len(names)}")
+    return table
+
+
+def _is_data(row: list[str]) -> bool:
+    cells = [cell.strip() for cell in row if cell.strip()]
+    numeric = sum(
+        bool(re.match(r"[-+$]?[\d.]", cell)) and not re.search("USD", cell) for cell in cells
+    )
+    return (
+        len(cells) > 1
+        and numeric > 0
+        and any(map(_STARTS_LIKE_A_TIME.match, cells))
+        and 2 * numeric >= len(cells)
+    )
+
+
+def _sniff(text: str) -> str:
+    lines = [line for line in text[:100_000].split("\n") if line.strip()][:_LINES_SNIFFED]
+    common = (d for d in _DELIMITERS if 2 * sum(d in line for line in lines) > len(lines))
+    return next(common, ",")
+
+
+def _csv_records(path: Path, text: str, delimiter: str) -> list[tuple[int, list[str]]]:
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    try:
+        return [
+            (reader.line_num, row) for row in reader if row and not row[0].startswith(("#", "sep="))
+        ]
+    except csv.Error as error:
+        raise InputError(f"{path}, row {reader.line_num}: {error}") from None
+
+
+def _json_records(path: Path, text: str) -> list[tuple[int, list[str]]]:
+    try:
+        rows = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}: is not valid JSON: {error}") from None
+    if not all(isinstance(row, list) for row in rows):
+        raise InputError(f"{path}: is not an array of rows")
+    return [
+        (n, ["" if cell is None else str(cell) for cell in row]) for n, row in enumerate(rows, 1)
+    ]

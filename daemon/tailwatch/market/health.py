@@ -1,0 +1,33 @@
+"""How the feed is doing, as immutable values. Counts are since the start."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from tailwatch_engine.monitor import Series
+
+
+@dataclass(frozen=True)
+class StreamHealth:
+    connected: bool
+    reconnects: int
+    bad_frames: int
+    refused_topics: int
+
+
+@dataclass(frozen=True)
+class SeriesHealth:
+    bars: int
+    gaps: int
+    repeats: int
+    conflicts: int
+
+
+@dataclass(frozen=True)
+class FeedHealth:
+    ages: Mapping[str, float] = field(
+        default_factory=dict
+    )  # seconds since each symbol's last frame
+    streams: Mapping[str, StreamHealth] = field(default_factory=dict)  # by category
+    series: Mapping[Series, SeriesHealth] = field(default_factory=dict)
+    requests: Mapping[str, int] = field(default_factory=dict)  # by result
+    history_loaded: float = 0.0

@@ -1,0 +1,112 @@
+"""Every metric: its name, its labels and its meaning. Names ending in _total are counters."""
+
+from enum import Enum
+
+_RISK = "portfolio horizon confidence"
+_PAIR = "pair horizon"
+_SYMBOL = "symbol category"
+_LIMIT = "portfolio measure horizon confidence scenario statistic"
+
+
+class Metric(Enum):
+    """A member's name, in lower case and after "tailwatch_", is the metric's."""
+
+    VAR_USD = _RISK, "Value at risk: the loss exceeded with probability 1 - confidence."
+    CVAR_USD = _RISK, "Conditional value at risk: the mean loss beyond VaR."
+    RISK_UPDATED_TIMESTAMP_SECONDS = (
+        "portfolio horizon",
+        "Wall time of the oldest price in the last published figure.",
+    )
+    RISK_UNAVAILABLE = (
+        "portfolio horizon reason",
+        "1 for the reason that the figures are missing; all are 0 while they are published.",
+    )
+    EXPOSURE_USD = f"portfolio {_SYMBOL}", "Dollars held in a symbol; negative when short."
+    POSITION_UNPRICED = (
+        f"portfolio {_SYMBOL}",
+        "1 if a position cannot be priced, which leaves its portfolio without figures.",
+    )
+    LIMIT_USD = _LIMIT, "A limit, in dollars."
+    LIMIT_USE_RATIO = _LIMIT, "The limited figure over its limit; above 1 it is broken."
+
+    STRESS_LOSS_USD = "portfolio scenario statistic", "The loss in a scenario: median and p95."
+    STRESS_NAIVE_LOSS_USD = (
+        "portfolio scenario",
+        "The loss in a scenario if the other symbols stood still.",
+    )
+    STRESS_MOVE_RATIO = (
+        f"scenario {_SYMBOL} statistic",
+        "A symbol's move in a scenario: p05, median and p95.",
+    )
+    STRESS_LIKELIHOOD_RATIO = (
+        "scenario",
+        "The model's chance of moves at least this far within the scenario's horizon.",
+    )
+    STRESS_INFO = (
+        "scenario horizon copula",
+        "1 while a scenario is published; names the copula that served it.",
+    )
+    LADDER_LOSS_USD = (
+        "portfolio horizon move statistic",
+        "The loss given a move of BTC: median and p95.",
+    )
+    REVERSE_STRESS_LOSS_USD = "portfolio horizon", "The loss that reverse stress explains."
+    REVERSE_STRESS_MOVE_RATIO = (
+        f"portfolio horizon {_SYMBOL}",
+        "A held symbol's move in the likeliest way to that loss.",
+    )
+
+    PRICE_USD = _SYMBOL, "The confirmed price."
+    VOLATILITY_RATIO = (
+        f"{_SYMBOL} horizon",
+        "The standard deviation of the log-return over the horizon.",
+    )
+    COPULA_RHO = _PAIR, "The correlation of the pair's time-varying t copula."
+    COPULA_NU = _PAIR, "The degrees of freedom of the pair's time-varying t copula."
+    COPULA_DELTA = (
+        _PAIR,
+        "The parameter of the pair's time-varying Gumbel copula, rotated 180 degrees.",
+    )
+    COPULA_TAU = _PAIR, "Kendall's tau."
+    COPULA_TAIL_DEPENDENCE_RATIO = (
+        f"{_PAIR} tail",
+        "Lower and upper tail dependence under the best family.",
+    )
+    COPULA_FAMILY_INFO = f"{_PAIR} family", "1 for the pair's best family."
+
+    INFO = "version model source", "1. The source is bybit, replay or synthetic."
+    READY = "", "1 while /readyz answers 200."
+    MARKET_TIME_SECONDS = "", "The exchange's time at the latest bar or price."
+    FEED_AGE_SECONDS = _SYMBOL, "Time since the stream last spoke of a symbol."
+    FEED_CONNECTED = "category", "1 while the WebSocket is open."
+    FEED_RECONNECTS_TOTAL = "category", "Connections lost or refused."
+    FEED_BAD_FRAMES_TOTAL = "category", "Frames that could not be read."
+    FEED_REFUSED_TOPICS = "category", "Topics that Bybit is refusing."
+    FEED_BARS_TOTAL = f"{_SYMBOL} bar", "Closed bars passed to the model, history included."
+    FEED_GAPS_TOTAL = (
+        f"{_SYMBOL} bar",
+        "Times that bars were missing from the stream and sought over REST.",
+    )
+    FEED_REPEATS_TOTAL = f"{_SYMBOL} bar", "Confirmed candles ignored as repeated or old."
+    FEED_CONFLICTS_TOTAL = (
+        f"{_SYMBOL} bar",
+        "Repeats of the latest bar with another close; the first stands.",
+    )
+    REST_REQUESTS_TOTAL = "result", "REST requests: ok or error."
+    HISTORY_LOADED_RATIO = "", "The share of history loaded since the start."
+    FIT_AGE_SECONDS = "horizon", "Market time since the serving fit's cut-off."
+    FIT_DURATION_SECONDS = "horizon", "How long the latest fit took."
+    FITS_TOTAL = "horizon result", "Fits: ok or failed."
+    COMPUTE_DURATION_SECONDS = "", "How long the latest refresh of every figure took."
+    LOOP_LAG_SECONDS = "", "The event loop's longest delay in the last ten seconds."
+
+    def __init__(self, labels: str, meaning: str) -> None:
+        self.labels, self.meaning = labels.split(), meaning
+
+    @property
+    def full_name(self) -> str:
+        return f"tailwatch_{self.name.lower()}"
+
+    @property
+    def kind(self) -> str:
+        return "counter" if self.name.endswith("_TOTAL") else "gauge"

@@ -1,0 +1,168 @@
+"""The JSON API's documents. They are typed, so that its description cannot drift from them."""
+
+from msgspec import Struct
+
+from tailwatch.publish.report import Report
+from tailwatch_engine.copulas.watch import Dependence
+from tailwatch_engine.risk.measures import Measure
+from tailwatch_engine.risk.reverse import ReverseStress
+from tailwatch_engine.risk.stress import MoveRange, StressLoss
+from tailwatch_engine.snapshot import HorizonRisk, Missing, PortfolioRisk
+from tailwatch_engine.times import format_duration, format_time
+
+
+class Rung(Struct):
+    """The loss given one move of the benchmark."""
+
+    move: float
+    loss: StressLoss
+
+
+class RiskEntry(Struct):
+    """One portfolio over one horizon. While `missing` is set, it has no figures."""
+
+    portfolio: str
+    horizon: str
+    horizon_seconds: int
+    missing: Missing | None
+    updated_at: str | None
+    risk: tuple[Measure, ...]
+    exposures: dict[str, float]
+    ladder: list[Rung]
+    reverse: ReverseStress | None
+
+
+class ScenarioEntry(Struct):
+    scenario: str
+    horizon: str
+    supposes: str
+    missing: Missing | None
+    copula: str
+    likelihood: float | None
+    losses: dict[str, StressLoss]
+    moves: dict[str, MoveRange]
+
+
+class ModelEntry(Struct):
+    horizon: str
+    bar: str
+    fitted_through: str | None
+    last_fit_failure: str | None
+    prices: dict[str, float]
+    volatility: dict[str, float]
+    pairs: dict[str, Dependence]
+
+
+class LimitEntry(Struct):
+    portfolio: str
+    measure: str
+    horizon: str
+    confidence: float | None
+    scenario: str | None
+    statistic: str | None
+    max_usd: float
+    use: float | None
+
+
+class RiskDocument(Struct):
+    """`time` is the market's. Losses are positive dollars, and moves are simple returns."""
+
+    time: str | None
+    source: str
+    model: str
+    ready: bool
+    not_ready: list[str]
+    unpriced: dict[str, str]
+    portfolios: list[RiskEntry]
+    limits: list[LimitEntry]
+    scenarios: list[ScenarioEntry]
+    horizons: list[ModelEntry]
+
+
+class ForecastEntry(Struct):
+    """VaR and CVaR at a multiple of the horizon, from closed bars alone."""
+
+    time: str
+    portfolio: str
+    horizon_seconds: int
+    confidence: float
+    var: float
+    cvar: float
+
+
+class ForecastsDocument(Struct):
+    forecasts: list[ForecastEntry]
+
+
+def rungs(risk: PortfolioRisk) -> list[Rung]:
+    return [Rung(move, loss) for move, loss in risk.ladder.items()]
+
+
+def risk_document(report: Report) -> RiskDocument:
+    not_ready = report.why_not_ready()
+    return RiskDocument(
+        time=_time(report.snapshot.time),
+        source=report.source,
+        model=report.settings.risk.model,
+        ready=not not_ready,
+        not_ready=not_ready,
+        unpriced=dict(report.unpriced),
+        portfolios=[_risk_entry(report, h, risk) for h, risk in report.risks()],
+        limits=[
+            LimitEntry(
+                u.portfolio,
+                u.limit.measure,
+                format_duration(u.horizon),
+                u.limit.confidence,
+                u.limit.scenario,
+                u.limit.scenario and u.limit.statistic,
+                u.max_usd,
+                u.use,
+            )
+            for u in report.limits()
+        ],
+        scenarios=[
+            ScenarioEntry(
+                r.scenario,
+                format_duration(h.horizon),
+                report.settings.scenarios[r.scenario].description,
+                r.missing,
+                r.copula,
+                r.likelihood,
+                dict(r.losses),
+                dict(r.moves),
+            )
+            for h, r in report.scenarios()
+        ],
+        horizons=[_model_entry(h) for h in report.snapshot.horizons],
+    )
+
+
+def _time(seconds: float | None) -> str | None:
+    return format_time(seconds) if seconds else None
+
+
+def _risk_entry(report: Report, h: HorizonRisk, risk: PortfolioRisk) -> RiskEntry:
+    return RiskEntry(
+        risk.portfolio,
+        format_duration(h.horizon),
+        h.horizon,
+        risk.missing,
+        _time(report.updated.get((risk.portfolio, h.horizon))),
+        risk.measures,
+        dict(risk.exposures),
+        rungs(risk),
+        risk.reverse,
+    )
+
+
+def _model_entry(h: HorizonRisk) -> ModelEntry:
+    return ModelEntry(
+        format_duration(h.horizon),
+        format_duration(h.bar),
+        _time(h.fit.cutoff),
+        h.fit.last_failure or None,
+        dict(h.prices),
+        dict(h.volatility),
+        {"/".join(pair): dependence for pair, dependence in h.pairs.items()},
+    )

@@ -1,0 +1,167 @@
+"""A report as Prometheus metrics. They are built afresh for each scrape, so none lingers."""
+
+from collections.abc import Iterator
+from importlib.metadata import version
+from itertools import chain
+
+from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
+from prometheus_client.metrics_core import Metric as Family
+from prometheus_client.registry import Collector
+
+from tailwatch.publish.catalogue import Metric
+from tailwatch.publish.report import LimitUse, Report
+from tailwatch.symbols import split_key
+from tailwatch_engine.snapshot import Cause
+from tailwatch_engine.times import format_duration
+
+VERSION = version("tailwatch")
+
+# A metric, its labels' values, and its value, which is left out if unknown.
+Sample = tuple[Metric, tuple[str, ...], float | None]
+
+
+def render(report: Report) -> bytes:
+    registry = CollectorRegistry(auto_describe=False)
+    registry.register(_ReportCollector(report))
+    ProcessCollector(registry=registry)
+    return generate_latest(registry)
+
+
+def samples(report: Report) -> Iterator[Sample]:
+    return chain(_risk(report), _stress(report), _model(report), _health(report))
+
+
+class _ReportCollector(Collector):
+    def __init__(self, report: Report) -> None:
+        self._report = report
+
+    def collect(self) -> Iterator[Family]:
+        families = {
+            m: (CounterMetricFamily if m.kind == "counter" else GaugeMetricFamily)(
+                m.full_name, m.meaning, labels=m.labels
+            )
+            for m in Metric
+        }
+        for metric, labels, value in samples(self._report):
+            if value is not None:
+                families[metric].add_metric(labels, value)
+        return (family for family in families.values() if family.samples)
+
+
+def limit_labels(use: LimitUse) -> tuple[str, ...]:
+    limit = use.limit
+    figure = (
+        ("", limit.scenario, limit.statistic) if limit.scenario else (str(limit.confidence), "", "")
+    )
+    return (use.portfolio, limit.measure, format_duration(use.horizon), *figure)
+
+
+def _risk(report: Report) -> Iterator[Sample]:
+    exposures: dict[tuple[str, ...], float] = {}
+    for h, risk in report.risks():
+        where = (risk.portfolio, format_duration(h.horizon))
+        for measure in risk.measures:
+            yield Metric.VAR_USD, (*where, str(measure.confidence)), measure.var
+            yield Metric.CVAR_USD, (*where, str(measure.confidence)), measure.cvar
+        yield (
+            Metric.RISK_UPDATED_TIMESTAMP_SECONDS,
+            where,
+            report.updated.get((risk.portfolio, h.horizon)),
+        )
+        for cause in Cause:
+            yield (
+                Metric.RISK_UNAVAILABLE,
+                (*where, cause),
+                bool(risk.missing and risk.missing.cause == cause),
+            )
+        exposures |= {(risk.portfolio, *split_key(key)): usd for key, usd in risk.exposures.items()}
+    for labels, usd in exposures.items():
+        yield Metric.EXPOSURE_USD, labels, usd
+    for name, portfolio in report.settings.portfolios.items():
+        for key in dict.fromkeys(position.key for position in portfolio.positions):
+            yield Metric.POSITION_UNPRICED, (name, *split_key(key)), key in report.unpriced
+    for use in report.limits():
+        yield Metric.LIMIT_USD, limit_labels(use), use.max_usd
+        yield Metric.LIMIT_USE_RATIO, limit_labels(use), use.use
+
+
+def _stress(report: Report) -> Iterator[Sample]:
+    for h, result in report.scenarios():
+        name = result.scenario
+        if not result.missing:
+            yield Metric.STRESS_INFO, (name, format_duration(h.horizon), result.copula), 1
+        yield Metric.STRESS_LIKELIHOOD_RATIO, (name,), result.likelihood
+        for portfolio, loss in result.losses.items():
+            yield Metric.STRESS_LOSS_USD, (portfolio, name, "median"), loss.median
+            yield Metric.STRESS_LOSS_USD, (portfolio, name, "p95"), loss.p95
+            yield Metric.STRESS_NAIVE_LOSS_USD, (portfolio, name), loss.naive
+        for key, moves in result.moves.items():
+            for statistic, move in vars(moves).items():
+                yield Metric.STRESS_MOVE_RATIO, (name, *split_key(key), statistic), move
+    for h, risk in report.risks():
+        where = (risk.portfolio, format_duration(h.horizon))
+        for move, loss in risk.ladder.items():
+            yield Metric.LADDER_LOSS_USD, (*where, f"{move:g}", "median"), loss.median
+            yield Metric.LADDER_LOSS_USD, (*where, f"{move:g}", "p95"), loss.p95
+        if risk.reverse:
+            yield Metric.REVERSE_STRESS_LOSS_USD, where, risk.reverse.loss
+            for key in risk.exposures:
+                yield (
+                    Metric.REVERSE_STRESS_MOVE_RATIO,
+                    (*where, *split_key(key)),
+                    risk.reverse.moves[key],
+                )
+
+
+def _model(report: Report) -> Iterator[Sample]:
+    prices: dict[str, float] = {}
+    for h in report.snapshot.horizons:
+        horizon = format_duration(h.horizon)
+        prices = {**h.prices, **prices}
+        for key, volatility in h.volatility.items():
+            yield Metric.VOLATILITY_RATIO, (*split_key(key), horizon), volatility
+        for pair, dependence in h.pairs.items():
+            where = ("/".join(pair), horizon)
+            yield Metric.COPULA_RHO, where, dependence.rho
+            yield Metric.COPULA_NU, where, dependence.nu
+            yield Metric.COPULA_DELTA, where, dependence.delta
+            yield Metric.COPULA_TAU, where, dependence.tau
+            yield Metric.COPULA_TAIL_DEPENDENCE_RATIO, (*where, "lower"), dependence.lower_tail
+            yield Metric.COPULA_TAIL_DEPENDENCE_RATIO, (*where, "upper"), dependence.upper_tail
+            yield Metric.COPULA_FAMILY_INFO, (*where, dependence.family), 1
+        yield (
+            Metric.FIT_AGE_SECONDS,
+            (horizon,),
+            h.fit.cutoff and report.snapshot.time - h.fit.cutoff,
+        )
+        yield Metric.FIT_DURATION_SECONDS, (horizon,), report.timings.fits.get(h.horizon)
+        yield Metric.FITS_TOTAL, (horizon, "ok"), h.fit.successes
+        yield Metric.FITS_TOTAL, (horizon, "failed"), h.fit.failures
+    for key, price in prices.items():
+        yield Metric.PRICE_USD, split_key(key), price
+
+
+def _health(report: Report) -> Iterator[Sample]:
+    feed = report.feed
+    yield Metric.INFO, (VERSION, report.settings.risk.model, report.source), 1
+    yield Metric.READY, (), not report.why_not_ready()
+    yield Metric.MARKET_TIME_SECONDS, (), report.snapshot.time or None
+    yield Metric.HISTORY_LOADED_RATIO, (), feed.history_loaded
+    yield Metric.COMPUTE_DURATION_SECONDS, (), report.timings.compute
+    yield Metric.LOOP_LAG_SECONDS, (), report.timings.loop_lag
+    for key, age in feed.ages.items():
+        yield Metric.FEED_AGE_SECONDS, split_key(key), age + report.age
+    for category, stream in feed.streams.items():
+        yield Metric.FEED_CONNECTED, (category,), stream.connected
+        yield Metric.FEED_RECONNECTS_TOTAL, (category,), stream.reconnects
+        yield Metric.FEED_BAD_FRAMES_TOTAL, (category,), stream.bad_frames
+        yield Metric.FEED_REFUSED_TOPICS, (category,), stream.refused_topics
+    for (key, bar), series in feed.series.items():
+        where = (*split_key(key), format_duration(bar))
+        yield Metric.FEED_BARS_TOTAL, where, series.bars
+        yield Metric.FEED_GAPS_TOTAL, where, series.gaps
+        yield Metric.FEED_REPEATS_TOTAL, where, series.repeats
+        yield Metric.FEED_CONFLICTS_TOTAL, where, series.conflicts
+    for result, count in feed.requests.items():
+        yield Metric.REST_REQUESTS_TOTAL, (result,), count

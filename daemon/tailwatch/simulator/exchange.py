@@ -1,0 +1,142 @@
+"""A market played through Bybit's v5 API, on a clock that its owner moves."""
+
+import asyncio
+import itertools
+import time
+from collections.abc import AsyncIterator, Mapping
+from contextlib import asynccontextmanager
+from typing import Self
+
+from aiohttp import web
+
+from tailwatch.bybit.wire import INTERVALS, SECONDS
+from tailwatch.serving import serving
+from tailwatch.simulator.faults import Faults
+from tailwatch.simulator.playback import Playback
+from tailwatch.simulator.rest import RestApi
+from tailwatch.simulator.streams import Client, StreamApi
+from tailwatch_engine.bars import Bars
+from tailwatch_engine.times import round_down
+
+_TICK = 0.1
+_MOST_BARS_A_TICK = 200  # at 4 prints a bar, this stays within Bybit's 1,024 trades a frame
+
+
+class Exchange:
+    """Every symbol is listed both as a linear contract and as spot."""
+
+    def __init__(self, market: Mapping[str, Bars], now: float, speed: float = 1.0) -> None:
+        self.now, self.speed = now, speed
+        self.end = max(bars.end for bars in market.values())
+        self.faults = Faults()
+        self.address = ""
+        self._market = {symbol: Playback(bars) for symbol, bars in market.items()}
+        self._bar = min(bars.seconds for bars in market.values())
+        self.rest = RestApi(self._market, lambda: self.now, self.faults)
+        self.streams = StreamApi(self._exists, self.faults)
+        self._trade_ids = itertools.count(1)
+
+    @property
+    def urls(self) -> dict[str, str]:
+        return {"rest_url": f"http://{self.address}", "ws_url": f"ws://{self.address}"}
+
+    @asynccontextmanager
+    async def serving(self) -> AsyncIterator[Self]:
+        app = web.Application()
+        app.add_routes(self.rest.routes() + self.streams.routes())
+        async with serving(app, "127.0.0.1", 0) as self.address:
+            try:
+                yield self
+            finally:
+                self.streams.drop_clients()
+
+    async def play(self) -> None:
+        """Run the clock at `speed` until the prices end."""
+        last = time.monotonic()
+        while self.now < self.end:
+            await asyncio.sleep(_TICK)
+            elapsed, last = time.monotonic() - last, time.monotonic()
+            step = min(elapsed * self.speed, _MOST_BARS_A_TICK * self._bar)
+            await self.advance_to(min(self.now + step, self.end))
+
+    async def advance_to(self, now: float) -> None:
+        """Send the trades, marks and candles of the time that passes."""
+        before, self.now = self.now, now
+        for symbol, playback in self._market.items():
+            if not self._listeners(symbol):
+                continue
+            if prints := playback.prints(before, now):
+                await self.send_trades(symbol, prints)
+                await self.send_mark(symbol, prints[-1][1])
+            for seconds in filter(playback.serves, INTERVALS):
+                if self._listeners(symbol, f"kline.{INTERVALS[seconds]}.{symbol}"):
+                    await self._send_candles(symbol, seconds, before)
+
+    async def send_trades(self, symbol: str, prints: list[tuple[float, float]]) -> None:
+        trades = [
+            {
+                "T": int(at * 1000),
+                "s": symbol,
+                "S": "Buy",
+                "v": "0.01",
+                "p": str(price),
+                "i": str(next(self._trade_ids)),
+                "BT": False,
+            }
+            for at, price in prints
+        ]
+        await self.send(f"publicTrade.{symbol}", trades)
+
+    async def send_mark(self, symbol: str, price: float) -> None:
+        topic = f"tickers.{symbol}"
+        for client in self._listeners(symbol, topic):
+            data = {"symbol": symbol, "lastPrice": str(price)}
+            if client.category == "linear":
+                data["markPrice"] = str(price)
+            delta = client.category == "linear" and topic in client.has_snapshot
+            client.has_snapshot.add(topic)
+            await client.send(self._frame(topic, data, "delta" if delta else "snapshot"))
+
+    async def send(self, topic: str, data: object) -> None:
+        for client in self._listeners(topic.rpartition(".")[2], topic):
+            await client.send(self._frame(topic, data, "snapshot"))
+
+    async def _send_candles(self, symbol: str, seconds: int, before: float) -> None:
+        first, last = round_down(int(before), seconds), round_down(int(self.now), seconds)
+        data = [
+            {"start": c.start, "end": c.start + seconds * 1000 - 1, "interval": INTERVALS[seconds]}
+            | {name: str(getattr(c, name)) for name in ("open", "high", "low", "close", "volume")}
+            | {
+                "turnover": str(c.volume * c.close),
+                "confirm": c.confirm,
+                "timestamp": int(self.now * 1000),
+            }
+            for c in self._market[symbol].candles(seconds, first, last, self.now)
+        ]
+        if data:
+            await self.send(f"kline.{INTERVALS[seconds]}.{symbol}", data)
+
+    def _frame(self, topic: str, data: object, kind: str) -> dict[str, object]:
+        return {"topic": topic, "type": kind, "ts": int(self.now * 1000), "data": data}
+
+    def _listeners(self, symbol: str, topic: str | None = None) -> list[Client]:
+        if self.faults.deaf or self.faults.muted & {symbol, topic}:
+            return []
+        return [
+            client
+            for client in self.streams.clients
+            if (
+                topic in client.topics
+                if topic
+                else any(t.endswith(f".{symbol}") for t in client.topics)
+            )
+        ]
+
+    def _exists(self, topic: str) -> bool:
+        kind, _, symbol = topic.rpartition(".")
+        if symbol not in self._market:
+            return False
+        seconds = SECONDS.get(kind.removeprefix("kline."))
+        return (
+            self._market[symbol].serves(seconds) if seconds else kind in ("publicTrade", "tickers")
+        )

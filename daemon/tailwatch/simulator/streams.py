@@ -1,0 +1,98 @@
+"""The simulated exchange's public WebSockets: subscriptions, pings and their quirks."""
+
+import asyncio
+import json
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from aiohttp import WSMsgType, web
+
+from tailwatch.simulator.faults import Faults
+
+_SPOT_TOPICS_A_REQUEST = 10
+_REQUESTS_KEPT = 10_000
+_SLOW_CLIENT = 5.0
+
+
+@dataclass(eq=False)
+class Client:
+    socket: web.WebSocketResponse
+    category: str
+    transport: asyncio.Transport
+    topics: set[str] = field(default_factory=set)
+    has_snapshot: set[str] = field(default_factory=set)
+
+    async def send(self, frame: object) -> None:
+        """Send a frame. A client that has gone, or cannot keep up, is dropped."""
+        try:
+            async with asyncio.timeout(_SLOW_CLIENT):
+                await self.socket.send_str(frame if isinstance(frame, str) else json.dumps(frame))
+        except (ConnectionError, TimeoutError):
+            self.transport.abort()
+
+
+class StreamApi:
+    def __init__(self, exists: Callable[[str], bool], faults: Faults) -> None:
+        self.clients: set[Client] = set()
+        self.requests: deque[dict[str, Any]] = deque(maxlen=_REQUESTS_KEPT)
+        self._exists, self._faults = exists, faults
+
+    def routes(self) -> list[web.RouteDef]:
+        return [web.get("/v5/public/{category:linear|spot}", self._serve)]
+
+    def drop_clients(self) -> None:
+        """Reset every connection, with no closing handshake."""
+        for client in self.clients:
+            client.transport.abort()
+
+    async def _serve(self, request: web.Request) -> web.StreamResponse:
+        if self._faults.handshake_statuses:
+            return web.Response(status=self._faults.handshake_statuses.popleft())
+        socket = web.WebSocketResponse(compress=False)
+        await socket.prepare(request)
+        assert request.transport
+        client = Client(socket, request.match_info["category"], request.transport)
+        self.clients.add(client)
+        try:
+            async for message in socket:
+                if message.type == WSMsgType.TEXT:
+                    self.requests.append(message.json())
+                    if not self._faults.deaf and (
+                        answer := self._answer(client, self.requests[-1])
+                    ):
+                        await client.send(answer)
+        finally:
+            self.clients.discard(client)
+        return socket
+
+    def _answer(self, client: Client, request: dict[str, Any]) -> dict[str, object] | None:
+        op, topics, spot = request.get("op"), request.get("args", []), client.category == "spot"
+        refusal = self._refusal(client, topics) if op == "subscribe" else ""
+        if spot and refusal.startswith("error:already"):
+            return None
+        if op == "subscribe" and not refusal:
+            client.topics.update(topics)
+        elif op == "unsubscribe":
+            client.topics.difference_update(topics)
+            client.has_snapshot.difference_update(topics)
+        message = refusal or ("pong" if op == "ping" else op if spot else "")
+        answer = {"success": not refusal, "ret_msg": message, "conn_id": str(id(client)), "op": op}
+        return answer if spot and refusal else answer | {"req_id": request.get("req_id", "")}
+
+    def _refusal(self, client: Client, topics: list[str]) -> str:
+        """One bad topic voids the whole request."""
+        spot = client.category == "spot"
+        if spot and len(topics) > _SPOT_TOPICS_A_REQUEST:
+            return "args size >10"
+        for topic in topics:
+            if topic in self._faults.refused or not self._exists(topic):
+                return (
+                    f"Invalid symbol :[{topic}]"
+                    if spot
+                    else f"error:handler not found,topic:{topic}"
+                )
+            if topic in client.topics:
+                return f"error:already subscribed,topic:{topic}"
+        return ""

@@ -1,0 +1,1 @@
+"""Batch studies, which see a whole sample at once."""

@@ -1,0 +1,65 @@
+"""Symbols' returns on their common bars, filtered through GARCH: where the batch studies start."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import reduce
+from typing import Self
+
+import numpy as np
+from scipy import special
+
+from tailwatch_engine.bars import Bars
+from tailwatch_engine.errors import FitError, InputError
+from tailwatch_engine.margins.garch import Garch, GarchFilter, Innovations, fit_garch
+from tailwatch_engine.margins.shocks import Shocks
+from tailwatch_engine.numeric import Floats, Ints
+
+MIN_RETURNS = 100
+
+
+@dataclass(frozen=True)
+class FilteredSample:
+    """Arrays have a row for each return, and a column for each symbol."""
+
+    symbols: tuple[str, ...]
+    times: Ints  # the start of the bar that ends each return
+    margins: tuple[Garch, ...]
+    volatility: Floats
+    residuals: Floats
+    shocks: Shocks
+
+    @property
+    def uniforms(self) -> Floats:
+        return np.asarray(special.ndtr(self.shocks.to_scores(self.residuals)))
+
+    @classmethod
+    def of(
+        cls, bars: Mapping[str, Bars], innovations: Innovations = "t", asymmetric: bool = False
+    ) -> Self:
+        """Successive common bars count as one step, as weekends do in daily data."""
+        times = reduce(np.intersect1d, (series.starts[series.traded] for series in bars.values()))
+        if len(times) <= MIN_RETURNS:
+            raise InputError(
+                f"the series is too short: {', '.join(bars)} have {len(times)} traded bars in "
+                f"common, and over {MIN_RETURNS} are needed"
+            )
+        closes = np.column_stack(
+            [series.closes_at(times + series.seconds) for series in bars.values()]
+        )
+        returns = np.diff(np.log(closes), axis=0)
+        margins = []
+        for symbol, column in zip(bars, returns.T, strict=True):
+            if np.ptp(column) < 1e-12:
+                raise InputError(f"{symbol} is constant, so it has no distribution to fit")
+            try:
+                margins.append(
+                    fit_garch(column, asymmetric=asymmetric, innovations=innovations, mean=True)
+                )
+            except FitError as error:
+                raise FitError(f"{symbol}: {error}") from None
+        volatility = np.sqrt(GarchFilter(margins, 1).variances(returns)[:-1])
+        mu, nu, skew = np.array([(g.mu, g.nu, g.skew) for g in margins]).T
+        residuals = (returns - mu) / volatility
+        return cls(
+            tuple(bars), times[1:], tuple(margins), volatility, residuals, Shocks.skewed_t(nu, skew)
+        )

@@ -1,0 +1,159 @@
+"""From one horizon's outlook and prices to its published figures."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+
+from tailwatch_engine.config import MonitorConfig
+from tailwatch_engine.numeric import Floats
+from tailwatch_engine.risk.draws import Draws
+from tailwatch_engine.risk.measures import measure
+from tailwatch_engine.risk.outlook import Outlook
+from tailwatch_engine.risk.positions import Portfolio
+from tailwatch_engine.risk.reverse import ReverseStress, likeliest_moves
+from tailwatch_engine.risk.sampling import simulate
+from tailwatch_engine.risk.scenarios import Scenario, Shock
+from tailwatch_engine.risk.stress import Stress, StressLoss
+from tailwatch_engine.snapshot import Cause, Missing, PortfolioRisk, ScenarioResult
+
+LADDER = tuple(percent / 100 for percent in range(-30, 31, 5) if percent)
+REVERSE_SHARE_OF_GROSS = 0.1
+
+_STRESS_DRAWS = 4_096
+# The ladder and reverse stress cost many times what VaR does. Between closes they are reused
+# until a volatility or an exposure has moved by this share.
+_REUSE_VOLATILITY, _REUSE_EXPOSURE = 0.02, 0.002
+
+
+@dataclass(frozen=True)
+class Market:
+    """One horizon at one moment. Every symbol of the monitor is in `outlook` or in `missing`."""
+
+    outlook: Outlook | None
+    prices: Floats
+    missing: Mapping[str, Missing]
+
+    def why_not(self, symbols: Iterable[str]) -> Missing | None:
+        """The gravest reason that one of these symbols has no forecast."""
+        modelled = self.outlook.symbols if self.outlook else ()
+        reasons = [
+            self.missing.get(symbol) or Missing(Cause.UNPRICED, f"{symbol} has no price")
+            for symbol in symbols
+            if symbol in self.missing or symbol not in modelled
+        ]
+        return min(reasons, key=lambda reason: list(Cause).index(reason.cause), default=None)
+
+
+@dataclass(frozen=True)
+class _Explored:
+    key: object
+    volatility: Floats
+    exposures: Floats
+    answers: list[tuple[dict[float, StressLoss], ReverseStress | None]]
+
+
+class Assessor:
+    def __init__(self, config: MonitorConfig, horizon: int) -> None:
+        self._config, self._horizon = config, horizon
+        self._draws = lru_cache(2)(lambda count, symbols: Draws(count, symbols, config.seed))
+        self._explored: _Explored | None = None
+
+    def portfolios(self, market: Market) -> tuple[PortfolioRisk, ...]:
+        """VaR and CVaR. A portfolio that lacks any symbol gets no figure for the rest."""
+        if self._horizon not in self._config.horizons:
+            return ()
+        sample, risks = None, []
+        for portfolio in self._config.portfolios:
+            missing, outlook = market.why_not(portfolio.symbols), market.outlook
+            if missing or not outlook:
+                loading = Missing(Cause.LOADING, "no symbol has a model yet")
+                risks.append(PortfolioRisk(portfolio.name, missing or loading))
+                continue
+            sample = sample or simulate(
+                outlook, self._draws(self._config.draws, len(outlook.symbols))
+            )
+            exposures = portfolio.exposures(outlook.symbols, market.prices)
+            measures = measure(sample, outlook.symbols, exposures, self._config.confidences)
+            held = {s: float(exposures[outlook.symbols.index(s)]) for s in portfolio.symbols}
+            risks.append(PortfolioRisk(portfolio.name, None, measures, held))
+        return tuple(risks)
+
+    def stress(self, outlook: Outlook, scenario: Scenario) -> Stress:
+        count = min(self._config.draws, _STRESS_DRAWS)
+        return Stress(outlook, scenario, self._draws(count, len(outlook.symbols)))
+
+    def scenario(self, market: Market, scenario: Scenario) -> ScenarioResult:
+        missing = market.why_not(
+            scenario.symbols if market.outlook else scenario.symbols or market.missing
+        )
+        if missing or not market.outlook:
+            return ScenarioResult(
+                scenario.name, missing or Missing(Cause.UNPRICED, "no symbol has a price")
+            )
+        stress = self.stress(market.outlook, scenario)
+        moves = {s: moves for s, moves in stress.moves().items() if s not in market.missing}
+        losses = {p.name: stress.loss(exposures) for p, exposures in self._priced(market)}
+        return ScenarioResult(
+            scenario.name, None, stress.copula, stress.likelihood(), moves, losses
+        )
+
+    def explore(
+        self, market: Market, risks: tuple[PortfolioRisk, ...], revision: object
+    ) -> tuple[PortfolioRisk, ...]:
+        """Add the ladder and reverse stress. `revision` changes whenever the model has stepped."""
+        priced, outlook = self._priced(market), market.outlook
+        if not (outlook and priced and risks):
+            return risks
+        key = (revision, tuple(market.missing))
+        exposures = np.array([exposures for _, exposures in priced])
+        last = self._explored
+        if not (
+            last
+            and last.key == key
+            and np.allclose(outlook.volatility, last.volatility, _REUSE_VOLATILITY, 0)
+            and np.allclose(exposures, last.exposures, _REUSE_EXPOSURE, 0)
+        ):
+            rungs = self._rungs(market, outlook)
+            answers = [
+                (
+                    {move: rung.loss(e) for move, rung in rungs.items()},
+                    _reverse(market, outlook, p, e),
+                )
+                for p, e in priced
+            ]
+            last = self._explored = _Explored(key, outlook.volatility, exposures, answers)
+        found = {p.name: answer for (p, _), answer in zip(priced, last.answers, strict=True)}
+        return tuple(
+            replace(r, ladder=found[r.portfolio][0], reverse=found[r.portfolio][1])
+            if r.portfolio in found
+            else r
+            for r in risks
+        )
+
+    def _rungs(self, market: Market, outlook: Outlook) -> dict[float, Stress]:
+        benchmark = self._config.benchmark
+        if market.why_not([benchmark]):
+            return {}
+        return {
+            move: self.stress(outlook, Scenario("ladder", self._horizon, (Shock(benchmark, move),)))
+            for move in LADDER
+        }
+
+    def _priced(self, market: Market) -> list[tuple[Portfolio, Floats]]:
+        return [
+            (portfolio, portfolio.exposures(market.outlook.symbols, market.prices))
+            for portfolio in self._config.portfolios
+            if market.outlook and not market.why_not(portfolio.symbols)
+        ]
+
+
+def _reverse(
+    market: Market, outlook: Outlook, portfolio: Portfolio, exposures: Floats
+) -> ReverseStress | None:
+    loss = portfolio.reverse_loss or REVERSE_SHARE_OF_GROSS * float(np.abs(exposures).sum())
+    found = likeliest_moves(outlook, exposures, loss)
+    return found and ReverseStress(
+        loss, {s: m for s, m in found.moves.items() if s not in market.missing}
+    )

@@ -1,0 +1,88 @@
+"""What a monitor is asked to watch."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+from typing import Literal, get_args
+
+from tailwatch_engine.errors import InputError
+from tailwatch_engine.fitting import ModelName, ModelSpec
+from tailwatch_engine.risk.positions import Portfolio
+from tailwatch_engine.risk.scenarios import Scenario
+from tailwatch_engine.schedule import Schedule, bar_for
+from tailwatch_engine.times import HOUR, MINUTE
+
+DRAWS_RANGE = (256, 2_000_000)
+
+_MOST_SYMBOLS_FOR_ALL_PAIRS = 10
+
+
+@dataclass(frozen=True, kw_only=True)
+class MonitorConfig:
+    """Durations are in seconds. A position in a symbol outside `symbols` is unpriced."""
+
+    symbols: tuple[str, ...]
+    portfolios: tuple[Portfolio, ...]
+    horizons: tuple[int, ...] = (HOUR,)
+    confidences: tuple[float, ...] = (0.95, 0.99)
+    scenarios: tuple[Scenario, ...] = ()
+    model: ModelName = "default"
+    classic_variance: Literal["garch", "gjr"] = "garch"
+    classic_innovations: Literal["t", "skewt"] = "t"
+    finest_bar: int = MINUTE
+    # By default all pairs of up to ten symbols; beyond that, each against the benchmark.
+    pairs: tuple[tuple[str, str], ...] | None = None
+    # Where the vine's stress is exact: by default the first scenario's symbols, or the benchmark.
+    given: tuple[str, ...] | None = None
+    draws: int = 16_384
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        if self.model not in get_args(ModelName):
+            raise InputError(f"{self.model!r} is not a model: use {', '.join(get_args(ModelName))}")
+        if not DRAWS_RANGE[0] <= self.draws <= DRAWS_RANGE[1]:
+            raise InputError("draws must be {:,} to {:,}".format(*DRAWS_RANGE))
+        for confidence in self.confidences:
+            if not 0.5 < confidence < 1:
+                raise InputError(
+                    f"a confidence lies between 0.5 and 1, as 0.99 does; not {confidence}"
+                )
+        for horizon in self.all_horizons:
+            bar_for(horizon, self.finest_bar)
+
+    @cached_property
+    def all_horizons(self) -> tuple[int, ...]:
+        """Those for VaR, and any other that a scenario needs."""
+        return tuple(sorted({*self.horizons, *(scenario.horizon for scenario in self.scenarios)}))
+
+    @cached_property
+    def schedules(self) -> tuple[Schedule, ...]:
+        return tuple(Schedule(h, bar_for(h, self.finest_bar)) for h in self.all_horizons)
+
+    @cached_property
+    def history_needed(self) -> dict[int, int]:
+        """For each size of bar that the monitor takes, the seconds of history it can use."""
+        return {s.bar: s.history for s in sorted(self.schedules, key=lambda s: s.history)}
+
+    @cached_property
+    def benchmark(self) -> str:
+        """The symbol that the ladder moves: BTC if it is modelled, or else the first."""
+        ranked = sorted(self.symbols, key=lambda s: (s != "BTCUSDT", "BTCUSD" not in s))
+        return ranked[0] if ranked else ""
+
+    @cached_property
+    def watched_pairs(self) -> tuple[tuple[str, str], ...]:
+        if self.pairs is not None:
+            return self.pairs
+        others = sorted(symbol for symbol in self.symbols if symbol != self.benchmark)
+        if len(self.symbols) <= _MOST_SYMBOLS_FOR_ALL_PAIRS:
+            return tuple(combinations([self.benchmark, *others], 2))
+        return tuple((self.benchmark, symbol) for symbol in others)
+
+    @cached_property
+    def spec(self) -> ModelSpec:
+        first = next((s.symbols for s in self.scenarios if s.shocks), (self.benchmark,))
+        given = first if self.given is None else self.given
+        return ModelSpec(
+            self.model, self.classic_variance, self.classic_innovations, self.watched_pairs, given
+        )

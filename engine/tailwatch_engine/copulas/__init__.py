@@ -1,0 +1,1 @@
+"""How symbols move together: pair families, their recursions, and many-asset copulas."""

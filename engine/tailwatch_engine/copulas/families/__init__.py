@@ -1,0 +1,1 @@
+"""The pair families, one a file. `catalogue` lists them."""

@@ -1,0 +1,176 @@
+"""From a window of bars to a fitted model. `fit` is pure, so it can run in any process."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+from scipy import special
+
+from tailwatch_engine.bars import Panel
+from tailwatch_engine.copulas.correlation_fit import fit_correlation
+from tailwatch_engine.copulas.vine_fit import fit_vine
+from tailwatch_engine.copulas.watch import fit_watch
+from tailwatch_engine.errors import FitError, TailwatchError
+from tailwatch_engine.margins.components import fit_components
+from tailwatch_engine.margins.coverage import Coverage
+from tailwatch_engine.margins.garch import Garch, GarchFilter, fit_garch
+from tailwatch_engine.margins.outcomes import OutcomeFilter
+from tailwatch_engine.margins.returns import ReturnFilter, Returns
+from tailwatch_engine.margins.shocks import Shocks, fit_pooled_tails, fit_skewed_t
+from tailwatch_engine.margins.volatility import VolatilityFilter
+from tailwatch_engine.model import Margins, Model, bar_residuals
+from tailwatch_engine.numeric import Floats
+
+ModelName = Literal["default", "classic", "vine"]
+
+_GARCH_ROWS = 8_000
+_WARM_UP_BARS = 20
+# A fit is dropped if more than this share of its own window falls in its two 2.5% tails.
+_MOST_IN_TAILS = 0.2
+
+
+@dataclass(frozen=True)
+class ModelSpec:
+    name: ModelName = "default"
+    # For "classic" only: the form of its margins.
+    variance: Literal["garch", "gjr"] = "garch"
+    innovations: Literal["t", "skewt"] = "t"
+    pairs: tuple[tuple[str, str], ...] = ()
+    given: tuple[str, ...] = ()  # for "vine": the symbols on which its stress is exact
+
+
+@dataclass(frozen=True)
+class FitRequest:
+    spec: ModelSpec
+    horizon: int
+    symbols: tuple[str, ...]
+    panel: Panel  # it ends at the cut-off
+
+    @property
+    def cutoff(self) -> int:
+        return self.panel.end
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A model standing at the cut-off, or the reason that there is none."""
+
+    horizon: int
+    cutoff: int
+    model: Model | None
+    failure: str = ""
+    left_out: Mapping[str, str] = field(default_factory=dict)  # symbols, and why
+    outcomes: Floats | None = None  # the scores of the window's returns over whole horizons
+
+
+def fit(request: FitRequest) -> Fit:
+    """Fit a model. Data that give none yield a failed `Fit`, not an exception."""
+    left_out: dict[str, str] = {}
+    try:
+        model, outcomes = _fit_model(request, left_out)
+    except (TailwatchError, np.linalg.LinAlgError) as error:
+        return Fit(request.horizon, request.cutoff, None, str(error), left_out)
+    return Fit(request.horizon, request.cutoff, model, "", left_out, outcomes)
+
+
+def _fit_model(request: FitRequest, left_out: dict[str, str]) -> tuple[Model, Floats]:
+    spec, bars = request.spec, request.horizon // request.panel.seconds
+    garch = _screen(request, left_out)
+    symbols = tuple(symbol for symbol in request.symbols if symbol not in left_out)
+    if not symbols:
+        raise FitError("; ".join(f"{symbol}: {why}" for symbol, why in left_out.items()))
+    panel = request.panel.select([request.symbols.index(symbol) for symbol in symbols])
+    returns = ReturnFilter(len(symbols)).update(panel)
+
+    volatility: VolatilityFilter = (
+        GarchFilter(garch, bars) if garch else fit_components(returns, bars)
+    )
+    path = volatility.copy().update(returns)
+    cold = np.cumsum(np.isfinite(returns.close), axis=0) <= _WARM_UP_BARS
+    residuals = bar_residuals(returns, np.where(cold, np.nan, path.bar))
+    forecasts = np.where(cold, np.nan, path.horizon)
+    outcomes = OutcomeFilter(len(symbols), request.horizon).update(returns, forecasts)
+    if garch:
+        margins = _classic_margins(volatility, garch, outcomes.z, spec)
+    else:
+        margins = _default_margins(volatility, residuals, returns, forecasts, bars)
+
+    scores = margins.bar_shocks.to_scores(residuals)
+    outcome_scores = margins.shocks.to_scores(outcomes.z)
+    components = 1 if garch else 2
+    correlation = fit_correlation(scores, outcomes.rows[:-1], outcome_scores[1:], components)
+    pairs = [
+        fit_watch(
+            (symbols.index(a), symbols.index(b)),
+            "product" if garch else "score",
+            scores,
+            residuals,
+            outcome_scores,
+        )
+        for a, b in spec.pairs
+        if a in symbols and b in symbols
+    ]
+    vine = None
+    if spec.name == "vine":
+        given = frozenset(symbols.index(symbol) for symbol in spec.given if symbol in symbols)
+        vine = fit_vine(special.ndtr(outcome_scores), given)
+    model = Model(symbols, request.horizon, margins, correlation, list(filter(None, pairs)), vine)
+    model.update(panel)
+    _check(model, outcome_scores)
+    return model, outcome_scores
+
+
+def _screen(request: FitRequest, left_out: dict[str, str]) -> list[Garch]:
+    """Note the symbols that cannot be modelled. For "classic", give the others' GARCH fits."""
+    spec, fits = request.spec, []
+    returns = ReturnFilter(len(request.symbols)).update(request.panel).close
+    for symbol, column in zip(request.symbols, returns.T, strict=True):
+        sample = column[np.isfinite(column)]
+        if np.count_nonzero(sample) < _WARM_UP_BARS:
+            left_out[symbol] = "the price hardly ever moves"
+        elif spec.name == "classic":
+            try:
+                asymmetric = spec.variance == "gjr"
+                fits.append(
+                    fit_garch(
+                        sample[-_GARCH_ROWS:], asymmetric=asymmetric, innovations=spec.innovations
+                    )
+                )
+            except FitError as error:
+                left_out[symbol] = str(error)
+    return fits
+
+
+def _classic_margins(
+    volatility: VolatilityFilter, garch: list[Garch], z: Floats, spec: ModelSpec
+) -> Margins:
+    if not np.isfinite(z).any(axis=0).all():
+        raise FitError("a symbol has no whole horizon without a gap")
+    nu, skew = np.array([(g.nu, g.skew) for g in garch]).T
+    shocks = fit_skewed_t(z, skewed=spec.innovations == "skewt")
+    return Margins(volatility, Shocks.skewed_t(nu, skew), shocks, coverage=None)
+
+
+def _default_margins(
+    volatility: VolatilityFilter, residuals: Floats, returns: Returns, forecasts: Floats, bars: int
+) -> Margins:
+    # Horizons that start at every bar overlap, but still say more of the tail than aligned ones.
+    prices = np.where(returns.age <= bars / 2, returns.log_price, np.nan)
+    z = (prices[bars:] - prices[:-bars]) / forecasts[:-bars]
+    if not (np.isfinite(z).any() and np.isfinite(residuals).any()):
+        raise FitError("the bars have too many gaps")
+    rows = np.isfinite(z).any(axis=1).sum()
+    shocks = fit_pooled_tails(z, 1.5 * rows / bars)
+    bar_shocks = fit_pooled_tails(residuals, 1.5 * rows) if bars > 1 else shocks
+    return Margins(volatility, bar_shocks, shocks, Coverage(shocks))
+
+
+def _check(model: Model, outcome_scores: Floats) -> None:
+    outlook = model.outlook()
+    if not (np.isfinite(outlook.copula.factor).all() and (outlook.volatility > 0).all()):
+        raise FitError("the fitted model gives no finite forecast")
+    in_tails = (np.abs(outcome_scores) > special.ndtri(0.975)).sum()
+    seen = np.isfinite(outcome_scores).sum()
+    if in_tails > _MOST_IN_TAILS * seen:
+        raise FitError(f"{in_tails / seen:.0%} of its own window falls in its 5% tails")

@@ -1,0 +1,50 @@
+"""A bounded window of closed bars, which symbols fill each at its own pace."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from tailwatch_engine.bars import CLOSE, HIGH, Bars, Panel
+
+
+class History:
+    """The latest `rows` bar times of every symbol, in a ring."""
+
+    def __init__(self, symbols: Sequence[str], seconds: int, rows: int) -> None:
+        self.seconds = seconds
+        self.end = 0  # the latest close that any symbol has reached
+        self.known_through: dict[str, int] = {}
+        self.revision = 0
+        self._columns = {symbol: column for column, symbol in enumerate(symbols)}
+        self._prices = np.full((rows, len(symbols), 3), np.nan)
+
+    @property
+    def start(self) -> int:
+        """The start of the oldest bar that can still be held."""
+        return self.end - len(self._prices) * self.seconds
+
+    def add(self, symbol: str, bars: Bars, through: int) -> int | None:
+        """Take bars, and note that no other is expected before `through`.
+
+        A bar already held is never replaced. Returns the start of the earliest new one.
+        """
+        if through > self.end:
+            reused = np.arange(
+                max(self.end, through - (self.end - self.start)), through, self.seconds
+            )
+            self._prices[reused // self.seconds % len(self._prices)] = np.nan
+            self.end = through
+        self.known_through[symbol] = max(through, self.known_through.get(symbol, through))
+        self.revision += 1
+        column = self._prices[:, self._columns[symbol]]
+        slots = bars.starts // self.seconds % len(column)
+        new = bars.traded & (bars.starts >= self.start) & np.isnan(column[slots, 0])
+        column[slots[new]] = bars.values[new, HIGH : CLOSE + 1]
+        return int(bars.starts[new.argmax()]) if new.any() else None
+
+    def panel(self, symbols: Sequence[str], start: int, end: int) -> Panel:
+        """The bars of [start, end), with NaN for those that have left the window."""
+        rows = np.arange(start // self.seconds, end // self.seconds)
+        prices = self._prices.take(rows, axis=0, mode="wrap")
+        prices[: max(0, (self.start - start) // self.seconds)] = np.nan
+        return Panel(start, self.seconds, prices).select([self._columns[s] for s in symbols])

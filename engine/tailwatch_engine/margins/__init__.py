@@ -1,0 +1,1 @@
+"""Each symbol on its own: volatility filters, and the distribution of its shocks."""

@@ -1,0 +1,64 @@
+"""From prices to log-returns, across gaps."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from tailwatch_engine.bars import Panel
+from tailwatch_engine.numeric import Floats, Ints, kernel
+from tailwatch_engine.state import Filter
+
+
+@dataclass(frozen=True)
+class Returns:
+    """Each bar's high, low and close as logs over the previous close, shape (rows, symbols).
+
+    After a gap they are divided by the root of the bars spanned, so that they remain the size of
+    one bar's. They are NaN where there is no bar.
+    """
+
+    start: int
+    seconds: int
+    high: Floats
+    low: Floats
+    close: Floats
+    span: Floats  # bars since the previous close; 1 when there was no gap
+    log_price: Floats  # the latest close, carried over gaps
+    age: Floats  # bars since that close
+
+    def __len__(self) -> int:
+        return len(self.close)
+
+    @property
+    def ends(self) -> Ints:
+        return self.start + self.seconds * np.arange(1, len(self) + 1)
+
+
+class ReturnFilter(Filter):
+    """Remembers each symbol's last close, and how many bars ago it was."""
+
+    STATE = ("price", "age")
+
+    def __init__(self, symbols: int) -> None:
+        self.price: Floats = np.full(symbols, np.nan)
+        self.age: Floats = np.zeros(symbols)
+
+    def update(self, panel: Panel) -> Returns:
+        return Returns(panel.start, panel.seconds, *_step(panel.prices, self.price, self.age))
+
+
+@kernel
+def _step(prices: Floats, last: Floats, age: Floats) -> Floats:
+    rows, symbols, _ = prices.shape
+    out = np.full((6, rows, symbols), np.nan)
+    for t in range(rows):
+        for i in range(symbols):
+            age[i] += 1
+            if not math.isnan(prices[t, i, 2]):
+                for part in range(3):
+                    out[part, t, i] = math.log(prices[t, i, part] / last[i]) / math.sqrt(age[i])
+                out[3, t, i] = age[i]
+                last[i], age[i] = prices[t, i, 2], 0.0
+            out[4, t, i], out[5, t, i] = math.log(last[i]), age[i]
+    return out

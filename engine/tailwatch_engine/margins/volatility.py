@@ -1,0 +1,22 @@
+"""What the rest of the model needs from a volatility filter."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+from tailwatch_engine.margins.returns import Returns
+from tailwatch_engine.numeric import Floats
+from tailwatch_engine.state import Filter
+
+
+@dataclass(frozen=True)
+class VolatilityPath:
+    """Standard deviations of log-returns, shape (rows, symbols)."""
+
+    bar: Floats  # of each bar, as forecast before it
+    horizon: Floats  # over the horizon that starts at each bar's close
+
+
+class VolatilityFilter(Filter, ABC):
+    @abstractmethod
+    def update(self, returns: Returns) -> VolatilityPath:
+        """Step every symbol that has a return in a row, and leave the others as they are."""

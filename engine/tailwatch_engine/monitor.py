@@ -1,0 +1,181 @@
+"""The state machine that joins everything: bars and prices in, a snapshot out."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from tailwatch_engine.assessment import Assessor, Market
+from tailwatch_engine.bars import Bars, Panel
+from tailwatch_engine.config import MonitorConfig
+from tailwatch_engine.errors import InputError
+from tailwatch_engine.fitting import Fit, FitRequest
+from tailwatch_engine.history import History
+from tailwatch_engine.model import Model
+from tailwatch_engine.numeric import Floats
+from tailwatch_engine.risk.outlook import Outlook
+from tailwatch_engine.risk.scenarios import Scenario
+from tailwatch_engine.risk.stress import Stress
+from tailwatch_engine.snapshot import (
+    FitStatus,
+    Forecast,
+    HorizonRisk,
+    Missing,
+    ScenarioResult,
+    Snapshot,
+)
+from tailwatch_engine.tape import Quote
+from tailwatch_engine.times import format_duration
+from tailwatch_engine.track import Track
+
+# A symbol, and the seconds in one of its bars.
+Series = tuple[str, int]
+
+
+class Monitor:
+    """Give it bars, call `advance`, answer its `fit_requests`, and read a `snapshot`.
+
+    It reads no clock and starts no thread. It is not safe to call from two threads at once.
+    """
+
+    def __init__(self, config: MonitorConfig) -> None:
+        self.config = config
+        # Sorted, so that the order in which symbols were listed changes no figure.
+        symbols = sorted(config.symbols)
+        self._histories = {
+            # The extra quarter lets one symbol run ahead of another without eating the window.
+            bar: History(symbols, bar, seconds // bar * 5 // 4)
+            for bar, seconds in config.history_needed.items()
+        }
+        self._tracks = {
+            s.horizon: Track(s, config.spec, symbols, self._histories[s.bar])
+            for s in config.schedules
+        }
+        self._assessors = {horizon: Assessor(config, horizon) for horizon in self._tracks}
+        self._scenarios: dict[str, tuple[Scenario, Missing | None]] = {
+            scenario.name: (scenario, None) for scenario in config.scenarios
+        }
+
+    def add_bars(self, symbol: str, bars: Bars, through: int | None = None) -> None:
+        """Take closed bars of a size in `config.history_needed`. A bar already held is ignored.
+
+        They promise that the symbol has no other bar before `through`, by default their end, so
+        the monitor stops waiting for one. If one comes after all, the model is replayed.
+        """
+        if symbol not in self.config.symbols or bars.seconds not in self._histories:
+            raise InputError(
+                f"the monitor takes no {format_duration(bars.seconds)} bars of {symbol}"
+            )
+        if len(bars):
+            through = max(bars.end, through or bars.end)
+        if through is None:
+            return
+        history = self._histories[bars.seconds]
+        earliest = history.add(symbol, bars, through - through % bars.seconds)
+        for track in self._tracks.values():
+            if earliest is not None and track.history is history:
+                track.revise(earliest)
+
+    def advance(self) -> list[Forecast]:
+        """Step over the bars that every symbol has reached, and forecast at each horizon's end."""
+        return [
+            self._close(track, time) for track in self._tracks.values() for time in track.advance()
+        ]
+
+    def fit_requests(self) -> list[FitRequest]:
+        """The fits awaited, shortest horizon first. Give `accept_fit` the `fit` of each."""
+        return [track.fit_request for track in self._tracks.values() if track.fit_request]
+
+    def accept_fit(self, fit: Fit) -> None:
+        self._tracks[fit.horizon].accept(fit)
+
+    def fit_status(self, horizon: int) -> FitStatus:
+        return self._tracks[horizon].fit_status
+
+    def set_scenario(self, scenario: Scenario, withheld: Missing | None = None) -> None:
+        """Add a scenario on one of the monitor's horizons, or replace the one of that name.
+
+        While it is `withheld`, snapshots give that reason in place of its figures.
+        """
+        if scenario.horizon not in self._tracks:
+            raise InputError(f"the monitor has no horizon of {format_duration(scenario.horizon)}")
+        self._scenarios[scenario.name] = (scenario, withheld)
+
+    def stress(self, outlook: Outlook, scenario: Scenario) -> Stress:
+        """Apply a scenario to the outlook of an earlier forecast."""
+        return self._assessors[scenario.horizon].stress(outlook, scenario)
+
+    def snapshot(
+        self,
+        quotes: Mapping[str, Quote] | None = None,
+        outages: Mapping[Series, Missing] | None = None,
+    ) -> Snapshot:
+        """The figures now. `quotes` are prices since the last close; `outages` are not trusted."""
+        quotes = quotes or {}
+        times = [h.end for h in self._histories.values()] + [q.time for q in quotes.values()]
+        horizons = (self._assess(track, quotes, outages or {}) for track in self._tracks.values())
+        return Snapshot(max(times), tuple(horizons))
+
+    def _close(self, track: Track, time: int) -> Forecast:
+        model, schedule = track.settled, track.schedule
+        market = Market(
+            model.outlook() if model else None,
+            model.returns.price if model else np.empty(0),
+            track.missing(model),
+        )
+        risks = self._assessors[schedule.horizon].portfolios(market)
+        prices = None
+        if model:
+            prices = np.where(
+                model.returns.age * schedule.bar <= schedule.horizon / 2, market.prices, np.nan
+            )
+        return Forecast(
+            time, schedule.horizon, risks, market.outlook, prices, time == track.history.end
+        )
+
+    def _assess(
+        self, track: Track, quotes: Mapping[str, Quote], outages: Mapping[Series, Missing]
+    ) -> HorizonRisk:
+        horizon, bar = track.schedule.horizon, track.schedule.bar
+        model, assessor = track.current(), self._assessors[horizon]
+        missing = track.missing(model) | {
+            s: why for (s, size), why in outages.items() if size == bar
+        }
+        market = Market(None, np.empty(0), missing)
+        if model:
+            forming, prices = _forming_bar(model, track.history, quotes)
+            market = Market(model.outlook(forming), prices, missing)
+        revision = (track.history.revision, track.fit_status)
+        risks = assessor.explore(market, assessor.portfolios(market), revision)
+        scenarios = tuple(
+            ScenarioResult(s.name, withheld) if withheld else assessor.scenario(market, s)
+            for s, withheld in self._scenarios.values()
+            if s.horizon == horizon
+        )
+        if not (model and market.outlook):
+            return HorizonRisk(horizon, bar, track.fit_status, risks, scenarios)
+        fresh = [(column, s) for column, s in enumerate(model.symbols) if s not in missing]
+        pairs = {(model.symbols[p.columns[0]], model.symbols[p.columns[1]]): p for p in model.pairs}
+        return HorizonRisk(
+            horizon,
+            bar,
+            track.fit_status,
+            risks,
+            scenarios,
+            prices={s: float(market.prices[column]) for column, s in fresh},
+            volatility={s: float(market.outlook.volatility[column]) for column, s in fresh},
+            pairs={pair: p.read() for pair, p in pairs.items() if not market.why_not(pair)},
+        )
+
+
+def _forming_bar(
+    model: Model, history: History, quotes: Mapping[str, Quote]
+) -> tuple[Panel, Floats]:
+    """What each symbol has done since its own last close, and its price now."""
+    row = np.full((1, len(model.symbols), 3), np.nan)
+    for column, symbol in enumerate(model.symbols):
+        closed = history.end - int(model.returns.age[column]) * history.seconds
+        quote = quotes.get(symbol)
+        if quote and quote.time >= closed:
+            row[0, column] = (*quote.extremes_since(closed), quote.price)
+    prices = np.where(np.isnan(row[0, :, 2]), model.returns.price, row[0, :, 2])
+    return Panel(history.end, history.seconds, row), prices

@@ -1,0 +1,49 @@
+"""Driving a monitor from bars already in hand, exactly as a live feed would."""
+
+from collections.abc import Iterator, Mapping
+
+from tailwatch_engine.bars import Bars
+from tailwatch_engine.config import MonitorConfig
+from tailwatch_engine.errors import InputError
+from tailwatch_engine.fitting import fit
+from tailwatch_engine.monitor import Monitor
+from tailwatch_engine.snapshot import Forecast
+from tailwatch_engine.times import round_down, round_up
+
+
+class Replay:
+    """The monitor is shown no bar before its close, and each fit is made as soon as it is asked."""
+
+    def __init__(self, config: MonitorConfig, bars: Mapping[str, Bars]) -> None:
+        for symbol in config.symbols:
+            if symbol not in bars:
+                raise InputError(f"there are no bars of {symbol}")
+        self.monitor = Monitor(config)
+        self._series = [
+            (symbol, bars[symbol].coarsen(size))
+            for symbol in config.symbols
+            for size in config.history_needed
+        ]
+        self._time: int | None = None
+
+    def advance_to(self, time: int) -> list[Forecast]:
+        """Give the monitor the bars that had closed by `time`. The first call is a cold start."""
+        for symbol, bars in self._series:
+            history = self.monitor.config.history_needed[bars.seconds]
+            since = round_down(time - history if self._time is None else self._time, bars.seconds)
+            self.monitor.add_bars(symbol, bars.between(since, time), through=time)
+        self._time = time
+        forecasts = self.monitor.advance()
+        while requests := self.monitor.fit_requests():
+            for request in requests:
+                self.monitor.accept_fit(fit(request))
+            forecasts += self.monitor.advance()
+        return forecasts
+
+    def walk(self, start: int, end: int) -> Iterator[Forecast]:
+        """The forecast at each multiple of each horizon from `start` to `end`, inclusive."""
+        horizons = self.monitor.config.all_horizons
+        time = min(round_up(start, horizon) for horizon in horizons)
+        while time <= end:
+            yield from (forecast for forecast in self.advance_to(time) if forecast.time >= start)
+            time = min(round_up(time + 1, horizon) for horizon in horizons)

@@ -1,0 +1,1 @@
+"""From a forecast of moves to VaR, CVaR and stress."""

@@ -1,0 +1,43 @@
+"""One fixed set of low-discrepancy draws, so that a figure moves only when the market does."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+from scipy import special
+from scipy.stats import qmc
+
+from tailwatch_engine.copulas.elliptical import spherical_to_scores
+from tailwatch_engine.numeric import Floats
+
+_KEPT = 4
+
+
+class Draws:
+    """Scrambled Sobol points, turned into uncorrelated multivariate t draws with weights.
+
+    A draw is a radius times a direction. The radius's tail probability is v², for v on an even
+    grid, and its weight is 2v: far more draws fall in the tails, where VaR and CVaR are decided.
+    """
+
+    def __init__(self, count: int, dimensions: int, seed: int) -> None:
+        sobol = qmc.Sobol(dimensions + 1, rng=seed)
+        points = sobol.random_base2(math.ceil(math.log2(count)))[:count].clip(1e-10, 1 - 1e-10)
+        self._grid = (points[:, 0].argsort().argsort() + 0.5) / count
+        self.weights: Floats = 2 * self._grid / count
+        self.uniforms: Floats = points[:, 1:]
+        self.spherical = lru_cache(_KEPT)(self._spherical)
+        self.independent = lru_cache(1)(self._independent)
+
+    def _spherical(self, nu: float, skip: int) -> Floats:
+        """Shape (dimensions − skip, count). The first `skip` columns of `uniforms` stay unused."""
+        directions = special.ndtri(self.uniforms[:, skip:].T)
+        share = special.betaincinv(nu / 2, len(directions) / 2, self._grid**2)  # ν/(ν + radius²)
+        stretch = np.sqrt(nu * (1 / share - 1) / (directions**2).sum(axis=0))
+        return np.ascontiguousarray(directions * stretch, dtype=np.float32)
+
+    def _independent(self, nu: float) -> Floats:
+        """The same draws as independent uniforms, shape (count, dimensions)."""
+        return np.asarray(
+            special.ndtr(spherical_to_scores(self.spherical(nu, 0).T.astype(float), nu))
+        )

@@ -1,0 +1,51 @@
+"""What a portfolio holds."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from tailwatch_engine.errors import InputError
+from tailwatch_engine.numeric import Floats
+
+
+@dataclass(frozen=True)
+class Position:
+    """A linear holding, negative when short: `size` coins, or a fixed `notional` in dollars."""
+
+    symbol: str
+    size: float = 0.0
+    notional: float = 0.0
+
+    def __post_init__(self) -> None:
+        if not math.isfinite(self.size + self.notional):
+            raise InputError(f"the position in {self.symbol} is not a finite number")
+
+    def exposure(self, price: float) -> float:
+        """The dollars gained on a move of +100%. The gain on any move is in exact proportion."""
+        return self.size * price + self.notional
+
+
+@dataclass(frozen=True)
+class Portfolio:
+    name: str
+    positions: tuple[Position, ...]
+    reverse_loss: float | None = None  # for reverse stress; by default a tenth of gross exposure
+
+    @classmethod
+    def of_weights(cls, weights: Mapping[str, float], name: str = "book") -> Self:
+        return cls(name, tuple(Position(symbol, notional=w) for symbol, w in weights.items()))
+
+    @property
+    def symbols(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(position.symbol for position in self.positions))
+
+    def exposures(self, symbols: Sequence[str], prices: Floats) -> Floats:
+        """Dollars in each of `symbols`, which must include all that are held."""
+        exposures = np.zeros(len(symbols))
+        for position in self.positions:
+            column = symbols.index(position.symbol)
+            exposures[column] += position.exposure(float(prices[column]))
+        return exposures

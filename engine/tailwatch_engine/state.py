@@ -1,0 +1,58 @@
+"""What every filter and detector can do besides `update`: copy, save and restore its state."""
+
+import copy
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+
+class Filter:
+    """Fixed parameters, and a state of fixed size held in the attributes named by `STATE`.
+
+    Each of those is an array, a number, another filter, a list of filters, or None.
+    `update` takes rows in order; one call with many rows equals many calls with one.
+    """
+
+    STATE: ClassVar[tuple[str, ...]]
+
+    def copy(self) -> Self:
+        """A twin that shares the parameters but not the state."""
+        twin = copy.copy(self)
+        for name in self.STATE:
+            setattr(twin, name, _copied(getattr(self, name)))
+        return twin
+
+    def save(self) -> dict[str, Any]:
+        """The state as plain lists and numbers."""
+        return {name: _saved(getattr(self, name)) for name in self.STATE}
+
+    def restore(self, saved: Mapping[str, Any]) -> None:
+        """Return to a state saved by a filter with the same parameters."""
+        for name in self.STATE:
+            setattr(self, name, _restored(getattr(self, name), saved[name]))
+
+
+def _copied(value: Any) -> Any:
+    if isinstance(value, list):
+        return [part.copy() for part in value]
+    return value.copy() if isinstance(value, Filter | np.ndarray) else value
+
+
+def _saved(value: Any) -> Any:
+    if isinstance(value, list):
+        return [part.save() for part in value]
+    if isinstance(value, Filter):
+        return value.save()
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+
+
+def _restored(current: Any, saved: Any) -> Any:
+    if isinstance(current, list):
+        return [_restored(part, state) for part, state in zip(current, saved, strict=True)]
+    if isinstance(current, Filter):
+        current.restore(saved)
+        return current
+    if isinstance(current, np.ndarray):
+        return np.array(saved, dtype=current.dtype).reshape(current.shape)
+    return saved

@@ -1,0 +1,93 @@
+"""The price between closes, with wild prints capped until something confirms them."""
+
+from collections import deque
+from dataclasses import dataclass
+
+from tailwatch_engine.times import MINUTE
+
+# An ordinary print may go this far beyond its witnesses: about the width of a spread.
+SLACK = 0.0002
+# A move needs this many successive matches. All the fills of one order share a time, so count once.
+CONFIRMING_MATCHES = 3
+# Older than this, in seconds, a mark is no witness, and a last trade yields to a distant mark.
+WITNESS_AGE = 10.0
+DISTANT_MARK = 0.0025
+
+_MINUTES_KEPT = 180
+
+
+@dataclass(frozen=True)
+class Quote:
+    """A symbol's confirmed price, and its recent extremes as (minute's start, high, low)."""
+
+    time: float
+    price: float
+    minutes: tuple[tuple[int, float, float], ...] = ()
+
+    def extremes_since(self, start: int) -> tuple[float, float]:
+        high = low = self.price
+        for minute, minute_high, minute_low in reversed(self.minutes):
+            if minute < start:
+                break
+            high, low = max(high, minute_high), min(low, minute_low)
+        return high, low
+
+
+class Tape:
+    """Turns one symbol's trades and marks into a price that one wild print cannot move.
+
+    A print is capped to the span of its witnesses: the price so far, the mark price, and the
+    least extreme of the last three matches. A real crash passes as soon as either of the last
+    two follows it. Times are the exchange's, in seconds.
+    """
+
+    def __init__(self) -> None:
+        self._price: float | None = None
+        self._time = 0.0
+        self._matches: deque[float] = deque(maxlen=CONFIRMING_MATCHES)
+        self._match_time = 0.0
+        self._mark = 0.0
+        self._mark_time = -WITNESS_AGE
+        self._minutes: deque[tuple[int, float, float]] = deque(maxlen=_MINUTES_KEPT)
+
+    def trade(self, time: float, price: float) -> None:
+        if time < self._match_time:
+            return
+        if time == self._match_time and self._matches:
+            self._matches[-1] = price
+        else:
+            self._matches.append(price)
+        self._match_time = time
+        self._settle(time, price)
+
+    def mark(self, time: float, price: float) -> None:
+        if time < self._mark_time:
+            return
+        self._mark, self._mark_time = price, time
+        last = self._matches[-1] if self._matches else price
+        overtaken = time - self._match_time > WITNESS_AGE and abs(last / price - 1) > DISTANT_MARK
+        self._settle(time, price if overtaken else last)
+
+    def quote(self) -> Quote | None:
+        """None until a price has had a witness."""
+        return None if self._price is None else Quote(self._time, self._price, tuple(self._minutes))
+
+    def _settle(self, time: float, printed: float) -> None:
+        witnesses = [] if self._price is None else [self._price]
+        if time - self._mark_time <= WITNESS_AGE:
+            witnesses.append(self._mark)
+        floors, ceilings = witnesses, witnesses
+        if len(self._matches) == CONFIRMING_MATCHES:
+            floors, ceilings = [*witnesses, max(self._matches)], [*witnesses, min(self._matches)]
+        if not floors:
+            return
+        floor, ceiling = min(floors), max(ceilings)
+        ordinary = floor * (1 - SLACK) <= printed <= ceiling * (1 + SLACK)
+        price = self._price = printed if ordinary else min(max(printed, floor), ceiling)
+        self._time = max(self._time, time)
+        minute = int(self._time // MINUTE) * MINUTE
+        if self._minutes and self._minutes[-1][0] == minute:
+            _, high, low = self._minutes[-1]
+            self._minutes[-1] = (minute, max(high, price), min(low, price))
+        else:
+            self._minutes.append((minute, price, price))

@@ -1,0 +1,212 @@
+"""One horizon's model through time: late bars, refits, and which fit serves when.
+
+The *settled* model has seen every symbol's bars up to one time, and every fit due by then. It
+depends on closed bars alone, so a live run and a backtest agree on it. While a symbol or a fit is
+late, the *current* model is a copy of it, run on over whatever bars there are.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from tailwatch_engine.fitting import Fit, FitRequest, ModelSpec
+from tailwatch_engine.history import History
+from tailwatch_engine.model import Model
+from tailwatch_engine.schedule import MIN_BARS_OF_NEW_LISTING, MIN_HORIZONS, Schedule
+from tailwatch_engine.snapshot import Cause, FitStatus, Missing
+from tailwatch_engine.times import DAY, HOUR, format_duration, round_down, round_up
+
+_RETRY_AFTER = HOUR
+_STOPPED_AFTER, _STOPPED_AFTER_BARS = DAY, 7
+
+
+@dataclass
+class _Refit:
+    request: FitRequest
+    effective: int
+    result: Fit | None = None
+
+
+class Track:
+    def __init__(
+        self, schedule: Schedule, spec: ModelSpec, symbols: Sequence[str], history: History
+    ) -> None:
+        self.schedule, self.history = schedule, history
+        self.settled: Model | None = None
+        self.serving: Fit | None = None
+        self.time: int | None = None  # that the settled model has reached
+        self._spec, self._symbols = spec, tuple(symbols)
+        self._closed = False  # whether `time`, if it ends a horizon, has been dealt with
+        self._refit: _Refit | None = None
+        self._asked_for: tuple[str, ...] = ()
+        self._next_cutoff = 0
+        self._short: dict[str, int] = dict.fromkeys(symbols, 0)  # bars of those with too few
+        self._born = 0
+        self._successes = self._failures = 0
+        self._last_failure = ""
+        self._current: tuple[tuple[int, int], Model] | None = None
+
+    @property
+    def fit_request(self) -> FitRequest | None:
+        return self._refit.request if self._refit and not self._refit.result else None
+
+    @property
+    def fit_status(self) -> FitStatus:
+        cutoff = self.serving.cutoff if self.serving else None
+        return FitStatus(cutoff, self._successes, self._failures, self._last_failure)
+
+    def accept(self, fit: Fit) -> None:
+        if self._refit and self._refit.request.cutoff == fit.cutoff:
+            self._refit.result = fit
+
+    def refit_soon(self) -> None:
+        """Make the end of the next horizon a cut-off."""
+        self._next_cutoff = 0
+
+    def revise(self, start: int) -> None:
+        """Replay from the serving fit's cut-off, if a bar has come for a time already settled."""
+        if self.time is not None and start < self.time:
+            self._replay(self.time)
+
+    def advance(self) -> Iterator[int]:
+        """Settle as far as bars and fits allow, pausing at the end of each horizon."""
+        known, horizon = self.history.known_through, self.schedule.horizon
+        if any(symbol not in known for symbol in self._symbols):
+            return
+        target = min(known[symbol] for symbol in self._symbols)
+        if self.time is None or self.time < self.history.start:
+            self._start_cold(round_down(target, horizon))
+        assert self.time is not None
+        while True:
+            if not self._closed:
+                if not self._apply_fits(self.time):
+                    return
+                self._closed = True
+                yield self.time
+            if self.time >= target:
+                return
+            stop = min(target, round_down(self.time, horizon) + horizon)
+            if self.settled:
+                self.settled.update(self.history.panel(self.settled.symbols, self.time, stop))
+            self.time, self._closed = stop, stop % horizon != 0
+
+    def current(self) -> Model | None:
+        """The model at the latest close that any symbol has reached."""
+        if not self.settled or self.time is None or self.time == self.history.end:
+            return self.settled
+        key = (self.history.revision, self._successes)
+        if not self._current or self._current[0] != key:
+            model = self.settled.copy()
+            model.update(self.history.panel(model.symbols, self.time, self.history.end))
+            self._current = key, model
+        return self._current[1]
+
+    def missing(self, model: Model | None) -> dict[str, Missing]:
+        """The symbols for which this model of the track has no forecast, and why."""
+        bar = self.schedule.bar
+        idle = dict(zip(model.symbols, model.returns.age * bar, strict=True)) if model else {}
+        missing = {}
+        for symbol in self._symbols:
+            if symbol not in idle:
+                missing[symbol] = self._why_unmodelled(symbol)
+            elif idle[symbol] > max(_STOPPED_AFTER, _STOPPED_AFTER_BARS * bar):
+                detail = f"{symbol} has not traded for {format_duration(int(idle[symbol]))}"
+                missing[symbol] = Missing(Cause.STOPPED, detail)
+        return missing
+
+    def _why_unmodelled(self, symbol: str) -> Missing:
+        if self.time is None:
+            return Missing(Cause.LOADING, "history is loading")
+        if symbol in self._short:
+            horizon = self.schedule.horizon
+            held = self._short[symbol] * self.schedule.bar // horizon
+            return Missing(
+                Cause.SHORT_HISTORY,
+                f"too little history: {symbol} has {held} "
+                f"horizons of {format_duration(horizon)}, and needs {MIN_HORIZONS}",
+            )
+        if self.serving and symbol in self.serving.left_out:
+            return Missing(Cause.FIT_FAILED, f"{symbol}: {self.serving.left_out[symbol]}")
+        if self._refit or not self._last_failure:
+            return Missing(Cause.LOADING, "the model is being fitted")
+        return Missing(Cause.FIT_FAILED, f"the fit failed: {self._last_failure}")
+
+    def _start_cold(self, time: int) -> None:
+        """Ask for the fit that would be serving now had the track always run, if there is one."""
+        self.time, self._closed = time, False
+        self.settled = self.serving = self._refit = None
+        self._asked_for, self._next_cutoff = (), 0
+        eligible = self._survey(time)
+        cutoff = self.schedule.last_cutoff(time - self.schedule.delay, self._born)
+        if eligible and self._survey(cutoff) == eligible:
+            self._ask(eligible, cutoff, effective=time)
+        self._survey(time)
+
+    def _apply_fits(self, time: int) -> bool:
+        """Adopt the fit that is due, and ask for the next. False while one is awaited."""
+        while True:
+            if self._refit and self._refit.effective <= time:
+                if not self._refit.result:
+                    return False
+                self._adopt(self._refit.result, time)
+            if self._refit or not self._plan(time):
+                return True
+
+    def _plan(self, time: int) -> bool:
+        """Ask for a fit if one is due, or if a symbol has come of age."""
+        if time < self._next_cutoff and not self._short:
+            return False
+        eligible = self._survey(time)
+        newcomers = not set(eligible) <= set(self._asked_for)
+        if not eligible or (time < self._next_cutoff and not newcomers):
+            return False
+        if newcomers or not self.serving:
+            self._ask(eligible, time, effective=time)
+        else:
+            # After a cold start the cut-off that is due may lie a little in the past.
+            recent = time - self.schedule.delay < self._next_cutoff
+            cutoff = self._next_cutoff if recent else time
+            self._ask(eligible, cutoff, effective=cutoff + self.schedule.delay)
+        return True
+
+    def _ask(self, symbols: tuple[str, ...], cutoff: int, effective: int) -> None:
+        schedule = self.schedule
+        panel = self.history.panel(symbols, cutoff - schedule.window, cutoff).trimmed()
+        self._refit = _Refit(FitRequest(self._spec, schedule.horizon, symbols, panel), effective)
+        self._asked_for = symbols
+        self._next_cutoff = schedule.next_cutoff(cutoff, self._born)
+
+    def _adopt(self, fit: Fit, time: int) -> None:
+        self._refit = None
+        # A fit that loses a symbol is worse than the last, until the last is a quarter window old.
+        recent = self.serving and time - self.serving.cutoff < self.schedule.window // 4
+        lost = [s for s in fit.left_out if recent and self.settled and s in self.settled.symbols]
+        if fit.model and not lost:
+            self._successes += 1
+            self.serving = fit
+            self._replay(time)
+            return
+        self._failures += 1
+        self._last_failure = fit.failure or "; ".join(f"{s}: {fit.left_out[s]}" for s in lost)
+        retry = round_up(time + _RETRY_AFTER, self.schedule.horizon)
+        self._next_cutoff = min(self._next_cutoff, retry) if self._next_cutoff > time else retry
+
+    def _replay(self, time: int) -> None:
+        if self.serving and self.serving.model:
+            self.settled = self.serving.model.copy()
+            self.settled.update(self.history.panel(self.settled.symbols, self.serving.cutoff, time))
+
+    def _survey(self, cutoff: int) -> tuple[str, ...]:
+        """The symbols with enough bars for a fit at `cutoff`. Notes how short the others are."""
+        schedule = self.schedule
+        panel = self.history.panel(self._symbols, cutoff - schedule.window, cutoff)
+        present = np.isfinite(panel.prices[:, :, 0])
+        counts = present.sum(axis=0)
+        needed = MIN_HORIZONS * schedule.horizon // schedule.bar
+        if self._spec.name != "classic" and counts.max() >= needed:
+            needed = min(needed, MIN_BARS_OF_NEW_LISTING)
+        enough = counts >= needed
+        self._short = {s: int(n) for s, n in zip(self._symbols, counts, strict=True) if n < needed}
+        self._born = panel.start + schedule.bar * int(present.argmax(axis=0)[enough].max(initial=0))
+        return tuple(symbol for symbol in self._symbols if symbol not in self._short)
