@@ -1,90 +1,112 @@
-"""Fits, made in a worker process with a deadline. Run as a module, this file is that worker."""
+"""Each fit in a worker process of its own, with a deadline."""
 
 import asyncio
+import gc
 import logging
+import multiprocessing
 import os
-import pickle
 import signal
-import struct
 import sys
+import warnings
+from collections.abc import Callable
+from concurrent.futures import Executor
+from functools import partial
+from multiprocessing.connection import Connection
+from types import ModuleType
+from typing import TypeVar, cast
 
-from tailwatch_engine.fitting import Fit, FitRequest, fit
+import numpy as np
+
+from tailwatch.simulator.synthetic import START, synthetic_market
+from tailwatch_engine import MonitorConfig, Portfolio, Replay
+from tailwatch_engine.errors import FitError
+from tailwatch_engine.fitting import Fit, FitRequest, ModelName, fit
+from tailwatch_engine.margins.garch import Garch, GarchFilter
+from tailwatch_engine.times import MINUTE
 
 log = logging.getLogger(__name__)
 
-# Pickles pass only along the pipe between the daemon and its own child. None is ever stored.
-_LENGTH = struct.Struct("!Q")
+_Result = TypeVar("_Result")
+
+# A fork shares the daemon's 200 MB of libraries. Only Linux's own are safe to fork.
+_FORK = sys.platform == "linux"
 
 
 class Fitter:
-    """Starts the worker when it is needed. `close` ends it, which gives its memory back."""
+    """Workers are forked on the monitor's `thread`, so no kernel is running or loading then."""
 
-    def __init__(self, deadline: float) -> None:
-        self._deadline = deadline
-        self._worker: asyncio.subprocess.Process | None = None
-
-    async def start(self) -> asyncio.subprocess.Process:
-        if self._worker is None or self._worker.returncode is not None:
-            # -P keeps the working directory, which may hold anything, off the import path.
-            self._worker = await asyncio.create_subprocess_exec(
-                sys.executable,
-                "-P",
-                "-m",
-                __name__,
-                stdin=asyncio.subprocess.PIPE,
-                stdout=asyncio.subprocess.PIPE,
-            )
-        return self._worker
+    def __init__(self, thread: Executor, deadline: float) -> None:
+        self._thread, self._deadline = thread, deadline
 
     async def fit(self, request: FitRequest) -> Fit:
         """A worker that dies or runs late gives a failed fit."""
         try:
+            return await self._in_worker(partial(_fit, request))
+        except FitError as error:
+            return Fit(request.horizon, request.cutoff, None, str(error))
+
+    async def compile_kernels(self, model: ModelName) -> None:
+        """Fill the cache of compiled kernels, so that the daemon never holds a compiler's heap."""
+        try:
+            await self._in_worker(partial(_rehearse, model))
+        except FitError as error:
+            log.warning("the kernels were not compiled in advance: %s", error)
+
+    async def _in_worker(self, job: Callable[[], _Result]) -> _Result:
+        context = (
+            multiprocessing.get_context("fork") if _FORK else multiprocessing.get_context("spawn")
+        )
+        results, sender = context.Pipe(duplex=False)
+        worker = context.Process(target=_work, args=(job, sender), daemon=True)
+        try:
+            with sender, warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+                await asyncio.wrap_future(self._thread.submit(worker.start))
             async with asyncio.timeout(self._deadline):
-                return await self._exchange(request)
+                # The result is pickled only along this pipe, and never stored.
+                result: _Result = await asyncio.to_thread(results.recv)
+                return result
         except TimeoutError:
-            failure = f"it took over {self._deadline:g} s"
+            raise FitError(f"it took over {self._deadline:g} s") from None
         except (OSError, EOFError) as error:
-            failure = f"its process ended ({type(error).__name__})"
-        await self.close()
-        return Fit(request.horizon, request.cutoff, None, failure)
-
-    async def close(self) -> None:
-        worker, self._worker = self._worker, None
-        if worker:
-            if worker.returncode is None:
+            raise FitError(f"its process gave no result ({type(error).__name__})") from None
+        finally:
+            if worker.pid:
                 worker.kill()
-            await worker.wait()
-
-    async def _exchange(self, request: FitRequest) -> Fit:
-        worker = await self.start()
-        assert worker.stdin
-        assert worker.stdout
-        worker.stdin.write(_framed(request))
-        await worker.stdin.drain()
-        (length,) = _LENGTH.unpack(await worker.stdout.readexactly(_LENGTH.size))
-        result: Fit = pickle.loads(await worker.stdout.readexactly(length))
-        return result
+                await asyncio.to_thread(worker.join)
 
 
-def _framed(value: FitRequest | Fit) -> bytes:
-    body = pickle.dumps(value)
-    return _LENGTH.pack(len(body)) + body
-
-
-def _serve() -> None:
-    """Answer requests until the daemon closes the pipe."""
-    signal.signal(
-        signal.SIGINT, signal.SIG_IGN
-    )  # Ctrl-C reaches the whole group; the daemon decides
+def _work(job: Callable[[], object], results: Connection) -> None:
+    gc.freeze()  # collecting the daemon's objects would copy every page of them
+    signal.set_wakeup_fd(-1)
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches all; the daemon decides
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    logging.captureWarnings(False)
+    if _FORK:  # let go of the daemon's sockets
+        os.closerange(3, results.fileno())
+        os.closerange(results.fileno() + 1, os.sysconf("SC_OPEN_MAX"))
     os.nice(5)
-    # A library that prints must not write into the pipe.
-    replies = os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)
-    while header := sys.stdin.buffer.read(_LENGTH.size):
-        request = pickle.loads(sys.stdin.buffer.read(*_LENGTH.unpack(header)))
-        replies.write(_framed(fit(request)))
-        replies.flush()
+    results.send(job())
+    os._exit(0)
 
 
-if __name__ == "__main__":
-    _serve()
+def _fit(request: FitRequest) -> Fit:
+    if request.spec.name == "classic":
+        # `arch` imports matplotlib if it can, and that is 30 MB for plots that are never drawn.
+        sys.modules.setdefault("matplotlib", cast(ModuleType, None))
+    return fit(request)
+
+
+def _rehearse(model: ModelName) -> None:
+    market = dict(list(synthetic_market(days_before=0.5, days_after=0).items())[:2])
+    config = MonitorConfig(
+        symbols=tuple(market),
+        portfolios=(Portfolio.of_weights(dict.fromkeys(market, 1.0)),),
+        horizons=(5 * MINUTE,),
+        model="vine" if model == "vine" else "default",
+        draws=256,
+    )
+    replay = Replay(config, market)
+    replay.advance_to(START)
+    replay.monitor.snapshot()
+    if model == "classic":  # its one other kernel, without the memory of importing `arch` too
+        GarchFilter([Garch(*[0.0] * 8)], 1).variances(np.zeros((1, 1)))

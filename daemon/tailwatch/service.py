@@ -36,7 +36,7 @@ from tailwatch_engine.times import format_duration, format_time
 log = logging.getLogger(__name__)
 
 _SHORTEST_REFRESH, _LONGEST_REFRESH = 0.1, 1.0
-_WORKER_IDLE = 30.0
+_EXPLORE_EVERY = 2.0
 _LAG_PROBE, _LAG_PROBES_KEPT = 0.1, 100
 
 
@@ -55,6 +55,7 @@ class Service:
         self._hold_replays(waiting)
         self.board = Board(Report(settings, source, waiting.snapshot()))
         self.address = ""
+        self._thread = ThreadPoolExecutor(1, "monitor")
         self._changed = asyncio.Event()
         self._fit_wanted = asyncio.Event()
         self._requests: dict[int, FitRequest] = {}  # by horizon: awaited, and not yet answered
@@ -99,69 +100,60 @@ class Service:
             await self._refresh_forever(monitor, feed)
 
     async def _refresh_forever(self, monitor: Monitor, feed: Feed) -> None:
-        thread = ThreadPoolExecutor(1, "monitor")
-        try:
-            while True:
-                self._changed.clear()
-                inbox, self._inbox = self._inbox, []
-                delivery, taken, health = feed.take(), time.time(), feed.health()
-                work = thread.submit(_refresh, monitor, delivery, inbox, self.board.latest.unpriced)
-                result = await asyncio.wrap_future(work)
-                self._requests = {
-                    r.horizon: r for r in result.requests if self._answered.get(r.horizon) is not r
-                }
-                if self._requests:
-                    self._fit_wanted.set()
-                before = self.board.latest
-                updated = {
-                    (risk.portfolio, h.horizon): taken
-                    - max((health.ages[s] for s in risk.exposures), default=0)
-                    for h in result.snapshot.horizons
-                    for risk in h.portfolios
-                    if risk.measures
-                }
-                report = replace(
-                    before,
-                    snapshot=result.snapshot,
-                    feed=feed.health(),
-                    timings=Timings(result.seconds, max(self._lags), dict(self._fit_seconds)),
-                    updated={**before.updated, **updated},
-                    made=time.monotonic(),
-                )
-                self.board.post(report, result.forecasts)
-                _log_changes(before, report)
-                await asyncio.sleep(max(_SHORTEST_REFRESH - result.seconds, 0))
-                with contextlib.suppress(TimeoutError):
-                    await asyncio.wait_for(
-                        self._changed.wait(), _LONGEST_REFRESH - _SHORTEST_REFRESH
-                    )
-        finally:
-            thread.shutdown(wait=False)
+        explored = 0.0
+        while True:
+            self._changed.clear()
+            inbox, self._inbox = self._inbox, []
+            delivery, taken, health = feed.take(), time.time(), feed.health()
+            if explore := time.monotonic() - explored > _EXPLORE_EVERY:
+                explored = time.monotonic()
+            before = self.board.latest
+            work = self._thread.submit(_refresh, monitor, delivery, inbox, before.unpriced, explore)
+            result = await asyncio.wrap_future(work)
+            self._requests = {
+                r.horizon: r for r in result.requests if self._answered.get(r.horizon) is not r
+            }
+            if self._requests:
+                self._fit_wanted.set()
+            updated = {
+                (risk.portfolio, h.horizon): taken
+                - max((health.ages[s] for s in risk.exposures), default=0)
+                for h in result.snapshot.horizons
+                for risk in h.portfolios
+                if risk.measures
+            }
+            report = replace(
+                before,
+                snapshot=result.snapshot,
+                feed=feed.health(),
+                timings=Timings(result.seconds, max(self._lags), dict(self._fit_seconds)),
+                updated={**before.updated, **updated},
+                made=time.monotonic(),
+            )
+            self.board.post(report, result.forecasts)
+            _log_changes(before, report)
+            await asyncio.sleep(max(_SHORTEST_REFRESH - result.seconds, 0))
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(_LONGEST_REFRESH - _SHORTEST_REFRESH):
+                    await self._changed.wait()
 
     async def _fit_forever(self) -> None:
-        fitter = Fitter(self._settings.risk.fit_deadline)
-        try:
-            await fitter.start()  # so that it imports while history loads
-            while True:
-                if not self._requests:
-                    self._fit_wanted.clear()
-                    try:
-                        await asyncio.wait_for(self._fit_wanted.wait(), _WORKER_IDLE)
-                    except TimeoutError:
-                        await fitter.close()
-                    continue
-                # The one that has waited longest in market time, so that none starves.
-                request = min(self._requests.values(), key=lambda r: (r.cutoff, r.horizon))
-                began = time.monotonic()
-                fit = await fitter.fit(request)
-                self._fit_seconds[fit.horizon] = time.monotonic() - began
-                _log_fit(fit, self._fit_seconds[fit.horizon])
-                self._answered[fit.horizon] = request
-                self._requests.pop(fit.horizon, None)
-                self._inbox.append(fit)
-                self._changed.set()
-        finally:
-            await fitter.close()
+        fitter = Fitter(self._thread, self._settings.risk.fit_deadline)
+        await fitter.compile_kernels(self._settings.risk.model)
+        while True:
+            while not self._requests:
+                self._fit_wanted.clear()
+                await self._fit_wanted.wait()
+            # The one that has waited longest in market time, so that none starves.
+            request = min(self._requests.values(), key=lambda r: (r.cutoff, r.horizon))
+            began = time.monotonic()
+            fit = await fitter.fit(request)
+            self._fit_seconds[fit.horizon] = time.monotonic() - began
+            _log_fit(fit, self._fit_seconds[fit.horizon])
+            self._answered[fit.horizon] = request
+            self._requests.pop(fit.horizon, None)
+            self._inbox.append(fit)
+            self._changed.set()
 
     def _replays(self) -> list[tuple[Scenario, Period]]:
         scenarios = self._settings.scenarios.items()
@@ -202,6 +194,7 @@ def _refresh(
     delivery: Delivery,
     inbox: list[Fit | tuple[Scenario, Missing | None]],
     unpriced: Mapping[str, str],
+    explore: bool,
 ) -> _Refreshed:
     """All that the monitor's thread does."""
     began = time.monotonic()
@@ -218,7 +211,7 @@ def _refresh(
         for symbol, reason in unpriced.items()
         for bar in monitor.config.history_needed
     }
-    snapshot = monitor.snapshot(delivery.quotes, {**delivery.outages, **outages})
+    snapshot = monitor.snapshot(delivery.quotes, {**delivery.outages, **outages}, explore=explore)
     return _Refreshed(snapshot, forecasts, monitor.fit_requests(), time.monotonic() - began)
 
 

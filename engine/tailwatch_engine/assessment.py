@@ -22,9 +22,6 @@ LADDER = tuple(percent / 100 for percent in range(-30, 31, 5) if percent)
 REVERSE_SHARE_OF_GROSS = 0.1
 
 _STRESS_DRAWS = 4_096
-# The ladder and reverse stress cost many times what VaR does. Between closes they are reused
-# until a volatility or an exposure has moved by this share.
-_REUSE_VOLATILITY, _REUSE_EXPOSURE = 0.02, 0.002
 
 
 @dataclass(frozen=True)
@@ -46,19 +43,12 @@ class Market:
         return min(reasons, key=lambda reason: list(Cause).index(reason.cause), default=None)
 
 
-@dataclass(frozen=True)
-class _Explored:
-    key: object
-    volatility: Floats
-    exposures: Floats
-    answers: list[tuple[dict[float, StressLoss], ReverseStress | None]]
-
-
 class Assessor:
     def __init__(self, config: MonitorConfig, horizon: int) -> None:
         self._config, self._horizon = config, horizon
         self._draws = lru_cache(2)(lambda count, symbols: Draws(count, symbols, config.seed))
-        self._explored: _Explored | None = None
+        self._explored: dict[str, tuple[dict[float, StressLoss], ReverseStress | None]] = {}
+        self._explored_without: set[str] = set()
 
     def portfolios(self, market: Market) -> tuple[PortfolioRisk, ...]:
         """VaR and CVaR. A portfolio that lacks any symbol gets no figure for the rest."""
@@ -100,36 +90,27 @@ class Assessor:
         )
 
     def explore(
-        self, market: Market, risks: tuple[PortfolioRisk, ...], revision: object
+        self, market: Market, risks: tuple[PortfolioRisk, ...], afresh: bool
     ) -> tuple[PortfolioRisk, ...]:
-        """Add the ladder and reverse stress. `revision` changes whenever the model has stepped."""
-        priced, outlook = self._priced(market), market.outlook
-        if not (outlook and priced and risks):
+        """Add the ladder and reverse stress. Old ones serve while the same symbols are fresh."""
+        outlook = market.outlook
+        if not (outlook and risks):
             return risks
-        key = (revision, tuple(market.missing))
-        exposures = np.array([exposures for _, exposures in priced])
-        last = self._explored
-        if not (
-            last
-            and last.key == key
-            and np.allclose(outlook.volatility, last.volatility, _REUSE_VOLATILITY, 0)
-            and np.allclose(exposures, last.exposures, _REUSE_EXPOSURE, 0)
-        ):
+        if afresh or not self._explored or self._explored_without != set(market.missing):
             rungs = self._rungs(market, outlook)
-            answers = [
-                (
-                    {move: rung.loss(e) for move, rung in rungs.items()},
-                    _reverse(market, outlook, p, e),
+            self._explored_without = set(market.missing)
+            self._explored = {
+                portfolio.name: (
+                    {move: rung.loss(exposures) for move, rung in rungs.items()},
+                    _reverse(market, outlook, portfolio, exposures),
                 )
-                for p, e in priced
-            ]
-            last = self._explored = _Explored(key, outlook.volatility, exposures, answers)
-        found = {p.name: answer for (p, _), answer in zip(priced, last.answers, strict=True)}
+                for portfolio, exposures in self._priced(market)
+            }
         return tuple(
-            replace(r, ladder=found[r.portfolio][0], reverse=found[r.portfolio][1])
-            if r.portfolio in found
-            else r
-            for r in risks
+            replace(risk, ladder=found[0], reverse=found[1])
+            if (found := self._explored.get(risk.portfolio))
+            else risk
+            for risk in risks
         )
 
     def _rungs(self, market: Market, outlook: Outlook) -> dict[float, Stress]:

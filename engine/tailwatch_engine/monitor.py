@@ -108,11 +108,19 @@ class Monitor:
         self,
         quotes: Mapping[str, Quote] | None = None,
         outages: Mapping[Series, Missing] | None = None,
+        *,
+        explore: bool = True,
     ) -> Snapshot:
-        """The figures now. `quotes` are prices since the last close; `outages` are not trusted."""
+        """The figures now. `quotes` are prices since the last close; `outages` are not trusted.
+
+        The ladder and reverse stress cost many times what the rest does. Without `explore`, the
+        last ones are reused.
+        """
         quotes = quotes or {}
         times = [h.end for h in self._histories.values()] + [q.time for q in quotes.values()]
-        horizons = (self._assess(track, quotes, outages or {}) for track in self._tracks.values())
+        horizons = (
+            self._assess(track, quotes, outages or {}, explore) for track in self._tracks.values()
+        )
         return Snapshot(max(times), tuple(horizons))
 
     def _close(self, track: Track, time: int) -> Forecast:
@@ -133,7 +141,11 @@ class Monitor:
         )
 
     def _assess(
-        self, track: Track, quotes: Mapping[str, Quote], outages: Mapping[Series, Missing]
+        self,
+        track: Track,
+        quotes: Mapping[str, Quote],
+        outages: Mapping[Series, Missing],
+        explore: bool,
     ) -> HorizonRisk:
         horizon, bar = track.schedule.horizon, track.schedule.bar
         model, assessor = track.current(), self._assessors[horizon]
@@ -144,8 +156,7 @@ class Monitor:
         if model:
             forming, prices = _forming_bar(model, track.history, quotes)
             market = Market(model.outlook(forming), prices, missing)
-        revision = (track.history.revision, track.fit_status)
-        risks = assessor.explore(market, assessor.portfolios(market), revision)
+        risks = assessor.explore(market, assessor.portfolios(market), afresh=explore)
         scenarios = tuple(
             ScenarioResult(s.name, withheld) if withheld else assessor.scenario(market, s)
             for s, withheld in self._scenarios.values()

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import gc
 import logging
 import os
 import signal
@@ -22,6 +23,8 @@ def run_until_signalled(main: Coroutine[Any, Any, None]) -> NoReturn:
         with contextlib.suppress(asyncio.CancelledError):
             await task
 
+    # What is imported lives for ever. Left out of collections, it stays shared with the workers.
+    gc.freeze()
     asyncio.run(guarded())
     logging.getLogger(__name__).info("stopped")
     logging.shutdown()

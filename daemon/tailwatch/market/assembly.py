@@ -87,9 +87,9 @@ class Assembler:
         """The bars closed since the last call, or None if neither they nor `through` are new."""
         if not self._ready and self.through == self._reported:
             return None
-        rows = [(c.start // 1000, c.open, c.high, c.low, c.close, c.volume) for c in self._ready]
+        rows = ((c.start // 1000, c.open, c.high, c.low, c.close, c.volume) for c in self._ready)
         self._ready, self._reported = [], self.through
-        starts, open_, high, low, close, volume = np.array(rows).reshape(-1, 6).T
+        starts, open_, high, low, close, volume = np.fromiter(rows, (float, 6)).T
         return Bars.of(self.seconds, starts, close, open=open_, high=high, low=low, volume=volume)
 
     def _release(self) -> None:

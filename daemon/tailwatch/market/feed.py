@@ -1,6 +1,7 @@
 """The live feed: Bybit's streams and REST in; closed bars, quotes and their freshness out."""
 
 import asyncio
+import contextlib
 import logging
 import math
 import time
@@ -26,6 +27,7 @@ log = logging.getLogger(__name__)
 _CHECK_EVERY = 0.2
 _WAIT_FOR_CONFIRM = 2.0  # before REST is asked for a bar that the stream owes
 _EMPTY_PAGES_THAT_END_HISTORY = 2
+_HISTORIES_AT_ONCE = 3  # each is held whole until it has loaded
 _PROGRESS_EVERY = 2.0
 
 
@@ -75,6 +77,7 @@ class Feed:
         self._rest, self._stale_after, self._changed = rest, stale_after, changed
         self._bar_sizes = list(history)
         self._now = rest.server_time / 1000
+        self._loading = asyncio.Semaphore(_HISTORIES_AT_ONCE)
         started = time.monotonic()
         self._symbols = {key: _Symbol(heard=started, renewed=started) for key in keys}
         self._series = {
@@ -189,7 +192,8 @@ class Feed:
             await series.wake.wait()
             before = assembler.through
             try:
-                await self._fill(key, series)
+                async with contextlib.nullcontext() if before else self._loading:
+                    await self._fill(key, series)
                 series.trouble = "" if assembler.through > before else "Bybit has not sent it"
             except RestError as error:
                 series.trouble = str(error)

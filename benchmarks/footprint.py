@@ -1,0 +1,96 @@
+"""The daemon's peak memory and mean CPU with three assets, against the simulated exchange.
+
+    python benchmarks/footprint.py [--data DATA] [--model default] [--speed 1] [--seconds 60]
+
+Memory is the peak PSS of the daemon and its workers together, from launch, with the kernels
+compiled from nothing. CPU is theirs too, from when it is ready. The exchange runs in this process,
+and is not counted.
+"""
+
+import argparse
+import asyncio
+import contextlib
+import os
+import socket
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import aiohttp
+import psutil
+
+from tailwatch.cli.demo_stage import Stage
+from tailwatch.simulator.exchange import Exchange
+
+
+def pss(daemon):
+    """Ours alone: pages shared with this process are counted as if it were not here."""
+    private, mapped = 0, {}
+    for process in (daemon, *daemon.children(recursive=True)):
+        with contextlib.suppress(psutil.NoSuchProcess, FileNotFoundError, ProcessLookupError):
+            rollup = Path(f"/proc/{process.pid}/smaps_rollup").read_text().splitlines()[1:]
+            sizes = {line.split(":")[0]: int(line.split()[1]) * 1024 for line in rollup}
+            private += sizes["Pss_Anon"]
+            mapped[process.pid] = sizes["Rss"] - sizes["Anonymous"]
+    return private + max(mapped.values(), default=0)
+
+
+async def is_ready(session, port):
+    try:
+        async with session.get(f"http://127.0.0.1:{port}/readyz") as response:
+            return response.status == 200
+    except aiohttp.ClientConnectionError:
+        return False
+
+
+async def measure(arguments, cache):
+    stage = Stage.of_files(arguments.data, None) if arguments.data else Stage.synthetic(None)
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    async with (
+        Exchange(stage.market, stage.start).serving() as exchange,
+        aiohttp.ClientSession() as session,
+    ):
+        playing = asyncio.create_task(exchange.play())
+        settings = {f"TAILWATCH_BYBIT__{key.upper()}": url for key, url in exchange.urls.items()}
+        settings |= {
+            "TAILWATCH_LISTEN": f"127.0.0.1:{port}",
+            "TAILWATCH_RISK__MODEL": arguments.model,
+        }
+        settings |= {"TAILWATCH_LOG__LEVEL": "warning", "NUMBA_CACHE_DIR": cache}
+        launched, peak = time.monotonic(), 0
+        with psutil.Popen(
+            [sys.executable, "-m", "tailwatch", "run"], env=os.environ | settings
+        ) as daemon:
+            try:
+                while not await is_ready(session, port):
+                    if time.monotonic() - launched > 120:
+                        raise SystemExit("the daemon was not ready within two minutes")
+                    peak = max(peak, pss(daemon))
+                    await asyncio.sleep(0.05)
+                ready, cpu, exchange.speed = (
+                    time.monotonic(),
+                    sum(daemon.cpu_times()[:4]),
+                    arguments.speed,
+                )
+                while time.monotonic() - ready < arguments.seconds:
+                    peak = max(peak, pss(daemon))
+                    await asyncio.sleep(0.1)
+                share = (sum(daemon.cpu_times()[:4]) - cpu) / (time.monotonic() - ready)
+                print(f"ready in {ready - launched:.1f} s")
+                print(f"memory: peak {peak / 1e6:.0f} MB, at the end {pss(daemon) / 1e6:.0f} MB")
+                print(f"CPU: {share:.3f} of a core")
+            finally:
+                daemon.terminate()
+                playing.cancel()
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--data", type=Path)
+    parser.add_argument("--model", default="default")
+    parser.add_argument("--speed", type=float, default=1.0)
+    parser.add_argument("--seconds", type=float, default=60.0)
+    with tempfile.TemporaryDirectory() as empty_cache:
+        asyncio.run(measure(parser.parse_args(), empty_cache))
