@@ -26,6 +26,7 @@ ModelName = Literal["default", "classic", "vine"]
 
 _GARCH_ROWS = 8_000
 _WARM_UP_BARS = 20
+_WEIGHT_OF_FALLS = 0.95
 # A fit is dropped if more than this share of its own window falls in its two 2.5% tails.
 _MOST_IN_TAILS = 0.2
 
@@ -98,8 +99,8 @@ def _fit_model(request: FitRequest, left_out: dict[str, str]) -> tuple[Model, Fl
 
     scores = margins.bar_shocks.to_scores(residuals)
     outcome_scores = margins.shocks.to_scores(outcomes.z)
-    components = 1 if garch else 2
-    correlation = fit_correlation(scores, outcomes.rows[:-1], outcome_scores[1:], components)
+    components, falls = (1, 0.5) if garch else (2, _WEIGHT_OF_FALLS)
+    correlation = fit_correlation(scores, outcomes.rows[:-1], outcome_scores[1:], components, falls)
     pairs = [
         fit_watch(
             (symbols.index(a), symbols.index(b)),

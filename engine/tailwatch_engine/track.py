@@ -123,8 +123,8 @@ class Track:
             held = self._short[symbol] * self.schedule.bar // horizon
             return Missing(
                 Cause.SHORT_HISTORY,
-                f"too little history: {symbol} has {held} "
-                f"horizons of {format_duration(horizon)}, and needs {MIN_HORIZONS}",
+                f"too little history: {symbol} has {held} of the {MIN_HORIZONS} horizons "
+                f"of {format_duration(horizon)} that it needs",
             )
         if self.serving and symbol in self.serving.left_out:
             return Missing(Cause.FIT_FAILED, f"{symbol}: {self.serving.left_out[symbol]}")

@@ -57,7 +57,8 @@ class Exchange:
             await asyncio.sleep(_TICK)
             elapsed, last = time.monotonic() - last, time.monotonic()
             step = min(elapsed * self.speed, _MOST_BARS_A_TICK * self._bar)
-            await self.advance_to(min(self.now + step, self.end))
+            if step:
+                await self.advance_to(min(self.now + step, self.end))
 
     async def advance_to(self, now: float) -> None:
         """Send the trades, marks and candles of the time that passes."""

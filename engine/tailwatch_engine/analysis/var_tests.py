@@ -47,8 +47,8 @@ def shortfall_test(ratios: Floats) -> float | None:
         return None
     rng = np.random.default_rng(0)
     observed = (ratios.mean() - 1) / ratios.std()
-    resamples = (rng.choice(ratios, len(ratios)) for _ in range(_RESAMPLES))
-    below = sum(x.mean() - ratios.mean() <= observed * x.std() for x in resamples)
+    blocks = (rng.choice(ratios, (100, len(ratios))) for _ in range(_RESAMPLES // 100))
+    below = sum((x.mean(1) - ratios.mean() <= observed * x.std(1)).sum() for x in blocks)
     return float(min(1.0, 2 * (min(below, _RESAMPLES - below) + 1) / (_RESAMPLES + 1)))
 
 

@@ -20,12 +20,14 @@ _PRIOR = {1: np.array([-4.0, 1.5]), 2: np.array([-3.0, -6.0, 0.7, 1.0])}
 
 
 def fit_correlation(
-    bar_scores: Floats, origins: Ints, outcome_scores: Floats, components: int
+    bar_scores: Floats, origins: Ints, outcome_scores: Floats, components: int, falls: float = 0.5
 ) -> CorrelationFilter:
     """Fit by maximum likelihood, a step at a time. The result stands before the first bar.
 
     `outcome_scores` are those of the returns over the horizons that start after the rows
-    `origins` of `bar_scores`.
+    `origins` of `bar_scores`. Those in which the market fell get the share `falls` of the weight.
+    Symbols fall together more than they rise together, and a t copula must choose between the
+    two. If the truth is symmetric, no choice of `falls` biases the fit.
     """
     rates, weights = _unpack(_PRIOR[components])
     if bar_scores.shape[1] == 1:
@@ -36,7 +38,7 @@ def fit_correlation(
     dynamics = CorrelationDynamics(floats(level[np.ix_(core, core)]), rates, weights, _FIRST_NU)
     dynamics = _fit_rates(_fit_nu(dynamics, sample[-_MOST_ROWS:]), sample[-_MOST_ROWS:])
     dynamics = _fit_nu(dynamics, sample[-_MOST_ROWS:])
-    horizon = _fit_horizon(dynamics, sample, origins, outcome_scores[:, core])
+    horizon = _fit_horizon(dynamics, sample, origins, outcome_scores[:, core], falls)
     return CorrelationFilter(replace(dynamics, level=level), horizon)
 
 
@@ -96,7 +98,7 @@ def _fit_rates(dynamics: CorrelationDynamics, scores: Floats) -> CorrelationDyna
 
 
 def _fit_horizon(
-    dynamics: CorrelationDynamics, bar_scores: Floats, origins: Ints, outcomes: Floats
+    dynamics: CorrelationDynamics, bar_scores: Floats, origins: Ints, outcomes: Floats, falls: float
 ) -> HorizonMap:
     usable = np.flatnonzero(np.isfinite(outcomes).all(axis=1))[-_MOST_OUTCOMES:]
     if not len(usable):
@@ -104,6 +106,7 @@ def _fit_horizon(
     x = scores_to_t(bar_scores, dynamics.nu)
     before = CorrelationFilter(dynamics).update_t(x, origins[usable]).kept
     scores = outcomes[usable]
+    emphasis = 2 * np.where(scores.sum(axis=1) < 0, falls, 1 - falls)
     # With few outcomes the horizon is taken to look like the bars.
     prior, spread = np.array([1.0, 1.0, 1 / dynamics.nu]), np.array([0.1, 0.25, 0.05])
 
@@ -116,7 +119,9 @@ def _fit_horizon(
         for i in range(t.shape[1]):
             white[:, i] = (t[:, i] - (factor[:, i, :i] * white[:, :i]).sum(1)) / factor[:, i, i]
         log_determinant = 2 * np.log(factor.diagonal(axis1=1, axis2=2)).sum(axis=1)
-        fit = t_copula_log_density(t, (white**2).sum(axis=1), log_determinant, 1 / point[2]).sum()
+        fit = emphasis @ t_copula_log_density(
+            t, (white**2).sum(axis=1), log_determinant, 1 / point[2]
+        )
         return float((((point - prior) / spread) ** 2).sum() / 2 - fit)
 
     t = scores_to_t(scores, dynamics.nu)

@@ -105,6 +105,6 @@ def _solve(code: int, p: float, v: float, a: float, b: float) -> float:
         slope = math.exp(log_density(code, unrotated, u, v, a, b)) * u * (1 - u) / (h * (1 - h))
         step = miss / slope
         if abs(step) < 1e-6 or high - low < 1e-10:
-            return 1 / (1 + math.exp(-min(max(x - step, low), high)))
+            return 1 / (1 + math.exp(-(x - step if low < x - step < high else x)))
         x = x - step if low < x - step < high else (low + high) / 2
     return 1 / (1 + math.exp(-x))

@@ -1,0 +1,33 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint install
+
+demo: install
+	$(BIN)/tailwatch demo $(ARGS)
+
+test: .venv/.development .venv/.kernels
+	$(BIN)/pytest -n auto $(ARGS)
+
+lint: .venv/.development
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+install: .venv/.kernels
+
+.venv/.product: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --upgrade "pip>=25.1"
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable .
+	touch $@
+
+.venv/.development: .venv/.product
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --group dev
+	touch $@
+
+# Numba recompiles a kernel when its own file changes, but not when one that it calls does.
+.venv/.kernels: .venv/.product $(shell grep -rl --include='*.py' @kernel engine)
+	find engine -name '*.nb[ic]' -delete
+	touch $@

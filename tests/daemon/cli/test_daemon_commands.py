@@ -1,0 +1,93 @@
+import asyncio
+import json
+import os
+import socket
+import subprocess
+
+import psutil
+import pytest
+
+from tailwatch.simulator.exchange import Exchange
+from tailwatch.simulator.synthetic import START
+from tailwatch_engine.times import format_time
+from tests.support.live import TAILWATCH, Client, free_port, process, running, tailwatch, until
+from tests.support.markets import minutes, write_folder
+
+PIPES = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+
+
+def environment(exchange, address):
+    urls = {f"TAILWATCH_BYBIT__{key.upper()}": url for key, url in exchange.urls.items()}
+    return os.environ | urls | {"TAILWATCH_LISTEN": address}
+
+
+async def stop(child):
+    child.terminate()
+    output = await asyncio.to_thread(child.communicate, timeout=60)
+    assert child.returncode == 0, output
+    return output
+
+
+@pytest.mark.parametrize("when", ["ready", "fitting"])
+async def test_run_needs_no_file_logs_json_and_ends_cleanly_on_sigterm(when, tmp_path):
+    client = Client(f"127.0.0.1:{free_port()}")
+    async with Exchange(minutes(), START).serving() as exchange, running(exchange.play()):
+        options = PIPES | {"env": environment(exchange, client.address), "cwd": tmp_path}
+        with process(*TAILWATCH, "run", "--log-format", "json", **options) as child:
+            workers = await until(lambda: psutil.Process(child.pid).children())
+            if when == "ready":
+                await client.when("var_usd", portfolio="example", horizon="5m", confidence="0.99")
+            _, log = await stop(child)
+    assert not any(worker.is_running() for worker in workers)
+    assert [json.loads(line)["message"] for line in log.splitlines()][-1] == "stopped"
+
+
+async def test_a_port_in_use_is_a_clear_error():
+    async with Exchange(minutes(), START).serving() as exchange:
+        with socket.create_server(("127.0.0.1", 0)) as taken:
+            env = environment(exchange, f"127.0.0.1:{taken.getsockname()[1]}")
+            result = await asyncio.to_thread(tailwatch, "run", env=env)
+    assert (result.returncode, "listen: cannot serve on" in result.stderr) == (2, True)
+
+
+def test_check_names_the_mistake(tmp_path):
+    (path := tmp_path / "t.toml").write_text('[risk]\nhorizons = ["1h"]\n')
+    assert tailwatch("check", "--config", path).returncode == 0
+    path.write_text('[risk]\nhorizns = ["1h"]\n')
+    result = tailwatch("check", "--config", path)
+    assert (result.returncode, result.stderr) == (
+        2,
+        f"tailwatch: {path}: risk.horizns: is not a setting; did you mean horizons?\n",
+    )
+
+
+@pytest.mark.parametrize("source", ["synthetic", "replay"])
+async def test_the_demo_plays_through_a_crash_and_every_figure_moves(source, tmp_path):
+    client = Client(f"127.0.0.1:{free_port()}")
+    data = [
+        "--data",
+        write_folder(tmp_path / "prices", minutes()),
+        "--start",
+        format_time(START),
+    ] * (source == "replay")
+    # The demo must keep to its own exchange, whatever the environment says.
+    env = os.environ | {"TAILWATCH_BYBIT__REST_URL": f"http://127.0.0.1:{free_port()}"}
+    with process(
+        *TAILWATCH, "demo", "--listen", client.address, "--speed", 1_500, *data, env=env, **PIPES
+    ) as child:
+        await until(client.ready)
+        before = await client.scrape()
+        calm = before.value("price_usd", symbol="BTCUSDT")
+        after = await client.when("price_usd", lambda price: price < 0.92 * calm, symbol="BTCUSDT")
+        _, log = await stop(child)
+    assert after.value("info", source=source) == 1
+    assert f"http://{client.address}/" in log
+    for name in (
+        "var_usd",
+        "cvar_usd",
+        "stress_loss_usd",
+        "copula_rho",
+        "copula_nu",
+        "copula_delta",
+    ):
+        assert before.all(name)[0].value != after.all(name)[0].value, name

@@ -1,0 +1,145 @@
+import csv
+import json
+
+import numpy as np
+import pytest
+
+from tailwatch.simulator.synthetic import START
+from tailwatch_engine.times import format_time
+from tests.support.live import tailwatch
+from tests.support.markets import minutes, write_folder
+
+BOOK = ("--weights", "BTCUSDT=0.5,eth/usdt=-0.2", "--horizon", "5m")
+
+
+@pytest.fixture(scope="module")
+def data(tmp_path_factory):
+    return write_folder(tmp_path_factory.mktemp("prices"), minutes())
+
+
+def document(*arguments):
+    result = tailwatch(*arguments, "--json")
+    assert result.returncode == 0, result.stderr
+    return json.loads(result.stdout)
+
+
+def rows(path):
+    return list(csv.DictReader(path.read_text().splitlines()))
+
+
+def test_risk_gives_contributions_and_stress(data):
+    result = document(
+        "risk",
+        data,
+        *BOOK,
+        "--shock",
+        "BTCUSDT=-15%",
+        "--shock",
+        "SOLUSDT<=-5%",
+        "--reverse",
+        "0.01",
+    )
+    assert (result["time"], result["horizon_seconds"]) == (format_time(START + 86_400), 300)
+    for level in result["risk"]:
+        assert (
+            0 < level["var"] < level["cvar"] == pytest.approx(sum(level["contributions"].values()))
+        )
+    moves, loss = result["stress"]["moves"], result["stress"]["loss"]
+    assert moves["ETHUSDT"]["p05"] < moves["ETHUSDT"]["median"] < moves["ETHUSDT"]["p95"] < 0
+    assert moves["SOLUSDT"]["p95"] <= -0.05
+    assert loss["median"] == pytest.approx(0.075 + 0.2 * moves["ETHUSDT"]["median"], rel=1e-3)
+    assert (loss["naive"], len(result["ladder"]["rungs"])) == (0.075, 12)
+    reverse = result["reverse"]["moves"]
+    assert 0.5 * reverse["BTCUSDT"] - 0.2 * reverse["ETHUSDT"] == pytest.approx(-0.01, rel=1e-3)
+
+
+def test_risk_replays_a_period_in_a_table(data):
+    times = np.array([START + 7200, START + 10_800])
+    result = tailwatch("risk", data, *BOOK, "--replay", "/".join(map(format_time, times)))
+    btc, eth = (np.divide(*minutes()[s].closes_at(times[::-1])) - 1 for s in ("BTCUSDT", "ETHUSDT"))
+    assert f"Loss: median {0.2 * eth - 0.5 * btc:.5f}" in result.stdout
+
+
+def test_a_backtest_writes_its_files_and_agrees_with_risk(data, tmp_path):
+    span = ("--start", format_time(START - 1), "--end", format_time(START + 6 * 3600))
+    files = (
+        "--forecasts",
+        tmp_path / "f.csv",
+        "--given",
+        "BTCUSDT",
+        "--conditional",
+        tmp_path / "c.csv",
+    )
+    verdict = document("backtest", data, *BOOK, *span, *files, "--report", tmp_path / "r.html")
+    forecasts, conditionals = rows(tmp_path / "f.csv"), rows(tmp_path / "c.csv")
+    assert list(forecasts[0]) == ["time", "horizon_seconds", "confidence", "var", "cvar"]
+    assert list(conditionals[0]) == ["time", "symbol", "p05", "median", "p95"]
+    assert (len(forecasts), len(conditionals), verdict["risk"][0]["observations"]) == (146, 72, 72)
+    moment = document("risk", data, *BOOK, "--at", forecasts[-1]["time"])
+    assert moment["risk"][1]["cvar"] == pytest.approx(float(forecasts[-1]["cvar"]), rel=1e-6)
+    page = (tmp_path / "r.html").read_text()
+    assert page.count('class="plotly-graph-div"') == 3
+    assert "<script src" not in page
+    assert "Christoffersen" in tailwatch("backtest", data, *BOOK, *span).stdout
+
+
+def test_the_vine_says_when_the_t_copula_serves_its_stress(data):
+    arguments = ("risk", data, *BOOK, "--model", "vine", "--shock", "ETHUSDT=-3%")
+    assert document(*arguments)["stress"]["copula"] == "vine"
+    assert "t copula" in tailwatch(*arguments, "--correlation", "0.5").stderr
+
+
+def test_analyze_fit_ranks_the_true_family_first(data):
+    result = document("analyze", "fit", data, "--symbols", "BTCUSDT,ETHUSDT")
+    assert {"mu", "omega", "alpha", "beta"} <= result["margins"]["ETHUSDT"].keys()
+    assert result["copulas"][0]["family"] == "student"
+    assert result["copulas"][0]["parameters"][0] == pytest.approx(0.92 * 0.9, abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (("--horizon", "30s"), "30s is finer than the 1m bars"),
+        (("--horizon", "24h"), "too little history"),
+        (("--shock", "BTCUSDT=-100%"), "cannot fall by 100%"),
+        (("--weights", "BTCUSTD=1"), "did you mean BTCUSDT?"),
+        (("--weights", "BTCUSDT=half"), "--weights: BTCUSDT: 'half' is not a number"),
+        (("--at", "2099-01-01"), "after the prices end"),
+        (("--draws", "3"), "draws must be"),
+    ],
+)
+def test_a_mistake_exits_with_status_2_and_no_traceback(data, arguments, message):
+    result = tailwatch("risk", data, *BOOK, *arguments, "--json")
+    assert (result.returncode, result.stdout) == (2, "")
+    assert message in result.stderr
+    assert "Traceback" not in result.stderr
+
+
+def test_the_papers_static_copulas_are_reproduced(market_data):
+    path = market_data / "equity-indices" / "sp500_nasdaq_daily.csv"
+    found = {
+        c["family"]: c["parameters"][0]
+        for c in document("analyze", "fit", path, "--innovations", "normal")["copulas"]
+    }
+    paper = {
+        "gaussian": 0.8116,
+        "student": 0.8143,
+        "gumbel": 2.461,
+        "clayton": 1.659,
+        "frank": 8.391,
+    }
+    assert {family: found[family] for family in paper} == pytest.approx(paper, rel=0.01)
+
+
+def test_the_default_model_beats_garch_t_on_real_days(market_data):
+    book = (
+        "--weights",
+        "BTCUSDT=0.5,ETHUSDT=0.3,SOLUSDT=0.2",
+        "--horizon",
+        "24h",
+        "--start",
+        "2023-01-01",
+    )
+    level = document("backtest", market_data / "binance-spot-1h", *book)["risk"][1]
+    assert level["loss_ratio"] < 0.92
+    assert level["kupiec_p"] > 0.05

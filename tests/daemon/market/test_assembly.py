@@ -1,0 +1,87 @@
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tailwatch.bybit.wire import Candle
+from tailwatch.market.assembly import Assembler
+
+
+def candle(minute, close=None, confirm=True):
+    price = close or 100.0 + minute
+    return Candle(minute * 60_000, price, price, price, price, 1.0, confirm)
+
+
+def closes(assembler):
+    bars = assembler.take()
+    return [] if bars is None else bars.close.tolist()
+
+
+def loaded():
+    """With minutes 0 and 1 closed."""
+    assembler = Assembler(60, 0)
+    assembler.fetched([candle(0), candle(1), candle(2, 55)], now=150, last_trade=150)
+    assert closes(assembler) == [100, 101]
+    return assembler
+
+
+def test_unfinished_repeated_old_and_future_candles_are_not_passed_on():
+    assembler = loaded()
+    for each in (
+        candle(2, 55, confirm=False),
+        candle(2),
+        candle(2),
+        candle(2, 77),
+        candle(0),
+        candle(9),
+    ):
+        assembler.streamed(each, now=181)
+    assert closes(assembler) == [102]
+    assert (assembler.repeats, assembler.conflicts, assembler.has_gap) == (3, 1, False)
+
+
+def test_bars_behind_a_gap_wait_for_rest():
+    assembler = loaded()
+    assembler.streamed(candle(4), now=301)
+    assert (closes(assembler), assembler.has_gap, assembler.gaps) == ([], True, 1)
+    assembler.fetched([candle(2), candle(3), candle(4)], now=300.5, last_trade=300)
+    assert (closes(assembler), assembler.has_gap) == ([102, 103, 104], False)
+
+
+def test_a_stalled_candle_is_closed_by_rest_and_never_by_time():
+    assembler = loaded()
+    assembler.streamed(candle(2, 100, confirm=False), now=170)
+    assert (assembler.is_due(175), assembler.is_due(190), closes(assembler)) == (False, True, [])
+    assembler.fetched([candle(2, 97)], now=190, last_trade=170)
+    assert closes(assembler) == [97]
+
+
+@pytest.mark.parametrize(("last_trade", "through"), [(100, 240), (130, 120)])
+def test_a_bar_is_taken_to_be_absent_only_if_nothing_traded(last_trade, through):
+    assembler = Assembler(60, 0)
+    assembler.fetched([candle(0), candle(1)], now=250, last_trade=last_trade)
+    assert (closes(assembler), assembler.through) == ([100, 101], through)
+    assembler.streamed(candle(2), now=251)
+    assert closes(assembler) == [102]
+
+
+def test_a_gap_that_rest_never_fills_is_given_up():
+    assembler = loaded()
+    assembler.streamed(candle(4), now=301)
+    for expected in ([], [], [104]):
+        assembler.fetched([], now=302, last_trade=300)
+        assert closes(assembler) == expected
+
+
+@given(st.lists(st.integers(2, 12) | st.none()))
+def test_any_order_of_frames_and_fetches_gives_each_bar_once_in_order(events):
+    assembler, seen, now = loaded(), [], 150
+    for minute in [*events, 12, None]:
+        if minute is None:
+            assembler.fetched(
+                [candle(m) for m in range(assembler.cursor // 60, now // 60 + 1)], now, now
+            )
+        else:
+            now = max(now, 60 * minute + 65)
+            assembler.streamed(candle(minute), now)
+        seen += closes(assembler)
+    assert seen == [100 + minute for minute in range(2, 13)]

@@ -1,0 +1,97 @@
+import gzip
+import json
+
+import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+
+from tailwatch.market.files.prices import read_prices
+from tailwatch_engine import InputError
+
+CLEAN = """timestamp,open,high,low,close,volume
+1750550400000,1010.5,1012.25,1009,1011.5,3
+1750554000000,1011.5,1013,1010,1012.75,4
+1750557600000,1012.75,1014,1011,1013.5,5
+"""
+HEADER, *ROWS = CLEAN.splitlines()
+
+
+def with_times(*times):
+    return "\n".join([HEADER, *(time + row[13:] for time, row in zip(times, ROWS, strict=True))])
+
+
+def read(folder, content, name="BTCUSDT.csv"):
+    (folder / name).write_bytes(content if isinstance(content, bytes) else content.encode())
+    return read_prices(folder, ["BTCUSDT"])["BTCUSDT"]
+
+
+SAME = {
+    "gzip": gzip.compress(CLEAN.encode()),
+    "byte-order mark": CLEAN.encode("utf-8-sig"),
+    "UTF-16": CLEAN.replace("\n", "\r\n").encode("utf-16"),
+    "no header": "\n".join(ROWS),
+    "JSON": json.dumps([json.loads(f"[{row}]") for row in ROWS]),
+    "title and blank rows": "Prices from my broker\n\n" + CLEAN.replace("\n", "\n,,,,,\n"),
+    "newest first, one repeated": "\n".join([HEADER, *ROWS[::-1], ROWS[0]]),
+    "tabs and capitals": CLEAN.upper().replace(",", "\t"),
+    "decimal commas": CLEAN.replace(",", ";").replace(".", ","),
+    "reordered": "\n".join(",".join(line.split(",")[::-1]) for line in CLEAN.splitlines()),
+    "seconds": with_times("1750550400", "1750554000", "1750557600"),
+    "microseconds": with_times(*(row[:13] + "000" for row in ROWS)),
+    "offsets": with_times("2025-06-22T02:00:00+02:00", "2025-06-22 01:00", "2025-06-22T02:00:00Z"),
+    "day first": with_times("22/06/2025 00:00", "22/06/2025 1:00", "22/06/2025 2:00 AM"),
+}
+
+
+@pytest.mark.parametrize("content", SAME.values(), ids=SAME)
+def test_untidy_files_read_as_the_clean_one(tmp_path, content):
+    bars = read(tmp_path, content, "btc_usdt.csv")
+    assert (bars.seconds, bars.starts.tolist()) == (3600, [1750550400, 1750554000, 1750557600])
+    assert bars.values.tolist() == [json.loads(f"[{row}]")[1:] for row in ROWS]
+
+
+@pytest.mark.parametrize(
+    ("content", "fault"),
+    [
+        (CLEAN.replace("1012.75,4", "0,4"), "row 3: close is 0, and must be positive"),
+        (CLEAN.replace("1012.75,4", "abc,4"), "row 3: close is 'abc', which is not a number"),
+        (CLEAN + ROWS[0].replace("1011.5", "1011"), "row 5: conflicts with row 2"),
+        (CLEAN + "1750561200000,1013.5,10", "row 5: has 3 cells"),
+        (
+            with_times("03/04/2025", "04/04/2025", "05/04/2025"),
+            "row 2: .* the day or the month may come first",
+        ),
+        (with_times("2025-06-22", "2025-06-23", "soon"), "row 4: 'soon' is not a time"),
+        ("date;close\n2025-06-22;1,234\n2025-06-23;1,235", "decimals or thousands"),
+        (CLEAN.replace("close", "shut"), "has no close column"),
+        ("", "has no rows"),
+        (b"\x1f\x8b\x08 cut short", "cannot be read"),
+    ],
+)
+def test_a_fault_is_named_by_file_and_row(tmp_path, content, fault):
+    with pytest.raises(InputError, match=rf"BTCUSDT\.csv.*{fault}"):
+        read(tmp_path, content)
+
+
+def test_a_wide_file_has_a_column_for_each_symbol_and_blanks_are_gaps(tmp_path):
+    (path := tmp_path / "wide.csv").write_text(
+        "date,BTC/USDT,ethusdt\n2025-01-01,1,\n2025-01-02,2,5\n2025-01-03,3,6\n"
+    )
+    assert {s: bars.close.tolist() for s, bars in read_prices(path).items()} == {
+        "BTCUSDT": [1, 2, 3],
+        "ETHUSDT": [5, 6],
+    }
+    with pytest.raises(InputError, match=r"has no prices of ETHUSTD; did you mean ETHUSDT\?"):
+        read_prices(path, ["ETHUSTD"])
+
+
+@settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(
+    st.integers(0, len(CLEAN)), st.integers(0, 20), st.text('0123456789,.;-e"\n[] /:', max_size=8)
+)
+def test_any_damage_gives_bars_or_our_own_error(tmp_path, at, cut, text):
+    try:
+        bars = read(tmp_path, CLEAN[:at] + text + CLEAN[at + cut :])
+    except InputError:
+        return
+    assert (bars.close > 0).all()

@@ -1,0 +1,44 @@
+import numpy as np
+import pytest
+from arch.univariate import SkewStudent
+from scipy import stats
+
+from tailwatch_engine.margins.shocks import Shocks, fit_pooled_tails, fit_skewed_t
+
+
+@pytest.mark.parametrize(("nu", "skew"), [(4.5, -0.3), (9.0, 0.2), (3.0, 0.0)])
+def test_the_skewed_t_is_that_of_arch(nu, skew):
+    shocks, theirs = Shocks.skewed_t(np.array([nu]), np.array([skew])), SkewStudent()
+    z = np.linspace(-8, 8, 41)
+    scores = shocks.to_scores(z)
+    assert stats.norm.cdf(scores) == pytest.approx(theirs.cdf(z, [nu, skew]), rel=1e-5)
+    assert shocks.from_scores(scores) == pytest.approx(z, abs=1e-4)
+    assert shocks.log_density(z) == pytest.approx(
+        theirs.loglikelihood([nu, skew], z, np.ones(41), individual=True)
+    )
+
+
+def test_a_skewed_t_is_recovered():
+    z = 1.7 * SkewStudent().ppf(np.random.default_rng(1).random(20_000), [5, -0.2])
+    shocks = fit_skewed_t(z[:, None], skewed=True)
+    assert shocks.nu_below[0] == pytest.approx(5, abs=0.5)
+    assert shocks.mass_below[0] == pytest.approx(0.6, abs=0.01)
+
+
+def test_pooled_tails_recover_each_side_and_serve_every_symbol():
+    rng = np.random.default_rng(2)
+    shape = (13_000, 3)
+    z = np.where(
+        rng.random(shape) < 0.5,
+        -0.8 * abs(rng.standard_t(3, shape)),
+        0.7 * abs(rng.standard_t(6, shape)),
+    )
+    shocks = fit_pooled_tails(z, z.size)
+    assert shocks.nu_below == pytest.approx([3] * 3, rel=0.12)
+    assert shocks.nu_above == pytest.approx([6] * 3, rel=0.15)
+    assert (shocks.scale_below[0], shocks.scale_above[0]) == pytest.approx((0.8, 0.7), rel=0.04)
+
+
+def test_a_short_calm_sample_does_not_give_thin_tails():
+    z = np.random.default_rng(3).standard_normal((100, 1))
+    assert fit_pooled_tails(z, 100).nu_below[0] < 5.5

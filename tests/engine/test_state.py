@@ -1,0 +1,109 @@
+"""What every filter promises. A model holds one of each kind, so these run on whole models."""
+
+import json
+from functools import cache
+
+import numpy as np
+import pytest
+
+from tailwatch.simulator.synthetic import START
+from tailwatch_engine import fit
+from tailwatch_engine.fitting import FitRequest, ModelSpec
+from tailwatch_engine.history import History
+from tailwatch_engine.state import Filter
+from tests.support.markets import BOOK, minutes
+
+SYMBOLS = tuple(BOOK)
+
+
+@cache
+def history():
+    history = History(SYMBOLS, 60, 5_000)
+    for symbol, bars in minutes().items():
+        history.add(symbol, bars.between(0, START + 600), START + 600)
+        history.add(
+            symbol, bars.between(START + (900 if symbol == "SOLUSDT" else 600), bars.end), bars.end
+        )
+    return history
+
+
+@cache
+def fitted(name):
+    spec = ModelSpec(name, pairs=(SYMBOLS[:2],))
+    return fit(
+        FitRequest(spec, 300, SYMBOLS, history().panel(SYMBOLS, START - 86_400, START))
+    ).model
+
+
+def step(model, first, last):
+    model.update(history().panel(SYMBOLS, START + 60 * first, START + 60 * last))
+
+
+@pytest.fixture(params=["default", "classic", "vine"])
+def subject(request):
+    """A filter, and a function that steps it over a range of rows."""
+    return fitted(request.param).copy(), step
+
+
+def numbers(saved):
+    if isinstance(saved, dict | list):
+        parts = saved.values() if isinstance(saved, dict) else saved
+        return [number for part in parts for number in numbers(part)]
+    return [] if saved is None else [saved]
+
+
+def test_a_block_equals_its_rows_one_by_one(subject):
+    whole, update = subject
+    by_row = whole.copy()
+    update(whole, 0, 40)
+    for row in range(40):
+        update(by_row, row, row + 1)
+    np.testing.assert_allclose(numbers(by_row.save()), numbers(whole.save()), rtol=1e-6)
+
+
+def test_a_copy_shares_no_state(subject):
+    original, update = subject
+    before = json.dumps(original.save())
+    twin = original.copy()
+    update(twin, 0, 40)
+    assert json.dumps(original.save()) == before != json.dumps(twin.save())
+
+
+def test_a_restored_filter_carries_on_exactly(subject):
+    first, update = subject
+    second = first.copy()
+    update(first, 0, 23)
+    second.restore(json.loads(json.dumps(first.save())))
+    for each in (first, second):
+        update(each, 23, 60)
+    assert json.dumps(second.save()) == json.dumps(first.save())
+
+
+def test_the_state_does_not_grow(subject):
+    each, update = subject
+    size = len(numbers(each.save()))
+    update(each, 0, 1_000)
+    assert len(numbers(each.save())) == size
+
+
+@pytest.mark.parametrize("name", ["default", "classic", "vine"])
+def test_reading_changes_nothing(name):
+    model = fitted(name).copy()
+    before = json.dumps(model.save())
+    model.outlook(history().panel(SYMBOLS, START, START + 60))
+    model.pairs[0].read()
+    assert json.dumps(model.save()) == before
+
+
+def test_these_subjects_hold_every_kind_of_filter():
+    def kinds(value):
+        if isinstance(value, list):
+            return set().union(*map(kinds, value))
+        if not isinstance(value, Filter):
+            return set()
+        return {*type(value).__mro__} | kinds([getattr(value, name) for name in value.STATE])
+
+    def descendants(kind):
+        return {kind}.union(*map(descendants, kind.__subclasses__()))
+
+    assert descendants(Filter) <= kinds([fitted("classic"), fitted("vine")])

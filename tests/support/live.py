@@ -1,0 +1,147 @@
+"""The daemon and the simulated exchange, joined by real sockets on loopback."""
+
+import asyncio
+import contextlib
+import inspect
+import socket
+import subprocess
+import sys
+import time
+from dataclasses import dataclass
+
+import aiohttp
+from prometheus_client.parser import text_string_to_metric_families
+
+from tailwatch.service import Service
+from tailwatch.settings_file import validate_settings
+from tailwatch.simulator.exchange import Exchange
+from tailwatch.simulator.synthetic import START
+from tests.support.markets import minutes
+
+TAILWATCH = [sys.executable, "-m", "tailwatch"]
+POSITIONS = [
+    {"symbol": s, "size": n} for s, n in (("BTCUSDT", 1), ("ETHUSDT", 20), ("SOLUSDT", 200))
+]
+
+
+def tailwatch(*arguments, **options):
+    command = [*TAILWATCH, *map(str, arguments)]
+    return subprocess.run(
+        command, capture_output=True, text=True, timeout=280, check=False, **options
+    )
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
+async def until(condition, seconds=120):
+    """The first true value of `condition`. The deadline only keeps a failure from hanging."""
+    deadline = time.monotonic() + seconds
+    while time.monotonic() < deadline:
+        value = condition()
+        if value := (await value if inspect.isawaitable(value) else value):
+            return value
+        await asyncio.sleep(0.05)
+    raise AssertionError(f"still false after {seconds} s: {inspect.getsource(condition).strip()}")
+
+
+@contextlib.asynccontextmanager
+async def running(coroutine):
+    task = asyncio.create_task(coroutine)
+    try:
+        yield task
+    finally:
+        task.cancel()
+        with contextlib.suppress(asyncio.CancelledError):
+            await task
+
+
+@contextlib.contextmanager
+def process(*command, **options):
+    with subprocess.Popen(list(map(str, command)), **options) as child:
+        try:
+            yield child
+        finally:
+            child.kill()
+
+
+class Scrape:
+    def __init__(self, text):
+        self.text = text
+        self.samples = [
+            s for family in text_string_to_metric_families(text) for s in family.samples
+        ]
+
+    def all(self, name, **labels):
+        name = f"tailwatch_{name}"
+        return [s for s in self.samples if s.name == name and labels.items() <= s.labels.items()]
+
+    def value(self, name, **labels):
+        """The one matching sample's value, or None."""
+        found = self.all(name, **labels)
+        assert len(found) <= 1, found
+        return found[0].value if found else None
+
+
+@dataclass
+class Client:
+    address: str
+
+    async def get(self, path):
+        """(status, text); the status is 0 if nothing is listening."""
+        try:
+            async with aiohttp.request("GET", f"http://{self.address}{path}") as response:
+                return response.status, await response.text()
+        except aiohttp.ClientConnectionError:
+            return 0, ""
+
+    async def json(self, path):
+        async with aiohttp.request(
+            "GET", f"http://{self.address}{path}", raise_for_status=True
+        ) as response:
+            return await response.json()
+
+    async def ready(self, query=""):
+        return (await self.get(f"/readyz{query}"))[0] == 200
+
+    async def scrape(self):
+        return Scrape((await self.get("/metrics"))[1])
+
+    async def when(self, name, test=lambda value: value, **labels):
+        """The first scrape in which a metric's value passes `test`."""
+
+        async def passing():
+            scrape = await self.scrape()
+            value = scrape.value(name, **labels)
+            return value is not None and test(value) and scrape
+
+        return await until(passing)
+
+
+@dataclass
+class Desk(Client):
+    exchange: Exchange
+
+
+@contextlib.asynccontextmanager
+async def desk(market=None, start=START, prepare=None, ready=True, **changes):
+    """A daemon on a market that plays at real speed until `exchange.speed` is changed."""
+    async with Exchange(market or minutes(), start).serving() as exchange:
+        if prepare:
+            prepare(exchange)
+        values = {
+            "listen": "127.0.0.1:0",
+            "portfolios": {"main": {"positions": POSITIONS}},
+            "scenarios": {"btc_crash": {"horizon": "5m", "shocks": {"BTCUSDT": "-15%"}}},
+        } | changes
+        values["bybit"] = exchange.urls | changes.get("bybit", {})
+        values["risk"] = {"horizons": ["5m"], "draws": 2048, "pairs": []} | changes.get("risk", {})
+        service = Service(validate_settings(values, "test"), "synthetic")
+        async with running(exchange.play()), running(service.run()) as serving:
+            await until(lambda: service.address or serving.done())
+            client = Desk(service.address, exchange)
+            if ready:
+                await until(lambda: serving.done() or client.ready())
+            yield client
