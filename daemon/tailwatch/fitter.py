@@ -97,7 +97,7 @@ def _fit(request: FitRequest) -> Fit:
 
 
 def _rehearse(model: ModelName) -> None:
-    market = dict(list(synthetic_market(days_before=0.5, days_after=0).items())[:2])
+    market = dict(list(synthetic_market(days_before=0.5, days_after=0.01).items())[:2])
     config = MonitorConfig(
         symbols=tuple(market),
         portfolios=(Portfolio.of_weights(dict.fromkeys(market, 1.0)),),
@@ -106,7 +106,7 @@ def _rehearse(model: ModelName) -> None:
         draws=256,
     )
     replay = Replay(config, market)
-    replay.advance_to(START)
+    list(replay.walk(START, START + 5 * MINUTE))
     replay.monitor.snapshot()
     if model == "classic":  # its one other kernel, without the memory of importing `arch` too
         GarchFilter([Garch(*[0.0] * 8)], 1).variances(np.zeros((1, 1)))

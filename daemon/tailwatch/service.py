@@ -43,6 +43,7 @@ _LAG_PROBE, _LAG_PROBES_KEPT = 0.1, 100
 @dataclass(frozen=True)
 class _Refreshed:
     snapshot: Snapshot
+    recollected: list[Forecast]
     forecasts: list[Forecast]
     requests: list[FitRequest]
     seconds: float
@@ -81,7 +82,7 @@ class Service:
             unpriced = await find_unpriced(rest, settings.instruments)
             for reason in unpriced.values():
                 log.error("unpriced: %s", reason)
-            self.board.post(replace(self.board.latest, unpriced=unpriced))
+            self.board.latest = replace(self.board.latest, unpriced=unpriced)
             config = settings.monitor_config(
                 tuple(s for s in settings.instruments if s not in unpriced)
             )
@@ -130,7 +131,9 @@ class Service:
                 updated={**before.updated, **updated},
                 made=time.monotonic(),
             )
-            self.board.post(report, result.forecasts)
+            self.board.latest = report
+            self.board.history.add(result.recollected, recomputed=True)
+            self.board.history.add(result.forecasts)
             _log_changes(before, report)
             await asyncio.sleep(max(_SHORTEST_REFRESH - result.seconds, 0))
             with contextlib.suppress(TimeoutError):
@@ -205,14 +208,21 @@ def _refresh(
             monitor.set_scenario(*item)
     for symbol, bars, through in delivery.bars:
         monitor.add_bars(symbol, bars, through)
-    forecasts = monitor.advance()
+    unfitted = [h for h in monitor.config.all_horizons if not monitor.fit_status(h).successes]
+    forecasts = [forecast for forecast in monitor.advance() if forecast.outlook]
+    firsts = {f.horizon: f.time for f in reversed(forecasts) if f.horizon in unfitted}
+    recollected = [f for h, first in firsts.items() for f in monitor.recollect(h) if f.time < first]
     outages = {
         (symbol, bar): Missing(Cause.UNPRICED, reason)
         for symbol, reason in unpriced.items()
         for bar in monitor.config.history_needed
     }
-    snapshot = monitor.snapshot(delivery.quotes, {**delivery.outages, **outages}, explore=explore)
-    return _Refreshed(snapshot, forecasts, monitor.fit_requests(), time.monotonic() - began)
+    outages = {**delivery.outages, **outages}
+    monitor.watch(delivery.quotes, outages)
+    snapshot = monitor.snapshot(delivery.quotes, outages, explore=explore)
+    return _Refreshed(
+        snapshot, recollected, forecasts, monitor.fit_requests(), time.monotonic() - began
+    )
 
 
 def _log_fit(fit: Fit, seconds: float) -> None:
@@ -232,3 +242,8 @@ def _log_changes(before: Report, after: Report) -> None:
             log.info("%s: risk is published", where)
         elif new.missing and new.missing.cause != (old.missing and old.missing.cause):
             log.warning("%s: no risk is published: %s", where, new.missing.detail)
+    was, now = (report.snapshot.alarms.latest_by_subject for report in (before, after))
+    for key in now.keys() - was.keys():
+        log.warning("%s (%s): %s", now[key].kind, now[key].severity, now[key].summary)
+    for kind, subject in was.keys() - now.keys():
+        log.info("%s has cleared for %s", kind, subject)

@@ -218,6 +218,25 @@ class ScenarioSettings(Section):
         return Scenario(name, self.horizon, shocks, self.volatility, self.correlation)
 
 
+class AlarmSettings(Section):
+    false_alarms_per_year: float = Field(
+        MonitorConfig.false_alarms_per_year,
+        ge=0.01,
+        le=1_000,
+        description="For all detectors together.",
+    )
+
+
+class AlertmanagerSettings(Section):
+    urls: list[HttpUrl] = Field(
+        [], max_length=20, description="Post alerts straight to each of these peers."
+    )
+    labels: dict[Annotated[str, Field(pattern="^[a-zA-Z_][a-zA-Z0-9_]*$")], str] = Field(
+        {},
+        description="Added to each alert. To match Prometheus's alerts, give its `external_labels`.",
+    )
+
+
 class HedgingSettings(Section):
     instruments: list[Symbol] = Field([], description="Reserved: no hedges are proposed yet.")
     webhook_url: HttpUrl | None = Field(None, description="Reserved.")
@@ -246,6 +265,8 @@ class Settings(BaseSettings):
     risk: RiskSettings = RiskSettings()
     portfolios: dict[Name, PortfolioSettings] = Field({}, max_length=200)
     scenarios: dict[Name, ScenarioSettings] = Field({}, max_length=200)
+    alarms: AlarmSettings = AlarmSettings()
+    alertmanager: AlertmanagerSettings = AlertmanagerSettings()
     hedging: HedgingSettings | None = None
 
     @classmethod
@@ -347,6 +368,7 @@ class Settings(BaseSettings):
             classic_innovations=risk.innovations,
             finest_bar=risk.finest_bar,
             draws=risk.draws,
+            false_alarms_per_year=self.alarms.false_alarms_per_year,
         )
         if risk.pairs is None:
             return config

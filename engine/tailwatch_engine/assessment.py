@@ -42,6 +42,14 @@ class Market:
         ]
         return min(reasons, key=lambda reason: list(Cause).index(reason.cause), default=None)
 
+    def priced(self, portfolios: Iterable[Portfolio]) -> list[tuple[Portfolio, Floats]]:
+        """Those whose every symbol has a forecast, with their exposures."""
+        return [
+            (portfolio, portfolio.exposures(self.outlook.symbols, self.prices))
+            for portfolio in portfolios
+            if self.outlook and not self.why_not(portfolio.symbols)
+        ]
+
 
 class Assessor:
     def __init__(self, config: MonitorConfig, horizon: int) -> None:
@@ -84,7 +92,10 @@ class Assessor:
             )
         stress = self.stress(market.outlook, scenario)
         moves = {s: moves for s, moves in stress.moves().items() if s not in market.missing}
-        losses = {p.name: stress.loss(exposures) for p, exposures in self._priced(market)}
+        losses = {
+            p.name: stress.loss(exposures)
+            for p, exposures in market.priced(self._config.portfolios)
+        }
         return ScenarioResult(
             scenario.name, None, stress.copula, stress.likelihood(), moves, losses
         )
@@ -104,7 +115,7 @@ class Assessor:
                     {move: rung.loss(exposures) for move, rung in rungs.items()},
                     _reverse(market, outlook, portfolio, exposures),
                 )
-                for portfolio, exposures in self._priced(market)
+                for portfolio, exposures in market.priced(self._config.portfolios)
             }
         return tuple(
             replace(risk, ladder=found[0], reverse=found[1])
@@ -121,13 +132,6 @@ class Assessor:
             move: self.stress(outlook, Scenario("ladder", self._horizon, (Shock(benchmark, move),)))
             for move in LADDER
         }
-
-    def _priced(self, market: Market) -> list[tuple[Portfolio, Floats]]:
-        return [
-            (portfolio, portfolio.exposures(market.outlook.symbols, market.prices))
-            for portfolio in self._config.portfolios
-            if market.outlook and not market.why_not(portfolio.symbols)
-        ]
 
 
 def _reverse(

@@ -125,3 +125,7 @@ class Panel:
         """Without the leading rows in which no symbol has a bar."""
         first = int(np.isfinite(self.prices[:, :, 0]).any(axis=1).argmax())
         return Panel(self.start + first * self.seconds, self.seconds, self.prices[first:])
+
+    def split(self, row: int) -> tuple["Panel", "Panel"]:
+        before = Panel(self.start, self.seconds, self.prices[:row])
+        return before, Panel(before.end, self.seconds, self.prices[row:])

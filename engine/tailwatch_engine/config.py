@@ -34,6 +34,9 @@ class MonitorConfig:
     pairs: tuple[tuple[str, str], ...] | None = None
     # Where the vine's stress is exact: by default the first scenario's symbols, or the benchmark.
     given: tuple[str, ...] | None = None
+    # Whether to fit and publish the watched pairs' own recursions. No other figure needs them.
+    pair_gauges: bool = True
+    false_alarms_per_year: float = 4.0
     draws: int = 16_384
     seed: int = 0
 
@@ -42,6 +45,8 @@ class MonitorConfig:
             raise InputError(f"{self.model!r} is not a model: use {', '.join(get_args(ModelName))}")
         if not DRAWS_RANGE[0] <= self.draws <= DRAWS_RANGE[1]:
             raise InputError("draws must be {:,} to {:,}".format(*DRAWS_RANGE))
+        if not 0.01 <= self.false_alarms_per_year <= 1_000:
+            raise InputError("the budget must be 0.01 to 1,000 false alarms a year")
         for confidence in self.confidences:
             if not 0.5 < confidence < 1:
                 raise InputError(
@@ -84,5 +89,9 @@ class MonitorConfig:
         first = next((s.symbols for s in self.scenarios if s.shocks), (self.benchmark,))
         given = first if self.given is None else self.given
         return ModelSpec(
-            self.model, self.classic_variance, self.classic_innovations, self.watched_pairs, given
+            self.model,
+            self.classic_variance,
+            self.classic_innovations,
+            self.watched_pairs if self.pair_gauges else (),
+            given,
         )

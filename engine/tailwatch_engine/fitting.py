@@ -24,6 +24,8 @@ from tailwatch_engine.numeric import Floats
 
 ModelName = Literal["default", "classic", "vine"]
 
+RECALLED_HORIZONS = 120
+
 _GARCH_ROWS = 8_000
 _WARM_UP_BARS = 20
 _WEIGHT_OF_FALLS = 0.95
@@ -63,19 +65,19 @@ class Fit:
     failure: str = ""
     left_out: Mapping[str, str] = field(default_factory=dict)  # symbols, and why
     outcomes: Floats | None = None  # the scores of the window's returns over whole horizons
+    earlier: tuple[int, Model] | None = None  # the same model, standing some horizons before
 
 
 def fit(request: FitRequest) -> Fit:
     """Fit a model. Data that give none yield a failed `Fit`, not an exception."""
     left_out: dict[str, str] = {}
     try:
-        model, outcomes = _fit_model(request, left_out)
+        return _fit(request, left_out)
     except (TailwatchError, np.linalg.LinAlgError) as error:
         return Fit(request.horizon, request.cutoff, None, str(error), left_out)
-    return Fit(request.horizon, request.cutoff, model, "", left_out, outcomes)
 
 
-def _fit_model(request: FitRequest, left_out: dict[str, str]) -> tuple[Model, Floats]:
+def _fit(request: FitRequest, left_out: dict[str, str]) -> Fit:
     spec, bars = request.spec, request.horizon // request.panel.seconds
     garch = _screen(request, left_out)
     symbols = tuple(symbol for symbol in request.symbols if symbol not in left_out)
@@ -103,11 +105,7 @@ def _fit_model(request: FitRequest, left_out: dict[str, str]) -> tuple[Model, Fl
     correlation = fit_correlation(scores, outcomes.rows[:-1], outcome_scores[1:], components, falls)
     pairs = [
         fit_watch(
-            (symbols.index(a), symbols.index(b)),
-            "product" if garch else "score",
-            scores,
-            residuals,
-            outcome_scores,
+            (symbols.index(a), symbols.index(b)), "product" if garch else "score", scores, residuals
         )
         for a, b in spec.pairs
         if a in symbols and b in symbols
@@ -117,9 +115,13 @@ def _fit_model(request: FitRequest, left_out: dict[str, str]) -> tuple[Model, Fl
         given = frozenset(symbols.index(symbol) for symbol in spec.given if symbol in symbols)
         vine = fit_vine(special.ndtr(outcome_scores), given)
     model = Model(symbols, request.horizon, margins, correlation, list(filter(None, pairs)), vine)
-    model.update(panel)
+    split = len(panel) - bars * min(RECALLED_HORIZONS, len(panel) // bars // 2)
+    before, after = panel.split(split)
+    model.update(before)
+    earlier = before.end, model.copy()
+    model.update(after)
     _check(model, outcome_scores)
-    return model, outcome_scores
+    return Fit(request.horizon, request.cutoff, model, "", left_out, outcome_scores, earlier)
 
 
 def _screen(request: FitRequest, left_out: dict[str, str]) -> list[Garch]:

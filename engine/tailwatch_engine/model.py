@@ -14,9 +14,10 @@ from tailwatch_engine.margins.coverage import Coverage
 from tailwatch_engine.margins.outcomes import OutcomeFilter
 from tailwatch_engine.margins.returns import ReturnFilter, Returns
 from tailwatch_engine.margins.shocks import Shocks
+from tailwatch_engine.margins.usual import UsualVolatility
 from tailwatch_engine.margins.volatility import VolatilityFilter
 from tailwatch_engine.numeric import Floats
-from tailwatch_engine.risk.outlook import Outlook
+from tailwatch_engine.risk.outlook import Outlook, Usual
 from tailwatch_engine.state import Filter
 
 
@@ -42,6 +43,7 @@ class Model(Filter):
         "forecast",
         "outcomes",
         "coverage",
+        "usual_volatility",
         "correlation",
         "pairs",
         "vine",
@@ -62,6 +64,7 @@ class Model(Filter):
         self.volatility, self.coverage = margins.volatility, margins.coverage
         self.forecast: Floats = np.full(len(symbols), np.nan)
         self.outcomes = OutcomeFilter(len(symbols), horizon)
+        self.usual_volatility = UsualVolatility(len(symbols), horizon)
         self.correlation, self.pairs, self.vine = correlation, list(pairs), vine
 
     def update(self, panel: Panel) -> None:
@@ -76,11 +79,23 @@ class Model(Filter):
         self.correlation.update(scores)
         for pair in self.pairs:
             pair.update(scores, residuals)
-        outcomes = self.outcomes.update(returns, volatility.horizon).z
+        outcomes = self.outcomes.update(returns, volatility.horizon)
+        if not len(outcomes.rows):
+            return
+        ended = volatility.horizon[outcomes.rows]
+        self.usual_volatility.update(np.where(np.isnan(outcomes.z), np.nan, ended))
         if self.coverage:
-            self.coverage.update(outcomes)
-        if self.vine and len(outcomes):
-            self.vine.update(special.ndtr(self.shocks.to_scores(outcomes)))
+            self.coverage.update(outcomes.z)
+        if self.vine:
+            self.vine.update(special.ndtr(self.shocks.to_scores(outcomes.z)))
+
+    @property
+    def watches(self) -> dict[tuple[str, str], PairWatch]:
+        return {(self.symbols[p.columns[0]], self.symbols[p.columns[1]]): p for p in self.pairs}
+
+    def usual(self) -> Usual:
+        volatility = self.usual_volatility
+        return Usual(volatility.level, volatility.spread, self.correlation.usual)
 
     def outlook(self, forming: Panel | None = None) -> Outlook:
         """The forecast. A forming bar is read as if it had closed, where that raises volatility."""

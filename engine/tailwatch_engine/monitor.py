@@ -1,15 +1,18 @@
 """The state machine that joins everything: bars and prices in, a snapshot out."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
+from tailwatch_engine.alarms.incidents import AlarmState, Incidents
 from tailwatch_engine.assessment import Assessor, Market
 from tailwatch_engine.bars import Bars, Panel
 from tailwatch_engine.config import MonitorConfig
 from tailwatch_engine.errors import InputError
 from tailwatch_engine.fitting import Fit, FitRequest
 from tailwatch_engine.history import History
+from tailwatch_engine.lookout import Lookout, results
 from tailwatch_engine.model import Model
 from tailwatch_engine.numeric import Floats
 from tailwatch_engine.risk.outlook import Outlook
@@ -51,6 +54,10 @@ class Monitor:
             for s in config.schedules
         }
         self._assessors = {horizon: Assessor(config, horizon) for horizon in self._tracks}
+        self._incidents = Incidents()
+        self._lookouts = {
+            h: Lookout(config, track, self._incidents) for h, track in self._tracks.items()
+        }
         self._scenarios: dict[str, tuple[Scenario, Missing | None]] = {
             scenario.name: (scenario, None) for scenario in config.scenarios
         }
@@ -104,6 +111,18 @@ class Monitor:
         """Apply a scenario to the outlook of an earlier forecast."""
         return self._assessors[scenario.horizon].stress(outlook, scenario)
 
+    def watch(
+        self,
+        quotes: Mapping[str, Quote] | None = None,
+        outages: Mapping[Series, Missing] | None = None,
+    ) -> None:
+        """Look for a surge of risk now, between the ends of horizons. See `snapshot`."""
+        quotes = quotes or {}
+        for horizon, track in self._tracks.items():
+            if model := track.current():
+                market = _market(track, quotes, outages or {})
+                self._lookouts[horizon].look_for_surges(int(self._now(quotes)), model, market)
+
     def snapshot(
         self,
         quotes: Mapping[str, Quote] | None = None,
@@ -117,55 +136,79 @@ class Monitor:
         last ones are reused.
         """
         quotes = quotes or {}
-        times = [h.end for h in self._histories.values()] + [q.time for q in quotes.values()]
         horizons = (
-            self._assess(track, quotes, outages or {}, explore) for track in self._tracks.values()
+            self._assess(track, _market(track, quotes, outages or {}), explore)
+            for track in self._tracks.values()
         )
-        return Snapshot(max(times), tuple(horizons))
+        return Snapshot(self._now(quotes), tuple(horizons), self.alarms(), self.config.benchmark)
+
+    def alarms(self) -> AlarmState:
+        return self._incidents.read()
+
+    def _now(self, quotes: Mapping[str, Quote]) -> float:
+        return max([h.end for h in self._histories.values()] + [q.time for q in quotes.values()])
+
+    def recollect(self, horizon: int) -> list[Forecast]:
+        """Recent forecasts, as the serving fit would have made them. It has seen their outcomes.
+
+        They fill a chart from the first moment, and are no evidence about the model.
+        """
+        track, forecasts = self._tracks[horizon], list[Forecast]()
+        for time, model in track.rewind():
+            forecast = self._forecast(track, time, model)[0]
+            forecasts.append(
+                replace(forecast, results=results(forecasts[-1], forecast) if forecasts else ())
+            )
+        return forecasts
 
     def _close(self, track: Track, time: int) -> Forecast:
-        model, schedule = track.settled, track.schedule
-        market = Market(
-            model.outlook() if model else None,
-            model.returns.price if model else np.empty(0),
-            track.missing(model),
-        )
-        risks = self._assessors[schedule.horizon].portfolios(market)
-        prices = None
-        if model:
-            prices = np.where(
-                model.returns.age * schedule.bar <= schedule.horizon / 2, market.prices, np.nan
-            )
-        return Forecast(
-            time, schedule.horizon, risks, market.outlook, prices, time == track.history.end
-        )
+        lookout = self._lookouts[track.schedule.horizon]
+        forecast, market = self._forecast(track, time, track.settled)
+        if track.settled:
+            lookout.look_for_surges(time, track.settled, market)
+        return lookout.judge(forecast)
 
-    def _assess(
-        self,
-        track: Track,
-        quotes: Mapping[str, Quote],
-        outages: Mapping[Series, Missing],
-        explore: bool,
-    ) -> HorizonRisk:
-        horizon, bar = track.schedule.horizon, track.schedule.bar
-        model, assessor = track.current(), self._assessors[horizon]
-        missing = track.missing(model) | {
-            s: why for (s, size), why in outages.items() if size == bar
-        }
-        market = Market(None, np.empty(0), missing)
+    def _forecast(self, track: Track, time: int, model: Model | None) -> tuple[Forecast, Market]:
+        horizon, timely = track.schedule.horizon, time == track.history.end
+        market, prices, rho = Market(None, np.empty(0), track.missing(model)), {}, {}
         if model:
-            forming, prices = _forming_bar(model, track.history, quotes)
-            market = Market(model.outlook(forming), prices, missing)
-        risks = assessor.explore(market, assessor.portfolios(market), afresh=explore)
+            market = Market(model.outlook(), model.returns.price, market.missing)
+            recent = model.returns.age * track.schedule.bar <= horizon / 2
+            prices = {
+                s: float(p)
+                for s, p, ok in zip(model.symbols, market.prices, recent, strict=True)
+                if ok
+            }
+            rho = {
+                pair: watch.student.copula.parameters[0] for pair, watch in model.watches.items()
+            }
+        risks = self._assessors[horizon].portfolios(market)
+        return Forecast(time, horizon, risks, market.outlook, prices, rho, timely), market
+
+    def _assess(self, track: Track, market: Market, explore: bool) -> HorizonRisk:
+        horizon, bar = track.schedule.horizon, track.schedule.bar
+        model, assessor, lookout = (
+            track.current(),
+            self._assessors[horizon],
+            self._lookouts[horizon],
+        )
+        risks = tuple(
+            replace(risk, in_doubt=lookout.doubts(portfolio, self._incidents.active))
+            for risk, portfolio in zip(
+                assessor.explore(market, assessor.portfolios(market), afresh=explore),
+                self.config.portfolios,
+                strict=False,
+            )
+        )
         scenarios = tuple(
             ScenarioResult(s.name, withheld) if withheld else assessor.scenario(market, s)
             for s, withheld in self._scenarios.values()
             if s.horizon == horizon
         )
-        if not (model and market.outlook):
+        if not (model and market.outlook and lookout.sentinel):
             return HorizonRisk(horizon, bar, track.fit_status, risks, scenarios)
-        fresh = [(column, s) for column, s in enumerate(model.symbols) if s not in missing]
-        pairs = {(model.symbols[p.columns[0]], model.symbols[p.columns[1]]): p for p in model.pairs}
+        fresh = [(column, s) for column, s in enumerate(model.symbols) if s not in market.missing]
+        families = lookout.sentinel.families
         return HorizonRisk(
             horizon,
             bar,
@@ -174,8 +217,23 @@ class Monitor:
             scenarios,
             prices={s: float(market.prices[column]) for column, s in fresh},
             volatility={s: float(market.outlook.volatility[column]) for column, s in fresh},
-            pairs={pair: p.read() for pair, p in pairs.items() if not market.why_not(pair)},
+            pairs={
+                pair: p.read(families["/".join(pair)])
+                for pair, p in model.watches.items()
+                if not market.why_not(pair)
+            },
+            fit_p_values=lookout.sentinel.p_values,
+            results=lookout.results,
         )
+
+
+def _market(track: Track, quotes: Mapping[str, Quote], outages: Mapping[Series, Missing]) -> Market:
+    model, bar = track.current(), track.schedule.bar
+    missing = track.missing(model) | {s: why for (s, size), why in outages.items() if size == bar}
+    if not model:
+        return Market(None, np.empty(0), missing)
+    forming, prices = _forming_bar(model, track.history, quotes)
+    return Market(model.outlook(forming if quotes else None), prices, missing)
 
 
 def _forming_bar(

@@ -1,7 +1,8 @@
 """Driving a monitor from bars already in hand, exactly as a live feed would."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
+from tailwatch_engine.alarms.incidents import Incident
 from tailwatch_engine.bars import Bars
 from tailwatch_engine.config import MonitorConfig
 from tailwatch_engine.errors import InputError
@@ -47,3 +48,17 @@ class Replay:
         while time <= end:
             yield from (forecast for forecast in self.advance_to(time) if forecast.time >= start)
             time = min(round_up(time + 1, horizon) for horizon in horizons)
+
+    def incidents(
+        self, start: int, end: int, progress: Callable[[int], None] = lambda time: None
+    ) -> list[Incident]:
+        """The incidents from `start` to `end`, looking for surges at the close of every bar."""
+        bar = min(self.monitor.config.history_needed)
+        found: dict[int, Incident] = {}  # the monitor forgets old ones
+        for time in range(round_up(start, bar), end + 1, bar):
+            self.advance_to(time)
+            self.monitor.watch()
+            found |= {incident.id: incident for incident in self.monitor.alarms().incidents[-20:]}
+            progress(time)
+        found |= {incident.id: incident for incident in self.monitor.alarms().incidents}
+        return [incident for incident in found.values() if incident.alarms[0].time >= start]

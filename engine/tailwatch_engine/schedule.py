@@ -52,6 +52,11 @@ class Schedule:
         """The seconds of bars with which a cold start equals a run that never stopped."""
         return self.window + self.refit_interval(self.window) + self.delay + self.horizon
 
+    @property
+    def shortest_refit_interval(self) -> int:
+        """Between the refits that alarms ask for: a sixteenth of the longest."""
+        return max(self.refit_interval(self.window) // 16, self.horizon)
+
     def refit_interval(self, age: int) -> int:
         """A power of two horizons, up to an eighth of the youngest symbol's history."""
         longest = min(age // 8, _LONGEST_REFIT_HORIZONS * self.horizon, _LONGEST_REFIT)

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
 
+from tailwatch_engine.alarms.incidents import AlarmState
 from tailwatch_engine.copulas.watch import Dependence
-from tailwatch_engine.numeric import Floats
 from tailwatch_engine.risk.measures import Measure
 from tailwatch_engine.risk.outlook import Outlook
 from tailwatch_engine.risk.reverse import ReverseStress
@@ -42,6 +42,7 @@ class PortfolioRisk:
     exposures: Mapping[str, float] = field(default_factory=dict)
     ladder: Mapping[float, StressLoss] = field(default_factory=dict)  # by the benchmark's move
     reverse: ReverseStress | None = None
+    in_doubt: bool = False  # an active alarm says that these figures may be wrong
 
 
 @dataclass(frozen=True)
@@ -55,11 +56,20 @@ class ScenarioResult:
 
 
 @dataclass(frozen=True)
+class Result:
+    """What a portfolio lost over a horizon, and what had been published at its start."""
+
+    portfolio: str
+    loss: float
+    measures: tuple[Measure, ...]
+
+
+@dataclass(frozen=True)
 class FitStatus:
     cutoff: int | None  # of the fit that is serving
     successes: int
     failures: int
-    last_failure: str
+    last_failure: str  # empty unless the latest fit failed
 
 
 @dataclass(frozen=True)
@@ -72,12 +82,16 @@ class HorizonRisk:
     prices: Mapping[str, float] = field(default_factory=dict)
     volatility: Mapping[str, float] = field(default_factory=dict)  # of the log-return
     pairs: Mapping[tuple[str, str], Dependence] = field(default_factory=dict)
+    fit_p_values: Mapping[str, float] = field(default_factory=dict)  # by symbol, and "copula"
+    results: tuple[Result, ...] = ()  # of the last horizon to end
 
 
 @dataclass(frozen=True)
 class Snapshot:
     time: float  # the exchange's, at the latest bar or price
     horizons: tuple[HorizonRisk, ...]
+    alarms: AlarmState
+    benchmark: str  # the symbol that the ladders move
 
 
 @dataclass(frozen=True)
@@ -88,5 +102,7 @@ class Forecast:
     horizon: int
     portfolios: tuple[PortfolioRisk, ...]
     outlook: Outlook | None
-    prices: Floats | None  # of the outlook's symbols; NaN where over half a horizon old
+    prices: Mapping[str, float]  # less those over half a horizon old
+    rho: Mapping[tuple[str, str], float]  # of each watched pair
     timely: bool  # False if later bars had already closed when it was made
+    results: tuple[Result, ...] = ()  # of the horizon that has just ended

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tailwatch_engine.fitting import Fit, FitRequest, ModelSpec
+from tailwatch_engine.fitting import RECALLED_HORIZONS, Fit, FitRequest, ModelSpec
 from tailwatch_engine.history import History
 from tailwatch_engine.model import Model
 from tailwatch_engine.schedule import MIN_BARS_OF_NEW_LISTING, MIN_HORIZONS, Schedule
@@ -61,8 +61,10 @@ class Track:
             self._refit.result = fit
 
     def refit_soon(self) -> None:
-        """Make the end of the next horizon a cut-off."""
-        self._next_cutoff = 0
+        """Bring the next cut-off forward, onto a grid that bounds how often this can happen."""
+        if self.time is not None:
+            soon = round_up(self.time + 1, self.schedule.shortest_refit_interval)
+            self._next_cutoff = min(self._next_cutoff, soon)
 
     def revise(self, start: int) -> None:
         """Replay from the serving fit's cut-off, if a bar has come for a time already settled."""
@@ -101,6 +103,24 @@ class Track:
             model.update(self.history.panel(model.symbols, self.time, self.history.end))
             self._current = key, model
         return self._current[1]
+
+    def rewind(self) -> Iterator[tuple[int, Model]]:
+        """The serving fit's model at the end of each recent horizon, up to the settled time."""
+        if not (self.serving and self.serving.earlier and self.time):
+            return
+        time, model, horizon = (
+            self.serving.earlier[0],
+            self.serving.earlier[1].copy(),
+            self.schedule.horizon,
+        )
+        for stop in range(
+            max(time, round_down(self.time, horizon) - RECALLED_HORIZONS * horizon),
+            self.time + 1,
+            horizon,
+        ):
+            model.update(self.history.panel(model.symbols, time, stop))
+            time = stop
+            yield time, model
 
     def missing(self, model: Model | None) -> dict[str, Missing]:
         """The symbols for which this model of the track has no forecast, and why."""
@@ -184,7 +204,7 @@ class Track:
         lost = [s for s in fit.left_out if recent and self.settled and s in self.settled.symbols]
         if fit.model and not lost:
             self._successes += 1
-            self.serving = fit
+            self.serving, self._last_failure = fit, ""
             self._replay(time)
             return
         self._failures += 1

@@ -36,7 +36,8 @@ def fit(
 ) -> None:
     """Fit GARCH margins, and rank the static copulas of each pair."""
     from tailwatch.cli import inputs, output
-    from tailwatch.cli.output import Table, cell
+    from tailwatch.cli.analysis_view import fit_document, ranking_table
+    from tailwatch.cli.output import Table
     from tailwatch_engine.analysis.sample import FilteredSample
     from tailwatch_engine.copulas.selection import rank_families
 
@@ -60,29 +61,7 @@ def fit(
                 f"{symbol} has a persistence of {garch.persistence:.4f}, so no long-run variance"
             )
     if as_json:
-        copulas = [
-            {
-                "pair": pair,
-                "family": f.copula.name,
-                "parameters": f.copula.parameters,
-                "aic": f.aic,
-                "bic": f.bic,
-            }
-            | {
-                "rotation": f.copula.rotation,
-                "log_likelihood": f.log_likelihood,
-                "converged": f.converged,
-            }
-            | dict(
-                zip(
-                    ("tau", "lower_tail", "upper_tail"),
-                    (f.copula.tau, *f.copula.tail_dependence),
-                    strict=True,
-                )
-            )
-            for pair, fits in ranked.items()
-            for f in fits
-        ]
+        copulas = [{"pair": pair} | fit_document(f) for pair, fits in ranked.items() for f in fits]
         output.print_json(
             {"observations": len(sample.times), "margins": margins, "copulas": copulas}
         )
@@ -92,16 +71,8 @@ def fit(
         for symbol, values in margins.items()
     ]
     tables = [Table("Margins, in log-returns", ["Symbol", *names], rows)]
-    for pair, fits in ranked.items():
-        rows = [
-            [
-                f.copula.name + ("" if f.converged else " (did not converge)"),
-                ", ".join(f"{value:.4g}" for value in f.copula.parameters),
-                *(f"{value:,.1f}" for value in (f.aic, f.bic)),
-                *map(cell, (f.copula.tau, *f.copula.tail_dependence)),
-            ]
-            for f in fits
-        ]
-        columns = ["Family", "Parameters", "AIC", "BIC", "τ", "Lower tail", "Upper tail"]
-        tables.append(Table(f"{pair}, best first by {criterion.upper()}", columns, rows, words=2))
+    tables += [
+        ranking_table(f"{pair}, best first by {criterion.upper()}", fits)
+        for pair, fits in ranked.items()
+    ]
     output.show(f"{len(sample.times):,} returns, {innovations} innovations", tables)

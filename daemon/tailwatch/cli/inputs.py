@@ -99,7 +99,7 @@ def load_study(
         confidences=tuple(levels),
         model=model.value,
         finest_bar=next(iter(bars.values())).seconds,
-        pairs=(),
+        pair_gauges=False,
     )
     return Study(bars, config if draws is None else replace(config, draws=draws))
 

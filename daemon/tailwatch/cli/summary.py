@@ -7,6 +7,8 @@ from tailwatch.cli.output import UNKNOWN, Table, cell
 from tailwatch.publish.report import Report
 from tailwatch_engine.times import HOUR, format_duration, format_time
 
+_ALARMS_SHOWN = 3
+
 
 def _dollars(value: float) -> str:
     return f"{'-' * (value < 0)}${abs(value):,.0f}"
@@ -69,5 +71,9 @@ def summary(report: Report, label: str, address: str) -> Group:
             [f"Dependence, {format_duration(h.horizon)}", "family", "ρ", "ν", "δ"],
             pairs,
             words=2,
+        ),
+        *(
+            Text(f"! {alarm.summary}", "bold red" if alarm.severity == "critical" else "yellow")
+            for alarm in report.snapshot.alarms.active[-_ALARMS_SHOWN:]
         ),
     )

@@ -21,6 +21,15 @@ class Metric(Enum):
         "portfolio horizon reason",
         "1 for the reason that the figures are missing; all are 0 while they are published.",
     )
+    RISK_IN_DOUBT = (
+        "portfolio horizon",
+        "1 while an alarm says that the model behind these figures does not fit.",
+    )
+    REALISED_LOSS_USD = (
+        "portfolio horizon",
+        "The loss over the last whole horizon, on the positions held at its start.",
+    )
+    REALISED_VAR_USD = _RISK, "The VaR that was forecast for that same horizon."
     EXPOSURE_USD = f"portfolio {_SYMBOL}", "Dollars held in a symbol; negative when short."
     POSITION_UNPRICED = (
         f"portfolio {_SYMBOL}",
@@ -74,6 +83,21 @@ class Metric(Enum):
     )
     COPULA_FAMILY_INFO = f"{_PAIR} family", "1 for the pair's best family."
 
+    ALARM_ACTIVE = "kind subject", "1 while an alarm is active, on any horizon."
+    ALARMS_TOTAL = "kind subject", "Times that an alarm has become active."
+    ALARM_EVIDENCE = (
+        "kind subject name",
+        "The numbers behind an active alarm, such as before, after and multiple.",
+    )
+    ALARM_LEVEL_RATIO = (
+        "kind subject horizon",
+        "How near a detector is to its threshold: 0 at rest, and 1 on it.",
+    )
+    GOODNESS_OF_FIT_P_VALUE = (
+        "subject horizon",
+        "A rolling test that a symbol's margin, or the copula, fits.",
+    )
+
     INFO = "version model source", "1. The source is bybit, replay or synthetic."
     READY = "", "1 while /readyz answers 200."
     MARKET_TIME_SECONDS = "", "The exchange's time at the latest bar or price."
@@ -95,6 +119,7 @@ class Metric(Enum):
     REST_REQUESTS_TOTAL = "result", "REST requests: ok or error."
     HISTORY_LOADED_RATIO = "", "The share of history loaded since the start."
     FIT_AGE_SECONDS = "horizon", "Market time since the serving fit's cut-off."
+    FIT_FAILING = "horizon", "1 if the latest fit failed."
     FIT_DURATION_SECONDS = "horizon", "How long the latest fit took."
     FITS_TOTAL = "horizon result", "Fits: ok or failed."
     COMPUTE_DURATION_SECONDS = "", "How long the latest refresh of every figure took."

@@ -25,6 +25,7 @@ class RiskEntry(Struct):
     horizon: str
     horizon_seconds: int
     missing: Missing | None
+    in_doubt: bool
     updated_at: str | None
     risk: tuple[Measure, ...]
     exposures: dict[str, float]
@@ -51,6 +52,7 @@ class ModelEntry(Struct):
     prices: dict[str, float]
     volatility: dict[str, float]
     pairs: dict[str, Dependence]
+    fit_p_values: dict[str, float]
 
 
 class LimitEntry(Struct):
@@ -70,6 +72,8 @@ class RiskDocument(Struct):
     time: str | None
     source: str
     model: str
+    benchmark: str
+    feed_age_seconds: dict[str, float]
     ready: bool
     not_ready: list[str]
     unpriced: dict[str, str]
@@ -77,21 +81,6 @@ class RiskDocument(Struct):
     limits: list[LimitEntry]
     scenarios: list[ScenarioEntry]
     horizons: list[ModelEntry]
-
-
-class ForecastEntry(Struct):
-    """VaR and CVaR at a multiple of the horizon, from closed bars alone."""
-
-    time: str
-    portfolio: str
-    horizon_seconds: int
-    confidence: float
-    var: float
-    cvar: float
-
-
-class ForecastsDocument(Struct):
-    forecasts: list[ForecastEntry]
 
 
 def rungs(risk: PortfolioRisk) -> list[Rung]:
@@ -104,6 +93,8 @@ def risk_document(report: Report) -> RiskDocument:
         time=_time(report.snapshot.time),
         source=report.source,
         model=report.settings.risk.model,
+        benchmark=report.snapshot.benchmark,
+        feed_age_seconds=dict(report.feed.ages),
         ready=not not_ready,
         not_ready=not_ready,
         unpriced=dict(report.unpriced),
@@ -148,6 +139,7 @@ def _risk_entry(report: Report, h: HorizonRisk, risk: PortfolioRisk) -> RiskEntr
         format_duration(h.horizon),
         h.horizon,
         risk.missing,
+        risk.in_doubt,
         _time(report.updated.get((risk.portfolio, h.horizon))),
         risk.measures,
         dict(risk.exposures),
@@ -165,4 +157,5 @@ def _model_entry(h: HorizonRisk) -> ModelEntry:
         dict(h.prices),
         dict(h.volatility),
         {"/".join(pair): dependence for pair, dependence in h.pairs.items()},
+        dict(h.fit_p_values),
     )

@@ -29,7 +29,7 @@ def render(report: Report) -> bytes:
 
 
 def samples(report: Report) -> Iterator[Sample]:
-    return chain(_risk(report), _stress(report), _model(report), _health(report))
+    return chain(_risk(report), _stress(report), _model(report), _alarms(report), _health(report))
 
 
 class _ReportCollector(Collector):
@@ -69,6 +69,12 @@ def _risk(report: Report) -> Iterator[Sample]:
             where,
             report.updated.get((risk.portfolio, h.horizon)),
         )
+        yield Metric.RISK_IN_DOUBT, where, risk.in_doubt
+        for result in h.results:
+            if result.portfolio == risk.portfolio and risk.measures:
+                yield Metric.REALISED_LOSS_USD, where, result.loss
+                for measure in result.measures:
+                    yield Metric.REALISED_VAR_USD, (*where, str(measure.confidence)), measure.var
         for cause in Cause:
             yield (
                 Metric.RISK_UNAVAILABLE,
@@ -136,10 +142,27 @@ def _model(report: Report) -> Iterator[Sample]:
             h.fit.cutoff and report.snapshot.time - h.fit.cutoff,
         )
         yield Metric.FIT_DURATION_SECONDS, (horizon,), report.timings.fits.get(h.horizon)
+        yield Metric.FIT_FAILING, (horizon,), bool(h.fit.last_failure)
         yield Metric.FITS_TOTAL, (horizon, "ok"), h.fit.successes
         yield Metric.FITS_TOTAL, (horizon, "failed"), h.fit.failures
     for key, price in prices.items():
         yield Metric.PRICE_USD, split_key(key), price
+
+
+def _alarms(report: Report) -> Iterator[Sample]:
+    state = report.snapshot.alarms
+    active = state.latest_by_subject
+    for key in dict.fromkeys([*((r.kind, r.subject) for r in state.readings), *active]):
+        yield Metric.ALARM_ACTIVE, key, key in active
+        yield Metric.ALARMS_TOTAL, key, state.totals.get(key, 0)
+    for key, alarm in active.items():
+        for name, value in alarm.evidence.items():
+            yield Metric.ALARM_EVIDENCE, (*key, name), None if isinstance(value, str) else value
+    for r in state.readings:
+        yield Metric.ALARM_LEVEL_RATIO, (r.kind, r.subject, format_duration(r.horizon)), r.level
+    for h in report.snapshot.horizons:
+        for subject, p_value in h.fit_p_values.items():
+            yield Metric.GOODNESS_OF_FIT_P_VALUE, (subject, format_duration(h.horizon)), p_value
 
 
 def _health(report: Report) -> Iterator[Sample]:

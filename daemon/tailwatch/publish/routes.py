@@ -6,6 +6,7 @@ import msgspec
 from aiohttp import web
 
 from tailwatch.publish import documents, metrics
+from tailwatch.publish.alarm_documents import alarms_document
 from tailwatch.publish.board import Board
 
 _METRICS_TYPE = "text/plain; version=0.0.4; charset=utf-8"
@@ -41,9 +42,16 @@ def application(board: Board) -> web.Application:
     async def risk(request: web.Request) -> web.Response:
         return _json(documents.risk_document(board.report))
 
-    @routes.get("/api/v1/forecasts")
-    async def forecasts(request: web.Request) -> web.Response:
-        return _json(documents.ForecastsDocument(list(board.forecasts)))
+    @routes.get("/api/v1/alarms")
+    async def alarms(request: web.Request) -> web.Response:
+        report = board.report
+        return _json(
+            alarms_document(report.snapshot.alarms, report.settings.alarms.false_alarms_per_year)
+        )
+
+    @routes.get("/api/v1/history")
+    async def history(request: web.Request) -> web.Response:
+        return _json(board.history.document())
 
     app = web.Application()
     app.add_routes(routes)

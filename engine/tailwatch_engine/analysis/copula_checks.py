@@ -49,15 +49,15 @@ def check_copula(outlooks: Sequence[Outlook], moves: Sequence[Floats]) -> Copula
         return None
     symbols = outlooks[0].symbols
     scores = floats([outlook.scores(row) for outlook, row in zip(outlooks, moves, strict=True)])
-    parts = [outlook.evaluate(row) for outlook, row in zip(outlooks, scores, strict=True)]
-    innovations = floats([part[0] for part in parts])
+    rows = list(zip(outlooks, scores, strict=True))
+    innovations = floats([outlook.rosenblatt(row) for outlook, row in rows])
     simulated = _simulate(outlooks)
     pairs = list(combinations(range(len(symbols)), 2))
     if len(symbols) > _MOST_SYMBOLS_FOR_ALL_PAIRS:
         pairs = pairs[: len(symbols) - 1]
     return CopulaCheck(
         len(scores),
-        float(np.mean([part[1] for part in parts])),
+        float(np.mean([outlook.log_density(row) for outlook, row in rows])),
         {s: _uniform_p(special.ndtr(x)) for s, x in zip(symbols, innovations.T, strict=True)},
         _uniform_p(special.chdtr(len(symbols), (innovations**2).sum(axis=1))),
         [

@@ -13,8 +13,11 @@ from tailwatch_engine.errors import FitError, InputError
 from tailwatch_engine.margins.garch import Garch, GarchFilter, Innovations, fit_garch
 from tailwatch_engine.margins.shocks import Shocks
 from tailwatch_engine.numeric import Floats, Ints
+from tailwatch_engine.times import DAY
 
 MIN_RETURNS = 100
+
+_LONGEST_HOLIDAY = 10
 
 
 @dataclass(frozen=True)
@@ -36,7 +39,10 @@ class FilteredSample:
     def of(
         cls, bars: Mapping[str, Bars], innovations: Innovations = "t", asymmetric: bool = False
     ) -> Self:
-        """Successive common bars count as one step, as weekends do in daily data."""
+        """Returns across a gap are dropped, and so are rows in which nothing moved.
+
+        In daily data a weekend or a holiday is no gap.
+        """
         times = reduce(np.intersect1d, (series.starts[series.traded] for series in bars.values()))
         if len(times) <= MIN_RETURNS:
             raise InputError(
@@ -47,10 +53,20 @@ class FilteredSample:
             [series.closes_at(times + series.seconds) for series in bars.values()]
         )
         returns = np.diff(np.log(closes), axis=0)
-        margins = []
         for symbol, column in zip(bars, returns.T, strict=True):
             if np.ptp(column) < 1e-12:
                 raise InputError(f"{symbol} is constant, so it has no distribution to fit")
+        bar = max(series.seconds for series in bars.values())
+        kept = (np.diff(times) <= (bar if bar < DAY else _LONGEST_HOLIDAY * bar)) & returns.any(
+            axis=1
+        )
+        times, returns = times[1:][kept], returns[kept]
+        if len(times) < MIN_RETURNS:
+            raise InputError(
+                f"the series is too short: it has {len(times)} returns between its gaps"
+            )
+        margins = []
+        for symbol, column in zip(bars, returns.T, strict=True):
             try:
                 margins.append(
                     fit_garch(column, asymmetric=asymmetric, innovations=innovations, mean=True)
@@ -61,5 +77,5 @@ class FilteredSample:
         mu, nu, skew = np.array([(g.mu, g.nu, g.skew) for g in margins]).T
         residuals = (returns - mu) / volatility
         return cls(
-            tuple(bars), times[1:], tuple(margins), volatility, residuals, Shocks.skewed_t(nu, skew)
+            tuple(bars), times, tuple(margins), volatility, residuals, Shocks.skewed_t(nu, skew)
         )

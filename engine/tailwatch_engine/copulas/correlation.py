@@ -16,14 +16,13 @@ import numpy as np
 
 from tailwatch_engine.copulas.elliptical import (
     StudentCopula,
+    fisher,
+    from_fisher,
     t_copula_log_density,
-    valid_correlation,
 )
 from tailwatch_engine.numeric import Floats, Ints, floats, kernel
 from tailwatch_engine.state import Filter
 from tailwatch_engine.student import scores_to_t
-
-_MAX_RHO = 0.999999
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,11 +46,8 @@ class HorizonMap:
     nu: float
 
     def apply(self, correlation: Floats, usual: Floats) -> Floats:
-        now, mean = (np.arctanh(np.clip(r, -_MAX_RHO, _MAX_RHO)) for r in (correlation, usual))
-        mapped = np.tanh(self.level * mean + self.response * (now - mean))
-        diagonal = np.arange(len(usual))
-        mapped[..., diagonal, diagonal] = 1.0
-        return valid_correlation(mapped)
+        now, mean = fisher(correlation), fisher(usual)
+        return from_fisher(self.level * mean + self.response * (now - mean))
 
 
 @dataclass(frozen=True)
@@ -74,6 +70,7 @@ class CorrelationFilter(Filter):
     def __init__(self, dynamics: CorrelationDynamics, horizon: HorizonMap | None = None) -> None:
         self.dynamics = dynamics
         self.horizon = horizon or HorizonMap(1.0, 1.0, dynamics.nu)
+        self.usual = self.horizon.apply(dynamics.level, dynamics.level)  # over the horizon
         self.components = np.repeat(dynamics.level[None], len(dynamics.rates), axis=0)
 
     @property

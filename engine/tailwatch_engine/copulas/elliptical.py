@@ -10,6 +10,7 @@ from tailwatch_engine.numeric import Floats, floats
 from tailwatch_engine.student import scores_to_t, t_log_density, t_to_scores
 
 _LEAST_EIGENVALUE = 1e-6
+_MAX_RHO = 0.999999
 
 
 def valid_correlation(matrix: Floats) -> Floats:
@@ -18,8 +19,22 @@ def valid_correlation(matrix: Floats) -> Floats:
         values, vectors = np.linalg.eigh(matrix)
         raised = np.maximum(values, _LEAST_EIGENVALUE)
         matrix = (vectors * raised[..., None, :]) @ vectors.swapaxes(-1, -2)
+    return unit_diagonal(matrix)
+
+
+def unit_diagonal(matrix: Floats) -> Floats:
     scale = np.sqrt(np.diagonal(matrix, axis1=-2, axis2=-1))
     return floats(matrix / scale[..., None, :] / scale[..., :, None])
+
+
+def fisher(correlation: Floats) -> Floats:
+    """z = atanh ρ, kept finite."""
+    return np.arctanh(np.clip(correlation, -_MAX_RHO, _MAX_RHO))
+
+
+def from_fisher(z: Floats) -> Floats:
+    """A valid correlation matrix from the off-diagonal z's, or one for each of a stack."""
+    return valid_correlation(np.where(np.eye(z.shape[-1], dtype=bool), 1.0, np.tanh(z)))
 
 
 def t_copula_log_density(x: Floats, distance: Floats, log_determinant: Floats, nu: float) -> Floats:

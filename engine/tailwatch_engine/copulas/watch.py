@@ -7,12 +7,9 @@ from scipy import special
 
 from tailwatch_engine.copulas.pair import PairCopula
 from tailwatch_engine.copulas.recursion import Driver, DynamicPair, fit_dynamic_pair
-from tailwatch_engine.copulas.selection import MIN_PAIRS, fit_pair, rank_families
+from tailwatch_engine.copulas.selection import MIN_PAIRS, fit_pair
 from tailwatch_engine.numeric import Floats
 from tailwatch_engine.state import Filter
-
-# The families whose shape follows from τ (and the t copula's ν), so that they can follow τₜ.
-TRACKED_FAMILIES = ("gaussian", "student", "clayton", "gumbel", "frank", "joe")
 
 _MOST_ROWS = 3_000
 
@@ -47,19 +44,17 @@ class PairWatch(Filter):
 
     STATE = ("student", "gumbel")
 
-    def __init__(
-        self, columns: tuple[int, int], student: DynamicPair, gumbel: DynamicPair, family: str
-    ) -> None:
-        self.columns, self.student, self.gumbel, self.family = columns, student, gumbel, family
+    def __init__(self, columns: tuple[int, int], student: DynamicPair, gumbel: DynamicPair) -> None:
+        self.columns, self.student, self.gumbel = columns, student, gumbel
 
     def update(self, scores: Floats, residuals: Floats) -> None:
         rows = _rows(self.columns, scores, residuals)
         self.student.update(*rows)
         self.gumbel.update(*rows)
 
-    def read(self, family: str | None = None) -> Dependence:
+    def read(self, family: str = "student") -> Dependence:
         student = self.student.copula
-        best = member_with_tau(family or self.family, student)
+        best = member_with_tau(family, student)
         rho, nu = student.parameters
         delta = self.gumbel.copula.parameters[0]
         return Dependence(rho, nu, delta, best.name, student.tau, *best.tail_dependence)
@@ -73,25 +68,15 @@ def _rows(
 
 
 def fit_watch(
-    columns: tuple[int, int], driver: Driver, scores: Floats, residuals: Floats, outcomes: Floats
+    columns: tuple[int, int], driver: Driver, scores: Floats, residuals: Floats
 ) -> PairWatch | None:
-    """Fit on the bars' scores; the family is chosen by AIC on the horizons' `outcomes`.
-
-    None if the two have too few bars in common.
-    """
-    u, v, products = _complete(np.array(_rows(columns, scores, residuals)))
+    """Fit on the latest bars. None if the two symbols have too few in common."""
+    rows = np.array(_rows(columns, scores, residuals))
+    u, v, products = rows[:, np.isfinite(rows).all(axis=0)][:, -_MOST_ROWS:]
     if len(u) < MIN_PAIRS or np.ptp(u) == 0 or np.ptp(v) == 0:
         return None
     student, gumbel = (
         fit_dynamic_pair(fit_pair(u, v, *family).copula, driver, u, v, products)
         for family in (("student", 0), ("gumbel", 180))
     )
-    sample = _complete(special.ndtr(outcomes[:, columns].T))
-    if sample.shape[1] < MIN_PAIRS or not np.ptp(sample, axis=1).all():
-        sample = np.array((u, v))
-    best = rank_families(sample[0], sample[1], TRACKED_FAMILIES)[0].copula
-    return PairWatch(columns, student, gumbel, best.family + "180" * (best.rotation in (90, 180)))
-
-
-def _complete(series: Floats) -> Floats:
-    return series[:, np.isfinite(series).all(axis=0)][:, -_MOST_ROWS:]
+    return PairWatch(columns, student, gumbel)

@@ -19,6 +19,15 @@ _KNEE = math.log(TEMPER_FROM)
 
 
 @dataclass(frozen=True, eq=False)
+class Usual:
+    """What an outlook's volatility and correlation are on an ordinary day."""
+
+    volatility: Floats
+    spread: Floats  # the standard deviation of the volatility's log
+    correlation: Floats
+
+
+@dataclass(frozen=True, eq=False)
 class Outlook:
     """Log-return = volatility · width · z, with z from `shocks`, joined by a copula.
 
@@ -44,11 +53,18 @@ class Outlook:
         y = np.log1p(np.minimum(moves, bend)) + np.maximum(moves - bend, 0) / TEMPER_FROM
         return self.shocks.to_scores(floats(y / self.volatility / np.where(y < 0, *self.widths)))
 
-    def evaluate(self, scores: Floats) -> tuple[Floats, float]:
-        """One row's Rosenblatt transform under the copula, as scores, and its log-density."""
+    def rosenblatt(self, scores: Floats) -> Floats:
+        """One row's Rosenblatt transform under the copula, as scores."""
         if not self.vine:
-            return self.copula.rosenblatt(scores), float(self.copula.log_density(scores))
-        innovations, log_density = self.vine.evaluate(
-            special.ndtr(scores)[None].clip(EDGE, 1 - EDGE)
-        )
-        return special.ndtri(innovations[0]), float(log_density[0])
+            return self.copula.rosenblatt(scores)
+        return np.asarray(special.ndtri(self.vine.evaluate(_uniforms(scores))[0][0]))
+
+    def log_density(self, scores: Floats) -> float:
+        """One row's, under the copula."""
+        if not self.vine:
+            return float(self.copula.log_density(scores))
+        return float(self.vine.evaluate(_uniforms(scores))[1][0])
+
+
+def _uniforms(scores: Floats) -> Floats:
+    return floats(special.ndtr(scores)[None].clip(EDGE, 1 - EDGE))

@@ -1,0 +1,28 @@
+from tailwatch.cli import options
+
+
+def changes(
+    data: options.Data,
+    symbols: options.Symbols = None,
+    innovations: options.InnovationsChoice = options.Innovations.t,
+    report: options.Report = None,
+    as_json: options.Json = False,
+) -> None:
+    """Test a pair's copula, date its changes, and compare static with dynamic risk."""
+    from tailwatch.cli import changes_view, inputs, output
+    from tailwatch_engine.analysis.changes import STEPS, analyse_changes
+    from tailwatch_engine.analysis.sample import FilteredSample
+
+    output.check_writable(report)
+    bars = inputs.load_symbols(data, symbols)
+    with output.progress("Analysing", 0, STEPS) as reached:
+        sample = FilteredSample.of(bars, innovations.value)
+        view = changes_view.ChangesView(sample, analyse_changes(sample, reached))
+    if report:
+        from tailwatch.cli.changes_report import changes_page
+
+        output.write_text(report, changes_page(view))
+    if as_json:
+        output.print_json(view.document())
+    else:
+        output.show(view.heading, view.tables())

@@ -1,0 +1,117 @@
+"""Does another copula family now predict a pair better?"""
+
+from functools import cache
+
+import numpy as np
+from scipy import special
+
+from tailwatch_engine.alarms.detector import Detector, Outcome
+from tailwatch_engine.alarms.kinds import Alarm, Kind
+from tailwatch_engine.alarms.sequential import ShiryaevRoberts
+from tailwatch_engine.copulas.elliptical import StudentCopula
+from tailwatch_engine.copulas.families import catalogue
+from tailwatch_engine.copulas.pair import PairCopula
+from tailwatch_engine.copulas.selection import MIN_PAIRS, kendall_tau
+from tailwatch_engine.copulas.watch import member_with_tau
+from tailwatch_engine.numeric import Floats, Ints, floats, kernel
+
+# Those that τ and ν determine. Joe is left out: at equal τ it is all but a rotated Clayton.
+MEANINGS = {
+    "student": "large moves come together in both directions",
+    "gaussian": "large moves are no more linked than small ones",
+    "frank": "large moves are less linked than small ones",
+    "gumbel180": "they fall together more than they rise together",
+    "clayton": "they crash together, but rise apart",
+    "gumbel": "they rise together more than they fall together",
+    "clayton180": "they soar together, but fall apart",
+}
+NAMES = tuple(MEANINGS)
+
+_TAUS = np.linspace(0.001, 0.96, 97)
+_MOST_NU = 10.0  # beyond it the t copula is the Gaussian's twin, not its rival
+_TOLERANCE = 0.05
+_MOST_PAST = 1_000
+
+
+class FamilyDetector(Detector):
+    """Every family is given the τ that the model forecast, so they differ only in shape."""
+
+    KIND = Kind.FAMILY_CHANGE
+    STATE = ("test", "best")
+
+    def __init__(
+        self,
+        horizon: int,
+        pairs: dict[str, list[int]],
+        threshold: float,
+        copula: StudentCopula,
+        past: Floats,
+    ) -> None:
+        super().__init__(
+            horizon, list(pairs), ShiryaevRoberts(len(pairs), [_TOLERANCE] * len(NAMES), threshold)
+        )
+        self._first, self._second = np.array(list(pairs.values())).T
+        self.best: Ints = np.array(
+            [_best_by_aic(past[:, pair], copula.nu) for pair in pairs.values()]
+        )
+
+    @property
+    def families(self) -> dict[str, str]:
+        return {pair: NAMES[best] for pair, best in zip(self.subjects, self.best, strict=True)}
+
+    def update(self, outcome: Outcome) -> list[Alarm]:
+        copula, u = outcome.outlook.copula, special.ndtr(outcome.scores)
+        taus = 2 / np.pi * np.arcsin(copula.correlation[self._first, self._second])
+        log_density = _log_densities(u[self._first], u[self._second], taus, copula.nu)
+        rows = np.arange(len(self.best))
+        log_ratios = log_density - log_density[rows, self.best, None]
+        log_ratios[rows, self.best] -= 50  # the incumbent is no alternative
+        alarms = []
+        for crossing in self.test.update(outcome.start, log_ratios):
+            old, new = NAMES[self.best[crossing.subject]], NAMES[crossing.alternative]
+            self.best[crossing.subject] = crossing.alternative
+            summary = (
+                f"{self.subjects[crossing.subject]} now looks like a {new} copula rather than a "
+                f"{old} one: {MEANINGS[new]}."
+            )
+            alarms.append(self._alarm(outcome, crossing, summary, before=old, after=new))
+        return alarms
+
+
+def _best_by_aic(scores: Floats, nu: float) -> int:
+    u, v = special.ndtr(scores[np.isfinite(scores).all(axis=1)][-_MOST_PAST:].T)
+    if len(u) < MIN_PAIRS or not (np.ptp(u) and np.ptp(v)):
+        return NAMES.index("student")
+    fits = _log_densities(u, v, np.full(len(u), kendall_tau(u, v)), nu).sum(axis=0)
+    fits[NAMES.index("student")] -= 1  # for its second parameter
+    return int(fits.argmax())
+
+
+@cache
+def _tables() -> tuple[Ints, Floats]:
+    """Each family's code and rotation, and its parameter at each of `_TAUS`."""
+    members = [
+        [member_with_tau(name, PairCopula.from_tau("student", tau)) for tau in _TAUS]
+        for name in NAMES
+    ]
+    kinds = np.array([(row[0].kind.code, row[0].rotation) for row in members])
+    return kinds, floats([[member.parameters[0] for member in row] for row in members])
+
+
+def _log_densities(u: Floats, v: Floats, taus: Floats, nu: float) -> Floats:
+    kinds, table = _tables()
+    values = floats([np.interp(np.abs(taus), _TAUS, row) for row in table])
+    return _evaluate(
+        kinds, values, min(nu, _MOST_NU), floats(u), floats(np.where(taus < 0, 1 - v, v))
+    )
+
+
+@kernel
+def _evaluate(kinds: Ints, values: Floats, nu: float, u: Floats, v: Floats) -> Floats:
+    out = np.full((u.size, len(kinds)), np.nan)
+    for row in range(u.size):
+        for k in range(len(kinds) if np.isfinite(u[row] + v[row]) else 0):
+            out[row, k] = catalogue.log_density(
+                kinds[k, 0], kinds[k, 1], u[row], v[row], values[k, row], nu
+            )
+    return out

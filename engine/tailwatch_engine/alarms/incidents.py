@@ -1,0 +1,107 @@
+"""Alarms grouped into incidents, and the rule by which they clear."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+
+from tailwatch_engine.alarms.kinds import POLICIES, Alarm, Kind, Reading
+
+# An alarm clears only while its detector is under this share of the way to its threshold.
+CLEAR_BELOW = 0.6
+
+_KEPT = 500
+
+_Key = tuple[Kind, str, int]  # kind, subject, horizon
+
+
+@dataclass(frozen=True)
+class Incident:
+    """Alarms of one kind that came of one event. The first opened it."""
+
+    id: int
+    alarms: tuple[Alarm, ...]
+    cleared_at: int | None = None
+
+
+@dataclass(frozen=True)
+class AlarmState:
+    incidents: tuple[Incident, ...] = ()  # oldest first
+    active: tuple[Alarm, ...] = ()
+    totals: Mapping[tuple[Kind, str], int] = field(default_factory=dict)  # by kind and subject
+    readings: tuple[Reading, ...] = ()
+
+    @property
+    def latest_by_subject(self) -> dict[tuple[Kind, str], Alarm]:
+        """The active alarms, with a subject's several horizons counted once."""
+        return {(a.kind, a.subject): a for a in sorted(self.active, key=lambda alarm: alarm.time)}
+
+
+@dataclass
+class _Active:
+    alarm: Alarm
+    incident: int
+    until: int
+
+
+class Incidents:
+    """An alarm clears once its hold has passed since it last fired, and its detector is at rest.
+
+    It joins its kind's latest open incident if that opened within the hold, and else opens one.
+    """
+
+    def __init__(self) -> None:
+        self._incidents: dict[int, Incident] = {}
+        self._active: dict[_Key, _Active] = {}
+        self._totals: Counter[tuple[Kind, str]] = Counter()
+        self._readings: dict[_Key, Reading] = {}
+        self._opened = 0
+
+    @property
+    def active(self) -> tuple[Alarm, ...]:
+        return tuple(active.alarm for active in self._active.values())
+
+    def read(self) -> AlarmState:
+        return AlarmState(
+            tuple(self._incidents.values()),
+            self.active,
+            dict(self._totals),
+            tuple(self._readings.values()),
+        )
+
+    def update(self, time: int, alarms: Iterable[Alarm], readings: Iterable[Reading]) -> None:
+        self._readings |= {(r.kind, r.subject, r.horizon): r for r in readings}
+        for alarm in alarms:
+            self._raise(alarm)
+        for key, active in list(self._active.items()):
+            reading = self._readings.get(key)
+            if time >= active.until and not (reading and reading.level >= CLEAR_BELOW):
+                del self._active[key]
+                if all(other.incident != active.incident for other in self._active.values()):
+                    self._incidents[active.incident] = replace(
+                        self._incidents[active.incident], cleared_at=time
+                    )
+
+    def _raise(self, alarm: Alarm) -> None:
+        key, hold = (
+            (alarm.kind, alarm.subject, alarm.horizon),
+            POLICIES[alarm.kind].hold(alarm.horizon),
+        )
+        if active := self._active.get(key):
+            active.alarm, active.until = alarm, max(active.until, alarm.time + hold)
+            return
+        peers = [active for active in self._active.values() if active.alarm.kind == alarm.kind]
+        self._totals[alarm.kind, alarm.subject] += all(
+            p.alarm.subject != alarm.subject for p in peers
+        )
+        latest = self._incidents[max(peer.incident for peer in peers)] if peers else None
+        if latest and alarm.time - latest.alarms[0].time <= hold:
+            incident = replace(latest, alarms=(*latest.alarms, alarm))
+        else:
+            self._opened += 1
+            incident = Incident(self._opened, (alarm,))
+        self._incidents[incident.id] = incident
+        self._active[key] = _Active(alarm, incident.id, alarm.time + hold)
+        if len(self._incidents) > _KEPT and (
+            old := next((i for i in self._incidents.values() if i.cleared_at), None)
+        ):
+            del self._incidents[old.id]

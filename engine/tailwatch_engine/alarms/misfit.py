@@ -1,0 +1,113 @@
+"""Are the model's probability transforms still uniform?"""
+
+import numpy as np
+from scipy import special
+
+from tailwatch_engine.alarms.detector import Detector, Outcome
+from tailwatch_engine.alarms.kinds import COPULA, Alarm, Kind
+from tailwatch_engine.alarms.sequential import ShiryaevRoberts
+from tailwatch_engine.numeric import Floats, floats
+from tailwatch_engine.times import format_duration
+
+_EDGES = np.array([0, 0.01, 0.05, 0.2, 0.4, 0.6, 0.8, 0.95, 0.99, 1])
+_SCORES, _CHANCES = special.ndtri(_EDGES), np.diff(_EDGES)
+_TOLERANCE = 0.1
+_ROLLING_DECAY = 0.998
+_FEWEST_FOR_A_P_VALUE = 50
+
+
+def _normal(mean: float, deviation: float) -> Floats:
+    return floats(np.diff(special.ndtr((_SCORES - mean) / deviation)))
+
+
+def _heavy_tail() -> Floats:
+    chances = _CHANCES * np.array([6, 2.5, 1, 1, 1, 1, 1, 1, 1])
+    return np.asarray(chances / chances.sum())
+
+
+# Each way of being wrong, as the chances that it gives the bins.
+_FAULTS = {
+    "larger than forecast": _normal(0, 1.5),
+    "smaller than forecast": _normal(0, 0.6),
+    "in the lower tail too often": _heavy_tail(),
+    "in the upper tail too often": _heavy_tail()[::-1],
+    "lower than forecast": _normal(-0.6, 1),
+    "higher than forecast": _normal(0.6, 1),
+}
+_LOG_RATIOS = np.log(np.array(list(_FAULTS.values())) / _CHANCES).T
+
+
+class MisfitDetector(Detector):
+    """Bins each margin's transform, and each later coordinate of the copula's Rosenblatt transform.
+
+    The bins include both 1% tails. If the model is right, each has a known chance whatever came
+    before, so the ratios of chances are exact likelihood ratios.
+    """
+
+    KIND = Kind.MODEL_MISFIT
+    STATE = ("test", "counts", "squares")
+
+    def __init__(self, horizon: int, symbols: tuple[str, ...], threshold: float) -> None:
+        subjects = [*symbols, *[COPULA] * (len(symbols) - 1)]
+        super().__init__(
+            horizon,
+            subjects,
+            ShiryaevRoberts(len(subjects), [_TOLERANCE] * len(_FAULTS), threshold),
+        )
+        self.counts: Floats = np.zeros((len(subjects), len(_CHANCES)))
+        self.squares: Floats = np.zeros(len(subjects))  # of the weights in `counts`
+
+    @property
+    def p_values(self) -> dict[str, float]:
+        """Pearson's χ² on about the last 1,000 outcomes, whose weights decay."""
+        totals = self.counts.sum(axis=1)
+        enough = totals >= _FEWEST_FOR_A_P_VALUE
+        excess = (self.counts - totals[:, None] * _CHANCES) ** 2 / _CHANCES
+        values = special.chdtrc(len(_CHANCES) - 1, excess.sum(axis=1) / np.maximum(self.squares, 1))
+        found: dict[str, list[float]] = {}
+        for index in np.flatnonzero(enough):
+            found.setdefault(self.subjects[index], []).append(float(values[index]))
+        # Šidák's rule joins the copula's coordinates, which are independent.
+        return {subject: 1 - (1 - min(each)) ** len(each) for subject, each in found.items()}
+
+    def update(self, outcome: Outcome) -> list[Alarm]:
+        outlook, scores = outcome.outlook, outcome.scores
+        present = np.flatnonzero(np.isfinite(scores))
+        innovations = np.full(len(scores), np.nan)
+        if len(present) == len(scores):
+            innovations = outlook.rosenblatt(scores)
+        elif len(present) > 1:
+            innovations[present] = outlook.copula.select(present.tolist()).rosenblatt(
+                scores[present]
+            )
+        first = int(outlook.vine.structure.order[0]) if outlook.vine else 0
+        others = [column for column in range(len(scores)) if column != first]
+        log_ratios = self._count(np.append(scores, innovations[others]))
+        alarms = []
+        for crossing in self.test.update(outcome.start, log_ratios):
+            fault, moves = (
+                list(_FAULTS)[crossing.alternative],
+                f"{format_duration(self.horizon)} moves",
+            )
+            if crossing.subject < len(scores):
+                part, symbol = "margin", outlook.symbols[crossing.subject]
+                summary = f"The model of {symbol} no longer fits: its {moves} have been {fault}."
+            else:
+                part, symbol = "copula", outlook.symbols[others[crossing.subject - len(scores)]]
+                summary = (
+                    f"The copula no longer fits: given the others, the {moves} of {symbol} "
+                    f"have been {fault}."
+                )
+            alarms.append(
+                self._alarm(outcome, crossing, summary, part=part, symbol=symbol, fault=fault)
+            )
+        return alarms
+
+    def _count(self, scores: Floats) -> Floats:
+        """Add a row to the rolling counts, and give its log-likelihood ratios."""
+        seen = np.isfinite(scores)
+        bins = _SCORES[1:-1].searchsorted(scores)
+        self.counts[seen] *= _ROLLING_DECAY
+        self.counts[seen, bins[seen]] += 1
+        self.squares[seen] = self.squares[seen] * _ROLLING_DECAY**2 + 1
+        return np.where(seen[:, None], _LOG_RATIOS[bins], np.nan)

@@ -1,0 +1,68 @@
+"""All the sequential detectors of one horizon, within its share of the budget."""
+
+from collections.abc import Sequence
+
+from tailwatch_engine.alarms.breaches import BreachDetector
+from tailwatch_engine.alarms.detector import Detector, Outcome
+from tailwatch_engine.alarms.family import FamilyDetector
+from tailwatch_engine.alarms.kinds import BOOK, Alarm, Budget, Kind, Reading
+from tailwatch_engine.alarms.misfit import MisfitDetector
+from tailwatch_engine.alarms.shift import ShiftDetector
+from tailwatch_engine.numeric import Floats
+from tailwatch_engine.risk.outlook import Outlook
+from tailwatch_engine.state import Filter
+
+
+class Sentinel(Filter):
+    """`past` holds the scores of earlier horizons, from which slow levels and families start."""
+
+    STATE = ("detectors",)
+
+    def __init__(
+        self,
+        budget: Budget,
+        outlook: Outlook,
+        past: Floats,
+        pairs: Sequence[tuple[str, str]],
+        portfolios: Sequence[str],
+        confidences: Sequence[float],
+    ) -> None:
+        self.symbols = symbols = outlook.symbols
+        horizon, copula = budget.horizon, outlook.copula
+        watched = {
+            "/".join(pair): [symbols.index(s) for s in pair]
+            for pair in pairs
+            if set(pair) <= set(symbols)
+        }
+        # Two symbols are their own whole book.
+        book = {BOOK: list(range(len(symbols)))} if len(symbols) > 2 else {}
+        shift = budget.steps_between(Kind.DEPENDENCE_SHIFT, len(watched) + len(book))
+        misfit = budget.steps_between(Kind.MODEL_MISFIT, 2 * len(symbols) - 1)
+        breach = budget.steps_between(Kind.VAR_BREACHES, len(portfolios) * len(confidences))
+        self.detectors: list[Detector] = [
+            *(
+                ShiftDetector(horizon, groups, shift, copula, past)
+                for groups in (book, watched)
+                if groups
+            ),
+            MisfitDetector(horizon, symbols, misfit),
+            BreachDetector(horizon, portfolios, confidences, breach),
+        ]
+        if watched:
+            family = budget.steps_between(Kind.FAMILY_CHANGE, len(watched))
+            self.detectors.append(FamilyDetector(horizon, watched, family, copula, past))
+
+    @property
+    def families(self) -> dict[str, str]:
+        """Each watched pair's best family."""
+        return next((d.families for d in self.detectors if isinstance(d, FamilyDetector)), {})
+
+    @property
+    def p_values(self) -> dict[str, float]:
+        return next(d.p_values for d in self.detectors if isinstance(d, MisfitDetector))
+
+    def update(self, outcome: Outcome) -> list[Alarm]:
+        return [alarm for detector in self.detectors for alarm in detector.update(outcome)]
+
+    def read(self) -> list[Reading]:
+        return [reading for detector in self.detectors for reading in detector.read()]

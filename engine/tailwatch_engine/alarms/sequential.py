@@ -1,0 +1,68 @@
+"""The one sequential test behind every statistical alarm."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from tailwatch_engine.numeric import Floats, Ints, floats
+from tailwatch_engine.state import Filter
+
+
+@dataclass(frozen=True)
+class Crossing:
+    subject: int
+    alternative: int  # the one with the most evidence
+    since: int  # the likeliest time of the change
+    steps: int  # since then
+    log_odds: float  # for the alternative over those steps
+
+
+class ShiryaevRoberts(Filter):
+    """For each subject and alternative, R ← (1 + R)·L. It fires when the mean R reaches A.
+
+    L is a likelihood ratio, or any other factor whose mean is at most 1 while nothing has changed.
+    Then R − n is a supermartingale, and false alarms come at most once in A steps on average
+    (Pollak 1987; Shin, Ramdas and Rinaldo 2024). Page's CUSUM runs beside it to date the change.
+
+    An estimated model is never exactly right, so L is replaced by L/(1 − ε + ε·L). The bound then
+    also holds if the truth lies up to a share ε of the way to the alternative, and no single step
+    can count for more than 1/ε. `tolerances` has each alternative's ε.
+    """
+
+    STATE = ("sums", "cusums", "since", "steps")
+
+    def __init__(self, subjects: int, tolerances: Sequence[float], threshold: float) -> None:
+        self.threshold = threshold
+        self._tolerances = floats(tolerances)
+        self.sums: Floats = np.zeros((subjects, len(tolerances)))
+        self.cusums: Floats = np.zeros_like(self.sums)
+        self.since: Ints = np.zeros(self.sums.shape, np.int64)
+        self.steps: Ints = np.zeros_like(self.since)
+
+    @property
+    def levels(self) -> Floats:
+        """ln R / ln A for each subject."""
+        return floats(np.log(np.maximum(self.sums.mean(axis=1), 1.0)) / math.log(self.threshold))
+
+    def update(self, start: int, log_ratios: Floats) -> list[Crossing]:
+        """Take the step that began at `start`. A subject whose row holds a NaN sits it out."""
+        seen = ~np.isnan(log_ratios.sum(axis=1, keepdims=True))
+        inverse = np.exp(-np.where(seen, log_ratios, 0.0).clip(-100, 100))
+        evidence = -np.log(self._tolerances + (1 - self._tolerances) * inverse)
+        afresh = self.cusums <= 0
+        self.since = np.where(afresh, start, self.since)
+        self.steps = np.where(afresh, 0, self.steps) + seen
+        self.cusums = np.maximum(self.cusums, 0) + evidence
+        self.sums = (self.sums + seen) * np.exp(evidence)
+        crossings = []
+        for subject in np.flatnonzero(self.sums.mean(axis=1) >= self.threshold).tolist():
+            best = subject, int(self.cusums[subject].argmax())
+            crossings.append(
+                Crossing(
+                    *best, int(self.since[best]), int(self.steps[best]), float(self.cusums[best])
+                )
+            )
+            self.sums[subject] = self.cusums[subject] = 0.0
+        return crossings

@@ -1,0 +1,124 @@
+"""One horizon's alarms: each forecast is kept until its horizon ends, and then judged."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from tailwatch_engine.alarms.detector import Outcome
+from tailwatch_engine.alarms.incidents import Incidents
+from tailwatch_engine.alarms.kinds import COPULA, POLICIES, Alarm, Budget, Kind
+from tailwatch_engine.alarms.sentinel import Sentinel
+from tailwatch_engine.alarms.surge import Surge, surge_of
+from tailwatch_engine.assessment import Market
+from tailwatch_engine.config import MonitorConfig
+from tailwatch_engine.model import Model
+from tailwatch_engine.risk.positions import Portfolio
+from tailwatch_engine.snapshot import Forecast, Result
+from tailwatch_engine.track import Track
+
+_ASK_FOR_A_REFIT = (Kind.MODEL_MISFIT, Kind.FAMILY_CHANGE)
+
+
+class Lookout:
+    def __init__(self, config: MonitorConfig, track: Track, incidents: Incidents) -> None:
+        self.sentinel: Sentinel | None = None
+        self._config, self._track, self._incidents = config, track, incidents
+        horizon = track.schedule.horizon
+        self._budget = Budget(config.false_alarms_per_year / len(config.all_horizons), horizon)
+        self._portfolios = config.portfolios if horizon in config.horizons else ()
+        self._last: Forecast | None = None
+
+    @property
+    def results(self) -> tuple[Result, ...]:
+        """Of the last horizon to end."""
+        return self._last.results if self._last else ()
+
+    def judge(self, forecast: Forecast) -> Forecast:
+        """Test the forecast made one horizon before this one, and add its results to this one."""
+        if last := self._last:
+            forecast = replace(forecast, results=results(last, forecast))
+        self._last = forecast
+        outcome = _outcome(last, forecast) if last else None
+        if outcome and self.sentinel:
+            alarms = self.sentinel.update(outcome)
+            self._incidents.update(forecast.time, alarms, self.sentinel.read())
+            if any(alarm.kind in _ASK_FOR_A_REFIT for alarm in alarms):
+                self._track.refit_soon()
+        outlook, fit = forecast.outlook, self._track.serving
+        if (
+            outlook
+            and fit
+            and fit.outcomes is not None
+            and outlook.symbols != (self.sentinel and self.sentinel.symbols)
+        ):
+            names = [portfolio.name for portfolio in self._portfolios]
+            config = self._config
+            self.sentinel = Sentinel(
+                self._budget, outlook, fit.outcomes, config.watched_pairs, names, config.confidences
+            )
+            self._incidents.update(forecast.time, (), self.sentinel.read())
+        return forecast
+
+    def look_for_surges(self, time: int, model: Model, market: Market) -> None:
+        assert market.outlook
+        steps = self._budget.steps_between(Kind.RISK_SURGE, len(self._portfolios))
+        # Volatility persists, so the horizons within one hold count as one look.
+        looks = max(
+            steps * self._budget.horizon / POLICIES[Kind.RISK_SURGE].hold(self._budget.horizon), 10
+        )
+        usual = model.usual()
+        surges = [
+            Surge(
+                portfolio.name,
+                self._budget.horizon,
+                *surge_of(exposures, market.outlook, usual, looks),
+            )
+            for portfolio, exposures in market.priced(self._portfolios)
+        ]
+        alarms = filter(None, (surge.alarm(time) for surge in surges))
+        self._incidents.update(time, alarms, [surge.reading for surge in surges])
+
+    def doubts(self, portfolio: Portfolio, active: Iterable[Alarm]) -> bool:
+        """Whether an active alarm says that this portfolio's figures may be wrong."""
+        held, cutoff = set(portfolio.symbols), self._track.fit_status.cutoff or 0
+        tests: dict[Kind, Callable[[Alarm], bool]] = {
+            Kind.MODEL_MISFIT: lambda a: (
+                a.subject in held or (a.subject == COPULA and len(held) > 1)
+            ),
+            Kind.FAMILY_CHANGE: lambda a: set(a.subject.split("/")) <= held and cutoff < a.time,
+            Kind.VAR_BREACHES: lambda a: a.subject == portfolio.name,
+        }
+        return any(
+            a.horizon == self._budget.horizon and a.kind in tests and tests[a.kind](a)
+            for a in active
+        )
+
+
+def results(then: Forecast, now: Forecast) -> tuple[Result, ...]:
+    """What each portfolio lost between two forecasts, on the positions held at the first."""
+    moves = _moves(then, now)
+    return tuple(
+        Result(
+            risk.portfolio, -sum(usd * moves[s] for s, usd in risk.exposures.items()), risk.measures
+        )
+        for risk in then.portfolios
+        if risk.measures and risk.exposures.keys() <= moves.keys()
+    )
+
+
+def _moves(then: Forecast, now: Forecast) -> dict[str, float]:
+    if now.time - then.time != now.horizon:
+        return {}
+    moves = {s: now.prices[s] / price - 1 for s, price in then.prices.items() if s in now.prices}
+    # When nothing at all has moved, it is the feed that has stood still.
+    return moves if any(moves.values()) else {}
+
+
+def _outcome(then: Forecast, now: Forecast) -> Outcome | None:
+    moves = _moves(then, now)
+    if not (then.outlook and moves):
+        return None
+    scores = then.outlook.scores(np.array([moves.get(s, np.nan) for s in then.outlook.symbols]))
+    losses = {r.portfolio: (r.loss, r.measures) for r in now.results if then.timely}
+    return Outcome(then.time, now.time, then.outlook, scores, losses)
