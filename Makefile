@@ -1,19 +1,23 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint install
+.PHONY: demo test lint generate install
 
 demo: install
 	$(BIN)/tailwatch demo $(ARGS)
 
 test: .venv/.development .venv/.kernels
-	$(BIN)/pytest -n auto $(ARGS)
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal $(ARGS)
 
 lint: .venv/.development
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+generate: .venv/.development
+	$(BIN)/python docs/generate.py
+	$(BIN)/python deploy/grafana/generate.py
 
 install: .venv/.kernels
 

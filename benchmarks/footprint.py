@@ -1,6 +1,6 @@
 """The daemon's peak memory and mean CPU with three assets, against the simulated exchange.
 
-    python benchmarks/footprint.py [--data DATA] [--model default] [--speed 1] [--seconds 60]
+    python -m benchmarks.footprint [--data DATA] [--model default] [--speed 1] [--seconds 60]
 
 Memory is the peak PSS of the daemon and its workers together, from launch, with the kernels
 compiled from nothing. CPU is theirs too, from when it is ready. The exchange runs in this process,

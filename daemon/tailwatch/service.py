@@ -21,9 +21,11 @@ from tailwatch.fitter import Fitter
 from tailwatch.market.catalogue import find_unpriced
 from tailwatch.market.feed import Delivery, Feed
 from tailwatch.market.periods import Period
+from tailwatch.publish.alertmanager import Poster
 from tailwatch.publish.board import Board
 from tailwatch.publish.report import Report, Timings
 from tailwatch.publish.routes import application
+from tailwatch.publish.systemd import Notifier
 from tailwatch.serving import serving
 from tailwatch.settings import Settings, split_address
 from tailwatch_engine.errors import InputError
@@ -56,6 +58,7 @@ class Service:
         self._hold_replays(waiting)
         self.board = Board(Report(settings, source, waiting.snapshot()))
         self.address = ""
+        self._poster, self._notifier = Poster(settings.alertmanager), Notifier()
         self._thread = ThreadPoolExecutor(1, "monitor")
         self._changed = asyncio.Event()
         self._fit_wanted = asyncio.Event()
@@ -78,6 +81,7 @@ class Service:
                 log.warning(warning)
             tasks.create_task(self._probe_lag())
             tasks.create_task(self._fit_forever())
+            tasks.create_task(self._poster.run(session))
             rest = Rest(session, settings.bybit.rest_url, settings.bybit.requests_per_second)
             unpriced = await find_unpriced(rest, settings.instruments)
             for reason in unpriced.values():
@@ -129,11 +133,14 @@ class Service:
                 feed=feed.health(),
                 timings=Timings(result.seconds, max(self._lags), dict(self._fit_seconds)),
                 updated={**before.updated, **updated},
+                alert_posts=dict(self._poster.posts),
                 made=time.monotonic(),
             )
             self.board.latest = report
             self.board.history.add(result.recollected, recomputed=True)
             self.board.history.add(result.forecasts)
+            self._poster.update(report)
+            self._notifier.update(report)
             _log_changes(before, report)
             await asyncio.sleep(max(_SHORTEST_REFRESH - result.seconds, 0))
             with contextlib.suppress(TimeoutError):

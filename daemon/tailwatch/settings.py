@@ -233,7 +233,7 @@ class AlertmanagerSettings(Section):
     )
     labels: dict[Annotated[str, Field(pattern="^[a-zA-Z_][a-zA-Z0-9_]*$")], str] = Field(
         {},
-        description="Added to each alert. To match Prometheus's alerts, give its `external_labels`.",
+        description="Added to each alert. Give Prometheus's `external_labels`, to match it.",
     )
 
 

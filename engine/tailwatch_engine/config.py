@@ -36,7 +36,7 @@ class MonitorConfig:
     given: tuple[str, ...] | None = None
     # Whether to fit and publish the watched pairs' own recursions. No other figure needs them.
     pair_gauges: bool = True
-    false_alarms_per_year: float = 4.0
+    false_alarms_per_year: float = 2.0
     draws: int = 16_384
     seed: int = 0
 

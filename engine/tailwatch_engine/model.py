@@ -41,6 +41,7 @@ class Model(Filter):
         "returns",
         "volatility",
         "forecast",
+        "season",
         "outcomes",
         "coverage",
         "usual_volatility",
@@ -63,6 +64,7 @@ class Model(Filter):
         self.returns = ReturnFilter(len(symbols))
         self.volatility, self.coverage = margins.volatility, margins.coverage
         self.forecast: Floats = np.full(len(symbols), np.nan)
+        self.season = 1.0
         self.outcomes = OutcomeFilter(len(symbols), horizon)
         self.usual_volatility = UsualVolatility(len(symbols), horizon)
         self.correlation, self.pairs, self.vine = correlation, list(pairs), vine
@@ -73,7 +75,7 @@ class Model(Filter):
             return
         returns = self.returns.update(panel)
         volatility = self.volatility.update(returns)
-        self.forecast = volatility.horizon[-1].copy()
+        self.forecast, self.season = volatility.horizon[-1].copy(), float(volatility.season[-1, 0])
         residuals = bar_residuals(returns, volatility.bar)
         scores = self.bar_shocks.to_scores(residuals)
         self.correlation.update(scores)
@@ -82,7 +84,7 @@ class Model(Filter):
         outcomes = self.outcomes.update(returns, volatility.horizon)
         if not len(outcomes.rows):
             return
-        ended = volatility.horizon[outcomes.rows]
+        ended = (volatility.horizon / volatility.season)[outcomes.rows]
         self.usual_volatility.update(np.where(np.isnan(outcomes.z), np.nan, ended))
         if self.coverage:
             self.coverage.update(outcomes.z)
@@ -94,8 +96,11 @@ class Model(Filter):
         return {(self.symbols[p.columns[0]], self.symbols[p.columns[1]]): p for p in self.pairs}
 
     def usual(self) -> Usual:
+        """A busy hour of the week is usual at its own level, and a quiet one at the average."""
         volatility = self.usual_volatility
-        return Usual(volatility.level, volatility.spread, self.correlation.usual)
+        return Usual(
+            volatility.level * max(self.season, 1.0), volatility.spread, self.correlation.usual
+        )
 
     def outlook(self, forming: Panel | None = None) -> Outlook:
         """The forecast. A forming bar is read as if it had closed, where that raises volatility."""

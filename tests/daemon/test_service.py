@@ -1,29 +1,41 @@
 """The whole daemon against the simulated exchange."""
 
 import asyncio
+import json
 import subprocess
 import time
 
+import jsonschema
 import numpy as np
 import pytest
 
 from tailwatch.publish.catalogue import Metric
-from tailwatch.simulator.synthetic import START
+from tailwatch.publish.openapi import describe
+from tailwatch.simulator.synthetic import BREAK_AFTER, CRASH_AFTER, START
 from tailwatch_engine import Portfolio, Position, Replay
 from tailwatch_engine.times import format_time, parse_time
 from tests.support.live import POSITIONS, desk, until
 from tests.support.markets import config, minutes
 
 VAR = {"portfolio": "main", "horizon": "5m", "confidence": "0.99"}
+NOT_AT_FIRST = (Metric.ALARM_EVIDENCE, Metric.GOODNESS_OF_FIT_P_VALUE, Metric.ALERT_POSTS_TOTAL)
 TWO_BOOKS = {"main": {"positions": POSITIONS}, "btc": {"positions": POSITIONS[:1]}}
 
 
 async def forecasts_through(client, end):
-    async def reached():
-        rows = (await client.json("/api/v1/forecasts"))["forecasts"]
-        return rows and parse_time(rows[-1]["time"]) >= end and rows
+    """A row for each time, portfolio and confidence since the daemon started."""
 
-    return [row for row in await until(reached) if parse_time(row["time"]) <= end]
+    async def reached():
+        points = (await client.json("/api/v1/history"))["horizons"]["5m"]
+        return parse_time(points[-1]["time"]) >= end and points
+
+    return [
+        level | {"time": point["time"], "portfolio": name}
+        for point in await until(reached)
+        if not point["recomputed"] and parse_time(point["time"]) <= end
+        for name, levels in point["risk"].items()
+        for level in levels
+    ]
 
 
 def assert_equal_to_a_backtest(rows, end, model="default"):
@@ -70,7 +82,15 @@ async def test_every_metric_is_published_and_promtool_accepts_them(program):
     name = '<b>"desk"\\\n'
     books = {name: {"positions": POSITIONS, "limits": limits}}
     async with desk(portfolios=books, risk={"pairs": None, "horizons": ["5m", "24h"]}) as client:
-        scrape = await client.scrape()
+        client.exchange.speed = 100
+        scrape = await client.when("realised_loss_usd", lambda _: True)
+        for path, answers in describe()["paths"].items():
+            status, text = await client.get(path)
+            assert status == 200
+            if content := answers["get"]["responses"]["200"]["content"].get("application/json"):
+                jsonschema.validate(
+                    json.loads(text), content["schema"] | {"components": describe()["components"]}
+                )
         document = await client.json("/api/v1/risk")
         assert await client.get("/healthz") == (200, "ok\n")
     command = [program("promtool"), "check", "metrics"]
@@ -79,7 +99,7 @@ async def test_every_metric_is_published_and_promtool_accepts_them(program):
     )
     assert (checked.returncode, checked.stdout + checked.stderr) == (0, "")
     assert {s.name for s in scrape.samples if s.name.startswith("tailwatch_")} == {
-        m.full_name for m in Metric
+        m.full_name for m in Metric if m not in NOT_AT_FIRST
     }
     assert np.isfinite([sample.value for sample in scrape.samples]).all()
     var = scrape.value("var_usd", **VAR | {"portfolio": name})
@@ -87,7 +107,7 @@ async def test_every_metric_is_published_and_promtool_accepts_them(program):
     assert scrape.value("risk_updated_timestamp_seconds", horizon="5m") == pytest.approx(
         time.time(), abs=100
     )
-    assert scrape.value("market_time_seconds") == pytest.approx(START, abs=300)
+    assert scrape.value("market_time_seconds") == pytest.approx(START, abs=3_000)
     assert len(scrape.all("copula_rho", horizon="5m")) == 3
     assert scrape.all("var_usd", horizon="24h") == []
     assert scrape.value("risk_unavailable", horizon="24h", reason="short_history") == 1
@@ -153,6 +173,23 @@ async def test_a_bad_symbol_makes_only_its_holders_stale_until_it_recovers(fault
         faults.muted.clear()
         faults.broken_history.clear()
         await until(client.ready)
+
+
+async def test_the_break_in_correlation_and_the_crash_raise_one_incident_each():
+    async with desk(risk={"pairs": None}) as client:
+        assert (await client.scrape()).value("alarms_total", kind="risk_surge", subject="main") == 0
+        client.exchange.speed = 1_500
+        scrape = await client.when("alarm_active", kind="risk_surge", subject="main")
+        incidents = {}
+        for incident in (await client.json("/api/v1/alarms"))["alarms"]:
+            incidents.setdefault(incident["kind"], []).append(incident)
+        await client.when("goodness_of_fit_p_value", lambda p: 0 <= p <= 1, subject="copula")
+    ((shift,), (surge,)) = incidents["dependence_shift"], incidents["risk_surge"]
+    assert {"BTCUSDT/SOLUSDT", "ETHUSDT/SOLUSDT"} <= set(shift["subjects"])
+    assert parse_time(shift["changed_at"]) == pytest.approx(START + BREAK_AFTER, abs=1_200)
+    assert parse_time(surge["time"]) == pytest.approx(START + CRASH_AFTER, abs=720)
+    assert scrape.value("alarms_total", kind="risk_surge", subject="main") == 1
+    assert scrape.value("alarm_evidence", kind="risk_surge", name="multiple") >= 3
 
 
 async def test_an_unknown_symbol_is_unpriced_while_the_rest_carries_on(caplog):

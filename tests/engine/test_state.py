@@ -1,4 +1,4 @@
-"""What every filter promises. A model holds one of each kind, so these run on whole models."""
+"""What every filter promises. Models and a sentinel hold one of each kind between them."""
 
 import json
 from functools import cache
@@ -8,10 +8,15 @@ import pytest
 
 from tailwatch.simulator.synthetic import START
 from tailwatch_engine import fit
+from tailwatch_engine.alarms.detector import Outcome
+from tailwatch_engine.alarms.kinds import Budget
+from tailwatch_engine.alarms.sentinel import Sentinel
 from tailwatch_engine.fitting import FitRequest, ModelSpec
 from tailwatch_engine.history import History
+from tailwatch_engine.risk.measures import Measure
 from tailwatch_engine.state import Filter
-from tests.support.markets import BOOK, minutes
+from tailwatch_engine.student import t_to_scores
+from tests.support.markets import BOOK, elliptical_outlook, minutes, t_draws
 
 SYMBOLS = tuple(BOOK)
 
@@ -39,10 +44,36 @@ def step(model, first, last):
     model.update(history().panel(SYMBOLS, START + 60 * first, START + 60 * last))
 
 
-@pytest.fixture(params=["default", "classic", "vine"])
+SCORES = t_to_scores(t_draws(np.random.default_rng(1), 2_000), 5.0)
+
+
+@cache
+def sentinel():
+    return Sentinel(
+        Budget(500, 300), elliptical_outlook(), SCORES[1_000:], [SYMBOLS[:2]], ["a"], [0.95]
+    )
+
+
+def judge(sentinel, first, last):
+    for time in range(first, last):
+        losses = {"a": (SCORES[time, 0], (Measure(0.95, 1.64, 2.06, {}),))}
+        sentinel.update(Outcome(time, time + 1, elliptical_outlook(), SCORES[time], losses))
+
+
+@pytest.fixture(params=["default", "classic", "vine", "detectors"])
 def subject(request):
     """A filter, and a function that steps it over a range of rows."""
+    if request.param == "detectors":
+        return sentinel().copy(), judge
     return fitted(request.param).copy(), step
+
+
+def test_reading_detectors_changes_nothing():
+    each = sentinel().copy()
+    judge(each, 0, 60)
+    before = json.dumps(each.save())
+    assert all((each.read(), each.p_values, each.families))
+    assert json.dumps(each.save()) == before
 
 
 def numbers(saved):
@@ -106,4 +137,4 @@ def test_these_subjects_hold_every_kind_of_filter():
     def descendants(kind):
         return {kind}.union(*map(descendants, kind.__subclasses__()))
 
-    assert descendants(Filter) <= kinds([fitted("classic"), fitted("vine")])
+    assert descendants(Filter) <= kinds([fitted("classic"), fitted("vine"), sentinel()])

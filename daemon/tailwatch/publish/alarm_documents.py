@@ -27,6 +27,7 @@ class IncidentEntry(Finding):
     id: int
     active: bool
     cleared_at: str | None
+    latest_summary: str
     subjects: list[str]
     joined: list[Finding]
 
@@ -63,6 +64,7 @@ def incident_entry(incident: Incident) -> IncidentEntry:
         id=incident.id,
         active=incident.cleared_at is None,
         cleared_at=format_time(incident.cleared_at) if incident.cleared_at else None,
+        latest_summary=incident.latest.summary,
         subjects=list(dict.fromkeys(alarm.subject for alarm in incident.alarms)),
         joined=joined,
     )

@@ -117,6 +117,7 @@ class Metric(Enum):
         "Repeats of the latest bar with another close; the first stands.",
     )
     REST_REQUESTS_TOTAL = "result", "REST requests: ok or error."
+    ALERT_POSTS_TOTAL = "result", "Posts straight to Alertmanager, if any peer is set: ok or error."
     HISTORY_LOADED_RATIO = "", "The share of history loaded since the start."
     FIT_AGE_SECONDS = "horizon", "Market time since the serving fit's cut-off."
     FIT_FAILING = "horizon", "1 if the latest fit failed."

@@ -188,3 +188,5 @@ def _health(report: Report) -> Iterator[Sample]:
         yield Metric.FEED_CONFLICTS_TOTAL, where, series.conflicts
     for result, count in feed.requests.items():
         yield Metric.REST_REQUESTS_TOTAL, (result,), count
+    for result, count in report.alert_posts.items():
+        yield Metric.ALERT_POSTS_TOTAL, (result,), count

@@ -52,6 +52,7 @@ class Report:
     unpriced: Mapping[str, str] = field(default_factory=dict)  # instruments, and why
     # By portfolio and horizon: the wall time of the oldest price in its last figure.
     updated: Mapping[tuple[str, int], float] = field(default_factory=dict)
+    alert_posts: Mapping[str, int] = field(default_factory=dict)  # by result
     made: float = field(default_factory=time.monotonic)
 
     @property

@@ -1,15 +1,29 @@
 """The HTTP routes. Each reads the finished report, and computes no risk."""
 
 import asyncio
+from importlib import resources
+from pathlib import PurePath
 
 import msgspec
 from aiohttp import web
 
-from tailwatch.publish import documents, metrics
+from tailwatch.publish import documents, metrics, openapi
 from tailwatch.publish.alarm_documents import alarms_document
 from tailwatch.publish.board import Board
 
 _METRICS_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+_PAGE_TYPES = {
+    ".html": "text/html",
+    ".css": "text/css",
+    ".js": "text/javascript",
+    ".svg": "image/svg+xml",
+}
+_PAGE_HEADERS = {
+    "Content-Security-Policy": "default-src 'self'; base-uri 'none'",
+    "X-Content-Type-Options": "nosniff",
+    "Cache-Control": "no-cache",
+}
+_HUNG_AFTER = 120.0
 
 
 def encode(document: object) -> bytes:
@@ -19,6 +33,21 @@ def encode(document: object) -> bytes:
 def application(board: Board) -> web.Application:
     routes = web.RouteTableDef()
 
+    page = {
+        file.name: file.read_bytes() for file in (resources.files(__package__) / "page").iterdir()
+    }
+
+    @routes.get("/")
+    @routes.get("/page/{name}")
+    async def page_file(request: web.Request) -> web.Response:
+        name = request.match_info.get("name", "index.html")
+        if name not in page:
+            raise web.HTTPNotFound
+        kind = _PAGE_TYPES[PurePath(name).suffix]
+        return web.Response(
+            body=page[name], content_type=kind, charset="utf-8", headers=_PAGE_HEADERS
+        )
+
     @routes.get("/metrics")
     async def scrape(request: web.Request) -> web.Response:
         body = await asyncio.to_thread(metrics.render, board.report)
@@ -26,6 +55,9 @@ def application(board: Board) -> web.Application:
 
     @routes.get("/healthz")
     async def health(request: web.Request) -> web.Response:
+        # Before the first price it is only waiting for the exchange, and a restart would not help.
+        if board.latest.snapshot.time and board.latest.age > _HUNG_AFTER:
+            return web.Response(status=503, text=f"hung for {board.latest.age:.0f} s\n")
         return web.Response(text="ok\n")
 
     @routes.get("/readyz")
@@ -52,6 +84,10 @@ def application(board: Board) -> web.Application:
     @routes.get("/api/v1/history")
     async def history(request: web.Request) -> web.Response:
         return _json(board.history.document())
+
+    @routes.get("/api/v1/openapi.json")
+    async def description(request: web.Request) -> web.Response:
+        return _json(openapi.describe())
 
     app = web.Application()
     app.add_routes(routes)

@@ -20,6 +20,7 @@ ASSETS = {
 }
 _BREAKS_AWAY = "SOLUSDT"
 _FREEDOM = 5
+_DRIFT = 0.2  # of each loading, in Fisher's z
 
 
 def synthetic_market(
@@ -44,7 +45,8 @@ def synthetic_market(
     fall = crashing * CRASH_DEPTH * MINUTE / CRASH_LASTS / ASSETS["BTCUSDT"][1]
     market = {}
     for symbol, (price, volatility, usual_loading) in ASSETS.items():
-        loading = np.where(broken & (symbol == _BREAKS_AWAY), 0.0, usual_loading)
+        loading = np.tanh(np.arctanh(usual_loading) + _DRIFT * _wander(rng, count, half_life=240))
+        loading[broken & (symbol == _BREAKS_AWAY)] = -0.4
         shocks = loading * common + np.sqrt(1 - loading**2) * rng.standard_normal(count)
         returns = volatility * (size * shocks + usual_loading * fall)
         path = np.cumsum(returns)

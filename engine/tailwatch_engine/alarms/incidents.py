@@ -20,6 +20,7 @@ class Incident:
 
     id: int
     alarms: tuple[Alarm, ...]
+    latest: Alarm  # the first alarm's detector, as it last fired
     cleared_at: int | None = None
 
 
@@ -87,6 +88,8 @@ class Incidents:
             POLICIES[alarm.kind].hold(alarm.horizon),
         )
         if active := self._active.get(key):
+            if (incident := self._incidents[active.incident]).latest is active.alarm:
+                self._incidents[incident.id] = replace(incident, latest=alarm)
             active.alarm, active.until = alarm, max(active.until, alarm.time + hold)
             return
         peers = [active for active in self._active.values() if active.alarm.kind == alarm.kind]
@@ -98,7 +101,7 @@ class Incidents:
             incident = replace(latest, alarms=(*latest.alarms, alarm))
         else:
             self._opened += 1
-            incident = Incident(self._opened, (alarm,))
+            incident = Incident(self._opened, (alarm,), alarm)
         self._incidents[incident.id] = incident
         self._active[key] = _Active(alarm, incident.id, alarm.time + hold)
         if len(self._incidents) > _KEPT and (

@@ -16,7 +16,7 @@ SHIFTS = np.array([-0.7, -0.35, 0.35, 0.7])
 _TOLERANCES = (0.01, 0.2, 0.2, 0.01)
 MEMORY = 700  # horizons
 # After a shift the new level is learned for this many horizons before it is tested in turn.
-LEARNING = 72
+LEARNING = 150
 
 
 class ShiftDetector(Detector):
@@ -84,8 +84,8 @@ class ShiftDetector(Detector):
         total = (
             self.recent[group, crossing.alternative] + prior * candidates[1 + crossing.alternative]
         )
-        self.level[group] = total / (crossing.steps + prior)
-        self.counts[group] = min(crossing.steps + prior, LEARNING // 2)
+        # The rows that raised the alarm overstate the change, so they count for little.
+        self.level[group], self.counts[group] = total / (crossing.steps + prior), prior
         between = np.triu_indices(self._size, 1)
         before, after = (float(r[between].mean()) for r in (candidates[0], unit_diagonal(total)))
         subject = self.subjects[group]
@@ -97,6 +97,6 @@ class ShiftDetector(Detector):
         summary = (
             f"{what} has {'risen' if after > before else 'fallen'} from {before:.2f} "
             f"to {after:.2f} in {format_duration(self.horizon)} moves, "
-            f"since about {format_time(crossing.since)}."
+            f"since about {format_time(crossing.since)[:16].replace('T', ' ')} UTC."
         )
         return self._alarm(outcome, crossing, summary, before=before, after=after)

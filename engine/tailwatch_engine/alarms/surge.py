@@ -31,8 +31,8 @@ class Surge:
         if self.multiple < self.threshold:
             return None
         summary = (
-            f"The {format_duration(self.horizon)} VaR of {self.portfolio} is {self.multiple:.1f} "
-            "times its usual level."
+            f"The {format_duration(self.horizon)} VaR of {self.portfolio} has surged to "
+            f"{self.multiple:.1f} times its usual level."
         )
         evidence = {"multiple": self.multiple, "threshold": self.threshold}
         return Alarm(time, Kind.RISK_SURGE, self.portfolio, self.horizon, summary, evidence)

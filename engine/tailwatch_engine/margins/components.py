@@ -41,7 +41,7 @@ class ComponentFilter(VolatilityFilter):
 
     def __init__(self, rates: Floats, season: Season, bars: int, bar: Mix, horizon: Mix) -> None:
         self.rates, self.season, self.bar, self.horizon = rates, season, bar, horizon
-        self._season_ahead = season.over(bars)
+        self._bars, self._season_ahead = bars, season.over(bars)
         # A component is total/mass, so that it is unbiased from its first bar.
         self.totals = np.zeros((len(bar.scale), len(rates)))
         self.masses = np.zeros_like(self.totals)
@@ -52,12 +52,11 @@ class ComponentFilter(VolatilityFilter):
         path = _step(
             returns.high, returns.low, returns.close, season, self.rates, self.totals, self.masses
         )
+        ahead = self._season_ahead.at(ends)[:, None]
         return VolatilityPath(
             path[:-1] @ self.bar.weights * self.bar.scale * season[:, None],
-            path[1:]
-            @ self.horizon.weights
-            * self.horizon.scale
-            * self._season_ahead.at(ends)[:, None],
+            path[1:] @ self.horizon.weights * self.horizon.scale * ahead,
+            ahead / math.sqrt(self._bars),
         )
 
 

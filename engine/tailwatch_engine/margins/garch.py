@@ -101,7 +101,8 @@ class GarchFilter(VolatilityFilter):
 
     def update(self, returns: Returns) -> VolatilityPath:
         path = self.variances(returns.close)
-        return VolatilityPath(np.sqrt(path[:-1]), np.sqrt(self._constant + self._slope * path[1:]))
+        ahead = np.sqrt(self._constant + self._slope * path[1:])
+        return VolatilityPath(np.sqrt(path[:-1]), ahead, np.ones((len(returns), 1)))
 
     def variances(self, log_returns: Floats) -> Floats:
         """Step on bare returns. Gives the variance before each row, and after the last."""

@@ -14,6 +14,7 @@ class VolatilityPath:
 
     bar: Floats  # of each bar, as forecast before it
     horizon: Floats  # over the horizon that starts at each bar's close
+    season: Floats  # shape (rows, 1): the part of `horizon` that is due to the time of week
 
 
 class VolatilityFilter(Filter, ABC):

@@ -9,6 +9,7 @@ from tailwatch_engine.errors import InputError
 
 Relation = Literal["=", "<=", ">="]
 
+_SIGNS = {"=": "", "<=": "≤ ", ">=": "≥ "}
 _SHOCK = re.compile(
     r"(?P<relation><=|>=|=)?(?P<quantile>q)?(?P<number>[+-]?(\d+\.?\d*|\.\d+)(e-?\d+)?)"
     r"(?P<percent>%)?(?P<worse>orworse)?"
@@ -59,8 +60,12 @@ class Shock:
         return cls(symbol, value, relation, bool(match["quantile"]))
 
     def __str__(self) -> str:
-        value = f"q{self.value * 100:g}%" if self.is_quantile else f"{self.value * 100:+.4g}%"
-        return f"{self.symbol} {'' if self.relation == '=' else self.relation}{value}"
+        value = (
+            f"its {self.value * 100:g}% quantile"
+            if self.is_quantile
+            else f"{self.value * 100:+.4g}%"
+        )
+        return f"{self.symbol} {_SIGNS[self.relation]}{value}"
 
 
 @dataclass(frozen=True)

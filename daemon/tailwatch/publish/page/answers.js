@@ -1,0 +1,77 @@
+// The four answers at the top of the page, and the banner above them.
+
+import { chance, count, dollars, el, move, note, percent } from "./dom.js";
+
+const CAUSES = {
+  loading: "Starting up",
+  stale: "Stale data",
+  unpriced: "Unpriced position",
+  stopped: "Market stopped",
+  short_history: "Too little history",
+  fit_failed: "No model",
+};
+export const SEVERITIES = { critical: ["bad", "▲"], warning: ["warn", "◆"], info: ["soft", "●"] };
+
+const big = (text, tone = "") => el("p", { class: `big ${tone}` }, text);
+const sentence = (text) => `${text[0].toUpperCase()}${text.slice(1)}.`;
+export const unknown = (view) => note(view.lost ? "Unknown: the daemon does not answer." : "Unknown for now.");
+
+export function banner({ lost, risk, entry }) {
+  if (lost) return [`▲ LOST THE DAEMON. It has not answered ${lost}, so no figure is shown. Trying again.`];
+  const troubled = risk.portfolios.filter((each) => each.missing && each.missing.cause !== "short_history");
+  const worst = [entry, ...troubled].find((each) => each.missing && each.missing.cause !== "loading");
+  if (worst) return [`▲ ${CAUSES[worst.missing.cause].toUpperCase()} in ${worst.portfolio}. ${sentence(worst.missing.detail)}`];
+  return entry.missing ? [`Starting up: ${entry.missing.detail}.`, "waiting"] : [""];
+}
+
+export function loss(view) {
+  const level = view.level;
+  if (!level) return [big("Unknown", "soft"), unknown(view)];
+  const rank = Math.round(1 / (1 - level.confidence));
+  return [
+    big(dollars(level.var)),
+    el("p", {}, `or more over ${view.horizon}, 1 time in ${rank} (${percent(level.confidence)} VaR).`),
+    note(`When it happens, ${dollars(level.cvar)} on average (CVaR).`),
+  ];
+}
+
+export function crash(view) {
+  if (!view.level) return [big("Unknown", "soft"), unknown(view)];
+  const cases = view.scenarios.filter((each) => each.loss).map((each) => ({ ...each, name: `in ${each.scenario}: ${each.supposes}` }));
+  const rung = view.entry.ladder.find((each) => each.move === -0.15);
+  if (!cases.length && rung) cases.push({ loss: rung.loss, name: `if ${view.risk.benchmark} moves ${move(rung.move, 0)}`, likelihood: null });
+  const worst = cases.toSorted((a, b) => b.loss.median - a.loss.median)[0];
+  if (!worst) return [big("Unknown", "soft"), unknown(view)];
+  const { median, p95 } = worst.loss;
+  return [
+    big(dollars(Math.abs(median))),
+    el("p", {}, `${median < 0 ? "gained" : "lost"} ${worst.name}.`),
+    note(`In a bad case, ${dollars(Math.abs(p95))} ${p95 < 0 ? "gained" : "lost"}.`, worst.likelihood !== null && ` Chance: ${chance(worst.likelihood)}.`),
+  ];
+}
+
+export function changed(view) {
+  if (view.lost || !view.alarms.detectors.length) return [big("Unknown", "soft"), unknown(view)];
+  const order = Object.keys(SEVERITIES);
+  const active = view.alarms.alarms.filter((each) => each.active).toReversed()
+    .toSorted((a, b) => order.indexOf(a.severity) - order.indexOf(b.severity));
+  if (!active.length) {
+    return [big("No alarms"), note(`${count(view.alarms.detectors.length, "detector")} are watching dependence, fit, breaches and surges.`)];
+  }
+  const [tone, sign] = SEVERITIES[active[0].severity];
+  return [big(`${sign} ${count(active.length, "alarm")}`, tone), el("p", {}, active[0].latest_summary)];
+}
+
+export function trust({ lost, entry, risk, model }) {
+  if (lost) return [big("✕ No", "bad"), el("p", {}, "The daemon does not answer.")];
+  if (entry.missing) {
+    const waiting = entry.missing.cause === "loading";
+    return [big(waiting ? "Not yet" : "✕ No", waiting ? "soft" : "bad"), el("p", {}, sentence(entry.missing.detail))];
+  }
+  const age = Math.max(0, ...Object.keys(entry.exposures).map((symbol) => risk.feed_age_seconds[symbol]));
+  const prices = `Prices are ${age < 1 ? "under a second" : `${Math.round(age)} s`} old.`;
+  const fitted = note(`The ${risk.model} model was fitted through ${model.fitted_through.slice(0, 10)}.`);
+  if (entry.in_doubt) return [big("◆ In doubt", "warn"), el("p", {}, `An alarm says that the model does not fit. ${prices}`), fitted];
+  if (model.last_fit_failure) return [big("◆ With care", "warn"), el("p", {}, `The last refit failed. ${prices}`), fitted];
+  return [big("✓ Yes", "good"), el("p", {}, `${prices} No alarm doubts the model.`), fitted];
+}

@@ -1,0 +1,80 @@
+// Polls the daemon, keeps the reader's choices in the address, and draws the page.
+
+import * as answers from "./answers.js";
+import { el, fill } from "./dom.js";
+import * as panels from "./panels.js";
+
+const POLL_MS = 1000, DEADLINE_MS = 4000, POLLS_A_HISTORY = 4;
+const SOURCES = { synthetic: "Synthetic market", replay: "Replay of past prices" };
+
+const state = { risk: null, alarms: null, history: { horizons: {} }, answeredAt: null, lost: false };
+const choices = new URLSearchParams(location.hash.slice(1));
+
+async function get(name) {
+  const response = await fetch(`api/v1/${name}`, { signal: AbortSignal.timeout(DEADLINE_MS) });
+  if (!response.ok) throw new Error(`${name}: HTTP ${response.status}`);
+  return response.json();
+}
+
+async function poll(count) {
+  try {
+    const withHistory = count % POLLS_A_HISTORY === 0 || !state.risk?.ready;
+    const [risk, alarms, history] = await Promise.all([get("risk"), get("alarms"), withHistory ? get("history") : state.history]);
+    Object.assign(state, { risk, alarms, history, answeredAt: new Date(), lost: false });
+  } catch (error) {
+    console.warn(error);
+    state.lost = true;
+  }
+  setTimeout(poll, POLL_MS, count + 1);
+  draw();
+}
+
+// The buttons are rebuilt only when their names change, so that the keyboard's focus stays put.
+function choose(group, names, usual) {
+  const chosen = names.includes(choices.get(group)) ? choices.get(group) : usual;
+  const fieldset = document.getElementById(group);
+  if (JSON.stringify([...fieldset.elements].map((input) => input.value)) !== JSON.stringify(names)) {
+    const labels = names.map((name) => el("label", {}, el("input", { type: "radio", name: group, value: name }), name));
+    fieldset.replaceChildren(fieldset.querySelector("legend"), ...labels);
+  }
+  for (const input of fieldset.elements) input.checked = input.value === chosen;
+  return chosen;
+}
+
+function currentView() {
+  const { risk, alarms, history } = state;
+  const distinct = (field) => [...new Set((risk?.portfolios ?? []).map((entry) => entry[field]))];
+  const portfolio = choose("portfolio", distinct("portfolio"), distinct("portfolio")[0]);
+  const hourly = risk?.portfolios.some((entry) => entry.horizon === "1h" && entry.missing?.cause !== "short_history");
+  const horizon = choose("horizon", distinct("horizon"), hourly ? "1h" : distinct("horizon")[0]);
+  const view = { portfolio, horizon, points: history.horizons[horizon] ?? [] };
+  if (state.lost) return { ...view, lost: state.answeredAt ? `since ${state.answeredAt.toISOString().slice(11, 19)} UTC` : "yet" };
+  const entry = risk.portfolios.find((each) => each.portfolio === portfolio && each.horizon === horizon);
+  const scenarios = risk.scenarios.map((each) => ({ ...each, loss: Object.hasOwn(each.losses, portfolio) && each.losses[portfolio] }));
+  return { ...view, risk, alarms, entry, scenarios, level: entry.risk.at(-1), model: risk.horizons.find((each) => each.horizon === horizon) };
+}
+
+function draw() {
+  if (!state.risk && !state.lost) return;
+  const view = currentView();
+  const [warning, tone = ""] = answers.banner(view);
+  fill("banner", warning);
+  document.getElementById("banner").className = tone;
+  document.title = warning && !tone ? "▲ Tailwatch: check the data" : "Tailwatch";
+  const source = SOURCES[state.risk?.source];
+  fill("clock", source && el("span", { class: "tag warn" }, source), view.risk?.time && `${view.risk.time.replace("T", " ").replace("Z", " UTC")}`);
+  fill("ladder-title", state.risk ? `Loss if ${state.risk.benchmark} moves` : "Ladder");
+  const { loss, crash, changed, trust } = answers;
+  const { riskChart, rhoChart, ...others } = panels;
+  for (const [id, panel] of Object.entries({ loss, crash, changed, trust, "risk-chart": riskChart, "rho-chart": rhoChart, ...others })) {
+    fill(id, panel(view, document.getElementById(id).clientWidth));
+  }
+}
+
+document.getElementById("choices").addEventListener("change", ({ target }) => {
+  choices.set(target.name, target.value);
+  history.replaceState(null, "", `#${choices}`);
+  draw();
+});
+addEventListener("resize", draw);
+poll(0);

@@ -1,0 +1,156 @@
+// The charts, tables and lists under the four answers.
+
+import { SEVERITIES, unknown } from "./answers.js";
+import { chart, timeTicks } from "./charts.js";
+import { chance, coin, dollars, el, moment, move, note, percent, shortDollars } from "./dom.js";
+
+const MEASURES = { var: "VaR", cvar: "CVaR" };
+const KINDS = {
+  dependence_shift: "Dependence shifted",
+  family_change: "Copula changed",
+  model_misfit: "Model misfit",
+  var_breaches: "VaR breaches",
+  risk_surge: "Risk surge",
+};
+const MOST_LINES = 4, MOST_POSITIONS = 8, MOST_MOVES = 4, MOST_ALARMS = 20;
+
+const recomputedUntil = (points) => Date.parse(points.findLast((point) => point.recomputed)?.time);
+
+function table(head, rows) {
+  return el("table", {},
+    el("thead", {}, el("tr", {}, head.map((name) => el("th", { scope: "col" }, name)))),
+    el("tbody", {}, rows.map(([name, ...cells]) => el("tr", {}, el("th", { scope: "row" }, name), cells))));
+}
+
+function meter(name, value, share, tone = "") {
+  const width = `${Math.min(Math.max(100 * share, 0), 100).toFixed(1)}%`;
+  return el("div", { class: `meter ${tone}` },
+    el("p", {}, el("span", {}, name), el("span", {}, value)),
+    el("div", { class: "track" }, el("div", { style: { width } })));
+}
+
+export function riskChart(view, width) {
+  const { points, portfolio, level } = view;
+  const levelOf = (point) => (point && Object.hasOwn(point.risk, portfolio) ? point.risk[portfolio].at(-1) : null);
+  const known = points.map(levelOf).find(Boolean);
+  if (!known) return unknown(view);
+  const lines = Object.entries(MEASURES).map(([measure, name], index) => ({
+    name: `${percent(known.confidence)} ${name}`,
+    style: `s${index}`,
+    live: Boolean(level),
+    points: [...points.map((p) => [Date.parse(p.time), levelOf(p)?.[measure] ?? null]), ...(level ? [[Date.parse(view.risk.time), level[measure]]] : [])],
+  }));
+  // A loss is drawn at the forecast that it tested.
+  const losses = points.slice(1).flatMap((point, i) =>
+    Object.hasOwn(point.losses, portfolio) && levelOf(points[i]) ? [[Date.parse(points[i].time), Math.max(point.losses[portfolio], 0), levelOf(points[i]).var]] : []);
+  return chart({
+    label: `VaR and CVaR of ${portfolio} over the last ${points.length} horizons, with the losses that followed`,
+    width, height: 290, lines, xTicks: timeTicks, yFormat: shortDollars, shadeUntil: recomputedUntil(points),
+    columns: { name: "Loss", points: losses },
+    crosses: { name: "VaR broken", points: losses.filter(([, loss, limit]) => loss > limit) },
+  });
+}
+
+export function limits(view) {
+  if (view.lost) return unknown(view);
+  const own = view.risk.limits.filter((limit) => limit.portfolio === view.portfolio);
+  if (!own.length) return note("This portfolio has none.");
+  return own.map(({ measure, horizon, confidence, scenario, max_usd: most, use }) => {
+    const name = `${scenario ?? `${horizon} ${percent(confidence)} ${MEASURES[measure]}`} under ${shortDollars(most)}`;
+    if (use === null) return meter(name, "unknown", 0, "soft");
+    const [tone, word] = use > 1 ? ["bad", "▲ broken, "] : use > 0.8 ? ["warn", "◆ near, "] : ["", ""];
+    return meter(name, `${word}${Math.max(Math.round(100 * use), 0)}%`, use, tone);
+  });
+}
+
+export function positions(view) {
+  if (!view.level) return unknown(view);
+  const parts = Object.entries(view.level.contributions).toSorted((a, b) => b[1] - a[1]).slice(0, MOST_POSITIONS);
+  const largest = Math.max(...parts.map(([, part]) => Math.abs(part)));
+  return [
+    parts.map(([symbol, part]) => {
+      const held = view.entry.exposures[symbol];
+      return meter(`${symbol}, ${held < 0 ? "short" : "long"} ${shortDollars(Math.abs(held))}`, dollars(part), part / largest);
+    }),
+    note(parts.length ? "Each position's part of CVaR. A negative one is a hedge." : "It holds nothing."),
+  ];
+}
+
+export function stress(view) {
+  if (!view.level) return unknown(view);
+  if (!view.scenarios.length) return note("No scenario is set.");
+  const held = Object.entries(view.entry.exposures).toSorted((a, b) => Math.abs(b[1]) - Math.abs(a[1])).slice(0, MOST_MOVES).map(([symbol]) => symbol);
+  const rows = view.scenarios.map(({ scenario, supposes, horizon, loss, likelihood, moves, missing }) => [
+    [scenario, el("small", {}, `${supposes}, in ${horizon}`)],
+    ...(loss
+      ? [...[loss.median, loss.p95, loss.naive].map(dollars), ...held.map((symbol) => move(moves[symbol].median)), chance(likelihood)].map((text) => el("td", {}, text))
+      : [el("td", { colspan: 4 + held.length }, `Unknown: ${missing?.detail ?? "a price is missing"}`)]),
+  ]);
+  return table(["Scenario", "Likely loss", "Bad case", "Naive", ...held.map(coin), "Chance"], rows);
+}
+
+export function reverse({ level, entry }) {
+  if (!level) return [];
+  const found = entry.reverse;
+  const moves = found && Object.keys(entry.exposures).map((symbol) => `${coin(symbol)} ${move(found.moves[symbol])}`);
+  return [
+    found && el("p", {}, `The likeliest way to lose ${dollars(found.loss)}: ${moves.join(", ")}.`),
+    note("Likely is the median, and the bad case the 95th percentile. Naive holds the other coins still. A negative loss is a gain."),
+  ];
+}
+
+export function ladder(view, width) {
+  if (!view.level || !view.entry.ladder.length) return unknown(view);
+  const series = (statistic) => view.entry.ladder.map((rung) => [rung.move, rung.loss[statistic]]);
+  return chart({
+    label: `The loss for moves of ${view.risk.benchmark} from minus 30 to plus 30 percent`,
+    width, height: 230, yFormat: shortDollars,
+    xTicks: () => [-0.3, -0.15, 0, 0.15, 0.3].map((at) => [at, move(at, 0)]),
+    columns: { name: "Likely", points: series("median") },
+    lines: [{ name: "Bad case", style: "s0", points: series("p95") }, { name: "Naive", style: "s1", points: series("naive") }],
+  });
+}
+
+export function rhoChart(view, width) {
+  const pairs = [...new Set(view.points.flatMap((point) => Object.keys(point.rho)))].slice(0, MOST_LINES);
+  if (!pairs.length) return view.level ? note("No pair is watched.") : unknown(view);
+  const lines = pairs.map((pair, index) => {
+    const now = view.model?.pairs[pair];
+    const points = view.points.map((point) => [Date.parse(point.time), point.rho[pair] ?? null]);
+    return { name: coin(pair), style: `s${index}`, live: Boolean(now), points: now ? [...points, [Date.parse(view.risk.time), now.rho]] : points };
+  });
+  return chart({
+    label: "The correlation of the watched pairs through time",
+    width, height: 220, lines, xTicks: timeTicks, yFormat: (value) => value.toFixed(2), shadeUntil: recomputedUntil(view.points),
+  });
+}
+
+export function heat(view) {
+  const pairs = view.model?.pairs ?? {};
+  const sides = Object.keys(pairs).map((pair) => pair.split("/"));
+  if (!sides.length) return view.level ? note("No pair is watched.") : unknown(view);
+  // Pairs that all share one symbol make a single column, however many they are.
+  const [columns, rows] = [0, 1].map((side) => [...new Set(sides.map((pair) => pair[side]))]);
+  const cell = (row, column) => {
+    const pair = pairs[`${column}/${row}`];
+    if (!pair) return el("td", { style: { background: "none" } });
+    const style = { "--share": `${Math.round(55 * pair.rho ** 2)}%`, "--tint": `var(--${pair.rho < 0 ? "second" : "accent"})` };
+    return el("td", { style, title: `Lower tail dependence ${pair.lower_tail.toFixed(2)}` }, pair.rho.toFixed(2), el("small", {}, pair.family));
+  };
+  return [
+    table(["ρ", ...columns.map(coin)], rows.map((row) => [coin(row), ...columns.map((column) => cell(row, column))])),
+    note("Under each is the copula that predicts the pair best."),
+  ];
+}
+
+export function alarms(view) {
+  if (view.lost) return unknown(view);
+  const incidents = view.alarms.alarms.toReversed().toSorted((a, b) => b.active - a.active).slice(0, MOST_ALARMS);
+  if (!incidents.length) return note(`None since start-up. The budget is ${view.alarms.false_alarms_per_year} false alarms a year.`);
+  return el("ul", {}, incidents.map(({ kind, severity, active, time, cleared_at: cleared, latest_summary: summary, subjects }) => {
+    const [tone, sign] = active ? SEVERITIES[severity] : ["soft", "✓"];
+    return el("li", {},
+      el("div", {}, el("strong", { class: tone }, `${sign} ${KINDS[kind]}`), el("small", {}, active ? `${severity}, since ${moment(time)}` : `cleared ${moment(cleared)}`)),
+      el("p", {}, summary, subjects.length > 1 && el("small", {}, `Also: ${subjects.slice(1).join(", ")}`)));
+  }));
+}

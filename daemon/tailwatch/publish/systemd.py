@@ -1,0 +1,45 @@
+"""Readiness and watchdog notices for systemd (sd_notify). Without its socket they do nothing."""
+
+import logging
+import os
+import socket
+
+from tailwatch.publish.report import Report
+from tailwatch_engine.snapshot import Cause
+
+log = logging.getLogger(__name__)
+
+
+class Notifier:
+    """Updated by each refresh, so the watchdog bites if refreshes stop for any reason."""
+
+    def __init__(self) -> None:
+        address = os.environ.get("NOTIFY_SOCKET", "")
+        self._address = "\0" + address[1:] if address.startswith("@") else address
+        self._started = self._failing = False
+
+    def update(self, report: Report) -> None:
+        if not self._address:
+            return
+        status = next(iter(report.why_not_ready()), "risk is published")
+        lines = ["WATCHDOG=1", "STATUS=" + " ".join(status.split())]
+        # Starting ends when nothing is loading. A stale symbol is no reason for a restart.
+        loading = any(
+            risk.missing and risk.missing.cause == Cause.LOADING for _, risk in report.risks()
+        )
+        if not (self._started or loading):
+            lines.append("READY=1")
+        if self._send("\n".join(lines)):
+            self._started |= not loading
+
+    def _send(self, message: str) -> bool:
+        try:
+            with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as channel:
+                channel.sendto(message.encode(), socket.MSG_DONTWAIT, self._address)
+        except OSError as error:
+            if not self._failing:
+                log.warning("cannot notify systemd: %s", error)
+            self._failing = True
+        else:
+            self._failing = False
+        return not self._failing

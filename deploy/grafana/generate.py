@@ -1,0 +1,420 @@
+"""Writes the dashboards' JSON. Run `make generate` after changing this file.
+
+Every query takes `max` or `min` across instances, so that identical daemons show once. None fills
+in a missing value, so stale data shows as a gap.
+"""
+
+import json
+import sys
+from pathlib import Path
+from string import ascii_uppercase
+
+from grafana_foundation_sdk.builders import (
+    bargauge,
+    common,
+    dashboard,
+    prometheus,
+    stat,
+    statetimeline,
+    table,
+    timeseries,
+)
+from grafana_foundation_sdk.cog.encoder import JSONEncoder
+from grafana_foundation_sdk.models import common as options
+from grafana_foundation_sdk.models import dashboard as model
+from grafana_foundation_sdk.models.prometheus import PromQueryFormat
+
+SOURCE = options.DataSourceRef("prometheus", "${datasource}")
+PORTFOLIO, HORIZON = 'portfolio="$portfolio"', 'horizon="$horizon"'
+BOOK = f"{PORTFOLIO},{HORIZON}"
+MEDIAN = 'statistic="median"'
+USD, SHARE, SECONDS, NUMBER = "currencyUSD", "percentunit", "s", "none"
+
+
+def by(labels, metric, selector="", pick="max"):
+    return f"{pick} by ({labels}) (tailwatch_{metric}{{{selector}}})"
+
+
+def increase(labels, counter, selector=""):
+    return f"max by ({labels}) (increase(tailwatch_{counter}{{{selector}}}[5m]))"
+
+
+def thresholds(*steps):
+    return (
+        dashboard.ThresholdsConfig()
+        .mode(model.ThresholdsMode.ABSOLUTE)
+        .steps([model.Threshold(*step) for step in steps])
+    )
+
+
+def panel(kind, title, description, unit, queries, span=12, height=8):
+    """`queries` maps each legend to its expression."""
+    built = (
+        kind.Panel()
+        .title(title)
+        .description(description)
+        .datasource(SOURCE)
+        .unit(unit)
+        .span(span)
+        .height(height)
+    )
+    for name, (legend, expression) in zip(ascii_uppercase, queries.items(), strict=False):
+        query = (
+            prometheus.Dataquery()
+            .ref_id(name)
+            .datasource(SOURCE)
+            .expr(expression)
+            .legend_format(legend)
+        )
+        # A single figure must be the present one, and not the last that there was.
+        query = query.range() if kind in (timeseries, statetimeline) else query.instant()
+        built.with_target(query.format(PromQueryFormat.TABLE) if kind is table else query)
+    return built.thresholds(thresholds((None, "blue")))
+
+
+def graph(*arguments, **sizes):
+    legend = (
+        common.VizLegendOptions().show_legend(True).display_mode(options.LegendDisplayMode.LIST)
+    )
+    return (
+        panel(timeseries, *arguments, **sizes)
+        .span_nulls(False)
+        .line_width(2)
+        .legend(legend.placement(options.LegendPlacement.BOTTOM))
+        .tooltip(common.VizTooltipOptions().mode(options.TooltipDisplayMode.MULTI))
+    )
+
+
+def now(kind, *arguments, **sizes):
+    last = common.ReduceDataOptions().calcs(["last"])
+    return panel(kind, *arguments, **sizes).no_value("unknown").reduce_options(last)
+
+
+def figure(*arguments):
+    return now(stat, *arguments, span=6, height=4).graph_mode(options.BigValueGraphMode.NONE)
+
+
+def bars(*arguments, **sizes):
+    return now(bargauge, *arguments, **sizes).orientation(options.VizOrientation.HORIZONTAL)
+
+
+def words(*meanings):
+    """Shows 0, 1, … as words with colours."""
+    results = {
+        str(value): model.ValueMappingResult(text, colour)
+        for value, (text, colour) in enumerate(meanings)
+    }
+    return [model.ValueMap(options=results)]
+
+
+def transform(name, **settings):
+    return model.DataTransformerConfig(name, options=settings)
+
+
+def desk():
+    ladder = by("move", "ladder_loss_usd", f"{BOOK},{MEDIAN}")
+    limits = by("measure, confidence", "limit_usd", f'{BOOK},measure!="stress"')
+    use = by("measure, horizon, confidence, scenario", "limit_use_ratio", PORTFOLIO)
+    missing = f"min(sum by (instance) (tailwatch_risk_unavailable{{{BOOK}}}))"
+    trust = f"2 * {missing} > 0 or {by('', 'risk_in_doubt', BOOK)}"
+    var, cvar = (by("confidence", name, BOOK) for name in ("var_usd", "cvar_usd"))
+    return [
+        figure(
+            "VaR",
+            "The loss exceeded with probability 1 - confidence.",
+            USD,
+            {"{{confidence}}": var},
+        ),
+        figure("CVaR", "The mean loss beyond VaR.", USD, {"{{confidence}}": cvar}),
+        figure(
+            "Worst scenario",
+            "The largest median loss of any scenario.",
+            USD,
+            {"Loss": by("", "stress_loss_usd", f"{PORTFOLIO},{MEDIAN}")},
+        ),
+        figure(
+            "Can we trust it?",
+            "Whether the figures are fresh, and the model fits.",
+            NUMBER,
+            {"Trust": trust},
+        ).mappings(words(("Yes", "green"), ("In doubt", "orange"), ("No figures", "red"))),
+        graph(
+            "VaR and CVaR against limits",
+            "A gap is stale data.",
+            USD,
+            {
+                "VaR {{confidence}}": var,
+                "CVaR {{confidence}}": cvar,
+                "{{measure}} {{confidence}} limit": limits,
+            },
+            span=16,
+        ).min(0),
+        bars(
+            "Use of limits",
+            "Each figure over its limit, on every horizon.",
+            SHARE,
+            {"{{horizon}} {{measure}} {{confidence}}{{scenario}}": use},
+            span=8,
+        )
+        .min(0)
+        .max(1)
+        .thresholds(thresholds((None, "green"), (0.8, "orange"), (1, "red"))),
+        graph(
+            "Realised loss against VaR",
+            "The loss over the last whole horizon, and the VaR that had been forecast for it.",
+            USD,
+            {
+                "Loss": by("", "realised_loss_usd", BOOK),
+                "VaR {{confidence}}": by("confidence", "realised_var_usd", BOOK),
+            },
+        ).line_interpolation(options.LineInterpolation.STEP_AFTER),
+        graph(
+            "Stress losses",
+            "The median and 95th percentile in each scenario.",
+            USD,
+            {"{{scenario}} {{statistic}}": by("scenario, statistic", "stress_loss_usd", PORTFOLIO)},
+        ),
+        bars(
+            "Loss if BTC moves",
+            "The median loss. A negative one is a gain.",
+            USD,
+            {"{{move}}": f"sort_desc({ladder})"},
+            height=10,
+        ),
+        bars(
+            "Moves in each scenario",
+            "Each symbol's median move.",
+            SHARE,
+            {"{{scenario}} {{symbol}}": by("scenario, symbol", "stress_move_ratio", MEDIAN)},
+            height=10,
+        ),
+        panel(
+            statetimeline,
+            "Active alarms",
+            "When each kind of alarm was active, for any subject.",
+            NUMBER,
+            {"{{kind}}": by("kind", "alarm_active")},
+            span=24,
+            height=6,
+        ).mappings(words(("quiet", "green"), ("ACTIVE", "red"))),
+    ]
+
+
+def heat_map():
+    matrix = by("pair", "copula_rho", HORIZON)
+    for label, side in (("first", "$1"), ("second", "$2")):
+        matrix = f'label_replace({matrix}, "{label}", "{side}", "pair", "(.*)/(.*)")'
+    return (
+        panel(
+            table,
+            "Correlation heat map",
+            "The watched pairs' correlations now.",
+            NUMBER,
+            {"ρ": matrix},
+        )
+        .with_transformation(
+            transform(
+                "groupingToMatrix", columnField="first", rowField="second", valueField="Value"
+            )
+        )
+        .cell_options(options.TableColoredBackgroundCellOptions())
+        .color_scheme(dashboard.FieldColor().mode(model.FieldColorModeId.CONTINUOUS_BL_YL_RD))
+        .decimals(2)
+        .min(-1)
+        .max(1)
+    )
+
+
+def dependence():
+    def pairs(title, description, metric):
+        return graph(title, description, NUMBER, {"{{pair}}": by("pair", metric, HORIZON)}, span=8)
+
+    return [
+        pairs("Correlation, ρ", "Of each pair's time-varying t copula.", "copula_rho"),
+        pairs(
+            "Degrees of freedom, ν", "The fewer, the more that extremes come together.", "copula_nu"
+        ),
+        pairs(
+            "Crash dependence, δ",
+            "Of the rotated Gumbel copula: 1 is independence.",
+            "copula_delta",
+        ),
+        graph(
+            "Tail dependence",
+            "Under each pair's best family.",
+            SHARE,
+            {"{{pair}} {{tail}}": by("pair, tail", "copula_tail_dependence_ratio", HORIZON)},
+        )
+        .min(0)
+        .max(1),
+        heat_map(),
+        graph(
+            "Volatility",
+            "The standard deviation of the log-return over the horizon.",
+            SHARE,
+            {"{{symbol}} {{category}}": by("symbol, category", "volatility_ratio", HORIZON)},
+            span=8,
+        ),
+        graph(
+            "Goodness of fit",
+            "Rolling p-values of each margin and of the copula. They appear after 50 horizons.",
+            NUMBER,
+            {"{{subject}}": by("subject", "goodness_of_fit_p_value", HORIZON, "min")},
+            span=8,
+        )
+        .min(0)
+        .max(1),
+        graph(
+            "Nearness to an alarm",
+            "Each kind's nearest detector: 100% fires.",
+            SHARE,
+            {"{{kind}}": by("kind", "alarm_level_ratio", HORIZON)},
+            span=8,
+        ).min(0),
+    ]
+
+
+def operations():
+    def each(metric):
+        return {"{{instance}}": by("instance", metric)}
+
+    def process(expression):
+        return {"{{instance}}": f"{expression} and on (job, instance) tailwatch_info"}
+
+    return [
+        figure(
+            "Ready", "Whether each daemon's risk is published and fresh.", NUMBER, each("ready")
+        ).mappings(words(("No", "red"), ("Yes", "green"))),
+        figure(
+            "Connected",
+            "Whether each WebSocket is open.",
+            NUMBER,
+            {"{{category}}": by("category", "feed_connected", pick="min")},
+        ).mappings(words(("No", "red"), ("Yes", "green"))),
+        figure(
+            "Age of risk",
+            "Since the oldest price in the last figure.",
+            SECONDS,
+            {"Age": f"time() - {by('', 'risk_updated_timestamp_seconds', BOOK)}"},
+        ),
+        figure("History loaded", "Since each daemon started.", SHARE, each("history_loaded_ratio")),
+        graph(
+            "Feed age",
+            "Since the stream last spoke of each symbol.",
+            SECONDS,
+            {"{{symbol}} {{category}}": by("symbol, category", "feed_age_seconds")},
+        ),
+        graph(
+            "Feed faults",
+            "In the last five minutes.",
+            NUMBER,
+            {
+                "Reconnects": increase("", "feed_reconnects_total"),
+                "Gaps": increase("", "feed_gaps_total"),
+                "Bad frames": increase("", "feed_bad_frames_total"),
+                "Failed requests": increase("", "rest_requests_total", 'result="error"'),
+            },
+        ),
+        graph(
+            "Fit age",
+            "Market time since the serving fit's cut-off.",
+            SECONDS,
+            {"{{horizon}}": by("horizon", "fit_age_seconds")},
+            span=8,
+        ),
+        graph(
+            "Fit duration",
+            "How long the latest fit took.",
+            SECONDS,
+            {"{{horizon}}": by("horizon", "fit_duration_seconds")},
+            span=8,
+        ),
+        graph(
+            "Fits",
+            "In the last five minutes.",
+            NUMBER,
+            {"{{horizon}} {{result}}": increase("horizon, result", "fits_total")},
+            span=8,
+        ),
+        graph(
+            "Latency",
+            "One refresh of every figure, and the event loop's worst delay.",
+            SECONDS,
+            {"Refresh": by("", "compute_duration_seconds"), "Loop lag": by("", "loop_lag_seconds")},
+            span=8,
+        ),
+        graph(
+            "Memory",
+            "Resident, without a worker that is fitting.",
+            "bytes",
+            process("process_resident_memory_bytes"),
+            span=8,
+        ),
+        graph(
+            "CPU",
+            "As a share of one core, without workers.",
+            SHARE,
+            process("rate(process_cpu_seconds_total[1m])"),
+            span=8,
+        ),
+    ]
+
+
+def variable(name):
+    query = f"label_values(tailwatch_risk_unavailable, {name})"
+    return (
+        dashboard.QueryVariable(name)
+        .label(name.title())
+        .datasource(SOURCE)
+        .query(query)
+        .refresh(model.VariableRefresh.ON_TIME_RANGE_CHANGED)
+    )
+
+
+def board(name, title, panels):
+    alarms = (
+        dashboard.AnnotationQuery()
+        .name("Alarms")
+        .datasource(SOURCE)
+        .icon_color("red")
+        .expr(f"{by('kind, subject', 'alarm_active')} == 1")
+        .title_format("{{kind}}")
+        .text_format("{{subject}}")
+    )
+    others = (
+        dashboard.DashboardLink("Tailwatch")
+        .type(model.DashboardLinkType.DASHBOARDS)
+        .tags(["tailwatch"])
+    )
+    built = (
+        dashboard.Dashboard(f"Tailwatch: {title}")
+        .uid(f"tailwatch-{name}")
+        .tags(["tailwatch"])
+        .time("now-1h", "now")
+        .timezone("utc")
+        .refresh("5s")
+        .tooltip(model.DashboardCursorSync.CROSSHAIR)
+        .link(others.include_vars(True).keep_time(True))
+        .annotation(alarms)
+        .with_variable(
+            dashboard.DatasourceVariable("datasource").label("Data source").type("prometheus")
+        )
+        .with_variable(variable("portfolio"))
+        .with_variable(variable("horizon"))
+    )
+    for number, each in enumerate(panels, 1):
+        built.with_panel(each.id(number))
+    return (
+        json.dumps(built.build(), cls=JSONEncoder, indent=2, sort_keys=True, ensure_ascii=False)
+        + "\n"
+    )
+
+
+if __name__ == "__main__":
+    folder = Path(sys.argv[1]) if sys.argv[1:] else Path(__file__).parent / "dashboards"
+    for name, title, panels in (
+        ("desk", "Desk", desk),
+        ("dependence", "Dependence and model", dependence),
+        ("operations", "Operations", operations),
+    ):
+        (folder / f"{name}.json").write_text(board(name, title, panels()), encoding="utf-8")

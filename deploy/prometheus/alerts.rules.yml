@@ -1,0 +1,169 @@
+# These need recording.rules.yml. Limits are metrics, so no rule needs editing for a desk.
+groups:
+  - name: tailwatch.alerts
+    rules:
+      # The 30 s keep a figure that hovers at its limit from flapping.
+      - alert: TailwatchLimitBreached
+        expr: |
+          tailwatch:limit_use_ratio:held
+          and max_over_time(tailwatch:limit_use_ratio:held[30s]) > 1
+        labels:
+          severity: critical
+        annotations:
+          summary: >-
+            {{ $labels.portfolio }}: {{ $labels.horizon }} {{ $labels.measure }} {{ $labels.confidence }}{{ $labels.scenario }}
+            is at {{ $value | humanizePercentage }} of its limit
+          runbook: docs/runbook.md#tailwatchlimitbreached
+
+      - alert: TailwatchLimitNear
+        expr: tailwatch:limit_use_ratio:held > 0.8
+        for: 1m
+        labels:
+          severity: warning
+        annotations:
+          summary: >-
+            {{ $labels.portfolio }}: {{ $labels.horizon }} {{ $labels.measure }} {{ $labels.confidence }}{{ $labels.scenario }}
+            is at {{ $value | humanizePercentage }} of its limit
+          runbook: docs/runbook.md#tailwatchlimitnear
+
+      - alert: TailwatchRiskSurge
+        expr: tailwatch:alarm_active:held{kind="risk_surge"} == 1
+        labels:
+          severity: critical
+          portfolio: "{{ $labels.subject }}"
+        annotations:
+          summary: >-
+            The VaR of {{ $labels.subject }} has surged to
+            {{ with printf "tailwatch:alarm_evidence:max{kind='risk_surge',name='multiple',subject=%q}" $labels.subject | query }}{{ . | first | value | printf "%.1f" }}{{ else }}?{{ end }}
+            times its usual level
+          runbook: docs/runbook.md#tailwatchrisksurge
+
+      - alert: TailwatchVarBreaches
+        expr: tailwatch:alarm_active:held{kind="var_breaches"} == 1
+        labels:
+          severity: critical
+          portfolio: "{{ $labels.subject }}"
+        annotations:
+          summary: >-
+            The VaR of {{ $labels.subject }} was broken
+            {{ with printf "tailwatch:alarm_evidence:max{kind='var_breaches',name='breaches',subject=%q}" $labels.subject | query }}{{ . | first | value | printf "%.0f" }}{{ else }}?{{ end }}
+            times, where
+            {{ with printf "tailwatch:alarm_evidence:max{kind='var_breaches',name='expected',subject=%q}" $labels.subject | query }}{{ . | first | value | printf "%.1f" }}{{ else }}?{{ end }}
+            were expected
+          runbook: docs/runbook.md#tailwatchvarbreaches
+
+      - alert: TailwatchDependenceShift
+        expr: tailwatch:alarm_active:held{kind="dependence_shift"} == 1
+        labels:
+          severity: warning
+        annotations:
+          summary: >-
+            The correlation of {{ $labels.subject }} has moved from
+            {{ with printf "tailwatch:alarm_evidence:max{kind='dependence_shift',name='before',subject=%q}" $labels.subject | query }}{{ . | first | value | printf "%.2f" }}{{ else }}?{{ end }}
+            to
+            {{ with printf "tailwatch:alarm_evidence:max{kind='dependence_shift',name='after',subject=%q}" $labels.subject | query }}{{ . | first | value | printf "%.2f" }}{{ else }}?{{ end }}
+          runbook: docs/runbook.md#tailwatchdependenceshift
+
+      - alert: TailwatchModelMisfit
+        expr: tailwatch:alarm_active:held{kind="model_misfit"} == 1
+        labels:
+          severity: warning
+        annotations:
+          summary: >-
+            The model no longer fits {{ $labels.subject }}, with log-odds of
+            {{ with printf "tailwatch:alarm_evidence:max{kind='model_misfit',name='log_odds',subject=%q}" $labels.subject | query }}{{ . | first | value | printf "%.1f" }}{{ else }}?{{ end }}
+            against it
+          runbook: docs/runbook.md#tailwatchmodelmisfit
+
+      - alert: TailwatchFamilyChange
+        expr: tailwatch:alarm_active:held{kind="family_change"} == 1
+        labels:
+          severity: info
+        annotations:
+          summary: >-
+            Another copula family now predicts {{ $labels.subject }} better, by log-odds of
+            {{ with printf "tailwatch:alarm_evidence:max{kind='family_change',name='log_odds',subject=%q}" $labels.subject | query }}{{ . | first | value | printf "%.1f" }}{{ else }}?{{ end }}
+          runbook: docs/runbook.md#tailwatchfamilychange
+
+      - alert: TailwatchRiskStale
+        expr: time() - tailwatch:risk_updated_timestamp_seconds:held > 60
+        labels:
+          severity: critical
+        annotations:
+          summary: >-
+            The {{ $labels.horizon }} risk of {{ $labels.portfolio }} is {{ $value | humanizeDuration }} old
+          runbook: docs/runbook.md#tailwatchriskstale
+
+      # For figures that were never published, and so have no age.
+      - alert: TailwatchRiskMissing
+        expr: |
+          tailwatch:risk_unavailable:held{reason!="unpriced"} == 1
+          unless on (portfolio, horizon) tailwatch:risk_updated_timestamp_seconds:held
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: >-
+            {{ $labels.portfolio }} has no {{ $labels.horizon }} risk: {{ $labels.reason }}
+          runbook: docs/runbook.md#tailwatchriskmissing
+
+      - alert: TailwatchFeedStale
+        expr: tailwatch:feed_age_seconds:held > 60
+        labels:
+          severity: warning
+        annotations:
+          summary: >-
+            {{ $labels.symbol }} has been silent for {{ $value | humanizeDuration }}
+          runbook: docs/runbook.md#tailwatchfeedstale
+
+      # A failed fit is tried again within a horizon or an hour.
+      - alert: TailwatchFitsFailing
+        expr: tailwatch:fit_failing:held == 1
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: >-
+            The latest {{ $labels.horizon }} fit failed; the one that is serving is
+            {{ with printf "max(tailwatch_fit_age_seconds{horizon=%q})" $labels.horizon | query }}{{ . | first | value | humanizeDuration }}{{ else }}?{{ end }}
+            old
+          runbook: docs/runbook.md#tailwatchfitsfailing
+
+      - alert: TailwatchPositionUnpriced
+        expr: tailwatch:position_unpriced:held == 1
+        labels:
+          severity: critical
+        annotations:
+          summary: >-
+            {{ $labels.portfolio }} has no figures, as its {{ $labels.category }} position in {{ $labels.symbol }} is unpriced
+          runbook: docs/runbook.md#tailwatchpositionunpriced
+
+      - alert: TailwatchDown
+        expr: up{job=~".*tailwatch.*"} == 0
+        for: 20s
+        labels:
+          severity: critical
+        annotations:
+          summary: >-
+            The daemon at {{ $labels.instance }} does not answer
+          runbook: docs/runbook.md#tailwatchdown
+
+      - alert: TailwatchAbsent
+        expr: absent(tailwatch_info)
+        for: 20s
+        labels:
+          severity: critical
+        annotations:
+          summary: >-
+            No Tailwatch daemon is being scraped, so no risk is being watched
+          runbook: docs/runbook.md#tailwatchabsent
+
+      # It always fires. An outside service should page when it stops coming.
+      - alert: TailwatchWatchdog
+        expr: vector(1)
+        labels:
+          severity: none
+        annotations:
+          summary: >-
+            Prometheus and Alertmanager are working
+          runbook: docs/runbook.md#tailwatchwatchdog

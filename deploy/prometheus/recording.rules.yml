@@ -1,0 +1,53 @@
+# Each rule drops the instance, so that identical daemons count once.
+#
+# A rule that ends in ":held" keeps its last value while it cannot be known. Alerts are built on
+# those, so that a dead daemon or a dead feed never looks like recovery.
+groups:
+  - name: tailwatch.recording
+    rules:
+      - record: tailwatch:down
+        expr: count(up{job=~".*tailwatch.*"} == 0) or absent(tailwatch_info)
+
+      # Held for as long as the limit is still set, too.
+      - record: tailwatch:limit_use_ratio:held
+        expr: |
+          max by (portfolio, measure, horizon, confidence, scenario, statistic) (tailwatch_limit_use_ratio)
+          or (tailwatch:limit_use_ratio:held
+              and on (portfolio, measure, horizon, confidence, scenario, statistic) tailwatch_limit_usd)
+          or (tailwatch:limit_use_ratio:held and on () tailwatch:down)
+
+      # Held while a daemon that has restarted is still loading, too.
+      - record: tailwatch:alarm_active:held
+        expr: |
+          max by (kind, subject) (tailwatch_alarm_active)
+          or (tailwatch:alarm_active:held and on () tailwatch_risk_unavailable{reason="loading"} == 1)
+          or (tailwatch:alarm_active:held and on () tailwatch:down)
+
+      - record: tailwatch:risk_updated_timestamp_seconds:held
+        expr: |
+          max by (portfolio, horizon) (tailwatch_risk_updated_timestamp_seconds)
+          or (tailwatch:risk_updated_timestamp_seconds:held and on (portfolio, horizon) tailwatch_risk_unavailable)
+          or (tailwatch:risk_updated_timestamp_seconds:held and on () tailwatch:down)
+
+      - record: tailwatch:risk_unavailable:held
+        expr: |
+          min by (portfolio, horizon, reason) (tailwatch_risk_unavailable)
+          or (tailwatch:risk_unavailable:held and on () tailwatch:down)
+
+      - record: tailwatch:feed_age_seconds:held
+        expr: |
+          min by (symbol, category) (tailwatch_feed_age_seconds)
+          or (tailwatch:feed_age_seconds:held and on () tailwatch:down)
+
+      - record: tailwatch:fit_failing:held
+        expr: |
+          max by (horizon) (tailwatch_fit_failing)
+          or (tailwatch:fit_failing:held and on () tailwatch:down)
+
+      - record: tailwatch:position_unpriced:held
+        expr: |
+          max by (portfolio, symbol, category) (tailwatch_position_unpriced)
+          or (tailwatch:position_unpriced:held and on () tailwatch:down)
+
+      - record: tailwatch:alarm_evidence:max
+        expr: max by (kind, subject, name) (tailwatch_alarm_evidence)

@@ -1,0 +1,82 @@
+"""The status page, in Chromium."""
+
+import pytest
+from playwright.async_api import async_playwright, expect
+
+from tailwatch.simulator.synthetic import CRASH_AFTER, START
+from tests.support.live import POSITIONS, desk
+
+HTML = '<img src=x onerror="window.hacked=1"><b>a</b>'
+LIMITS = [{"measure": "var", "horizon": "5m", "confidence": 0.99, "max_usd": 1}]
+BOOKS = {
+    HTML: {"positions": POSITIONS, "limits": LIMITS},
+    "constructor": {"positions": POSITIONS[:1]},
+}
+
+expect.set_options(timeout=90_000)
+
+
+@pytest.fixture
+async def page(program):
+    async with async_playwright() as playwright:
+        flags = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
+        browser = await playwright.chromium.launch(executable_path=program("chromium"), args=flags)
+        page, errors = await browser.new_page(), []
+        page.on("pageerror", lambda error: errors.append(error))
+        yield page
+        await browser.close()
+    assert errors == []
+
+
+async def test_it_answers_from_the_first_moment_and_keeps_names_as_text(page):
+    requested = []
+    page.on("request", lambda request: requested.append(request.url))
+    async with desk(portfolios=BOOKS, risk={"pairs": None}) as client:
+        client.exchange.speed = 0
+        await page.goto(f"http://{client.address}/")
+        await expect(page.locator("#trust")).to_contain_text("Yes")
+        var = (await client.json("/api/v1/risk"))["portfolios"][0]["risk"][1]["var"]
+        await expect(page.locator("#loss .big")).to_have_text(f"${var:,.0f}")
+        await expect(page.locator("#portfolio label").first).to_have_text(HTML)
+        await expect(page.locator("#limits")).to_contain_text("broken")
+        await expect(page.locator("#stress")).to_contain_text("−15.0%")
+        await expect(page.locator("#heat td", has_text="0.")).to_have_count(3)
+        assert await page.locator("#risk-chart svg[role=img] rect.column").count() > 100
+        assert await page.evaluate("[window.hacked, document.querySelectorAll('b').length]") == [
+            None,
+            0,
+        ]
+
+        await page.keyboard.press("Tab")
+        await page.keyboard.press("ArrowRight")
+        await expect(page.locator("#limits")).to_have_text("This portfolio has none.")
+        await page.wait_for_timeout(1_500)
+        assert await page.evaluate("document.activeElement.value") == "constructor"
+
+        colours = set()
+        await page.set_viewport_size({"width": 360, "height": 700})
+        for scheme in ("light", "dark"):
+            await page.emulate_media(color_scheme=scheme)
+            await page.wait_for_timeout(300)
+            colours.add(await page.evaluate("getComputedStyle(document.body).backgroundColor"))
+        assert len(colours) == 2
+        assert await page.evaluate("document.documentElement.scrollWidth") == 360
+    assert all(url.startswith(f"http://{client.address}/") for url in requested)
+
+
+async def test_it_follows_a_crash_and_is_loud_about_stale_data_and_a_lost_daemon(page):
+    banner, loss = page.get_by_role("alert"), page.locator("#loss .big")
+    async with desk(start=START + CRASH_AFTER - 300, bybit={"stale_after": "4s"}) as client:
+        await page.goto(f"http://{client.address}/")
+        await expect(page.locator("#changed")).to_contain_text("No alarms")
+        client.exchange.speed = 200
+        await expect(page.locator("#alarms")).to_contain_text("times its usual level")
+        client.exchange.faults.muted.add("SOLUSDT")
+        await expect(banner).to_contain_text("STALE DATA in main. SOLUSDT has been silent")
+        await expect(loss).to_have_text("Unknown")
+        client.exchange.faults.muted.clear()
+        await expect(loss).to_contain_text("$")
+        await expect(banner).to_be_empty()
+    await expect(banner).to_contain_text("LOST THE DAEMON")
+    await expect(loss).to_have_text("Unknown")
+    await expect(page.locator("#trust")).to_contain_text("No")

@@ -1,0 +1,165 @@
+"""From the simulated exchange to a webhook, through the real programs."""
+
+import asyncio
+import contextlib
+import re
+import subprocess
+
+import pytest
+from aiohttp import web
+
+from tailwatch.publish.alerts import HEARTBEAT, alert_name
+from tailwatch.serving import serving
+from tailwatch.simulator.exchange import Exchange
+from tailwatch.simulator.synthetic import CRASH_AFTER, START
+from tailwatch_engine.alarms.kinds import POLICIES
+from tests.support.live import TAILWATCH, Client, free_port, process, running, until
+from tests.support.markets import minutes
+from tests.support.monitoring import DEPLOY, alertmanager, load, prometheus, query
+
+RULES = {rule["alert"]: rule for rule in load("prometheus/alerts.rules.yml")["groups"][0]["rules"]}
+CASES = sorted((DEPLOY / "prometheus" / "tests").glob("*.yml"))
+LIMIT = "TailwatchLimitBreached"
+SETTINGS = """
+bybit = {{ rest_url = "{rest_url}", ws_url = "{ws_url}", stale_after = "10s" }}
+listen = "{listen}"
+alertmanager.urls = {peers}
+risk = {{ horizons = ["5m"], pairs = [], draws = 2048 }}
+[portfolios.main]
+positions = [{{ symbol = "BTCUSDT", size = 1 }}]
+limits = [{{ measure = "var", horizon = "5m", confidence = 0.99, max_usd = {limit} }}]
+"""
+
+
+def test_promtool_passes_every_case(program):
+    subprocess.run(
+        [program("promtool"), "check", "config", DEPLOY / "prometheus" / "prometheus.yml"],
+        check=True,
+    )
+    subprocess.run([program("promtool"), "test", "rules", *CASES], check=True)
+
+
+def test_every_alert_has_a_runbook_entry_and_cases_for_firing_resolving_and_missing_data():
+    runbook, cases = (
+        (DEPLOY.parent / "docs" / "runbook.md").read_text(),
+        "".join(path.read_text() for path in CASES),
+    )
+    assert set(re.findall(r"^## (Tailwatch\w+)$", runbook, re.MULTILINE)) == {*RULES, HEARTBEAT}
+    for name, rule in RULES.items():
+        assert rule["annotations"]["runbook"] == f"docs/runbook.md#{name.lower()}"
+        assert rule["labels"]["severity"] in ("critical", "warning", "info", "none")
+        assert f"alertname: {name}\n" in cases
+        assert re.search(rf"# missing.*\n +alertname: {name}\n|{name}.*# missing", cases)
+        assert re.search(rf"{name}.*# resolved", cases) or name == "TailwatchWatchdog"
+
+
+def test_each_kind_of_alarm_has_a_rule_with_the_daemons_own_severity():
+    assert [RULES[alert_name(kind)]["labels"]["severity"] for kind in POLICIES] == [
+        p.severity for p in POLICIES.values()
+    ]
+
+
+@pytest.mark.parametrize(
+    ("severity", "receiver"), [("critical", "pager"), ("warning", "desk"), ("none", "watchdog")]
+)
+def test_alertmanager_accepts_its_settings_and_routes_by_severity(program, severity, receiver):
+    settings = DEPLOY / "alertmanager" / "alertmanager.yml"
+    flags = (f"--config.file={settings}", f"--verify.receivers={receiver}", f"severity={severity}")
+    subprocess.run([program("amtool"), "config", "routes", "test", *flags], check=True)
+
+
+class Stack:
+    """Daemons, Prometheus, Alertmanager, and the notifications that come out."""
+
+    def __init__(self):
+        self.notifications = []
+
+    async def receive(self, request):
+        self.notifications.append(await request.json())
+        return web.Response()
+
+    def heard(self, name):
+        """The alerts' statuses in each notification of that name."""
+        return [
+            [a["status"] for a in n["alerts"]]
+            for n in self.notifications
+            if n["groupLabels"]["alertname"] == name
+        ]
+
+    async def inhibited(self):
+        alerts = await self.alertmanager.json("/api/v2/alerts")
+        return {alert["labels"]["alertname"] for alert in alerts if alert["status"]["inhibitedBy"]}
+
+    @contextlib.asynccontextmanager
+    async def running(self, folder, program, limit, replicas, direct):
+        app = web.Application()
+        app.router.add_post("/", self.receive)
+        async with contextlib.AsyncExitStack() as stack:
+            enter = stack.enter_async_context
+            self.exchange = await enter(Exchange(minutes(), START + CRASH_AFTER - 600).serving())
+            await enter(running(self.exchange.play()))
+            webhook = await enter(serving(app, "127.0.0.1", 0))
+            self.alertmanager = await enter(alertmanager(folder, program, f"http://{webhook}/"))
+            clients, self.daemons = (
+                [Client(f"127.0.0.1:{free_port()}") for _ in range(replicas)],
+                [],
+            )
+            for index, client in enumerate(clients):
+                peers = [f"http://{self.alertmanager.address}"] * direct
+                text = SETTINGS.format(
+                    listen=client.address, peers=peers, limit=limit, **self.exchange.urls
+                )
+                (path := folder / f"{index}.toml").write_text(text)
+                self.daemons.append(
+                    stack.enter_context(process(*TAILWATCH, "run", "--config", path))
+                )
+            for client in clients:
+                await until(client.ready)
+            addresses = [client.address for client in clients]
+            self.prometheus = await enter(
+                prometheus(folder, program, addresses, self.alertmanager.address)
+            )
+            await until(lambda: query(self.prometheus, f"count(tailwatch_ready) == {replicas}"))
+            yield self
+
+
+async def test_a_crash_notifies_once_for_two_daemons_and_later_resolves(tmp_path, program):
+    async with Stack().running(tmp_path, program, limit=900, replicas=2, direct=True) as stack:
+        assert stack.heard(LIMIT) == []
+        stack.exchange.speed = 100
+        await until(lambda: stack.exchange.now > START + CRASH_AFTER + 720)
+        stack.exchange.speed = 1
+        for name in (LIMIT, "TailwatchRiskSurge"):
+            await until(
+                lambda name=name: query(
+                    stack.prometheus, f'ALERTS{{alertname="{name}",alertstate="firing"}}'
+                )
+            )
+        await asyncio.sleep(5)
+        stack.exchange.speed = 2_000
+        await until(lambda: stack.exchange.now > START + CRASH_AFTER + 5 * 3600)
+        stack.exchange.speed = 1
+        await until(
+            lambda: all(["resolved"] in stack.heard(name) for name in (LIMIT, "TailwatchRiskSurge"))
+        )
+        await asyncio.sleep(5)
+        # Prometheus and both daemons sent these: a label out of step would make a second alert.
+        assert stack.heard(LIMIT) == stack.heard("TailwatchRiskSurge") == [["firing"], ["resolved"]]
+        assert stack.heard("TailwatchWatchdog")[0] == stack.heard(HEARTBEAT)[0] == ["firing"]
+
+
+async def test_a_dead_feed_inhibits_and_a_killed_daemon_pages_and_neither_looks_like_recovery(
+    tmp_path, program
+):
+    async with Stack().running(tmp_path, program, limit=1, replicas=1, direct=False) as stack:
+        await until(lambda: stack.heard(LIMIT))
+        stack.exchange.faults.muted.add("BTCUSDT")
+        await until(lambda: stack.heard("TailwatchRiskStale"))
+        assert LIMIT in await stack.inhibited()
+        stack.daemons[0].kill()
+        await until(lambda: stack.heard("TailwatchDown") and stack.heard("TailwatchAbsent"))
+        await asyncio.sleep(15)
+        pages = [n for n in stack.notifications if n["groupLabels"]["alertname"] == "TailwatchDown"]
+        assert pages[0]["receiver"] == "pager"
+        assert {a["status"] for n in stack.notifications for a in n["alerts"]} == {"firing"}
+        assert await query(stack.prometheus, f'ALERTS{{alertname="{LIMIT}",alertstate="firing"}}')

@@ -1,0 +1,67 @@
+import json
+import re
+import subprocess
+import sys
+from string import Template
+
+from tests.support.live import TAILWATCH, Client, free_port, process, until
+from tests.support.monitoring import DEPLOY, prometheus, query
+
+FOLDER = DEPLOY / "grafana" / "dashboards"
+BOARDS = [json.loads(path.read_text()) for path in sorted(FOLDER.glob("*.json"))]
+PANELS = [panel for board in BOARDS for panel in board["panels"]]
+
+
+def test_the_committed_json_is_current(tmp_path):
+    subprocess.run([sys.executable, DEPLOY / "grafana" / "generate.py", tmp_path], check=True)
+    fresh, committed = (
+        {p.name: p.read_text() for p in folder.iterdir()} for folder in (tmp_path, FOLDER)
+    )
+    assert fresh == committed, "run `make generate`"
+
+
+def test_boards_have_their_variables_and_panels_their_descriptions_units_and_gaps():
+    assert len(BOARDS) == 3
+    for board in BOARDS:
+        assert [v["name"] for v in board["templating"]["list"]] == [
+            "datasource",
+            "portfolio",
+            "horizon",
+        ]
+    for panel in PANELS:
+        defaults = panel["fieldConfig"]["defaults"]
+        assert panel["description"]
+        assert defaults["unit"]
+        assert panel["gridPos"]["x"] + panel["gridPos"]["w"] <= 24
+        assert not defaults.get("custom", {}).get("spanNulls")
+        assert all(
+            defaults["unit"] == "currencyUSD"
+            for target in panel["targets"]
+            if "_usd" in target["expr"]
+        )
+
+
+async def test_every_query_has_an_answer_from_prometheus_scraping_the_demo(tmp_path, program):
+    demo = Client(f"127.0.0.1:{free_port()}")
+    expressions = [target["expr"] for panel in PANELS for target in panel["targets"]]
+    expressions += [note["expr"] for board in BOARDS for note in board["annotations"]["list"]]
+    with process(
+        *TAILWATCH, "demo", "--listen", demo.address, "--speed", 600, stdout=subprocess.DEVNULL
+    ):
+        async with prometheus(tmp_path, program, [demo.address]) as server:
+            await until(demo.ready)
+            await until(lambda: query(server, "tailwatch_goodness_of_fit_p_value"))
+            for variable in BOARDS[0]["templating"]["list"][1:]:
+                metric, label = re.fullmatch(
+                    r"label_values\((\w+), (\w+)\)", variable["query"]
+                ).groups()
+                assert {"main", "5m"} & {
+                    row["metric"][label] for row in await query(server, metric)
+                }
+            # The demo has no 5m limit, and has not run for 50 hours, so each query may use either.
+            for template in map(Template, expressions):
+                filled = [
+                    template.safe_substitute(portfolio="main", horizon=horizon)
+                    for horizon in ("5m", "1h")
+                ]
+                assert any([await query(server, expression) for expression in filled]), filled

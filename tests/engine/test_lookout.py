@@ -1,0 +1,109 @@
+"""Alarms inside a monitor, where the model is estimated and not known."""
+
+import numpy as np
+import pytest
+
+from tailwatch.simulator.synthetic import START
+from tailwatch_engine import Bars, PairCopula, Portfolio, Replay
+from tailwatch_engine.tape import Quote
+from tests.support.alarms import T_PAIR
+from tests.support.markets import EPOCH, config, market_of, minutes
+
+
+def hourly(*stretches, **changes):
+    rng = np.random.default_rng(1)
+    market = market_of(np.hstack([copula.sample(count, rng) for copula, count in stretches]).T)
+    return market, config(market, horizons=(3600,), finest_bar=3600, pairs=None, **changes)
+
+
+def hour(number):
+    return EPOCH + 3600 * number
+
+
+def test_a_constant_copula_raises_few_alarms_in_a_year_even_with_gaps():
+    market, settings = hourly((T_PAIR, 2_000 + 8_760), pair_gauges=False)
+    kept = np.arange(10_760) % 1_000 < 950
+    market = {
+        symbol: Bars(3600, bars.starts[kept], bars.values[kept]) for symbol, bars in market.items()
+    }
+    assert len(Replay(settings, market).incidents(hour(2_000), hour(10_760))) <= 4
+
+
+def test_a_change_of_family_is_published_refitted_and_doubted_until_then():
+    stretches = [
+        (PairCopula.from_tau(family, 0.6), count)
+        for family, count in (("gaussian", 2_100), ("clayton", 300))
+    ]
+    market, settings = hourly(*stretches)
+    replay, states = Replay(settings, market), []
+    for _ in replay.walk(hour(2_090), hour(2_280)):
+        snapshot = replay.monitor.snapshot(explore=False)
+        (result,) = snapshot.horizons
+        changed = [alarm.time for alarm in snapshot.alarms.active if alarm.kind == "family_change"]
+        refitted = bool(changed) and result.fit.cutoff > changed[0]
+        states.append(
+            (next(iter(result.pairs.values())).family, result.portfolios[0].in_doubt, refitted)
+        )
+        if refitted:
+            break
+    assert list(dict.fromkeys(states)) == [
+        ("gaussian", False, False),
+        ("clayton", True, False),
+        ("clayton", False, True),
+    ]
+    assert sum(in_doubt for _, in_doubt, _ in states) <= 17
+
+
+def test_a_misfit_puts_only_its_holders_in_doubt_and_its_refits_are_bounded():
+    books = tuple(Portfolio.of_weights({symbol: 1}, symbol) for symbol in ("BTCUSDT", "ETHUSDT"))
+    market, settings = hourly((T_PAIR, 2_200), portfolios=books, pair_gauges=False)
+    market["ETHUSDT"].values[2_000:, :4] *= np.exp(-0.008 * np.arange(200))[:, None]
+    replay = Replay(settings, market)
+    kinds = {
+        (a.kind, a.subject) for i in replay.incidents(hour(2_000), hour(2_200)) for a in i.alarms
+    }
+    (result,) = replay.monitor.snapshot().horizons
+    assert ("model_misfit", "ETHUSDT") in kinds
+    assert [risk.in_doubt for risk in result.portfolios] == [False, True]
+    assert 3 <= result.fit.successes <= 2 + 200 // 16
+
+
+def test_a_surge_fires_within_the_bar_stays_and_then_clears():
+    replay = Replay(config(), minutes())
+    replay.advance_to(START)
+    monitor = replay.monitor
+    prices = monitor.snapshot().horizons[0].prices
+    monitor.watch({symbol: Quote(START + 5, price) for symbol, price in prices.items()})
+    assert monitor.alarms().active == ()
+    monitor.watch({symbol: Quote(START + 6, 0.95 * price) for symbol, price in prices.items()})
+    (alarm,) = monitor.alarms().active
+    assert (alarm.kind, alarm.severity, alarm.time) == ("risk_surge", "critical", START + 6)
+    for time, active in ((3_000, True), (4_000, False)):
+        list(replay.walk(START + 1, START + time) if active else replay.advance_to(START + time))
+        assert any(alarm.kind == "risk_surge" for alarm in monitor.alarms().active) == active
+
+
+def test_only_forecasts_made_in_time_are_tested_for_breaches():
+    market, settings = hourly((T_PAIR, 1_030), pair_gauges=False)
+    for bars in market.values():
+        bars.values[1_000:, :4] *= np.exp(-0.004 * np.cumsum(1.25 ** np.arange(30)))[:, None]
+    live, catching_up = Replay(settings, market), Replay(settings, market)
+    list(live.walk(hour(1_000), hour(1_020)))
+    catching_up.advance_to(hour(1_000))
+    assert not any(forecast.timely for forecast in catching_up.advance_to(hour(1_020))[:-1])
+    found = [
+        any(a.kind == "var_breaches" for a in each.monitor.alarms().active)
+        for each in (live, catching_up)
+    ]
+    assert found == [True, False]
+
+
+def test_recollected_forecasts_join_the_live_ones():
+    replay = Replay(config(), minutes())
+    (live,) = replay.advance_to(START)
+    past = replay.monitor.recollect(300)
+    assert [forecast.time for forecast in past] == list(range(START - 120 * 300, START + 1, 300))
+    assert past[-1].portfolios[0].measures[1].var == pytest.approx(
+        live.portfolios[0].measures[1].var, rel=1e-6
+    )
+    assert all(forecast.results for forecast in past[1:])

@@ -1,0 +1,65 @@
+"""Real Prometheus and Alertmanager on loopback, with the shipped settings but shorter waits."""
+
+import contextlib
+import subprocess
+from pathlib import Path
+
+import aiohttp
+import yaml
+
+from tests.support.live import Client, free_port, process, until
+
+DEPLOY = Path(__file__).parents[2] / "deploy"
+
+
+def load(path):
+    return yaml.safe_load((DEPLOY / path).read_text())
+
+
+@contextlib.asynccontextmanager
+async def _server(folder, program, settings, *flags):
+    client, name = Client(f"127.0.0.1:{free_port()}"), Path(program).name
+    (folder / f"{name}.yml").write_text(yaml.safe_dump(settings))
+    flags += (f"--config.file={folder / name}.yml", f"--web.listen-address={client.address}")
+    with (
+        (folder / f"{name}.log").open("w") as log,
+        process(program, *flags, stderr=log, stdout=subprocess.DEVNULL),
+    ):
+
+        async def ready():
+            return (await client.get("/-/ready"))[0] == 200
+
+        await until(ready)
+        yield client
+
+
+def prometheus(folder, program, daemons, alertmanager=None):
+    settings = load("prometheus/prometheus.yml")
+    settings["global"] = {"scrape_interval": "1s", "evaluation_interval": "1s"}
+    settings["rule_files"] = [str(DEPLOY / "prometheus" / name) for name in settings["rule_files"]]
+    settings["scrape_configs"][0]["static_configs"] = [{"targets": daemons}]
+    settings["alerting"] = {
+        "alertmanagers": [{"static_configs": [{"targets": [alertmanager] * bool(alertmanager)}]}]
+    }
+    return _server(
+        folder, program("prometheus"), settings, f"--storage.tsdb.path={folder / 'series'}", "--rules.alert.resend-delay=2s"
+    )
+
+
+def alertmanager(folder, program, webhook):
+    settings = load("alertmanager/alertmanager.yml")
+    for route in (settings["route"], *settings["route"]["routes"]):
+        route |= {"group_wait": "1s", "group_interval": "2s"}
+    hooks = {"webhook_configs": [{"url": webhook}]}
+    settings["receivers"] = [{"name": name} | hooks for name in ("desk", "pager", "watchdog")]
+    flags = ("--cluster.listen-address=", f"--storage.path={folder / 'alerts'}")
+    return _server(folder, program("prometheus-alertmanager"), settings, *flags)
+
+
+async def query(server, expression):
+    async with aiohttp.request(
+        "POST", f"http://{server.address}/api/v1/query", data={"query": expression}
+    ) as response:
+        answer = await response.json()
+    assert answer["status"] == "success", (expression, answer)
+    return answer["data"]["result"]
