@@ -42,7 +42,11 @@ def prometheus(folder, program, daemons, alertmanager=None):
         "alertmanagers": [{"static_configs": [{"targets": [alertmanager] * bool(alertmanager)}]}]
     }
     return _server(
-        folder, program("prometheus"), settings, f"--storage.tsdb.path={folder / 'series'}", "--rules.alert.resend-delay=2s"
+        folder,
+        program("prometheus"),
+        settings,
+        f"--storage.tsdb.path={folder / 'series'}",
+        "--rules.alert.resend-delay=2s",
     )
 
 

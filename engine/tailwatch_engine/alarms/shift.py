@@ -10,10 +10,10 @@ from tailwatch_engine.numeric import Floats, Ints
 from tailwatch_engine.student import scores_to_t
 from tailwatch_engine.times import format_duration, format_time
 
-# Changes in Fisher's z. From ρ = 0.8 they lead to 0.38, 0.63, 0.90 and 0.95.
-SHIFTS = np.array([-0.7, -0.35, 0.35, 0.7])
+# Changes in Fisher's z. From ρ = 0.8 they lead to −0.29, 0.38, 0.63, 0.90 and 0.95.
+SHIFTS = np.array([-1.4, -0.7, -0.35, 0.35, 0.7])
 # The level's own error is a fair part of a small shift, and little beside a large one.
-_TOLERANCES = (0.01, 0.2, 0.2, 0.01)
+_TOLERANCES = (0.01, 0.01, 0.2, 0.2, 0.01)
 MEMORY = 700  # horizons
 # After a shift the new level is learned for this many horizons before it is tested in turn.
 LEARNING = 150
