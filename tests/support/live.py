@@ -74,11 +74,11 @@ class Scrape:
             s for family in text_string_to_metric_families(text) for s in family.samples
         ]
 
-    def all(self, name, **labels):
+    def all(self, name, /, **labels):
         name = f"tailwatch_{name}"
         return [s for s in self.samples if s.name == name and labels.items() <= s.labels.items()]
 
-    def value(self, name, **labels):
+    def value(self, name, /, **labels):
         """The one matching sample's value, or None."""
         found = self.all(name, **labels)
         assert len(found) <= 1, found
