@@ -12,14 +12,24 @@ from tailwatch.settings_file import section_within
 from tailwatch_engine.times import format_duration
 
 NOTICE = "<!-- Written by docs/generate.py. -->\n"
-DURATIONS = {"stale_after", "horizons", "horizon", "finest_bar", "fit_deadline", "hold"}
+DURATIONS = {
+    "stale_after",
+    "horizons",
+    "horizon",
+    "finest_bar",
+    "fit_deadline",
+    "hold",
+    "reconcile_every",
+    "expires_after",
+    "max_price_age",
+}
 
 METRICS = """# Metrics
 
 Losses are positive dollars, and moves are simple returns. A figure that is unknown or stale is
 left out, never zero, and `tailwatch_risk_unavailable` says why: `loading`, `stale`, `unpriced`,
-`stopped`, `short_history` or `fit_failed`. Timestamps are the wall's; the market's time has its own
-gauge. The usual `process_*` metrics are there too.
+`no_positions`, `stopped`, `short_history` or `fit_failed`. Timestamps are the wall's; the
+market's time has its own gauge. The usual `process_*` metrics are there too.
 
 | Metric | Labels | Meaning |
 |---|---|---|
@@ -53,7 +63,7 @@ def settings(section=Settings, prefix=""):
 
 def default(name, field):
     value = field.default
-    if field.is_required() or value in (None, [], {}):
+    if field.is_required() or value in (None, [], {}, ()):
         return "required" if field.is_required() else ""
     if name.rpartition(".")[2] in DURATIONS:
         value = (

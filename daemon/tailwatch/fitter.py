@@ -7,6 +7,7 @@ import multiprocessing
 import os
 import signal
 import sys
+import time
 import warnings
 from collections.abc import Callable
 from concurrent.futures import Executor
@@ -22,7 +23,7 @@ from tailwatch_engine import MonitorConfig, Portfolio, Replay
 from tailwatch_engine.errors import FitError
 from tailwatch_engine.fitting import Fit, FitRequest, ModelName, fit
 from tailwatch_engine.margins.garch import Garch, GarchFilter
-from tailwatch_engine.times import MINUTE
+from tailwatch_engine.times import MINUTE, format_duration, format_time
 
 log = logging.getLogger(__name__)
 
@@ -36,7 +37,7 @@ class Fitter:
     """Workers are forked on the monitor's `thread`, so no kernel is running or loading then."""
 
     def __init__(self, thread: Executor, deadline: float) -> None:
-        self._thread, self._deadline = thread, deadline
+        self._thread, self.deadline = thread, deadline
 
     async def fit(self, request: FitRequest) -> Fit:
         """A worker that dies or runs late gives a failed fit."""
@@ -61,12 +62,12 @@ class Fitter:
         try:
             with sender, warnings.catch_warnings(action="ignore", category=DeprecationWarning):
                 await asyncio.wrap_future(self._thread.submit(worker.start))
-            async with asyncio.timeout(self._deadline):
+            async with asyncio.timeout(self.deadline):
                 # The result is pickled only along this pipe, and never stored.
                 result: _Result = await asyncio.to_thread(results.recv)
                 return result
         except TimeoutError:
-            raise FitError(f"it took over {self._deadline:g} s") from None
+            raise FitError(f"it took over {self.deadline:g} s") from None
         except (OSError, EOFError) as error:
             raise FitError(f"its process gave no result ({type(error).__name__})") from None
         finally:
@@ -75,10 +76,58 @@ class Fitter:
                 await asyncio.to_thread(worker.join)
 
 
+class FitQueue:
+    """The fits that the monitor awaits, made one at a time."""
+
+    def __init__(self, fitter: Fitter, changed: Callable[[], None]) -> None:
+        self.fitter, self._changed = fitter, changed
+        self.seconds: dict[int, float] = {}  # the latest, by horizon
+        self._wanted: dict[int, FitRequest] = {}
+        self._answered: dict[int, FitRequest] = {}
+        self._done: list[Fit] = []
+        self._wake = asyncio.Event()
+
+    def want(self, requests: list[FitRequest]) -> None:
+        self._wanted = {r.horizon: r for r in requests if self._answered.get(r.horizon) is not r}
+        if self._wanted:
+            self._wake.set()
+
+    def take(self) -> list[Fit]:
+        done, self._done = self._done, []
+        return done
+
+    async def run(self, model: ModelName) -> None:
+        await self.fitter.compile_kernels(model)
+        while True:
+            while not self._wanted:
+                self._wake.clear()
+                await self._wake.wait()
+            # The one that has waited longest in market time, so that none starves.
+            request = min(self._wanted.values(), key=lambda r: (r.cutoff, r.horizon))
+            began = time.monotonic()
+            fit = await self.fitter.fit(request)
+            self.seconds[fit.horizon] = time.monotonic() - began
+            self._answered[fit.horizon] = request
+            self._wanted.pop(fit.horizon, None)
+            self._done.append(fit)
+            self._log(fit)
+            self._changed()
+
+    def _log(self, fit: Fit) -> None:
+        name = f"the {format_duration(fit.horizon)} fit through {format_time(fit.cutoff)}"
+        for symbol, why in fit.left_out.items():
+            log.warning("%s leaves out %s: %s", name, symbol, why)
+        if fit.model:
+            log.info("%s took %.1f s", name, self.seconds[fit.horizon])
+        else:
+            log.warning("%s failed: %s", name, fit.failure)
+
+
 def _work(job: Callable[[], object], results: Connection) -> None:
     gc.freeze()  # collecting the daemon's objects would copy every page of them
     signal.set_wakeup_fd(-1)
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches all; the daemon decides
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     logging.captureWarnings(False)
     if _FORK:  # let go of the daemon's sockets

@@ -1,256 +1,153 @@
-"""The daemon: the feed, the monitor, the fitter and the routes, wired together.
+"""The daemon: books and the feed in, the monitor in the middle, and reports out.
 
 The event loop only moves bytes. The monitor lives on one thread of its own, and each refresh takes
 everything that has arrived since the last. A task that fails ends the process.
 """
 
 import asyncio
-import contextlib
 import logging
 import time
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import aiohttp
 
-from tailwatch import backoff
-from tailwatch.bybit.rest import Rest, RestError
-from tailwatch.fitter import Fitter
-from tailwatch.market.catalogue import find_unpriced
-from tailwatch.market.feed import Delivery, Feed
-from tailwatch.market.periods import Period
+from tailwatch.books.keeper import Keeper, book_in
+from tailwatch.bybit.rest import Rest
+from tailwatch.crew import Crew, nudged
+from tailwatch.fitter import FitQueue, Fitter
+from tailwatch.hedging.hedger import Hedger
+from tailwatch.market.catalogue import Catalogue
+from tailwatch.market.feed import Feed
+from tailwatch.plan import Planner, monitor_config
 from tailwatch.publish.alertmanager import Poster
 from tailwatch.publish.board import Board
+from tailwatch.publish.changes import log_changes
 from tailwatch.publish.report import Report, Timings
 from tailwatch.publish.routes import application
 from tailwatch.publish.systemd import Notifier
 from tailwatch.serving import serving
-from tailwatch.settings import Settings, split_address
+from tailwatch.settings import Settings
+from tailwatch.settings.values import split_address
+from tailwatch.stepper import Stepper
 from tailwatch_engine.errors import InputError
-from tailwatch_engine.fitting import Fit, FitRequest
 from tailwatch_engine.monitor import Monitor
-from tailwatch_engine.risk.scenarios import Scenario
-from tailwatch_engine.snapshot import Cause, Forecast, Missing, Snapshot
-from tailwatch_engine.times import format_duration, format_time
 
 log = logging.getLogger(__name__)
 
 _SHORTEST_REFRESH, _LONGEST_REFRESH = 0.1, 1.0
-_EXPLORE_EVERY = 2.0
 _LAG_PROBE, _LAG_PROBES_KEPT = 0.1, 100
-
-
-@dataclass(frozen=True)
-class _Refreshed:
-    snapshot: Snapshot
-    recollected: list[Forecast]
-    forecasts: list[Forecast]
-    requests: list[FitRequest]
-    seconds: float
+_NEED_A_RESTART = ("listen", "state_dir", "log", "bybit")
 
 
 class Service:
     def __init__(self, settings: Settings, source: str = "bybit") -> None:
-        self._settings = settings
-        waiting = Monitor(settings.monitor_config(settings.instruments))
-        self._hold_replays(waiting)
-        self.board = Board(Report(settings, source, waiting.snapshot()))
+        self._settings, self._settings_fault = settings, ""
+        books = {name: book_in(portfolio) for name, portfolio in settings.portfolios.items()}
+        symbols = tuple(
+            dict.fromkeys([*settings.instruments, *(k for b in books.values() for k in b.keys)])
+        )
+        monitor = Monitor(monitor_config(settings, books, symbols))
+        self.board = Board(Report(settings, source, monitor.config, monitor.snapshot(), books))
         self.address = ""
-        self._poster, self._notifier = Poster(settings.alertmanager), Notifier()
+        self._stepper = Stepper(monitor)
         self._thread = ThreadPoolExecutor(1, "monitor")
         self._changed = asyncio.Event()
-        self._fit_wanted = asyncio.Event()
-        self._requests: dict[int, FitRequest] = {}  # by horizon: awaited, and not yet answered
-        self._inbox: list[Fit | tuple[Scenario, Missing | None]] = []
-        self._answered: dict[int, FitRequest] = {}
-        self._fit_seconds: dict[int, float] = {}
         self._lags: deque[float] = deque([0.0], maxlen=_LAG_PROBES_KEPT)
+
+    def reload(self, load: Callable[[], Settings]) -> None:
+        """Take new settings at the next refresh. Bad ones leave the last good ones in force."""
+        try:
+            fresh = load()
+        except InputError as error:
+            log.error("settings refused; the last good ones stay in force: %s", error)
+            self._settings_fault = str(error)
+        else:
+            kept = {name: getattr(self._settings, name) for name in _NEED_A_RESTART}
+            for name in (name for name, value in kept.items() if getattr(fresh, name) != value):
+                log.warning("a change of %s takes effect only after a restart", name)
+            self._settings, self._settings_fault = fresh.model_copy(update=kept), ""
+            log.info("settings reloaded")
+            self._warn()
+        self._changed.set()
 
     async def run(self) -> None:
         """Serve until cancelled."""
-        settings = self._settings
-        async with (
-            serving(application(self.board), *split_address(settings.listen)) as self.address,
-            aiohttp.ClientSession(trust_env=True) as session,
-            asyncio.TaskGroup() as tasks,
-        ):
-            log.info("serving on http://%s", self.address)
-            for warning in settings.warnings:
-                log.warning(warning)
-            tasks.create_task(self._probe_lag())
-            tasks.create_task(self._fit_forever())
-            tasks.create_task(self._poster.run(session))
+        settings, changed = self._settings, self._changed.set
+        async with aiohttp.ClientSession(trust_env=True) as session, asyncio.TaskGroup() as tasks:
             rest = Rest(session, settings.bybit.rest_url, settings.bybit.requests_per_second)
-            unpriced = await find_unpriced(rest, settings.instruments)
-            for reason in unpriced.values():
-                log.error("unpriced: %s", reason)
-            self.board.latest = replace(self.board.latest, unpriced=unpriced)
-            config = settings.monitor_config(
-                tuple(s for s in settings.instruments if s not in unpriced)
+            catalogue = Catalogue(rest, Crew(tasks), changed)
+            self._keeper = Keeper(settings, rest, Crew(tasks), changed)
+            self._planner = Planner(rest, catalogue, Crew(tasks), changed)
+            self._feed = Feed(
+                rest, settings.bybit.ws_url, settings.bybit.stale_after, Crew(tasks), changed
             )
-            monitor = Monitor(config)
-            self._hold_replays(monitor)
-            feed = Feed(
-                rest,
-                settings.bybit.ws_url,
-                config.symbols,
-                config.history_needed,
-                settings.bybit.stale_after,
-                self._changed.set,
-            )
-            tasks.create_task(feed.run())
-            tasks.create_task(self._fetch_replays(rest, config.symbols))
-            await self._refresh_forever(monitor, feed)
+            self._fits = FitQueue(Fitter(self._thread, settings.risk.fit_deadline), changed)
+            self._hedger = Hedger(session, catalogue, Crew(tasks), changed)
+            self._poster, self._notifier = Poster(session, Crew(tasks)), Notifier()
+            app = application(self.board, self._keeper.push)
+            async with serving(app, *split_address(settings.listen)) as self.address:
+                log.info("serving on http://%s", self.address)
+                self._warn()
+                for job in (
+                    self._probe_lag(),
+                    self._feed.run(),
+                    self._fits.run(settings.risk.model),
+                ):
+                    tasks.create_task(job)
+                while True:
+                    began = time.monotonic()
+                    await self._refresh()
+                    await asyncio.sleep(max(began + _SHORTEST_REFRESH - time.monotonic(), 0))
+                    await nudged(self._changed, _LONGEST_REFRESH - _SHORTEST_REFRESH)
 
-    async def _refresh_forever(self, monitor: Monitor, feed: Feed) -> None:
-        explored = 0.0
-        while True:
-            self._changed.clear()
-            inbox, self._inbox = self._inbox, []
-            delivery, taken, health = feed.take(), time.time(), feed.health()
-            if explore := time.monotonic() - explored > _EXPLORE_EVERY:
-                explored = time.monotonic()
-            before = self.board.latest
-            work = self._thread.submit(_refresh, monitor, delivery, inbox, before.unpriced, explore)
-            result = await asyncio.wrap_future(work)
-            self._requests = {
-                r.horizon: r for r in result.requests if self._answered.get(r.horizon) is not r
-            }
-            if self._requests:
-                self._fit_wanted.set()
-            updated = {
-                (risk.portfolio, h.horizon): taken
-                - max((health.ages[s] for s in risk.exposures), default=0)
-                for h in result.snapshot.horizons
-                for risk in h.portfolios
-                if risk.measures
-            }
-            report = replace(
-                before,
-                snapshot=result.snapshot,
-                feed=feed.health(),
-                timings=Timings(result.seconds, max(self._lags), dict(self._fit_seconds)),
-                updated={**before.updated, **updated},
-                alert_posts=dict(self._poster.posts),
-                made=time.monotonic(),
-            )
-            self.board.latest = report
-            self.board.history.add(result.recollected, recomputed=True)
-            self.board.history.add(result.forecasts)
-            self._poster.update(report)
-            self._notifier.update(report)
-            _log_changes(before, report)
-            await asyncio.sleep(max(_SHORTEST_REFRESH - result.seconds, 0))
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(_LONGEST_REFRESH - _SHORTEST_REFRESH):
-                    await self._changed.wait()
+    async def _refresh(self) -> None:
+        settings, before, feed = self._settings, self.board.latest, self._feed
+        if settings is not before.settings:
+            self._keeper.configure(settings)
+            self._fits.fitter.deadline = settings.risk.fit_deadline
+        books = self._keeper.books()
+        config = self._planner.config(settings, books)
+        feed.configure(config.symbols, config.history_needed)
+        taken, ages = time.time(), feed.health().ages
+        step = await asyncio.wrap_future(
+            self._thread.submit(self._stepper.step, config, feed.take(), self._fits.take())
+        )
+        self._fits.want(step.requests)
+        updated = {
+            (risk.portfolio, h.horizon): taken - max((ages[s] for s in risk.exposures), default=0)
+            if risk.measures
+            else before.updated.get((risk.portfolio, h.horizon))
+            for h in step.snapshot.horizons
+            for risk in h.portfolios
+        }
+        report = Report(
+            settings,
+            before.source,
+            config,
+            step.snapshot,
+            books,
+            feed=feed.health(),
+            timings=Timings(step.seconds, max(self._lags), dict(self._fits.seconds)),
+            updated=updated,
+            alert_posts=dict(self._poster.posts),
+            settings_fault=self._settings_fault,
+        )
+        report = self.board.latest = replace(report, hedging=self._hedger.update(report))
+        self.board.history.add(step.recollected, recomputed=True)
+        self.board.history.add(step.forecasts)
+        self._poster.update(report)
+        self._notifier.update(report)
+        log_changes(before, report)
 
-    async def _fit_forever(self) -> None:
-        fitter = Fitter(self._thread, self._settings.risk.fit_deadline)
-        await fitter.compile_kernels(self._settings.risk.model)
-        while True:
-            while not self._requests:
-                self._fit_wanted.clear()
-                await self._fit_wanted.wait()
-            # The one that has waited longest in market time, so that none starves.
-            request = min(self._requests.values(), key=lambda r: (r.cutoff, r.horizon))
-            began = time.monotonic()
-            fit = await fitter.fit(request)
-            self._fit_seconds[fit.horizon] = time.monotonic() - began
-            _log_fit(fit, self._fit_seconds[fit.horizon])
-            self._answered[fit.horizon] = request
-            self._requests.pop(fit.horizon, None)
-            self._inbox.append(fit)
-            self._changed.set()
-
-    def _replays(self) -> list[tuple[Scenario, Period]]:
-        scenarios = self._settings.scenarios.items()
-        return [(s.scenario(name), Period.parse(s.replay)) for name, s in scenarios if s.replay]
-
-    def _hold_replays(self, monitor: Monitor) -> None:
-        for scenario, period in self._replays():
-            monitor.set_scenario(
-                scenario, Missing(Cause.LOADING, f"the prices of {period} are loading")
-            )
-
-    async def _fetch_replays(self, rest: Rest, symbols: tuple[str, ...]) -> None:
-        for scenario, period in self._replays():
-            for delay in backoff.delays():
-                try:
-                    shocks = await period.fetch_shocks(
-                        rest, symbols, self._settings.risk.finest_bar
-                    )
-                    self._inbox.append((replace(scenario, shocks=shocks), None))
-                except InputError as error:
-                    log.error("scenario %s: %s", scenario.name, error)
-                    self._inbox.append((scenario, Missing(Cause.SHORT_HISTORY, str(error))))
-                except RestError as error:
-                    log.warning("scenario %s: %s", scenario.name, error)
-                    await asyncio.sleep(delay)
-                    continue
-                break
+    def _warn(self) -> None:
+        for warning in self._settings.warnings:
+            log.warning(warning)
 
     async def _probe_lag(self) -> None:
         while True:
             began = time.monotonic()
             await asyncio.sleep(_LAG_PROBE)
             self._lags.append(max(time.monotonic() - began - _LAG_PROBE, 0.0))
-
-
-def _refresh(
-    monitor: Monitor,
-    delivery: Delivery,
-    inbox: list[Fit | tuple[Scenario, Missing | None]],
-    unpriced: Mapping[str, str],
-    explore: bool,
-) -> _Refreshed:
-    """All that the monitor's thread does."""
-    began = time.monotonic()
-    for item in inbox:
-        if isinstance(item, Fit):
-            monitor.accept_fit(item)
-        else:
-            monitor.set_scenario(*item)
-    for symbol, bars, through in delivery.bars:
-        monitor.add_bars(symbol, bars, through)
-    unfitted = [h for h in monitor.config.all_horizons if not monitor.fit_status(h).successes]
-    forecasts = [forecast for forecast in monitor.advance() if forecast.outlook]
-    firsts = {f.horizon: f.time for f in reversed(forecasts) if f.horizon in unfitted}
-    recollected = [f for h, first in firsts.items() for f in monitor.recollect(h) if f.time < first]
-    outages = {
-        (symbol, bar): Missing(Cause.UNPRICED, reason)
-        for symbol, reason in unpriced.items()
-        for bar in monitor.config.history_needed
-    }
-    outages = {**delivery.outages, **outages}
-    monitor.watch(delivery.quotes, outages)
-    snapshot = monitor.snapshot(delivery.quotes, outages, explore=explore)
-    return _Refreshed(
-        snapshot, recollected, forecasts, monitor.fit_requests(), time.monotonic() - began
-    )
-
-
-def _log_fit(fit: Fit, seconds: float) -> None:
-    name = f"the {format_duration(fit.horizon)} fit through {format_time(fit.cutoff)}"
-    for symbol, why in fit.left_out.items():
-        log.warning("%s leaves out %s: %s", name, symbol, why)
-    if fit.model:
-        log.info("%s took %.1f s", name, seconds)
-    else:
-        log.warning("%s failed: %s", name, fit.failure)
-
-
-def _log_changes(before: Report, after: Report) -> None:
-    for (h, old), (_, new) in zip(before.risks(), after.risks(), strict=True):
-        where = f"{new.portfolio}, {format_duration(h.horizon)}"
-        if old.missing and not new.missing:
-            log.info("%s: risk is published", where)
-        elif new.missing and new.missing.cause != (old.missing and old.missing.cause):
-            log.warning("%s: no risk is published: %s", where, new.missing.detail)
-    was, now = (report.snapshot.alarms.latest_by_subject for report in (before, after))
-    for key in now.keys() - was.keys():
-        log.warning("%s (%s): %s", now[key].kind, now[key].severity, now[key].summary)
-    for kind, subject in was.keys() - now.keys():
-        log.info("%s has cleared for %s", kind, subject)

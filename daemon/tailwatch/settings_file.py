@@ -24,14 +24,48 @@ class _Sealed(Settings):
 
 
 def load_settings(path: Path | None) -> Settings:
-    values: dict[str, Any] = {}
-    if path:
-        try:
-            values = tomllib.loads(read_text(path))
-        except (tomllib.TOMLDecodeError, RecursionError) as error:
-            raise InputError(f"{path}: is not valid TOML: {error}") from None
+    values, source = _read_toml(path) if path else {}, str(path or "settings")
+    folder = path.parent if path else Path()
     _check_environment()
-    return validate_settings(values, str(path or "settings"))
+    for name, account in _tables(values, "accounts"):
+        if account.keys() & {"api_key", "api_secret"}:
+            raise InputError(
+                f"{source}: accounts.{name}: keep keys in the environment or in secrets_file"
+            )
+    for _, portfolio in _tables(values, "portfolios"):
+        if isinstance(portfolio.get("file"), str):
+            portfolio["file"] = folder / portfolio["file"]
+    secrets = os.environ.get(f"{ENV_PREFIX}SECRETS_FILE") or values.get("secrets_file")
+    if isinstance(secrets, str):
+        values = _merged(values, _read_toml(folder / secrets))
+    return validate_settings(values, source)
+
+
+def _read_toml(path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(read_text(path))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{path}: is not valid TOML: {error}") from None
+
+
+def _tables(values: dict[str, Any], name: str) -> list[tuple[str, dict[str, Any]]]:
+    """Anything of the wrong shape is passed over here, for validation to explain."""
+    section = values.get(name)
+    items = section.items() if isinstance(section, dict) else ()
+    return [(key, table) for key, table in items if isinstance(table, dict)]
+
+
+def _merged(base: Any, over: Any) -> Any:
+    if not (isinstance(base, dict) and isinstance(over, dict)):
+        return over
+    return base | {key: _merged(base.get(key), value) for key, value in over.items()}
+
+
+def reload_settings(path: Path | None) -> Settings:
+    """An empty file is valid at the start. Later it is far more likely to be half written."""
+    if path and not _read_toml(path):
+        raise InputError(f"{path}: is empty")
+    return load_settings(path)
 
 
 def validate_settings(values: dict[str, Any], source: str, *, environment: bool = True) -> Settings:

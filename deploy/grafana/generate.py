@@ -188,6 +188,52 @@ def desk():
             {"{{scenario}} {{symbol}}": by("scenario, symbol", "stress_move_ratio", MEDIAN)},
             height=10,
         ),
+        bars(
+            "Contributions to CVaR",
+            "They sum to CVaR. A negative one is a hedge.",
+            USD,
+            {
+                "{{symbol}} {{category}} {{confidence}}": by(
+                    "symbol, category, confidence", "cvar_contribution_usd", BOOK
+                )
+            },
+        ),
+        graph(
+            "Exposure",
+            "Beta is the holding of BTC that moves most like the book.",
+            USD,
+            {
+                "Gross": by("", "gross_exposure_usd", PORTFOLIO),
+                "Net": by("", "net_exposure_usd", PORTFOLIO),
+                "Beta": by("", "beta_usd", BOOK),
+            },
+        ),
+        graph(
+            "Saved by diversification",
+            "The positions' own CVaRs, less the book's.",
+            USD,
+            {"{{confidence}}": by("confidence", "diversification_usd", BOOK)},
+            span=8,
+        ),
+        graph(
+            "Margin",
+            "Free now, and after each scenario's median loss. Under zero is liquidation.",
+            USD,
+            {
+                "Now": by("", "free_margin_usd", PORTFOLIO, "min"),
+                "{{scenario}}": by(
+                    "scenario", "stress_margin_left_usd", f"{PORTFOLIO},{MEDIAN}", "min"
+                ),
+            },
+            span=8,
+        ),
+        graph(
+            "Chance of liquidation",
+            "Of touching it within each horizon.",
+            SHARE,
+            {"{{horizon}}": by("horizon", "liquidation_chance_ratio", PORTFOLIO)},
+            span=8,
+        ).min(0),
         panel(
             statetimeline,
             "Active alarms",

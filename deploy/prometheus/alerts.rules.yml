@@ -13,6 +13,10 @@ groups:
           summary: >-
             {{ $labels.portfolio }}: {{ $labels.horizon }} {{ $labels.measure }} {{ $labels.confidence }}{{ $labels.scenario }}
             is at {{ $value | humanizePercentage }} of its limit
+          proposal: >-
+            {{ range $i, $order := printf "sort(tailwatch:hedge_proposal_quantity:max{portfolio=%q})" $labels.portfolio | query -}}
+            {{ if $i }}, {{ end }}{{ if lt .Value 0.0 }}Sell{{ else }}Buy{{ end }}
+            {{ printf "%g" .Value | reReplaceAll "^-" "" }} {{ .Labels.symbol }}{{ else }}none{{ end }}
           runbook: docs/runbook.md#tailwatchlimitbreached
 
       - alert: TailwatchLimitNear
@@ -137,6 +141,36 @@ groups:
           summary: >-
             {{ $labels.portfolio }} has no figures, as its {{ $labels.category }} position in {{ $labels.symbol }} is unpriced
           runbook: docs/runbook.md#tailwatchpositionunpriced
+
+      - alert: TailwatchHedgeBlocked
+        expr: tailwatch:hedge_blocked:held == 1
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: >-
+            No hedge could be proposed for {{ $labels.portfolio }}, as its data are stale or incomplete
+          runbook: docs/runbook.md#tailwatchhedgeblocked
+
+      - alert: TailwatchPositionsRefused
+        expr: tailwatch:positions_fault:held == 1
+        for: 1m
+        labels:
+          severity: warning
+        annotations:
+          summary: >-
+            Newer positions of {{ $labels.portfolio }} cannot be read from its {{ $labels.source }}
+          runbook: docs/runbook.md#tailwatchpositionsrefused
+
+      - alert: TailwatchSettingsRefused
+        expr: tailwatch:settings_fault:held == 1
+        for: 1m
+        labels:
+          severity: warning
+        annotations:
+          summary: >-
+            The new settings were refused, and the old ones stay in force
+          runbook: docs/runbook.md#tailwatchsettingsrefused
 
       - alert: TailwatchDown
         expr: up{job=~".*tailwatch.*"} == 0

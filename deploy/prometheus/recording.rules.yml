@@ -51,3 +51,19 @@ groups:
 
       - record: tailwatch:alarm_evidence:max
         expr: max by (kind, subject, name) (tailwatch_alarm_evidence)
+
+      - record: tailwatch:positions_fault:held
+        expr: |
+          max by (portfolio, source) (tailwatch_positions_fault)
+          or (tailwatch:positions_fault:held and on () tailwatch:down)
+
+      - record: tailwatch:settings_fault:held
+        expr: max(tailwatch_settings_fault) or (tailwatch:settings_fault:held and on () tailwatch:down)
+
+      - record: tailwatch:hedge_blocked:held
+        expr: |
+          min by (portfolio) (tailwatch_hedge_blocked)
+          or (tailwatch:hedge_blocked:held and on () tailwatch:down)
+
+      - record: tailwatch:hedge_proposal_quantity:max
+        expr: max by (portfolio, symbol, category) (tailwatch_hedge_proposal_quantity)

@@ -1,6 +1,7 @@
 """What a monitor is asked to watch."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import combinations
 from typing import Literal, get_args
@@ -10,6 +11,7 @@ from tailwatch_engine.fitting import ModelName, ModelSpec
 from tailwatch_engine.risk.positions import Portfolio
 from tailwatch_engine.risk.scenarios import Scenario
 from tailwatch_engine.schedule import Schedule, bar_for
+from tailwatch_engine.snapshot import Missing
 from tailwatch_engine.times import HOUR, MINUTE
 
 DRAWS_RANGE = (256, 2_000_000)
@@ -39,6 +41,11 @@ class MonitorConfig:
     false_alarms_per_year: float = 2.0
     draws: int = 16_384
     seed: int = 0
+    # Why a symbol outside `symbols` has no price, and why a portfolio or a scenario is to have no
+    # figures for now. Snapshots repeat these reasons.
+    unmodelled: Mapping[str, Missing] = field(default_factory=dict)
+    withheld_portfolios: Mapping[str, Missing] = field(default_factory=dict)
+    withheld_scenarios: Mapping[str, Missing] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if self.model not in get_args(ModelName):
@@ -59,6 +66,10 @@ class MonitorConfig:
     def all_horizons(self) -> tuple[int, ...]:
         """Those for VaR, and any other that a scenario needs."""
         return tuple(sorted({*self.horizons, *(scenario.horizon for scenario in self.scenarios)}))
+
+    @cached_property
+    def known_portfolios(self) -> tuple[Portfolio, ...]:
+        return tuple(p for p in self.portfolios if p.name not in self.withheld_portfolios)
 
     @cached_property
     def schedules(self) -> tuple[Schedule, ...]:

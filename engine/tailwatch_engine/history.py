@@ -23,6 +23,21 @@ class History:
         """The start of the oldest bar that can still be held."""
         return self.end - len(self._prices) * self.seconds
 
+    def resize(self, symbols: Sequence[str], rows: int) -> None:
+        """Keep what is held of these symbols. A new one starts empty."""
+        span = (self.end - rows * self.seconds, self.end)
+        slots = np.arange(*span, self.seconds) // self.seconds % rows
+        prices = np.empty((rows, len(symbols), 3))
+        prices[slots] = self.panel(symbols, *span).prices
+        self._prices, self._columns = (
+            prices,
+            {symbol: column for column, symbol in enumerate(symbols)},
+        )
+        self.known_through = {
+            s: time for s, time in self.known_through.items() if s in self._columns
+        }
+        self.revision += 1
+
     def add(self, symbol: str, bars: Bars, through: int) -> int | None:
         """Take bars, and note that no other is expected before `through`.
 
@@ -43,8 +58,12 @@ class History:
         return int(bars.starts[new.argmax()]) if new.any() else None
 
     def panel(self, symbols: Sequence[str], start: int, end: int) -> Panel:
-        """The bars of [start, end), with NaN for those that have left the window."""
+        """The bars of [start, end), with NaN for those that are no longer held."""
         rows = np.arange(start // self.seconds, end // self.seconds)
-        prices = self._prices.take(rows, axis=0, mode="wrap")
-        prices[: max(0, (self.start - start) // self.seconds)] = np.nan
-        return Panel(start, self.seconds, prices).select([self._columns[s] for s in symbols])
+        held = self._prices.take(rows, axis=0, mode="wrap")
+        prices = np.full((len(rows), len(symbols), 3), np.nan)
+        kept = max(0, (self.start - start) // self.seconds)
+        for index, symbol in enumerate(symbols):
+            if symbol in self._columns:
+                prices[kept:, index] = held[kept:, self._columns[symbol]]
+        return Panel(start, self.seconds, prices)

@@ -10,11 +10,12 @@ from tailwatch_engine.alarms.incidents import Incidents
 from tailwatch_engine.alarms.kinds import COPULA, POLICIES, Alarm, Budget, Kind
 from tailwatch_engine.alarms.sentinel import Sentinel
 from tailwatch_engine.alarms.surge import Surge, surge_of
-from tailwatch_engine.assessment import Market
 from tailwatch_engine.config import MonitorConfig
 from tailwatch_engine.model import Model
+from tailwatch_engine.numeric import Floats
+from tailwatch_engine.risk.outlook import Outlook
 from tailwatch_engine.risk.positions import Portfolio
-from tailwatch_engine.snapshot import Forecast, Result
+from tailwatch_engine.snapshot import Forecast, Market, Result
 from tailwatch_engine.track import Track
 
 _ASK_FOR_A_REFIT = (Kind.MODEL_MISFIT, Kind.FAMILY_CHANGE)
@@ -23,11 +24,23 @@ _ASK_FOR_A_REFIT = (Kind.MODEL_MISFIT, Kind.FAMILY_CHANGE)
 class Lookout:
     def __init__(self, config: MonitorConfig, track: Track, incidents: Incidents) -> None:
         self.sentinel: Sentinel | None = None
-        self._config, self._track, self._incidents = config, track, incidents
-        horizon = track.schedule.horizon
-        self._budget = Budget(config.false_alarms_per_year / len(config.all_horizons), horizon)
-        self._portfolios = config.portfolios if horizon in config.horizons else ()
+        self._track, self._incidents = track, incidents
         self._last: Forecast | None = None
+        self._watched: object = None  # what the sentinel was built for
+        self._portfolios: tuple[Portfolio, ...] = ()
+        self.reconfigure(config)
+
+    def reconfigure(self, config: MonitorConfig) -> None:
+        """The detectors start afresh at the next close, but only if their subjects have changed."""
+        horizon = self._track.schedule.horizon
+        self._config = config
+        self._budget = Budget(config.false_alarms_per_year / len(config.all_horizons), horizon)
+        portfolios = config.portfolios if horizon in config.horizons else ()
+        gone = {p.name for p in self._portfolios} - {p.name for p in portfolios}
+        self._incidents.forget(
+            lambda r: (r.kind, r.horizon) == (Kind.RISK_SURGE, horizon) and r.subject in gone
+        )
+        self._portfolios = portfolios
 
     @property
     def results(self) -> tuple[Result, ...]:
@@ -45,20 +58,17 @@ class Lookout:
             self._incidents.update(forecast.time, alarms, self.sentinel.read())
             if any(alarm.kind in _ASK_FOR_A_REFIT for alarm in alarms):
                 self._track.refit_soon()
-        outlook, fit = forecast.outlook, self._track.serving
-        if (
-            outlook
-            and fit
-            and fit.outcomes is not None
-            and outlook.symbols != (self.sentinel and self.sentinel.symbols)
-        ):
-            names = [portfolio.name for portfolio in self._portfolios]
-            config = self._config
-            self.sentinel = Sentinel(
-                self._budget, outlook, fit.outcomes, config.watched_pairs, names, config.confidences
-            )
-            self._incidents.update(forecast.time, (), self.sentinel.read())
+        if forecast.outlook and self._track.serving and self._track.serving.outcomes is not None:
+            self._post_sentinel(forecast.time, forecast.outlook, self._track.serving.outcomes)
         return forecast
+
+    def _post_sentinel(self, time: int, outlook: Outlook, past: Floats) -> None:
+        config, horizon = self._config, self._budget.horizon
+        subjects = config.watched_pairs, [p.name for p in self._portfolios], config.confidences
+        if self._watched != (watched := (self._budget, outlook.symbols, subjects)):
+            self.sentinel, self._watched = Sentinel(self._budget, outlook, past, *subjects), watched
+            self._incidents.forget(lambda r: r.horizon == horizon and r.kind != Kind.RISK_SURGE)
+            self._incidents.update(time, (), self.sentinel.read())
 
     def look_for_surges(self, time: int, model: Model, market: Market) -> None:
         assert market.outlook
@@ -75,6 +85,7 @@ class Lookout:
                 *surge_of(exposures, market.outlook, usual, looks),
             )
             for portfolio, exposures in market.priced(self._portfolios)
+            if portfolio.name not in self._config.withheld_portfolios
         ]
         alarms = filter(None, (surge.alarm(time) for surge in surges))
         self._incidents.update(time, alarms, [surge.reading for surge in surges])

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from tailwatch_engine.alarms.incidents import AlarmState, Incidents
-from tailwatch_engine.assessment import Assessor, Market
+from tailwatch_engine.assessment import Assessor
 from tailwatch_engine.bars import Bars, Panel
 from tailwatch_engine.config import MonitorConfig
 from tailwatch_engine.errors import InputError
@@ -22,8 +22,8 @@ from tailwatch_engine.snapshot import (
     FitStatus,
     Forecast,
     HorizonRisk,
+    Market,
     Missing,
-    ScenarioResult,
     Snapshot,
 )
 from tailwatch_engine.tape import Quote
@@ -41,26 +41,46 @@ class Monitor:
     """
 
     def __init__(self, config: MonitorConfig) -> None:
-        self.config = config
-        # Sorted, so that the order in which symbols were listed changes no figure.
-        symbols = sorted(config.symbols)
-        self._histories = {
-            # The extra quarter lets one symbol run ahead of another without eating the window.
-            bar: History(symbols, bar, seconds // bar * 5 // 4)
-            for bar, seconds in config.history_needed.items()
-        }
-        self._tracks = {
-            s.horizon: Track(s, config.spec, symbols, self._histories[s.bar])
-            for s in config.schedules
-        }
-        self._assessors = {horizon: Assessor(config, horizon) for horizon in self._tracks}
+        self._histories: dict[int, History] = {}
+        self._tracks: dict[int, Track] = {}
+        self._lookouts: dict[int, Lookout] = {}
         self._incidents = Incidents()
-        self._lookouts = {
-            h: Lookout(config, track, self._incidents) for h, track in self._tracks.items()
+        self.config = config
+        self.reconfigure(config)
+
+    def reconfigure(self, config: MonitorConfig) -> None:
+        """Change what is watched, and keep every bar, model and alarm that still applies."""
+        # Sorted, so that the order in which symbols were listed changes no figure.
+        symbols, before, self.config = sorted(config.symbols), self.config, config
+        reshaped = (before.symbols, before.history_needed) != (
+            config.symbols,
+            config.history_needed,
+        )
+        self._histories = {
+            bar: h for bar, h in self._histories.items() if bar in config.history_needed
         }
-        self._scenarios: dict[str, tuple[Scenario, Missing | None]] = {
-            scenario.name: (scenario, None) for scenario in config.scenarios
-        }
+        for bar, seconds in config.history_needed.items():
+            # The extra quarter lets one symbol run ahead of another without eating the window.
+            rows = seconds // bar * 5 // 4
+            if bar not in self._histories:
+                self._histories[bar] = History(symbols, bar, rows)
+            elif reshaped:
+                self._histories[bar].resize(symbols, rows)
+        tracks, lookouts = {}, {}
+        for schedule in config.schedules:
+            horizon, track = schedule.horizon, self._tracks.get(schedule.horizon)
+            if track and track.schedule == schedule:
+                tracks[horizon], lookouts[horizon] = track, self._lookouts[horizon]
+                track.reconfigure(config.spec, symbols)
+                lookouts[horizon].reconfigure(config)
+            else:
+                tracks[horizon] = Track(
+                    schedule, config.spec, symbols, self._histories[schedule.bar]
+                )
+                lookouts[horizon] = Lookout(config, tracks[horizon], self._incidents)
+        self._tracks, self._lookouts = tracks, lookouts
+        self._incidents.forget(lambda reading: reading.horizon not in tracks)
+        self._assessors = {horizon: Assessor(config, horizon) for horizon in tracks}
 
     def add_bars(self, symbol: str, bars: Bars, through: int | None = None) -> None:
         """Take closed bars of a size in `config.history_needed`. A bar already held is ignored.
@@ -93,19 +113,12 @@ class Monitor:
         return [track.fit_request for track in self._tracks.values() if track.fit_request]
 
     def accept_fit(self, fit: Fit) -> None:
-        self._tracks[fit.horizon].accept(fit)
+        """One that is no longer awaited is ignored."""
+        if track := self._tracks.get(fit.horizon):
+            track.accept(fit)
 
     def fit_status(self, horizon: int) -> FitStatus:
         return self._tracks[horizon].fit_status
-
-    def set_scenario(self, scenario: Scenario, withheld: Missing | None = None) -> None:
-        """Add a scenario on one of the monitor's horizons, or replace the one of that name.
-
-        While it is `withheld`, snapshots give that reason in place of its figures.
-        """
-        if scenario.horizon not in self._tracks:
-            raise InputError(f"the monitor has no horizon of {format_duration(scenario.horizon)}")
-        self._scenarios[scenario.name] = (scenario, withheld)
 
     def stress(self, outlook: Outlook, scenario: Scenario) -> Stress:
         """Apply a scenario to the outlook of an earlier forecast."""
@@ -120,7 +133,7 @@ class Monitor:
         quotes = quotes or {}
         for horizon, track in self._tracks.items():
             if model := track.current():
-                market = _market(track, quotes, outages or {})
+                market = self._market(track, quotes, outages or {})
                 self._lookouts[horizon].look_for_surges(int(self._now(quotes)), model, market)
 
     def snapshot(
@@ -137,7 +150,7 @@ class Monitor:
         """
         quotes = quotes or {}
         horizons = (
-            self._assess(track, _market(track, quotes, outages or {}), explore)
+            self._assess(track, self._market(track, quotes, outages or {}), explore)
             for track in self._tracks.values()
         )
         return Snapshot(self._now(quotes), tuple(horizons), self.alarms(), self.config.benchmark)
@@ -185,6 +198,19 @@ class Monitor:
         risks = self._assessors[horizon].portfolios(market)
         return Forecast(time, horizon, risks, market.outlook, prices, rho, timely), market
 
+    def _market(
+        self, track: Track, quotes: Mapping[str, Quote], outages: Mapping[Series, Missing]
+    ) -> Market:
+        model, bar = track.current(), track.schedule.bar
+        missing = track.missing(model) | {
+            s: why for (s, size), why in outages.items() if size == bar
+        }
+        missing |= self.config.unmodelled
+        if not model:
+            return Market(None, np.empty(0), missing)
+        forming, prices = _forming_bar(model, track.history, quotes)
+        return Market(model.outlook(forming if quotes else None), prices, missing)
+
     def _assess(self, track: Track, market: Market, explore: bool) -> HorizonRisk:
         horizon, bar = track.schedule.horizon, track.schedule.bar
         model, assessor, lookout = (
@@ -195,45 +221,38 @@ class Monitor:
         risks = tuple(
             replace(risk, in_doubt=lookout.doubts(portfolio, self._incidents.active))
             for risk, portfolio in zip(
-                assessor.explore(market, assessor.portfolios(market), afresh=explore),
+                assessor.explore(
+                    market, assessor.portfolios(market, explained=True), afresh=explore
+                ),
                 self.config.portfolios,
                 strict=False,
             )
         )
         scenarios = tuple(
-            ScenarioResult(s.name, withheld) if withheld else assessor.scenario(market, s)
-            for s, withheld in self._scenarios.values()
-            if s.horizon == horizon
+            assessor.scenario(market, s) for s in self.config.scenarios if s.horizon == horizon
         )
-        if not (model and market.outlook and lookout.sentinel):
-            return HorizonRisk(horizon, bar, track.fit_status, risks, scenarios)
+        if not (model and market.outlook):
+            return HorizonRisk(horizon, bar, track.fit_status, risks, scenarios, market)
         fresh = [(column, s) for column, s in enumerate(model.symbols) if s not in market.missing]
-        families = lookout.sentinel.families
+        sentinel = lookout.sentinel
+        families = sentinel.families if sentinel else {}
         return HorizonRisk(
             horizon,
             bar,
             track.fit_status,
             risks,
             scenarios,
+            market,
             prices={s: float(market.prices[column]) for column, s in fresh},
             volatility={s: float(market.outlook.volatility[column]) for column, s in fresh},
             pairs={
-                pair: p.read(families["/".join(pair)])
+                pair: p.read(families.get("/".join(pair), "student"))
                 for pair, p in model.watches.items()
                 if not market.why_not(pair)
             },
-            fit_p_values=lookout.sentinel.p_values,
+            fit_p_values=sentinel.p_values if sentinel else {},
             results=lookout.results,
         )
-
-
-def _market(track: Track, quotes: Mapping[str, Quote], outages: Mapping[Series, Missing]) -> Market:
-    model, bar = track.current(), track.schedule.bar
-    missing = track.missing(model) | {s: why for (s, size), why in outages.items() if size == bar}
-    if not model:
-        return Market(None, np.empty(0), missing)
-    forming, prices = _forming_bar(model, track.history, quotes)
-    return Market(model.outlook(forming if quotes else None), prices, missing)
 
 
 def _forming_bar(

@@ -1,13 +1,16 @@
 """What a monitor says. Every value is immutable, and an unknown one is absent, with its reason."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
 
 from tailwatch_engine.alarms.incidents import AlarmState
 from tailwatch_engine.copulas.watch import Dependence
+from tailwatch_engine.numeric import Floats
+from tailwatch_engine.risk.explain import Exposure, Liquidation
 from tailwatch_engine.risk.measures import Measure
 from tailwatch_engine.risk.outlook import Outlook
+from tailwatch_engine.risk.positions import Portfolio
 from tailwatch_engine.risk.reverse import ReverseStress
 from tailwatch_engine.risk.stress import MoveRange, StressLoss
 
@@ -16,6 +19,7 @@ class Cause(StrEnum):
     """Why a figure is missing. Where several hold, the earliest here is given."""
 
     UNPRICED = "unpriced"
+    NO_POSITIONS = "no_positions"
     STALE = "stale"
     STOPPED = "stopped"
     SHORT_HISTORY = "short_history"
@@ -32,6 +36,33 @@ class Missing:
         return f"{self.cause}: {self.detail}"
 
 
+@dataclass(frozen=True, eq=False)
+class Market:
+    """One horizon at one moment. Every symbol of the monitor is in `outlook` or in `missing`."""
+
+    outlook: Outlook | None
+    prices: Floats
+    missing: Mapping[str, Missing]
+
+    def why_not(self, symbols: Iterable[str]) -> Missing | None:
+        """The gravest reason that one of these symbols has no forecast."""
+        modelled = self.outlook.symbols if self.outlook else ()
+        reasons = [
+            self.missing.get(symbol) or Missing(Cause.UNPRICED, f"{symbol} has no price")
+            for symbol in symbols
+            if symbol in self.missing or symbol not in modelled
+        ]
+        return min(reasons, key=lambda reason: list(Cause).index(reason.cause), default=None)
+
+    def priced(self, portfolios: Iterable[Portfolio]) -> list[tuple[Portfolio, Floats]]:
+        """Those whose every symbol has a forecast, with their exposures."""
+        return [
+            (portfolio, portfolio.exposures(self.outlook.symbols, self.prices))
+            for portfolio in portfolios
+            if self.outlook and not self.why_not(portfolio.symbols)
+        ]
+
+
 @dataclass(frozen=True)
 class PortfolioRisk:
     """Either `missing` says why there are no figures, or they are all there."""
@@ -42,6 +73,9 @@ class PortfolioRisk:
     exposures: Mapping[str, float] = field(default_factory=dict)
     ladder: Mapping[float, StressLoss] = field(default_factory=dict)  # by the benchmark's move
     reverse: ReverseStress | None = None
+    exposure: Exposure | None = None
+    diversification: Mapping[float, float] = field(default_factory=dict)  # by confidence
+    liquidation: Liquidation | None = None  # if its margin is known
     in_doubt: bool = False  # an active alarm says that these figures may be wrong
 
 
@@ -53,6 +87,7 @@ class ScenarioResult:
     likelihood: float | None = None
     moves: Mapping[str, MoveRange] = field(default_factory=dict)
     losses: Mapping[str, StressLoss] = field(default_factory=dict)  # by portfolio
+    margin_left: Mapping[str, StressLoss] = field(default_factory=dict)  # after each loss
 
 
 @dataclass(frozen=True)
@@ -78,7 +113,8 @@ class HorizonRisk:
     bar: int
     fit: FitStatus
     portfolios: tuple[PortfolioRisk, ...]
-    scenarios: tuple[ScenarioResult, ...] = ()
+    scenarios: tuple[ScenarioResult, ...]
+    market: Market  # from which questions about other positions can be answered
     prices: Mapping[str, float] = field(default_factory=dict)
     volatility: Mapping[str, float] = field(default_factory=dict)  # of the log-return
     pairs: Mapping[tuple[str, str], Dependence] = field(default_factory=dict)

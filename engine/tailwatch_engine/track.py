@@ -43,6 +43,8 @@ class Track:
         self._next_cutoff = 0
         self._short: dict[str, int] = dict.fromkeys(symbols, 0)  # bars of those with too few
         self._born = 0
+        self._joining: set[str] = set()  # new symbols, for whose history nothing waits
+        self._outdated = False  # whether the model or its symbols have changed since the last fit
         self._successes = self._failures = 0
         self._last_failure = ""
         self._current: tuple[tuple[int, int], Model] | None = None
@@ -60,6 +62,13 @@ class Track:
         if self._refit and self._refit.request.cutoff == fit.cutoff:
             self._refit.result = fit
 
+    def reconfigure(self, spec: ModelSpec, symbols: Sequence[str]) -> None:
+        """The fit that is serving goes on until one for the new model and symbols is ready."""
+        self._joining |= set(symbols) - set(self._symbols)
+        self._joining &= set(symbols)
+        self._outdated |= spec != self._spec or not set(self._symbols) <= set(symbols)
+        self._spec, self._symbols = spec, tuple(symbols)
+
     def refit_soon(self) -> None:
         """Bring the next cut-off forward, onto a grid that bounds how often this can happen."""
         if self.time is not None:
@@ -74,12 +83,20 @@ class Track:
     def advance(self) -> Iterator[int]:
         """Settle as far as bars and fits allow, pausing at the end of each horizon."""
         known, horizon = self.history.known_through, self.schedule.horizon
-        if any(symbol not in known for symbol in self._symbols):
+        if self.time is None:
+            self._joining.clear()
+        elif self._joining and self._joining <= known.keys():
+            self._joining.clear()
+            self._outdated = True
+        awaited = [symbol for symbol in self._symbols if symbol not in self._joining]
+        if not awaited or any(symbol not in known for symbol in awaited):
             return
-        target = min(known[symbol] for symbol in self._symbols)
+        target = min(known[symbol] for symbol in awaited)
         if self.time is None or self.time < self.history.start:
             self._start_cold(round_down(target, horizon))
         assert self.time is not None
+        if self._closed:
+            self._refit_between_closes(self.time)
         while True:
             if not self._closed:
                 if not self._apply_fits(self.time):
@@ -126,7 +143,8 @@ class Track:
         """The symbols for which this model of the track has no forecast, and why."""
         bar = self.schedule.bar
         idle = dict(zip(model.symbols, model.returns.age * bar, strict=True)) if model else {}
-        missing = {}
+        gone = Missing(Cause.UNPRICED, "it is no longer watched")
+        missing = {symbol: gone for symbol in idle if symbol not in self._symbols}
         for symbol in self._symbols:
             if symbol not in idle:
                 missing[symbol] = self._why_unmodelled(symbol)
@@ -136,7 +154,7 @@ class Track:
         return missing
 
     def _why_unmodelled(self, symbol: str) -> Missing:
-        if self.time is None:
+        if self.time is None or symbol in self._joining or self._outdated:
             return Missing(Cause.LOADING, "history is loading")
         if symbol in self._short:
             horizon = self.schedule.horizon
@@ -152,11 +170,20 @@ class Track:
             return Missing(Cause.LOADING, "the model is being fitted")
         return Missing(Cause.FIT_FAILED, f"the fit failed: {self._last_failure}")
 
+    def _refit_between_closes(self, time: int) -> None:
+        """A change of settings cannot wait for the end of a horizon, which may be a day away."""
+        if self._refit and self._refit.result and self._refit.effective <= time:
+            self._adopt(self._refit.result, time)
+        if self._outdated and not self._joining and not self.fit_request:
+            cutoff, self._outdated = round_down(time, self.schedule.horizon), False
+            if eligible := self._survey(cutoff):
+                self._ask(eligible, cutoff, effective=cutoff)
+
     def _start_cold(self, time: int) -> None:
         """Ask for the fit that would be serving now had the track always run, if there is one."""
         self.time, self._closed = time, False
         self.settled = self.serving = self._refit = None
-        self._asked_for, self._next_cutoff = (), 0
+        self._asked_for, self._next_cutoff, self._outdated = (), 0, False
         eligible = self._survey(time)
         cutoff = self.schedule.last_cutoff(time - self.schedule.delay, self._born)
         if eligible and self._survey(cutoff) == eligible:

@@ -18,7 +18,13 @@ from tests.support.live import POSITIONS, desk, until
 from tests.support.markets import config, minutes
 
 VAR = {"portfolio": "main", "horizon": "5m", "confidence": "0.99"}
-NOT_AT_FIRST = (Metric.ALARM_EVIDENCE, Metric.GOODNESS_OF_FIT_P_VALUE, Metric.ALERT_POSTS_TOTAL)
+# These wait for an alarm, fifty horizons, a peer, or a broken limit's hold.
+NOT_AT_FIRST = (
+    Metric.ALARM_EVIDENCE,
+    Metric.GOODNESS_OF_FIT_P_VALUE,
+    Metric.ALERT_POSTS_TOTAL,
+    Metric.HEDGE_PROPOSAL_QUANTITY,
+)
 TWO_BOOKS = {"main": {"positions": POSITIONS}, "btc": {"positions": POSITIONS[:1]}}
 
 
@@ -80,11 +86,21 @@ async def test_drops_lost_candles_and_failed_requests_change_no_forecast():
 async def test_every_metric_is_published_and_promtool_accepts_them(program):
     limits = [{"measure": "var", "horizon": "5m", "confidence": 0.99, "max_usd": 100}]
     name = '<b>"desk"\\\n'
-    books = {name: {"positions": POSITIONS, "limits": limits}}
-    async with desk(portfolios=books, risk={"pairs": None, "horizons": ["5m", "24h"]}) as client:
+    books = {
+        name: {
+            "positions": POSITIONS,
+            "limits": limits,
+            "equity_usd": 1e5,
+            "maintenance_margin_usd": 0,
+        }
+    }
+    hedging = {"instruments": ["BTCUSDT"], "hold": "1h"}
+    async with desk(
+        portfolios=books, hedging=hedging, risk={"pairs": None, "horizons": ["5m", "24h"]}
+    ) as client:
         client.exchange.speed = 100
         scrape = await client.when("realised_loss_usd", lambda _: True)
-        for path, answers in describe()["paths"].items():
+        for path, answers in ((p, a) for p, a in describe()["paths"].items() if "get" in a):
             status, text = await client.get(path)
             assert status == 200
             if content := answers["get"]["responses"]["200"]["content"].get("application/json"):

@@ -2,6 +2,7 @@ from pathlib import Path
 
 import pytest
 
+from tailwatch.plan import monitor_config
 from tailwatch.settings_file import load_settings
 from tailwatch_engine import InputError
 
@@ -24,7 +25,7 @@ def test_the_examples_are_valid():
     assert len(EXAMPLES) > 1
     for path in EXAMPLES:
         settings = load_settings(path)
-        assert settings.monitor_config(settings.instruments).portfolios
+        assert monitor_config(settings, {}, settings.instruments).scenarios
 
 
 def test_the_environment_overrides_one_key_of_the_file(tmp_path, monkeypatch):
@@ -88,3 +89,19 @@ def test_a_mistake_in_the_environment_is_named(monkeypatch, variable, message):
     monkeypatch.setenv(variable, "x")
     with pytest.raises(InputError, match=message):
         load_settings(None)
+
+
+def test_keys_come_from_a_secrets_file_or_the_environment_and_never_the_settings(
+    tmp_path, monkeypatch
+):
+    (tmp_path / "secrets.toml").write_text('accounts.a.api_key = "k3y"')
+    monkeypatch.setenv("TAILWATCH_ACCOUNTS__A__API_SECRET", "s3cret")
+    settings = load(tmp_path, 'secrets_file = "secrets.toml"\nportfolios.main.account = "a"')
+    account = settings.accounts["a"]
+    assert (account.api_key.get_secret_value(), account.api_secret.get_secret_value()) == (
+        "k3y",
+        "s3cret",
+    )
+    assert "k3y" not in repr(settings)
+    with pytest.raises(InputError, match="keep keys in the environment"):
+        load(tmp_path, 'accounts.a.api_key = "k3y"')

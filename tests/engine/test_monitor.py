@@ -192,3 +192,38 @@ def test_a_constant_price_is_left_out_and_the_rest_are_fitted():
 
 def test_before_any_bar_everything_is_loading():
     assert risk(Monitor(config())).missing.cause == "loading"
+
+
+def test_a_new_symbol_joins_between_closes_while_the_rest_is_served():
+    pair = ("BTCUSDT", "ETHUSDT")
+    monitor = started({symbol: minutes()[symbol] for symbol in pair})
+    books = (*config().portfolios, Portfolio.of_weights({"BTCUSDT": 1}, "btc"))
+    monitor.reconfigure(config(portfolios=books))
+
+    def causes():
+        return [p.missing and p.missing.cause for p in monitor.snapshot().horizons[0].portfolios]
+
+    assert [f.time for f in feed(monitor, START, START + 420, pair)] == [START + 300]
+    assert causes() == ["loading", None]
+    feed(monitor, 0, START + 420, ["SOLUSDT"])
+    assert causes() == ["loading", None]
+    answer(monitor)
+    assert causes() == [None, None]
+    fresh = started()
+    feed(fresh, START, START + 420)
+    assert risk(monitor).measures[1].var == pytest.approx(risk(fresh).measures[1].var, rel=0.05)
+
+
+def test_new_positions_need_no_refit_and_a_new_model_or_horizon_gets_one():
+    monitor = started()
+    before = risk(monitor).measures[1].var
+    doubled = Portfolio.of_weights({"BTCUSDT": 1, "ETHUSDT": 0.6, "SOLUSDT": 0.4})
+    monitor.reconfigure(config(portfolios=(doubled,)))
+    assert (monitor.advance(), monitor.fit_requests()) == ([], [])
+    assert risk(monitor).measures[1].var == pytest.approx(2 * before)
+    monitor.reconfigure(config(("BTCUSDT",), model="classic", horizons=(300, 600)))
+    monitor.advance()
+    assert risk(monitor).measures
+    assert [request.spec.name for request in monitor.fit_requests()] == ["classic"] * 2
+    answer(monitor)
+    assert [list(h.volatility) for h in monitor.snapshot().horizons] == [["BTCUSDT"]] * 2

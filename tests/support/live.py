@@ -103,6 +103,13 @@ class Client:
         ) as response:
             return await response.json()
 
+    async def send(self, method, path, body, **headers):
+        """(status, JSON)."""
+        async with aiohttp.request(
+            method, f"http://{self.address}{path}", json=body, headers=headers
+        ) as response:
+            return response.status, await response.json()
+
     async def ready(self, query=""):
         return (await self.get(f"/readyz{query}"))[0] == 200
 

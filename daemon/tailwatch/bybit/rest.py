@@ -1,12 +1,13 @@
-"""Bybit's public REST API, paged and within its rate limit."""
+"""Bybit's REST API, paged and within its rate limit."""
 
 import asyncio
 import time
 from collections import Counter
-from collections.abc import AsyncIterator
-from urllib.parse import unquote
+from collections.abc import AsyncIterator, Awaitable, Callable
+from urllib.parse import unquote, urlencode
 
 import aiohttp
+from yarl import URL
 
 from tailwatch.bybit import wire
 from tailwatch_engine.errors import TailwatchError
@@ -17,11 +18,19 @@ BAN_SECONDS = 600.0
 _THROTTLE_PAUSE = 1.0
 _RATE_LIMIT_CODES = (10006, 10018)
 _MOST_REPLY_BYTES = 16 * 2**20
-_MOST_INSTRUMENT_PAGES = 50
+_MOST_PAGES = 50
 
 
 class RestError(TailwatchError):
     """A request failed. It may succeed later."""
+
+    def __init__(self, message: str, code: int | None = None) -> None:
+        super().__init__(message)
+        self.code = code  # Bybit's, if it gave one
+
+
+# Gives the headers that sign a query string.
+Signer = Callable[[str], dict[str, str]]
 
 
 class Rest:
@@ -32,22 +41,42 @@ class Rest:
         self.server_time = 0  # in the latest reply
         self._session, self._url = session, url.rstrip("/")
         self._spacing = 1 / requests_per_second
-        self._next_turn = 0.0
+        self.clock_offset: float | None = None  # the exchange's clock less the wall's, in seconds
+        self._heard = self._next_turn = 0.0
         self._banned_until = 0.0
 
+    def now(self) -> int:
+        """The exchange's time in milliseconds. It lags by a reply's journey, so is never ahead."""
+        if not self._heard:
+            return int(time.time() * 1000)
+        return self.server_time + int((time.monotonic() - self._heard) * 1000)
+
     async def instruments(self, category: str) -> list[wire.Instrument]:
-        """Every instrument that is trading. Half a list is never returned."""
-        found: list[wire.Instrument] = []
+        """Every instrument that is trading."""
+
+        async def page(query: dict[str, str]) -> wire.Page[wire.Instrument]:
+            return (
+                await self.get("/v5/market/instruments-info", query, wire.Page[wire.Instrument])
+            )[0]
+
+        return await self.every_row({"category": category, "limit": "1000"}, page)
+
+    async def every_row(
+        self,
+        query: dict[str, str],
+        fetch: Callable[[dict[str, str]], Awaitable[wire.Page[wire.Row]]],
+    ) -> list[wire.Row]:
+        """Follow the cursors. Half a list is never returned."""
+        found: list[wire.Row] = []
         cursors = [""]
-        while len(cursors) <= _MOST_INSTRUMENT_PAGES:
+        while len(cursors) <= _MOST_PAGES:
             # Cursors arrive percent-encoded, and would otherwise be encoded twice.
-            query = {"category": category, "limit": "1000", "cursor": unquote(cursors[-1])}
-            page, _ = await self._get("instruments-info", query, wire.InstrumentPage)
+            page = await fetch(query | {"cursor": unquote(cursors[-1])})
             found += page.rows
-            if not page.rows or page.next_page_cursor in cursors:
+            if not page.rows or (page.next_page_cursor or "") in cursors:
                 return found
-            cursors.append(page.next_page_cursor)
-        raise RestError(f"the list of {category} instruments does not end")
+            cursors.append(page.next_page_cursor or "")
+        raise RestError(f"a list has over {_MOST_PAGES} pages")
 
     async def kline_pages(
         self, category: str, symbol: str, seconds: int, start: int, end: int
@@ -66,29 +95,36 @@ class Rest:
                 "end": str(last * 1000),
                 "limit": str(wire.PAGE_ROWS),
             }
-            page, now = await self._get("kline", query, wire.KlinePage)
+            page, now = await self.get("/v5/market/kline", query, wire.KlinePage)
             yield [c for c in page.candles if first * 1000 <= c.start <= last * 1000], now
 
-    async def _get(
-        self, path: str, query: dict[str, str], kind: type[wire.Result]
+    async def get(
+        self, path: str, query: dict[str, str], kind: type[wire.Result], sign: Signer | None = None
     ) -> tuple[wire.Result, int]:
+        """The result, and the server's time. Parameters that are empty are left out."""
         await self._wait_turn()
+        encoded = urlencode({name: value for name, value in query.items() if value})
         try:
-            reply = wire.decode_reply(await self._fetch(path, query), kind)
-            if reply.code in _RATE_LIMIT_CODES:
-                self._slow_down()
-            if reply.result is None:
-                raise RestError(f"Bybit answered {reply.code}: {reply.message}")
+            url = URL(f"{self._url}{path}?{encoded}", encoded=True)
+            reply = wire.decode_reply(await self._fetch(url, sign(encoded) if sign else {}), kind)
         except (RestError, wire.WireError, aiohttp.ClientError, TimeoutError) as error:
             self.requests["error"] += 1
-            raise RestError(f"{path}: {str(error) or 'no answer in time'}") from error
-        self.requests["ok"] += 1
-        self.server_time = reply.time
+            raise RestError(f"{path}: {str(error) or 'no answer in time'}") from None
+        self.requests["error" if reply.result is None else "ok"] += 1
+        if reply.time:
+            self.server_time, self._heard = reply.time, time.monotonic()
+            self.clock_offset = reply.time / 1000 - time.time()
+        if reply.code in _RATE_LIMIT_CODES:
+            self._slow_down()
+        if reply.result is None:
+            raise RestError(f"{path}: Bybit answered {reply.code}: {reply.message}", reply.code)
         return reply.result, reply.time
 
-    async def _fetch(self, path: str, query: dict[str, str]) -> bytes:
-        url, params = f"{self._url}/v5/market/{path}", {k: v for k, v in query.items() if v}
-        async with asyncio.timeout(TIMEOUT), self._session.get(url, params=params) as response:
+    async def _fetch(self, url: URL, headers: dict[str, str]) -> bytes:
+        async with (
+            asyncio.timeout(TIMEOUT),
+            self._session.get(url, headers=headers, allow_redirects=False) as response,
+        ):
             if response.status == 403:
                 self._banned_until = time.monotonic() + BAN_SECONDS
                 self._refuse_if_banned()

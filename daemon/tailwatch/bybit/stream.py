@@ -1,4 +1,4 @@
-"""One public WebSocket, kept connected and subscribed for as long as it is run."""
+"""One WebSocket, kept connected and subscribed for as long as it is run."""
 
 import asyncio
 import itertools
@@ -12,6 +12,7 @@ from websockets.exceptions import WebSocketException
 
 from tailwatch import backoff
 from tailwatch.bybit import wire
+from tailwatch.bybit.account import Account
 
 log = logging.getLogger(__name__)
 
@@ -31,7 +32,7 @@ class Patience:
 
 
 class _Unanswered(Exception):
-    """The socket is open, but Bybit has stopped answering on it."""
+    """The socket is open, but Bybit will not serve it."""
 
 
 class Stream:
@@ -41,6 +42,7 @@ class Stream:
         topics: Iterable[str],
         deliver: Callable[[wire.Data], None],
         patience: Patience,
+        account: Account | None = None,
     ) -> None:
         self.connected = False
         self.reconnects = 0
@@ -57,6 +59,20 @@ class Stream:
         self._retry_at: dict[str, float] = {}
         self._to_renew: set[str] = set()
         self._heard = 0.0
+        self._account = account
+        self._asked: set[str] | None = None  # the topics asked for on this connection
+
+    @property
+    def subscribed(self) -> bool:
+        """Whether every topic has been asked for and granted on an open connection."""
+        return (
+            self.connected
+            and self._asked is not None
+            and not (self._unacked or self.refused or self._retry_at)
+        )
+
+    def want(self, topics: Iterable[str]) -> None:
+        self._topics = list(topics)
 
     def renew(self, topics: Iterable[str]) -> None:
         """Subscribe afresh to topics that have gone quiet."""
@@ -87,7 +103,7 @@ class Stream:
         ) as socket:
             log.info("connected to %s", self._url)
             self._unacked, self._retry_at, self._to_renew = {}, {}, set()
-            self.connected = True
+            self.connected, self._asked = True, None
             try:
                 async with asyncio.TaskGroup() as tasks:
                     tasks.create_task(self._receive(socket))
@@ -121,6 +137,8 @@ class Stream:
         # Spot has been seen to leave out the id. Acks come in order, so it is then the oldest's.
         request_id = ack.request_id or next(iter(self._unacked), "")
         topics, _ = self._unacked.pop(request_id, ([], 0.0))
+        if self._account and request_id == "auth" and not ack.success:
+            raise _Unanswered(f"the login was refused: {self._account.redact(ack.message)}")
         if len(topics) > 1 and not ack.success:
             # One bad topic voids the whole request, so find it by asking for each alone.
             self._retry_at.update(dict.fromkeys(topics, 0.0))
@@ -132,11 +150,14 @@ class Stream:
             self._retry_at[topics[0]] = time.monotonic() + self._patience.retry_refused_after
 
     async def _maintain(self, socket: ClientConnection) -> None:
-        for topics in _chunks(self._topics):
-            await self._subscribe(socket, topics)
+        if self._account:
+            self._unacked["auth"] = ([], time.monotonic())
+            await self._send(socket, self._account.login())
         patience, pinged = self._patience, time.monotonic()
         unanswered_since = float("inf")
         while True:
+            if "auth" not in self._unacked:
+                await self._follow_wanted(socket)
             await asyncio.sleep(_TICK)
             now = time.monotonic()
             if self._heard >= unanswered_since:
@@ -151,10 +172,24 @@ class Stream:
             for topic in [topic for topic, due in self._retry_at.items() if due <= now]:
                 del self._retry_at[topic]
                 await self._subscribe(socket, [topic])
-            renewing, self._to_renew = sorted(self._to_renew - self.refused.keys()), set()
+            renewing, self._to_renew = (
+                sorted(self._to_renew & set(self._topics) - self.refused.keys()),
+                set(),
+            )
             for topics in _chunks(renewing):
                 await self._send(socket, wire.request("unsubscribe", next(self._ids), topics))
                 await self._subscribe(socket, topics)
+
+    async def _follow_wanted(self, socket: ClientConnection) -> None:
+        asked, wanted = self._asked or set(), self._topics
+        for topics in _chunks(sorted(asked.difference(wanted))):
+            await self._send(socket, wire.request("unsubscribe", next(self._ids), topics))
+            for topic in topics:
+                self.refused.pop(topic, None)
+                self._retry_at.pop(topic, None)
+        for topics in _chunks([topic for topic in wanted if topic not in asked]):
+            await self._subscribe(socket, topics)
+        self._asked = set(wanted)
 
     async def _subscribe(self, socket: ClientConnection, topics: list[str]) -> None:
         request_id = next(self._ids)

@@ -1,5 +1,7 @@
 """Bybit's JSON as typed values. Times are epoch milliseconds; unknown fields are ignored."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Annotated, Generic, Literal, TypeVar
 
@@ -75,7 +77,60 @@ class Other:
     name: str
 
 
-Data = Trades | Candles | Ticker
+class PositionRow(Struct, frozen=True, rename="camel"):
+    """REST says `avgPrice`, and leaves out the category. The stream says `entryPrice`."""
+
+    symbol: str
+    side: Literal["Buy", "Sell", "", "None"]
+    size: Volume
+    category: str = ""
+    position_idx: int = 0
+    avg_price: str = ""
+    entry_price: str = ""
+    mark_price: str = ""
+    updated_time: Millis = 0
+
+    def __post_init__(self) -> None:
+        if self.size and self.side not in ("Buy", "Sell"):
+            raise ValueError("an open position has no side")
+
+    @property
+    def signed_size(self) -> float:
+        return -self.size if self.side == "Sell" else self.size
+
+
+class Coin(Struct, frozen=True, rename="camel"):
+    coin: str
+    wallet_balance: str
+    spot_borrow: str = ""
+    equity: str = ""
+    usd_value: str = ""
+
+
+class Wallet(Struct, frozen=True, rename="camel"):
+    coin: list[Coin]
+    total_equity: str = ""
+    total_margin_balance: str = ""
+    total_maintenance_margin: str = ""
+
+
+class KeyInfo(Struct, frozen=True, rename="camel"):
+    read_only: int
+
+
+@dataclass(frozen=True, slots=True)
+class AccountChange:
+    """With no positions, it is the wallet that has changed."""
+
+    positions: list[PositionRow]
+
+
+def number(text: str) -> float | None:
+    """Bybit writes "" for what does not apply."""
+    return float(text) if text else None
+
+
+Data = Trades | Candles | Ticker | AccountChange
 Frame = Data | Ack | Other
 
 
@@ -93,15 +148,47 @@ class _Ticker(Struct, rename="camel"):
     mark_price: str = ""
 
 
+class LotSize(Struct, frozen=True, rename="camel"):
+    """Spot and the contracts name these differently."""
+
+    qty_step: str = ""
+    base_precision: str = ""
+    min_order_qty: str = ""
+    min_notional_value: str = ""
+    min_order_amt: str = ""
+    max_mkt_order_qty: str = ""
+    max_market_order_qty: str = ""
+
+    @property
+    def step(self) -> str:
+        return self.qty_step or self.base_precision
+
+    @property
+    def least(self) -> float:
+        return number(self.min_order_qty) or 0.0
+
+    @property
+    def least_value(self) -> float:
+        return number(self.min_notional_value or self.min_order_amt) or 0.0
+
+    @property
+    def most(self) -> float:
+        return number(self.max_mkt_order_qty or self.max_market_order_qty) or math.inf
+
+
 class Instrument(Struct, frozen=True, rename="camel"):
     symbol: str
     status: str = "Trading"
     quote_coin: str = ""
+    lot_size_filter: LotSize = LotSize()
 
 
-class InstrumentPage(Struct, rename="camel"):
-    rows: list[Instrument] = field(name="list")
-    next_page_cursor: str = ""
+Row = TypeVar("Row")
+
+
+class Page(Struct, Generic[Row], rename="camel"):
+    rows: list[Row] = field(name="list")
+    next_page_cursor: str | None = None
 
 
 class _KlineRow(Struct, array_like=True):
@@ -143,6 +230,7 @@ class Reply(Generic[Result]):
 
 _frames = msgspec.json.Decoder(_Frame, strict=False)
 _trades = msgspec.json.Decoder(list[Trade], strict=False)
+_positions = msgspec.json.Decoder(list[PositionRow], strict=False)
 _candles = msgspec.json.Decoder(list[Candle], strict=False)
 # Bybit's examples show an object, and its tables say an array.
 _tickers: msgspec.json.Decoder[_Ticker | list[_Ticker]] = msgspec.json.Decoder(
@@ -160,13 +248,17 @@ def decode_frame(raw: bytes | str) -> Frame:
             return Trades(symbol, frame.ts, _trades.decode(frame.data))
         if kind == "tickers":
             return Ticker(symbol, frame.ts, _mark(_tickers.decode(frame.data)))
+        if kind in ("position", "wallet"):
+            return AccountChange(_positions.decode(frame.data) if kind == "position" else [])
         interval, _, symbol = symbol.partition(".")
         if kind == "kline" and interval in SECONDS:
             return Candles(symbol, frame.ts, SECONDS[interval], _candles.decode(frame.data))
     except _UNREADABLE as error:
         raise WireError(f"unreadable frame: {error}") from error
-    if frame.op == "subscribe":
-        return Ack(frame.req_id or "", frame.success, frame.ret_msg)
+    if frame.op in ("subscribe", "auth"):
+        return Ack(
+            "auth" if frame.op == "auth" else frame.req_id or "", frame.success, frame.ret_msg
+        )
     return Other(frame.topic or frame.op)
 
 
@@ -194,7 +286,9 @@ def topics(symbol: str, bar_sizes: list[int]) -> list[str]:
 
 
 def request(
-    op: Literal["subscribe", "unsubscribe", "ping"], request_id: str, args: list[str]
+    op: Literal["subscribe", "unsubscribe", "ping", "auth"],
+    request_id: str,
+    args: Sequence[str | int],
 ) -> str:
     body = {"op": op, "req_id": request_id} | ({"args": args} if args else {})
     return msgspec.json.encode(body).decode()

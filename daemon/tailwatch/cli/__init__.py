@@ -12,6 +12,8 @@ def main() -> None:
     if sys.argv[1:2] in (["run"], ["demo"]):
         # Until the event loop takes it over, there is nothing to put away.
         signal.signal(signal.SIGTERM, lambda *_: os._exit(0))
+    if sys.argv[1:2] == ["run"]:
+        signal.signal(signal.SIGHUP, signal.SIG_IGN)
 
     from tailwatch.cli.app import run_app
 

@@ -24,6 +24,19 @@ def backtest(
         Path | None,
         Option(metavar="OUT.csv", help="Write the other symbols' quantiles; needs --given."),
     ] = None,
+    hedge: Annotated[
+        str | None, Option(metavar="SYMBOL", help="Replay a policy that hedges with this.")
+    ] = None,
+    limit: Annotated[
+        float | None, Option(metavar="CVAR", help="The policy's limit, at the highest confidence.")
+    ] = None,
+    target: Annotated[
+        float, Option(metavar="SHARE", help="It hedges down to this share of the limit.")
+    ] = 0.8,
+    fee: Annotated[float, Option(metavar="SHARE", help="Of each dollar that it trades.")] = 0.00055,
+    slippage: Annotated[
+        float, Option(metavar="SHARE", help="Of each dollar that it trades.")
+    ] = 0.0002,
     report: options.Report = None,
     model: options.ModelChoice = options.Model.default,
     draws: options.Draws = None,
@@ -34,15 +47,25 @@ def backtest(
     from tailwatch.cli import backtest_view, inputs, output
     from tailwatch.symbols import clean_symbol
     from tailwatch_engine.analysis.backtest import run_backtest
+    from tailwatch_engine.analysis.hedging import Policy, replay_policy
     from tailwatch_engine.analysis.verdict import judge, score
     from tailwatch_engine.errors import InputError
 
     if conditional and not given:
         raise InputError("--conditional: it needs --given SYMBOL")
+    if bool(hedge) != (limit is not None):
+        raise InputError("give --hedge and --limit together")
+    policy = Policy(clean_symbol(hedge), limit or 0, target, fee, slippage) if hedge else None
     output.check_writable(forecasts, conditional, report)
     given = given and clean_symbol(given)
     study = inputs.load_study(
-        data, weights, horizon, model, draws, confidences, [given] if given else []
+        data,
+        weights,
+        horizon,
+        model,
+        draws,
+        confidences,
+        list(filter(None, [given, policy.symbol if policy else None])),
     )
     config = replace(study.config, given=(given,) if given else None)
     first, last = study.span(start, end)
@@ -59,6 +82,9 @@ def backtest(
     with output.progress("Judging"):
         scored = score(test)
         verdict = judge(test, scored)
+    if policy:
+        with output.progress("Hedging", first, last) as reached:
+            verdict = replace(verdict, hedging=replay_policy(test, policy, reached))
     for note in verdict.notes:
         output.warn(note)
     if report:

@@ -84,6 +84,18 @@ def tables(verdict: Verdict) -> Iterator[Table]:
         yield Table(
             "Stress, given one symbol's real move", columns, rows, "They should be 5%, 50% and 95%."
         )
+    if hedging := verdict.hedging:
+        names = ("Profit", "Worst drawdown", "Realised CVaR", "Worst loss", "Cost", "Trades")
+        both = zip(
+            names, vars(hedging.unhedged).values(), vars(hedging.hedged).values(), strict=True
+        )
+        yield Table(
+            f"Hedging with {hedging.policy.symbol} above a CVaR of {hedging.policy.limit:g}",
+            ["", "Without", "With"],
+            [[name, *(f"{value:,.4g}" for value in values)] for name, *values in both],
+            "After fees and slippage, but not funding. "
+            f"Hedged {hedging.share_of_time_hedged:.1%} of the time.",
+        )
 
 
 def _copula_tables(check: CopulaCheck) -> Iterator[Table]:

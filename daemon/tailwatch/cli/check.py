@@ -6,11 +6,14 @@ from typer import Option
 
 def check(config: Annotated[Path, Option(metavar="FILE", help="Settings, in TOML.")]) -> None:
     """Validate settings. It works offline, so it cannot tell whether Bybit lists a symbol."""
+    from tailwatch.books.file import read_holdings
     from tailwatch.cli.output import warn
     from tailwatch.settings_file import load_settings
     from tailwatch_engine.times import format_duration
 
     settings = load_settings(config)
+    for path in filter(None, (portfolio.file for portfolio in settings.portfolios.values())):
+        read_holdings(path)
     for warning in settings.warnings:
         warn(warning)
     print(f"{config}: valid")

@@ -27,7 +27,7 @@ log = logging.getLogger(__name__)
 
 _MAJORS = ("BTCUSDT", "ETHUSDT", "SOLUSDT")
 _BOOKS = {"main": (500_000, 300_000, 200_000), "hedged": (-500_000, 250_000, 150_000)}
-_EQUITY = 400_000
+_EQUITY, _MAINTENANCE_MARGIN = 300_000, 10_000
 _HISTORY = 21 * DAY
 _LEAD_IN_BARS = 60
 _REDRAW, _LINE_EVERY = 0.5, 5.0
@@ -88,7 +88,7 @@ class Stage:
         }
         limits = [
             {"measure": "cvar", "horizon": horizon, "confidence": 0.99, "max_usd": 40_000},
-            {"measure": "stress", "scenario": "btc_crash", "max_equity_share": 0.6},
+            {"measure": "stress", "scenario": "btc_crash", "max_equity_share": 0.8},
         ]
         values: dict[str, Any] = {
             "listen": listen,
@@ -105,10 +105,12 @@ class Stage:
                         for (symbol, price), dollars in zip(prices.items(), book, strict=False)
                     ],
                     "equity_usd": _EQUITY,
+                    "maintenance_margin_usd": _MAINTENANCE_MARGIN,
                     "limits": limits,
                 }
                 for name, book in _BOOKS.items()
             },
+            "hedging": {"instruments": [leader], "hold": "3s"},
             "scenarios": {
                 "btc_crash": {"horizon": horizon, "shocks": {leader: "-15%"}},
                 "btc_tail": {"horizon": horizon, "shocks": {leader: "<=q1%"}},

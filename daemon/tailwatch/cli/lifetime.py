@@ -7,11 +7,13 @@ import logging
 import os
 import signal
 import sys
-from collections.abc import Coroutine
+from collections.abc import Callable, Coroutine
 from typing import Any, NoReturn
 
 
-def run_until_signalled(main: Coroutine[Any, Any, None]) -> NoReturn:
+def run_until_signalled(
+    main: Coroutine[Any, Any, None], on_hangup: Callable[[], None] | None = None
+) -> NoReturn:
     """SIGTERM or Ctrl-C cancels `main`, and the process ends with status 0."""
 
     async def guarded() -> None:
@@ -20,6 +22,8 @@ def run_until_signalled(main: Coroutine[Any, Any, None]) -> NoReturn:
             asyncio.get_running_loop().add_signal_handler(
                 number, lambda: task.cancelling() or task.cancel()
             )
+        if on_hangup:
+            asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, on_hangup)
         with contextlib.suppress(asyncio.CancelledError):
             await task
 

@@ -8,13 +8,13 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-import msgspec
 from rich import box
 from rich.console import Console, Group
 from rich.progress import Progress
 from rich.table import Table as RichTable
 from rich.text import Text
 
+from tailwatch.publish.responses import encode
 from tailwatch_engine.errors import InputError
 
 UNKNOWN = "n/a"
@@ -65,7 +65,7 @@ def show(heading: str, tables: Iterable[Table]) -> None:
 
 
 def print_json(document: object) -> None:
-    print(msgspec.json.encode(document, enc_hook=float).decode())
+    print(encode(document).decode())
 
 
 def warn(message: str) -> None:

@@ -36,6 +36,10 @@ def risk(
             help="Find the likeliest moves that lose this; by default a tenth of gross.",
         ),
     ] = None,
+    hedge: Annotated[
+        str | None,
+        Option(metavar="SYMBOL", help="Find the weight to add in this that leaves the least CVaR."),
+    ] = None,
     model: options.ModelChoice = options.Model.default,
     draws: options.Draws = None,
     confidences: options.Confidences = options.DEFAULT_CONFIDENCES,
@@ -44,7 +48,9 @@ def risk(
     """VaR, CVaR and stress at one moment, from price files."""
     from tailwatch.cli import inputs, output, risk_view
     from tailwatch.market.periods import Period
+    from tailwatch.symbols import clean_symbol
     from tailwatch_engine import InputError, Replay, Scenario, Shock
+    from tailwatch_engine.advice import least_cvar_hedge
     from tailwatch_engine.errors import blaming
     from tailwatch_engine.times import format_time, round_down
 
@@ -55,7 +61,10 @@ def risk(
         raise InputError("give --shock or --replay, not both")
     if reverse is not None and not reverse > 0:
         raise InputError("--reverse: a loss is a positive number")
-    study = inputs.load_study(data, weights, horizon, model, draws, confidences, also=list(texts))
+    hedge = hedge and clean_symbol(hedge)
+    study = inputs.load_study(
+        data, weights, horizon, model, draws, confidences, [*texts, *filter(None, [hedge])]
+    )
     if replay:
         with blaming("--replay"):
             shocks = Period.parse(replay).shocks_in(study.bars)
@@ -69,7 +78,8 @@ def risk(
     with output.progress("Fitting"):
         driver = Replay(config, study.bars)
         driver.advance_to(time)
-        (result,) = driver.monitor.snapshot().horizons
+        snapshot = driver.monitor.snapshot()
+    (result,) = snapshot.horizons
     for missing in (result.portfolios[0].missing, *(s.missing for s in result.scenarios)):
         if missing:
             raise InputError(f"no risk at {format_time(time)}: {missing.detail}")
@@ -82,7 +92,8 @@ def risk(
         output.warn("the vine cannot serve this stress, so it comes from the t copula")
     if reverse and not result.portfolios[0].reverse:
         output.warn(f"no moves make this book lose {reverse:g}")
+    best = least_cvar_hedge(config, snapshot, hedge) if hedge else None
     if as_json:
-        output.print_json(risk_view.document(time, config, result))
+        output.print_json(risk_view.document(time, config, result, best))
     else:
-        output.show(risk_view.heading(time, config), risk_view.tables(config, result))
+        output.show(risk_view.heading(time, config), risk_view.tables(config, result, best))

@@ -3,19 +3,23 @@
 from collections.abc import Iterator
 
 from tailwatch.cli.output import Table, amounts
-from tailwatch.publish.documents import rungs
+from tailwatch.publish.documents import levels, rungs
+from tailwatch_engine.advice import LeastCvar
 from tailwatch_engine.config import MonitorConfig
 from tailwatch_engine.snapshot import HorizonRisk
 from tailwatch_engine.times import format_duration, format_time
 
 
-def document(time: int, config: MonitorConfig, result: HorizonRisk) -> dict[str, object]:
+def document(
+    time: int, config: MonitorConfig, result: HorizonRisk, hedge: LeastCvar | None
+) -> dict[str, object]:
     (risk,) = result.portfolios
     body: dict[str, object] = {
         "time": format_time(time),
         "horizon_seconds": result.horizon,
         "model": config.model,
-        "risk": risk.measures,
+        "risk": levels(risk),
+        "exposure": risk.exposure,
         "volatility": result.volatility,
         "ladder": {"symbol": config.benchmark, "rungs": rungs(risk)},
         "reverse": risk.reverse,
@@ -27,7 +31,7 @@ def document(time: int, config: MonitorConfig, result: HorizonRisk) -> dict[str,
             "likelihood": stress.likelihood,
             "copula": stress.copula,
         }
-    return body
+    return body | ({"hedge": hedge} if hedge else {})
 
 
 def heading(time: int, config: MonitorConfig) -> str:
@@ -35,10 +39,10 @@ def heading(time: int, config: MonitorConfig) -> str:
     return f"Risk over {horizon} from {format_time(time)}, {config.model} model"
 
 
-def tables(config: MonitorConfig, result: HorizonRisk) -> Iterator[Table]:
+def tables(config: MonitorConfig, result: HorizonRisk, hedge: LeastCvar | None) -> Iterator[Table]:
     (risk,) = result.portfolios
     amount = amounts(max(map(abs, risk.exposures.values())))
-    levels = [f"{m.confidence * 100:g}%" for m in risk.measures]
+    headings = [f"{m.confidence * 100:g}%" for m in risk.measures]
     rows = [
         ["VaR", *(amount(m.var) for m in risk.measures)],
         ["CVaR", *(amount(m.cvar) for m in risk.measures)],
@@ -47,7 +51,14 @@ def tables(config: MonitorConfig, result: HorizonRisk) -> Iterator[Table]:
         [f"  of which {s}", *(amount(m.contributions[s]) for m in risk.measures)]
         for s in risk.measures[0].contributions
     ]
-    yield Table("Loss, in the unit of the weights", ["", *levels], rows)
+    rows.append(["Saved by diversification", *map(amount, risk.diversification.values())])
+    assert risk.exposure
+    gross, net, beta = map(amount, vars(risk.exposure).values())
+    note = f"Gross {gross}, net {net}. It moves like {beta} of {config.benchmark}."
+    if hedge:
+        note += f"\nAdding {amount(hedge.weight)} of {hedge.symbol} leaves the least CVaR at "
+        note += f"{headings[-1]}: {amount(hedge.cvar)}."
+    yield Table("Loss, in the unit of the weights", ["", *headings], rows, note)
     for scenario, stress in zip(config.scenarios, result.scenarios, strict=True):
         loss = stress.losses[risk.portfolio]
         note = "Loss: median {}, p95 {}, naive {}.".format(*map(amount, vars(loss).values()))

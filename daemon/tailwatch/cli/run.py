@@ -10,12 +10,13 @@ def run(
     config: Annotated[Path | None, Option(metavar="FILE", help="Settings, in TOML.")] = None,
     log_format: options.LogFormatChoice = None,
 ) -> None:
-    """Run the daemon. With no settings it watches BTC, ETH and SOL on Bybit."""
+    """Run the daemon. With no settings it watches BTC, ETH and SOL on Bybit. SIGHUP reloads."""
     from tailwatch import logs
     from tailwatch.cli.lifetime import run_until_signalled
     from tailwatch.service import Service
-    from tailwatch.settings_file import load_settings
+    from tailwatch.settings_file import load_settings, reload_settings
 
     settings = load_settings(config)
     logs.configure(log_format or settings.log.format, settings.log.level)
-    run_until_signalled(Service(settings).run())
+    service = Service(settings)
+    run_until_signalled(service.run(), lambda: service.reload(lambda: reload_settings(config)))

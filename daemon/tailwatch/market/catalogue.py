@@ -2,46 +2,78 @@
 
 import asyncio
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable
+from functools import lru_cache, partial
 
 from tailwatch import backoff
 from tailwatch.bybit.rest import Rest, RestError
 from tailwatch.bybit.wire import Instrument
+from tailwatch.crew import Crew
 from tailwatch.suggest import did_you_mean
 from tailwatch.symbols import split_key
+from tailwatch_engine.errors import InputError
+from tailwatch_engine.snapshot import Cause, Missing
 
 log = logging.getLogger(__name__)
 
-PRICED_CATEGORIES = ("linear", "spot")
+PRICED_CATEGORIES = ("linear", "spot", "inverse")
 DOLLARS = ("USDT", "USDC", "USD")  # each taken to be worth one dollar
 
-
-async def find_unpriced(rest: Rest, keys: Sequence[str]) -> dict[str, str]:
-    """The instruments that cannot be priced, and why. Keeps trying until Bybit answers."""
-    categories = {split_key(key)[1] for key in keys} & set(PRICED_CATEGORIES)
-    listed = {category: await _list(rest, category) for category in sorted(categories)}
-    reasons = {key: _why_unpriced(*split_key(key), listed) for key in keys}
-    return {key: reason for key, reason in reasons.items() if reason}
+_RENEW_EVERY = 300.0  # so that listings, expiries and delistings are noticed
 
 
-async def _list(rest: Rest, category: str) -> dict[str, Instrument]:
-    delays = backoff.delays()
-    while True:
-        try:
-            return {row.symbol: row for row in await rest.instruments(category)}
-        except RestError as error:
-            log.warning("cannot list Bybit's %s instruments: %s", category, error)
-            await asyncio.sleep(next(delays))
+class Catalogue:
+    def __init__(self, rest: Rest, crew: Crew, changed: Callable[[], None]) -> None:
+        self._rest, self._crew, self._changed = rest, crew, changed
+        self._listed: dict[str, dict[str, Instrument]] = {}
+        self._categories: set[str] = set()
+        self._verdict = lru_cache(2_000)(self._judge)
 
+    def instrument(self, key: str) -> Instrument:
+        if verdict := self._verdict(key):
+            raise InputError(verdict.detail)
+        symbol, category = split_key(key)
+        return self._listed[category][symbol]
 
-def _why_unpriced(symbol: str, category: str, listed: dict[str, dict[str, Instrument]]) -> str:
-    if category not in listed:
-        return f"{symbol} is in the {category} category, and only linear and spot are modelled"
-    instrument = listed[category].get(symbol)
-    if instrument is None:
-        return f"Bybit lists no {category} symbol {symbol}{did_you_mean(symbol, listed[category])}"
-    if instrument.status != "Trading":
-        return f"{symbol} is not trading: its status is {instrument.status}"
-    if instrument.quote_coin and instrument.quote_coin not in DOLLARS:
-        return f"{symbol} is quoted in {instrument.quote_coin}, not in dollars"
-    return ""
+    def unavailable(self, keys: Iterable[str]) -> dict[str, Missing]:
+        """Those that cannot be modelled, or not yet, and why. Asking starts the look-up."""
+        verdicts = {key: self._verdict(key) for key in keys}
+        self._categories |= {split_key(key)[1] for key in verdicts} & set(PRICED_CATEGORIES)
+        self._crew.employ(
+            {category: partial(self._keep_listed, category) for category in self._categories}
+        )
+        return {key: verdict for key, verdict in verdicts.items() if verdict}
+
+    async def _keep_listed(self, category: str) -> None:
+        delays = backoff.delays()
+        while True:
+            try:
+                self._listed[category] = {
+                    row.symbol: row for row in await self._rest.instruments(category)
+                }
+            except RestError as error:
+                log.warning("cannot list Bybit's %s instruments: %s", category, error)
+                await asyncio.sleep(next(delays))
+                continue
+            self._verdict.cache_clear()
+            self._changed()
+            delays = backoff.delays()
+            await asyncio.sleep(_RENEW_EVERY)
+
+    def _judge(self, key: str) -> Missing | None:
+        symbol, category = split_key(key)
+        if category not in PRICED_CATEGORIES:
+            return Missing(Cause.UNPRICED, f"{symbol} is an {category}, which cannot be modelled")
+        if category not in self._listed:
+            return Missing(Cause.LOADING, "history is loading")
+        instrument = self._listed[category].get(symbol)
+        if instrument is None:
+            hint = did_you_mean(symbol, self._listed[category])
+            fault = f"Bybit lists no {category} symbol {symbol}{hint}"
+        elif instrument.status != "Trading":
+            fault = f"{symbol} is not trading: its status is {instrument.status}"
+        elif instrument.quote_coin and instrument.quote_coin not in DOLLARS:
+            fault = f"{symbol} is quoted in {instrument.quote_coin}, not in dollars"
+        else:
+            return None
+        return Missing(Cause.UNPRICED, fault)

@@ -13,6 +13,7 @@ from tailwatch import backoff
 from tailwatch.bybit import wire
 from tailwatch.bybit.rest import Rest, RestError
 from tailwatch.bybit.stream import Patience, Stream
+from tailwatch.crew import Crew, Job
 from tailwatch.market.assembly import Assembler
 from tailwatch.market.health import FeedHealth, SeriesHealth, StreamHealth
 from tailwatch.symbols import split_key
@@ -66,45 +67,48 @@ class Feed:
     """Runs on the event loop. `changed` is called whenever there is something new to `take`."""
 
     def __init__(
-        self,
-        rest: Rest,
-        ws_url: str,
-        keys: Sequence[str],
-        history: Mapping[int, int],
-        stale_after: float,
-        changed: Callable[[], None],
+        self, rest: Rest, ws_url: str, stale_after: float, crew: Crew, changed: Callable[[], None]
     ) -> None:
-        self._rest, self._stale_after, self._changed = rest, stale_after, changed
-        self._bar_sizes = list(history)
-        self._now = rest.server_time / 1000
+        self._rest, self._ws_url, self._stale_after = rest, ws_url.rstrip("/"), stale_after
+        self._crew, self._changed = crew, changed
+        self._bar_sizes: list[int] = []
+        self._now = 0.0
         self._loading = asyncio.Semaphore(_HISTORIES_AT_ONCE)
-        started = time.monotonic()
-        self._symbols = {key: _Symbol(heard=started, renewed=started) for key in keys}
+        self._symbols: dict[str, _Symbol] = {}
+        self._series: dict[Series, _Series] = {}
+        self._streams: dict[str, Stream] = {}
+
+    def configure(self, keys: Sequence[str], history: Mapping[int, int]) -> None:
+        """Follow these symbols, with this much history at each size of bar."""
+        if {(key, bar) for key in keys for bar in history} == self._series.keys():
+            return
+        started, self._bar_sizes = time.monotonic(), list(history)
+        self._now = max(self._now, self._rest.server_time / 1000)
+        self._symbols = {key: self._symbols.get(key) or _Symbol(started, started) for key in keys}
         self._series = {
-            (key, bar): _Series(
+            (key, bar): self._series.get((key, bar))
+            or _Series(
                 Assembler(bar, max(int(self._now) - span, 0)), span // bar // wire.PAGE_ROWS + 1
             )
             for bar, span in history.items()
             for key in keys
         }
-        self._streams = {
-            category: Stream(
-                f"{ws_url.rstrip('/')}/v5/public/{category}",
-                [t for key in keys if split_key(key)[1] == category for t in self._topics(key)],
-                partial(self._receive, "" if category == "linear" else f"{category}:"),
-                Patience(),
-            )
-            for category in sorted({split_key(key)[1] for key in keys})
+        categories = sorted({split_key(key)[1] for key in keys})
+        self._streams = {c: self._streams.get(c) or self._open(c) for c in categories}
+        jobs: dict[object, Job] = {
+            name: partial(self._keep_filled, name[0], series)
+            for name, series in self._series.items()
         }
+        for category, stream in self._streams.items():
+            stream.want(
+                t for key in keys if split_key(key)[1] == category for t in self._topics(key)
+            )
+            jobs[category] = stream.run
+        self._crew.employ(jobs | {frozenset(self._series): self._report_progress})
 
-    async def run(self) -> None:
-        async with asyncio.TaskGroup() as tasks:
-            for stream in self._streams.values():
-                tasks.create_task(stream.run())
-            for (key, _), series in self._series.items():
-                tasks.create_task(self._keep_filled(key, series))
-            tasks.create_task(self._report_progress())
-            await self._watch()
+    def _open(self, category: str) -> Stream:
+        receive = partial(self._receive, "" if category == "linear" else f"{category}:")
+        return Stream(f"{self._ws_url}/v5/public/{category}", [], receive, Patience())
 
     def take(self) -> Delivery:
         now, bars, outages = time.monotonic(), [], {}
@@ -136,6 +140,7 @@ class Feed:
                 for a in [series.assembler]
             },
             requests=dict(self._rest.requests),
+            clock_offset=self._rest.clock_offset,
             history_loaded=self._history_loaded(),
         )
 
@@ -143,10 +148,10 @@ class Feed:
         return wire.topics(split_key(key)[0], self._bar_sizes)
 
     def _receive(self, prefix: str, frame: wire.Data) -> None:
-        key = prefix + frame.symbol
-        symbol = self._symbols.get(key)
-        if symbol is None:
+        if isinstance(frame, wire.AccountChange) or prefix + frame.symbol not in self._symbols:
             return
+        key = prefix + frame.symbol
+        symbol = self._symbols[key]
         # The latest time, not the greatest: one frame from the far future must not stick.
         self._now = frame.time / 1000 or self._now
         symbol.heard, symbol.live = time.monotonic(), True
@@ -166,7 +171,8 @@ class Feed:
                 series.wake.set()
         self._changed()
 
-    async def _watch(self) -> None:
+    async def run(self) -> None:
+        """Watch for bars that are late, and symbols that are silent."""
         while True:
             now = time.monotonic()
             for series in self._series.values():
@@ -254,11 +260,11 @@ class Feed:
             1.0 if s.assembler.through else min(s.pages / s.pages_wanted, 0.99)
             for s in self._series.values()
         ]
-        return sum(shares) / len(shares) if shares else 1.0
+        return sum(shares) / len(shares) if shares else 0.0
 
     async def _report_progress(self) -> None:
         reported = None
-        while (share := self._history_loaded()) < 1:
+        while self._series and (share := self._history_loaded()) < 1:
             if share != reported:
                 log.info("loading history: %.0f%%", 100 * share)
             reported = share

@@ -31,3 +31,4 @@ class FeedHealth:
     series: Mapping[Series, SeriesHealth] = field(default_factory=dict)
     requests: Mapping[str, int] = field(default_factory=dict)  # by result
     history_loaded: float = 0.0
+    clock_offset: float | None = None  # the exchange's clock less the wall's, in seconds

@@ -1,19 +1,19 @@
 """Posting alerts straight to every Alertmanager peer, each at its own pace."""
 
 import asyncio
-import contextlib
 import logging
 import time
 from collections import Counter
 from datetime import UTC, datetime
+from functools import partial
 
 import aiohttp
 from yarl import URL
 
 from tailwatch import backoff
+from tailwatch.crew import Crew, nudged
 from tailwatch.publish.alerts import Alert, Alerts
 from tailwatch.publish.report import Report
-from tailwatch.settings import AlertmanagerSettings
 
 log = logging.getLogger(__name__)
 
@@ -25,40 +25,43 @@ _TIMEOUT = 5.0
 class Poster:
     """It resolves nothing when it stops: a daemon that has gone is no recovery."""
 
-    def __init__(self, settings: AlertmanagerSettings) -> None:
-        self.posts: Counter[str] = Counter(ok=0, error=0) if settings.urls else Counter()
-        self._labels, self._alerts = settings.labels, Alerts()
-        self._due = {url: asyncio.Event() for url in settings.urls}
+    def __init__(self, session: aiohttp.ClientSession, crew: Crew) -> None:
+        self.posts: Counter[str] = Counter()
+        self._session, self._crew, self._alerts = session, crew, Alerts()
+        self._labels: dict[str, str] = {}
+        self._due: dict[str, asyncio.Event] = {}
 
     def update(self, report: Report) -> None:
+        settings = report.settings.alertmanager
+        self._labels = settings.labels
+        self._due = {url: self._due.get(url) or asyncio.Event() for url in settings.urls}
+        self._crew.employ(
+            {
+                url: partial(self._serve, URL(url) / "api/v2/alerts", due)
+                for url, due in self._due.items()
+            }
+        )
         if self._due and self._alerts.update(report, time.time()):
+            self.posts.update(ok=0, error=0)
             for due in self._due.values():
                 due.set()
 
-    async def run(self, session: aiohttp.ClientSession) -> None:
-        async with asyncio.TaskGroup() as tasks:
-            for url, due in self._due.items():
-                tasks.create_task(self._serve(session, URL(url) / "api/v2/alerts", due))
-
-    async def _serve(self, session: aiohttp.ClientSession, url: URL, due: asyncio.Event) -> None:
+    async def _serve(self, url: URL, due: asyncio.Event) -> None:
         delays, wait = backoff.delays(longest=RESEND_EVERY), RESEND_EVERY
         while True:
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(wait):
-                    await due.wait()
-            due.clear()
-            if failure := await self._post(session, url):
-                log.warning("cannot post alerts to %s: %s", url.with_user(None).origin(), failure)
+            await nudged(due, wait)
+            if failure := await self._post(url):
+                log.warning("cannot post alerts to %s: %s", url.origin(), failure)
                 wait = next(delays)
             else:
                 delays, wait = backoff.delays(longest=RESEND_EVERY), RESEND_EVERY
             self.posts["error" if failure else "ok"] += 1
 
-    async def _post(self, session: aiohttp.ClientSession, url: URL) -> str:
+    async def _post(self, url: URL) -> str:
         """Why it failed, if it did."""
         body = [self._entry(alert) for alert in self._alerts.read()]
         try:
-            async with asyncio.timeout(_TIMEOUT), session.post(url, json=body) as response:
+            async with asyncio.timeout(_TIMEOUT), self._session.post(url, json=body) as response:
                 return "" if response.ok else f"HTTP {response.status}"
         except (aiohttp.ClientError, TimeoutError) as error:
             return type(error).__name__  # its text may hold the URL's password
@@ -67,7 +70,8 @@ class Poster:
         runbook = f"docs/runbook.md#{alert.labels['alertname'].lower()}"
         return {
             "labels": self._labels | alert.labels,
-            "annotations": {"summary": alert.summary, "runbook": runbook},
+            "annotations": {"summary": alert.summary, "runbook": runbook}
+            | ({"proposal": alert.proposal} if alert.proposal else {}),
             "startsAt": _rfc_3339(alert.starts),
             "endsAt": _rfc_3339(alert.ended or time.time() + FIRES_FOR),
         }

@@ -33,6 +33,7 @@ class Alert:
     starts: float
     fires_until: float
     ended: float | None = None
+    proposal: str = ""
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,7 @@ class _Condition:
     summary: str
     holds: bool | None  # None when it cannot be known, which neither raises nor resolves
     lingers: float = 0.0
+    proposal: str = ""
 
 
 class Alerts:
@@ -51,7 +53,7 @@ class Alerts:
         return list(self._alerts.values())
 
     def update(self, report: Report, now: float) -> bool:
-        """True if an alert has begun or ended."""
+        """True if an alert has begun or ended, or has a new proposal."""
         changed = False
         conditions = {tuple(sorted(c.labels.items())): c for c in _conditions(report)}
         for key, condition in conditions.items():
@@ -61,6 +63,8 @@ class Alerts:
                 changed = True
             if alert and not alert.ended and condition.holds is not False:
                 alert.fires_until = now + condition.lingers
+                changed |= alert.proposal != condition.proposal
+                alert.proposal = condition.proposal
                 alert.summary = condition.summary or alert.summary
         for key, alert in list(self._alerts.items()):
             if not alert.ended and now > alert.fires_until:
@@ -85,6 +89,9 @@ def _conditions(report: Report) -> Iterator[_Condition]:
             "" if use.use is None else f"{use.portfolio}: {what} is at {use.use:.1%} of its limit",
             None if use.use is None else use.use > 1,
             LIMIT_CLEARS_AFTER,
+            report.hedging.latest[use.portfolio].data.summary
+            if use.portfolio in report.hedging.standing
+            else "none",
         )
     for (kind, subject), alarm in report.snapshot.alarms.latest_by_subject.items():
         labels = {

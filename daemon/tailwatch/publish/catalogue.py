@@ -31,6 +31,30 @@ class Metric(Enum):
     )
     REALISED_VAR_USD = _RISK, "The VaR that was forecast for that same horizon."
     EXPOSURE_USD = f"portfolio {_SYMBOL}", "Dollars held in a symbol; negative when short."
+    GROSS_EXPOSURE_USD = "portfolio", "The sum of the exposures' sizes."
+    NET_EXPOSURE_USD = "portfolio", "Longs less shorts."
+    BETA_USD = (
+        "portfolio horizon symbol",
+        "The holding of BTC, or else of the symbol named, that moves most like the book.",
+    )
+    CVAR_CONTRIBUTION_USD = f"{_RISK} {_SYMBOL}", "A position's part of CVaR; the parts sum to it."
+    DIVERSIFICATION_USD = _RISK, "The sum of the positions' own CVaRs, less the book's."
+    EQUITY_USD = "portfolio", "Equity, as last stated."
+    FREE_MARGIN_USD = "portfolio", "Equity less maintenance margin, at present prices."
+    LIQUIDATION_CHANCE_RATIO = (
+        "portfolio horizon",
+        "The chance of touching liquidation within the horizon.",
+    )
+    POSITIONS_FAULT = (
+        "portfolio source",
+        "1 while newer positions cannot be read, and the last good ones stand.",
+    )
+    HEDGE_BLOCKED = "portfolio", "1 while stale or incomplete data would prevent a proposal."
+    HEDGE_PROPOSAL_QUANTITY = (
+        f"portfolio {_SYMBOL}",
+        "An order of the standing proposal; negative to sell.",
+    )
+    HEDGE_POSTS_TOTAL = "result", "Posts of proposals: ok or error."
     POSITION_UNPRICED = (
         f"portfolio {_SYMBOL}",
         "1 if a position cannot be priced, which leaves its portfolio without figures.",
@@ -42,6 +66,10 @@ class Metric(Enum):
     STRESS_NAIVE_LOSS_USD = (
         "portfolio scenario",
         "The loss in a scenario if the other symbols stood still.",
+    )
+    STRESS_MARGIN_LEFT_USD = (
+        "portfolio scenario statistic",
+        "Free margin after the median or p95 loss; under 0 is liquidation.",
     )
     STRESS_MOVE_RATIO = (
         f"scenario {_SYMBOL} statistic",
@@ -100,6 +128,8 @@ class Metric(Enum):
 
     INFO = "version model source", "1. The source is bybit, replay or synthetic."
     READY = "", "1 while /readyz answers 200."
+    SETTINGS_FAULT = "", "1 if the latest reload was refused."
+    CLOCK_OFFSET_SECONDS = "", "The exchange's clock less this machine's."
     MARKET_TIME_SECONDS = "", "The exchange's time at the latest bar or price."
     FEED_AGE_SECONDS = _SYMBOL, "Time since the stream last spoke of a symbol."
     FEED_CONNECTED = "category", "1 while the WebSocket is open."

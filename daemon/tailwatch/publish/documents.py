@@ -1,14 +1,27 @@
 """The JSON API's documents. They are typed, so that its description cannot drift from them."""
 
+from collections.abc import Mapping
+
 from msgspec import Struct
 
+from tailwatch.publish.proposals import Proposal
 from tailwatch.publish.report import Report
 from tailwatch_engine.copulas.watch import Dependence
-from tailwatch_engine.risk.measures import Measure
+from tailwatch_engine.risk.explain import Exposure, Liquidation
 from tailwatch_engine.risk.reverse import ReverseStress
 from tailwatch_engine.risk.stress import MoveRange, StressLoss
 from tailwatch_engine.snapshot import HorizonRisk, Missing, PortfolioRisk
 from tailwatch_engine.times import format_duration, format_time
+
+
+class RiskLevel(Struct):
+    """`contributions` sum to `cvar`. `diversification` is the positions' own CVaRs less `cvar`."""
+
+    confidence: float
+    var: float
+    cvar: float
+    contributions: dict[str, float]
+    diversification: float
 
 
 class Rung(Struct):
@@ -27,7 +40,9 @@ class RiskEntry(Struct):
     missing: Missing | None
     in_doubt: bool
     updated_at: str | None
-    risk: tuple[Measure, ...]
+    risk: list[RiskLevel]
+    exposure: Exposure | None
+    liquidation: Liquidation | None
     exposures: dict[str, float]
     ladder: list[Rung]
     reverse: ReverseStress | None
@@ -41,6 +56,7 @@ class ScenarioEntry(Struct):
     copula: str
     likelihood: float | None
     losses: dict[str, StressLoss]
+    margin_left: dict[str, StressLoss]
     moves: dict[str, MoveRange]
 
 
@@ -62,8 +78,33 @@ class LimitEntry(Struct):
     confidence: float | None
     scenario: str | None
     statistic: str | None
-    max_usd: float
+    max_usd: float | None
     use: float | None
+
+
+class BookEntry(Struct):
+    """`fault` says why a newer version was refused, and `hedge_blocked` why none can be proposed.
+
+    `proposal` is the latest. It `stands` while it is for these positions, and the breach lasts.
+    """
+
+    source: str
+    equity_usd: float | None
+    fault: str | None
+    hedge_blocked: str | None
+    proposal: Proposal | None
+    stands: bool
+
+
+class Comparison(Struct):
+    horizon: str
+    before: RiskEntry
+    after: RiskEntry
+
+
+class WhatIfDocument(Struct):
+    time: str | None
+    horizons: list[Comparison]
 
 
 class RiskDocument(Struct):
@@ -78,9 +119,34 @@ class RiskDocument(Struct):
     not_ready: list[str]
     unpriced: dict[str, str]
     portfolios: list[RiskEntry]
+    books: dict[str, BookEntry]
+    symbols: tuple[str, ...]
+    settings_fault: str | None
     limits: list[LimitEntry]
     scenarios: list[ScenarioEntry]
     horizons: list[ModelEntry]
+
+
+def levels(risk: PortfolioRisk) -> list[RiskLevel]:
+    return [
+        RiskLevel(
+            m.confidence, m.var, m.cvar, dict(m.contributions), risk.diversification[m.confidence]
+        )
+        for m in risk.measures
+    ]
+
+
+def what_if_document(
+    report: Report, risks: Mapping[int, tuple[PortfolioRisk, ...]]
+) -> WhatIfDocument:
+    comparisons = [
+        Comparison(
+            format_duration(h.horizon), *(_risk_entry(report, h, risk) for risk in risks[h.horizon])
+        )
+        for h in report.snapshot.horizons
+        if h.horizon in risks
+    ]
+    return WhatIfDocument(_time(report.snapshot.time), comparisons)
 
 
 def rungs(risk: PortfolioRisk) -> list[Rung]:
@@ -99,6 +165,19 @@ def risk_document(report: Report) -> RiskDocument:
         not_ready=not_ready,
         unpriced=dict(report.unpriced),
         portfolios=[_risk_entry(report, h, risk) for h, risk in report.risks()],
+        books={
+            name: BookEntry(
+                book.source,
+                book.equity,
+                book.fault or None,
+                report.hedging.blocked.get(name) or None,
+                report.hedging.latest.get(name),
+                name in report.hedging.standing,
+            )
+            for name, book in report.books.items()
+        },
+        symbols=report.config.symbols,
+        settings_fault=report.settings_fault or None,
         limits=[
             LimitEntry(
                 u.portfolio,
@@ -121,6 +200,7 @@ def risk_document(report: Report) -> RiskDocument:
                 r.copula,
                 r.likelihood,
                 dict(r.losses),
+                dict(r.margin_left),
                 dict(r.moves),
             )
             for h, r in report.scenarios()
@@ -141,7 +221,9 @@ def _risk_entry(report: Report, h: HorizonRisk, risk: PortfolioRisk) -> RiskEntr
         risk.missing,
         risk.in_doubt,
         _time(report.updated.get((risk.portfolio, h.horizon))),
-        risk.measures,
+        levels(risk),
+        risk.exposure,
+        risk.liquidation,
         dict(risk.exposures),
         rungs(risk),
         risk.reverse,

@@ -29,7 +29,14 @@ def render(report: Report) -> bytes:
 
 
 def samples(report: Report) -> Iterator[Sample]:
-    return chain(_risk(report), _stress(report), _model(report), _alarms(report), _health(report))
+    return chain(
+        _risk(report),
+        _books(report),
+        _stress(report),
+        _model(report),
+        _alarms(report),
+        _health(report),
+    )
 
 
 class _ReportCollector(Collector):
@@ -58,7 +65,6 @@ def limit_labels(use: LimitUse) -> tuple[str, ...]:
 
 
 def _risk(report: Report) -> Iterator[Sample]:
-    exposures: dict[tuple[str, ...], float] = {}
     for h, risk in report.risks():
         where = (risk.portfolio, format_duration(h.horizon))
         for measure in risk.measures:
@@ -81,15 +87,57 @@ def _risk(report: Report) -> Iterator[Sample]:
                 (*where, cause),
                 bool(risk.missing and risk.missing.cause == cause),
             )
-        exposures |= {(risk.portfolio, *split_key(key)): usd for key, usd in risk.exposures.items()}
-    for labels, usd in exposures.items():
-        yield Metric.EXPOSURE_USD, labels, usd
-    for name, portfolio in report.settings.portfolios.items():
-        for key in dict.fromkeys(position.key for position in portfolio.positions):
-            yield Metric.POSITION_UNPRICED, (name, *split_key(key)), key in report.unpriced
+        for confidence, saved in risk.diversification.items():
+            yield Metric.DIVERSIFICATION_USD, (*where, str(confidence)), saved
+        for measure in risk.measures:
+            for key, part in measure.contributions.items():
+                yield (
+                    Metric.CVAR_CONTRIBUTION_USD,
+                    (*where, str(measure.confidence), *split_key(key)),
+                    part,
+                )
+        yield (
+            Metric.BETA_USD,
+            (*where, report.snapshot.benchmark),
+            risk.exposure.beta if risk.exposure else None,
+        )
+        yield (
+            Metric.LIQUIDATION_CHANCE_RATIO,
+            where,
+            risk.liquidation.chance if risk.liquidation else None,
+        )
     for use in report.limits():
         yield Metric.LIMIT_USD, limit_labels(use), use.max_usd
         yield Metric.LIMIT_USE_RATIO, limit_labels(use), use.use
+
+
+def _books(report: Report) -> Iterator[Sample]:
+    hedging, unpriced = report.hedging, report.unpriced
+    # These do not depend on the horizon, so any that has figures will do.
+    for name, risk in {risk.portfolio: risk for _, risk in report.risks() if risk.exposure}.items():
+        assert risk.exposure
+        yield Metric.GROSS_EXPOSURE_USD, (name,), risk.exposure.gross
+        yield Metric.NET_EXPOSURE_USD, (name,), risk.exposure.net
+        yield (
+            Metric.FREE_MARGIN_USD,
+            (name,),
+            risk.liquidation.free_margin if risk.liquidation else None,
+        )
+        for key, usd in risk.exposures.items():
+            yield Metric.EXPOSURE_USD, (name, *split_key(key)), usd
+    for name, book in report.books.items():
+        yield Metric.EQUITY_USD, (name,), None if book.missing else book.equity
+        yield Metric.POSITIONS_FAULT, (name, book.source), bool(book.fault)
+        for key in book.keys:
+            yield Metric.POSITION_UNPRICED, (name, *split_key(key)), key in unpriced
+    for name, why in hedging.blocked.items():
+        yield Metric.HEDGE_BLOCKED, (name,), bool(why)
+    for name in hedging.standing:
+        for order in hedging.latest[name].data.orders:
+            quantity = float(order.qty) * (1 if order.side == "Buy" else -1)
+            yield Metric.HEDGE_PROPOSAL_QUANTITY, (name, order.symbol, order.category), quantity
+    for result, count in hedging.posts.items():
+        yield Metric.HEDGE_POSTS_TOTAL, (result,), count
 
 
 def _stress(report: Report) -> Iterator[Sample]:
@@ -102,6 +150,9 @@ def _stress(report: Report) -> Iterator[Sample]:
             yield Metric.STRESS_LOSS_USD, (portfolio, name, "median"), loss.median
             yield Metric.STRESS_LOSS_USD, (portfolio, name, "p95"), loss.p95
             yield Metric.STRESS_NAIVE_LOSS_USD, (portfolio, name), loss.naive
+        for portfolio, left in result.margin_left.items():
+            yield Metric.STRESS_MARGIN_LEFT_USD, (portfolio, name, "median"), left.median
+            yield Metric.STRESS_MARGIN_LEFT_USD, (portfolio, name, "p95"), left.p95
         for key, moves in result.moves.items():
             for statistic, move in vars(moves).items():
                 yield Metric.STRESS_MOVE_RATIO, (name, *split_key(key), statistic), move
@@ -169,6 +220,8 @@ def _health(report: Report) -> Iterator[Sample]:
     feed = report.feed
     yield Metric.INFO, (VERSION, report.settings.risk.model, report.source), 1
     yield Metric.READY, (), not report.why_not_ready()
+    yield Metric.SETTINGS_FAULT, (), bool(report.settings_fault)
+    yield Metric.CLOCK_OFFSET_SECONDS, (), feed.clock_offset
     yield Metric.MARKET_TIME_SECONDS, (), report.snapshot.time or None
     yield Metric.HISTORY_LOADED_RATIO, (), feed.history_loaded
     yield Metric.COMPUTE_DURATION_SECONDS, (), report.timings.compute

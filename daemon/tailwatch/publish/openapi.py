@@ -3,9 +3,12 @@
 import msgspec
 
 from tailwatch.publish.alarm_documents import AlarmsDocument
-from tailwatch.publish.documents import RiskDocument
+from tailwatch.publish.commands import WhatIfRequest
+from tailwatch.publish.documents import RiskDocument, WhatIfDocument
 from tailwatch.publish.history import HistoryDocument
 from tailwatch.publish.metrics import VERSION
+from tailwatch.publish.proposals import ProposalData
+from tailwatch.settings.books import PushedBook
 
 _DOCUMENTS = {
     "/api/v1/risk": ("The latest figures", RiskDocument),
@@ -15,7 +18,7 @@ _DOCUMENTS = {
 
 
 def describe() -> dict[str, object]:
-    types = [kind for _, kind in _DOCUMENTS.values()]
+    types = [*(kind for _, kind in _DOCUMENTS.values()), WhatIfDocument, ProposalData]
     references, schemas = msgspec.json.schema_components(
         types, ref_template="#/components/schemas/{name}"
     )
@@ -42,10 +45,56 @@ def describe() -> dict[str, object]:
         ),
     } | {
         path: _get(summary, "application/json", {200: "OK"}, reference)
-        for (path, (summary, _)), reference in zip(_DOCUMENTS.items(), references, strict=True)
+        for (path, (summary, _)), reference in zip(_DOCUMENTS.items(), references, strict=False)
     }
-    info = {"title": "Tailwatch", "version": VERSION}
-    return {"openapi": "3.1.0", "info": info, "paths": paths, "components": {"schemas": schemas}}
+    for body in (PushedBook, WhatIfRequest):
+        schema = body.model_json_schema(ref_template="#/components/schemas/{model}")
+        schemas |= schema.pop("$defs") | {body.__name__: schema}
+    name = {"name": "name", "in": "path", "required": True, "schema": {"type": "string"}}
+    refusals = {
+        400: "The body is wrong.",
+        401: "The token is wrong.",
+        403: "Writes are off.",
+        409: "It follows a file or an account.",
+    }
+    put = _with_body("Replace a portfolio's positions", PushedBook, {"type": "object"}, refusals)
+    paths["/api/v1/portfolios/{name}"] = {
+        "put": put | {"parameters": [name], "security": [{"token": []}]}
+    }
+    refusals = {
+        400: "The body is wrong.",
+        404: "There is no such portfolio.",
+        422: "A symbol is not modelled.",
+        429: "Too many are waiting.",
+    }
+    paths["/api/v1/what-if"] = {
+        "post": _with_body("Risk before and after trades", WhatIfRequest, references[-2], refusals)
+    }
+    components = {
+        "schemas": schemas,
+        "securitySchemes": {"token": {"type": "http", "scheme": "bearer"}},
+    }
+    return {
+        "openapi": "3.1.0",
+        "info": {"title": "Tailwatch", "version": VERSION},
+        "paths": paths,
+        "components": components,
+    }
+
+
+def _with_body(
+    summary: str, body: type, result: object, refusals: dict[int, str]
+) -> dict[str, object]:
+    def content(schema: object) -> dict[str, object]:
+        return {"content": {"application/json": {"schema": schema}}}
+
+    error = content({"type": "object", "properties": {"error": {"type": "string"}}})
+    responses = {str(status): {"description": text} | error for status, text in refusals.items()}
+    return {
+        "summary": summary,
+        "requestBody": content({"$ref": f"#/components/schemas/{body.__name__}"}),
+        "responses": {"200": {"description": "OK"} | content(result)} | responses,
+    }
 
 
 def _get(

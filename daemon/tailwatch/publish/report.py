@@ -4,11 +4,19 @@ import time
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 
+import numpy as np
+
+from tailwatch.books.book import Book
 from tailwatch.market.health import FeedHealth
-from tailwatch.settings import LimitSettings, Settings
+from tailwatch.publish.proposals import HedgingState
+from tailwatch.settings import Settings
+from tailwatch.settings.books import LimitSettings
+from tailwatch_engine.config import MonitorConfig
+from tailwatch_engine.risk.positions import Portfolio
 from tailwatch_engine.snapshot import (
     Cause,
     HorizonRisk,
+    Market,
     Missing,
     PortfolioRisk,
     ScenarioResult,
@@ -25,12 +33,12 @@ class LimitUse:
     portfolio: str
     limit: LimitSettings
     horizon: int
-    max_usd: float
+    max_usd: float | None  # None while the equity that it is a share of is unknown
     value: float | None  # None while the figure is missing
 
     @property
     def use(self) -> float | None:
-        return None if self.value is None else self.value / self.max_usd
+        return None if self.value is None or self.max_usd is None else self.value / self.max_usd
 
 
 @dataclass(frozen=True)
@@ -46,18 +54,33 @@ class Timings:
 class Report:
     settings: Settings
     source: str  # "bybit", "replay" or "synthetic"
+    config: MonitorConfig
     snapshot: Snapshot
+    books: Mapping[str, Book]
     feed: FeedHealth = field(default_factory=FeedHealth)
     timings: Timings = field(default_factory=Timings)
-    unpriced: Mapping[str, str] = field(default_factory=dict)  # instruments, and why
     # By portfolio and horizon: the wall time of the oldest price in its last figure.
-    updated: Mapping[tuple[str, int], float] = field(default_factory=dict)
+    updated: Mapping[tuple[str, int], float | None] = field(default_factory=dict)
     alert_posts: Mapping[str, int] = field(default_factory=dict)  # by result
+    hedging: HedgingState = field(default_factory=HedgingState)
+    settings_fault: str = ""  # why the latest reload was refused
     made: float = field(default_factory=time.monotonic)
 
     @property
     def age(self) -> float:
         return time.monotonic() - self.made
+
+    @property
+    def unpriced(self) -> dict[str, str]:
+        """Instruments, and why."""
+        return {
+            key: why.detail
+            for key, why in self.config.unmodelled.items()
+            if why.cause == Cause.UNPRICED
+        }
+
+    def portfolio(self, name: str) -> Portfolio:
+        return next(portfolio for portfolio in self.config.portfolios if portfolio.name == name)
 
     def current(self) -> "Report":
         """This report, but with no figures if the daemon has failed to replace it in time."""
@@ -71,10 +94,13 @@ class Report:
                 h.fit,
                 tuple(PortfolioRisk(p.portfolio, stale) for p in h.portfolios),
                 tuple(ScenarioResult(s.scenario, stale) for s in h.scenarios),
+                Market(None, np.empty(0), dict.fromkeys(self.config.symbols, stale)),
             )
             for h in self.snapshot.horizons
         )
-        return replace(self, snapshot=replace(self.snapshot, horizons=horizons))
+        return replace(
+            self, snapshot=replace(self.snapshot, horizons=horizons), hedging=HedgingState()
+        )
 
     def risks(self) -> Iterator[tuple[HorizonRisk, PortfolioRisk]]:
         return ((h, risk) for h in self.snapshot.horizons for risk in h.portfolios)
@@ -85,9 +111,10 @@ class Report:
     def limits(self) -> Iterator[LimitUse]:
         for name, portfolio in self.settings.portfolios.items():
             for limit in portfolio.limits:
-                dollars = limit.max_usd or (limit.max_equity_share or 0) * (
-                    portfolio.equity_usd or 0
-                )
+                dollars, equity = limit.max_usd, self.books[name].equity
+                if limit.max_equity_share and equity is not None:
+                    # With no equity left, any risk at all breaks the limit.
+                    dollars = max(limit.max_equity_share * equity, 0.01)
                 horizon = limit.horizon or self.settings.scenarios[limit.scenario or ""].horizon
                 yield LimitUse(name, limit, horizon, dollars, self._limited(name, limit))
 

@@ -4,12 +4,13 @@ import asyncio
 from importlib import resources
 from pathlib import PurePath
 
-import msgspec
 from aiohttp import web
 
 from tailwatch.publish import documents, metrics, openapi
 from tailwatch.publish.alarm_documents import alarms_document
 from tailwatch.publish.board import Board
+from tailwatch.publish.commands import Commands, Push
+from tailwatch.publish.responses import json_response
 
 _METRICS_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 _PAGE_TYPES = {
@@ -26,11 +27,7 @@ _PAGE_HEADERS = {
 _HUNG_AFTER = 120.0
 
 
-def encode(document: object) -> bytes:
-    return msgspec.json.encode(document, enc_hook=float)  # the hook takes NumPy's scalars
-
-
-def application(board: Board) -> web.Application:
+def application(board: Board, push: Push) -> web.Application:
     routes = web.RouteTableDef()
 
     page = {
@@ -55,15 +52,14 @@ def application(board: Board) -> web.Application:
 
     @routes.get("/healthz")
     async def health(request: web.Request) -> web.Response:
-        # Before the first price it is only waiting for the exchange, and a restart would not help.
-        if board.latest.snapshot.time and board.latest.age > _HUNG_AFTER:
+        if board.latest.age > _HUNG_AFTER:
             return web.Response(status=503, text=f"hung for {board.latest.age:.0f} s\n")
         return web.Response(text="ok\n")
 
     @routes.get("/readyz")
     async def readiness(request: web.Request) -> web.Response:
         report, portfolio = board.report, request.query.get("portfolio")
-        if portfolio is not None and portfolio not in report.settings.portfolios:
+        if portfolio is not None and portfolio not in report.books:
             raise web.HTTPNotFound(text="there is no such portfolio\n")
         reasons = report.why_not_ready(portfolio)
         return web.Response(
@@ -72,31 +68,23 @@ def application(board: Board) -> web.Application:
 
     @routes.get("/api/v1/risk")
     async def risk(request: web.Request) -> web.Response:
-        return _json(documents.risk_document(board.report))
+        return json_response(documents.risk_document(board.report))
 
     @routes.get("/api/v1/alarms")
     async def alarms(request: web.Request) -> web.Response:
         report = board.report
-        return _json(
+        return json_response(
             alarms_document(report.snapshot.alarms, report.settings.alarms.false_alarms_per_year)
         )
 
     @routes.get("/api/v1/history")
     async def history(request: web.Request) -> web.Response:
-        return _json(board.history.document())
+        return json_response(board.history.document())
 
     @routes.get("/api/v1/openapi.json")
     async def description(request: web.Request) -> web.Response:
-        return _json(openapi.describe())
+        return json_response(openapi.describe())
 
     app = web.Application()
-    app.add_routes(routes)
+    app.add_routes([*routes, *Commands(board, push).routes()])
     return app
-
-
-def _json(document: object) -> web.Response:
-    return web.Response(
-        body=encode(document),
-        content_type="application/json",
-        headers={"Cache-Control": "no-store"},
-    )

@@ -11,6 +11,7 @@ from aiohttp import web
 
 from tailwatch.bybit.wire import INTERVALS, SECONDS
 from tailwatch.serving import serving
+from tailwatch.simulator.account import Account
 from tailwatch.simulator.faults import Faults
 from tailwatch.simulator.playback import Playback
 from tailwatch.simulator.rest import RestApi
@@ -23,7 +24,7 @@ _MOST_BARS_A_TICK = 200  # at 4 prints a bar, this stays within Bybit's 1,024 tr
 
 
 class Exchange:
-    """Every symbol is listed both as a linear contract and as spot."""
+    """It has one account. `POST /simulator/fill` trades in it, and is no part of Bybit's API."""
 
     def __init__(self, market: Mapping[str, Bars], now: float, speed: float = 1.0) -> None:
         self.now, self.speed = now, speed
@@ -32,8 +33,9 @@ class Exchange:
         self.address = ""
         self._market = {symbol: Playback(bars) for symbol, bars in market.items()}
         self._bar = min(bars.seconds for bars in market.values())
-        self.rest = RestApi(self._market, lambda: self.now, self.faults)
-        self.streams = StreamApi(self._exists, self.faults)
+        self.account = Account(self._price, lambda: self.now)
+        self.rest = RestApi(self._market, lambda: self.now, self.faults, self.account)
+        self.streams = StreamApi(self._exists, self.faults, self.account)
         self._trade_ids = itertools.count(1)
 
     @property
@@ -43,7 +45,9 @@ class Exchange:
     @asynccontextmanager
     async def serving(self) -> AsyncIterator[Self]:
         app = web.Application()
-        app.add_routes(self.rest.routes() + self.streams.routes())
+        app.add_routes(
+            [*self.rest.routes(), *self.streams.routes(), web.post("/simulator/fill", self._fill)]
+        )
         async with serving(app, "127.0.0.1", 0) as self.address:
             try:
                 yield self
@@ -73,6 +77,26 @@ class Exchange:
                 if self._listeners(symbol, f"kline.{INTERVALS[seconds]}.{symbol}"):
                     await self._send_candles(symbol, seconds, before)
 
+    async def fill(self, category: str, symbol: str, change: float, index: int = 0) -> None:
+        await self.send("position", [self.account.fill(category, symbol, change, index)])
+
+    async def _fill(self, request: web.Request) -> web.Response:
+        order = await request.json()
+        await self.fill(
+            order["category"],
+            order["symbol"],
+            float(order["qty"]) * (1 if order["side"] == "Buy" else -1),
+        )
+        return web.Response()
+
+    def _price(self, symbol: str) -> float:
+        """0 if it has none."""
+        playback, now = self._market.get(symbol), int(self.now)
+        candles = (
+            playback.candles(self._bar, now - 10 * self._bar, now, self.now) if playback else []
+        )
+        return candles[-1].close if candles else 0.0
+
     async def send_trades(self, symbol: str, prints: list[tuple[float, float]]) -> None:
         trades = [
             {
@@ -92,9 +116,9 @@ class Exchange:
         topic = f"tickers.{symbol}"
         for client in self._listeners(symbol, topic):
             data = {"symbol": symbol, "lastPrice": str(price)}
-            if client.category == "linear":
+            if client.category != "spot":
                 data["markPrice"] = str(price)
-            delta = client.category == "linear" and topic in client.has_snapshot
+            delta = client.category != "spot" and topic in client.has_snapshot
             client.has_snapshot.add(topic)
             await client.send(self._frame(topic, data, "delta" if delta else "snapshot"))
 

@@ -12,3 +12,4 @@ class Faults:
     rest_statuses: deque[int] = field(default_factory=deque)  # HTTP statuses for the next requests
     handshake_statuses: deque[int] = field(default_factory=deque)
     deaf: bool = False  # the socket stays open, and answers nothing
+    failing_urls: str = ""  # a request whose path and query hold this text gets an error

@@ -3,13 +3,14 @@
 import time
 from collections import deque
 from collections.abc import Callable, Mapping
-from urllib.parse import quote
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from tailwatch.bybit.wire import PAGE_ROWS, SECONDS
+from tailwatch.simulator.account import Account
 from tailwatch.simulator.faults import Faults
+from tailwatch.simulator.listing import Refused, instrument, is_listed, page_of
 from tailwatch.simulator.playback import Playback
 from tailwatch_engine.times import round_down
 
@@ -17,22 +18,29 @@ _RATE_LIMIT, _RATE_WINDOW = 600, 5.0
 _REQUESTS_KEPT = 10_000
 
 
-class _BadParameter(Exception):
-    pass
-
-
 class RestApi:
     def __init__(
-        self, market: Mapping[str, Playback], now: Callable[[], float], faults: Faults
+        self,
+        market: Mapping[str, Playback],
+        now: Callable[[], float],
+        faults: Faults,
+        account: Account,
     ) -> None:
         self.requests: deque[tuple[float, str]] = deque(maxlen=_REQUESTS_KEPT)  # monotonic, URL
+        self._account = account
         self._market, self._now, self._faults = market, now, faults
 
     def routes(self) -> list[web.RouteDef]:
-        answers = {"time": self._time, "instruments-info": self._instruments, "kline": self._klines}
-        return [
-            web.get(f"/v5/market/{path}", self._handler(answer)) for path, answer in answers.items()
-        ]
+        account = self._account
+        answers: dict[str, Callable[[Mapping[str, str]], object]] = {
+            "market/time": self._time,
+            "market/instruments-info": self._instruments,
+            "market/kline": self._klines,
+            "position/list": account.list_positions,
+            "account/wallet-balance": account.wallet,
+            "user/query-api": lambda query: {"readOnly": int(account.read_only)},
+        }
+        return [web.get(f"/v5/{path}", self._handler(answer)) for path, answer in answers.items()]
 
     def _handler(self, answer: Callable[[Mapping[str, str]], object]) -> Handler:
         async def handle(request: web.Request) -> web.Response:
@@ -47,9 +55,13 @@ class RestApi:
                     status=status, text="<html>Refused</html>", content_type="text/html"
                 )
             try:
+                if not request.path.startswith("/v5/market/"):
+                    self._account.check_request(request)
+                if self._faults.failing_urls and self._faults.failing_urls in request.path_qs:
+                    raise Refused(10016, "Server error.")
                 code, message, result = 0, "OK", answer(request.query)
-            except (_BadParameter, ValueError) as error:
-                code, message, result = 10001, f"params error: {error}", {}
+            except (Refused, ValueError) as error:
+                code, message, result = getattr(error, "code", 10001), str(error), {}
             envelope = {"retCode": code, "retMsg": message, "result": result, "retExtInfo": {}}
             return web.json_response(envelope | {"time": int(self._now() * 1000)})
 
@@ -59,37 +71,27 @@ class RestApi:
         return {"timeSecond": str(int(self._now())), "timeNano": str(int(self._now() * 1e9))}
 
     def _instruments(self, query: Mapping[str, str]) -> object:
-        category = query.get("category")
-        if category not in ("linear", "spot"):
-            raise _BadParameter("Illegal category")
+        category = query.get("category", "")
+        if category not in ("linear", "spot", "inverse"):
+            raise Refused(10001, "params error: Illegal category")
         rows = [
-            {
-                "symbol": symbol,
-                "status": "Trading",
-                "baseCoin": symbol.removesuffix("USDT"),
-                "quoteCoin": "USDT",
-            }
-            for symbol in self._market
-            if query.get("symbol", symbol) == symbol
+            instrument(s, category)
+            for s in self._market
+            if is_listed(s, category) and query.get("symbol", s) == s
         ]
-        if category == "spot":
-            return {"category": category, "list": rows}
-        first = int(query.get("cursor", "first=0").removeprefix("first="))
-        last = first + min(int(query.get("limit", 500)), PAGE_ROWS)
-        contract = {"contractType": "LinearPerpetual", "settleCoin": "USDT", "deliveryTime": "0"}
-        cursor = quote(f"first={last}") if last < len(rows) else ""
-        return {
-            "category": category,
-            "list": [r | contract for r in rows[first:last]],
-            "nextPageCursor": cursor,
-        }
+        paged = (
+            {"list": rows}
+            if category == "spot"
+            else page_of(rows, query, usual=500, most=PAGE_ROWS)
+        )
+        return {"category": category, **paged}
 
     def _klines(self, query: Mapping[str, str]) -> object:
         symbol, seconds = query.get("symbol", ""), SECONDS.get(query.get("interval", ""))
         if symbol not in self._market or symbol in self._faults.broken_history:
-            raise _BadParameter("Symbol Is Invalid")
+            raise Refused(10001, "params error: Symbol Is Invalid")
         if not seconds or not self._market[symbol].serves(seconds):
-            raise _BadParameter("Invalid period!")
+            raise Refused(10001, "params error: Invalid period!")
         now, reach = self._now(), (min(int(query.get("limit", 200)), PAGE_ROWS) - 1) * seconds
         first = round_down(int(query.get("start", 0)) // 1000, seconds)
         # With `start` alone rows run forward from it. Otherwise the newest survive the limit.

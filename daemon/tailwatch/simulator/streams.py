@@ -1,4 +1,4 @@
-"""The simulated exchange's public WebSockets: subscriptions, pings and their quirks."""
+"""The simulated exchange's WebSockets: subscriptions, pings and their quirks."""
 
 import asyncio
 import json
@@ -9,6 +9,7 @@ from typing import Any
 
 from aiohttp import WSMsgType, web
 
+from tailwatch.simulator.account import Account
 from tailwatch.simulator.faults import Faults
 
 _SPOT_TOPICS_A_REQUEST = 10
@@ -22,6 +23,7 @@ class Client:
     category: str
     transport: asyncio.Transport
     topics: set[str] = field(default_factory=set)
+    logged_in: bool = False
     has_snapshot: set[str] = field(default_factory=set)
 
     async def send(self, frame: object) -> None:
@@ -34,13 +36,16 @@ class Client:
 
 
 class StreamApi:
-    def __init__(self, exists: Callable[[str], bool], faults: Faults) -> None:
+    def __init__(self, exists: Callable[[str], bool], faults: Faults, account: Account) -> None:
         self.clients: set[Client] = set()
         self.requests: deque[dict[str, Any]] = deque(maxlen=_REQUESTS_KEPT)
-        self._exists, self._faults = exists, faults
+        self._exists, self._faults, self._account = exists, faults, account
 
     def routes(self) -> list[web.RouteDef]:
-        return [web.get("/v5/public/{category:linear|spot}", self._serve)]
+        return [
+            web.get(path, self._serve)
+            for path in ("/v5/public/{category:linear|spot|inverse}", "/v5/{category:private}")
+        ]
 
     def drop_clients(self) -> None:
         """Reset every connection, with no closing handshake."""
@@ -69,7 +74,12 @@ class StreamApi:
 
     def _answer(self, client: Client, request: dict[str, Any]) -> dict[str, object] | None:
         op, topics, spot = request.get("op"), request.get("args", []), client.category == "spot"
+        if client.category == "private" and op == "ping":
+            return {"op": "pong", "args": ["0"], "req_id": request.get("req_id", "")}
         refusal = self._refusal(client, topics) if op == "subscribe" else ""
+        if op == "auth":
+            client.logged_in = self._account.accepts_login(*topics)
+            refusal = "" if client.logged_in else "Invalid sign"
         if spot and refusal.startswith("error:already"):
             return None
         if op == "subscribe" and not refusal:
@@ -84,6 +94,8 @@ class StreamApi:
     def _refusal(self, client: Client, topics: list[str]) -> str:
         """One bad topic voids the whole request."""
         spot = client.category == "spot"
+        if client.category == "private":
+            return "" if client.logged_in else "Request not authorized"
         if spot and len(topics) > _SPOT_TOPICS_A_REQUEST:
             return "args size >10"
         for topic in topics:

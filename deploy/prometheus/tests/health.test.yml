@@ -206,3 +206,84 @@ tests:
             exp_annotations:
               summary: "Prometheus and Alertmanager are working"
               runbook: docs/runbook.md#tailwatchwatchdog
+
+  - name: hedge blocked
+    interval: 1m
+    input_series:
+      - series: 'up{job="tailwatch",instance="a"}'
+        values: 1x2 0x10 1x20
+      - series: 'tailwatch_info{instance="a"}'
+        values: 1x2 stale _x10 1x20
+      - series: 'tailwatch_hedge_blocked{portfolio="main"}'
+        values: 0 1 1 stale _x10 0x5
+    alert_rule_test:
+      - { eval_time: 1m, alertname: TailwatchHedgeBlocked, exp_alerts: [] } # pending
+      - { eval_time: 16m, alertname: TailwatchHedgeBlocked, exp_alerts: [] } # resolved
+      - eval_time: 2m # firing
+        alertname: TailwatchHedgeBlocked
+        exp_alerts:
+          - exp_labels: { portfolio: main, severity: critical }
+            exp_annotations:
+              summary: "No hedge could be proposed for main, as its data are stale or incomplete"
+              runbook: docs/runbook.md#tailwatchhedgeblocked
+      - eval_time: 12m # missing daemon
+        alertname: TailwatchHedgeBlocked
+        exp_alerts:
+          - exp_labels: { portfolio: main, severity: critical }
+            exp_annotations:
+              summary: "No hedge could be proposed for main, as its data are stale or incomplete"
+              runbook: docs/runbook.md#tailwatchhedgeblocked
+
+  - name: positions fault
+    interval: 1m
+    input_series:
+      - series: 'up{job="tailwatch",instance="a"}'
+        values: 1x2 0x10 1x20
+      - series: 'tailwatch_info{instance="a"}'
+        values: 1x2 stale _x10 1x20
+      - series: 'tailwatch_positions_fault{portfolio="main",source="file"}'
+        values: 0 1 1 stale _x10 0x5
+    alert_rule_test:
+      - { eval_time: 1m, alertname: TailwatchPositionsRefused, exp_alerts: [] } # pending
+      - { eval_time: 16m, alertname: TailwatchPositionsRefused, exp_alerts: [] } # resolved
+      - eval_time: 2m # firing
+        alertname: TailwatchPositionsRefused
+        exp_alerts:
+          - exp_labels: { portfolio: main, source: file, severity: warning }
+            exp_annotations:
+              summary: "Newer positions of main cannot be read from its file"
+              runbook: docs/runbook.md#tailwatchpositionsrefused
+      - eval_time: 12m # missing daemon
+        alertname: TailwatchPositionsRefused
+        exp_alerts:
+          - exp_labels: { portfolio: main, source: file, severity: warning }
+            exp_annotations:
+              summary: "Newer positions of main cannot be read from its file"
+              runbook: docs/runbook.md#tailwatchpositionsrefused
+
+  - name: settings fault
+    interval: 1m
+    input_series:
+      - series: 'up{job="tailwatch",instance="a"}'
+        values: 1x2 0x10 1x20
+      - series: 'tailwatch_info{instance="a"}'
+        values: 1x2 stale _x10 1x20
+      - series: 'tailwatch_settings_fault{}'
+        values: 0 1 1 stale _x10 0x5
+    alert_rule_test:
+      - { eval_time: 1m, alertname: TailwatchSettingsRefused, exp_alerts: [] } # pending
+      - { eval_time: 16m, alertname: TailwatchSettingsRefused, exp_alerts: [] } # resolved
+      - eval_time: 2m # firing
+        alertname: TailwatchSettingsRefused
+        exp_alerts:
+          - exp_labels: { severity: warning }
+            exp_annotations:
+              summary: "The new settings were refused, and the old ones stay in force"
+              runbook: docs/runbook.md#tailwatchsettingsrefused
+      - eval_time: 12m # missing daemon
+        alertname: TailwatchSettingsRefused
+        exp_alerts:
+          - exp_labels: { severity: warning }
+            exp_annotations:
+              summary: "The new settings were refused, and the old ones stay in force"
+              runbook: docs/runbook.md#tailwatchsettingsrefused

@@ -29,6 +29,7 @@ tests:
           - exp_labels: { portfolio: main, measure: cvar, horizon: 1h, confidence: "0.99", severity: critical }
             exp_annotations:
               summary: "main: 1h cvar 0.99 is at 150% of its limit"
+              proposal: none
               runbook: docs/runbook.md#tailwatchlimitbreached
 
   - name: the figure goes stale, then the daemon dies, then it returns without the limit
@@ -50,6 +51,7 @@ tests:
           - exp_labels: { portfolio: main, measure: cvar, horizon: 1h, confidence: "0.99", severity: critical }
             exp_annotations:
               summary: "main: 1h cvar 0.99 is at 150% of its limit"
+              proposal: none
               runbook: docs/runbook.md#tailwatchlimitbreached
       - eval_time: 19m # missing daemon
         alertname: TailwatchLimitBreached
@@ -57,6 +59,7 @@ tests:
           - exp_labels: { portfolio: main, measure: cvar, horizon: 1h, confidence: "0.99", severity: critical }
             exp_annotations:
               summary: "main: 1h cvar 0.99 is at 150% of its limit"
+              proposal: none
               runbook: docs/runbook.md#tailwatchlimitbreached
       - { eval_time: 22m, alertname: TailwatchLimitNear, exp_alerts: [] } # resolved
       - eval_time: 9m # missing data
@@ -74,11 +77,15 @@ tests:
               summary: "main: 1h cvar 0.99 is at 150% of its limit"
               runbook: docs/runbook.md#tailwatchlimitnear
 
-  - name: a scenario has a limit
+  - name: a scenario has a limit, and a hedge is proposed
     interval: 1m
     input_series:
       - series: 'tailwatch_limit_use_ratio{portfolio="main",measure="stress",horizon="1h",scenario="crash",statistic="median"}'
         values: 2
+      - series: 'tailwatch_hedge_proposal_quantity{portfolio="main",symbol="BTCUSDT",category="linear"}'
+        values: -0.742
+      - series: 'tailwatch_hedge_proposal_quantity{portfolio="main",symbol="ETHUSDT",category="linear"}'
+        values: 3
     alert_rule_test:
       - eval_time: 0m # firing
         alertname: TailwatchLimitBreached
@@ -86,4 +93,5 @@ tests:
           - exp_labels: { portfolio: main, measure: stress, horizon: 1h, scenario: crash, statistic: median, severity: critical }
             exp_annotations:
               summary: "main: 1h stress crash is at 200% of its limit"
+              proposal: Sell 0.742 BTCUSDT, Buy 3 ETHUSDT
               runbook: docs/runbook.md#tailwatchlimitbreached

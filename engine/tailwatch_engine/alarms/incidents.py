@@ -1,7 +1,7 @@
 """Alarms grouped into incidents, and the rule by which they clear."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
 from tailwatch_engine.alarms.kinds import POLICIES, Alarm, Kind, Reading
@@ -81,6 +81,10 @@ class Incidents:
                     self._incidents[active.incident] = replace(
                         self._incidents[active.incident], cleared_at=time
                     )
+
+    def forget(self, unwatched: Callable[[Reading], bool]) -> None:
+        """Drop the detectors that no longer run. Their alarms clear after their holds."""
+        self._readings = {key: r for key, r in self._readings.items() if not unwatched(r)}
 
     def _raise(self, alarm: Alarm) -> None:
         key, hold = (

@@ -27,7 +27,7 @@ class Sentinel(Filter):
         portfolios: Sequence[str],
         confidences: Sequence[float],
     ) -> None:
-        self.symbols = symbols = outlook.symbols
+        symbols = outlook.symbols
         horizon, copula = budget.horizon, outlook.copula
         watched = {
             "/".join(pair): [symbols.index(s) for s in pair]

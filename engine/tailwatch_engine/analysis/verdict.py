@@ -7,6 +7,7 @@ import numpy as np
 from tailwatch_engine.analysis import baselines, var_tests
 from tailwatch_engine.analysis.backtest import Backtest, Conditional
 from tailwatch_engine.analysis.copula_checks import CopulaCheck, check_copula
+from tailwatch_engine.analysis.hedging import PolicyVerdict
 from tailwatch_engine.errors import FitError
 from tailwatch_engine.numeric import Floats, Ints, floats
 from tailwatch_engine.times import format_time
@@ -66,6 +67,7 @@ class Verdict:
     copula: CopulaCheck | None
     conditional: list[ConditionalVerdict]
     notes: list[str]
+    hedging: PolicyVerdict | None = None
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from scipy.stats import qmc
 from tailwatch_engine.copulas.elliptical import spherical_to_scores
 from tailwatch_engine.numeric import Floats
 
-_KEPT = 4
+_KEPT = 12
 
 
 class Draws:
@@ -41,3 +41,9 @@ class Draws:
         return np.asarray(
             special.ndtr(spherical_to_scores(self.spherical(nu, 0).T.astype(float), nu))
         )
+
+
+@lru_cache(8)
+def shared_draws(count: int, dimensions: int, seed: int) -> Draws:
+    """Making them takes far longer than using them, and they never change."""
+    return Draws(count, dimensions, seed)

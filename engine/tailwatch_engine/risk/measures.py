@@ -46,6 +46,13 @@ def quantiles(values: Floats, weights: Floats, levels: Sequence[float]) -> list[
     return [float(values[draw]) for draw in quantile_draws(values, weights, levels)]
 
 
+def tail_moves(sample: Sample, losses: Floats, draw: int, confidence: float) -> Floats:
+    """Each symbol's mean move in the tail that begins at `draw`, which makes up its weight."""
+    tail = np.flatnonzero(losses > losses[draw])
+    shares = sample.weights[tail] / (1 - confidence)
+    return np.asarray(sample.moves[:, tail] @ shares + sample.moves[:, draw] * (1 - shares.sum()))
+
+
 def measure(
     sample: Sample, symbols: Sequence[str], exposures: Floats, confidences: Sequence[float]
 ) -> tuple[Measure, ...]:
@@ -59,9 +66,7 @@ def measure(
     for confidence, draw in zip(
         confidences, quantile_draws(losses, sample.weights, confidences), strict=True
     ):
-        tail = np.flatnonzero(losses > losses[draw])
-        shares = sample.weights[tail] / (1 - confidence)
-        moves = sample.moves[:, tail] @ shares + sample.moves[:, draw] * (1 - shares.sum())
+        moves = tail_moves(sample, losses, draw, confidence)
         parts = {s: -float(e * m) for s, e, m in zip(symbols, exposures, moves, strict=True) if e}
         measures.append(
             Measure(confidence, float(losses[draw]) + 0.0, sum(parts.values(), 0.0), parts)

@@ -18,6 +18,18 @@ class Position:
     symbol: str
     size: float = 0.0
     notional: float = 0.0
+    mark: float | None = None  # the price at which its portfolio's margin was last known
+
+    @classmethod
+    def inverse(
+        cls, symbol: str, dollars: float, entry: float | None = None, mark: float | None = None
+    ) -> Self:
+        """Q dollars of an inverse contract gain Q·(P/E − 1) dollars, as Q/E coins would.
+
+        Without the entry price E, it is taken to be the present one. The coin that backs the
+        contract is a position of its own.
+        """
+        return cls(symbol, dollars / entry, mark=mark) if entry else cls(symbol, notional=dollars)
 
     def __post_init__(self) -> None:
         if not math.isfinite(self.size + self.notional):
@@ -33,6 +45,7 @@ class Portfolio:
     name: str
     positions: tuple[Position, ...]
     reverse_loss: float | None = None  # for reverse stress; by default a tenth of gross exposure
+    free_margin: float | None = None  # equity less maintenance margin, at the positions' marks
 
     @classmethod
     def of_weights(cls, weights: Mapping[str, float], name: str = "book") -> Self:
@@ -49,3 +62,11 @@ class Portfolio:
             column = symbols.index(position.symbol)
             exposures[column] += position.exposure(float(prices[column]))
         return exposures
+
+    def free_margin_at(self, symbols: Sequence[str], prices: Floats) -> float | None:
+        if self.free_margin is None:
+            return None
+        gains = (
+            p.size * (prices[symbols.index(p.symbol)] - p.mark) for p in self.positions if p.mark
+        )
+        return self.free_margin + float(sum(gains))

@@ -1,6 +1,7 @@
 import asyncio
 import json
 import os
+import signal
 import socket
 import subprocess
 
@@ -91,3 +92,27 @@ async def test_the_demo_plays_through_a_crash_and_every_figure_moves(source, tmp
         "copula_delta",
     ):
         assert before.all(name)[0].value != after.all(name)[0].value, name
+
+
+async def test_sighup_reloads_good_settings_and_refuses_bad_ones(tmp_path):
+    client, path = Client(f"127.0.0.1:{free_port()}"), tmp_path / "t.toml"
+    book = '[portfolios.{0}]\npositions = [{{ symbol = "{0}USDT", size = 1 }}]\n'
+    path.write_text('risk.horizons = ["5m"]\n' + book.format("BTC"))
+    async with Exchange(minutes(), START).serving() as exchange, running(exchange.play()):
+        with process(
+            *TAILWATCH, "run", "--config", path, env=environment(exchange, client.address), **PIPES
+        ) as child:
+            await until(client.ready)
+            for half_written in ("", "[portfolios.BTC]\npositions = [{ sym"):
+                path.write_text(half_written)
+                child.send_signal(signal.SIGHUP)
+                assert (await client.when("settings_fault")).all("var_usd", portfolio="BTC")
+                await asyncio.sleep(0.5)
+            path.write_text('risk.horizons = ["5m", "25m"]\n' + book.format("ETH"))
+            child.send_signal(signal.SIGHUP)
+            await client.when("var_usd", portfolio="ETH", horizon="5m", confidence="0.99")
+            scrape = await client.when("var_usd", portfolio="ETH", horizon="25m", confidence="0.99")
+            _, log = await stop(child)
+    assert ('portfolio="BTC"' in scrape.text, scrape.value("settings_fault")) == (False, 0)
+    assert "is empty" in log
+    assert "is not valid TOML" in log

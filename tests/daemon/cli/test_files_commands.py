@@ -177,3 +177,33 @@ def test_analyze_changes_dates_a_change_and_writes_its_report(tmp_path):
     assert 0 < result["tests"]["R"]["p_value"] <= 1
     assert "Dependence through time" in (tmp_path / "r.html").read_text()
     assert change["time"][:10] in tailwatch("analyze", "changes", folder).stdout
+
+
+def test_risk_finds_the_hedge_with_least_cvar(data):
+    book = ("--weights", "ETHUSDT=1", "--horizon", "5m")
+    hedge = document("risk", data, *book, "--hedge", "btcusdt")["hedge"]
+    cvars = [
+        document("risk", data, *book, "--weights", f"ETHUSDT=1,BTCUSDT={hedge['weight'] + step}")[
+            "risk"
+        ][1]["cvar"]
+        for step in (-0.1, 0, 0.1)
+    ]
+    assert (hedge["symbol"], hedge["cvar"]) == ("BTCUSDT", pytest.approx(cvars[1], rel=1e-5))
+    assert cvars[0] > cvars[1] < cvars[2]
+
+
+def test_a_backtest_replays_a_hedging_policy_through_the_crash(data):
+    book = (
+        "--weights",
+        "BTCUSDT=1",
+        "--horizon",
+        "5m",
+        "--start",
+        format_time(START),
+        "--hedge",
+        "BTCUSDT",
+    )
+    result = document("backtest", data, *book, "--limit", "0.006")["hedging"]
+    assert result["hedged"]["max_drawdown"] < 0.8 * result["unhedged"]["max_drawdown"]
+    assert result["hedged"]["cost"] > 0 == result["unhedged"]["cost"]
+    assert "Worst drawdown" in tailwatch("backtest", data, *book, "--limit", "9").stdout

@@ -9,9 +9,10 @@ from aiohttp import web
 
 from tailwatch.publish import alertmanager
 from tailwatch.publish.alerts import LIMIT_BREACHED, Alerts
+from tailwatch.publish.proposals import HedgingState
 from tailwatch.publish.report import LimitUse
 from tailwatch.serving import serving
-from tailwatch.settings import LimitSettings
+from tailwatch.settings.books import LimitSettings
 from tailwatch_engine.alarms.incidents import AlarmState
 from tests.support.live import POSITIONS, desk, free_port, until
 
@@ -21,7 +22,7 @@ LIMIT = {"measure": "var", "horizon": "5m", "confidence": 0.99, "max_usd": 1}
 class OneLimit:
     """As much of a report as the alerts read."""
 
-    alarms = AlarmState()
+    alarms, hedging = AlarmState(), HedgingState()
 
     def __init__(self, value):
         self.snapshot, self._value = self, value

@@ -47,11 +47,22 @@ async def test_it_answers_from_the_first_moment_and_keeps_names_as_text(page):
             0,
         ]
 
+        await expect(page.locator("#exposure")).to_contain_text("Gross")
+
         await page.keyboard.press("Tab")
         await page.keyboard.press("ArrowRight")
         await expect(page.locator("#limits")).to_have_text("This portfolio has none.")
         await page.wait_for_timeout(1_500)
         assert await page.evaluate("document.activeElement.value") == "constructor"
+
+        for trades, shown in (
+            ("BTCUSDT -1", "$0"),
+            ("BTCUSTD 1", "did you mean BTCUSDT?"),
+            ("sell it", "is not a symbol"),
+        ):
+            await page.get_by_label("Trades").fill(trades)
+            await page.keyboard.press("Enter")
+            await expect(page.locator("#comparison")).to_contain_text(shown)
 
         colours = set()
         await page.set_viewport_size({"width": 360, "height": 700})

@@ -1,5 +1,7 @@
 from dataclasses import replace
 
+from tailwatch.books.keeper import book_in
+from tailwatch.plan import monitor_config
 from tailwatch.publish import metrics
 from tailwatch.publish.report import Report
 from tailwatch.settings_file import validate_settings
@@ -11,9 +13,11 @@ from tests.support.markets import minutes
 
 def test_a_report_that_was_never_replaced_stops_giving_figures():
     settings = validate_settings({"risk": {"horizons": ["5m"], "pairs": []}}, "test")
-    replay = Replay(settings.monitor_config(settings.instruments), minutes())
+    books = {"example": book_in(settings.portfolios["example"])}
+    config = monitor_config(settings, books, settings.instruments)
+    replay = Replay(config, minutes())
     replay.advance_to(START)
-    report = Report(settings, "synthetic", replay.monitor.snapshot())
+    report = Report(settings, "synthetic", config, replay.monitor.snapshot(), books)
     assert Scrape(metrics.render(report.current()).decode()).all("var_usd")
     frozen = replace(report, made=report.made - 60).current()
     scrape = Scrape(metrics.render(frozen).decode())

@@ -80,16 +80,9 @@ def _choose(data: Path, there: list[str], wanted: Sequence[str] | None) -> Seque
 
 
 def _find_columns(table: Table) -> dict[str, int]:
-    names = [re.sub(r"[^a-z0-9]", "", name.lower()) for name in table.names]
-    found = {
-        role: names.index(spelling)
-        for role, spellings in _SPELLINGS.items()
-        for spelling in reversed(spellings)
-        if spelling in names
-    }
-    if "side" in names:
+    if table.find({"side": ("side",)}):
         raise InputError(f"{table.path}: holds trades, not bars")
-    return {"time": 0} | found
+    return {"time": 0} | table.find(_SPELLINGS)
 
 
 def _read_symbol(table: Table) -> Bars:

@@ -5,6 +5,7 @@ import io
 import json
 import re
 from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -31,12 +32,26 @@ class Table:
     def column(self, index: int) -> list[str]:
         return [row[index].strip() if index < len(row) else "" for row in self.rows]
 
+    def find(self, spellings: Mapping[str, Sequence[str]]) -> dict[str, int]:
+        """The column for each role that has one. Spellings are plain, and best first."""
+        names = list(map(_plain, self.names))
+        return {
+            role: names.index(s)
+            for role, each in spellings.items()
+            for s in reversed(each)
+            if s in names
+        }
+
     def error(self, row: int, fault: str) -> InputError:
         return InputError(f"{self.path}, row {self.lines[row]}: {fault}")
 
 
-def read_table(path: Path) -> Table:
-    """Title lines, blank rows and repeats of the header are passed over."""
+def read_table(path: Path, header: Sequence[str] = ()) -> Table:
+    """Title lines, blank rows and repeats of the header are passed over.
+
+    The header is the row that has one of the names in `header` or, with none given, the one
+    before the first row of a time and prices.
+    """
     text = read_text(path)
     if re.match(r"\s*\[\s*[\[\]]", text):
         delimiter, records = ",", _json_records(path, text)
@@ -45,23 +60,31 @@ def read_table(path: Path) -> Table:
         records = _csv_records(path, text, delimiter)
     records = [(line, row) for line, row in records if "".join(row).strip()]
     width = Counter(len(row) for _, row in records).most_common(1)[0][0] if records else 0
-    first = next(
-        (i for i, (_, row) in enumerate(records) if len(row) >= width and _is_data(row)), None
-    )
-    if first is None or width < 2:
-        raise InputError(f"{path}: has no rows with a time and a price")
-    header = records[first - 1][1] if first and sum(map(bool, records[first - 1][1])) > 1 else None
-    if header is None and width < len(UNNAMED_COLUMNS) - 1:
+    if header:
+        named = (i for i, (_, row) in enumerate(records) if set(map(_plain, row)) & set(header))
+        if (place := next(named, None)) is None:
+            raise InputError(f"{path}: has no header with a {header[0]} column")
+        first, head, width = place + 1, records[place][1], len(records[place][1])
+    else:
+        data = (i for i, (_, row) in enumerate(records) if len(row) >= width and _is_data(row))
+        if (first := next(data, -1)) < 0 or width < 2:
+            raise InputError(f"{path}: has no rows with a time and a price")
+        head = records[first - 1][1] if first and sum(map(bool, records[first - 1][1])) > 1 else []
+    if not head and width < len(UNNAMED_COLUMNS) - 1:
         raise InputError(f"{path}: has no header, so it must hold {', '.join(UNNAMED_COLUMNS)}")
-    body = [(line, row) for line, row in records[first:] if row != header]
-    names = [name.strip() for name in header] if header else list(UNNAMED_COLUMNS[:width])
+    body = [(line, row) for line, row in records[first:] if row != head]
+    names = [name.strip() for name in head] if head else list(UNNAMED_COLUMNS[:width])
     table = Table(path, names, [row for _, row in body], [line for line, _ in body], delimiter)
     for index, row in enumerate(table.rows):
         if "".join(row[max(width, len(names)) :]).strip() or len(row) < min(width, len(names)):
             raise table.error(index, f"has {len(row)} cells where the others have {width}")
-    if header and "".join(table.rows[0][len(names) :]).strip():
+    if head and body and "".join(table.rows[0][len(names) :]).strip():
         raise table.error(0, f"has {width} cells under a header of {len(names)}")
     return table
+
+
+def _plain(name: str) -> str:
+    return re.sub(r"[^a-z0-9]", "", name.lower())
 
 
 def _is_data(row: list[str]) -> bool:

@@ -6,6 +6,7 @@ const CAUSES = {
   loading: "Starting up",
   stale: "Stale data",
   unpriced: "Unpriced position",
+  no_positions: "No positions",
   stopped: "Market stopped",
   short_history: "Too little history",
   fit_failed: "No model",
@@ -62,7 +63,7 @@ export function changed(view) {
   return [big(`${sign} ${count(active.length, "alarm")}`, tone), el("p", {}, active[0].latest_summary)];
 }
 
-export function trust({ lost, entry, risk, model }) {
+export function trust({ lost, entry, risk, model, portfolio }) {
   if (lost) return [big("✕ No", "bad"), el("p", {}, "The daemon does not answer.")];
   if (entry.missing) {
     const waiting = entry.missing.cause === "loading";
@@ -71,6 +72,8 @@ export function trust({ lost, entry, risk, model }) {
   const age = Math.max(0, ...Object.keys(entry.exposures).map((symbol) => risk.feed_age_seconds[symbol]));
   const prices = `Prices are ${age < 1 ? "under a second" : `${Math.round(age)} s`} old.`;
   const fitted = note(`The ${risk.model} model was fitted through ${model.fitted_through.slice(0, 10)}.`);
+  const fault = risk.books[portfolio].fault ?? risk.settings_fault;
+  if (fault) return [big("◆ With care", "warn"), el("p", {}, `The last good positions and settings stand. ${fault}`)];
   if (entry.in_doubt) return [big("◆ In doubt", "warn"), el("p", {}, `An alarm says that the model does not fit. ${prices}`), fitted];
   if (model.last_fit_failure) return [big("◆ With care", "warn"), el("p", {}, `The last refit failed. ${prices}`), fitted];
   return [big("✓ Yes", "good"), el("p", {}, `${prices} No alarm doubts the model.`), fitted];

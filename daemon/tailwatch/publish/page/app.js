@@ -3,6 +3,7 @@
 import * as answers from "./answers.js";
 import { el, fill } from "./dom.js";
 import * as panels from "./panels.js";
+import { compare } from "./what-if.js";
 
 const POLL_MS = 1000, DEADLINE_MS = 4000, POLLS_A_HISTORY = 4;
 const SOURCES = { synthetic: "Synthetic market", replay: "Replay of past prices" };
@@ -57,6 +58,7 @@ function currentView() {
 function draw() {
   if (!state.risk && !state.lost) return;
   const view = currentView();
+  if (!view.level && document.querySelector("#comparison table")) fill("comparison");
   const [warning, tone = ""] = answers.banner(view);
   fill("banner", warning);
   document.getElementById("banner").className = tone;
@@ -75,6 +77,10 @@ document.getElementById("choices").addEventListener("change", ({ target }) => {
   choices.set(target.name, target.value);
   history.replaceState(null, "", `#${choices}`);
   draw();
+});
+document.getElementById("what-if").addEventListener("submit", (event) => {
+  event.preventDefault();
+  compare(currentView().portfolio, event.target.elements.trades.value);
 });
 addEventListener("resize", draw);
 poll(0);

@@ -14,6 +14,12 @@ export const svg = (tag, attributes, ...children) =>
   build(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
 export const note = (...text) => el("p", { class: "soft" }, text);
 
+export function table(head, rows) {
+  return el("table", {},
+    el("thead", {}, el("tr", {}, head.map((name) => el("th", { scope: "col" }, name)))),
+    el("tbody", {}, rows.map(([name, ...cells]) => el("tr", {}, el("th", { scope: "row" }, name), cells))));
+}
+
 // Leaves unchanged content alone, so that a selection or a screen reader's place survives.
 export function fill(id, ...children) {
   const node = document.getElementById(id);

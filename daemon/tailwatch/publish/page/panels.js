@@ -2,7 +2,7 @@
 
 import { SEVERITIES, unknown } from "./answers.js";
 import { chart, timeTicks } from "./charts.js";
-import { chance, coin, dollars, el, moment, move, note, percent, shortDollars } from "./dom.js";
+import { chance, coin, dollars, el, moment, move, note, percent, shortDollars, table } from "./dom.js";
 
 const MEASURES = { var: "VaR", cvar: "CVaR" };
 const KINDS = {
@@ -15,12 +15,6 @@ const KINDS = {
 const MOST_LINES = 4, MOST_POSITIONS = 8, MOST_MOVES = 4, MOST_ALARMS = 20;
 
 const recomputedUntil = (points) => Date.parse(points.findLast((point) => point.recomputed)?.time);
-
-function table(head, rows) {
-  return el("table", {},
-    el("thead", {}, el("tr", {}, head.map((name) => el("th", { scope: "col" }, name)))),
-    el("tbody", {}, rows.map(([name, ...cells]) => el("tr", {}, el("th", { scope: "row" }, name), cells))));
-}
 
 function meter(name, value, share, tone = "") {
   const width = `${Math.min(Math.max(100 * share, 0), 100).toFixed(1)}%`;
@@ -56,11 +50,37 @@ export function limits(view) {
   const own = view.risk.limits.filter((limit) => limit.portfolio === view.portfolio);
   if (!own.length) return note("This portfolio has none.");
   return own.map(({ measure, horizon, confidence, scenario, max_usd: most, use }) => {
-    const name = `${scenario ?? `${horizon} ${percent(confidence)} ${MEASURES[measure]}`} under ${shortDollars(most)}`;
+    const name = `${scenario ?? `${horizon} ${percent(confidence)} ${MEASURES[measure]}`} under ${most === null ? "a share of equity" : shortDollars(most)}`;
     if (use === null) return meter(name, "unknown", 0, "soft");
     const [tone, word] = use > 1 ? ["bad", "▲ broken, "] : use > 0.8 ? ["warn", "◆ near, "] : ["", ""];
     return meter(name, `${word}${Math.max(Math.round(100 * use), 0)}%`, use, tone);
   });
+}
+
+export function hedge(view) {
+  const book = view.risk?.books[view.portfolio];
+  if (book?.hedge_blocked && view.level) return el("p", { class: "warn" }, `◆ No hedge can be proposed: ${book.hedge_blocked}.`);
+  if (!book?.proposal) return [];
+  const { data, status, timestamp } = book.proposal;
+  const orders = data.orders.map(({ side, qty, symbol }) => `${side} ${qty} ${symbol}`).join(", ") || "no allowed trade helps";
+  return [
+    el("p", { class: book.stands ? "" : "soft" }, el("strong", {}, book.stands ? "Proposed hedge: " : "Last proposal, now over: "), orders),
+    el("small", {}, `${dollars(data.limit.before)} to ${dollars(data.limit.after)}${data.sufficient ? "" : ", which is not enough"}. `,
+      `Made at ${timestamp.slice(11, 19)} UTC by the wall clock; ${status.replace("_", " ")}.`),
+  ];
+}
+
+export function exposure(view) {
+  if (!view.level) return unknown(view);
+  const { exposure: { gross, net, beta }, liquidation } = view.entry;
+  const rows = [
+    ["Gross", dollars(gross)],
+    ["Net", dollars(net)],
+    [`Beta, as dollars of ${coin(view.risk.benchmark)}`, beta === null ? "unknown" : dollars(beta)],
+    ["CVaR saved by diversification", dollars(view.level.diversification)],
+    ...(liquidation ? [["Free margin", dollars(liquidation.free_margin)], [`Liquidation within ${view.horizon}`, chance(liquidation.chance)]] : []),
+  ];
+  return el("dl", {}, rows.map(([name, value]) => el("div", {}, el("dt", {}, name), el("dd", {}, value))));
 }
 
 export function positions(view) {
@@ -80,13 +100,14 @@ export function stress(view) {
   if (!view.level) return unknown(view);
   if (!view.scenarios.length) return note("No scenario is set.");
   const held = Object.entries(view.entry.exposures).toSorted((a, b) => Math.abs(b[1]) - Math.abs(a[1])).slice(0, MOST_MOVES).map(([symbol]) => symbol);
-  const rows = view.scenarios.map(({ scenario, supposes, horizon, loss, likelihood, moves, missing }) => [
+  const margined = view.entry.liquidation ? ["Margin left"] : [];
+  const rows = view.scenarios.map(({ scenario, supposes, horizon, loss, likelihood, moves, missing, margin_left: left }) => [
     [scenario, el("small", {}, `${supposes}, in ${horizon}`)],
     ...(loss
-      ? [...[loss.median, loss.p95, loss.naive].map(dollars), ...held.map((symbol) => move(moves[symbol].median)), chance(likelihood)].map((text) => el("td", {}, text))
-      : [el("td", { colspan: 4 + held.length }, `Unknown: ${missing?.detail ?? "a price is missing"}`)]),
+      ? [...[loss.median, loss.p95, loss.naive, ...margined.map(() => left[view.portfolio].median)].map(dollars), ...held.map((symbol) => move(moves[symbol].median)), chance(likelihood)].map((text) => el("td", {}, text))
+      : [el("td", { colspan: 4 + margined.length + held.length }, `Unknown: ${missing?.detail ?? "a price is missing"}`)]),
   ]);
-  return table(["Scenario", "Likely loss", "Bad case", "Naive", ...held.map(coin), "Chance"], rows);
+  return table(["Scenario", "Likely loss", "Bad case", "Naive", ...margined, ...held.map(coin), "Chance"], rows);
 }
 
 export function reverse({ level, entry }) {

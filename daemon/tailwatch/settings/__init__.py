@@ -1,107 +1,50 @@
 """Every setting, with its default and its meaning. `settings_file` reads them."""
 
-from dataclasses import replace
+import base64
 from pathlib import Path
 from typing import Annotated, Literal, Self
-from urllib.parse import urlsplit
 
 from pydantic import (
     AfterValidator,
-    BaseModel,
-    BeforeValidator,
-    ConfigDict,
     Field,
-    FiniteFloat,
+    SecretStr,
+    field_validator,
     model_validator,
 )
 from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, SettingsConfigDict
 
 from tailwatch.bybit.wire import INTERVALS
 from tailwatch.market.periods import Period
+from tailwatch.settings.books import AccountSettings, LimitSettings, PortfolioSettings
+from tailwatch.settings.values import (
+    Confidence,
+    Duration,
+    HttpUrl,
+    Name,
+    Positive,
+    Section,
+    Symbol,
+    checked_address,
+    checked_pair,
+    checked_period,
+    checked_shocks,
+    checked_url,
+)
 from tailwatch.suggest import did_you_mean
-from tailwatch.symbols import instrument_key
 from tailwatch_engine.config import DRAWS_RANGE, MonitorConfig
 from tailwatch_engine.errors import blaming
 from tailwatch_engine.fitting import ModelName
-from tailwatch_engine.risk.positions import Portfolio, Position
 from tailwatch_engine.risk.scenarios import Scenario, Shock
 from tailwatch_engine.schedule import bar_for
-from tailwatch_engine.times import DAY, HOUR, MINUTE, format_duration, parse_duration
+from tailwatch_engine.times import DAY, HOUR, MINUTE, format_duration
 
 ENV_PREFIX = "TAILWATCH_"
-MOST_SYMBOLS = 200
-
-
-def _duration(value: object) -> int:
-    return parse_duration(str(value))
-
-
-def _confidence(value: float) -> float:
-    if not 0.5 < value < 1:
-        hint = f"; did you mean {value / 100:g}?" if 50 < value < 100 else ""
-        raise ValueError(f"a confidence lies between 0.5 and 1, not {value:g}{hint}")
-    return value
-
-
-def _shocks(value: dict[str, str | float]) -> dict[str, str | float]:
-    shocks = {instrument_key(symbol): text for symbol, text in value.items()}
-    if len(shocks) < len(value):
-        raise ValueError("one symbol is shocked twice")
-    for symbol, text in shocks.items():
-        Shock.parse(symbol, str(text))
-    return shocks
-
-
-def _pair(text: str) -> str:
-    sides = text.split("/")
-    if len(sides) != 2 or len(set(keys := [instrument_key(side) for side in sides])) != 2:
-        raise ValueError(f"{text!r} is not a pair: write two symbols, as in BTCUSDT/ETHUSDT")
-    return "/".join(keys)
-
-
-def _period(text: str) -> str:
-    return str(Period.parse(text))
-
-
-def split_address(text: str) -> tuple[str, int]:
-    host, _, port = text.rpartition(":")
-    if not (host and port.isascii() and port.isdigit() and int(port) < 65_536):
-        raise ValueError(f"{text!r} is not an address: write HOST:PORT, as in 127.0.0.1:9753")
-    return host.strip("[]"), int(port)
-
-
-def _address(text: str) -> str:
-    split_address(text)
-    return text
-
-
-def _url(*schemes: str) -> AfterValidator:
-    def check(text: str) -> str:
-        parts = urlsplit(text.strip())
-        if parts.scheme not in schemes or not parts.hostname or parts.port == 0:
-            raise ValueError(
-                f"{text!r} is not a URL that starts with {schemes[0]}:// or {schemes[1]}://"
-            )
-        return text.strip()
-
-    return AfterValidator(check)
-
-
-Duration = Annotated[int, BeforeValidator(_duration)]
-Confidence = Annotated[float, AfterValidator(_confidence)]
-Symbol = Annotated[str, AfterValidator(instrument_key)]
-Name = Annotated[str, Field(min_length=1, max_length=100)]
-Positive = Annotated[FiniteFloat, Field(gt=0)]
-HttpUrl = Annotated[str, _url("https", "http")]
-
-
-class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True)
+MOST_SYMBOLS = MOST_PORTFOLIOS = 200
 
 
 class BybitSettings(Section):
     rest_url: HttpUrl = Field("https://api.bybit.com", description="The REST API.")
-    ws_url: Annotated[str, _url("wss", "ws")] = Field(
+    ws_url: Annotated[str, checked_url("wss", "ws")] = Field(
         "wss://stream.bybit.com", description="The streams; `/v5/public/<category>` is appended."
     )
     requests_per_second: float = Field(
@@ -120,10 +63,13 @@ class RiskSettings(Section):
         [0.95, 0.99], min_length=1, max_length=12, description="The levels of VaR and CVaR."
     )
     model: ModelName = Field("default", description="`default`, `classic` or `vine`.")
-    pairs: list[Annotated[str, AfterValidator(_pair)]] | None = Field(
+    pairs: list[Annotated[str, AfterValidator(checked_pair)]] | None = Field(
         None,
         max_length=MOST_SYMBOLS,
         description="The watched pairs: by default all, or past ten assets each against BTC.",
+    )
+    symbols: list[Symbol] = Field(
+        [], description="Symbols to model though nothing holds them, for what-ifs."
     )
     draws: int = Field(
         MonitorConfig.draws,
@@ -141,62 +87,16 @@ class RiskSettings(Section):
     fit_deadline: Duration = Field(10 * MINUTE, description="A fit that takes longer is dropped.")
 
 
-class PositionSettings(Section):
-    symbol: Symbol = Field(description="As Bybit spells it.")
-    size: FiniteFloat = Field(description="In the base coin; negative when short.")
-    category: Literal["linear", "spot", "inverse", "option"] = Field(
-        "linear", description="`linear` or `spot`. An `inverse` or `option` position is unpriced."
-    )
-
-    @property
-    def key(self) -> str:
-        return instrument_key(self.symbol, self.category)
-
-
-class LimitSettings(Section):
-    measure: Literal["var", "cvar", "stress"] = Field(description="`var`, `cvar` or `stress`.")
-    horizon: Duration | None = Field(None, description="For `var` and `cvar`.")
-    confidence: Confidence | None = Field(None, description="For `var` and `cvar`.")
-    scenario: str | None = Field(
-        None, description="For `stress`: the scenario whose loss is limited."
-    )
-    statistic: Literal["median", "p95"] = Field(
-        "median", description="For `stress`: `median` or `p95`."
-    )
-    max_usd: Positive | None = Field(None, description="The limit in dollars.")
-    max_equity_share: Positive | None = Field(None, description="Or as a share of `equity_usd`.")
-
-    @model_validator(mode="after")
-    def _complete(self) -> Self:
-        if (self.max_usd is None) == (self.max_equity_share is None):
-            raise ValueError("give one of max_usd and max_equity_share")
-        needed = {"scenario"} if self.measure == "stress" else {"horizon", "confidence"}
-        given = {name for name in ("scenario", "horizon", "confidence") if getattr(self, name)}
-        if given != needed:
-            raise ValueError(f"a {self.measure} limit takes {' and '.join(sorted(needed))}")
-        return self
-
-
-class PortfolioSettings(Section):
-    positions: list[PositionSettings] = Field(max_length=1_000, description="What it holds.")
-    limits: list[LimitSettings] = Field([], max_length=100, description="Its limits.")
-    equity_usd: Positive | None = Field(None, description="Its equity, for limits set as a share.")
-    reverse_loss_usd: Positive | None = Field(
-        None,
-        description="The loss that reverse stress explains. By default a tenth of gross exposure.",
-    )
-
-
 class ScenarioSettings(Section):
     horizon: Duration = Field(HOUR, description="The time in which it happens.")
-    shocks: Annotated[dict[str, str | float], AfterValidator(_shocks)] = Field(
+    shocks: Annotated[dict[str, str | float], AfterValidator(checked_shocks)] = Field(
         {}, description='By symbol: `"-15%"`, `"<=-15%"`, `">=10%"`, `"q1%"` or `"<=q1%"`.'
     )
     volatility: float = Field(1.0, gt=0, le=100, description="Multiplies every volatility.")
     correlation: float = Field(
         0.0, ge=0, le=1, description="Moves every correlation this share of the way to 1."
     )
-    replay: Annotated[str, AfterValidator(_period)] | None = Field(
+    replay: Annotated[str, AfterValidator(checked_period)] | None = Field(
         None, description='Instead of `shocks`, a past period: `"START/END"`.'
     )
 
@@ -238,10 +138,42 @@ class AlertmanagerSettings(Section):
 
 
 class HedgingSettings(Section):
-    instruments: list[Symbol] = Field([], description="Reserved: no hedges are proposed yet.")
-    webhook_url: HttpUrl | None = Field(None, description="Reserved.")
-    webhook_secret: str | None = Field(None, repr=False, description="Reserved.")
-    hold: Duration = Field(10, description="Reserved.")
+    instruments: list[Symbol] = Field(
+        min_length=1, max_length=6, description="What a hedge may trade."
+    )
+    webhook_url: HttpUrl | None = Field(
+        None, description="Where proposals are posted. Without it they are only shown."
+    )
+    webhook_secret: SecretStr | None = Field(
+        None, description="`whsec_` and then base64. Keep it in the environment."
+    )
+    hold: Duration = Field(10, description="How long a limit must stay broken first.")
+    target: float = Field(
+        0.8, gt=0, le=1, description="A hedge brings risk under this share of the limit."
+    )
+    max_order_usd: Positive | None = Field(
+        None, description="For each instrument. By default, twice gross exposure."
+    )
+    expires_after: Duration = Field(60, description="A proposal is never sent after this long.")
+    max_price_age: Duration = Field(10, description="Nothing is proposed on older prices.")
+
+    @field_validator("webhook_secret")
+    @classmethod
+    def _is_base64(cls, secret: SecretStr | None) -> SecretStr | None:
+        text = secret.get_secret_value().removeprefix("whsec_") if secret is not None else "AAAA"
+        try:
+            usable = bool(base64.b64decode(text + "=" * (-len(text) % 4), validate=True))
+        except ValueError:
+            usable = False
+        if not usable:
+            raise ValueError("write whsec_ and then base64, as from `openssl rand -base64 32`")
+        return secret
+
+
+class ApiSettings(Section):
+    write_token: SecretStr | None = Field(
+        None, description="The bearer token for pushing books. Without one, writes are off."
+    )
 
 
 class LogSettings(Section):
@@ -256,14 +188,19 @@ class Settings(BaseSettings):
         env_prefix=ENV_PREFIX, env_nested_delimiter="__", extra="forbid"
     )
 
-    listen: Annotated[str, AfterValidator(_address)] = Field(
+    listen: Annotated[str, AfterValidator(checked_address)] = Field(
         "127.0.0.1:9753", description="Where HTTP is served."
     )
     state_dir: Path = Field(Path("state"), description="Reserved: nothing is stored yet.")
+    secrets_file: Path | None = Field(
+        None, description="More TOML, for keys and tokens; relative to the settings."
+    )
+    api: ApiSettings = ApiSettings()
+    accounts: dict[Name, AccountSettings] = Field({}, max_length=20)
     log: LogSettings = LogSettings()
     bybit: BybitSettings = BybitSettings()
     risk: RiskSettings = RiskSettings()
-    portfolios: dict[Name, PortfolioSettings] = Field({}, max_length=200)
+    portfolios: dict[Name, PortfolioSettings] = Field({}, max_length=MOST_PORTFOLIOS)
     scenarios: dict[Name, ScenarioSettings] = Field({}, max_length=200)
     alarms: AlarmSettings = AlarmSettings()
     alertmanager: AlertmanagerSettings = AlertmanagerSettings()
@@ -303,6 +240,10 @@ class Settings(BaseSettings):
                 with blaming(f"scenarios.{name}.replay"):
                     Period.parse(scenario.replay).check_grid(self.risk.finest_bar)
         for name, portfolio in self.portfolios.items():
+            if portfolio.account is not None and portfolio.account not in self.accounts:
+                raise ValueError(
+                    f"portfolios.{name}.account: there are no keys for accounts.{portfolio.account}"
+                )
             for index, limit in enumerate(portfolio.limits):
                 if fault := self._limit_fault(portfolio, index, limit):
                     raise ValueError(f"portfolios.{name}.limits[{index}]: {fault}")
@@ -319,7 +260,8 @@ class Settings(BaseSettings):
 
     def _limit_fault(self, portfolio: PortfolioSettings, index: int, limit: LimitSettings) -> str:
         amounts = {"max_usd", "max_equity_share"}
-        if limit.max_equity_share and not portfolio.equity_usd:
+        fixed = portfolio.positions is not None or portfolio.file
+        if limit.max_equity_share and fixed and not portfolio.equity_usd:
             return "max_equity_share needs the portfolio's equity_usd"
         if limit.horizon and limit.horizon not in self.risk.horizons:
             return f"the horizon {format_duration(limit.horizon)} is not in risk.horizons"
@@ -337,40 +279,25 @@ class Settings(BaseSettings):
     @property
     def warnings(self) -> list[str]:
         """What is valid, but will not do what its writer may expect."""
-        return ["[hedging] has no effect: this version proposes no hedges"] if self.hedging else []
+        hedging, found = self.hedging, []
+        if hedging and hedging.webhook_url and not hedging.webhook_secret:
+            found.append("hedging.webhook_secret is not set, so proposals are shown but not posted")
+        if hedging and not any(portfolio.limits for portfolio in self.portfolios.values()):
+            found.append("no portfolio has a limit, so no hedge will be proposed")
+        for name, p in self.portfolios.items():
+            if p.positions is None and not (p.file or p.account or self.api.write_token):
+                found.append(
+                    f"{name} has no positions, and none can be pushed without api.write_token"
+                )
+        return found
 
     @property
     def instruments(self) -> tuple[str, ...]:
-        """Every instrument that a position, a scenario or a pair names."""
-        held = [p.key for portfolio in self.portfolios.values() for p in portfolio.positions]
+        """Every instrument that the settings themselves name."""
+        held = [h.key for book in self.portfolios.values() for h in book.positions or () if h.size]
         shocked = [symbol for scenario in self.scenarios.values() for symbol in scenario.shocks]
         paired = [symbol for pair in self.risk.pairs or [] for symbol in pair.split("/")]
-        return tuple(dict.fromkeys(held + shocked + paired))
-
-    def monitor_config(self, symbols: tuple[str, ...]) -> MonitorConfig:
-        """The engine's share of the settings, given the instruments that can be priced."""
-        risk = self.risk
-        config = MonitorConfig(
-            symbols=symbols,
-            portfolios=tuple(
-                Portfolio(
-                    name,
-                    tuple(Position(p.key, p.size) for p in book.positions),
-                    book.reverse_loss_usd,
-                )
-                for name, book in self.portfolios.items()
-            ),
-            horizons=tuple(dict.fromkeys(risk.horizons)),
-            confidences=tuple(sorted(set(risk.confidences))),
-            scenarios=tuple(scenario.scenario(name) for name, scenario in self.scenarios.items()),
-            model=risk.model,
-            classic_variance=risk.variance,
-            classic_innovations=risk.innovations,
-            finest_bar=risk.finest_bar,
-            draws=risk.draws,
-            false_alarms_per_year=self.alarms.false_alarms_per_year,
-        )
-        if risk.pairs is None:
-            return config
-        pairs = (pair.partition("/")[::2] for pair in dict.fromkeys(risk.pairs))
-        return replace(config, pairs=tuple(pairs))
+        hedges = self.hedging.instruments if self.hedging else []
+        named = held + shocked + paired + hedges + self.risk.symbols
+        # A book that comes from elsewhere may hold nothing, and a model needs a symbol.
+        return tuple(dict.fromkeys(named or ["BTCUSDT"]))

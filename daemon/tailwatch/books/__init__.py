@@ -1,0 +1,1 @@
+"""Where positions come from: settings, files, pushes and Bybit accounts."""

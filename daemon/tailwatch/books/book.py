@@ -1,0 +1,52 @@
+"""One portfolio's holdings at one moment, wherever they came from."""
+
+import hashlib
+import json
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+
+from tailwatch.settings.books import Holding
+from tailwatch_engine.risk.positions import Position
+from tailwatch_engine.snapshot import Missing
+
+
+@dataclass(frozen=True)
+class Book:
+    source: str  # "settings", "file", "push" or "account"
+    holdings: tuple[Holding, ...] = ()
+    equity: float | None = None
+    maintenance_margin: float | None = None
+    marks: Mapping[str, float] = field(default_factory=dict)  # the prices behind `equity`
+    label: str = ""  # the owner's own name for this version
+    missing: Missing | None = None  # why there is nothing to give figures for
+    fault: str = ""  # why a newer version was not taken
+
+    @property
+    def keys(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(holding.key for holding in self.holdings if holding.size))
+
+    @property
+    def positions(self) -> tuple[Position, ...]:
+        return tuple(h.position(self.marks.get(h.key)) for h in self.holdings if h.size)
+
+    @property
+    def free_margin(self) -> float | None:
+        if self.equity is None or self.maintenance_margin is None:
+            return None
+        return self.equity - self.maintenance_margin
+
+    def version(self, traded: Collection[str]) -> str:
+        """A digest that depends on the holdings alone, and so is the same on every replica.
+
+        An account's coins drift with fees and funding, so only those that are `traded` count.
+        """
+        rows = sorted(
+            (h.key, float(h.size), h.entry_price or 0.0)
+            for h in self.holdings
+            if h.size and (self.source != "account" or h.category != "spot" or h.key in traded)
+        )
+        return digest([self.label, rows])
+
+
+def digest(value: object) -> str:
+    return hashlib.sha256(json.dumps(value).encode()).hexdigest()[:32]

@@ -1,0 +1,133 @@
+"""Every portfolio's latest book."""
+
+import time
+from collections.abc import Callable, Hashable
+from dataclasses import replace
+from functools import partial
+
+from tailwatch.books.account import Follower
+from tailwatch.books.book import Book
+from tailwatch.books.file import follow_file
+from tailwatch.bybit.account import Account
+from tailwatch.bybit.rest import Rest
+from tailwatch.crew import Crew, Job
+from tailwatch.settings import MOST_PORTFOLIOS, Settings
+from tailwatch.settings.books import PortfolioSettings, PushedBook
+from tailwatch_engine.errors import InputError
+from tailwatch_engine.snapshot import Cause, Missing
+
+
+def book_in(portfolio: PortfolioSettings) -> Book:
+    """What the settings alone say, before any file or account has been read."""
+    book = Book(
+        "settings",
+        tuple(portfolio.positions or ()),
+        portfolio.equity_usd,
+        portfolio.maintenance_margin_usd,
+    )
+    if portfolio.file or portfolio.account:
+        source = "file" if portfolio.file else "account"
+        return replace(
+            book, source=source, missing=Missing(Cause.LOADING, f"the {source} is being read")
+        )
+    if portfolio.positions is None:
+        return replace(
+            book,
+            source="push",
+            missing=Missing(Cause.NO_POSITIONS, "none have been pushed since the start"),
+        )
+    return book
+
+
+class Keeper:
+    def __init__(
+        self, settings: Settings, rest: Rest, crew: Crew, changed: Callable[[], None]
+    ) -> None:
+        self._settings, self._rest, self._crew, self._changed = settings, rest, crew, changed
+        self._filed: dict[Hashable, Book] = {}  # by path
+        self._pushed: dict[str, tuple[float, PushedBook]] = {}
+        self._followers: dict[Hashable, Follower] = {}  # by the account's name and settings
+        self.configure(settings)
+
+    def configure(self, settings: Settings) -> None:
+        """Files and accounts whose settings are unchanged are followed without a break."""
+        for name, old in self._settings.portfolios.items():
+            if (
+                name not in settings.portfolios
+                or settings.portfolios[name].positions != old.positions
+            ):
+                self._pushed.pop(name, None)
+        self._settings = settings
+        portfolios = settings.portfolios.values()
+        self._filed = {p.file: self._filed.get(p.file, book_in(p)) for p in portfolios if p.file}
+        names = {self._identity(p.account): p.account for p in portfolios if p.account}
+        self._followers = {
+            key: self._followers.get(key) or self._follow(name) for key, name in names.items()
+        }
+        jobs: dict[Hashable, Job] = {key: follower.run for key, follower in self._followers.items()}
+        for path in filter(None, (p.file for p in portfolios)):
+            jobs[path] = partial(
+                follow_file, path, self._filed[path], partial(self._file_read, path)
+            )
+        self._crew.employ(jobs)
+
+    def push(self, name: str, pushed: PushedBook) -> None:
+        portfolio = self._settings.portfolios.get(name)
+        if portfolio and (portfolio.file or portfolio.account):
+            raise InputError(f"{name} follows {'a file' if portfolio.file else 'an account'}")
+        if len({name, *self._settings.portfolios, *self._pushed}) > MOST_PORTFOLIOS:
+            raise InputError(f"there are already {MOST_PORTFOLIOS} portfolios")
+        self._pushed[name] = time.monotonic(), pushed
+        self._changed()
+
+    def books(self) -> dict[str, Book]:
+        portfolios = self._settings.portfolios
+        names = dict.fromkeys([*portfolios, *self._pushed])
+        return {
+            name: self._book(name, portfolios.get(name) or PortfolioSettings()) for name in names
+        }
+
+    def _book(self, name: str, portfolio: PortfolioSettings) -> Book:
+        if portfolio.account:
+            return self._followers[self._identity(portfolio.account)].book
+        book = book_in(portfolio)
+        if portfolio.file:
+            return replace(
+                self._filed[portfolio.file],
+                equity=book.equity,
+                maintenance_margin=book.maintenance_margin,
+            )
+        if name not in self._pushed:
+            return book
+        came, pushed = self._pushed[name]
+        stale = portfolio.max_age is not None and time.monotonic() - came > portfolio.max_age
+        margin = (
+            book.maintenance_margin
+            if pushed.maintenance_margin_usd is None
+            else pushed.maintenance_margin_usd
+        )
+        missing = (
+            Missing(Cause.STALE, f"no positions have been pushed for {portfolio.max_age} s")
+            if stale
+            else None
+        )
+        return Book(
+            "push",
+            tuple(pushed.positions),
+            pushed.equity_usd or book.equity,
+            margin,
+            label=pushed.version,
+            missing=missing,
+        )
+
+    def _identity(self, account: str) -> Hashable:
+        return account, self._settings.accounts[account]
+
+    def _follow(self, name: str) -> Follower:
+        account, bybit = self._settings.accounts[name], self._settings.bybit
+        signer = Account(self._rest, account.api_key, account.api_secret)
+        return Follower(name, signer, account, bybit.ws_url, bybit.stale_after, self._changed)
+
+    def _file_read(self, path: Hashable, book: Book) -> None:
+        self._filed[path] = book
+        self._changed()

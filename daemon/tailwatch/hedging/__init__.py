@@ -1,0 +1,1 @@
+"""Hedge proposals. Tailwatch proposes, and never trades."""

@@ -1,0 +1,118 @@
+"""From a report with a broken limit to a proposal."""
+
+import time
+import uuid
+from collections.abc import Mapping
+from decimal import Decimal
+
+from tailwatch.books.book import digest
+from tailwatch.bybit.wire import Instrument
+from tailwatch.publish.proposals import HedgedLimit, HeldPosition, Order, Proposal, ProposalData
+from tailwatch.publish.report import LimitUse, Report
+from tailwatch.settings import HedgingSettings
+from tailwatch.symbols import split_key
+from tailwatch_engine.advice import Target, find_hedge
+from tailwatch_engine.errors import InputError
+from tailwatch_engine.risk.hedge import Lot
+from tailwatch_engine.times import format_duration, format_time
+
+_QUANTILES = {"median": 0.5, "p95": 0.95}
+_MOST_AS_SHARE_OF_GROSS = 2.0
+
+
+def draft(
+    report: Report, name: str, hedging: HedgingSettings, instruments: Mapping[str, Instrument]
+) -> Proposal:
+    """One trade for all of the portfolio's limits, so that two limits never make two hedges."""
+    book, uses = report.books[name], [use for use in report.limits() if use.portfolio == name]
+    targets = [_target(use, hedging.target) for use in uses]
+    prices = next(h.prices for h in report.snapshot.horizons if h.horizon == uses[0].horizon)
+    gross = sum(abs(position.exposure(prices[position.symbol])) for position in book.positions)
+    most = hedging.max_order_usd or _MOST_AS_SHARE_OF_GROSS * gross
+    held = {key: sum(h.size for h in book.holdings if h.key == key) for key in instruments}
+    lots = {
+        key: _lot(key, instrument, prices[key], most, held[key])
+        for key, instrument in instruments.items()
+    }
+    hedge = find_hedge(report.config, report.snapshot, report.portfolio(name), targets, lots)
+    limits = [
+        HedgedLimit(
+            u.limit.measure,
+            format_duration(u.horizon),
+            u.limit.confidence,
+            u.limit.scenario,
+            u.max_usd or 0,
+            t.most,
+            u.value or 0,
+            after,
+        )
+        for u, t, after in zip(uses, targets, hedge.after, strict=True)
+    ]
+    version, now = book.version(instruments), time.time()
+    data = ProposalData(
+        portfolio=name,
+        expires_at=format_time(now + hedging.expires_after),
+        orders=[
+            _order(key, quantity, instruments[key]) for key, quantity in hedge.quantities.items()
+        ],
+        key=digest(
+            [
+                name,
+                sorted(use.limit.model_dump_json(exclude_defaults=True) for use in uses),
+                version,
+            ]
+        ),
+        sufficient=hedge.sufficient,
+        limit=max(limits, key=lambda limit: limit.before / limit.max_usd),
+        limits=limits,
+        positions=[
+            HeldPosition(*split_key(h.key)[::-1], h.size, h.entry_price)
+            for h in book.holdings
+            if h.size
+        ],
+        positions_version=version,
+    )
+    # An empty proposal would use up the key.
+    posted = bool(data.orders and hedging.webhook_url and hedging.webhook_secret)
+    return Proposal(
+        f"msg_{uuid.uuid4().hex}", format_time(now), data, "pending" if posted else "not_posted"
+    )
+
+
+def _target(use: LimitUse, share: float) -> Target:
+    """A broken limit is brought under its share. Any other must only stay unbroken."""
+    limit, most = use.limit, (use.max_usd or 0) * (share if (use.use or 0) > 1 else 1)
+    return Target(
+        limit.measure,
+        use.horizon,
+        limit.confidence or _QUANTILES[limit.statistic],
+        limit.scenario,
+        most,
+    )
+
+
+def _lot(key: str, instrument: Instrument, price: float, most_dollars: float, held: float) -> Lot:
+    rules, category = instrument.lot_size_filter, split_key(key)[1]
+    if not rules.step:
+        raise InputError(f"Bybit gives no lot step for {key}")
+    dollars = 1.0 if category == "inverse" else price
+    most = min(most_dollars / dollars, rules.most)
+    least = max(rules.least, rules.least_value / dollars)
+    # Coins that are not held cannot be sold.
+    return Lot(
+        dollars,
+        float(rules.step),
+        least,
+        min(most, max(held, 0)) if category == "spot" else most,
+        most,
+    )
+
+
+def _order(key: str, quantity: float, instrument: Instrument) -> Order:
+    (symbol, category), step = split_key(key), Decimal(instrument.lot_size_filter.step)
+    return Order(
+        category,
+        symbol,
+        "Buy" if quantity > 0 else "Sell",
+        f"{round(abs(quantity) / float(step)) * step:f}",
+    )

@@ -1,0 +1,26 @@
+"""Logging what differs between one report and the next."""
+
+import logging
+
+from tailwatch.publish.report import Report
+from tailwatch_engine.times import format_duration
+
+log = logging.getLogger(__name__)
+
+
+def log_changes(before: Report, after: Report) -> None:
+    for symbol in after.unpriced.keys() - before.unpriced.keys():
+        log.error("unpriced: %s", after.unpriced[symbol])
+    causes = {(r.portfolio, h.horizon): r.missing and r.missing.cause for h, r in before.risks()}
+    for h, risk in after.risks():
+        where = f"{risk.portfolio}, {format_duration(h.horizon)}"
+        cause = causes.get((risk.portfolio, h.horizon))
+        if cause and not risk.missing:
+            log.info("%s: risk is published", where)
+        elif risk.missing and risk.missing.cause != cause:
+            log.warning("%s: no risk is published: %s", where, risk.missing.detail)
+    was, now = (report.snapshot.alarms.latest_by_subject for report in (before, after))
+    for key in now.keys() - was.keys():
+        log.warning("%s (%s): %s", now[key].kind, now[key].severity, now[key].summary)
+    for kind, subject in was.keys() - now.keys():
+        log.info("%s has cleared for %s", kind, subject)

@@ -1,0 +1,113 @@
+"""The routes that take a body: pushing a book, and asking what trades would do."""
+
+import asyncio
+import hmac
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+from aiohttp import web
+from pydantic import BaseModel, Field, ValidationError
+
+from tailwatch.publish import documents
+from tailwatch.publish.board import Board
+from tailwatch.publish.report import Report
+from tailwatch.publish.responses import json_response, refusal
+from tailwatch.settings.books import MOST_HOLDINGS, Holding, PushedBook
+from tailwatch.settings.values import MOST_NAME_LENGTH, Section
+from tailwatch.suggest import did_you_mean
+from tailwatch_engine.advice import what_if
+from tailwatch_engine.errors import InputError
+
+_MOST_WHAT_IFS_WAITING = 8
+
+_Body = TypeVar("_Body", bound=BaseModel)
+Push = Callable[[str, PushedBook], None]
+
+
+class WhatIfRequest(Section):
+    """Trades are signed sizes, as positions are, and are taken to fill at the present price."""
+
+    portfolio: str
+    trades: list[Holding] = Field(max_length=MOST_HOLDINGS)
+
+
+class Commands:
+    def __init__(self, board: Board, push: Push) -> None:
+        self._board, self._push = board, push
+        # One thread, and not the monitor's, so that a flood cannot delay the live figures.
+        self._thread = ThreadPoolExecutor(1, "what-if")
+        self._waiting = 0
+
+    def routes(self) -> list[web.RouteDef]:
+        return [
+            web.put("/api/v1/portfolios/{name}", self._put),
+            web.post("/api/v1/what-if", self._what_if),
+        ]
+
+    async def _put(self, request: web.Request) -> web.Response:
+        token, name = self._board.latest.settings.api.write_token, request.match_info["name"]
+        if not token:
+            raise refusal(web.HTTPForbidden, "writes are off: set api.write_token")
+        scheme, _, given = request.headers.get("Authorization", "").partition(" ")
+        matches = hmac.compare_digest(
+            given.strip().encode(errors="replace"), token.get_secret_value().encode()
+        )
+        if not (matches and scheme.lower() == "bearer"):
+            raise refusal(
+                web.HTTPUnauthorized, "a bearer token is needed", {"WWW-Authenticate": "Bearer"}
+            )
+        if len(name) > MOST_NAME_LENGTH or not name.isprintable():
+            raise refusal(
+                web.HTTPBadRequest, f"a name is up to {MOST_NAME_LENGTH} printable characters"
+            )
+        book = await _read(request, PushedBook)
+        try:
+            self._push(name, book)
+        except InputError as error:
+            raise refusal(web.HTTPConflict, str(error)) from None
+        return json_response({"portfolio": name, "positions": len(book.positions)})
+
+    async def _what_if(self, request: web.Request) -> web.Response:
+        # Another site's page cannot send this type without asking first, and is never allowed to.
+        if request.content_type != "application/json":
+            raise refusal(web.HTTPUnsupportedMediaType, "send application/json")
+        question, report = await _read(request, WhatIfRequest), self._board.report
+        if question.portfolio not in report.books:
+            raise refusal(
+                web.HTTPNotFound,
+                f"there is no such portfolio{did_you_mean(question.portfolio, report.books)}",
+            )
+        for key in (
+            trade.key for trade in question.trades if trade.key not in report.config.symbols
+        ):
+            hint = did_you_mean(key, report.config.symbols) or "; add it to risk.symbols"
+            raise refusal(web.HTTPUnprocessableEntity, f"{key} is not modelled{hint}")
+        if self._waiting >= _MOST_WHAT_IFS_WAITING:
+            raise refusal(web.HTTPTooManyRequests, "too many what-ifs are waiting")
+        self._waiting += 1
+        try:
+            return json_response(
+                await asyncio.wrap_future(self._thread.submit(_answer, report, question))
+            )
+        finally:
+            self._waiting -= 1
+
+
+def _answer(report: Report, question: WhatIfRequest) -> documents.WhatIfDocument:
+    trades = [trade.position() for trade in question.trades]
+    risks = what_if(report.config, report.snapshot, report.portfolio(question.portfolio), trades)
+    return documents.what_if_document(report, risks)
+
+
+async def _read(request: web.Request, kind: type[_Body]) -> _Body:
+    try:
+        async with asyncio.timeout(10):
+            return kind.model_validate_json(await request.read())
+    except TimeoutError:
+        raise refusal(web.HTTPRequestTimeout, "the body did not come in time") from None
+    except ValidationError as error:
+        first = error.errors()[0]
+        raise refusal(
+            web.HTTPBadRequest, f"{'.'.join(map(str, first['loc'])) or 'body'}: {first['msg']}"
+        ) from None

@@ -1,0 +1,38 @@
+// The form that asks what some trades would do to the risk.
+
+import { dollars, el, fill, note, percent, table } from "./dom.js";
+
+function parse(text) {
+  return text.split(/[;,](?!\d)/).filter((item) => item.trim()).map((item) => {
+    const match = item.trim().replace("−", "-").match(/^([^\s=]+)[\s=]+([-+]?\d*\.?\d+)$/);
+    if (!match) throw new Error(`"${item.trim()}" is not a symbol and a size, as in BTCUSDT -1.5`);
+    return { symbol: match[1], size: Number(match[2]) };
+  });
+}
+
+function row({ horizon, before, after }) {
+  const missing = before.missing ?? after.missing;
+  if (missing) return [horizon, el("td", { colspan: 5 }, `Unknown: ${missing.detail}`)];
+  const [now, then] = [before, after].map((entry) => entry.risk.at(-1));
+  const change = then.cvar - now.cvar;
+  const cells = [...[now.var, then.var, now.cvar, then.cvar].map(dollars), `${change > 0 ? "▲" : "▼"} ${dollars(Math.abs(change))}`];
+  return [`${horizon}, ${percent(now.confidence)}`, ...cells.map((text) => el("td", {}, text))];
+}
+
+export async function compare(portfolio, text) {
+  try {
+    const response = await fetch("api/v1/what-if", {
+      method: "POST",
+      headers: { "Content-Type": "application/json" },
+      body: JSON.stringify({ portfolio, trades: parse(text) }),
+      signal: AbortSignal.timeout(5000),
+    });
+    const answer = await response.json();
+    if (!response.ok) throw new Error(answer.error);
+    fill("comparison",
+      table(["", "VaR now", "VaR after", "CVaR now", "CVaR after", "Change"], answer.horizons.map(row)),
+      note(`For ${portfolio}, as of ${answer.time}. Nothing was traded.`));
+  } catch (error) {
+    fill("comparison", el("p", { class: "bad" }, `✕ ${error.message}`));
+  }
+}

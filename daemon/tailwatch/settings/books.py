@@ -1,0 +1,112 @@
+"""The settings of portfolios and accounts, and the body that pushes a book."""
+
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, FiniteFloat, SecretStr, model_validator
+
+from tailwatch.settings.values import Confidence, Duration, Positive, Section, Symbol
+from tailwatch.symbols import instrument_key
+from tailwatch_engine.risk.positions import Position
+
+MOST_HOLDINGS = 2_000
+
+Margin = Annotated[FiniteFloat, Field(ge=0)]
+
+
+class Holding(Section):
+    symbol: Symbol = Field(description="As Bybit spells it.")
+    size: FiniteFloat = Field(
+        gt=-1e18,
+        lt=1e18,
+        description="Bybit's own quantity, which is dollars if inverse; negative when short.",
+    )
+    category: Literal["linear", "spot", "inverse", "option"] = Field(
+        "linear", description="`linear`, `spot` or `inverse`. An `option` is unpriced."
+    )
+    entry_price: Positive | None = Field(
+        None, description="It matters only if inverse. By default, the present price."
+    )
+
+    @property
+    def key(self) -> str:
+        return instrument_key(self.symbol, self.category)
+
+    def position(self, mark: float | None = None) -> Position:
+        if self.key.startswith("inverse:"):
+            return Position.inverse(self.key, self.size, self.entry_price, mark)
+        return Position(self.key, self.size, mark=mark)
+
+
+class LimitSettings(Section):
+    measure: Literal["var", "cvar", "stress"] = Field(description="`var`, `cvar` or `stress`.")
+    horizon: Duration | None = Field(None, description="For `var` and `cvar`.")
+    confidence: Confidence | None = Field(None, description="For `var` and `cvar`.")
+    scenario: str | None = Field(
+        None, description="For `stress`: the scenario whose loss is limited."
+    )
+    statistic: Literal["median", "p95"] = Field(
+        "median", description="For `stress`: `median` or `p95`."
+    )
+    max_usd: Positive | None = Field(None, description="The limit in dollars.")
+    max_equity_share: Positive | None = Field(None, description="Or as a share of equity.")
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if (self.max_usd is None) == (self.max_equity_share is None):
+            raise ValueError("give one of max_usd and max_equity_share")
+        needed = {"scenario"} if self.measure == "stress" else {"horizon", "confidence"}
+        given = {name for name in ("scenario", "horizon", "confidence") if getattr(self, name)}
+        if given != needed:
+            raise ValueError(f"a {self.measure} limit takes {' and '.join(sorted(needed))}")
+        return self
+
+
+class PortfolioSettings(Section):
+    """With none of `positions`, `file` and `account`, it waits for positions to be pushed."""
+
+    positions: list[Holding] | None = Field(None, max_length=MOST_HOLDINGS)
+    file: Path | None = Field(
+        None, description="Or follow this CSV file, relative to the settings."
+    )
+    account: str | None = Field(None, description="Or follow this entry of `accounts`.")
+    max_age: Duration | None = Field(
+        None, description="Pushed positions are stale after this long."
+    )
+    limits: list[LimitSettings] = Field([], max_length=100)
+    equity_usd: Positive | None = Field(None, description="Its equity. An account gives its own.")
+    maintenance_margin_usd: Margin | None = Field(
+        None, description="With equity, this gives the chance of liquidation."
+    )
+    reverse_loss_usd: Positive | None = Field(
+        None,
+        description="The loss that reverse stress explains. By default a tenth of gross exposure.",
+    )
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if sum(source is not None for source in (self.positions, self.file, self.account)) > 1:
+            raise ValueError("give only one of positions, file and account")
+        return self
+
+
+class AccountSettings(Section):
+    api_key: SecretStr = Field(
+        description="Read-only. From the environment or `secrets_file` alone."
+    )
+    api_secret: SecretStr = Field(description="Likewise.")
+    reconcile_every: Duration = Field(
+        30, description="How often REST is asked for the whole account."
+    )
+    ignore_coins: tuple[str, ...] = Field(
+        (), description="Coins to leave out, such as dust with no USDT market."
+    )
+
+
+class PushedBook(Section):
+    """The whole book. Give a new `version` to have the same positions hedged a second time."""
+
+    positions: list[Holding] = Field(max_length=MOST_HOLDINGS)
+    equity_usd: Positive | None = None
+    maintenance_margin_usd: Margin | None = None
+    version: str = Field("", max_length=200)

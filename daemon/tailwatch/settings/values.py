@@ -1,0 +1,80 @@
+"""The kinds of value that settings hold, and their checks."""
+
+from typing import Annotated
+from urllib.parse import urlsplit
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, FiniteFloat
+
+from tailwatch.market.periods import Period
+from tailwatch.symbols import instrument_key
+from tailwatch_engine.risk.scenarios import Shock
+from tailwatch_engine.times import parse_duration
+
+MOST_NAME_LENGTH = 100
+
+
+def _duration(value: object) -> int:
+    return parse_duration(str(value))
+
+
+def _confidence(value: float) -> float:
+    if not 0.5 < value < 1:
+        hint = f"; did you mean {value / 100:g}?" if 50 < value < 100 else ""
+        raise ValueError(f"a confidence lies between 0.5 and 1, not {value:g}{hint}")
+    return value
+
+
+def checked_shocks(value: dict[str, str | float]) -> dict[str, str | float]:
+    shocks = {instrument_key(symbol): text for symbol, text in value.items()}
+    if len(shocks) < len(value):
+        raise ValueError("one symbol is shocked twice")
+    for symbol, text in shocks.items():
+        Shock.parse(symbol, str(text))
+    return shocks
+
+
+def checked_pair(text: str) -> str:
+    sides = text.split("/")
+    if len(sides) != 2 or len(set(keys := [instrument_key(side) for side in sides])) != 2:
+        raise ValueError(f"{text!r} is not a pair: write two symbols, as in BTCUSDT/ETHUSDT")
+    return "/".join(keys)
+
+
+def checked_period(text: str) -> str:
+    return str(Period.parse(text))
+
+
+def split_address(text: str) -> tuple[str, int]:
+    host, _, port = text.rpartition(":")
+    if not (host and port.isascii() and port.isdigit() and int(port) < 65_536):
+        raise ValueError(f"{text!r} is not an address: write HOST:PORT, as in 127.0.0.1:9753")
+    return host.strip("[]"), int(port)
+
+
+def checked_address(text: str) -> str:
+    split_address(text)
+    return text
+
+
+def checked_url(*schemes: str) -> AfterValidator:
+    def check(text: str) -> str:
+        parts = urlsplit(text.strip())
+        if parts.scheme not in schemes or not parts.hostname or parts.port == 0:
+            raise ValueError(
+                f"{text!r} is not a URL that starts with {schemes[0]}:// or {schemes[1]}://"
+            )
+        return text.strip()
+
+    return AfterValidator(check)
+
+
+Duration = Annotated[int, BeforeValidator(_duration)]
+Confidence = Annotated[float, AfterValidator(_confidence)]
+Symbol = Annotated[str, AfterValidator(instrument_key)]
+Name = Annotated[str, Field(min_length=1, max_length=MOST_NAME_LENGTH)]
+Positive = Annotated[FiniteFloat, Field(gt=0)]
+HttpUrl = Annotated[str, checked_url("https", "http")]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)

@@ -1,0 +1,59 @@
+"""How the simulated exchange describes its instruments, pages its lists, and refuses."""
+
+import re
+from collections.abc import Mapping, Sequence
+from urllib.parse import quote
+
+
+class Refused(Exception):
+    def __init__(self, code: int, message: str) -> None:
+        super().__init__(message)
+        self.code = code
+
+
+def settle_coin(symbol: str) -> str:
+    return "USDC" if re.search("PERP$|USDC", symbol) else "USDT"
+
+
+def is_listed(symbol: str, category: str) -> bool:
+    """As on Bybit, BTCUSD and BTCUSDH27 are inverse. Any other name is both linear and spot."""
+    return bool(re.search(r"USD([HMUZ]\d\d)?$", symbol)) == (category == "inverse")
+
+
+def instrument(symbol: str, category: str) -> dict[str, object]:
+    row: dict[str, object] = {
+        "symbol": symbol,
+        "status": "Trading",
+        "quoteCoin": "USD" if category == "inverse" else settle_coin(symbol),
+    }
+    if category == "spot":
+        return row | {
+            "lotSizeFilter": {
+                "basePrecision": "0.0001",
+                "minOrderQty": "0.0001",
+                "minOrderAmt": "5",
+            }
+        }
+    step = "1" if category == "inverse" else "0.001"
+    lots = {
+        "qtyStep": step,
+        "minOrderQty": step,
+        "maxMktOrderQty": "1000000",
+        "minNotionalValue": "5",
+    }
+    return row | {
+        "contractType": f"{category.title()}Perpetual",
+        "deliveryTime": "0",
+        "lotSizeFilter": lots,
+    }
+
+
+def page_of(
+    rows: Sequence[object], query: Mapping[str, str], usual: int, most: int
+) -> dict[str, object]:
+    first = int(query.get("cursor", "first=0").removeprefix("first="))
+    last = first + min(int(query.get("limit", usual)), most)
+    return {
+        "list": rows[first:last],
+        "nextPageCursor": quote(f"first={last}") if last < len(rows) else "",
+    }

@@ -1,0 +1,49 @@
+"""All that happens on the monitor's thread."""
+
+import time
+from dataclasses import dataclass
+
+from tailwatch.market.feed import Delivery
+from tailwatch_engine.config import MonitorConfig
+from tailwatch_engine.fitting import Fit, FitRequest
+from tailwatch_engine.monitor import Monitor
+from tailwatch_engine.snapshot import Forecast, Snapshot
+
+_EXPLORE_EVERY = 2.0
+
+
+@dataclass(frozen=True)
+class Step:
+    snapshot: Snapshot
+    recollected: list[Forecast]  # from before a horizon's first forecast
+    forecasts: list[Forecast]
+    requests: list[FitRequest]
+    seconds: float
+
+
+class Stepper:
+    def __init__(self, monitor: Monitor) -> None:
+        self._monitor = monitor
+        self._explored = 0.0
+
+    def step(self, config: MonitorConfig, delivery: Delivery, fits: list[Fit]) -> Step:
+        monitor, began = self._monitor, time.monotonic()
+        for fit in fits:
+            monitor.accept_fit(fit)
+        if config != monitor.config:
+            monitor.reconfigure(config)
+        for symbol, bars, through in delivery.bars:
+            monitor.add_bars(symbol, bars, through)
+        unfitted = [h for h in config.all_horizons if not monitor.fit_status(h).successes]
+        forecasts = [forecast for forecast in monitor.advance() if forecast.outlook]
+        firsts = {f.horizon: f.time for f in reversed(forecasts) if f.horizon in unfitted}
+        recollected = [
+            f for h, first in firsts.items() for f in monitor.recollect(h) if f.time < first
+        ]
+        if explore := began - self._explored > _EXPLORE_EVERY:
+            self._explored = began
+        monitor.watch(delivery.quotes, delivery.outages)
+        snapshot = monitor.snapshot(delivery.quotes, delivery.outages, explore=explore)
+        return Step(
+            snapshot, recollected, forecasts, monitor.fit_requests(), time.monotonic() - began
+        )

@@ -1,0 +1,162 @@
+import logging
+import time
+
+import aiohttp
+import numpy as np
+import pytest
+from pydantic import SecretStr
+
+from tailwatch.bybit.account import Account
+from tailwatch.bybit.rest import Rest, RestError
+from tailwatch.simulator.account import Held
+from tailwatch.simulator.exchange import Exchange
+from tailwatch.simulator.synthetic import START
+from tailwatch_engine import Bars
+from tests.support.live import desk, running, until
+from tests.support.markets import minutes
+
+KEYS = {"api_key": "simulated-key", "api_secret": "simulated-secret"}
+
+
+def following(prepare, market=None, keys=KEYS, **changes):
+    return desk(
+        market,
+        prepare=prepare,
+        accounts={"a": keys},
+        portfolios={"main": {"account": "a"}},
+        **changes,
+    )
+
+
+def long_btc(exchange):
+    exchange.account.fill("linear", "BTCUSDT", 1)
+
+
+def coins(scrape, symbol, category="linear"):
+    where = {"symbol": symbol, "category": category}
+    return scrape.value("exposure_usd", **where) / scrape.value("price_usd", **where)
+
+
+def test_the_signature_is_bybits():
+    rest = Rest(None, "http://127.0.0.1", 1)
+    rest.now = lambda: 1_800_000_000_000
+    headers = Account(rest, SecretStr("demokey"), SecretStr("demosecret"))._headers(
+        "category=linear&settleCoin=USDT"
+    )
+    assert (
+        headers["X-BAPI-SIGN"] == "06a711189c41f893349b6426b5290f22cd7b6fb8070a46ae22dffb4b064bcbdf"
+    )
+
+
+async def test_statements_are_paged_whole_and_survive_a_jump_of_the_clock():
+    async with (
+        Exchange(minutes(), START).serving() as exchange,
+        aiohttp.ClientSession() as session,
+        running(exchange.play()),
+    ):
+        exchange.account.positions = {("linear", f"C{n}USDT", 0): Held(1, 1, 1) for n in range(205)}
+        exchange.account.fill("linear", "BTCPERP", 1)
+        rest = Rest(session, exchange.urls["rest_url"], 100)
+        account = Account(rest, *map(SecretStr, KEYS.values()))
+        for jump in (0, -2, 10):
+            exchange.now += jump
+            assert len((await account.statement()).positions) == 206
+        assert rest.clock_offset == pytest.approx(exchange.now - time.time(), abs=5)
+        exchange.faults.failing_urls = "cursor"
+        with pytest.raises(RestError, match="10016"):
+            await account.statement()
+
+
+async def test_every_kind_of_holding_is_valued_and_a_fill_arrives_by_the_stream():
+    btc, rng = minutes()["BTCUSDT"], np.random.default_rng(1)
+    nearly = Bars(60, btc.starts, btc.values * (1 + 1e-4 * rng.standard_normal((len(btc), 1))))
+    market = {"BTCUSDT": btc, "BTCUSD": nearly, "ETHPERP": minutes()["ETHUSDT"]}
+    market |= {"1000PEPEUSDT": minutes()["SOLUSDT"], "BTCUSDT-26MAR27": nearly}
+
+    def hold(exchange):
+        account = exchange.account
+        account.coins |= {"BTC": 0.5, "USDC": 10}
+        for fill in (
+            ("BTCUSDT", 3, 1),
+            ("BTCUSDT", -1, 2),
+            ("ETHPERP", -10),
+            ("1000PEPEUSDT", 40),
+            ("BTCUSDT-26MAR27", -1),
+        ):
+            account.fill("linear", *fill)
+        account.positions["inverse", "BTCUSD", 0] = Held(-20_000, 80_000, 1)
+
+    async with following(hold, market) as client:
+        scrape = await client.when("gross_exposure_usd")
+        held = [
+            ("BTCUSDT",),
+            ("ETHPERP",),
+            ("1000PEPEUSDT",),
+            ("BTCUSDT-26MAR27",),
+            ("BTCUSD", "inverse"),
+            ("BTCUSDT", "spot"),
+        ]
+        assert [coins(scrape, *each) for each in held] == pytest.approx(
+            [2, -10, 40, -1, -0.25, 0.5]
+        )
+        wallet = client.exchange.account.wallet({})["list"][0]
+        free = float(wallet["totalMarginBalance"]) - float(wallet["totalMaintenanceMargin"])
+        assert scrape.value("free_margin_usd") == pytest.approx(free, rel=0.01)
+        assert scrape.value("stress_margin_left_usd", statistic="median") == pytest.approx(
+            scrape.value("free_margin_usd") - scrape.value("stress_loss_usd", statistic="median")
+        )
+        await until(lambda: any("position" in c.topics for c in client.exchange.streams.clients))
+        client.exchange.faults.failing_urls = "position/list"
+        await client.exchange.fill("linear", "ETHPERP", 25)
+        assert coins(
+            await client.when("exposure_usd", lambda usd: usd > 0, symbol="ETHPERP"), "ETHPERP"
+        ) == pytest.approx(15)
+
+
+async def test_spot_against_a_perpetual_leaves_basis_risk():
+    btc, rng = minutes()["BTCUSDT"], np.random.default_rng(1)
+    market = {
+        "BTCUSDT": btc,
+        "BTCPERP": Bars(
+            60, btc.starts, btc.values * (1 + 1e-4 * rng.standard_normal((len(btc), 1)))
+        ),
+    }
+    spot = {"symbol": "BTCUSDT", "size": 1, "category": "spot"}
+    books = {
+        "basis": {"positions": [spot, {"symbol": "BTCPERP", "size": -1}]},
+        "long": {"positions": [spot]},
+    }
+    async with desk(market, portfolios=books, scenarios={}) as client:
+        scrape = await client.scrape()
+    basis, long = (scrape.value("var_usd", portfolio=name, confidence="0.99") for name in books)
+    assert 0.02 * long < basis < 0.3 * long
+
+
+async def test_reconciling_finds_a_missed_option_and_silence_goes_stale():
+    async with following(
+        long_btc, keys=KEYS | {"reconcile_every": "1s"}, bybit={"stale_after": "4s"}
+    ) as client:
+        exchange = client.exchange
+        exchange.account.fill("option", "BTC-26MAR27-100000-C", 1)
+        assert (await client.when("position_unpriced", category="option")).all("var_usd") == []
+        exchange.account.fill("option", "BTC-26MAR27-100000-C", -1)
+        await client.when("var_usd", confidence="0.99")
+        exchange.faults.failing_urls = "wallet"
+        assert (await client.when("risk_unavailable", reason="stale")).value("positions_fault") == 1
+
+
+async def test_a_key_that_can_trade_draws_a_warning(caplog):
+    async with following(lambda exchange: setattr(exchange.account, "read_only", False)):
+        assert "its key can trade" in caplog.text
+
+
+async def test_a_wrong_secret_is_reported_and_no_key_is_ever_shown(caplog):
+    caplog.set_level(logging.DEBUG, "tailwatch")
+    async with following(
+        long_btc, keys=KEYS | {"api_secret": "mistyped-secret"}, ready=False
+    ) as client:
+        scrape = await client.when("risk_unavailable", reason="no_positions")
+        shown = scrape.text + (await client.get("/api/v1/risk"))[1] + caplog.text
+    assert "10004" in shown
+    assert "simulated-key" not in shown
+    assert "mistyped-secret" not in shown

@@ -1,0 +1,69 @@
+import asyncio
+
+import pytest
+
+from tests.support.live import POSITIONS, desk
+
+BOOK = {"positions": [{"symbol": "ETHUSDT", "size": -3}], "equity_usd": 5_000}
+TOKEN = {"Authorization": "Bearer sesame"}
+
+
+async def test_writes_are_off_without_a_token():
+    async with desk(ready=False) as client:
+        assert (await client.send("PUT", "/api/v1/portfolios/main", BOOK, **TOKEN))[0] == 403
+
+
+async def test_a_pushed_book_needs_the_token_and_a_good_body_and_goes_stale(tmp_path):
+    limits = [{"measure": "var", "horizon": "5m", "confidence": 0.99, "max_equity_share": 0.1}]
+    books = {
+        "main": {"positions": POSITIONS},
+        "pushed": {"limits": limits, "max_age": "5s"},
+        "filed": {"file": tmp_path / "none"},
+    }
+    async with desk(portfolios=books, api={"write_token": "sesame"}) as client:
+        assert (await client.scrape()).value(
+            "risk_unavailable", portfolio="pushed", reason="no_positions"
+        ) == 1
+        for name, body, headers, status in (
+            ("pushed", BOOK, {}, 401),
+            ("pushed", BOOK, {"Authorization": "Bearer sesamé"}, 401),
+            ("pushed", {"positions": [{"symbol": "ETHUSDT"}]}, TOKEN, 400),
+            ("filed", BOOK, TOKEN, 409),
+            ("new", BOOK, TOKEN, 200),
+            ("pushed", BOOK, TOKEN, 200),
+        ):
+            assert (await client.send("PUT", f"/api/v1/portfolios/{name}", body, **headers))[
+                0
+            ] == status
+        scrape = await client.when("net_exposure_usd", portfolio="pushed")
+        assert scrape.value("limit_usd") == 500
+        assert scrape.value("net_exposure_usd", portfolio="new") == pytest.approx(
+            -3 * scrape.value("price_usd", symbol="ETHUSDT")
+        )
+        await client.when("risk_unavailable", portfolio="pushed", reason="stale")
+
+
+async def test_a_what_if_equals_the_book_that_has_traded():
+    trades = [{"symbol": "BTCUSDT", "size": -1.5}]
+    books = {"main": {"positions": POSITIONS}, "traded": {"positions": POSITIONS + trades}}
+    async with desk(portfolios=books) as client:
+        client.exchange.speed = 0
+        await asyncio.sleep(1.5)
+
+        def ask(**changes):
+            return client.send(
+                "POST", "/api/v1/what-if", {"portfolio": "main", "trades": trades} | changes
+            )
+
+        (answer,) = (await ask())[1]["horizons"]
+        main, traded = (await client.json("/api/v1/risk"))["portfolios"]
+        assert (answer["before"]["risk"], answer["after"]["risk"]) == (main["risk"], traded["risk"])
+        assert await ask(trades=[{"symbol": "ETHUSTD", "size": 1}]) == (
+            422,
+            {"error": "ETHUSTD is not modelled; did you mean ETHUSDT?"},
+        )
+        assert (await ask(portfolio="none"))[0] == 404
+        assert {status for status, _ in await asyncio.gather(*(ask() for _ in range(60)))} <= {
+            200,
+            429,
+        }
