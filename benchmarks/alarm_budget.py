@@ -69,7 +69,7 @@ def main():
     )
     false_alarms("One pair", (alarms(draw(seed, (T_PAIR, HISTORY + YEAR))) for seed in range(12)))
     false_alarms(
-        "45 pairs, two horizons", (alarms(ten_assets(seed), (3600, 14_400)) for seed in range(4))
+        "45 pairs, two horizons", (alarms(ten_assets(seed), (3600, 14_400)) for seed in range(6))
     )
     delays("ρ from 0.8 to 0.4", "dependence_shift", T_PAIR, PairCopula("student", (0.4, 5.0)), 60)
     delays("Gaussian to Clayton", "family_change", gaussian, clayton, 20)

@@ -30,7 +30,10 @@ NAMES = tuple(MEANINGS)
 _TAUS = np.linspace(0.001, 0.96, 97)
 _MOST_NU = 10.0  # beyond it the t copula is the Gaussian's twin, not its rival
 _TOLERANCE = 0.05
-_MOST_PAST = 1_000
+_MOST_PAST = 3_000
+# In log-likelihood. Among many pairs some would start with a wrong family by chance, and each
+# correction would be a false alarm. So all start as the model's own t, unless clearly otherwise.
+_BENEFIT_OF_THE_DOUBT = 5.0
 
 
 class FamilyDetector(Detector):
@@ -52,7 +55,7 @@ class FamilyDetector(Detector):
         )
         self._first, self._second = np.array(list(pairs.values())).T
         self.best: Ints = np.array(
-            [_best_by_aic(past[:, pair], copula.nu) for pair in pairs.values()]
+            [_first_family(past[:, pair], copula.nu) for pair in pairs.values()]
         )
 
     @property
@@ -78,12 +81,12 @@ class FamilyDetector(Detector):
         return alarms
 
 
-def _best_by_aic(scores: Floats, nu: float) -> int:
+def _first_family(scores: Floats, nu: float) -> int:
     u, v = special.ndtr(scores[np.isfinite(scores).all(axis=1)][-_MOST_PAST:].T)
     if len(u) < MIN_PAIRS or not (np.ptp(u) and np.ptp(v)):
         return NAMES.index("student")
     fits = _log_densities(u, v, np.full(len(u), kendall_tau(u, v)), nu).sum(axis=0)
-    fits[NAMES.index("student")] -= 1  # for its second parameter
+    fits[NAMES.index("student")] += _BENEFIT_OF_THE_DOUBT
     return int(fits.argmax())
 
 

@@ -15,7 +15,9 @@ _MAX_RHO = 0.999999
 
 def valid_correlation(matrix: Floats) -> Floats:
     """A positive definite correlation matrix near this one, or near each of a stack."""
-    if np.linalg.eigvalsh(matrix).min() < _LEAST_EIGENVALUE:
+    try:  # the cheapest test that no eigenvalue is too small
+        np.linalg.cholesky(matrix - _LEAST_EIGENVALUE * np.eye(matrix.shape[-1]))
+    except np.linalg.LinAlgError:
         values, vectors = np.linalg.eigh(matrix)
         raised = np.maximum(values, _LEAST_EIGENVALUE)
         matrix = (vectors * raised[..., None, :]) @ vectors.swapaxes(-1, -2)
