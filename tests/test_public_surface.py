@@ -44,11 +44,12 @@ def python_names():
 
 PUBLIC_MEMBERS = {
     "Bars": "of between coarsen close end",
-    "Monitor": "add_bars advance fit_requests accept_fit watch snapshot alarms",
+    "Monitor": "reconfigure add_bars advance fit_requests accept_fit watch snapshot alarms",
     "MonitorConfig": "history_needed",
     "PairCopula": "from_tau density log_density cdf h_first h_second "
     "h_first_inverse h_second_inverse sample tau tail_dependence",
     "Portfolio": "of_weights",
+    "Position": "inverse",
     "Replay": "advance_to walk incidents",
     "Shock": "parse",
     "Tape": "trade mark quote",

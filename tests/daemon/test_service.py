@@ -240,3 +240,19 @@ async def test_a_past_period_is_replayed_on_todays_book():
     }
     loss = -sum(move * scrape.value("exposure_usd", symbol=s) for s, move in moves.items())
     assert scrape.value("stress_loss_usd", statistic="p95") == pytest.approx(loss, rel=1e-4)
+
+
+async def test_a_frame_from_the_far_future_does_not_freeze_the_price():
+    async with desk() as client:
+        exchange, future = client.exchange, (START + 10**8) * 1000
+        frame = {
+            "topic": "publicTrade.BTCUSDT",
+            "ts": future,
+            "data": [{"T": future, "p": "90000"}],
+        }
+        await next(iter(exchange.streams.clients)).send(frame)
+        await asyncio.sleep(1)
+        exchange.speed = 0
+        await exchange.send_trades("BTCUSDT", [(exchange.now + 1, 70_000)])
+        await exchange.send_mark("BTCUSDT", 70_000)
+        await client.when("price_usd", lambda price: price == 70_000, symbol="BTCUSDT")

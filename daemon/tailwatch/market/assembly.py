@@ -72,7 +72,8 @@ class Assembler:
                 self._pass_on(self._held.get(candle.start // 1000, candle))
         # Whatever is absent before REST's newest candle never existed.
         self.cursor = max(self.cursor, newest)
-        self._held = {start: c for start, c in self._held.items() if start >= self.cursor}
+        # One from REST's future is dropped too. If it was true, it will be fetched when it is due.
+        self._held = {start: c for start, c in self._held.items() if self.cursor <= start <= now}
         self._fruitless_fetches = self._fruitless_fetches + 1 if self._held else 0
         if self._fruitless_fetches >= _FETCHES_BEFORE_GIVING_UP_ON_A_GAP:
             self.cursor, self._fruitless_fetches = min(self._held), 0

@@ -123,6 +123,10 @@ class Feed:
                 bars.append((key, Bars.of(bar, [], []), leaders[bar]))
             if outage := self._outage(key, series, now):
                 outages[key, bar] = outage
+        for symbol in self._symbols.values():
+            # A frame from the future would make the tape ignore every true one until then.
+            if (quote := symbol.tape.quote()) and quote.time > self._now + MINUTE:
+                symbol.tape, symbol.last_trade = Tape(), self._now
         quotes = {key: quote for key, s in self._symbols.items() if (quote := s.tape.quote())}
         return Delivery(bars, quotes, outages)
 

@@ -85,3 +85,12 @@ def test_any_order_of_frames_and_fetches_gives_each_bar_once_in_order(events):
             assembler.streamed(candle(minute), now)
         seen += closes(assembler)
     assert seen == [100 + minute for minute in range(2, 13)]
+
+
+def test_a_candle_from_the_far_future_never_moves_the_cursor():
+    assembler = loaded()
+    assembler.streamed(candle(10**6), now=10**9)
+    for _ in range(5):
+        assembler.fetched([], now=151, last_trade=150)
+    assembler.streamed(candle(2), now=181)
+    assert (closes(assembler), assembler.through) == ([102], 180)

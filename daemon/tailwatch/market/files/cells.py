@@ -9,6 +9,8 @@ import numpy as np
 from tailwatch.market.files.table import Table
 from tailwatch_engine.numeric import Floats, Ints
 
+NUMBER = re.compile(r"[-+$]?[.,]?\d[\d.,\s']*([eE][-+]?\d+)?")
+
 _BLANKS = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", ".", "nd"}
 _NUMERIC_DATE = re.compile(r"(\d{1,2})[-/.](\d{1,2})[-/.](\d{4})\b")
 _TIME_FORMS = [
@@ -24,7 +26,7 @@ def numbers(table: Table, column: int) -> Floats:
     cells = table.column(column)
     with contextlib.suppress(ValueError):  # the rest is for untidy files
         return np.array(cells, dtype=float)
-    cells = [re.sub(r"[\s'$]", "", cell) for cell in cells]
+    cells = [re.sub(r"[\s'$]", "", cell).replace("−", "-") for cell in cells]
     commas = [row for row, cell in enumerate(cells) if "," in cell]
     decimal_comma = bool(commas) and _has_decimal_commas(table, commas[0], cells[commas[0]])
     pattern = (

@@ -99,7 +99,12 @@ def _read_symbol(table: Table) -> Bars:
 
 def _read_wide(table: Table, symbols: Sequence[str] | None) -> dict[str, Bars]:
     time = _find_columns(table)["time"]
-    names = [clean_symbol(name) if index != time else "" for index, name in enumerate(table.names)]
+    names = [
+        clean_symbol(name)
+        if index != time and any(map(cells.NUMBER.fullmatch, table.column(index)))
+        else ""
+        for index, name in enumerate(table.names)
+    ]
     starts, found = cells.times(table, time), {}
     for symbol in _choose(table.path, list(filter(None, names)), symbols):
         if names.count(symbol) > 1:
