@@ -108,7 +108,7 @@ class Service:
         if settings is not before.settings:
             self._keeper.configure(settings)
             self._fits.fitter.deadline = settings.risk.fit_deadline
-        books = self._keeper.books()
+        books = self._keeper.books(before.prices)
         config = self._planner.config(settings, books)
         feed.configure(config.symbols, config.history_needed)
         taken, ages = time.time(), feed.health().ages

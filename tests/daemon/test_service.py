@@ -135,7 +135,8 @@ async def test_every_metric_is_published_and_promtool_accepts_them(program):
 
 
 async def test_a_wild_print_is_capped_and_a_crash_raises_var_before_the_close():
-    async with desk() as client:
+    book = {"positions": POSITIONS, "equity_usd": 1e5, "maintenance_margin_usd": 0}
+    async with desk(portfolios={"main": book}) as client:
         exchange = client.exchange
         exchange.speed = 0
         await exchange.advance_to(START + 121)
@@ -149,6 +150,8 @@ async def test_a_wild_print_is_capped_and_a_crash_raises_var_before_the_close():
         exchange.now = START + 124
         await exchange.send_mark("BTCUSDT", price * 0.95)
         crashed = await client.when("price_usd", lambda now: now < 0.96 * price, symbol="BTCUSDT")
+    lost = calm.value("free_margin_usd") - crashed.value("free_margin_usd")
+    assert lost == pytest.approx(0.05 * price, rel=0.01)
     assert crashed.value("var_usd", **VAR) > 1.5 * calm.value("var_usd", **VAR)
     assert crashed.value("feed_bars_total", symbol="BTCUSDT") == calm.value(
         "feed_bars_total", symbol="BTCUSDT"

@@ -1,7 +1,7 @@
 """Every portfolio's latest book."""
 
 import time
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
 from functools import partial
 
@@ -39,6 +39,15 @@ def book_in(portfolio: PortfolioSettings) -> Book:
     return book
 
 
+def _marked(book: Book, before: Book | None, prices: Mapping[str, float]) -> Book:
+    """An account has its own marks. Any other book keeps the first prices of its version."""
+    if book.source == "account" or book.free_margin is None:
+        return book
+    same = before and (before.holdings, before.free_margin) == (book.holdings, book.free_margin)
+    first = {**prices, **before.marks} if before and same else prices
+    return replace(book, marks={key: first[key] for key in book.keys if key in first})
+
+
 class Keeper:
     def __init__(
         self, settings: Settings, rest: Rest, crew: Crew, changed: Callable[[], None]
@@ -46,6 +55,7 @@ class Keeper:
         self._settings, self._rest, self._crew, self._changed = settings, rest, crew, changed
         self._filed: dict[Hashable, Book] = {}  # by path
         self._pushed: dict[str, tuple[float, PushedBook]] = {}
+        self._marked: dict[str, Book] = {}
         self._followers: dict[Hashable, Follower] = {}  # by the account's name and settings
         self.configure(settings)
 
@@ -80,12 +90,17 @@ class Keeper:
         self._pushed[name] = time.monotonic(), pushed
         self._changed()
 
-    def books(self) -> dict[str, Book]:
+    def books(self, prices: Mapping[str, float]) -> dict[str, Book]:
+        """`prices` are the latest, and mark a stated equity so that it moves with the market."""
         portfolios = self._settings.portfolios
         names = dict.fromkeys([*portfolios, *self._pushed])
-        return {
+        stated = {
             name: self._book(name, portfolios.get(name) or PortfolioSettings()) for name in names
         }
+        self._marked = {
+            name: _marked(book, self._marked.get(name), prices) for name, book in stated.items()
+        }
+        return self._marked
 
     def _book(self, name: str, portfolio: PortfolioSettings) -> Book:
         if portfolio.account:

@@ -26,7 +26,7 @@ def draft(
     """One trade for all of the portfolio's limits, so that two limits never make two hedges."""
     book, uses = report.books[name], [use for use in report.limits() if use.portfolio == name]
     targets = [_target(use, hedging.target) for use in uses]
-    prices = next(h.prices for h in report.snapshot.horizons if h.horizon == uses[0].horizon)
+    prices = report.prices
     gross = sum(abs(position.exposure(prices[position.symbol])) for position in book.positions)
     most = hedging.max_order_usd or _MOST_AS_SHARE_OF_GROSS * gross
     held = {key: sum(h.size for h in book.holdings if h.key == key) for key in instruments}

@@ -172,10 +172,8 @@ def _stress(report: Report) -> Iterator[Sample]:
 
 
 def _model(report: Report) -> Iterator[Sample]:
-    prices: dict[str, float] = {}
     for h in report.snapshot.horizons:
         horizon = format_duration(h.horizon)
-        prices = {**h.prices, **prices}
         for key, volatility in h.volatility.items():
             yield Metric.VOLATILITY_RATIO, (*split_key(key), horizon), volatility
         for pair, dependence in h.pairs.items():
@@ -196,7 +194,7 @@ def _model(report: Report) -> Iterator[Sample]:
         yield Metric.FIT_FAILING, (horizon,), bool(h.fit.last_failure)
         yield Metric.FITS_TOTAL, (horizon, "ok"), h.fit.successes
         yield Metric.FITS_TOTAL, (horizon, "failed"), h.fit.failures
-    for key, price in prices.items():
+    for key, price in report.prices.items():
         yield Metric.PRICE_USD, split_key(key), price
 
 

@@ -79,6 +79,11 @@ class Report:
             if why.cause == Cause.UNPRICED
         }
 
+    @property
+    def prices(self) -> dict[str, float]:
+        """Of the symbols that are fresh on any horizon."""
+        return {s: price for h in reversed(self.snapshot.horizons) for s, price in h.prices.items()}
+
     def portfolio(self, name: str) -> Portfolio:
         return next(portfolio for portfolio in self.config.portfolios if portfolio.name == name)
 
