@@ -21,6 +21,7 @@ import aiohttp
 import psutil
 
 from tailwatch.cli.demo_stage import Stage
+from tailwatch.cli.inputs import Source
 from tailwatch.simulator.exchange import Exchange
 
 
@@ -45,7 +46,11 @@ async def is_ready(session, port):
 
 
 async def measure(arguments, cache):
-    stage = Stage.of_files(arguments.data, None) if arguments.data else Stage.synthetic(None)
+    stage = (
+        Stage.of_files(Source(arguments.data, None, None), None)
+        if arguments.data
+        else Stage.synthetic(None)
+    )
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
     async with (

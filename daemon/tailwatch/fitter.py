@@ -140,8 +140,9 @@ def _work(job: Callable[[], object], results: Connection) -> None:
 
 def _fit(request: FitRequest) -> Fit:
     if request.spec.name == "classic":
-        # `arch` imports matplotlib if it can, and that is 30 MB for plots that are never drawn.
-        sys.modules.setdefault("matplotlib", cast(ModuleType, None))
+        # `arch` and pandas import these if they can, and each is 30 MB that is never used.
+        for unused in ("matplotlib", "pyarrow"):
+            sys.modules.setdefault(unused, cast(ModuleType, None))
     return fit(request)
 
 

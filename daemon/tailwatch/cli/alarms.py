@@ -19,6 +19,8 @@ def alarms(
     model: options.ModelChoice = options.Model.default,
     draws: options.Draws = None,
     confidences: options.Confidences = options.DEFAULT_CONFIDENCES,
+    dates: options.DatesChoice = None,
+    decimal: options.DecimalChoice = None,
     as_json: options.Json = False,
 ) -> None:
     """Replay price files, and list the alarms that the daemon would have raised."""
@@ -27,7 +29,8 @@ def alarms(
     from tailwatch_engine import InputError, Replay
     from tailwatch_engine.times import format_time
 
-    study = inputs.load_study(data, weights, horizon, model, draws, confidences)
+    source = inputs.Source(data, dates, decimal)
+    study = inputs.load_study(source, weights, horizon, model, draws, confidences)
     config = study.config if budget is None else replace(study.config, false_alarms_per_year=budget)
     first, last = study.span(start, end)
     replay = Replay(config, study.bars)

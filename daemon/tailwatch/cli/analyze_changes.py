@@ -6,6 +6,8 @@ def changes(
     symbols: options.Symbols = None,
     innovations: options.InnovationsChoice = options.Innovations.t,
     report: options.Report = None,
+    dates: options.DatesChoice = None,
+    decimal: options.DecimalChoice = None,
     as_json: options.Json = False,
 ) -> None:
     """Test a pair's copula, date its changes, and compare static with dynamic risk."""
@@ -14,7 +16,8 @@ def changes(
     from tailwatch_engine.analysis.sample import FilteredSample
 
     output.check_writable(report)
-    bars = inputs.load_symbols(data, symbols)
+    source = inputs.Source(data, dates, decimal)
+    bars = inputs.load_symbols(source, symbols)
     with output.progress("Analysing", 0, STEPS) as reached:
         sample = FilteredSample.of(bars, innovations.value)
         view = changes_view.ChangesView(sample, analyse_changes(sample, reached))

@@ -32,6 +32,8 @@ def fit(
         Method, Option(help="Fit by likelihood, or by inverting Kendall's tau.")
     ] = Method.likelihood,
     criterion: Annotated[Criterion, Option(help="How the families are ranked.")] = Criterion.aic,
+    dates: options.DatesChoice = None,
+    decimal: options.DecimalChoice = None,
     as_json: options.Json = False,
 ) -> None:
     """Fit GARCH margins, and rank the static copulas of each pair."""
@@ -41,7 +43,8 @@ def fit(
     from tailwatch_engine.analysis.sample import FilteredSample
     from tailwatch_engine.copulas.selection import rank_families
 
-    bars = inputs.load_symbols(data, symbols)
+    source = inputs.Source(data, dates, decimal)
+    bars = inputs.load_symbols(source, symbols)
     with output.progress("Fitting"):
         sample = FilteredSample.of(bars, innovations.value, variance == Variance.gjr)
         u = dict(zip(sample.symbols, sample.uniforms.T, strict=True))

@@ -41,6 +41,8 @@ def backtest(
     model: options.ModelChoice = options.Model.default,
     draws: options.Draws = None,
     confidences: options.Confidences = options.DEFAULT_CONFIDENCES,
+    dates: options.DatesChoice = None,
+    decimal: options.DecimalChoice = None,
     as_json: options.Json = False,
 ) -> None:
     """Walk the daemon's own monitor forward over price files, and judge its forecasts."""
@@ -58,8 +60,9 @@ def backtest(
     policy = Policy(clean_symbol(hedge), limit or 0, target, fee, slippage) if hedge else None
     output.check_writable(forecasts, conditional, report)
     given = given and clean_symbol(given)
+    source = inputs.Source(data, dates, decimal)
     study = inputs.load_study(
-        data,
+        source,
         weights,
         horizon,
         model,

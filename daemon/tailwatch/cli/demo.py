@@ -22,6 +22,8 @@ def demo(
         ),
     ] = None,
     model: options.ModelChoice = options.Model.default,
+    dates: options.DatesChoice = None,
+    decimal: options.DecimalChoice = None,
     log_format: options.LogFormatChoice = None,
 ) -> None:
     """Run the real daemon against a simulated exchange on loopback."""
@@ -29,9 +31,10 @@ def demo(
 
     from tailwatch import logs
     from tailwatch.cli.demo_stage import Stage
+    from tailwatch.cli.inputs import Source
     from tailwatch.cli.lifetime import run_until_signalled
 
-    stage = Stage.of_files(data, start) if data else Stage.synthetic(start)
+    stage = Stage.of_files(Source(data, dates, decimal), start) if data else Stage.synthetic(start)
     console = Console(highlight=False)
     logs.configure(log_format or "text", "info", console if console.is_terminal else None)
     run_until_signalled(stage.perform(listen, speed, model.value, console))

@@ -3,7 +3,6 @@
 import asyncio
 import logging
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -11,8 +10,8 @@ from rich.console import Console
 from rich.live import Live
 
 from tailwatch.bybit.wire import INTERVALS
+from tailwatch.cli.inputs import Source
 from tailwatch.cli.summary import one_line, summary
-from tailwatch.market.files.prices import read_prices
 from tailwatch.service import Service
 from tailwatch.settings import Settings
 from tailwatch.settings_file import validate_settings
@@ -48,8 +47,8 @@ class Stage:
         return cls(synthetic.synthetic_market(), synthetic.START, "synthetic", label)
 
     @classmethod
-    def of_files(cls, data: Path, start: str | None) -> Self:
-        every = read_prices(data)
+    def of_files(cls, source: Source, start: str | None) -> Self:
+        data, every = source.path, source.read()
         chosen = sorted(every, key=lambda symbol: symbol not in _MAJORS)[: len(_MAJORS)]
         market = {symbol: every[symbol] for symbol in chosen}
         leader = market[chosen[0]]

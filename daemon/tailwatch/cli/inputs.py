@@ -5,9 +5,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from tailwatch.cli.options import Model
+from tailwatch.cli.options import Dates, Decimal, Model
 from tailwatch.cli.output import warn
 from tailwatch.market.files.prices import read_prices
+from tailwatch.market.files.table import Dialect
 from tailwatch.symbols import clean_symbol
 from tailwatch_engine.bars import Bars
 from tailwatch_engine.config import MonitorConfig
@@ -39,6 +40,20 @@ def number(flag: str, text: str) -> float:
     if not abs(value) < 1e15:
         raise InputError(f"{flag}: {text!r} is not a number")
     return value
+
+
+@dataclass(frozen=True)
+class Source:
+    """DATA, and the flags that say how to read it."""
+
+    path: Path
+    dates: Dates | None
+    decimal: Decimal | None
+
+    def read(self, symbols: Sequence[str] | None = None) -> dict[str, Bars]:
+        day_first = None if self.dates is None else self.dates == Dates.day_first
+        comma = None if self.decimal is None else self.decimal == Decimal.comma
+        return read_prices(self.path, symbols, Dialect(day_first, comma))
 
 
 @dataclass(frozen=True)
@@ -75,7 +90,7 @@ class Study:
 
 
 def load_study(
-    data: Path,
+    data: Source,
     weights: str,
     horizon: str,
     model: Model,
@@ -91,7 +106,7 @@ def load_study(
     with blaming("--horizon"):
         seconds = parse_duration(horizon)
     levels = sorted({number("--confidences", text) for text in confidences.split(",")})
-    bars = read_prices(data, list(dict.fromkeys([*book, *also])))
+    bars = data.read(list(dict.fromkeys([*book, *also])))
     config = MonitorConfig(
         symbols=tuple(bars),
         portfolios=(Portfolio.of_weights(book),),
@@ -104,11 +119,11 @@ def load_study(
     return Study(bars, config if draws is None else replace(config, draws=draws))
 
 
-def load_symbols(data: Path, symbols: str | None) -> dict[str, Bars]:
+def load_symbols(data: Source, symbols: str | None) -> dict[str, Bars]:
     """The symbols asked for; by default the first two, with BTC and ETH counting as first."""
     if symbols:
-        return read_prices(data, list(dict.fromkeys(map(clean_symbol, symbols.split(",")))))
-    bars = read_prices(data)
+        return data.read(list(dict.fromkeys(map(clean_symbol, symbols.split(",")))))
+    bars = data.read()
     chosen = sorted(bars, key=lambda symbol: not symbol.startswith(("BTCUSD", "ETHUSD")))[:2]
     if len(bars) > len(chosen):
         warn(f"using {' and '.join(chosen)}; choose others with --symbols")

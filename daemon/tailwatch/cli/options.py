@@ -19,6 +19,16 @@ class Innovations(StrEnum):
     skewt = "skewt"
 
 
+class Dates(StrEnum):
+    day_first = "day-first"
+    month_first = "month-first"
+
+
+class Decimal(StrEnum):
+    point = "point"
+    comma = "comma"
+
+
 class LogFormat(StrEnum):
     text = "text"
     json = "json"
@@ -50,6 +60,8 @@ Symbols = Annotated[
 InnovationsChoice = Annotated[
     Innovations, Option("--innovations", help="The margins' shocks, whose CDF is the transform.")
 ]
+DatesChoice = Annotated[Dates | None, Option("--dates", help="How to read 03/04/2025 in DATA.")]
+DecimalChoice = Annotated[Decimal | None, Option("--decimal", help="How to read 1,234 in DATA.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON document, and nothing else.")]
 Report = Annotated[
     Path | None, Option(metavar="OUT.html", help="Write a one-file report with charts.")

@@ -43,6 +43,8 @@ def risk(
     model: options.ModelChoice = options.Model.default,
     draws: options.Draws = None,
     confidences: options.Confidences = options.DEFAULT_CONFIDENCES,
+    dates: options.DatesChoice = None,
+    decimal: options.DecimalChoice = None,
     as_json: options.Json = False,
 ) -> None:
     """VaR, CVaR and stress at one moment, from price files."""
@@ -62,8 +64,9 @@ def risk(
     if reverse is not None and not reverse > 0:
         raise InputError("--reverse: a loss is a positive number")
     hedge = hedge and clean_symbol(hedge)
+    source = inputs.Source(data, dates, decimal)
     study = inputs.load_study(
-        data, weights, horizon, model, draws, confidences, [*texts, *filter(None, [hedge])]
+        source, weights, horizon, model, draws, confidences, [*texts, *filter(None, [hedge])]
     )
     if replay:
         with blaming("--replay"):

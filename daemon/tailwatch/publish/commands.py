@@ -1,7 +1,6 @@
 """The routes that take a body: pushing a book, and asking what trades would do."""
 
 import asyncio
-import hmac
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
@@ -11,6 +10,7 @@ from pydantic import BaseModel, Field, ValidationError
 
 from tailwatch.publish import documents
 from tailwatch.publish.board import Board
+from tailwatch.publish.guard import presents
 from tailwatch.publish.report import Report
 from tailwatch.publish.responses import json_response, refusal
 from tailwatch.settings.books import MOST_HOLDINGS, Holding, PushedBook
@@ -49,11 +49,7 @@ class Commands:
         token, name = self._board.latest.settings.api.write_token, request.match_info["name"]
         if not token:
             raise refusal(web.HTTPForbidden, "writes are off: set api.write_token")
-        scheme, _, given = request.headers.get("Authorization", "").partition(" ")
-        matches = hmac.compare_digest(
-            given.strip().encode(errors="replace"), token.get_secret_value().encode()
-        )
-        if not (matches and scheme.lower() == "bearer"):
+        if not presents(request, [token]):
             raise refusal(
                 web.HTTPUnauthorized, "a bearer token is needed", {"WWW-Authenticate": "Bearer"}
             )

@@ -10,6 +10,7 @@ from tailwatch.publish import documents, metrics, openapi
 from tailwatch.publish.alarm_documents import alarms_document
 from tailwatch.publish.board import Board
 from tailwatch.publish.commands import Commands, Push
+from tailwatch.publish.guard import MOST_BODY_BYTES, guard
 from tailwatch.publish.responses import json_response
 
 _METRICS_TYPE = "text/plain; version=0.0.4; charset=utf-8"
@@ -20,7 +21,7 @@ _PAGE_TYPES = {
     ".svg": "image/svg+xml",
 }
 _PAGE_HEADERS = {
-    "Content-Security-Policy": "default-src 'self'; base-uri 'none'",
+    "Content-Security-Policy": "default-src 'self'; base-uri 'none'; form-action 'none'",
     "X-Content-Type-Options": "nosniff",
     "Cache-Control": "no-cache",
 }
@@ -85,6 +86,6 @@ def application(board: Board, push: Push) -> web.Application:
     async def description(request: web.Request) -> web.Response:
         return json_response(openapi.describe())
 
-    app = web.Application()
+    app = web.Application(middlewares=[guard(board)], client_max_size=MOST_BODY_BYTES)
     app.add_routes([*routes, *Commands(board, push).routes()])
     return app

@@ -171,6 +171,14 @@ class HedgingSettings(Section):
 
 
 class ApiSettings(Section):
+    token: SecretStr | None = Field(
+        None,
+        description="If set, all routes but the probes need it, as a bearer token or a password.",
+    )
+    hosts: list[str] = Field(
+        [],
+        description="Names by which the daemon may be reached, besides `localhost` and addresses.",
+    )
     write_token: SecretStr | None = Field(
         None, description="The bearer token for pushing books. Without one, writes are off."
     )

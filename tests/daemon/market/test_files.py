@@ -1,11 +1,16 @@
 import gzip
+import io
 import json
+from pathlib import Path
 
+import pandas as pd
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
+from tailwatch.market.files.names import symbol_of
 from tailwatch.market.files.prices import read_prices
+from tailwatch.market.files.table import Dialect
 from tailwatch_engine import InputError
 
 CLEAN = """timestamp,open,high,low,close,volume
@@ -95,3 +100,78 @@ def test_any_damage_gives_bars_or_our_own_error(tmp_path, at, cut, text):
     except InputError:
         return
     assert (bars.close > 0).all()
+
+
+def test_what_is_ambiguous_is_settled_by_the_user(tmp_path):
+    (path := tmp_path / "BTCUSDT.csv").write_text(
+        "date;close\n01/02/2025;1,234\n02/02/2025;1,235\n03/02/2025;1,236"
+    )
+    for comma, close in ((True, 1.234), (False, 1234)):
+        bars = read_prices(path, None, Dialect(day_first=True, decimal_comma=comma))["BTCUSDT"]
+        assert (bars.starts[0], bars.seconds, bars.close[0]) == (1738368000, 86_400, close)
+
+
+@pytest.mark.parametrize("kind", ["parquet", "feather"])
+def test_arrow_files_read_as_the_csv(tmp_path, kind):
+    frame = pd.read_csv(io.StringIO(CLEAN))
+    frame.index = pd.to_datetime(frame.pop("timestamp").to_numpy(), unit="ms", utc=True)
+    getattr(frame, f"to_{kind}")(tmp_path / f"ETHUSDT.{kind}")
+    ours, clean = read_prices(tmp_path)["ETHUSDT"], read(tmp_path, CLEAN)
+    assert (ours.starts.tolist(), ours.values.tolist()) == (
+        clean.starts.tolist(),
+        clean.values.tolist(),
+    )
+    with pytest.raises(InputError, match="cannot be read"):
+        read(tmp_path, "not arrow", f"BTCUSDT.{kind}")
+
+
+def test_one_symbols_files_are_joined_unless_they_differ(tmp_path):
+    (tmp_path / "BTCUSDT-1h-2025-05.csv").write_text("\n".join(ROWS[:2]))
+    assert len(read(tmp_path, "\n".join(ROWS[1:]), "BTCUSDT-1h-2025-06.csv")) == 3
+    with pytest.raises(InputError, match="differ at 2025-06-22T01:00:00Z"):
+        read(tmp_path, CLEAN.replace("1012.75,4", "1012,4"))
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "1000PEPEUSDT",
+        "ETHUSDT-26MAR27",
+        "ETHPERP",
+        "BTCUSDH27",
+        "ETHBTC",
+        "WBTCUSDT",
+        "ETHFIUSDT",
+        "USDCUSDT",
+        "SP500",
+        "BTC",
+    ],
+)
+def test_a_plain_name_is_its_symbol(name):
+    assert symbol_of(Path(f"{name}.csv.gz")) == name
+
+
+def test_every_native_file_is_read_as_it_is(market_data):
+    found = {}
+    for path in (market_data / "native").iterdir():
+        ((symbol, bars),) = read_prices(path).items()
+        found[path.name.split("-")[0], symbol, bars.seconds] = len(bars)
+    assert set(found) == {
+        ("binance", "LTCUSDT", 60),
+        ("binance", "ADABTC", 60),
+        ("bybit", "BTCUSD", 60),
+        ("cryptodatadownload", "ETHUSDT", 86_400),
+        ("freqtrade", "BTCUSDT", 60),
+        ("freqtrade", "BTCUSDT", 300),
+        ("tradingview", "BTCUSDT", 86_400),
+        ("yahoo", "IXIC", 86_400),
+    }
+    assert all(count >= 298 for (source, *_), count in found.items() if source != "bybit")
+
+
+def test_a_days_trades_become_the_bars_that_pandas_makes(market_data):
+    path = market_data / "bybit-captures" / "BTCUSD2019-10-01.csv.gz"
+    trades = pd.read_csv(path)[::-1].sort_values("timestamp", kind="stable")
+    by_minute = trades.groupby(trades.timestamp // 60)
+    expected = by_minute.price.ohlc().assign(volume=by_minute["size"].sum())
+    assert read_prices(path)["BTCUSD"].values.tolist() == expected.to_numpy().tolist()

@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 import numpy as np
 
 from tailwatch.market.files.table import Table
-from tailwatch_engine.numeric import Floats, Ints
+from tailwatch_engine.numeric import Floats, floats
 
 NUMBER = re.compile(r"[-+$]?[.,]?\d[\d.,\s']*([eE][-+]?\d+)?")
 
@@ -24,11 +24,16 @@ _YEAR_2200 = 7_258_118_400
 def numbers(table: Table, column: int) -> Floats:
     """NaN for a blank. A comma is decimal if the file's other numbers show it to be."""
     cells = table.column(column)
-    with contextlib.suppress(ValueError):  # the rest is for untidy files
-        return np.array(cells, dtype=float)
+    if not table.dialect.decimal_comma:
+        with contextlib.suppress(ValueError):  # the rest is for untidy files
+            return np.array(cells, dtype=float)
     cells = [re.sub(r"[\s'$]", "", cell).replace("−", "-") for cell in cells]
     commas = [row for row, cell in enumerate(cells) if "," in cell]
-    decimal_comma = bool(commas) and _has_decimal_commas(table, commas[0], cells[commas[0]])
+    decimal_comma = (
+        _has_decimal_commas(table, commas[0], cells[commas[0]])
+        if commas
+        else table.dialect.decimal_comma
+    )
     pattern = (
         r"[-+]?(\d{1,3}(\.\d{3})+|\d*)(,\d*)?"
         if decimal_comma
@@ -50,6 +55,8 @@ def numbers(table: Table, column: int) -> Floats:
 
 
 def _has_decimal_commas(table: Table, row: int, example: str) -> bool:
+    if table.dialect.decimal_comma is not None:
+        return table.dialect.decimal_comma
     for cells in table.rows:
         for cell in cells:
             if re.fullmatch(
@@ -60,11 +67,12 @@ def _has_decimal_commas(table: Table, row: int, example: str) -> bool:
                 return False
     raise table.error(
         row,
-        f"in {example!r} the comma may mark decimals or thousands; write a point, and no commas",
+        f"in {example!r} the comma may mark decimals or thousands; write no commas or, "
+        "for prices, give --decimal comma or --decimal point",
     )
 
 
-def times(table: Table, column: int) -> Ints:
+def times(table: Table, column: int) -> Floats:
     """Epoch seconds, from epoch numbers in any usual unit or from text, which is UTC by default."""
     cells = table.column(column)
     values = None
@@ -82,7 +90,7 @@ def times(table: Table, column: int) -> Ints:
     wild = ~(np.abs(values) < _YEAR_2200)
     if wild.any():
         raise table.error(int(wild.argmax()), _not_a_time(cells[wild.argmax()]))
-    return np.round(values).astype(np.int64)
+    return floats(values)
 
 
 def _not_a_time(cell: str) -> str:
@@ -95,11 +103,14 @@ def _year_first(table: Table, cells: list[str]) -> list[str]:
     if not dates:
         return cells
     day_first, month_first = (any(int(m[part]) > 12 for m in dates.values()) for part in (1, 2))
-    if day_first == month_first:
+    if table.dialect.day_first is not None:
+        day_first = table.dialect.day_first
+    elif day_first == month_first:
         row = next(iter(dates))
         raise table.error(
             row,
-            f"in {cells[row]!r} the day or the month may come first; write dates as 2025-06-22",
+            f"in {cells[row]!r} the day or the month may come first; "
+            "give --dates day-first or --dates month-first",
         )
     return [_NUMERIC_DATE.sub(r"\3-\2-\1" if day_first else r"\3-\1-\2", cell) for cell in cells]
 

@@ -1,21 +1,21 @@
 """DATA: a folder with a file for each symbol, or one wide file with a column of closes for each."""
 
-import re
 from collections.abc import Sequence
+from itertools import combinations
 from pathlib import Path
 
 import numpy as np
 
 from tailwatch.market.files import cells
-from tailwatch.market.files.table import Table, read_table
+from tailwatch.market.files.names import SUFFIX, symbol_of
+from tailwatch.market.files.table import UNSTATED, Dialect, Table, read_table
 from tailwatch.suggest import did_you_mean
 from tailwatch.symbols import clean_symbol
 from tailwatch_engine.bars import Bars
 from tailwatch_engine.errors import InputError, blaming
-from tailwatch_engine.numeric import Floats, Ints
-from tailwatch_engine.times import format_time
+from tailwatch_engine.numeric import Floats
+from tailwatch_engine.times import MINUTE, format_duration, format_time
 
-_SUFFIX = re.compile(r"\.(csv|tsv|txt|json)(\.gz)?$", re.IGNORECASE)
 # Each column's spellings, best first, with case, spaces and punctuation removed.
 _SPELLINGS = {
     "time": (
@@ -36,39 +36,54 @@ _SPELLINGS = {
     "high": ("high", "highprice", "h"),
     "low": ("low", "lowprice", "l"),
     "close": ("close", "closeprice", "adjclose", "last", "price", "c"),
-    "volume": ("volume", "vol", "v"),
+    "volume": ("volume", "vol", "v", "size"),
+    "side": ("side",),  # only a dump of trades has one
 }
 
 
-def read_prices(data: Path, symbols: Sequence[str] | None = None) -> dict[str, Bars]:
+def read_prices(
+    data: Path, symbols: Sequence[str] | None = None, dialect: Dialect = UNSTATED
+) -> dict[str, Bars]:
     """The bars of `symbols`, or of every symbol there, all at the coarsest of their sizes."""
     if data.is_dir():
         files = _files_by_symbol(data)
-        found = {s: _read_symbol(read_table(files[s])) for s in _choose(data, list(files), symbols)}
+        found = {s: _read_parts(files[s], dialect) for s in _choose(data, list(files), symbols)}
     else:
-        table = read_table(data)
+        table = read_table(data, dialect=dialect)
         if "close" in _find_columns(table):
-            found = {s: _read_symbol(table) for s in _choose(data, [_symbol_of(data)], symbols)}
+            found = {s: _read_symbol(table) for s in _choose(data, [symbol_of(data)], symbols)}
         else:
             found = _read_wide(table, symbols)
     coarsest = max(bars.seconds for bars in found.values())
     with blaming(data):
-        return {symbol: bars.coarsen(coarsest) for symbol, bars in found.items()}
+        found = {symbol: bars.coarsen(coarsest) for symbol, bars in found.items()}
+    for symbol in (symbol for symbol, bars in found.items() if not len(bars)):
+        raise InputError(f"{data}: {symbol} has less than one bar of {format_duration(coarsest)}")
+    return found
 
 
-def _symbol_of(path: Path) -> str:
-    return clean_symbol(_SUFFIX.sub("", path.name))
-
-
-def _files_by_symbol(folder: Path) -> dict[str, Path]:
-    files: dict[str, Path] = {}
+def _files_by_symbol(folder: Path) -> dict[str, list[Path]]:
+    files: dict[str, list[Path]] = {}
     for path in sorted(folder.iterdir()):
-        wanted = _SUFFIX.search(path.name) and not path.name.startswith(".") and path.is_file()
-        if wanted and (other := files.setdefault(_symbol_of(path), path)) != path:
-            raise InputError(f"{folder}: {other.name} and {path.name} are both {_symbol_of(path)}")
+        if SUFFIX.search(path.name) and not path.name.startswith(".") and path.is_file():
+            files.setdefault(symbol_of(path), []).append(path)
     if not files:
-        raise InputError(f"{folder}: holds no .csv, .tsv, .txt or .json file")
+        raise InputError(f"{folder}: holds no CSV, JSON, Parquet or Feather file")
     return files
+
+
+def _read_parts(paths: list[Path], dialect: Dialect) -> Bars:
+    """Join one symbol's files, such as an exchange's monthly ones."""
+    parts = [_read_symbol(read_table(path, dialect=dialect)) for path in paths]
+    for (path, bars), (other_path, other) in combinations(zip(paths, parts, strict=True), 2):
+        both = f"{path} and {other_path.name} are both {symbol_of(path)}"
+        if bars.seconds != other.seconds:
+            raise InputError(f"{both}, in bars of different sizes")
+        times, ours, theirs = np.intersect1d(bars.starts, other.starts, return_indices=True)
+        if len(clashes := times[bars.close[ours] != other.close[theirs]]):
+            raise InputError(f"{both}, and differ at {format_time(clashes[0])}")
+    starts, rows = np.unique(np.concatenate([bars.starts for bars in parts]), return_index=True)
+    return Bars(parts[0].seconds, starts, np.vstack([bars.values for bars in parts])[rows])
 
 
 def _choose(data: Path, there: list[str], wanted: Sequence[str] | None) -> Sequence[str]:
@@ -80,8 +95,6 @@ def _choose(data: Path, there: list[str], wanted: Sequence[str] | None) -> Seque
 
 
 def _find_columns(table: Table) -> dict[str, int]:
-    if table.find({"side": ("side",)}):
-        raise InputError(f"{table.path}: holds trades, not bars")
     return {"time": 0} | table.find(_SPELLINGS)
 
 
@@ -89,12 +102,25 @@ def _read_symbol(table: Table) -> Bars:
     columns = _find_columns(table)
     if "close" not in columns:
         raise InputError(f"{table.path}: has no close column; it has {', '.join(table.names)}")
-    starts = cells.times(table, columns.pop("time"))
-    return _assemble(
-        table,
-        starts,
-        {role: (table.names[c], cells.numbers(table, c)) for role, c in columns.items()},
+    times, is_trades = (
+        cells.times(table, columns.pop("time")),
+        columns.pop("side", None) is not None,
     )
+    values = {role: (table.names[c], cells.numbers(table, c)) for role, c in columns.items()}
+    return _from_trades(table, times, values) if is_trades else _assemble(table, times, values)
+
+
+def _from_trades(table: Table, times: Floats, columns: dict[str, tuple[str, Floats]]) -> Bars:
+    """One-minute bars. Trades that share a time keep the file's order, whichever way it runs."""
+    _check_positive(table, columns)
+    prices = columns["close"][1]
+    rows = np.flatnonzero(np.isfinite(prices))[:: 1 if times[0] <= times[-1] else -1]
+    rows = rows[times[rows].argsort(kind="stable")]
+    if not len(rows):
+        raise InputError(f"{table.path}: has no trade with a price")
+    sizes = columns["volume"][1] if "volume" in columns else np.full(len(prices), np.nan)
+    ticks = np.column_stack([prices[rows]] * 4 + [sizes[rows]])
+    return Bars(1, np.floor(times[rows]).astype(np.int64), ticks).merged(MINUTE)
 
 
 def _read_wide(table: Table, symbols: Sequence[str] | None) -> dict[str, Bars]:
@@ -116,17 +142,23 @@ def _read_wide(table: Table, symbols: Sequence[str] | None) -> dict[str, Bars]:
     return found
 
 
-def _assemble(table: Table, starts: Ints, columns: dict[str, tuple[str, Floats]]) -> Bars:
-    """Sort, and drop exact repeats and rows without a close. Name the row of anything worse."""
-    close_name, close = columns["close"]
-    values = {}
+def _check_positive(table: Table, columns: dict[str, tuple[str, Floats]]) -> None:
     for role, (name, column) in columns.items():
         wrong = np.isinf(column) | (column < 0 if role == "volume" else column <= 0)
         if wrong.any():
             raise table.error(
                 int(wrong.argmax()), f"{name} is {column[wrong.argmax()]:g}, and must be positive"
             )
-        values[role] = column if role == "volume" else np.where(np.isnan(column), close, column)
+
+
+def _assemble(table: Table, times: Floats, columns: dict[str, tuple[str, Floats]]) -> Bars:
+    """Sort, and drop exact repeats and rows without a close. Name the row of anything worse."""
+    _check_positive(table, columns)
+    (close_name, close), starts = columns["close"], np.round(times).astype(np.int64)
+    values = {
+        role: column if role == "volume" else np.where(np.isnan(column), close, column)
+        for role, (_, column) in columns.items()
+    }
     rows = np.flatnonzero(np.isfinite(close))
     rows = rows[starts[rows].argsort(kind="stable")]
     repeats = np.flatnonzero(np.diff(starts[rows]) == 0)

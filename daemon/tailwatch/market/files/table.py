@@ -1,4 +1,4 @@
-"""A delimited text file, or a JSON array of rows, as named columns of text."""
+"""Delimited text, a JSON array of rows, Parquet or Feather, as named columns of text."""
 
 import csv
 import io
@@ -16,9 +16,21 @@ UNNAMED_COLUMNS = ("time", "open", "high", "low", "close", "volume")
 
 _DELIMITERS = ("\t", ";", "|", ",")
 _LINES_SNIFFED = 50
+_MOST_CELLS = 100_000_000
 _STARTS_LIKE_A_TIME = re.compile(
     r"\d{5,}|\d{1,4}[-/. ]\w{1,9}[-/. ]\d|[A-Za-z]{3,9}\.? \d{1,2},? \d{4}"
 )
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """What the user says of the forms that could be read two ways. None leaves it to the file."""
+
+    day_first: bool | None = None
+    decimal_comma: bool | None = None
+
+
+UNSTATED = Dialect()
 
 
 @dataclass(frozen=True)
@@ -27,7 +39,7 @@ class Table:
     names: list[str]
     rows: list[list[str]]
     lines: list[int]  # of each row, from 1
-    delimiter: str
+    dialect: Dialect
 
     def column(self, index: int) -> list[str]:
         return [row[index].strip() if index < len(row) else "" for row in self.rows]
@@ -46,18 +58,13 @@ class Table:
         return InputError(f"{self.path}, row {self.lines[row]}: {fault}")
 
 
-def read_table(path: Path, header: Sequence[str] = ()) -> Table:
+def read_table(path: Path, header: Sequence[str] = (), dialect: Dialect = UNSTATED) -> Table:
     """Title lines, blank rows and repeats of the header are passed over.
 
     The header is the row that has one of the names in `header` or, with none given, the one
     before the first row of a time and prices.
     """
-    text = read_text(path)
-    if re.match(r"\s*\[\s*[\[\]]", text):
-        delimiter, records = ",", _json_records(path, text)
-    else:
-        delimiter = _sniff(text)
-        records = _csv_records(path, text, delimiter)
+    records = _records(path)
     records = [(line, row) for line, row in records if "".join(row).strip()]
     width = Counter(len(row) for _, row in records).most_common(1)[0][0] if records else 0
     if header:
@@ -74,13 +81,46 @@ def read_table(path: Path, header: Sequence[str] = ()) -> Table:
         raise InputError(f"{path}: has no header, so it must hold {', '.join(UNNAMED_COLUMNS)}")
     body = [(line, row) for line, row in records[first:] if row != head]
     names = [name.strip() for name in head] if head else list(UNNAMED_COLUMNS[:width])
-    table = Table(path, names, [row for _, row in body], [line for line, _ in body], delimiter)
+    table = Table(path, names, [row for _, row in body], [line for line, _ in body], dialect)
     for index, row in enumerate(table.rows):
         if "".join(row[max(width, len(names)) :]).strip() or len(row) < min(width, len(names)):
             raise table.error(index, f"has {len(row)} cells where the others have {width}")
     if head and body and "".join(table.rows[0][len(names) :]).strip():
         raise table.error(0, f"has {width} cells under a header of {len(names)}")
     return table
+
+
+def _records(path: Path) -> list[tuple[int, list[str]]]:
+    """Each row's number, and its cells."""
+    if path.suffix.lower() in (".parquet", ".feather"):
+        return _arrow_records(path)
+    text = read_text(path)
+    if re.match(r"\s*\[\s*[\[\]]", text):
+        return _json_records(path, text)
+    return _csv_records(path, text, _sniff(text))
+
+
+def _arrow_records(path: Path) -> list[tuple[int, list[str]]]:
+    # Imported here: it is large, and the daemon never needs it.
+    import pyarrow
+    from pyarrow import dataset
+
+    try:
+        source = dataset.dataset(path, format=path.suffix.lower()[1:])
+        if source.count_rows() * len(source.schema) > _MOST_CELLS:
+            raise InputError(f"{path}: holds over {_MOST_CELLS:,} values")
+        table = source.to_table()
+        columns = [
+            column.cast(pyarrow.string()).fill_null("").to_pylist() for column in table.columns
+        ]
+    except (OSError, pyarrow.ArrowException) as error:
+        raise InputError(f"{path}: cannot be read: {error}") from None
+    # pandas saves an index that has no name under one of its own.
+    names = [
+        "datetime" if name.startswith("__index") and pyarrow.types.is_temporal(kind) else name
+        for name, kind in zip(table.column_names, table.schema.types, strict=True)
+    ]
+    return list(enumerate([names, *map(list, zip(*columns, strict=True))]))
 
 
 def _plain(name: str) -> str:
