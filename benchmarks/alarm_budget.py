@@ -23,13 +23,11 @@ def draw(seed, *stretches):
 
 def alarms(market, horizons=(3600,)):
     """The first alarm of each incident, as soon as it opens."""
-    replay, seen = (
-        Replay(
-            config(market, horizons=horizons, finest_bar=3600, pairs=None, pair_gauges=False),
-            market,
-        ),
-        0,
+    replay = Replay(
+        config(market, horizons=horizons, finest_bar=3600, pairs=None, pair_gauges=False),
+        market,
     )
+    seen = 0
     for _ in replay.walk(EPOCH + 3600 * HISTORY, next(iter(market.values())).end):
         incidents = replay.monitor.alarms().incidents
         yield from (incident.alarms[0] for incident in incidents[seen:])

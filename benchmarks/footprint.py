@@ -74,11 +74,9 @@ async def measure(arguments, cache):
                         raise SystemExit("the daemon was not ready within two minutes")
                     peak = max(peak, pss(daemon))
                     await asyncio.sleep(0.05)
-                ready, cpu, exchange.speed = (
-                    time.monotonic(),
-                    sum(daemon.cpu_times()[:4]),
-                    arguments.speed,
-                )
+                ready = time.monotonic()
+                cpu = sum(daemon.cpu_times()[:4])
+                exchange.speed = arguments.speed
                 while time.monotonic() - ready < arguments.seconds:
                     peak = max(peak, pss(daemon))
                     await asyncio.sleep(0.1)

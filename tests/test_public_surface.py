@@ -72,9 +72,7 @@ def surface():
 
 
 def test_the_surface_is_the_listed_one():
-    listed, actual = (
-        set(Path(__file__).with_name("public_surface.txt").read_text().splitlines()),
-        set(surface()),
-    )
+    listed = set(Path(__file__).with_name("public_surface.txt").read_text().splitlines())
+    actual = set(surface())
     assert sorted(listed - actual) == [], "these were promised"
     assert sorted(actual - listed) == [], "list these, if they are meant to be promised"

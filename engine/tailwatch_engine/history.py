@@ -29,10 +29,8 @@ class History:
         slots = np.arange(*span, self.seconds) // self.seconds % rows
         prices = np.empty((rows, len(symbols), 3))
         prices[slots] = self.panel(symbols, *span).prices
-        self._prices, self._columns = (
-            prices,
-            {symbol: column for column, symbol in enumerate(symbols)},
-        )
+        self._prices = prices
+        self._columns = {symbol: column for column, symbol in enumerate(symbols)}
         self.known_through = {
             s: time for s, time in self.known_through.items() if s in self._columns
         }

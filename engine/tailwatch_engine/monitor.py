@@ -100,7 +100,7 @@ class Monitor:
         earliest = history.add(symbol, bars, through - through % bars.seconds)
         for track in self._tracks.values():
             if earliest is not None and track.history is history:
-                track.revise(earliest)
+                track.revise(symbol, earliest)
 
     def advance(self) -> list[Forecast]:
         """Step over the bars that every symbol has reached, and forecast at each horizon's end."""
@@ -213,11 +213,9 @@ class Monitor:
 
     def _assess(self, track: Track, market: Market, explore: bool) -> HorizonRisk:
         horizon, bar = track.schedule.horizon, track.schedule.bar
-        model, assessor, lookout = (
-            track.current(),
-            self._assessors[horizon],
-            self._lookouts[horizon],
-        )
+        model = track.current()
+        assessor = self._assessors[horizon]
+        lookout = self._lookouts[horizon]
         risks = tuple(
             replace(risk, in_doubt=lookout.doubts(portfolio, self._incidents.active))
             for risk, portfolio in zip(

@@ -75,10 +75,11 @@ class Track:
             soon = round_up(self.time + 1, self.schedule.shortest_refit_interval)
             self._next_cutoff = min(self._next_cutoff, soon)
 
-    def revise(self, start: int) -> None:
+    def revise(self, symbol: str, start: int) -> None:
         """Replay from the serving fit's cut-off, if a bar has come for a time already settled."""
         if self.time is not None and start < self.time:
             self._replay(self.time)
+            self._outdated |= symbol in self._short  # its history may only have been late
 
     def advance(self) -> Iterator[int]:
         """Settle as far as bars and fits allow, pausing at the end of each horizon."""
@@ -125,16 +126,9 @@ class Track:
         """The serving fit's model at the end of each recent horizon, up to the settled time."""
         if not (self.serving and self.serving.earlier and self.time):
             return
-        time, model, horizon = (
-            self.serving.earlier[0],
-            self.serving.earlier[1].copy(),
-            self.schedule.horizon,
-        )
-        for stop in range(
-            max(time, round_down(self.time, horizon) - RECALLED_HORIZONS * horizon),
-            self.time + 1,
-            horizon,
-        ):
+        (time, model), horizon = self.serving.earlier, self.schedule.horizon
+        model, first = model.copy(), round_down(self.time, horizon) - RECALLED_HORIZONS * horizon
+        for stop in range(max(time, first), self.time + 1, horizon):
             model.update(self.history.panel(model.symbols, time, stop))
             time = stop
             yield time, model

@@ -40,10 +40,8 @@ def test_promtool_passes_every_case(program):
 
 
 def test_every_alert_has_a_runbook_entry_and_cases_for_firing_resolving_and_missing_data():
-    runbook, cases = (
-        (DEPLOY.parent / "docs" / "runbook.md").read_text(),
-        "".join(path.read_text() for path in CASES),
-    )
+    runbook = (DEPLOY.parent / "docs" / "runbook.md").read_text()
+    cases = "".join(path.read_text() for path in CASES)
     assert set(re.findall(r"^## (Tailwatch\w+)$", runbook, re.MULTILINE)) == {*RULES, HEARTBEAT}
     for name, rule in RULES.items():
         assert rule["annotations"]["runbook"] == f"docs/runbook.md#{name.lower()}"
@@ -100,10 +98,8 @@ class Stack:
             await enter(running(self.exchange.play()))
             webhook = await enter(serving(app, "127.0.0.1", 0))
             self.alertmanager = await enter(alertmanager(folder, program, f"http://{webhook}/"))
-            clients, self.daemons = (
-                [Client(f"127.0.0.1:{free_port()}") for _ in range(replicas)],
-                [],
-            )
+            clients = [Client(f"127.0.0.1:{free_port()}") for _ in range(replicas)]
+            self.daemons = []
             for index, client in enumerate(clients):
                 peers = [f"http://{self.alertmanager.address}"] * direct
                 text = SETTINGS.format(

@@ -227,3 +227,14 @@ def test_new_positions_need_no_refit_and_a_new_model_or_horizon_gets_one():
     assert [request.spec.name for request in monitor.fit_requests()] == ["classic"] * 2
     answer(monitor)
     assert [list(h.volatility) for h in monitor.snapshot().horizons] == [["BTCUSDT"]] * 2
+
+
+def test_a_history_that_was_given_up_at_the_start_is_fitted_as_soon_as_it_comes():
+    monitor = Monitor(config())
+    monitor.add_bars("SOLUSDT", Bars.of(60, [], []), through=START + 60)
+    feed(monitor, 0, START + 60, ["BTCUSDT", "ETHUSDT"])
+    answer(monitor)
+    assert risk(monitor).missing.cause == "short_history"
+    feed(monitor, 0, START + 60, ["SOLUSDT"])
+    answer(monitor)
+    assert risk(monitor).measures

@@ -113,10 +113,8 @@ class Follower:
             )
 
     async def _reconcile(self) -> None:
-        asked, connection = (
-            time.monotonic(),
-            self._stream.reconnects if self._stream.subscribed else -1,
-        )
+        asked = time.monotonic()
+        connection = self._stream.reconnects if self._stream.subscribed else -1
         self._statement = await self._account.statement()
         self._asked, self._connection = asked, connection
         self._pushed = {
@@ -178,10 +176,8 @@ def _book_of(rows: list[wire.PositionRow], wallet: wire.Wallet, settings: Accoun
         if row.signed_size
     ]
     for coin in wallet.coin:
-        held, equity = (
-            float(coin.wallet_balance) - (wire.number(coin.spot_borrow) or 0),
-            wire.number(coin.equity),
-        )
+        held = float(coin.wallet_balance) - (wire.number(coin.spot_borrow) or 0)
+        equity = wire.number(coin.equity)
         if held and coin.coin not in (*DOLLARS, *settings.ignore_coins):
             mark = (wire.number(coin.usd_value) or 0) / equity if equity else None
             marked.append(({"symbol": f"{coin.coin}USDT", "category": "spot", "size": held}, mark))

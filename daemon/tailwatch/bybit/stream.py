@@ -48,12 +48,10 @@ class Stream:
         self.reconnects = 0
         self.bad_frames = 0
         self.refused: dict[str, str] = {}  # topics, and what Bybit said
-        self._url, self._topics, self._deliver, self._patience = (
-            url,
-            list(topics),
-            deliver,
-            patience,
-        )
+        self._url = url
+        self._topics = list(topics)
+        self._deliver = deliver
+        self._patience = patience
         self._ids = (str(number) for number in itertools.count(1))
         self._unacked: dict[str, tuple[list[str], float]] = {}
         self._retry_at: dict[str, float] = {}
@@ -172,10 +170,8 @@ class Stream:
             for topic in [topic for topic, due in self._retry_at.items() if due <= now]:
                 del self._retry_at[topic]
                 await self._subscribe(socket, [topic])
-            renewing, self._to_renew = (
-                sorted(self._to_renew & set(self._topics) - self.refused.keys()),
-                set(),
-            )
+            renewing = sorted(self._to_renew & set(self._topics) - self.refused.keys())
+            self._to_renew = set()
             for topics in _chunks(renewing):
                 await self._send(socket, wire.request("unsubscribe", next(self._ids), topics))
                 await self._subscribe(socket, topics)

@@ -28,6 +28,7 @@ log = logging.getLogger(__name__)
 MATERIAL_CHANGE = 0.25  # in the worst use of a limit
 
 _TICK = 0.1
+_JOURNEY = 0.25  # seconds: with less left, a proposal might expire on its way
 
 
 @dataclass(frozen=True)
@@ -47,12 +48,8 @@ class Hedger:
         crew: Crew,
         changed: Callable[[], None],
     ) -> None:
-        self._session, self._catalogue, self._crew, self._changed = (
-            session,
-            catalogue,
-            crew,
-            changed,
-        )
+        self._session, self._catalogue = session, catalogue
+        self._crew, self._changed = crew, changed
         self._latest: dict[str, Proposal] = {}
         self._breaches: dict[str, _Breach] = {}
         self._answered: dict[str, _Breach] = {}  # the breach that each latest proposal was for
@@ -143,7 +140,7 @@ class Hedger:
         name, expires = proposal.data.portfolio, parse_time(proposal.data.expires_at)
         delays, outcome = backoff.delays(first=1, longest=10), replace(proposal, status="withdrawn")
         try:
-            while (left := expires - time.time()) > 0 and self._report.current() is self._report:
+            while expires - time.time() > _JOURNEY and self._report.current() is self._report:
                 failure = await webhook.post(
                     self._session, hedging.webhook_url, hedging.webhook_secret, proposal
                 )
@@ -152,7 +149,8 @@ class Hedger:
                     outcome = replace(proposal, status="delivered")
                     return
                 log.warning("%s: cannot post the proposal: %s", name, failure)
-                await asyncio.sleep(min(next(delays), left))
+                await asyncio.sleep(min(next(delays), expires - time.time()))
+            await asyncio.sleep(expires - time.time())
             outcome = replace(proposal, status="expired")
         finally:
             if self._latest.get(name) is proposal:

@@ -16,8 +16,8 @@ def settle_coin(symbol: str) -> str:
 
 
 def is_listed(symbol: str, category: str) -> bool:
-    """As on Bybit, BTCUSD and BTCUSDH27 are inverse. Any other name is both linear and spot."""
-    return bool(re.search(r"USD([HMUZ]\d\d)?$", symbol)) == (category == "inverse")
+    """Every symbol is both linear and spot. One named as BTCUSD or BTCUSDH27 is inverse too."""
+    return category != "inverse" or bool(re.search(r"USD([HMUZ]\d\d)?$", symbol))
 
 
 def instrument(symbol: str, category: str) -> dict[str, object]:

@@ -87,10 +87,8 @@ class Incidents:
         self._readings = {key: r for key, r in self._readings.items() if not unwatched(r)}
 
     def _raise(self, alarm: Alarm) -> None:
-        key, hold = (
-            (alarm.kind, alarm.subject, alarm.horizon),
-            POLICIES[alarm.kind].hold(alarm.horizon),
-        )
+        key = (alarm.kind, alarm.subject, alarm.horizon)
+        hold = POLICIES[alarm.kind].hold(alarm.horizon)
         if active := self._active.get(key):
             if (incident := self._incidents[active.incident]).latest is active.alarm:
                 self._incidents[incident.id] = replace(incident, latest=alarm)

@@ -85,10 +85,8 @@ class MisfitDetector(Detector):
         log_ratios = self._count(np.append(scores, innovations[others]))
         alarms = []
         for crossing in self.test.update(outcome.start, log_ratios):
-            fault, moves = (
-                list(_FAULTS)[crossing.alternative],
-                f"{format_duration(self.horizon)} moves",
-            )
+            fault = list(_FAULTS)[crossing.alternative]
+            moves = f"{format_duration(self.horizon)} moves"
             if crossing.subject < len(scores):
                 part, symbol = "margin", outlook.symbols[crossing.subject]
                 summary = f"The model of {symbol} no longer fits: its {moves} have been {fault}."

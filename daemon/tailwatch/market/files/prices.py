@@ -102,10 +102,8 @@ def _read_symbol(table: Table) -> Bars:
     columns = _find_columns(table)
     if "close" not in columns:
         raise InputError(f"{table.path}: has no close column; it has {', '.join(table.names)}")
-    times, is_trades = (
-        cells.times(table, columns.pop("time")),
-        columns.pop("side", None) is not None,
-    )
+    times = cells.times(table, columns.pop("time"))
+    is_trades = columns.pop("side", None) is not None
     values = {role: (table.names[c], cells.numbers(table, c)) for role, c in columns.items()}
     return _from_trades(table, times, values) if is_trades else _assemble(table, times, values)
 
