@@ -27,7 +27,7 @@ class Draws:
         self.weights: Floats = 2 * self._grid / count
         self.uniforms: Floats = points[:, 1:]
         self.spherical = lru_cache(_KEPT)(self._spherical)
-        self.independent = lru_cache(1)(self._independent)
+        self.independent = lru_cache(4)(self._independent)
 
     def _spherical(self, nu: float, skip: int) -> Floats:
         """Shape (dimensions − skip, count). The first `skip` columns of `uniforms` stay unused."""

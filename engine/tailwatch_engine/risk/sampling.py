@@ -5,6 +5,8 @@ from functools import lru_cache
 
 import numpy as np
 
+from tailwatch_engine.copulas.pair import PairCopula
+from tailwatch_engine.copulas.vine import Vine, VineStructure
 from tailwatch_engine.margins.shocks import Shocks
 from tailwatch_engine.numeric import Floats, kernel
 from tailwatch_engine.risk.draws import Draws
@@ -27,7 +29,7 @@ class Sample:
 def simulate(outlook: Outlook, draws: Draws) -> Sample:
     nu = outlook.copula.nu
     if outlook.vine:
-        x = t_quantile(outlook.vine.sample(draws.independent(nu))[0].T, nu)
+        x = _vine_draws(outlook.vine.structure, outlook.vine.pairs, nu, draws).copy()
     else:
         x = outlook.copula.factor.astype(np.float32) @ draws.spherical(nu, 0)
     return Sample(moves_of_t(outlook, x), draws.weights)
@@ -39,6 +41,15 @@ def moves_of_t(outlook: Outlook, x: Floats) -> Floats:
     moves = np.ascontiguousarray(x, dtype=np.float32)
     _interpolate(moves, np.ascontiguousarray(table.T, dtype=np.float32))
     return moves
+
+
+@lru_cache(6)
+def _vine_draws(
+    structure: VineStructure, pairs: tuple[PairCopula, ...], nu: float, draws: Draws
+) -> Floats:
+    """As t values. A vine is slow to draw from, and changes only once a horizon."""
+    u = Vine(structure, pairs).sample(draws.independent(nu))[0]
+    return t_quantile(u.T, nu).astype(np.float32)
 
 
 @lru_cache(16)
