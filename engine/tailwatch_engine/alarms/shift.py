@@ -17,6 +17,9 @@ _TOLERANCES = (0.01, 0.01, 0.2, 0.2, 0.01)
 MEMORY = 700  # horizons
 # After a shift the new level is learned for this many horizons before it is tested in turn.
 LEARNING = 150
+# An alarm comes when the rows happen to overstate the change. The level it reports is therefore
+# drawn back by this many rows of the old one.
+_ROWS_OF_DOUBT = 4
 
 
 class ShiftDetector(Detector):
@@ -87,7 +90,8 @@ class ShiftDetector(Detector):
         # The rows that raised the alarm overstate the change, so they count for little.
         self.level[group], self.counts[group] = total / (crossing.steps + prior), prior
         between = np.triu_indices(self._size, 1)
-        before, after = (float(r[between].mean()) for r in (candidates[0], unit_diagonal(total)))
+        reported = unit_diagonal(total + _ROWS_OF_DOUBT * candidates[0])
+        before, after = (float(r[between].mean()) for r in (candidates[0], reported))
         subject = self.subjects[group]
         what = (
             "The average correlation of all symbols"
