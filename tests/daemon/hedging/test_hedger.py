@@ -139,6 +139,11 @@ async def test_nothing_is_proposed_on_old_prices_or_an_incomplete_book():
         assert ((await client.scrape()).value("hedge_blocked"), inbox.posts) == (1, [])
 
 
+async def shows_a_sale(manager):
+    alerts = await manager.json("/api/v2/alerts")
+    return any(alert["annotations"].get("proposal", "").startswith("Sell 0.") for alert in alerts)
+
+
 async def test_crash_breach_proposal_fill_position_update_and_resolution(tmp_path, program):
     port, exchange_url, heard, app = free_port(), [], [], web.Application()
 
@@ -181,11 +186,8 @@ async def test_crash_breach_proposal_fill_position_update_and_resolution(tmp_pat
         await until(lambda: heard)
         # The receiver starts late, so the proposal has time to show in the alert, and is retried.
         await until(lambda: query(server, "tailwatch_hedge_proposal_quantity < 0"))
-        annotations = [
-            alert["annotations"].get("proposal", "")
-            for alert in await manager.json("/api/v2/alerts")
-        ]
-        assert any(text.startswith("Sell 0.") for text in annotations)
+        # Prometheus's copy of the alert gains it only at the next evaluation and resend.
+        await until(lambda: shows_a_sale(manager), seconds=20)
         command = (
             sys.executable,
             RECEIVER,
