@@ -11,18 +11,17 @@ import argparse
 import asyncio
 import contextlib
 import os
-import socket
 import sys
 import tempfile
 import time
 from pathlib import Path
 
-import aiohttp
 import psutil
 
 from tailwatch.cli.demo_stage import Stage
 from tailwatch.cli.inputs import Source
 from tailwatch.simulator.exchange import Exchange
+from tests.support.live import Client, free_port
 
 
 def pss(daemon):
@@ -37,30 +36,18 @@ def pss(daemon):
     return private + max(mapped.values(), default=0)
 
 
-async def is_ready(session, port):
-    try:
-        async with session.get(f"http://127.0.0.1:{port}/readyz") as response:
-            return response.status == 200
-    except aiohttp.ClientConnectionError:
-        return False
-
-
 async def measure(arguments, cache):
     stage = (
         Stage.of_files(Source(arguments.data, None, None), None)
         if arguments.data
         else Stage.synthetic(None)
     )
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
-    async with (
-        Exchange(stage.market, stage.start).serving() as exchange,
-        aiohttp.ClientSession() as session,
-    ):
+    client = Client(f"127.0.0.1:{free_port()}")
+    async with Exchange(stage.market, stage.start).serving() as exchange:
         playing = asyncio.create_task(exchange.play())
         settings = {f"TAILWATCH_BYBIT__{key.upper()}": url for key, url in exchange.urls.items()}
         settings |= {
-            "TAILWATCH_LISTEN": f"127.0.0.1:{port}",
+            "TAILWATCH_LISTEN": client.address,
             "TAILWATCH_RISK__MODEL": arguments.model,
         }
         settings |= {"TAILWATCH_LOG__LEVEL": "warning", "NUMBA_CACHE_DIR": cache}
@@ -69,7 +56,7 @@ async def measure(arguments, cache):
             [sys.executable, "-m", "tailwatch", "run"], env=os.environ | settings
         ) as daemon:
             try:
-                while not await is_ready(session, port):
+                while not await client.ready():
                     if time.monotonic() - launched > 120:
                         raise SystemExit("the daemon was not ready within two minutes")
                     peak = max(peak, pss(daemon))

@@ -46,10 +46,7 @@ class Service:
     def __init__(self, settings: Settings, source: str = "bybit") -> None:
         self._settings, self._settings_fault = settings, ""
         books = {name: book_in(portfolio) for name, portfolio in settings.portfolios.items()}
-        symbols = tuple(
-            dict.fromkeys([*settings.instruments, *(k for b in books.values() for k in b.keys)])
-        )
-        monitor = Monitor(monitor_config(settings, books, symbols))
+        monitor = Monitor(monitor_config(settings, books, settings.instruments))
         self.board = Board(Report(settings, source, monitor.config, monitor.snapshot(), books))
         self.address = ""
         self._stepper = Stepper(monitor)

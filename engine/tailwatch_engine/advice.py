@@ -4,8 +4,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
-import numpy as np
-
 from tailwatch_engine.assessment import Assessor
 from tailwatch_engine.config import MonitorConfig
 from tailwatch_engine.errors import InputError
@@ -77,11 +75,7 @@ def find_hedge(
     return Hedge(
         {symbol: float(q) for symbol, q in zip(lots, quantities, strict=True) if q},
         tuple(bound.figure(trade)[0] for bound in fresh),
-        bool(
-            np.less_equal(
-                [worst_use(searched, trade), worst_use(fresh, trade)], [1.001, 1 + SAMPLING_SLACK]
-            ).all()
-        ),
+        bool(worst_use(searched, trade) <= 1.001 and worst_use(fresh, trade) <= 1 + SAMPLING_SLACK),
     )
 
 

@@ -15,6 +15,7 @@ from tailwatch_engine.snapshot import Missing
 from tailwatch_engine.times import HOUR, MINUTE
 
 DRAWS_RANGE = (256, 2_000_000)
+BUDGET_RANGE = (0.01, 1_000)  # false alarms a year
 
 _MOST_SYMBOLS_FOR_ALL_PAIRS = 10
 
@@ -52,8 +53,10 @@ class MonitorConfig:
             raise InputError(f"{self.model!r} is not a model: use {', '.join(get_args(ModelName))}")
         if not DRAWS_RANGE[0] <= self.draws <= DRAWS_RANGE[1]:
             raise InputError("draws must be {:,} to {:,}".format(*DRAWS_RANGE))
-        if not 0.01 <= self.false_alarms_per_year <= 1_000:
-            raise InputError("the budget must be 0.01 to 1,000 false alarms a year")
+        if not BUDGET_RANGE[0] <= self.false_alarms_per_year <= BUDGET_RANGE[1]:
+            raise InputError(
+                "the budget must be {:,} to {:,} false alarms a year".format(*BUDGET_RANGE)
+            )
         for confidence in self.confidences:
             if not 0.5 < confidence < 1:
                 raise InputError(

@@ -18,7 +18,7 @@ from tailwatch.hedging import webhook
 from tailwatch.hedging.drafting import draft
 from tailwatch.market.catalogue import Catalogue
 from tailwatch.publish.proposals import HedgingState, Proposal
-from tailwatch.publish.report import Report
+from tailwatch.publish.report import LimitUse, Report
 from tailwatch.settings import HedgingSettings
 from tailwatch_engine.errors import TailwatchError
 from tailwatch_engine.times import parse_time
@@ -60,12 +60,12 @@ class Hedger:
     def update(self, report: Report) -> HedgingState:
         """A breach that ends, goes stale or meets new positions cancels its task."""
         self._report, hedging = report, report.settings.hedging
-        uses: dict[str, list[float | None]] = {}
+        uses: dict[str, list[LimitUse]] = {}
         for use in report.limits() if hedging else ():
-            uses.setdefault(use.portfolio, []).append(use.use)
+            uses.setdefault(use.portfolio, []).append(use)
         blocked = {name: _why_blocked(report, name, each) for name, each in uses.items()}
         self._uses = {
-            name: max(use or 0 for use in each) for name, each in uses.items() if not blocked[name]
+            name: max(u.use or 0 for u in each) for name, each in uses.items() if not blocked[name]
         }
         self._breaches = {
             name: _Breach(
@@ -157,18 +157,18 @@ class Hedger:
                 self._latest[name] = outcome
 
 
-def _why_blocked(report: Report, name: str, uses: list[float | None]) -> str:
+def _why_blocked(report: Report, name: str, uses: list[LimitUse]) -> str:
     """Hedging asks more of the data than publishing does."""
     book, hedging = report.books[name], report.settings.hedging
     assert hedging
     if book.missing or book.fault:
         return f"the positions are in doubt: {book.fault or book.missing}"
     needed = [*book.keys, *hedging.instruments]
-    horizons = {use.horizon for use in report.limits() if use.portfolio == name}
+    horizons = {use.horizon for use in uses}
     for h in report.snapshot.horizons:
         if h.horizon in horizons and (missing := h.market.why_not(needed)):
             return str(missing)
-    if None in uses:
+    if any(use.use is None for use in uses):
         return "a limit's figure, or the equity that it is a share of, is unknown"
     old = [key for key in needed if report.feed.ages[key] > hedging.max_price_age]
     return f"the price of {old[0]} is over {hedging.max_price_age} s old" if old else ""

@@ -74,11 +74,10 @@ class Commands:
                 web.HTTPNotFound,
                 f"there is no such portfolio{did_you_mean(question.portfolio, report.books)}",
             )
-        for key in (
-            trade.key for trade in question.trades if trade.key not in report.config.symbols
-        ):
-            hint = did_you_mean(key, report.config.symbols) or "; add it to risk.symbols"
-            raise refusal(web.HTTPUnprocessableEntity, f"{key} is not modelled{hint}")
+        for key in (trade.key for trade in question.trades):
+            if key not in report.config.symbols:
+                hint = did_you_mean(key, report.config.symbols) or "; add it to risk.symbols"
+                raise refusal(web.HTTPUnprocessableEntity, f"{key} is not modelled{hint}")
         if self._waiting >= _MOST_WHAT_IFS_WAITING:
             raise refusal(web.HTTPTooManyRequests, "too many what-ifs are waiting")
         self._waiting += 1

@@ -31,7 +31,7 @@ from tailwatch.settings.values import (
     checked_url,
 )
 from tailwatch.suggest import did_you_mean
-from tailwatch_engine.config import DRAWS_RANGE, MonitorConfig
+from tailwatch_engine.config import BUDGET_RANGE, DRAWS_RANGE, MonitorConfig
 from tailwatch_engine.errors import blaming
 from tailwatch_engine.fitting import ModelName
 from tailwatch_engine.risk.scenarios import Scenario, Shock
@@ -121,8 +121,8 @@ class ScenarioSettings(Section):
 class AlarmSettings(Section):
     false_alarms_per_year: float = Field(
         MonitorConfig.false_alarms_per_year,
-        ge=0.01,
-        le=1_000,
+        ge=BUDGET_RANGE[0],
+        le=BUDGET_RANGE[1],
         description="For all detectors together.",
     )
 

@@ -57,8 +57,11 @@ def read_prices(
     coarsest = max(bars.seconds for bars in found.values())
     with blaming(data):
         found = {symbol: bars.coarsen(coarsest) for symbol, bars in found.items()}
-    for symbol in (symbol for symbol, bars in found.items() if not len(bars)):
-        raise InputError(f"{data}: {symbol} has less than one bar of {format_duration(coarsest)}")
+    for symbol, bars in found.items():
+        if not len(bars):
+            raise InputError(
+                f"{data}: {symbol} has less than one bar of {format_duration(coarsest)}"
+            )
     return found
 
 
