@@ -23,6 +23,7 @@ LIMIT = "TailwatchLimitBreached"
 SETTINGS = """
 bybit = {{ rest_url = "{rest_url}", ws_url = "{ws_url}", stale_after = "10s" }}
 listen = "{listen}"
+state_dir = "{state}"
 alertmanager.urls = {peers}
 risk = {{ horizons = ["5m"], pairs = [], draws = 2048 }}
 [portfolios.main]
@@ -103,7 +104,11 @@ class Stack:
             for index, client in enumerate(clients):
                 peers = [f"http://{self.alertmanager.address}"] * direct
                 text = SETTINGS.format(
-                    listen=client.address, peers=peers, limit=limit, **self.exchange.urls
+                    listen=client.address,
+                    state=folder / str(index),
+                    peers=peers,
+                    limit=limit,
+                    **self.exchange.urls,
                 )
                 (path := folder / f"{index}.toml").write_text(text)
                 self.daemons.append(
@@ -112,8 +117,10 @@ class Stack:
             for client in clients:
                 await until(client.ready)
             addresses = [client.address for client in clients]
+            # Beside direct posts Prometheus lags, as a real one does, and resends meanwhile.
+            scrape = "8s" if direct else "1s"
             self.prometheus = await enter(
-                prometheus(folder, program, addresses, self.alertmanager.address)
+                prometheus(folder, program, addresses, self.alertmanager.address, scrape)
             )
             await until(lambda: query(self.prometheus, f"count(tailwatch_ready) == {replicas}"))
             yield self

@@ -33,9 +33,9 @@ async def _server(folder, program, settings, *flags):
         yield client
 
 
-def prometheus(folder, program, daemons, alertmanager=None):
+def prometheus(folder, program, daemons, alertmanager=None, scrape="1s"):
     settings = load("prometheus/prometheus.yml")
-    settings["global"] = {"scrape_interval": "1s", "evaluation_interval": "1s"}
+    settings["global"] = {"scrape_interval": scrape, "evaluation_interval": "1s"}
     settings["rule_files"] = [str(DEPLOY / "prometheus" / name) for name in settings["rule_files"]]
     settings["scrape_configs"][0]["static_configs"] = [{"targets": daemons}]
     settings["alerting"] = {
@@ -46,7 +46,7 @@ def prometheus(folder, program, daemons, alertmanager=None):
         program("prometheus"),
         settings,
         f"--storage.tsdb.path={folder / 'series'}",
-        "--rules.alert.resend-delay=2s",
+        "--rules.alert.resend-delay=500ms",
     )
 
 

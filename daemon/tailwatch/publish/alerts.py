@@ -15,6 +15,9 @@ LIMIT_BREACHED = "TailwatchLimitBreached"
 HEARTBEAT = "TailwatchHeartbeat"
 # A limit's alert fires until it has been kept for this many seconds, as its rule does.
 LIMIT_CLEARS_AFTER = 30.0
+# Alertmanager believes whoever spoke last, and Prometheus or a replica learns of an end a little
+# later. So an alert that has ended is not mentioned for this long, and only then resolved.
+SILENT_FOR = 60.0
 RESOLVED_FOR = 300.0  # a resolved alert is repeated this long, in case a peer has restarted
 
 _Labels = tuple[tuple[str, str], ...]
@@ -31,7 +34,8 @@ class Alert:
     labels: dict[str, str]
     summary: str
     starts: float
-    fires_until: float
+    held: float  # when its condition last did, or could not be known
+    lingers: float
     ended: float | None = None
     proposal: str = ""
 
@@ -48,29 +52,37 @@ class _Condition:
 class Alerts:
     def __init__(self) -> None:
         self._alerts: dict[_Labels, Alert] = {}
+        self._updated = 0.0
 
     def read(self) -> list[Alert]:
-        return list(self._alerts.values())
+        """Those to post: the ones that hold now, and the ones that every sender has seen end."""
+        return [
+            alert
+            for alert in self._alerts.values()
+            if alert.held == self._updated
+            or (alert.ended and self._updated >= alert.ended + SILENT_FOR)
+        ]
 
     def update(self, report: Report, now: float) -> bool:
-        """True if an alert has begun or ended, or has a new proposal."""
-        changed = False
+        """True if an alert has begun, returned or been resolved, or has a new proposal."""
+        changed, before, self._updated = False, self._updated, now
         conditions = {tuple(sorted(c.labels.items())): c for c in _conditions(report)}
         for key, condition in conditions.items():
             alert = self._alerts.get(key)
             if condition.holds and (not alert or alert.ended):
-                alert = self._alerts[key] = Alert(condition.labels, "", now, now)
+                alert = self._alerts[key] = Alert(condition.labels, "", now, now, condition.lingers)
                 changed = True
             if alert and not alert.ended and condition.holds is not False:
-                alert.fires_until = now + condition.lingers
-                changed |= alert.proposal != condition.proposal
-                alert.proposal = condition.proposal
+                changed |= alert.proposal != condition.proposal or before - alert.held > 1
+                alert.held, alert.proposal = now, condition.proposal
                 alert.summary = condition.summary or alert.summary
         for key, alert in list(self._alerts.items()):
-            if not alert.ended and now > alert.fires_until:
-                alert.ended, changed = now, True
-            elif alert.ended and now > alert.ended + RESOLVED_FOR:
+            if not alert.ended and now > alert.held + alert.lingers:
+                alert.ended = now
+            elif alert.ended and now > alert.ended + SILENT_FOR + RESOLVED_FOR:
                 del self._alerts[key]
+            elif alert.ended:
+                changed |= before < alert.ended + SILENT_FOR <= now
         return changed
 
 

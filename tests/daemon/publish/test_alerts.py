@@ -31,7 +31,7 @@ class OneLimit:
         return [LimitUse("main", LimitSettings(**LIMIT), 300, 1, self._value)]
 
 
-def test_a_limits_alert_outlasts_a_dip_and_unknown_figures_and_is_resolved_for_five_minutes():
+def test_a_limits_alert_outlasts_a_dip_and_unknown_figures_and_falls_silent_before_it_is_resolved():
     alerts, states = Alerts(), []
     for now, value in (
         (1, None),
@@ -42,8 +42,10 @@ def test_a_limits_alert_outlasts_a_dip_and_unknown_figures_and_is_resolved_for_f
         (900, None),
         (920, 0.5),
         (931, 0.5),
-        (1_200, 0.5),
-        (1_240, 0.5),
+        (990, 0.5),
+        (992, 0.5),
+        (1_280, 0.5),
+        (1_300, 0.5),
     ):
         alerts.update(OneLimit(value), now)
         states.append(
@@ -56,7 +58,16 @@ def test_a_limits_alert_outlasts_a_dip_and_unknown_figures_and_is_resolved_for_f
                 None,
             )
         )
-    assert states == [None, *[(2, None)] * 6, (2, 931), (2, 931), None]
+    assert states == [
+        None,
+        (2, None),
+        None,
+        *[(2, None)] * 3,
+        *[None] * 3,
+        (2, 931),
+        (2, 931),
+        None,
+    ]
 
 
 async def test_each_peer_is_retried_and_resent_to_on_its_own(monkeypatch):
