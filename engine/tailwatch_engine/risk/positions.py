@@ -29,7 +29,7 @@ class Position:
         Without the entry price E, it is taken to be the present one. The coin that backs the
         contract is a position of its own.
         """
-        return cls(symbol, dollars / entry, mark=mark) if entry else cls(symbol, notional=dollars)
+        return cls(symbol, dollars / entry, mark=mark) if entry else cls(symbol, 0.0, dollars, mark)
 
     def __post_init__(self) -> None:
         if not math.isfinite(self.size + self.notional):
@@ -67,6 +67,8 @@ class Portfolio:
         if self.free_margin is None:
             return None
         gains = (
-            p.size * (prices[symbols.index(p.symbol)] - p.mark) for p in self.positions if p.mark
+            p.exposure(p.mark) * (prices[symbols.index(p.symbol)] / p.mark - 1)
+            for p in self.positions
+            if p.mark
         )
         return self.free_margin + float(sum(gains))

@@ -58,3 +58,8 @@ def test_free_margin_moves_with_the_price_since_its_mark():
     book = Portfolio("a", (Position("X", 2, mark=100),), free_margin=50)
     assert book.free_margin_at(["X"], np.array([90.0])) == 30
     assert explain.liquidation(SAMPLE, BOOK, -1).chance == 1
+
+
+def test_free_margin_follows_an_inverse_contract_that_has_no_entry_price():
+    book = Portfolio("a", (Position.inverse("X", 10_000, mark=50_000),), free_margin=3_000)
+    assert book.free_margin_at(["X"], np.array([40_000.0])) == pytest.approx(1_000)
