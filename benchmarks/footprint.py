@@ -51,6 +51,7 @@ async def measure(arguments, cache):
             "TAILWATCH_RISK__MODEL": arguments.model,
         }
         settings |= {"TAILWATCH_LOG__LEVEL": "warning", "NUMBA_CACHE_DIR": cache}
+        settings |= {"TAILWATCH_STATE_DIR": f"{cache}/state"}
         launched, peak = time.monotonic(), 0
         with psutil.Popen(
             [sys.executable, "-m", "tailwatch", "run"], env=os.environ | settings

@@ -14,6 +14,7 @@ from tailwatch_engine.times import format_duration
 NOTICE = "<!-- Written by docs/generate.py. -->\n"
 DURATIONS = {
     "stale_after",
+    "retention",
     "horizons",
     "horizon",
     "finest_bar",

@@ -1,6 +1,7 @@
 """Each fit in a worker process of its own, with a deadline."""
 
 import asyncio
+import contextlib
 import gc
 import logging
 import multiprocessing
@@ -9,7 +10,7 @@ import signal
 import sys
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
 from functools import partial
 from multiprocessing.connection import Connection
@@ -82,34 +83,37 @@ class FitQueue:
     def __init__(self, fitter: Fitter, changed: Callable[[], None]) -> None:
         self.fitter, self._changed = fitter, changed
         self.seconds: dict[int, float] = {}  # the latest, by horizon
-        self._wanted: dict[int, FitRequest] = {}
-        self._answered: dict[int, FitRequest] = {}
-        self._done: list[Fit] = []
+        self._wanted: list[FitRequest] = []
+        self._done: list[tuple[FitRequest, Fit]] = []
         self._wake = asyncio.Event()
 
     def want(self, requests: list[FitRequest]) -> None:
-        self._wanted = {r.horizon: r for r in requests if self._answered.get(r.horizon) is not r}
-        if self._wanted:
+        self._wanted = requests
+        if requests:
             self._wake.set()
 
     def take(self) -> list[Fit]:
+        """Less any whose request has since been replaced, as when late bars have come."""
         done, self._done = self._done, []
-        return done
+        fits = [fit for request, fit in done if _among(request, self._wanted)]
+        self._wanted = [r for r in self._wanted if not _among(r, (asked for asked, _ in done))]
+        return fits
 
-    async def run(self, model: ModelName) -> None:
-        await self.fitter.compile_kernels(model)
+    async def run(self, rehearse: ModelName | None) -> None:
+        if rehearse:
+            await self.fitter.compile_kernels(rehearse)
         while True:
-            while not self._wanted:
+            waiting = [r for r in self._wanted if not _among(r, (asked for asked, _ in self._done))]
+            if not waiting:
                 self._wake.clear()
                 await self._wake.wait()
+                continue
             # The one that has waited longest in market time, so that none starves.
-            request = min(self._wanted.values(), key=lambda r: (r.cutoff, r.horizon))
+            request = min(waiting, key=lambda r: (r.cutoff, r.horizon))
             began = time.monotonic()
             fit = await self.fitter.fit(request)
             self.seconds[fit.horizon] = time.monotonic() - began
-            self._answered[fit.horizon] = request
-            self._wanted.pop(fit.horizon, None)
-            self._done.append(fit)
+            self._done.append((request, fit))
             self._log(fit)
             self._changed()
 
@@ -123,6 +127,10 @@ class FitQueue:
             log.warning("%s failed: %s", name, fit.failure)
 
 
+def _among(request: FitRequest, requests: Iterable[FitRequest]) -> bool:
+    return any(request is other for other in requests)
+
+
 def _work(job: Callable[[], object], results: Connection) -> None:
     gc.freeze()  # collecting the daemon's objects would copy every page of them
     signal.set_wakeup_fd(-1)
@@ -134,7 +142,8 @@ def _work(job: Callable[[], object], results: Connection) -> None:
         os.closerange(3, results.fileno())
         os.closerange(results.fileno() + 1, os.sysconf("SC_OPEN_MAX"))
     os.nice(5)
-    results.send(job())
+    with contextlib.suppress(BrokenPipeError):  # the daemon has been killed meanwhile
+        results.send(job())
     os._exit(0)
 
 

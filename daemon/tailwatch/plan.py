@@ -14,12 +14,13 @@ from tailwatch.crew import Crew
 from tailwatch.market.catalogue import Catalogue
 from tailwatch.market.periods import Period
 from tailwatch.settings import MOST_SYMBOLS, Settings
+from tailwatch.store.shelf import Shelf
 from tailwatch_engine.config import MonitorConfig
 from tailwatch_engine.errors import InputError
 from tailwatch_engine.risk.positions import Portfolio
 from tailwatch_engine.risk.scenarios import Shock
 from tailwatch_engine.snapshot import Cause, Missing
-from tailwatch_engine.times import DAY
+from tailwatch_engine.times import DAY, HOUR, round_up
 
 log = logging.getLogger(__name__)
 
@@ -59,34 +60,43 @@ def monitor_config(
 
 class Planner:
     def __init__(
-        self, rest: Rest, catalogue: Catalogue, crew: Crew, changed: Callable[[], None]
+        self,
+        rest: Rest,
+        catalogue: Catalogue,
+        modelled: Shelf[int],
+        crew: Crew,
+        changed: Callable[[], None],
     ) -> None:
+        """`modelled` holds each symbol in the model, with the wall time it was last wanted."""
         self._rest, self._catalogue, self._crew, self._changed = rest, catalogue, crew, changed
-        self._last_wanted: dict[str, float] = {}
+        self._modelled = modelled
         self._replays: dict[_Replay, tuple[Shock, ...] | Missing] = {}
 
     def config(self, settings: Settings, books: Mapping[str, Book]) -> MonitorConfig:
-        now = time.monotonic()
+        now, before = round_up(int(time.time()), HOUR), self._modelled.values
         wanted = dict.fromkeys(
             [*settings.instruments, *(key for book in books.values() for key in book.keys)], now
         )
-        unavailable = self._catalogue.unavailable(wanted | self._last_wanted)
+        # After a restart a symbol keeps its model until Bybit has said that it is gone.
+        unavailable = {
+            key: why
+            for key, why in self._catalogue.unavailable([*wanted, *before]).items()
+            if why.cause != Cause.LOADING or key not in before
+        }
+        # What a file or an account holds is not known while it is being read.
+        reading = any(b.missing and b.missing.cause == Cause.LOADING for b in books.values())
         lingering = {
             key: then
-            for key, then in self._last_wanted.items()
-            if key not in wanted and now - then < _LINGERS
+            for key, then in before.items()
+            if key not in wanted and (reading or now - then <= _LINGERS)
         }
-        priced = [key for key in wanted | lingering if key not in unavailable]
-        self._last_wanted = {
-            key: wanted.get(key) or lingering[key] for key in priced[:MOST_SYMBOLS]
-        }
+        priced = [item for item in (wanted | lingering).items() if item[0] not in unavailable]
+        self._modelled.keep(modelled := dict(priced[:MOST_SYMBOLS]))
         full = Missing(
             Cause.UNPRICED, f"{MOST_SYMBOLS} symbols are modelled already, which is the most"
         )
-        config = monitor_config(settings, books, tuple(sorted(self._last_wanted)))
-        unmodelled = {
-            key: unavailable.get(key, full) for key in wanted if key not in self._last_wanted
-        }
+        config = monitor_config(settings, books, tuple(sorted(modelled)))
+        unmodelled = {key: unavailable.get(key, full) for key in wanted if key not in modelled}
         return self._with_replays(settings, replace(config, unmodelled=unmodelled))
 
     def _with_replays(self, settings: Settings, config: MonitorConfig) -> MonitorConfig:

@@ -19,6 +19,7 @@ from tailwatch.bybit.rest import Rest
 from tailwatch.crew import Crew, nudged
 from tailwatch.fitter import FitQueue, Fitter
 from tailwatch.hedging.hedger import Hedger
+from tailwatch.journal import Journal
 from tailwatch.market.catalogue import Catalogue
 from tailwatch.market.feed import Feed
 from tailwatch.plan import Planner, monitor_config
@@ -32,12 +33,14 @@ from tailwatch.serving import serving
 from tailwatch.settings import Settings
 from tailwatch.settings.values import split_address
 from tailwatch.stepper import Stepper
-from tailwatch_engine.errors import InputError
+from tailwatch_engine.config import MonitorConfig
+from tailwatch_engine.errors import InputError, TailwatchError
 from tailwatch_engine.monitor import Monitor
 
 log = logging.getLogger(__name__)
 
 _SHORTEST_REFRESH, _LONGEST_REFRESH = 0.1, 1.0
+_HUNG_AFTER = 600.0
 _LAG_PROBE, _LAG_PROBES_KEPT = 0.1, 100
 _NEED_A_RESTART = ("listen", "state_dir", "log", "bybit")
 
@@ -46,13 +49,34 @@ class Service:
     def __init__(self, settings: Settings, source: str = "bybit") -> None:
         self._settings, self._settings_fault = settings, ""
         books = {name: book_in(portfolio) for name, portfolio in settings.portfolios.items()}
-        monitor = Monitor(monitor_config(settings, books, settings.instruments))
-        self.board = Board(Report(settings, source, monitor.config, monitor.snapshot(), books))
+        config = monitor_config(settings, books, settings.instruments)
+        self.board = Board(Report(settings, source, config, Monitor(config).snapshot(), books))
+        self._journal = Journal(settings)
+        monitor = self._resume(config)
         self.address = ""
         self._stepper = Stepper(monitor)
         self._thread = ThreadPoolExecutor(1, "monitor")
         self._changed = asyncio.Event()
         self._lags: deque[float] = deque([0.0], maxlen=_LAG_PROBES_KEPT)
+
+    def _resume(self, config: MonitorConfig) -> Monitor:
+        """The monitor as the last process left it. It shows nothing until the feed is live."""
+        recalled = self._journal.recall(config.history_needed)
+        monitor = Monitor(replace(config, symbols=tuple(sorted(self._journal.symbols.values))))
+        for (symbol, _), bars in recalled.bars.items():
+            monitor.add_bars(symbol, bars)
+        self._stored_until = {series: bars.end for series, bars in recalled.bars.items()}
+        if recalled.checkpoint:
+            monitor.restore(recalled.checkpoint)
+            log.info("resuming from %s", self._settings.state_dir)
+        self._is_warm = any(monitor.fit_status(h).cutoff for h in config.all_horizons)
+        for horizon, points in recalled.points.items():
+            for point in points:
+                self.board.history.add(horizon, point)
+        report = self.board.latest
+        snapshot = replace(report.snapshot, alarms=monitor.alarms())
+        self.board.latest = replace(report, snapshot=snapshot)
+        return monitor
 
     def reload(self, load: Callable[[], Settings]) -> None:
         """Take new settings at the next refresh. Bad ones leave the last good ones in force."""
@@ -72,17 +96,25 @@ class Service:
 
     async def run(self) -> None:
         """Serve until cancelled."""
-        settings, changed = self._settings, self._changed.set
+        settings, changed, journal = self._settings, self._changed.set, self._journal
         async with aiohttp.ClientSession(trust_env=True) as session, asyncio.TaskGroup() as tasks:
+            tasks.create_task(journal.writer.run())
             rest = Rest(session, settings.bybit.rest_url, settings.bybit.requests_per_second)
-            catalogue = Catalogue(rest, Crew(tasks), changed)
-            self._keeper = Keeper(settings, rest, Crew(tasks), changed)
-            self._planner = Planner(rest, catalogue, Crew(tasks), changed)
+            self._catalogue = catalogue = Catalogue(rest, Crew(tasks), changed)
+            self._keeper = Keeper(
+                settings, rest, journal.pushed, journal.marks, Crew(tasks), changed
+            )
+            self._planner = Planner(rest, catalogue, journal.symbols, Crew(tasks), changed)
             self._feed = Feed(
-                rest, settings.bybit.ws_url, settings.bybit.stale_after, Crew(tasks), changed
+                rest,
+                settings.bybit.ws_url,
+                settings.bybit.stale_after,
+                self._stored_until,
+                Crew(tasks),
+                changed,
             )
             self._fits = FitQueue(Fitter(self._thread, settings.risk.fit_deadline), changed)
-            self._hedger = Hedger(session, catalogue, Crew(tasks), changed)
+            self._hedger = Hedger(session, catalogue, journal.proposals, Crew(tasks), changed)
             self._poster, self._notifier = Poster(session, Crew(tasks)), Notifier()
             app = application(self.board, self._keeper.push)
             async with serving(app, *split_address(settings.listen)) as self.address:
@@ -91,7 +123,7 @@ class Service:
                 for job in (
                     self._probe_lag(),
                     self._feed.run(),
-                    self._fits.run(settings.risk.model),
+                    self._fits.run(None if self._is_warm else settings.risk.model),
                 ):
                     tasks.create_task(job)
                 while True:
@@ -108,10 +140,13 @@ class Service:
         books = self._keeper.books(before.prices)
         config = self._planner.config(settings, books)
         feed.configure(config.symbols, config.history_needed)
-        taken, ages = time.time(), feed.health().ages
-        step = await asyncio.wrap_future(
-            self._thread.submit(self._stepper.step, config, feed.take(), self._fits.take())
-        )
+        taken, ages, delivery = time.time(), feed.health().ages, feed.take()
+        stepping = self._thread.submit(self._stepper.step, config, delivery, self._fits.take())
+        try:
+            async with asyncio.timeout(_HUNG_AFTER):
+                step = await asyncio.wrap_future(stepping)
+        except TimeoutError:
+            raise TailwatchError(f"a refresh has hung for {_HUNG_AFTER:.0f} s") from None
         self._fits.want(step.requests)
         updated = {
             (risk.portfolio, h.horizon): taken - max((ages[s] for s in risk.exposures), default=0)
@@ -131,10 +166,13 @@ class Service:
             updated=updated,
             alert_posts=dict(self._poster.posts),
             settings_fault=self._settings_fault,
+            storage=self._journal.writer.health,
+            delistings=self._catalogue.delistings(config.symbols),
         )
+        self._journal.record(delivery, step, report, self.board.history)
+        if step.alarms_changed:  # stored before it is announced, so that it is announced once
+            await self._journal.writer.flushed()
         report = self.board.latest = replace(report, hedging=self._hedger.update(report))
-        self.board.history.add(step.recollected, recomputed=True)
-        self.board.history.add(step.forecasts)
         self._poster.update(report)
         self._notifier.update(report)
         log_changes(before, report)

@@ -4,6 +4,7 @@ import time
 from dataclasses import dataclass
 
 from tailwatch.market.feed import Delivery
+from tailwatch_engine.checkpoint import Checkpoint
 from tailwatch_engine.config import MonitorConfig
 from tailwatch_engine.fitting import Fit, FitRequest
 from tailwatch_engine.monitor import Monitor
@@ -18,6 +19,8 @@ class Step:
     recollected: list[Forecast]  # from before a horizon's first forecast
     forecasts: list[Forecast]
     requests: list[FitRequest]
+    checkpoint: Checkpoint | None  # if anything has happened that a restart should know
+    alarms_changed: bool
     seconds: float
 
 
@@ -28,13 +31,16 @@ class Stepper:
 
     def step(self, config: MonitorConfig, delivery: Delivery, fits: list[Fit]) -> Step:
         monitor, began = self._monitor, time.monotonic()
+        alarms = _active(monitor)
         for fit in fits:
             monitor.accept_fit(fit)
         if config != monitor.config:
             monitor.reconfigure(config)
         for symbol, bars, through in delivery.bars:
             monitor.add_bars(symbol, bars, through)
-        unfitted = [h for h in config.all_horizons if not monitor.fit_status(h).successes]
+        for (symbol, bar), through in delivery.overdue.items():
+            monitor.go_on_without(symbol, bar, through)
+        unfitted = [h for h in config.all_horizons if monitor.fit_status(h).cutoff is None]
         forecasts = [forecast for forecast in monitor.advance() if forecast.outlook]
         firsts = {f.horizon: f.time for f in reversed(forecasts) if f.horizon in unfitted}
         recollected = [
@@ -44,6 +50,18 @@ class Stepper:
             self._explored = began
         monitor.watch(delivery.quotes, delivery.outages)
         snapshot = monitor.snapshot(delivery.quotes, delivery.outages, explore=explore)
+        alarms_changed = alarms != _active(monitor)
+        news = delivery.bars or fits or forecasts or alarms_changed
         return Step(
-            snapshot, recollected, forecasts, monitor.fit_requests(), time.monotonic() - began
+            snapshot,
+            recollected,
+            forecasts,
+            monitor.fit_requests(),
+            monitor.checkpoint() if news else None,
+            alarms_changed,
+            time.monotonic() - began,
         )
+
+
+def _active(monitor: Monitor) -> set[object]:
+    return {(alarm.kind, alarm.subject, alarm.horizon) for alarm in monitor.alarms().active}

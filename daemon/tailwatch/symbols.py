@@ -1,7 +1,10 @@
 """How instruments are named: "BTCUSDT" is the linear contract, and "spot:BTCUSDT" the coin."""
 
 import re
+from collections.abc import Sequence
+from pathlib import Path
 
+from tailwatch.suggest import did_you_mean
 from tailwatch_engine.errors import InputError
 
 CATEGORIES = ("linear", "spot", "inverse", "option")
@@ -28,3 +31,12 @@ def split_key(key: str) -> tuple[str, str]:
     """(symbol, category)."""
     category, _, symbol = key.rpartition(":")
     return symbol, category or "linear"
+
+
+def choose_symbols(data: Path, there: list[str], wanted: Sequence[str] | None) -> Sequence[str]:
+    """Those wanted of DATA's symbols, by default all."""
+    for symbol in wanted or ():
+        if symbol not in there:
+            hint = did_you_mean(symbol, there) or f"; it has {', '.join(there[:12])}"
+            raise InputError(f"{data}: has no prices of {symbol}{hint}")
+    return wanted or there

@@ -172,6 +172,37 @@ groups:
             The new settings were refused, and the old ones stay in force
           runbook: docs/runbook.md#tailwatchsettingsrefused
 
+      - alert: TailwatchDelisting
+        expr: tailwatch:delisting_seconds:held < 7 * 86400
+        labels:
+          severity: warning
+        annotations:
+          summary: >-
+            {{ $labels.portfolio }} holds {{ $labels.symbol }}, which stops trading in {{ $value | humanizeDuration }}
+          runbook: docs/runbook.md#tailwatchdelisting
+
+      - alert: TailwatchStorageFailing
+        expr: tailwatch:storage_failing:held == 1
+        for: 1m
+        labels:
+          severity: warning
+        annotations:
+          summary: >-
+            The state cannot be written; risk is still published, but a restart would lose what is new
+          runbook: docs/runbook.md#tailwatchstoragefailing
+
+      - alert: TailwatchStateSetAside
+        # For an hour. A count that is 1 from its first scrape would escape increase().
+        expr: |
+          max(max_over_time(tailwatch_storage_set_aside_total[1h])
+              > (tailwatch_storage_set_aside_total offset 1h or 0 * max_over_time(tailwatch_storage_set_aside_total[1h])))
+        labels:
+          severity: warning
+        annotations:
+          summary: >-
+            An unusable state file was set aside, with its pushed books and history
+          runbook: docs/runbook.md#tailwatchstatesetaside
+
       - alert: TailwatchDown
         expr: up{job=~".*tailwatch.*"} == 0
         for: 20s

@@ -60,6 +60,14 @@ groups:
       - record: tailwatch:settings_fault:held
         expr: max(tailwatch_settings_fault) or (tailwatch:settings_fault:held and on () tailwatch:down)
 
+      - record: tailwatch:storage_failing:held
+        expr: max(tailwatch_storage_failing) or (tailwatch:storage_failing:held and on () tailwatch:down)
+
+      - record: tailwatch:delisting_seconds:held
+        expr: |
+          min by (portfolio, symbol, category) (tailwatch_delisting_seconds)
+          or (tailwatch:delisting_seconds:held and on () tailwatch:down)
+
       - record: tailwatch:hedge_blocked:held
         expr: |
           min by (portfolio) (tailwatch_hedge_blocked)

@@ -102,10 +102,12 @@ class MonitorConfig:
     def spec(self) -> ModelSpec:
         first = next((s.symbols for s in self.scenarios if s.shocks), (self.benchmark,))
         given = first if self.given is None else self.given
+        # Only what the model reads, so that a change to anything else asks for no refit.
+        classic = self.model == "classic"
         return ModelSpec(
             self.model,
-            self.classic_variance,
-            self.classic_innovations,
+            self.classic_variance if classic else "garch",
+            self.classic_innovations if classic else "t",
             self.watched_pairs if self.pair_gauges else (),
-            given,
+            given if self.model == "vine" else (),
         )

@@ -1,7 +1,7 @@
 """One horizon's alarms: each forecast is kept until its horizon ends, and then judged."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,13 +21,19 @@ from tailwatch_engine.track import Track
 _ASK_FOR_A_REFIT = (Kind.MODEL_MISFIT, Kind.FAMILY_CHANGE)
 
 
+@dataclass(frozen=True)
+class LookoutState:
+    sentinel: Sentinel | None
+    watched: object
+    last: Forecast | None
+
+
 class Lookout:
     def __init__(self, config: MonitorConfig, track: Track, incidents: Incidents) -> None:
         self.sentinel: Sentinel | None = None
         self._track, self._incidents = track, incidents
         self._last: Forecast | None = None
         self._watched: object = None  # what the sentinel was built for
-        self._portfolios: tuple[Portfolio, ...] = ()
         self.reconfigure(config)
 
     def reconfigure(self, config: MonitorConfig) -> None:
@@ -36,11 +42,18 @@ class Lookout:
         self._config = config
         self._budget = Budget(config.false_alarms_per_year / len(config.all_horizons), horizon)
         portfolios = config.portfolios if horizon in config.horizons else ()
-        gone = {p.name for p in self._portfolios} - {p.name for p in portfolios}
-        self._incidents.forget(
-            lambda r: (r.kind, r.horizon) == (Kind.RISK_SURGE, horizon) and r.subject in gone
-        )
         self._portfolios = portfolios
+        names = {portfolio.name for portfolio in portfolios}
+        self._incidents.forget(
+            lambda r: (r.kind, r.horizon) == (Kind.RISK_SURGE, horizon) and r.subject not in names
+        )
+
+    def save(self) -> LookoutState:
+        return LookoutState(self.sentinel and self.sentinel.copy(), self._watched, self._last)
+
+    def restore(self, state: LookoutState) -> None:
+        self.sentinel = state.sentinel and state.sentinel.copy()
+        self._watched, self._last = state.watched, state.last
 
     @property
     def results(self) -> tuple[Result, ...]:
@@ -87,6 +100,8 @@ class Lookout:
             for portfolio, exposures in market.priced(self._portfolios)
             if portfolio.name not in self._config.withheld_portfolios
         ]
+        if not surges:
+            return  # time that passes while nothing is known clears no alarm
         alarms = filter(None, (surge.alarm(time) for surge in surges))
         self._incidents.update(time, alarms, [surge.reading for surge in surges])
 

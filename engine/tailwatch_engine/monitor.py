@@ -1,5 +1,6 @@
 """The state machine that joins everything: bars and prices in, a snapshot out."""
 
+import statistics
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -8,6 +9,7 @@ import numpy as np
 from tailwatch_engine.alarms.incidents import AlarmState, Incidents
 from tailwatch_engine.assessment import Assessor
 from tailwatch_engine.bars import Bars, Panel
+from tailwatch_engine.checkpoint import Checkpoint, HorizonCheckpoint
 from tailwatch_engine.config import MonitorConfig
 from tailwatch_engine.errors import InputError
 from tailwatch_engine.fitting import Fit, FitRequest
@@ -19,6 +21,7 @@ from tailwatch_engine.risk.outlook import Outlook
 from tailwatch_engine.risk.scenarios import Scenario
 from tailwatch_engine.risk.stress import Stress
 from tailwatch_engine.snapshot import (
+    Cause,
     FitStatus,
     Forecast,
     HorizonRisk,
@@ -33,6 +36,8 @@ from tailwatch_engine.track import Track
 # A symbol, and the seconds in one of its bars.
 Series = tuple[str, int]
 
+_MOST_BARS_UNSEEN = 1_000
+
 
 class Monitor:
     """Give it bars, call `advance`, answer its `fit_requests`, and read a `snapshot`.
@@ -45,6 +50,8 @@ class Monitor:
         self._tracks: dict[int, Track] = {}
         self._lookouts: dict[int, Lookout] = {}
         self._incidents = Incidents()
+        self._overdue: dict[Series, int] = {}  # the time through which each is really known
+        self._before_overdue: dict[int, HorizonCheckpoint] = {}
         self.config = config
         self.reconfigure(config)
 
@@ -78,7 +85,17 @@ class Monitor:
                     schedule, config.spec, symbols, self._histories[schedule.bar]
                 )
                 lookouts[horizon] = Lookout(config, tracks[horizon], self._incidents)
+        self._before_overdue = {
+            h: saved
+            for h, saved in self._before_overdue.items()
+            if tracks.get(h) is self._tracks[h]
+        }
         self._tracks, self._lookouts = tracks, lookouts
+        self._overdue = {
+            (symbol, bar): time
+            for (symbol, bar), time in self._overdue.items()
+            if symbol in symbols and bar in self._histories
+        }
         self._incidents.forget(lambda reading: reading.horizon not in tracks)
         self._assessors = {horizon: Assessor(config, horizon) for horizon in tracks}
 
@@ -97,13 +114,66 @@ class Monitor:
         if through is None:
             return
         history = self._histories[bars.seconds]
+        overdue = self._overdue.pop((symbol, bars.seconds), None)
+        if overdue is not None:
+            history.known_through[symbol] = overdue
         earliest = history.add(symbol, bars, through - through % bars.seconds)
-        for track in self._tracks.values():
-            if earliest is not None and track.history is history:
+        for horizon, track in self._tracks.items():
+            if track.history is not history:
+                continue
+            if overdue is not None and horizon in self._before_overdue:
+                self._restore(horizon, self._before_overdue[horizon])
+            if earliest is not None:
                 track.revise(symbol, earliest)
+
+    def go_on_without(self, symbol: str, bar: int, through: int) -> None:
+        """Stop waiting for a symbol whose bars are overdue, so that the others get forecasts.
+
+        When its bars come, the monitor goes back to where it stopped waiting, and makes the
+        forecasts and fits since then again.
+        """
+        history = self._histories[bar]
+        if through <= history.known_through.get(symbol, 0):
+            return
+        self._overdue.setdefault((symbol, bar), history.known_through.get(symbol, 0))
+        for horizon, track in self._tracks.items():
+            if track.history is history and track.serving and horizon not in self._before_overdue:
+                self._before_overdue[horizon] = self._save(horizon)
+        history.add(symbol, Bars.of(bar, [], []), through)
+
+    def checkpoint(self) -> Checkpoint:
+        """While a symbol is overdue, this holds the state from before, which is the sound one."""
+        horizons = {h: self._before_overdue.get(h) or self._save(h) for h in self._tracks}
+        return Checkpoint(horizons, self._incidents.save())
+
+    def restore(self, checkpoint: Checkpoint) -> None:
+        """Add the bars first. A horizon that is new, or has other bars now, starts cold."""
+        self._incidents.restore(checkpoint.incidents)
+        for horizon, saved in checkpoint.horizons.items():
+            if horizon in self._tracks and self._tracks[horizon].schedule == saved.track.schedule:
+                self._restore(horizon, saved)
+        self.reconfigure(self.config)
+
+    def _save(self, horizon: int) -> HorizonCheckpoint:
+        track, lookout = self._tracks[horizon], self._lookouts[horizon]
+        return HorizonCheckpoint(track.save(), lookout.save(), track.serving, track.coming)
+
+    def _restore(self, horizon: int, saved: HorizonCheckpoint) -> None:
+        self._tracks[horizon].restore(saved.track, saved.serving, saved.coming)
+        self._lookouts[horizon].restore(saved.lookout)
+
+    def _can_go_back(self, track: Track, saved: HorizonCheckpoint) -> bool:
+        """Only while a symbol is overdue, and the history still reaches a fit's whole window."""
+        recent = track.history.end - (saved.track.time or 0) < track.schedule.window // 4
+        return recent and any(bar == track.schedule.bar for _, bar in self._overdue)
 
     def advance(self) -> list[Forecast]:
         """Step over the bars that every symbol has reached, and forecast at each horizon's end."""
+        self._before_overdue = {
+            horizon: saved
+            for horizon, saved in self._before_overdue.items()
+            if self._can_go_back(self._tracks[horizon], saved)
+        }
         return [
             self._close(track, time) for track in self._tracks.values() for time in track.advance()
         ]
@@ -134,7 +204,9 @@ class Monitor:
         for horizon, track in self._tracks.items():
             if model := track.current():
                 market = self._market(track, quotes, outages or {})
-                self._lookouts[horizon].look_for_surges(int(self._now(quotes)), model, market)
+                # A quote with a wild time must not date an alarm, or clear one.
+                now = min(self._now(quotes), track.history.end + 2 * track.schedule.bar)
+                self._lookouts[horizon].look_for_surges(int(now), model, market)
 
     def snapshot(
         self,
@@ -183,14 +255,19 @@ class Monitor:
 
     def _forecast(self, track: Track, time: int, model: Model | None) -> tuple[Forecast, Market]:
         horizon, timely = track.schedule.horizon, time == track.history.end
-        market, prices, rho = Market(None, np.empty(0), track.missing(model)), {}, {}
+        overdue = {
+            symbol: Missing(Cause.STALE, f"the bars of {symbol} are overdue")
+            for (symbol, bar), known in self._overdue.items()
+            if bar == track.schedule.bar and known < time
+        }
+        market, prices, rho = Market(None, np.empty(0), track.missing(model) | overdue), {}, {}
         if model:
             market = Market(model.outlook(), model.returns.price, market.missing)
             recent = model.returns.age * track.schedule.bar <= horizon / 2
             prices = {
                 s: float(p)
                 for s, p, ok in zip(model.symbols, market.prices, recent, strict=True)
-                if ok
+                if ok and s not in overdue
             }
             rho = {
                 pair: watch.student.copula.parameters[0] for pair, watch in model.watches.items()
@@ -209,6 +286,11 @@ class Monitor:
         if not model:
             return Market(None, np.empty(0), missing)
         forming, prices = _forming_bar(model, track.history, quotes)
+        if unseen := _bars_unseen(track.history, quotes):
+            # Else a move that took all of those bars would be read as one bar's, and as a crash.
+            model, blank = model.copy(), np.full((unseen, len(model.symbols), 3), np.nan)
+            model.update(Panel(forming.start, bar, blank))
+            forming = replace(forming, start=forming.start + unseen * bar)
         return Market(model.outlook(forming if quotes else None), prices, missing)
 
     def _assess(self, track: Track, market: Market, explore: bool) -> HorizonRisk:
@@ -251,6 +333,12 @@ class Monitor:
             fit_p_values=sentinel.p_values if sentinel else {},
             results=lookout.results,
         )
+
+
+def _bars_unseen(history: History, quotes: Mapping[str, Quote]) -> int:
+    """The bars that are well over, by the quotes' time, but have not come for any symbol."""
+    now = statistics.median_low([quote.time for quote in quotes.values()] or [0])
+    return int(min(max((now - history.end) / history.seconds - 0.5, 0), _MOST_BARS_UNSEEN))
 
 
 def _forming_bar(

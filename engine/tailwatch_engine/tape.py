@@ -68,6 +68,11 @@ class Tape:
         overtaken = time - self._match_time > WITNESS_AGE and abs(last / price - 1) > DISTANT_MARK
         self._settle(time, price if overtaken else last)
 
+    @property
+    def time(self) -> float:
+        """Of the latest trade or mark. An earlier one of its kind is ignored."""
+        return max(self._match_time, self._mark_time)
+
     def quote(self) -> Quote | None:
         """None until a price has had a witness."""
         return None if self._price is None else Quote(self._time, self._price, tuple(self._minutes))

@@ -32,11 +32,12 @@ def parse_time(text: str) -> int:
     """Epoch seconds of an ISO 8601 time, which is in UTC unless it has an offset."""
     try:
         moment = datetime.fromisoformat(text.strip())
-    except ValueError:
+        moment = moment.replace(tzinfo=moment.tzinfo or UTC).astimezone(UTC)
+    except (ValueError, OverflowError):
         raise InputError(
             f"{text!r} is not a time: write 2025-06-22 or 2025-06-22T14:00:00Z"
         ) from None
-    return int(moment.replace(tzinfo=moment.tzinfo or UTC).timestamp())
+    return int(moment.timestamp())
 
 
 def format_time(seconds: float) -> str:

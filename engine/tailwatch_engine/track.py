@@ -21,11 +21,33 @@ _RETRY_AFTER = HOUR
 _STOPPED_AFTER, _STOPPED_AFTER_BARS = DAY, 7
 
 
-@dataclass
-class _Refit:
-    request: FitRequest
+@dataclass(frozen=True)
+class Refit:
+    """A fit that has been asked for."""
+
+    spec: ModelSpec
+    symbols: tuple[str, ...]
+    cutoff: int
     effective: int
-    result: Fit | None = None
+
+
+@dataclass(frozen=True)
+class TrackState:
+    """With the bars and the two fits, this is all that a track is."""
+
+    schedule: Schedule
+    spec: ModelSpec
+    symbols: tuple[str, ...]
+    time: int | None
+    closed: bool
+    refit: Refit | None
+    asked_for: tuple[str, ...]
+    next_cutoff: int
+    short: dict[str, int]
+    born: int
+    joining: frozenset[str]
+    outdated: bool
+    last_failure: str
 
 
 class Track:
@@ -35,10 +57,12 @@ class Track:
         self.schedule, self.history = schedule, history
         self.settled: Model | None = None
         self.serving: Fit | None = None
+        self.coming: Fit | None = None  # made, but not yet in effect
+        self.fit_request: FitRequest | None = None
         self.time: int | None = None  # that the settled model has reached
         self._spec, self._symbols = spec, tuple(symbols)
         self._closed = False  # whether `time`, if it ends a horizon, has been dealt with
-        self._refit: _Refit | None = None
+        self._refit: Refit | None = None
         self._asked_for: tuple[str, ...] = ()
         self._next_cutoff = 0
         self._short: dict[str, int] = dict.fromkeys(symbols, 0)  # bars of those with too few
@@ -47,11 +71,7 @@ class Track:
         self._outdated = False  # whether the model or its symbols have changed since the last fit
         self._successes = self._failures = 0
         self._last_failure = ""
-        self._current: tuple[tuple[int, int], Model] | None = None
-
-    @property
-    def fit_request(self) -> FitRequest | None:
-        return self._refit.request if self._refit and not self._refit.result else None
+        self._current: tuple[int, Model] | None = None  # at a revision of the history
 
     @property
     def fit_status(self) -> FitStatus:
@@ -59,8 +79,44 @@ class Track:
         return FitStatus(cutoff, self._successes, self._failures, self._last_failure)
 
     def accept(self, fit: Fit) -> None:
-        if self._refit and self._refit.request.cutoff == fit.cutoff:
-            self._refit.result = fit
+        if self.fit_request and self.fit_request.cutoff == fit.cutoff:
+            self.coming, self.fit_request = fit, None
+
+    def save(self) -> TrackState:
+        return TrackState(
+            self.schedule,
+            self._spec,
+            self._symbols,
+            self.time,
+            self._closed,
+            self._refit,
+            self._asked_for,
+            self._next_cutoff,
+            dict(self._short),
+            self._born,
+            frozenset(self._joining),
+            self._outdated,
+            self._last_failure,
+        )
+
+    def restore(self, state: TrackState, serving: Fit | None, coming: Fit | None) -> None:
+        """Go back to a saved state, as if the settings had changed to today's just after it."""
+        today = self._spec, self._symbols
+        self._spec, self._symbols = state.spec, state.symbols
+        self.time, self._closed = state.time, state.closed
+        self._refit, self._asked_for = state.refit, state.asked_for
+        self._next_cutoff, self._short, self._born = (
+            state.next_cutoff,
+            dict(state.short),
+            state.born,
+        )
+        self._joining, self._outdated = set(state.joining), state.outdated
+        self._last_failure = state.last_failure
+        self.serving, self.coming = serving, coming
+        self.settled = self.fit_request = None
+        if self.time is not None:
+            self._replay(self.time)
+        self.reconfigure(*today)
 
     def reconfigure(self, spec: ModelSpec, symbols: Sequence[str]) -> None:
         """The fit that is serving goes on until one for the new model and symbols is ready."""
@@ -93,9 +149,16 @@ class Track:
         if not awaited or any(symbol not in known for symbol in awaited):
             return
         target = min(known[symbol] for symbol in awaited)
-        if self.time is None or self.time < self.history.start:
+        oldest = self.history.end - self.schedule.history
+        if target < oldest:
+            return
+        if self.time is None or self.time < oldest:
             self._start_cold(round_down(target, horizon))
         assert self.time is not None
+        if self.time > target:
+            return
+        if self._refit and not (self.coming or self.fit_request):
+            self._request(self._refit)
         if self._closed:
             self._refit_between_closes(self.time)
         while True:
@@ -115,7 +178,7 @@ class Track:
         """The model at the latest close that any symbol has reached."""
         if not self.settled or self.time is None or self.time == self.history.end:
             return self.settled
-        key = (self.history.revision, self._successes)
+        key = self.history.revision
         if not self._current or self._current[0] != key:
             model = self.settled.copy()
             model.update(self.history.panel(model.symbols, self.time, self.history.end))
@@ -166,8 +229,8 @@ class Track:
 
     def _refit_between_closes(self, time: int) -> None:
         """A change of settings cannot wait for the end of a horizon, which may be a day away."""
-        if self._refit and self._refit.result and self._refit.effective <= time:
-            self._adopt(self._refit.result, time)
+        if self._refit and self.coming and self._refit.effective <= time:
+            self._adopt(self.coming, time)
         if self._outdated and not self._joining and not self.fit_request:
             cutoff, self._outdated = round_down(time, self.schedule.horizon), False
             if eligible := self._survey(cutoff):
@@ -176,7 +239,7 @@ class Track:
     def _start_cold(self, time: int) -> None:
         """Ask for the fit that would be serving now had the track always run, if there is one."""
         self.time, self._closed = time, False
-        self.settled = self.serving = self._refit = None
+        self.settled = self.serving = self._refit = self.coming = self.fit_request = None
         self._asked_for, self._next_cutoff, self._outdated = (), 0, False
         eligible = self._survey(time)
         cutoff = self.schedule.last_cutoff(time - self.schedule.delay, self._born)
@@ -188,9 +251,9 @@ class Track:
         """Adopt the fit that is due, and ask for the next. False while one is awaited."""
         while True:
             if self._refit and self._refit.effective <= time:
-                if not self._refit.result:
+                if not self.coming:
                     return False
-                self._adopt(self._refit.result, time)
+                self._adopt(self.coming, time)
             if self._refit or not self._plan(time):
                 return True
 
@@ -212,14 +275,19 @@ class Track:
         return True
 
     def _ask(self, symbols: tuple[str, ...], cutoff: int, effective: int) -> None:
-        schedule = self.schedule
-        panel = self.history.panel(symbols, cutoff - schedule.window, cutoff).trimmed()
-        self._refit = _Refit(FitRequest(self._spec, schedule.horizon, symbols, panel), effective)
+        self._refit, self.coming = Refit(self._spec, symbols, cutoff, effective), None
+        self._request(self._refit)
         self._asked_for = symbols
-        self._next_cutoff = schedule.next_cutoff(cutoff, self._born)
+        self._next_cutoff = self.schedule.next_cutoff(cutoff, self._born)
+
+    def _request(self, refit: Refit) -> None:
+        panel = self.history.panel(refit.symbols, refit.cutoff - self.schedule.window, refit.cutoff)
+        self.fit_request = FitRequest(
+            refit.spec, self.schedule.horizon, refit.symbols, panel.trimmed()
+        )
 
     def _adopt(self, fit: Fit, time: int) -> None:
-        self._refit = None
+        self._refit = self.coming = None
         # A fit that loses a symbol is worse than the last, until the last is a quarter window old.
         recent = self.serving and time - self.serving.cutoff < self.schedule.window // 4
         lost = [s for s in fit.left_out if recent and self.settled and s in self.settled.symbols]
@@ -235,7 +303,7 @@ class Track:
 
     def _replay(self, time: int) -> None:
         if self.serving and self.serving.model:
-            self.settled = self.serving.model.copy()
+            self.settled, self._current = self.serving.model.copy(), None
             self.settled.update(self.history.panel(self.settled.symbols, self.serving.cutoff, time))
 
     def _survey(self, cutoff: int) -> tuple[str, ...]:

@@ -18,9 +18,10 @@ from tests.support.live import POSITIONS, desk, until
 from tests.support.markets import config, minutes
 
 VAR = {"portfolio": "main", "horizon": "5m", "confidence": "0.99"}
-# These wait for an alarm, fifty horizons, a peer, or a broken limit's hold.
+# These wait for an alarm, fifty horizons, a delisting, a peer, or a broken limit's hold.
 NOT_AT_FIRST = (
     Metric.ALARM_EVIDENCE,
+    Metric.DELISTING_SECONDS,
     Metric.GOODNESS_OF_FIT_P_VALUE,
     Metric.ALERT_POSTS_TOTAL,
     Metric.HEDGE_PROPOSAL_QUANTITY,

@@ -100,6 +100,33 @@ def test_bars_that_come_after_they_were_given_up_are_replayed(clean):
     assert risk(monitor).measures[1].var == pytest.approx(clean[time][1][0], rel=1e-6)
 
 
+def test_forecasts_and_fits_made_without_an_overdue_symbol_are_made_again_with_it(clean):
+    other = Portfolio.of_weights({"ETHUSDT": 1}, "other")
+    monitor = started(portfolios=(*config().portfolios, other))
+    monitor.go_on_without("SOLUSDT", 60, END)
+    meanwhile = feed(monitor, START, END, ["BTCUSDT", "ETHUSDT"]) + answer(monitor)
+    assert [f.time for f in meanwhile] == list(clean)
+    assert {(f.portfolios[0].missing.cause, f.portfolios[1].missing) for f in meanwhile} == {
+        ("stale", None)
+    }
+    assert monitor.checkpoint().horizons[300].track.time == START
+    assert_same(figures(feed(monitor, START, END, ["SOLUSDT"]) + answer(monitor)), clean)
+    assert monitor.alarms().totals["risk_surge", "other"] == 1
+
+
+def test_a_move_over_bars_that_have_not_come_is_not_read_as_one_bars():
+    monitor = started()
+    prices = monitor.snapshot().horizons[0].prices
+    calm, sudden, slow = (
+        risk(monitor, {s: Quote(START + after, share * price) for s, price in prices.items()})
+        .measures[1]
+        .var
+        for after, share in ((5, 1), (5, 0.99), (6_000, 0.99))
+    )
+    assert sudden > 1.5 * calm
+    assert slow < 1.2 * calm
+
+
 def test_a_repeated_bar_changes_nothing():
     monitor = started()
     before = risk(monitor)

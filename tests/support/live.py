@@ -6,6 +6,7 @@ import inspect
 import socket
 import subprocess
 import sys
+import tempfile
 import time
 from dataclasses import dataclass
 
@@ -135,11 +136,13 @@ class Desk(Client):
 @contextlib.asynccontextmanager
 async def desk(market=None, start=START, prepare=None, ready=True, **changes):
     """A daemon on a market that plays at real speed until `exchange.speed` is changed."""
-    async with Exchange(market or minutes(), start).serving() as exchange:
+    async with contextlib.AsyncExitStack() as stack:
+        exchange = await stack.enter_async_context(Exchange(market or minutes(), start).serving())
         if prepare:
             prepare(exchange)
         values = {
             "listen": "127.0.0.1:0",
+            "state_dir": stack.enter_context(tempfile.TemporaryDirectory()),
             "portfolios": {"main": {"positions": POSITIONS}},
             "scenarios": {"btc_crash": {"horizon": "5m", "shocks": {"BTCUSDT": "-15%"}}},
         } | changes

@@ -4,15 +4,19 @@ import time
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
 from functools import partial
+from typing import Any
+
+from msgspec import Struct
 
 from tailwatch.books.account import Follower
-from tailwatch.books.book import Book
+from tailwatch.books.book import Book, digest
 from tailwatch.books.file import follow_file
 from tailwatch.bybit.account import Account
 from tailwatch.bybit.rest import Rest
 from tailwatch.crew import Crew, Job
 from tailwatch.settings import MOST_PORTFOLIOS, Settings
 from tailwatch.settings.books import PortfolioSettings, PushedBook
+from tailwatch.store.shelf import Shelf
 from tailwatch_engine.errors import InputError
 from tailwatch_engine.snapshot import Cause, Missing
 
@@ -39,34 +43,58 @@ def book_in(portfolio: PortfolioSettings) -> Book:
     return book
 
 
-def _marked(book: Book, before: Book | None, prices: Mapping[str, float]) -> Book:
-    """An account has its own marks. Any other book keeps the first prices of its version."""
-    if book.source == "account" or book.free_margin is None:
-        return book
-    same = before and (before.holdings, before.free_margin) == (book.holdings, book.free_margin)
-    first = {**prices, **before.marks} if before and same else prices
-    return replace(book, marks={key: first[key] for key in book.keys if key in first})
+class KeptPush(Struct, frozen=True):
+    body: dict[str, Any]
+    came: float  # by the wall clock
+    replaces: str  # a digest of the settings' positions then; empty if they had no such portfolio
+
+
+class KeptMarks(Struct, frozen=True):
+    """The prices at which a book's equity was stated, so that it moves with the market."""
+
+    book: str  # a digest of its holdings and margin
+    prices: dict[str, float]
+
+
+def _stated_in(settings: Settings, name: str) -> str:
+    portfolio = settings.portfolios.get(name)
+    return digest([h.model_dump() for h in portfolio.positions or ()]) if portfolio else ""
 
 
 class Keeper:
     def __init__(
-        self, settings: Settings, rest: Rest, crew: Crew, changed: Callable[[], None]
+        self,
+        settings: Settings,
+        rest: Rest,
+        pushes: Shelf[KeptPush],
+        marks: Shelf[KeptMarks],
+        crew: Crew,
+        changed: Callable[[], None],
     ) -> None:
         self._settings, self._rest, self._crew, self._changed = settings, rest, crew, changed
+        self._pushes, self._marks = pushes, marks
         self._filed: dict[Hashable, Book] = {}  # by path
-        self._pushed: dict[str, tuple[float, PushedBook]] = {}
-        self._marked: dict[str, Book] = {}
+        self._pushed = {  # with the monotonic time at which each came
+            name: (
+                time.monotonic() - max(time.time() - kept.came, 0),
+                PushedBook.model_validate(kept.body),
+            )
+            for name, kept in pushes.values.items()
+        }
         self._followers: dict[Hashable, Follower] = {}  # by the account's name and settings
         self.configure(settings)
 
     def configure(self, settings: Settings) -> None:
         """Files and accounts whose settings are unchanged are followed without a break."""
-        for name, old in self._settings.portfolios.items():
-            if (
-                name not in settings.portfolios
-                or settings.portfolios[name].positions != old.positions
-            ):
-                self._pushed.pop(name, None)
+        # Positions that are edited or removed in the settings overrule an earlier push.
+        self._pushes.keep(
+            {
+                name: KeptPush(kept.body, kept.came, _stated_in(settings, name))
+                for name, kept in self._pushes.values.items()
+                if kept.replaces in ("", _stated_in(settings, name))
+            }
+        )
+        self._pushed = {n: push for n, push in self._pushed.items() if n in self._pushes.values}
         self._settings = settings
         portfolios = settings.portfolios.values()
         self._filed = {p.file: self._filed.get(p.file, book_in(p)) for p in portfolios if p.file}
@@ -81,14 +109,18 @@ class Keeper:
             )
         self._crew.employ(jobs)
 
-    def push(self, name: str, pushed: PushedBook) -> None:
+    async def push(self, name: str, pushed: PushedBook) -> bool:
+        """False if it is in force, but not yet on the disk."""
         portfolio = self._settings.portfolios.get(name)
         if portfolio and (portfolio.file or portfolio.account):
             raise InputError(f"{name} follows {'a file' if portfolio.file else 'an account'}")
         if len({name, *self._settings.portfolios, *self._pushed}) > MOST_PORTFOLIOS:
             raise InputError(f"there are already {MOST_PORTFOLIOS} portfolios")
         self._pushed[name] = time.monotonic(), pushed
+        kept = KeptPush(pushed.model_dump(), time.time(), _stated_in(self._settings, name))
+        self._pushes.keep({**self._pushes.values, name: kept})
         self._changed()
+        return await self._pushes.flushed()
 
     def books(self, prices: Mapping[str, float]) -> dict[str, Book]:
         """`prices` are the latest, and mark a stated equity so that it moves with the market."""
@@ -97,10 +129,18 @@ class Keeper:
         stated = {
             name: self._book(name, portfolios.get(name) or PortfolioSettings()) for name in names
         }
-        self._marked = {
-            name: _marked(book, self._marked.get(name), prices) for name, book in stated.items()
-        }
-        return self._marked
+        marks = {}
+        for name, book in stated.items():
+            before = self._marks.values.get(name)
+            if book.missing and before:
+                marks[name] = before
+            elif book.source != "account" and book.free_margin is not None:  # it has its own
+                version = digest([replace(book, label="").version(()), book.free_margin])
+                first = {**prices, **before.prices} if before and before.book == version else prices
+                marks[name] = KeptMarks(version, {k: first[k] for k in book.keys if k in first})
+                stated[name] = replace(book, marks=marks[name].prices)
+        self._marks.keep(marks)
+        return stated
 
     def _book(self, name: str, portfolio: PortfolioSettings) -> Book:
         if portfolio.account:

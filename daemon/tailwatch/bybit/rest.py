@@ -42,14 +42,17 @@ class Rest:
         self._session, self._url = session, url.rstrip("/")
         self._spacing = 1 / requests_per_second
         self.clock_offset: float | None = None  # the exchange's clock less the wall's, in seconds
-        self._heard = self._next_turn = 0.0
-        self._banned_until = 0.0
+        self.heard = 0.0  # the monotonic time of that reply
+        self._next_turn = self._banned_until = 0.0
 
     def now(self) -> int:
         """The exchange's time in milliseconds. It lags by a reply's journey, so is never ahead."""
-        if not self._heard:
+        if not self.heard:
             return int(time.time() * 1000)
-        return self.server_time + int((time.monotonic() - self._heard) * 1000)
+        return self.server_time + int((time.monotonic() - self.heard) * 1000)
+
+    async def ask_the_time(self) -> None:
+        await self.get("/v5/market/time", {}, wire.Clock)
 
     async def instruments(self, category: str) -> list[wire.Instrument]:
         """Every instrument that is trading."""
@@ -112,7 +115,7 @@ class Rest:
             raise RestError(f"{path}: {str(error) or 'no answer in time'}") from None
         self.requests["error" if reply.result is None else "ok"] += 1
         if reply.time:
-            self.server_time, self._heard = reply.time, time.monotonic()
+            self.server_time, self.heard = reply.time, time.monotonic()
             self.clock_offset = reply.time / 1000 - time.time()
         if reply.code in _RATE_LIMIT_CODES:
             self._slow_down()

@@ -45,6 +45,10 @@ class Trades:
     time: int
     trades: list[Trade]
 
+    @property
+    def topic(self) -> str:
+        return f"publicTrade.{self.symbol}"
+
 
 @dataclass(frozen=True, slots=True)
 class Candles:
@@ -52,6 +56,10 @@ class Candles:
     time: int
     seconds: int
     candles: list[Candle]
+
+    @property
+    def topic(self) -> str:
+        return f"kline.{INTERVALS[self.seconds]}.{self.symbol}"
 
 
 @dataclass(frozen=True, slots=True)
@@ -61,6 +69,11 @@ class Ticker:
     symbol: str
     time: int
     mark: float | None
+    last: float | None = None
+
+    @property
+    def topic(self) -> str:
+        return f"tickers.{self.symbol}"
 
 
 @dataclass(frozen=True, slots=True)
@@ -146,6 +159,7 @@ class _Frame(Struct, gc=False):
 
 class _Ticker(Struct, rename="camel"):
     mark_price: str = ""
+    last_price: str = ""
 
 
 class LotSize(Struct, frozen=True, rename="camel"):
@@ -181,6 +195,12 @@ class Instrument(Struct, frozen=True, rename="camel"):
     status: str = "Trading"
     quote_coin: str = ""
     lot_size_filter: LotSize = LotSize()
+    delivery_time: str = ""
+
+    @property
+    def ends(self) -> int:
+        """When it stops trading; 0 if no time is set."""
+        return int(self.delivery_time) if self.delivery_time.isdecimal() else 0
 
 
 Row = TypeVar("Row")
@@ -208,6 +228,10 @@ class KlinePage(Struct):
         """Oldest first. The last may be unfinished, and REST does not say so."""
         ordered = sorted(self.rows, key=lambda row: row.start)
         return [Candle(*msgspec.structs.astuple(row)) for row in ordered]
+
+
+class Clock(Struct):
+    """The time that matters is in the reply's envelope."""
 
 
 class _Envelope(Struct, rename="camel"):
@@ -247,7 +271,10 @@ def decode_frame(raw: bytes | str) -> Frame:
         if kind == "publicTrade":
             return Trades(symbol, frame.ts, _trades.decode(frame.data))
         if kind == "tickers":
-            return Ticker(symbol, frame.ts, _mark(_tickers.decode(frame.data)))
+            data = _tickers.decode(frame.data)
+            rows = data if isinstance(data, list) else [data]
+            mark, last = [r.mark_price for r in rows], [r.last_price for r in rows]
+            return Ticker(symbol, frame.ts, _latest_price(mark), _latest_price(last))
         if kind in ("position", "wallet"):
             return AccountChange(_positions.decode(frame.data) if kind == "position" else [])
         interval, _, symbol = symbol.partition(".")
@@ -262,11 +289,9 @@ def decode_frame(raw: bytes | str) -> Frame:
     return Other(frame.topic or frame.op)
 
 
-def _mark(data: _Ticker | list[_Ticker]) -> float | None:
-    marks = [
-        row.mark_price for row in (data if isinstance(data, list) else [data]) if row.mark_price
-    ]
-    return float(msgspec.convert(marks[-1], Price, strict=False)) if marks else None
+def _latest_price(texts: list[str]) -> float | None:
+    text = next(filter(None, reversed(texts)), None)
+    return float(msgspec.convert(text, Price, strict=False)) if text else None
 
 
 def decode_reply(raw: bytes, result: type[Result]) -> Reply[Result]:

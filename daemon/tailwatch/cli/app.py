@@ -6,12 +6,32 @@ from typing import Annotated
 
 import typer
 
-from tailwatch.cli import alarms, analyze_changes, analyze_fit, backtest, check, demo, risk, run
+from tailwatch.cli import (
+    alarms,
+    analyze_changes,
+    analyze_fit,
+    backtest,
+    check,
+    demo,
+    export,
+    fetch,
+    risk,
+    run,
+)
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 analyze = typer.Typer(no_args_is_help=True, help="Batch studies of price files.")
 
-for command in (run.run, demo.demo, check.check, risk.risk, backtest.backtest, alarms.alarms):
+for command in (
+    run.run,
+    demo.demo,
+    check.check,
+    risk.risk,
+    backtest.backtest,
+    alarms.alarms,
+    fetch.fetch,
+    export.export,
+):
     app.command()(command)
 analyze.command()(analyze_fit.fit)
 analyze.command()(analyze_changes.changes)

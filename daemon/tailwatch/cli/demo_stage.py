@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import tempfile
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -74,7 +75,7 @@ class Stage:
             )
         return cls(market, time, "replay", f"REPLAY of {data.resolve().name}")
 
-    def settings(self, urls: dict[str, str], listen: str, model: str) -> Settings:
+    def settings(self, urls: dict[str, str], listen: str, model: str, state: str) -> Settings:
         leader = next(iter(self.market))
         bar = self.market[leader].seconds
         age = self.start - max(int(bars.starts[0]) for bars in self.market.values())
@@ -91,6 +92,7 @@ class Stage:
         ]
         values: dict[str, Any] = {
             "listen": listen,
+            "state_dir": state,
             "bybit": urls | {"requests_per_second": 100},
             "risk": {
                 "horizons": list(map(format_duration, horizons)),
@@ -124,11 +126,17 @@ class Stage:
         return validate_settings(values, "demo", environment=False)
 
     async def perform(self, listen: str, speed: float, model: str, console: Console) -> None:
+        with tempfile.TemporaryDirectory(prefix="tailwatch-demo-") as state:
+            await self._perform(listen, speed, model, console, state)
+
+    async def _perform(
+        self, listen: str, speed: float, model: str, console: Console, state: str
+    ) -> None:
         async with (
             Exchange(self.market, self.start).serving() as exchange,
             asyncio.TaskGroup() as tasks,
         ):
-            service = Service(self.settings(exchange.urls, listen, model), self.source)
+            service = Service(self.settings(exchange.urls, listen, model, state), self.source)
             log.info("%s; starting at %s", self.label, format_time(self.start))
             tasks.create_task(service.run())
             tasks.create_task(self._show(service, console))

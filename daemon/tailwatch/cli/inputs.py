@@ -9,7 +9,9 @@ from tailwatch.cli.options import Dates, Decimal, Model
 from tailwatch.cli.output import warn
 from tailwatch.market.files.prices import read_prices
 from tailwatch.market.files.table import Dialect
-from tailwatch.symbols import clean_symbol
+from tailwatch.store.bars import stored_prices
+from tailwatch.store.format import is_state
+from tailwatch.symbols import choose_symbols, clean_symbol
 from tailwatch_engine.bars import Bars
 from tailwatch_engine.config import MonitorConfig
 from tailwatch_engine.errors import InputError, blaming
@@ -50,7 +52,15 @@ class Source:
     dates: Dates | None
     decimal: Decimal | None
 
-    def read(self, symbols: Sequence[str] | None = None) -> dict[str, Bars]:
+    def read(
+        self, symbols: Sequence[str] | None = None, horizon: int | None = None
+    ) -> dict[str, Bars]:
+        """A daemon's state has several sizes of bar, and `horizon` chooses among them."""
+        if is_state(self.path):
+            stored = {
+                clean_symbol(k): bars for k, bars in stored_prices(self.path, horizon).items()
+            }
+            return {s: stored[s] for s in choose_symbols(self.path, list(stored), symbols)}
         day_first = None if self.dates is None else self.dates == Dates.day_first
         comma = None if self.decimal is None else self.decimal == Decimal.comma
         return read_prices(self.path, symbols, Dialect(day_first, comma))
@@ -106,7 +116,7 @@ def load_study(
     with blaming("--horizon"):
         seconds = parse_duration(horizon)
     levels = sorted({number("--confidences", text) for text in confidences.split(",")})
-    bars = data.read(list(dict.fromkeys([*book, *also])))
+    bars = data.read(list(dict.fromkeys([*book, *also])), seconds)
     config = MonitorConfig(
         symbols=tuple(bars),
         portfolios=(Portfolio.of_weights(book),),

@@ -10,11 +10,16 @@ import sys
 from collections.abc import Callable, Coroutine
 from typing import Any, NoReturn
 
+from tailwatch_engine.errors import InputError
+
 
 def run_until_signalled(
     main: Coroutine[Any, Any, None], on_hangup: Callable[[], None] | None = None
 ) -> NoReturn:
-    """SIGTERM or Ctrl-C cancels `main`, and the process ends with status 0."""
+    """SIGTERM or Ctrl-C cancels `main`, and the process ends with status 0.
+
+    If `main` fails the process ends too, whatever its threads are doing.
+    """
 
     async def guarded() -> None:
         task = asyncio.ensure_future(main)
@@ -29,9 +34,16 @@ def run_until_signalled(
 
     # What is imported lives for ever. Left out of collections, it stays shared with the workers.
     gc.freeze()
-    asyncio.run(guarded())
-    logging.getLogger(__name__).info("stopped")
+    log, status = logging.getLogger(__name__), 0
+    try:
+        asyncio.run(guarded())
+        log.info("stopped")
+    except* InputError:
+        raise
+    except* Exception:
+        log.exception("a task has died, so the daemon stops")
+        status = 1
     logging.shutdown()
     sys.stdout.flush()
     # An ordinary exit would wait for the monitor's thread, which may be in a long computation.
-    os._exit(0)
+    os._exit(status)

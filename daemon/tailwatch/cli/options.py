@@ -38,7 +38,7 @@ Data = Annotated[
     Path,
     Argument(
         metavar="DATA",
-        help="A folder with a file for each symbol, or one file with a column for each.",
+        help="A folder with a file a symbol, one file with a column a symbol, or a state_dir.",
     ),
 ]
 Weights = Annotated[
@@ -62,6 +62,7 @@ InnovationsChoice = Annotated[
 ]
 DatesChoice = Annotated[Dates | None, Option("--dates", help="How to read 03/04/2025 in DATA.")]
 DecimalChoice = Annotated[Decimal | None, Option("--decimal", help="How to read 1,234 in DATA.")]
+Config = Annotated[Path | None, Option(metavar="FILE", help="Settings, in TOML.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON document, and nothing else.")]
 Report = Annotated[
     Path | None, Option(metavar="OUT.html", help="Write a one-file report with charts.")

@@ -1,12 +1,13 @@
 """Tables, JSON, progress and files, for every command."""
 
 import csv
-import io
+import math
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TextIO
 
 from rich import box
 from rich.console import Console, Group
@@ -15,7 +16,9 @@ from rich.table import Table as RichTable
 from rich.text import Text
 
 from tailwatch.publish.responses import encode
+from tailwatch_engine.bars import Bars
 from tailwatch_engine.errors import InputError
+from tailwatch_engine.times import format_time
 
 UNKNOWN = "n/a"
 
@@ -94,11 +97,37 @@ def check_writable(*paths: Path | None) -> None:
             )
 
 
-def write_text(path: Path, text: str) -> None:
+@contextmanager
+def writing(path: Path) -> Iterator[TextIO]:
     try:
-        path.write_text(text, encoding="utf-8")
+        with path.open("w", encoding="utf-8", newline="") as file:
+            yield file
     except OSError as error:
         raise InputError(f"{path}: cannot be written: {error.strerror}") from None
+
+
+def make_folder(path: Path) -> Path:
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be made a folder: {error.strerror}") from None
+    return path
+
+
+def write_text(path: Path, text: str) -> None:
+    with writing(path) as file:
+        file.write(text)
+
+
+def write_bars(path: Path, bars: Bars) -> None:
+    """As a price file. It replaces the old one whole, so an interruption loses nothing."""
+    draft = path.with_name(f".{path.name}.part")
+    rows = (
+        (format_time(start), *("" if math.isnan(x) else x for x in values.tolist()))
+        for start, values in zip(bars.starts, bars.values, strict=True)
+    )
+    write_csv(draft, "time,open,high,low,close,volume", rows)
+    draft.replace(path)
 
 
 def write_csv(path: Path, header: str, rows: Iterable[Sequence[object]]) -> None:
@@ -106,7 +135,6 @@ def write_csv(path: Path, header: str, rows: Iterable[Sequence[object]]) -> None
         """A spreadsheet would run text that starts like a formula."""
         return f"'{value}" if isinstance(value, str) and value.startswith(tuple("=+-@")) else value
 
-    text = io.StringIO(header + "\n")
-    text.seek(0, io.SEEK_END)
-    csv.writer(text, lineterminator="\n").writerows(map(inert, row) for row in rows)
-    write_text(path, text.getvalue())
+    with writing(path) as file:
+        file.write(header + "\n")
+        csv.writer(file, lineterminator="\n").writerows(map(inert, row) for row in rows)

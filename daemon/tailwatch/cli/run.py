@@ -1,13 +1,8 @@
-from pathlib import Path
-from typing import Annotated
-
-from typer import Option
-
 from tailwatch.cli import options
 
 
 def run(
-    config: Annotated[Path | None, Option(metavar="FILE", help="Settings, in TOML.")] = None,
+    config: options.Config = None,
     log_format: options.LogFormatChoice = None,
 ) -> None:
     """Run the daemon. With no settings it watches BTC, ETH and SOL on Bybit. SIGHUP reloads."""

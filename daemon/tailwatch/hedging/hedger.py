@@ -6,13 +6,14 @@ import math
 import time
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 
 import aiohttp
+from msgspec import Struct
 from msgspec.structs import replace
 
 from tailwatch import backoff
+from tailwatch.books.book import digest
 from tailwatch.crew import Crew
 from tailwatch.hedging import webhook
 from tailwatch.hedging.drafting import draft
@@ -20,6 +21,7 @@ from tailwatch.market.catalogue import Catalogue
 from tailwatch.publish.proposals import HedgingState, Proposal
 from tailwatch.publish.report import LimitUse, Report
 from tailwatch.settings import HedgingSettings
+from tailwatch.store.shelf import Shelf
 from tailwatch_engine.errors import TailwatchError
 from tailwatch_engine.times import parse_time
 
@@ -31,8 +33,7 @@ _TICK = 0.1
 _JOURNEY = 0.25  # seconds: with less left, a proposal might expire on its way
 
 
-@dataclass(frozen=True)
-class _Breach:
+class Breach(Struct, frozen=True):
     """While this stays the same, so does the task that hedges it."""
 
     portfolio: str
@@ -40,19 +41,29 @@ class _Breach:
     settings: str
 
 
+class KeptProposal(Struct, frozen=True):
+    proposal: Proposal
+    answers: Breach | None  # None once that breach is over
+
+
 class Hedger:
     def __init__(
         self,
         session: aiohttp.ClientSession,
         catalogue: Catalogue,
+        shelf: Shelf[KeptProposal],
         crew: Crew,
         changed: Callable[[], None],
     ) -> None:
         self._session, self._catalogue = session, catalogue
         self._crew, self._changed = crew, changed
-        self._latest: dict[str, Proposal] = {}
-        self._breaches: dict[str, _Breach] = {}
-        self._answered: dict[str, _Breach] = {}  # the breach that each latest proposal was for
+        self._shelf = shelf
+        self._latest = {name: kept.proposal for name, kept in shelf.values.items()}
+        # Those that the last process had not delivered. They go on under the same ids.
+        self._inherited = {name for name, p in self._latest.items() if p.status == "pending"}
+        self._breaches: dict[str, Breach] = {}
+        # The breach that each latest proposal was for.
+        self._answered = {name: kept.answers for name, kept in shelf.values.items() if kept.answers}
         self._uses: dict[str, float] = {}
         self._failures: dict[str, str] = {}
         self._posts: Counter[str] = Counter(ok=0, error=0)
@@ -68,10 +79,10 @@ class Hedger:
             name: max(u.use or 0 for u in each) for name, each in uses.items() if not blocked[name]
         }
         self._breaches = {
-            name: _Breach(
+            name: Breach(
                 name,
                 report.books[name].version(hedging.instruments),
-                repr((hedging, report.settings.portfolios[name].limits)),
+                digest(repr((hedging, report.settings.portfolios[name].limits))),
             )
             for name, use in self._uses.items()
             if hedging and use > 1
@@ -89,6 +100,8 @@ class Hedger:
         self._failures = {
             name: why for name, why in self._failures.items() if name in self._breaches
         }
+        self._settle_inherited()
+        self._keep()
         standing = frozenset(
             name for name, breach in self._breaches.items() if self._answered.get(name) == breach
         )
@@ -99,9 +112,31 @@ class Hedger:
             dict(self._posts) if hedging else {},
         )
 
-    async def _hedge(self, breach: _Breach, hedging: HedgingSettings) -> None:
+    def _settle_inherited(self) -> None:
+        """One that expires, or whose breach turns out to be over, is never sent."""
+        self._inherited &= self._latest.keys()
+        for name in list(self._inherited):
+            proposal, breach = self._latest[name], self._breaches.get(name)
+            expired = parse_time(proposal.data.expires_at) < time.time()
+            if expired or (
+                name in self._uses and (not breach or breach != self._answered.get(name))
+            ):
+                self._latest[name] = replace(proposal, status="expired" if expired else "withdrawn")
+                self._inherited.remove(name)
+
+    def _keep(self) -> None:
+        self._shelf.keep(
+            {name: KeptProposal(p, self._answered.get(name)) for name, p in self._latest.items()}
+        )
+
+    async def _hedge(self, breach: Breach, hedging: HedgingSettings) -> None:
         name = breach.portfolio
-        await asyncio.sleep(hedging.hold)
+        if name in self._inherited and self._answered.get(name) == breach:
+            self._inherited.remove(name)
+            await self._deliver(self._latest[name], hedging)
+            self._changed()
+        else:
+            await asyncio.sleep(hedging.hold)
         while True:
             if self._is_due(breach) and (proposal := await self._draft(name, hedging)):
                 self._latest[name], self._answered[name] = proposal, breach
@@ -111,7 +146,7 @@ class Hedger:
                 self._changed()
             await asyncio.sleep(hedging.hold if name in self._failures else _TICK)
 
-    def _is_due(self, breach: _Breach) -> bool:
+    def _is_due(self, breach: Breach) -> bool:
         """A delivered proposal stands until the positions or the risk change materially."""
         last = self._latest.get(breach.portfolio)
         if (
@@ -140,6 +175,9 @@ class Hedger:
         name, expires = proposal.data.portfolio, parse_time(proposal.data.expires_at)
         delays, outcome = backoff.delays(first=1, longest=10), replace(proposal, status="withdrawn")
         try:
+            # Stored before it is sent, so that a restart cannot send its twin under another id.
+            self._keep()
+            await self._shelf.flushed()
             while expires - time.time() > _JOURNEY and self._report.current() is self._report:
                 failure = await webhook.post(
                     self._session, hedging.webhook_url, hedging.webhook_secret, proposal
@@ -155,6 +193,10 @@ class Hedger:
         finally:
             if self._latest.get(name) is proposal:
                 self._latest[name] = outcome
+            # A cancelled delivery is kept at the next update. At a shutdown there is none, so
+            # the next process finds it still pending.
+            if outcome.status != "withdrawn":
+                self._keep()
 
 
 def _why_blocked(report: Report, name: str, uses: list[LimitUse]) -> str:

@@ -16,6 +16,12 @@ _MOST_HELD = 2_000
 _FETCHES_BEFORE_GIVING_UP_ON_A_GAP = 3
 
 
+def bars_of(seconds: int, candles: Sequence[Candle]) -> Bars:
+    rows = ((c.start // 1000, c.open, c.high, c.low, c.close, c.volume) for c in candles)
+    starts, open_, high, low, close, volume = np.fromiter(rows, (float, 6)).T
+    return Bars.of(seconds, starts, close, open=open_, high=high, low=low, volume=volume)
+
+
 class Assembler:
     """One symbol at one size of bar. It does no I/O: `has_gap` and `is_due` say when to fetch.
 
@@ -88,10 +94,8 @@ class Assembler:
         """The bars closed since the last call, or None if neither they nor `through` are new."""
         if not self._ready and self.through == self._reported:
             return None
-        rows = ((c.start // 1000, c.open, c.high, c.low, c.close, c.volume) for c in self._ready)
-        self._ready, self._reported = [], self.through
-        starts, open_, high, low, close, volume = np.fromiter(rows, (float, 6)).T
-        return Bars.of(self.seconds, starts, close, open=open_, high=high, low=low, volume=volume)
+        ready, self._ready, self._reported = self._ready, [], self.through
+        return bars_of(self.seconds, ready)
 
     def _release(self) -> None:
         while self.through and self.cursor in self._held:

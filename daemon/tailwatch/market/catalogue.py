@@ -38,11 +38,23 @@ class Catalogue:
     def unavailable(self, keys: Iterable[str]) -> dict[str, Missing]:
         """Those that cannot be modelled, or not yet, and why. Asking starts the look-up."""
         verdicts = {key: self._verdict(key) for key in keys}
+        for key, seconds_left in self.delistings(verdicts).items():
+            if seconds_left <= 0:
+                verdicts[key] = Missing(Cause.UNPRICED, f"{key} has expired or been delisted")
         self._categories |= {split_key(key)[1] for key in verdicts} & set(PRICED_CATEGORIES)
         self._crew.employ(
             {category: partial(self._keep_listed, category) for category in self._categories}
         )
         return {key: verdict for key, verdict in verdicts.items() if verdict}
+
+    def delistings(self, keys: Iterable[str]) -> dict[str, float]:
+        """The seconds left to those with a date. For a perpetual, a date means a delisting."""
+        listed = {key: self.instrument(key) for key in keys if not self._verdict(key)}
+        return {
+            key: (ends - self._rest.now()) / 1000
+            for key, instrument in listed.items()
+            if (ends := instrument.ends)
+        }
 
     async def _keep_listed(self, category: str) -> None:
         delays = backoff.delays()

@@ -5,6 +5,7 @@ import contextlib
 import logging
 import math
 import time
+from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -16,12 +17,13 @@ from tailwatch.bybit.stream import Patience, Stream
 from tailwatch.crew import Crew, Job
 from tailwatch.market.assembly import Assembler
 from tailwatch.market.health import FeedHealth, SeriesHealth, StreamHealth
+from tailwatch.market.listener import ExchangeClock, Listener
 from tailwatch.symbols import split_key
 from tailwatch_engine.bars import Bars
 from tailwatch_engine.monitor import Series
 from tailwatch_engine.snapshot import Cause, Missing
-from tailwatch_engine.tape import Quote, Tape
-from tailwatch_engine.times import MINUTE, format_duration
+from tailwatch_engine.tape import Quote
+from tailwatch_engine.times import MINUTE, format_duration, round_down
 
 log = logging.getLogger(__name__)
 
@@ -30,6 +32,7 @@ _WAIT_FOR_CONFIRM = 2.0  # before REST is asked for a bar that the stream owes
 _EMPTY_PAGES_THAT_END_HISTORY = 2
 _HISTORIES_AT_ONCE = 3  # each is held whole until it has loaded
 _PROGRESS_EVERY = 2.0
+_SUSPECT_LAG = 5.0  # REST is asked the time this often, while the stream seems this far behind
 
 
 @dataclass(frozen=True)
@@ -37,25 +40,16 @@ class Delivery:
     """What has arrived since the last delivery, and what cannot be trusted now."""
 
     bars: list[tuple[str, Bars, int]]  # symbol, bars, and the time they are complete through
+    overdue: Mapping[Series, int]  # not worth waiting for, and the time the others have reached
     quotes: Mapping[str, Quote]
     outages: Mapping[Series, Missing]
 
 
-@dataclass
-class _Symbol:
-    """Times here are monotonic, but for `last_trade`, which is the exchange's."""
-
-    heard: float
-    renewed: float
-    live: bool = False  # whether the stream has ever spoken of it
-    last_trade: float = 0.0
-    tape: Tape = field(default_factory=Tape)
-
-
-@dataclass
+@dataclass(eq=False)
 class _Series:
     assembler: Assembler
-    pages_wanted: int
+    span: int  # the seconds of history wanted
+    pages_wanted: int = 1
     pages: int = 0
     late_since: float | None = None
     late_through: int = 0
@@ -67,36 +61,41 @@ class Feed:
     """Runs on the event loop. `changed` is called whenever there is something new to `take`."""
 
     def __init__(
-        self, rest: Rest, ws_url: str, stale_after: float, crew: Crew, changed: Callable[[], None]
+        self,
+        rest: Rest,
+        ws_url: str,
+        stale_after: float,
+        stored_until: Mapping[Series, int],
+        crew: Crew,
+        changed: Callable[[], None],
     ) -> None:
+        """The first series to be followed need no bars before `stored_until`."""
+        self._stored_until, self._clock = stored_until, ExchangeClock()
         self._rest, self._ws_url, self._stale_after = rest, ws_url.rstrip("/"), stale_after
         self._crew, self._changed = crew, changed
         self._bar_sizes: list[int] = []
-        self._now = 0.0
+        self._now = 0.0  # the stream's time
+        self._stamps: deque[float] = deque(maxlen=3)
         self._loading = asyncio.Semaphore(_HISTORIES_AT_ONCE)
-        self._symbols: dict[str, _Symbol] = {}
+        self._symbols: dict[str, Listener] = {}
         self._series: dict[Series, _Series] = {}
         self._streams: dict[str, Stream] = {}
 
     def configure(self, keys: Sequence[str], history: Mapping[int, int]) -> None:
         """Follow these symbols, with this much history at each size of bar."""
-        if {(key, bar) for key in keys for bar in history} == self._series.keys():
+        spans = {(key, bar): span for bar, span in history.items() for key in keys}
+        if spans == {name: series.span for name, series in self._series.items()}:
             return
         started, self._bar_sizes = time.monotonic(), list(history)
-        self._now = max(self._now, self._rest.server_time / 1000)
-        self._symbols = {key: self._symbols.get(key) or _Symbol(started, started) for key in keys}
-        self._series = {
-            (key, bar): self._series.get((key, bar))
-            or _Series(
-                Assembler(bar, max(int(self._now) - span, 0)), span // bar // wire.PAGE_ROWS + 1
-            )
-            for bar, span in history.items()
-            for key in keys
-        }
+        self._symbols = {key: self._symbols.get(key) or Listener(started) for key in keys}
+        for key, listener in self._symbols.items():
+            listener.follow(self._topics(key), started)
+        self._series = {name: self._series_for(name, span) for name, span in spans.items()}
+        self._stored_until = {}
         categories = sorted({split_key(key)[1] for key in keys})
         self._streams = {c: self._streams.get(c) or self._open(c) for c in categories}
         jobs: dict[object, Job] = {
-            name: partial(self._keep_filled, name[0], series)
+            series: partial(self._keep_filled, name[0], series)
             for name, series in self._series.items()
         }
         for category, stream in self._streams.items():
@@ -104,14 +103,23 @@ class Feed:
                 t for key in keys if split_key(key)[1] == category for t in self._topics(key)
             )
             jobs[category] = stream.run
-        self._crew.employ(jobs | {frozenset(self._series): self._report_progress})
+        jobs |= {frozenset(self._series): self._report_progress, "clock": self._check_the_clock}
+        self._crew.employ(jobs)
+
+    def _series_for(self, name: Series, span: int) -> _Series:
+        """One that is wanted further back than before is loaded again."""
+        series = self._series.get(name)
+        if series and series.span >= span:
+            series.span = span
+            return series
+        return _Series(Assembler(name[1], self._stored_until.get(name, 0)), span)
 
     def _open(self, category: str) -> Stream:
         receive = partial(self._receive, "" if category == "linear" else f"{category}:")
         return Stream(f"{self._ws_url}/v5/public/{category}", [], receive, Patience())
 
     def take(self) -> Delivery:
-        now, bars, outages = time.monotonic(), [], {}
+        now, bars, overdue, outages = time.monotonic(), [], {}, {}
         leaders = dict.fromkeys(self._bar_sizes, 0)
         for (_, bar), series in self._series.items():
             leaders[bar] = max(leaders[bar], series.assembler.through)
@@ -119,21 +127,20 @@ class Feed:
             if (closed := series.assembler.take()) is not None:
                 bars.append((key, closed, series.assembler.through))
             if series.trouble and leaders[bar] and self._lateness(series, now) > self._stale_after:
-                # Let the others move on. Its bars are replayed when they come.
-                bars.append((key, Bars.of(bar, [], []), leaders[bar]))
+                overdue[key, bar] = leaders[bar]
             if outage := self._outage(key, series, now):
                 outages[key, bar] = outage
-        for symbol in self._symbols.values():
-            # A frame from the future would make the tape ignore every true one until then.
-            if (quote := symbol.tape.quote()) and quote.time > self._now + MINUTE:
-                symbol.tape, symbol.last_trade = Tape(), self._now
+        for listener in self._symbols.values():
+            listener.distrust_the_future(self._exchange_time())
         quotes = {key: quote for key, s in self._symbols.items() if (quote := s.tape.quote())}
-        return Delivery(bars, quotes, outages)
+        return Delivery(bars, overdue, quotes, outages)
 
     def health(self) -> FeedHealth:
         now = time.monotonic()
         return FeedHealth(
-            ages={key: now - symbol.heard for key, symbol in self._symbols.items()},
+            ages={key: each.age(self._clock, now) for key, each in self._symbols.items()},
+            topic_ages={key: each.topic_ages(now) for key, each in self._symbols.items()},
+            exchange_time=self._exchange_time(),
             streams={
                 category: StreamHealth(s.connected, s.reconnects, s.bad_frames, len(s.refused))
                 for category, s in self._streams.items()
@@ -148,6 +155,9 @@ class Feed:
             history_loaded=self._history_loaded(),
         )
 
+    def _exchange_time(self) -> float:
+        return max(self._now, self._rest.now() / 1000 if self._rest.heard else 0)
+
     def _topics(self, key: str) -> list[str]:
         return wire.topics(split_key(key)[0], self._bar_sizes)
 
@@ -155,22 +165,14 @@ class Feed:
         if isinstance(frame, wire.AccountChange) or prefix + frame.symbol not in self._symbols:
             return
         key = prefix + frame.symbol
-        symbol = self._symbols[key]
-        # The latest time, not the greatest: one frame from the far future must not stick.
-        self._now = frame.time / 1000 or self._now
-        symbol.heard, symbol.live = time.monotonic(), True
-        if isinstance(frame, wire.Trades):
-            for trade in frame.trades:
-                if trade.time / 1000 < self._now + MINUTE:
-                    symbol.last_trade = trade.time / 1000
-                    symbol.tape.trade(symbol.last_trade, trade.price)
-        elif isinstance(frame, wire.Ticker):
-            if frame.mark is None:
-                return
-            symbol.tape.mark(self._now, frame.mark)
-        elif series := self._series.get((key, frame.seconds)):
+        stamp = frame.time / 1000 or self._now
+        # The middle one of the latest, so that one frame with a wild time moves nothing.
+        self._stamps.append(stamp)
+        self._now = sorted(self._stamps)[len(self._stamps) // 2]
+        self._symbols[key].hear(frame, stamp, time.monotonic())
+        if isinstance(frame, wire.Candles) and (series := self._series.get((key, frame.seconds))):
             for candle in frame.candles:
-                series.assembler.streamed(candle, self._now)
+                series.assembler.streamed(candle, stamp)
             if series.assembler.has_gap:
                 series.wake.set()
         self._changed()
@@ -187,14 +189,33 @@ class Feed:
                     series.late_since, series.late_through = now, assembler.through
                 if assembler.has_gap or self._lateness(series, now) > _WAIT_FOR_CONFIRM:
                     series.wake.set()
-            for key, symbol in self._symbols.items():
-                if now - max(symbol.heard, symbol.renewed) > self._stale_after:
-                    log.warning(
-                        "%s has been silent for %.0f s; subscribing again", key, now - symbol.heard
+            if self._rest.heard:
+                self._clock.note(self._rest.server_time / 1000, self._rest.heard)
+            for key, listener in self._symbols.items():
+                if topics := listener.topics_to_renew(self._stale_after, now):
+                    silent = listener.silence(now) > self._stale_after
+                    log.log(
+                        logging.WARNING if silent else logging.DEBUG,
+                        "no word on %s; subscribing again",
+                        ", ".join(topics),
                     )
-                    symbol.renewed = now
-                    self._streams[split_key(key)[1]].renew(self._topics(key))
+                    self._streams[split_key(key)[1]].renew(topics)
             await asyncio.sleep(_CHECK_EVERY)
+
+    async def _check_the_clock(self) -> None:
+        """A stream that lags is told from a clock that has jumped only by asking."""
+        while True:
+            await asyncio.sleep(_SUSPECT_LAG)
+            now, exchange_time = time.monotonic(), self._rest.now() / 1000
+            if any(
+                exchange_time - each.silence(now) - each.stamp > _SUSPECT_LAG
+                for each in self._symbols.values()
+                if each.stamp and each.silence(now) < self._stale_after
+            ):
+                try:
+                    await self._rest.ask_the_time()
+                except RestError as error:
+                    log.warning("the stream seems to lag, and REST cannot tell: %s", error)
 
     async def _keep_filled(self, key: str, series: _Series) -> None:
         assembler, delays = series.assembler, backoff.delays(longest=10)
@@ -219,12 +240,13 @@ class Feed:
 
     async def _fill(self, key: str, series: _Series) -> None:
         assembler, (symbol, category) = series.assembler, split_key(key)
-        if assembler.through and not assembler.has_gap:
+        if not assembler.through:
+            await self._skip_old_history(series)
+        elif not assembler.has_gap:
             assembler.gaps += not series.trouble
         # One frame may carry a wild time, so bound how far past REST's own clock to ask.
-        end = min(
-            self._now, self._rest.server_time / 1000 + 50 * wire.PAGE_ROWS * assembler.seconds
-        )
+        known = self._rest.server_time / 1000
+        end = min(max(self._now, known), known + 50 * wire.PAGE_ROWS * assembler.seconds)
         end = max(end, assembler.cursor)
         candles: list[wire.Candle] = []
         known, empty, series.pages = 0.0, 0, 0
@@ -240,6 +262,15 @@ class Feed:
                 break
         assembler.fetched(candles, known, self._symbols[key].last_trade)
 
+    async def _skip_old_history(self, series: _Series) -> None:
+        if not self._rest.heard:
+            await self._rest.ask_the_time()
+        now, assembler = self._rest.server_time // 1000, series.assembler
+        assembler.cursor = max(assembler.cursor, round_down(now - series.span, assembler.seconds))
+        series.pages_wanted = (
+            max(now - assembler.cursor, 0) // assembler.seconds // wire.PAGE_ROWS + 1
+        )
+
     def _lateness(self, series: _Series, now: float) -> float:
         return -math.inf if series.late_since is None else now - series.late_since
 
@@ -248,14 +279,19 @@ class Feed:
         bar = format_duration(assembler.seconds)
         if not assembler.through and not series.trouble:
             return Missing(Cause.LOADING, f"history is loading ({self._history_loaded():.0%})")
-        if now - symbol.heard > self._stale_after:
-            return Missing(Cause.STALE, f"{key} has been silent for {now - symbol.heard:.0f} s")
+        if (age := symbol.age(self._clock, now)) > self._stale_after:
+            silent = symbol.silence(now) > self._stale_after
+            return Missing(
+                Cause.STALE, f"{key} has been {'silent' if silent else 'behind'} for {age:.0f} s"
+            )
+        if assembler.cursor > self._exchange_time() + MINUTE:
+            return Missing(Cause.STALE, f"the exchange's clock is behind the last bar of {key}")
         if not assembler.through or self._lateness(series, now) > self._stale_after:
             return Missing(
                 Cause.STALE,
                 f"a {bar} bar of {key} is late: {series.trouble or 'it is being fetched'}",
             )
-        if not symbol.live:
+        if not symbol.stamp:
             return Missing(Cause.LOADING, f"the stream has not yet sent {key}")
         return None
 

@@ -24,9 +24,9 @@ class SeriesHealth:
 
 @dataclass(frozen=True)
 class FeedHealth:
-    ages: Mapping[str, float] = field(
-        default_factory=dict
-    )  # seconds since each symbol's last frame
+    ages: Mapping[str, float] = field(default_factory=dict)  # of each symbol's price, in seconds
+    topic_ages: Mapping[str, Mapping[str, float]] = field(default_factory=dict)  # by symbol
+    exchange_time: float = 0.0  # 0 until the exchange has been heard from
     streams: Mapping[str, StreamHealth] = field(default_factory=dict)  # by category
     series: Mapping[Series, SeriesHealth] = field(default_factory=dict)
     requests: Mapping[str, int] = field(default_factory=dict)  # by result

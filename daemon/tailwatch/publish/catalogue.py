@@ -59,6 +59,10 @@ class Metric(Enum):
         f"portfolio {_SYMBOL}",
         "1 if a position cannot be priced, which leaves its portfolio without figures.",
     )
+    DELISTING_SECONDS = (
+        f"portfolio {_SYMBOL}",
+        "Time left until a held contract expires or is delisted.",
+    )
     LIMIT_USD = _LIMIT, "A limit, in dollars."
     LIMIT_USE_RATIO = _LIMIT, "The limited figure over its limit; above 1 it is broken."
 
@@ -131,7 +135,11 @@ class Metric(Enum):
     SETTINGS_FAULT = "", "1 if the latest reload was refused."
     CLOCK_OFFSET_SECONDS = "", "The exchange's clock less this machine's."
     MARKET_TIME_SECONDS = "", "The exchange's time at the latest bar or price."
-    FEED_AGE_SECONDS = _SYMBOL, "Time since the stream last spoke of a symbol."
+    FEED_AGE_SECONDS = (
+        _SYMBOL,
+        "The age of a symbol's price: since its last frame came, or was sent.",
+    )
+    FEED_TOPIC_AGE_SECONDS = f"{_SYMBOL} topic", "Time since the last frame of one topic."
     FEED_CONNECTED = "category", "1 while the WebSocket is open."
     FEED_RECONNECTS_TOTAL = "category", "Connections lost or refused."
     FEED_BAD_FRAMES_TOTAL = "category", "Frames that could not be read."
@@ -153,6 +161,10 @@ class Metric(Enum):
     FIT_FAILING = "horizon", "1 if the latest fit failed."
     FIT_DURATION_SECONDS = "horizon", "How long the latest fit took."
     FITS_TOTAL = "horizon result", "Fits: ok or failed."
+    STORAGE_FAILING = "", "1 while the state cannot be written, as on a full disk."
+    STORAGE_SIZE_BYTES = "", "The size of the state's file."
+    STORAGE_SET_ASIDE_TOTAL = "", "Unusable state files set aside since the start."
+    STORAGE_DROPPED_TOTAL = "", "Writes of history given up, after writing had failed for long."
     COMPUTE_DURATION_SECONDS = "", "How long the latest refresh of every figure took."
     LOOP_LAG_SECONDS = "", "The event loop's longest delay in the last ten seconds."
 

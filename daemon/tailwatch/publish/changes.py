@@ -3,7 +3,7 @@
 import logging
 
 from tailwatch.publish.report import Report
-from tailwatch_engine.times import format_duration
+from tailwatch_engine.times import DAY, format_duration
 
 log = logging.getLogger(__name__)
 
@@ -11,6 +11,8 @@ log = logging.getLogger(__name__)
 def log_changes(before: Report, after: Report) -> None:
     for symbol in after.unpriced.keys() - before.unpriced.keys():
         log.error("unpriced: %s", after.unpriced[symbol])
+    for symbol in after.delistings.keys() - before.delistings.keys():
+        log.warning("%s stops trading in %.1f days", symbol, after.delistings[symbol] / DAY)
     causes = {(r.portfolio, h.horizon): r.missing and r.missing.cause for h, r in before.risks()}
     for h, risk in after.risks():
         where = f"{risk.portfolio}, {format_duration(h.horizon)}"

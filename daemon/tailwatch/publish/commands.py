@@ -1,8 +1,10 @@
-"""The routes that take a body: pushing a book, and asking what trades would do."""
+"""The routes that do work: pushing a book, and asking what trades would do or what was shown."""
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
 from typing import TypeVar
 
 from aiohttp import web
@@ -11,18 +13,21 @@ from pydantic import BaseModel, Field, ValidationError
 from tailwatch.publish import documents
 from tailwatch.publish.board import Board
 from tailwatch.publish.guard import presents
+from tailwatch.publish.past import PastDocument, past_document
 from tailwatch.publish.report import Report
 from tailwatch.publish.responses import json_response, refusal
 from tailwatch.settings.books import MOST_HOLDINGS, Holding, PushedBook
 from tailwatch.settings.values import MOST_NAME_LENGTH, Section
+from tailwatch.store.format import reading
 from tailwatch.suggest import did_you_mean
 from tailwatch_engine.advice import what_if
 from tailwatch_engine.errors import InputError
+from tailwatch_engine.times import parse_time
 
-_MOST_WHAT_IFS_WAITING = 8
+_MOST_QUESTIONS_WAITING = 8
 
 _Body = TypeVar("_Body", bound=BaseModel)
-Push = Callable[[str, PushedBook], None]
+Push = Callable[[str, PushedBook], Awaitable[bool]]
 
 
 class WhatIfRequest(Section):
@@ -36,13 +41,14 @@ class Commands:
     def __init__(self, board: Board, push: Push) -> None:
         self._board, self._push = board, push
         # One thread, and not the monitor's, so that a flood cannot delay the live figures.
-        self._thread = ThreadPoolExecutor(1, "what-if")
+        self._thread = ThreadPoolExecutor(1, "questions")
         self._waiting = 0
 
     def routes(self) -> list[web.RouteDef]:
         return [
             web.put("/api/v1/portfolios/{name}", self._put),
             web.post("/api/v1/what-if", self._what_if),
+            web.get("/api/v1/past", self._past),
         ]
 
     async def _put(self, request: web.Request) -> web.Response:
@@ -59,10 +65,12 @@ class Commands:
             )
         book = await _read(request, PushedBook)
         try:
-            self._push(name, book)
+            stored = await self._push(name, book)
         except InputError as error:
             raise refusal(web.HTTPConflict, str(error)) from None
-        return json_response({"portfolio": name, "positions": len(book.positions)})
+        return json_response(
+            {"portfolio": name, "positions": len(book.positions), "stored": stored}
+        )
 
     async def _what_if(self, request: web.Request) -> web.Response:
         # Another site's page cannot send this type without asking first, and is never allowed to.
@@ -78,15 +86,33 @@ class Commands:
             if key not in report.config.symbols:
                 hint = did_you_mean(key, report.config.symbols) or "; add it to risk.symbols"
                 raise refusal(web.HTTPUnprocessableEntity, f"{key} is not modelled{hint}")
-        if self._waiting >= _MOST_WHAT_IFS_WAITING:
-            raise refusal(web.HTTPTooManyRequests, "too many what-ifs are waiting")
+        return await self._answer_in_turn(partial(_answer, report, question))
+
+    async def _past(self, request: web.Request) -> web.Response:
+        report = self._board.latest
+        try:
+            asked = request.query.get("time")
+            time = int(report.snapshot.time) if asked is None else parse_time(asked)
+        except InputError as error:
+            raise refusal(web.HTTPBadRequest, f"time: {error}") from None
+        return await self._answer_in_turn(partial(_look_back, report.settings.state_dir, time))
+
+    async def _answer_in_turn(self, answer: Callable[[], object]) -> web.Response:
+        if self._waiting >= _MOST_QUESTIONS_WAITING:
+            raise refusal(web.HTTPTooManyRequests, "too many questions are waiting")
         self._waiting += 1
         try:
-            return json_response(
-                await asyncio.wrap_future(self._thread.submit(_answer, report, question))
-            )
+            return json_response(await asyncio.wrap_future(self._thread.submit(answer)))
         finally:
             self._waiting -= 1
+
+
+def _look_back(state_dir: Path, time: int) -> PastDocument:
+    try:
+        with reading(state_dir) as database:
+            return past_document(database, time)
+    except InputError as error:
+        raise refusal(web.HTTPServiceUnavailable, str(error)) from None
 
 
 def _answer(report: Report, question: WhatIfRequest) -> documents.WhatIfDocument:

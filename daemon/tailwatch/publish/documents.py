@@ -122,6 +122,8 @@ class RiskDocument(Struct):
     books: dict[str, BookEntry]
     symbols: tuple[str, ...]
     settings_fault: str | None
+    storage_fault: str | None
+    delisting_in_seconds: dict[str, float]
     limits: list[LimitEntry]
     scenarios: list[ScenarioEntry]
     horizons: list[ModelEntry]
@@ -178,6 +180,8 @@ def risk_document(report: Report) -> RiskDocument:
         },
         symbols=report.config.symbols,
         settings_fault=report.settings_fault or None,
+        storage_fault=report.storage.fault or None,
+        delisting_in_seconds=dict(report.delistings),
         limits=[
             LimitEntry(
                 u.portfolio,

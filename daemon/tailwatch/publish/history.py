@@ -1,33 +1,13 @@
 """The recent forecasts at each horizon's end, and how they turned out."""
 
-from collections import deque
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 from msgspec import Struct
 
+from tailwatch.store.records import POINTS_KEPT, Level, Point
+from tailwatch_engine.risk.measures import Measure
 from tailwatch_engine.snapshot import Forecast
 from tailwatch_engine.times import format_duration, format_time
-
-POINTS_KEPT = 300  # for each horizon
-
-
-class Level(Struct):
-    confidence: float
-    var: float
-    cvar: float
-
-
-class Point(Struct):
-    """A forecast from closed bars alone. `losses` are those of the horizon that ended at `time`.
-
-    A `recomputed` one is from before the daemon started, and uses a fit that has seen its outcome.
-    """
-
-    time: str
-    recomputed: bool
-    risk: dict[str, list[Level]]
-    losses: dict[str, float]
-    rho: dict[str, float]
 
 
 class HistoryDocument(Struct):
@@ -36,23 +16,40 @@ class HistoryDocument(Struct):
     horizons: dict[str, list[Point]]
 
 
+def levels_of(measures: Iterable[Measure]) -> list[Level]:
+    return [Level(m.confidence, m.var, m.cvar) for m in measures]
+
+
+def point_of(forecast: Forecast, on_show: Collection[str], *, recomputed: bool = False) -> Point:
+    """`on_show` are the portfolios that have live figures on its horizon now."""
+    risk = {p.portfolio: levels_of(p.measures) for p in forecast.portfolios if p.measures}
+    return Point(
+        format_time(forecast.time),
+        recomputed,
+        risk,
+        losses={result.portfolio: result.loss for result in forecast.results},
+        rho={"/".join(pair): value for pair, value in forecast.rho.items()},
+        published=[name for name in risk if forecast.timely and name in on_show],
+    )
+
+
 class History:
     def __init__(self) -> None:
-        self._points: dict[str, deque[Point]] = {}
+        self._points: dict[int, dict[str, Point]] = {}
 
-    def add(self, forecasts: Iterable[Forecast], *, recomputed: bool = False) -> None:
-        for forecast in forecasts:
-            points = self._points.setdefault(
-                format_duration(forecast.horizon), deque(maxlen=POINTS_KEPT)
-            )
-            risk = {
-                p.portfolio: [Level(m.confidence, m.var, m.cvar) for m in p.measures]
-                for p in forecast.portfolios
-                if p.measures
-            }
-            losses = {result.portfolio: result.loss for result in forecast.results}
-            rho = {"/".join(pair): value for pair, value in forecast.rho.items()}
-            points.append(Point(format_time(forecast.time), recomputed, risk, losses, rho))
+    def add(self, horizon: int, point: Point) -> None:
+        points = self._points.setdefault(horizon, {})
+        points[point.time] = point.succeeding(points.get(point.time))
+        if len(points) > POINTS_KEPT:
+            del points[min(points)]
+
+    def keep_only(self, horizons: Collection[int]) -> None:
+        self._points = {h: points for h, points in self._points.items() if h in horizons}
 
     def document(self) -> HistoryDocument:
-        return HistoryDocument({horizon: list(points) for horizon, points in self._points.items()})
+        return HistoryDocument(
+            {
+                format_duration(horizon): [points[time] for time in sorted(points)]
+                for horizon, points in self._points.items()
+            }
+        )

@@ -130,6 +130,7 @@ def _books(report: Report) -> Iterator[Sample]:
         yield Metric.POSITIONS_FAULT, (name, book.source), bool(book.fault)
         for key in book.keys:
             yield Metric.POSITION_UNPRICED, (name, *split_key(key)), key in unpriced
+            yield Metric.DELISTING_SECONDS, (name, *split_key(key)), report.delistings.get(key)
     for name, why in hedging.blocked.items():
         yield Metric.HEDGE_BLOCKED, (name,), bool(why)
     for name in hedging.standing:
@@ -224,8 +225,16 @@ def _health(report: Report) -> Iterator[Sample]:
     yield Metric.HISTORY_LOADED_RATIO, (), feed.history_loaded
     yield Metric.COMPUTE_DURATION_SECONDS, (), report.timings.compute
     yield Metric.LOOP_LAG_SECONDS, (), report.timings.loop_lag
+    yield Metric.STORAGE_FAILING, (), bool(report.storage.fault)
+    yield Metric.STORAGE_SIZE_BYTES, (), report.storage.size
+    yield Metric.STORAGE_SET_ASIDE_TOTAL, (), report.storage.set_aside
+    yield Metric.STORAGE_DROPPED_TOTAL, (), report.storage.dropped
     for key, age in feed.ages.items():
         yield Metric.FEED_AGE_SECONDS, split_key(key), age + report.age
+    for key, ages in feed.topic_ages.items():
+        for topic, age in ages.items():
+            kind = topic.rpartition(".")[0]
+            yield Metric.FEED_TOPIC_AGE_SECONDS, (*split_key(key), kind), age + report.age
     for category, stream in feed.streams.items():
         yield Metric.FEED_CONNECTED, (category,), stream.connected
         yield Metric.FEED_RECONNECTS_TOTAL, (category,), stream.reconnects

@@ -7,6 +7,7 @@ from tailwatch.publish.commands import WhatIfRequest
 from tailwatch.publish.documents import RiskDocument, WhatIfDocument
 from tailwatch.publish.history import HistoryDocument
 from tailwatch.publish.metrics import VERSION
+from tailwatch.publish.past import PastDocument
 from tailwatch.publish.proposals import ProposalData
 from tailwatch.settings.books import PushedBook
 
@@ -18,7 +19,7 @@ _DOCUMENTS = {
 
 
 def describe() -> dict[str, object]:
-    types = [*(kind for _, kind in _DOCUMENTS.values()), WhatIfDocument, ProposalData]
+    types = [*(kind for _, kind in _DOCUMENTS.values()), PastDocument, WhatIfDocument, ProposalData]
     references, schemas = msgspec.json.schema_components(
         types, ref_template="#/components/schemas/{name}"
     )
@@ -26,6 +27,12 @@ def describe() -> dict[str, object]:
         "name": "portfolio",
         "in": "query",
         "description": "Judge only this one.",
+        "schema": {"type": "string"},
+    }
+    moment = {
+        "name": "time",
+        "in": "query",
+        "description": "The market's, in ISO 8601. By default, now.",
         "schema": {"type": "string"},
     }
     paths = {
@@ -39,6 +46,13 @@ def describe() -> dict[str, object]:
             "text/plain",
             {200: "It is.", 503: "The reasons, one a line.", 404: "There is no such portfolio."},
             parameters=[portfolio],
+        ),
+        "/api/v1/past": _get(
+            "What was shown at a moment, and whether it was right",
+            "application/json",
+            {200: "OK"},
+            references[-3],
+            parameters=[moment],
         ),
         "/api/v1/openapi.json": _get(
             "This description", "application/json", {200: "OK"}, {"type": "object"}

@@ -11,6 +11,7 @@ from tailwatch.market.health import FeedHealth
 from tailwatch.publish.proposals import HedgingState
 from tailwatch.settings import Settings
 from tailwatch.settings.books import LimitSettings
+from tailwatch.store.writer import StorageHealth
 from tailwatch_engine.config import MonitorConfig
 from tailwatch_engine.risk.positions import Portfolio
 from tailwatch_engine.snapshot import (
@@ -64,6 +65,8 @@ class Report:
     alert_posts: Mapping[str, int] = field(default_factory=dict)  # by result
     hedging: HedgingState = field(default_factory=HedgingState)
     settings_fault: str = ""  # why the latest reload was refused
+    storage: StorageHealth = field(default_factory=StorageHealth)
+    delistings: Mapping[str, float] = field(default_factory=dict)  # seconds left, by instrument
     made: float = field(default_factory=time.monotonic)
 
     @property

@@ -199,7 +199,14 @@ class Settings(BaseSettings):
     listen: Annotated[str, AfterValidator(checked_address)] = Field(
         "127.0.0.1:9753", description="Where HTTP is served."
     )
-    state_dir: Path = Field(Path("state"), description="Reserved: nothing is stored yet.")
+    state_dir: Path = Field(
+        Path("state"), description="Where state is stored; relative to the working folder."
+    )
+    retention: Duration = Field(
+        90 * DAY,
+        validate_default=False,
+        description="How long history is stored. Bars that a model needs stay longer.",
+    )
     secrets_file: Path | None = Field(
         None, description="More TOML, for keys and tokens; relative to the settings."
     )

@@ -120,11 +120,11 @@ class Exchange:
                 data["markPrice"] = str(price)
             delta = client.category != "spot" and topic in client.has_snapshot
             client.has_snapshot.add(topic)
-            await client.send(self._frame(topic, data, "delta" if delta else "snapshot"))
+            await self._deliver(client, topic, data, "delta" if delta else "snapshot")
 
     async def send(self, topic: str, data: object) -> None:
         for client in self._listeners(topic.rpartition(".")[2], topic):
-            await client.send(self._frame(topic, data, "snapshot"))
+            await self._deliver(client, topic, data, "snapshot")
 
     async def _send_candles(self, symbol: str, seconds: int, before: float) -> None:
         first, last = round_down(int(before), seconds), round_down(int(self.now), seconds)
@@ -141,8 +141,10 @@ class Exchange:
         if data:
             await self.send(f"kline.{INTERVALS[seconds]}.{symbol}", data)
 
-    def _frame(self, topic: str, data: object, kind: str) -> dict[str, object]:
-        return {"topic": topic, "type": kind, "ts": int(self.now * 1000), "data": data}
+    async def _deliver(self, client: Client, topic: str, data: object, kind: str) -> None:
+        frame = {"topic": topic, "type": kind, "ts": int(self.now * 1000), "data": data}
+        for sent in self.faults.tamper(frame) if self.faults.tamper else [frame]:
+            await client.send(sent)
 
     def _listeners(self, symbol: str, topic: str | None = None) -> list[Client]:
         if self.faults.deaf or self.faults.muted & {symbol, topic}:

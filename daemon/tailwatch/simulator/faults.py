@@ -1,7 +1,9 @@
 """What the simulated exchange can be told to get wrong."""
 
 from collections import deque
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from typing import Any
 
 
 @dataclass
@@ -11,5 +13,10 @@ class Faults:
     broken_history: set[str] = field(default_factory=set)  # symbols whose klines give an error
     rest_statuses: deque[int] = field(default_factory=deque)  # HTTP statuses for the next requests
     handshake_statuses: deque[int] = field(default_factory=deque)
+    stalled_handshakes: int = 0  # the next ones are never answered
+    # Gives the frames to send in a data frame's place: none, twins, earlier ones, or garbage.
+    tamper: Callable[[dict[str, Any]], Iterable[object]] | None = None
+    delivery_times: dict[str, int] = field(default_factory=dict)  # symbols about to be delisted
+    delisted: set[str] = field(default_factory=set)
     deaf: bool = False  # the socket stays open, and answers nothing
     failing_urls: str = ""  # a request whose path and query hold this text gets an error

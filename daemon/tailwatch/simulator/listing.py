@@ -20,7 +20,7 @@ def is_listed(symbol: str, category: str) -> bool:
     return category != "inverse" or bool(re.search(r"USD([HMUZ]\d\d)?$", symbol))
 
 
-def instrument(symbol: str, category: str) -> dict[str, object]:
+def instrument(symbol: str, category: str, delivery_time: int) -> dict[str, object]:
     row: dict[str, object] = {
         "symbol": symbol,
         "status": "Trading",
@@ -43,7 +43,7 @@ def instrument(symbol: str, category: str) -> dict[str, object]:
     }
     return row | {
         "contractType": f"{category.title()}Perpetual",
-        "deliveryTime": "0",
+        "deliveryTime": str(1000 * delivery_time),
         "lotSizeFilter": lots,
     }
 

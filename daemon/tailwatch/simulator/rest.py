@@ -75,9 +75,11 @@ class RestApi:
         if category not in ("linear", "spot", "inverse"):
             raise Refused(10001, "params error: Illegal category")
         rows = [
-            instrument(s, category)
+            instrument(s, category, self._faults.delivery_times.get(s, 0))
             for s in self._market
-            if is_listed(s, category) and query.get("symbol", s) == s
+            if is_listed(s, category)
+            and query.get("symbol", s) == s
+            and s not in self._faults.delisted
         ]
         paged = (
             {"list": rows}

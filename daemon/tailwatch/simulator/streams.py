@@ -55,8 +55,16 @@ class StreamApi:
     async def _serve(self, request: web.Request) -> web.StreamResponse:
         if self._faults.handshake_statuses:
             return web.Response(status=self._faults.handshake_statuses.popleft())
+        if self._faults.stalled_handshakes:
+            self._faults.stalled_handshakes -= 1
+            while request.transport and not request.transport.is_closing():  # noqa: ASYNC110
+                await asyncio.sleep(0.1)
+            return web.Response(status=504)
         socket = web.WebSocketResponse(compress=False)
-        await socket.prepare(request)
+        try:
+            await socket.prepare(request)
+        except ConnectionError:  # the client has given up already
+            return web.Response(status=499)
         assert request.transport
         client = Client(socket, request.match_info["category"], request.transport)
         self.clients.add(client)

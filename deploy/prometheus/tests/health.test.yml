@@ -287,3 +287,84 @@ tests:
             exp_annotations:
               summary: "The new settings were refused, and the old ones stay in force"
               runbook: docs/runbook.md#tailwatchsettingsrefused
+
+  - name: a delisting draws near
+    interval: 1m
+    input_series:
+      - series: 'up{job="tailwatch",instance="a"}'
+        values: 1x2 0x10 1x70
+      - series: 'tailwatch_info{instance="a"}'
+        values: 1x2 stale _x10 1x70
+      - series: 'tailwatch_delisting_seconds{portfolio="main",symbol="OLDUSDT",category="linear"}'
+        values: 700000 86400 86400 stale
+    alert_rule_test:
+      - { eval_time: 0m, alertname: TailwatchDelisting, exp_alerts: [] }
+      - { eval_time: 16m, alertname: TailwatchDelisting, exp_alerts: [] } # resolved
+      - eval_time: 2m # firing
+        alertname: TailwatchDelisting
+        exp_alerts:
+          - exp_labels: { severity: warning, portfolio: main, symbol: OLDUSDT, category: linear }
+            exp_annotations:
+              summary: "main holds OLDUSDT, which stops trading in 1d 0h 0m 0s"
+              runbook: docs/runbook.md#tailwatchdelisting
+      - eval_time: 12m # missing daemon
+        alertname: TailwatchDelisting
+        exp_alerts:
+          - exp_labels: { severity: warning, portfolio: main, symbol: OLDUSDT, category: linear }
+            exp_annotations:
+              summary: "main holds OLDUSDT, which stops trading in 1d 0h 0m 0s"
+              runbook: docs/runbook.md#tailwatchdelisting
+
+  - name: a full disk
+    interval: 1m
+    input_series:
+      - series: 'up{job="tailwatch",instance="a"}'
+        values: 1x2 0x10 1x70
+      - series: 'tailwatch_info{instance="a"}'
+        values: 1x2 stale _x10 1x70
+      - series: 'tailwatch_storage_failing{}'
+        values: 0 1 1 stale _x10 0x5
+    alert_rule_test:
+      - { eval_time: 0m, alertname: TailwatchStorageFailing, exp_alerts: [] }
+      - { eval_time: 16m, alertname: TailwatchStorageFailing, exp_alerts: [] } # resolved
+      - eval_time: 2m # firing
+        alertname: TailwatchStorageFailing
+        exp_alerts:
+          - exp_labels: { severity: warning }
+            exp_annotations:
+              summary: "The state cannot be written; risk is still published, but a restart would lose what is new"
+              runbook: docs/runbook.md#tailwatchstoragefailing
+      - eval_time: 12m # missing daemon
+        alertname: TailwatchStorageFailing
+        exp_alerts:
+          - exp_labels: { severity: warning }
+            exp_annotations:
+              summary: "The state cannot be written; risk is still published, but a restart would lose what is new"
+              runbook: docs/runbook.md#tailwatchstoragefailing
+
+  - name: a damaged file at the start
+    interval: 1m
+    input_series:
+      - series: 'up{job="tailwatch",instance="a"}'
+        values: 1x2 0x10 1x70
+      - series: 'tailwatch_info{instance="a"}'
+        values: 1x2 stale _x10 1x70
+      - series: 'tailwatch_storage_set_aside_total{}'
+        values: _ 1 1 stale _x10 1x70
+    alert_rule_test:
+      - { eval_time: 0m, alertname: TailwatchStateSetAside, exp_alerts: [] }
+      - { eval_time: 80m, alertname: TailwatchStateSetAside, exp_alerts: [] } # resolved
+      - eval_time: 2m # firing
+        alertname: TailwatchStateSetAside
+        exp_alerts:
+          - exp_labels: { severity: warning }
+            exp_annotations:
+              summary: "An unusable state file was set aside, with its pushed books and history"
+              runbook: docs/runbook.md#tailwatchstatesetaside
+      - eval_time: 12m # missing daemon
+        alertname: TailwatchStateSetAside
+        exp_alerts:
+          - exp_labels: { severity: warning }
+            exp_annotations:
+              summary: "An unusable state file was set aside, with its pushed books and history"
+              runbook: docs/runbook.md#tailwatchstatesetaside

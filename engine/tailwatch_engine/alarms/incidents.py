@@ -37,11 +37,21 @@ class AlarmState:
         return {(a.kind, a.subject): a for a in sorted(self.active, key=lambda alarm: alarm.time)}
 
 
-@dataclass
-class _Active:
+@dataclass(frozen=True)
+class ActiveAlarm:
     alarm: Alarm
     incident: int
     until: int
+
+
+@dataclass(frozen=True)
+class IncidentsState:
+    incidents: dict[int, Incident]
+    active: dict[_Key, ActiveAlarm]
+    totals: dict[tuple[Kind, str], int]
+    readings: dict[_Key, Reading]
+    last_fired: dict[_Key, int]
+    opened: int
 
 
 class Incidents:
@@ -52,10 +62,26 @@ class Incidents:
 
     def __init__(self) -> None:
         self._incidents: dict[int, Incident] = {}
-        self._active: dict[_Key, _Active] = {}
+        self._active: dict[_Key, ActiveAlarm] = {}
         self._totals: Counter[tuple[Kind, str]] = Counter()
         self._readings: dict[_Key, Reading] = {}
+        self._last_fired: dict[_Key, int] = {}  # of the alarms that have cleared
         self._opened = 0
+
+    def save(self) -> IncidentsState:
+        return IncidentsState(
+            dict(self._incidents),
+            dict(self._active),
+            dict(self._totals),
+            dict(self._readings),
+            dict(self._last_fired),
+            self._opened,
+        )
+
+    def restore(self, state: IncidentsState) -> None:
+        self._incidents, self._active = dict(state.incidents), dict(state.active)
+        self._totals, self._readings = Counter(state.totals), dict(state.readings)
+        self._last_fired, self._opened = dict(state.last_fired), state.opened
 
     @property
     def active(self) -> tuple[Alarm, ...]:
@@ -77,6 +103,9 @@ class Incidents:
             reading = self._readings.get(key)
             if time >= active.until and not (reading and reading.level >= CLEAR_BELOW):
                 del self._active[key]
+                self._last_fired[key] = active.alarm.time
+                if len(self._last_fired) > _KEPT:
+                    del self._last_fired[min(self._last_fired, key=self._last_fired.__getitem__)]
                 if all(other.incident != active.incident for other in self._active.values()):
                     self._incidents[active.incident] = replace(
                         self._incidents[active.incident], cleared_at=time
@@ -89,10 +118,14 @@ class Incidents:
     def _raise(self, alarm: Alarm) -> None:
         key = (alarm.kind, alarm.subject, alarm.horizon)
         hold = POLICIES[alarm.kind].hold(alarm.horizon)
+        # Time that is gone over again, with bars that came late, raises nothing a second time.
+        if alarm.time <= self._last_fired.get(key, -1):
+            return
         if active := self._active.get(key):
-            if (incident := self._incidents[active.incident]).latest is active.alarm:
-                self._incidents[incident.id] = replace(incident, latest=alarm)
-            active.alarm, active.until = alarm, max(active.until, alarm.time + hold)
+            if alarm.time >= active.alarm.time:
+                if (incident := self._incidents[active.incident]).latest == active.alarm:
+                    self._incidents[incident.id] = replace(incident, latest=alarm)
+                self._active[key] = replace(active, alarm=alarm, until=alarm.time + hold)
             return
         peers = [active for active in self._active.values() if active.alarm.kind == alarm.kind]
         self._totals[alarm.kind, alarm.subject] += all(
@@ -105,7 +138,7 @@ class Incidents:
             self._opened += 1
             incident = Incident(self._opened, (alarm,), alarm)
         self._incidents[incident.id] = incident
-        self._active[key] = _Active(alarm, incident.id, alarm.time + hold)
+        self._active[key] = ActiveAlarm(alarm, incident.id, alarm.time + hold)
         if len(self._incidents) > _KEPT and (
             old := next((i for i in self._incidents.values() if i.cleared_at), None)
         ):

@@ -67,7 +67,7 @@ class Portfolio:
         if self.free_margin is None:
             return None
         gains = (
-            p.exposure(p.mark) * (prices[symbols.index(p.symbol)] / p.mark - 1)
+            (p.size + p.notional / p.mark) * (prices[symbols.index(p.symbol)] - p.mark)
             for p in self.positions
             if p.mark
         )

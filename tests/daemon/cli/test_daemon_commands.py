@@ -43,11 +43,11 @@ async def test_run_needs_no_file_logs_json_and_ends_cleanly_on_sigterm(when, tmp
     assert [json.loads(line)["message"] for line in log.splitlines()][-1] == "stopped"
 
 
-async def test_a_port_in_use_is_a_clear_error():
+async def test_a_port_in_use_is_a_clear_error(tmp_path):
     async with Exchange(minutes(), START).serving() as exchange:
         with socket.create_server(("127.0.0.1", 0)) as taken:
             env = environment(exchange, f"127.0.0.1:{taken.getsockname()[1]}")
-            result = await asyncio.to_thread(tailwatch, "run", env=env)
+            result = await asyncio.to_thread(tailwatch, "run", env=env, cwd=tmp_path)
     assert (result.returncode, "listen: cannot serve on" in result.stderr) == (2, True)
 
 
@@ -100,7 +100,13 @@ async def test_sighup_reloads_good_settings_and_refuses_bad_ones(tmp_path):
     path.write_text('risk.horizons = ["5m"]\n' + book.format("BTC"))
     async with Exchange(minutes(), START).serving() as exchange, running(exchange.play()):
         with process(
-            *TAILWATCH, "run", "--config", path, env=environment(exchange, client.address), **PIPES
+            *TAILWATCH,
+            "run",
+            "--config",
+            path,
+            env=environment(exchange, client.address),
+            cwd=tmp_path,
+            **PIPES,
         ) as child:
             await until(client.ready)
             for half_written in ("", "[portfolios.BTC]\npositions = [{ sym"):

@@ -1,5 +1,4 @@
 import asyncio
-import contextlib
 import json
 import os
 import subprocess
@@ -15,45 +14,11 @@ from standardwebhooks import Webhook
 
 from tailwatch.serving import serving
 from tailwatch.simulator.synthetic import CRASH_AFTER, START
+from tests.support.hedging import LIMIT, SECRET, Inbox
 from tests.support.live import POSITIONS, desk, free_port, process, until
 from tests.support.monitoring import alertmanager, prometheus, query
 
-SECRET = "whsec_" + "c2ltdWxhdGVk" * 3
-LIMIT = {"measure": "cvar", "horizon": "5m", "confidence": 0.99, "max_usd": 500}
 RECEIVER = Path(__file__).parents[3] / "examples" / "hedge_receiver.py"
-
-
-class Inbox:
-    """Verifies and keeps each post as (id, event), and answers with `status`."""
-
-    def __init__(self, status=204):
-        self.posts, self.status = [], status
-
-    async def receive(self, request):
-        self.posts.append(
-            (
-                request.headers["webhook-id"],
-                Webhook(SECRET).verify(await request.read(), dict(request.headers)),
-            )
-        )
-        return web.Response(status=self.status)
-
-    @contextlib.asynccontextmanager
-    async def desk(self, limits=(LIMIT,), prepare=None, **hedging):
-        app = web.Application()
-        app.router.add_post("/", self.receive)
-        async with serving(app, "127.0.0.1", 0) as address:
-            usual = {
-                "instruments": ["BTCUSDT"],
-                "webhook_url": f"http://{address}/",
-                "webhook_secret": SECRET,
-                "hold": "1s",
-            }
-            books = {"main": {"positions": POSITIONS, "limits": list(limits)}}
-            async with desk(
-                portfolios=books, hedging=usual | hedging, api={"write_token": "t"}, prepare=prepare
-            ) as client:
-                yield client
 
 
 async def push(client, positions):

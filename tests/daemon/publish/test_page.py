@@ -64,6 +64,15 @@ async def test_it_answers_from_the_first_moment_and_keeps_names_as_text(page):
             await page.keyboard.press("Enter")
             await expect(page.locator("#comparison")).to_contain_text(shown)
 
+        for moment, shown in (
+            ("12:01", "shown at"),
+            ("11:00", "Nothing is recorded"),
+            ("x", "not a time"),
+        ):
+            await page.get_by_label("Market time").fill(f"2040-01-09 {moment}")
+            await page.keyboard.press("Enter")
+            await expect(page.locator("#hindsight")).to_contain_text(shown)
+
         colours = set()
         await page.set_viewport_size({"width": 360, "height": 700})
         for scheme in ("light", "dark"):

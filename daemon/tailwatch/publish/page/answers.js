@@ -2,7 +2,8 @@
 
 import { chance, count, dollars, el, move, note, percent } from "./dom.js";
 
-const CAUSES = {
+const WEEK = 7 * 86400;
+export const CAUSES = {
   loading: "Starting up",
   stale: "Stale data",
   unpriced: "Unpriced position",
@@ -74,7 +75,10 @@ export function trust({ lost, entry, risk, model, portfolio }) {
   const fitted = note(`The ${risk.model} model was fitted through ${model.fitted_through.slice(0, 10)}.`);
   const fault = risk.books[portfolio].fault ?? risk.settings_fault;
   if (fault) return [big("◆ With care", "warn"), el("p", {}, `The last good positions and settings stand. ${fault}`)];
+  const ending = Object.entries(risk.delisting_in_seconds).find(([symbol, left]) => left < WEEK && Object.hasOwn(entry.exposures, symbol));
   if (entry.in_doubt) return [big("◆ In doubt", "warn"), el("p", {}, `An alarm says that the model does not fit. ${prices}`), fitted];
   if (model.last_fit_failure) return [big("◆ With care", "warn"), el("p", {}, `The last refit failed. ${prices}`), fitted];
+  if (ending) return [big("◆ With care", "warn"), el("p", {}, `${ending[0]} stops trading in ${count(Math.ceil(ending[1] / 3600), "hour")}. ${prices}`), fitted];
+  if (risk.storage_fault) return [big("◆ Yes, unsaved", "warn"), el("p", {}, `Nothing is being stored: ${risk.storage_fault}. ${prices}`), fitted];
   return [big("✓ Yes", "good"), el("p", {}, `${prices} No alarm doubts the model.`), fitted];
 }

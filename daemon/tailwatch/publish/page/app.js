@@ -3,6 +3,7 @@
 import * as answers from "./answers.js";
 import { el, fill } from "./dom.js";
 import * as panels from "./panels.js";
+import { lookBack } from "./past.js";
 import { compare } from "./what-if.js";
 
 const POLL_MS = 1000, DEADLINE_MS = 4000, POLLS_A_HISTORY = 4;
@@ -81,6 +82,10 @@ document.getElementById("choices").addEventListener("change", ({ target }) => {
 document.getElementById("what-if").addEventListener("submit", (event) => {
   event.preventDefault();
   compare(currentView().portfolio, event.target.elements.trades.value);
+});
+document.getElementById("past").addEventListener("submit", (event) => {
+  event.preventDefault();
+  lookBack(currentView().portfolio, event.target.elements.time.value, state.risk?.time);
 });
 addEventListener("resize", draw);
 poll(0);

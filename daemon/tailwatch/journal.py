@@ -1,0 +1,177 @@
+"""What the daemon writes down as it runs, and takes up again when it starts."""
+
+import logging
+import sqlite3
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+from yarl import URL
+
+from tailwatch.books.keeper import KeptMarks, KeptPush
+from tailwatch.hedging.hedger import KeptProposal
+from tailwatch.market.feed import Delivery
+from tailwatch.publish.alarm_documents import incident_entry
+from tailwatch.publish.history import History, levels_of, point_of
+from tailwatch.publish.report import Report
+from tailwatch.settings import Settings
+from tailwatch.stepper import Step
+from tailwatch.store import bars, records
+from tailwatch.store.checkpoints import Checkpoints, read_checkpoint
+from tailwatch.store.folder import Folder
+from tailwatch.store.format import Damaged, noticing_damage
+from tailwatch.store.shelf import Shelf
+from tailwatch.store.writer import Writer
+from tailwatch_engine.alarms.incidents import Incident
+from tailwatch_engine.bars import Bars
+from tailwatch_engine.checkpoint import Checkpoint
+from tailwatch_engine.monitor import Series
+from tailwatch_engine.times import HOUR, MINUTE
+
+log = logging.getLogger(__name__)
+
+_MATERIAL_MOVE = 0.25  # in any VaR: it is recorded at once, and not at the next minute
+
+
+@dataclass(frozen=True)
+class Recollection:
+    """What the last process left."""
+
+    bars: Mapping[Series, Bars] = field(default_factory=dict)  # of the series that are whole
+    checkpoint: Checkpoint | None = None
+    points: Mapping[int, list[records.Point]] = field(default_factory=dict)
+
+
+class Journal:
+    def __init__(self, settings: Settings) -> None:
+        self._folder = Folder(settings.state_dir, URL(settings.bybit.rest_url).host or "")
+        self.writer = Writer(self._folder, bars.mark_all_incomplete)
+        self.symbols = Shelf(self.writer, "symbols", int)
+        self.pushed = Shelf(self.writer, "pushed", KeptPush)
+        self.marks = Shelf(self.writer, "marks", KeptMarks)
+        self.proposals = Shelf(self.writer, "proposals", KeptProposal)
+        self._checkpoints = Checkpoints(self.writer)
+        self._whole: dict[Series, int] = {}
+        self._incidents: dict[int, Incident] = {}
+        self._shown: records.Shown | None = None
+        self._pruned = 0
+
+    def recall(self, needed: Mapping[int, int]) -> Recollection:
+        """Fill the shelves, and read this much history at each size of bar.
+
+        A damaged file is set aside. One that cannot be opened gives a cold start and an alert.
+        """
+        try:
+            try:
+                with noticing_damage():
+                    return self._recall(self._folder.database(), needed)
+            except Damaged as error:
+                self._folder.set_aside(str(error))
+        except (sqlite3.Error, OSError) as error:
+            log.error("cannot open %s: %s; starting cold", self._folder.file, error)
+            self.writer.fault = str(error)
+        return Recollection()
+
+    def _recall(self, database: sqlite3.Connection, needed: Mapping[int, int]) -> Recollection:
+        shelves: list[Shelf[Any]] = [self.symbols, self.pushed, self.marks, self.proposals]
+        contents = [shelf.read(database) for shelf in shelves]
+        whole = {}
+        for series, span in bars.read_spans(database).items():
+            symbol, bar = series
+            if symbol in contents[0] and span >= needed.get(bar, span + 1):
+                since = (bars.last_start(database, series) or 0) - needed[bar] * 5 // 4
+                whole[series] = bars.read_bars(database, series, since)
+        recollection = Recollection(
+            {series: held for series, held in whole.items() if len(held)},
+            read_checkpoint(database),
+            {h: records.read_latest_points(database, h) for h in records.read_horizons(database)},
+        )
+        for shelf, values in zip(shelves, contents, strict=True):
+            shelf.keep(values)
+        return recollection
+
+    def record(self, delivery: Delivery, step: Step, report: Report, history: History) -> None:
+        """Write one refresh down, as one transaction, and add its forecasts to `history`."""
+        self._record_bars(delivery, report)
+        on_show: dict[int, list[str]] = {h.horizon: [] for h in report.snapshot.horizons}
+        for h, risk in report.risks():
+            on_show[h.horizon] += [risk.portfolio] * bool(risk.measures)
+        points = [(f.horizon, point_of(f, (), recomputed=True)) for f in step.recollected]
+        points += [(f.horizon, point_of(f, on_show[f.horizon])) for f in step.forecasts]
+        history.keep_only(on_show)
+        for horizon, point in points:
+            history.add(horizon, point)
+            self.writer.append(partial(records.write_point, horizon, point))
+        self._record_shown(report)
+        if step.checkpoint:
+            self._checkpoints.keep(step.checkpoint)
+            self._record_incidents(report.snapshot.alarms.incidents)
+
+    def _record_bars(self, delivery: Delivery, report: Report) -> None:
+        needed = report.config.history_needed
+        self._whole = {s: span for s, span in self._whole.items() if s in report.feed.series}
+        for symbol, closed, _ in delivery.bars:
+            series, span = (symbol, closed.seconds), needed[closed.seconds]
+            self.writer.append(partial(bars.write_bars, symbol, closed), closed.values.nbytes)
+            # A series' first delivery completes its history.
+            if self._whole.get(series) != span:
+                self._whole[series] = span
+                self.writer.append(partial(bars.mark_whole, series, span))
+            # A bar's time, and never a frame's: one from the far future must not erase the past.
+            if len(closed) and closed.end >= self._pruned + HOUR:
+                now, retention = closed.end, report.settings.retention
+                self._pruned = now
+                self.writer.append(partial(bars.prune_bars, now, retention, needed))
+                self.writer.append(partial(records.prune_records, now, retention))
+
+    def _record_incidents(self, incidents: tuple[Incident, ...]) -> None:
+        for incident in incidents:
+            if self._incidents.get(incident.id) is not incident:
+                first = incident.alarms[0]
+                name = f"{first.kind} {first.horizon} {first.subject}"
+                self.writer.append(
+                    partial(
+                        records.write_alarm,
+                        first.time,
+                        name,
+                        incident.cleared_at,
+                        incident_entry(incident),
+                    )
+                )
+        self._incidents = {incident.id: incident for incident in incidents}
+
+    def _record_shown(self, report: Report) -> None:
+        figures = [risk for _, risk in report.risks() if risk.measures]
+        # While nothing is published the market's time may stand still, and the record must not.
+        now = int(report.snapshot.time if figures else report.feed.exchange_time)
+        shown = records.Shown(
+            now,
+            [
+                records.ShownRisk(
+                    r.portfolio,
+                    h.horizon,
+                    r.missing.cause if r.missing else "",
+                    levels_of(r.measures),
+                )
+                for h, r in report.risks()
+            ],
+            {risk.portfolio: dict(risk.exposures) for risk in figures},
+            report.prices,
+        )
+        if now and (not self._shown or _is_news(self._shown, shown)):
+            self._shown = shown
+            self.writer.append(partial(records.write_shown, shown), 500 * len(shown.risks))
+
+
+def _is_news(last: records.Shown, now: records.Shown) -> bool:
+    if last.time // MINUTE != now.time // MINUTE or len(last.risks) != len(now.risks):
+        return True
+    return any(
+        (a.portfolio, a.missing) != (b.portfolio, b.missing)
+        or any(
+            abs(y.var - x.var) > _MATERIAL_MOVE * abs(x.var)
+            for x, y in zip(a.risk, b.risk, strict=False)
+        )
+        for a, b in zip(last.risks, now.risks, strict=True)
+    )

@@ -1,0 +1,154 @@
+"""The file's format: its tables, its version, and opening it safely."""
+
+import sqlite3
+import time
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+
+from tailwatch_engine.errors import InputError, TailwatchError
+
+FILE_NAME = "tailwatch.sqlite"
+END_OF_TIME = 2**62
+
+_APPLICATION_ID = int.from_bytes(b"TLWT")
+_MAGIC = b"SQLite format 3\0"
+_LONGEST_CHECK = 3.0  # seconds; damage that it does not reach is found when it is read
+_BUSY_WAIT = 2.0
+_DAMAGE_CODES = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+
+# Times are the exchange's, in epoch seconds.
+_FIRST_TABLES = (
+    """CREATE TABLE bars (symbol TEXT, seconds INTEGER, start INTEGER,
+        open REAL, high REAL, low REAL, close REAL, volume REAL,
+        PRIMARY KEY (symbol, seconds, start)) WITHOUT ROWID""",
+    # `span` is how far back from its last bar a series is known to be whole.
+    """CREATE TABLE series (symbol TEXT, seconds INTEGER, span INTEGER,
+        PRIMARY KEY (symbol, seconds)) WITHOUT ROWID""",
+    "CREATE TABLE checkpoints (part TEXT PRIMARY KEY, packed BLOB)",
+    """CREATE TABLE forecasts (horizon INTEGER, time INTEGER, json TEXT,
+        PRIMARY KEY (horizon, time)) WITHOUT ROWID""",
+    "CREATE TABLE shown (time INTEGER PRIMARY KEY, zipped_json BLOB)",
+    """CREATE TABLE alarms (time INTEGER, name TEXT, cleared INTEGER, json TEXT,
+        PRIMARY KEY (time, name))""",
+    "CREATE TABLE shelves (shelf TEXT, name TEXT, json TEXT, PRIMARY KEY (shelf, name))",
+    "CREATE TABLE origin (host TEXT)",
+)
+
+
+def _create(database: sqlite3.Connection) -> None:
+    database.execute(f"PRAGMA application_id = {_APPLICATION_ID}")
+    for statement in _FIRST_TABLES:
+        database.execute(statement)
+
+
+# The nth takes format n to n + 1. Add to the end, and never change one that has been released.
+MIGRATIONS: list[Callable[[sqlite3.Connection], None]] = [_create]
+
+
+class Damaged(TailwatchError):
+    """The file is not what was written."""
+
+
+@contextmanager
+def noticing_damage() -> Iterator[None]:
+    """Tell damage from the errors of a sound file, such as a full disk."""
+    try:
+        yield
+    except sqlite3.DatabaseError as error:
+        if getattr(error, "sqlite_errorcode", 0) & 0xFF in _DAMAGE_CODES:
+            raise Damaged(str(error)) from None
+        raise
+
+
+@contextmanager
+def transaction(database: sqlite3.Connection) -> Iterator[None]:
+    database.execute("BEGIN IMMEDIATE")
+    with database:
+        yield
+
+
+def open_to_write(path: Path) -> sqlite3.Connection:
+    """Create it or bring it up to date. A newer format is refused before anything is written."""
+    if path.exists() and path.stat().st_size:
+        with closing(open_to_read(path)) as reader:
+            _check(reader)
+    database = sqlite3.connect(path, _BUSY_WAIT, isolation_level=None, check_same_thread=False)
+    try:
+        for setting in ("journal_mode = WAL", "synchronous = FULL", "journal_size_limit = 8000000"):
+            database.execute(f"PRAGMA {setting}")
+        for version in range(_version(database), len(MIGRATIONS)):
+            with transaction(database):
+                MIGRATIONS[version](database)
+                database.execute(f"PRAGMA user_version = {version + 1}")
+    except BaseException:
+        database.close()
+        raise
+    return database
+
+
+def open_to_read(path: Path) -> sqlite3.Connection:
+    with path.open("rb") as file:
+        header = file.read(100)
+    if not header.startswith(_MAGIC):
+        raise Damaged("it is not a SQLite file")
+    # Merely connecting leaves files beside it, so a newer format is first sought in the header.
+    if int.from_bytes(header[68:72]) == _APPLICATION_ID:
+        _refuse_newer(path, int.from_bytes(header[60:64]))
+    database = sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro", _BUSY_WAIT, uri=True)
+    try:
+        owner = database.execute("PRAGMA application_id").fetchone()[0]
+        if owner != _APPLICATION_ID and database.execute("SELECT 1 FROM sqlite_master").fetchone():
+            raise Damaged("it is another program's database")
+        _refuse_newer(path, _version(database))
+    except BaseException:
+        database.close()
+        raise
+    return database
+
+
+@contextmanager
+def reading(place: Path) -> Iterator[sqlite3.Connection]:
+    """One consistent view of a state folder or its file, whether or not a daemon is writing."""
+    path = place / FILE_NAME if place.is_dir() else place
+    try:
+        with noticing_damage(), closing(open_to_read(path)) as database:
+            if _version(database) < len(MIGRATIONS):
+                raise InputError(f"{path}: is in an older format; start the daemon on it once")
+            database.execute("BEGIN")
+            yield database
+    except (Damaged, sqlite3.Error) as error:
+        raise InputError(f"{path}: cannot be read: {error}") from None
+    except FileNotFoundError:
+        raise InputError(f"{path}: does not exist; no daemon has stored anything there") from None
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+
+
+def is_state(place: Path) -> bool:
+    return (place / FILE_NAME).is_file() or place.suffix == Path(FILE_NAME).suffix
+
+
+def _version(database: sqlite3.Connection) -> int:
+    return int(database.execute("PRAGMA user_version").fetchone()[0])
+
+
+def _refuse_newer(path: Path, version: int) -> None:
+    if version > len(MIGRATIONS):
+        raise InputError(
+            f"{path}: is in format {version}, from a newer Tailwatch; this one reads up to "
+            f"{len(MIGRATIONS)}. It has not been touched: upgrade, or use another state_dir"
+        )
+
+
+def _check(database: sqlite3.Connection) -> None:
+    deadline = time.monotonic() + _LONGEST_CHECK
+    database.set_progress_handler(lambda: time.monotonic() > deadline, 100_000)
+    try:
+        verdict = database.execute("PRAGMA quick_check(1)").fetchone()[0]
+    except sqlite3.OperationalError as error:
+        if error.sqlite_errorcode != sqlite3.SQLITE_INTERRUPT:
+            raise
+    else:
+        if verdict != "ok":
+            raise Damaged(verdict.splitlines()[-1])

@@ -1,0 +1,54 @@
+import zlib
+
+import msgspec
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tailwatch.simulator.synthetic import START
+from tailwatch.store.codec import pack, unpack
+from tailwatch.store.format import Damaged
+from tailwatch_engine import Replay
+from tailwatch_engine.checkpoint import Checkpoint, HorizonCheckpoint
+from tests.support.markets import config, minutes
+
+
+@pytest.mark.parametrize("model", ["default", "classic", "vine"])
+def test_a_monitor_that_was_stored_goes_on_as_one_that_never_stopped(model):
+    settings, cut, end = config(model=model, pairs=None), START + 4_800, START + 3 * 3_600
+    steady, resumed = Replay(settings, minutes(1)), Replay(settings, minutes(1))
+    list(steady.walk(START, cut))
+    saved = steady.monitor.checkpoint()
+    assert saved.horizons[300].coming
+    for symbol, bars in minutes(1).items():
+        resumed.monitor.add_bars(symbol, bars.between(0, cut))
+    horizon = HorizonCheckpoint(
+        *(unpack(pack(part)) for part in vars(saved.horizons[300]).values())
+    )
+    resumed.monitor.restore(Checkpoint({300: horizon}, unpack(pack(saved.incidents))))
+
+    ours, theirs = (list(replay.walk(cut + 1, end)) for replay in (resumed, steady))
+    assert [f.portfolios[0].measures[1].cvar for f in ours] == pytest.approx(
+        [f.portfolios[0].measures[1].cvar for f in theirs], rel=1e-6
+    )
+    ours, theirs = resumed.monitor.alarms(), steady.monitor.alarms()
+    assert ours.totals == theirs.totals != {}
+    assert [r.level for r in ours.readings] == pytest.approx([r.level for r in theirs.readings])
+
+
+NAMES = st.sampled_from(
+    ["array", "dict", "tuple", "frozenset", "Fit", "Kind", "Popen", "|O", "<f8"]
+)
+TREES = st.recursive(
+    st.none() | st.integers(-9, 9) | st.binary(max_size=8) | NAMES,
+    lambda inner: st.lists(inner, max_size=4) | st.dictionaries(NAMES, inner, max_size=2),
+)
+
+
+@given(st.binary() | TREES.map(lambda tree: zlib.compress(msgspec.msgpack.encode(tree))))
+def test_any_bytes_give_a_value_or_our_own_error(packed):
+    try:
+        value = unpack(packed)
+    except Damaged:
+        return
+    assert type(value).__module__.partition(".")[0] in ("builtins", "numpy", "tailwatch_engine")

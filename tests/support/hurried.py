@@ -1,0 +1,59 @@
+"""Real daemons that start in an instant, live on a fast clock, and can be killed outright.
+
+Each is forked from a server that has imported this module, and so has its kernels loaded.
+"""
+
+import asyncio
+import logging
+import multiprocessing
+import os
+import selectors
+import time
+
+from tailwatch import fitter
+from tailwatch.bybit import rest
+from tailwatch.cli.lifetime import run_until_signalled
+from tailwatch.service import Service
+from tailwatch.settings_file import validate_settings
+
+CONTEXT = multiprocessing.get_context("forkserver")
+CONTEXT.set_forkserver_preload(["tests.support.warm"])
+
+
+def start_daemon(values, log, haste=1, wall_offset=None):
+    """Its waits pass `haste` times faster. `wall_offset` is a shared number of seconds."""
+    daemon = CONTEXT.Process(target=_run, args=(values, str(log), haste, wall_offset))
+    daemon.start()
+    return daemon
+
+
+def _run(values, log, haste, wall_offset):
+    time.haste, wall = haste, time.time
+    if wall_offset is not None:
+        time.time = lambda: wall() + wall_offset.value
+
+    class Selector(selectors.DefaultSelector):
+        def select(self, timeout=None):
+            return super().select(timeout and timeout / haste)
+
+    class Policy(asyncio.DefaultEventLoopPolicy):
+        def new_event_loop(self):
+            return asyncio.SelectorEventLoop(Selector())
+
+    async def already_warm(*_):
+        pass
+
+    asyncio.set_event_loop_policy(Policy())
+    fitter.Fitter.compile_kernels = already_warm
+    rest.BAN_SECONDS = 30
+    os.dup2(os.open(log, os.O_WRONLY | os.O_APPEND | os.O_CREAT, 0o644), 2)
+    logging.basicConfig(level="INFO", format="%(relativeCreated)d %(name)s %(message)s", force=True)
+    run_until_signalled(Service(validate_settings(values, "test"), "synthetic").run())
+
+
+async def stop(daemon, kill=False):
+    daemon.kill() if kill else daemon.terminate()
+    await asyncio.to_thread(daemon.join, 60)
+    if daemon.is_alive():
+        daemon.kill()
+        raise AssertionError("the daemon did not stop")

@@ -1,0 +1,14 @@
+"""Imported only by the server that forks `hurried` daemons."""
+
+import gc
+import time
+
+# Before any module can take the true clock for its own.
+time.haste, _monotonic = 1, time.monotonic
+time.monotonic = lambda: time.haste * _monotonic()
+
+import tests.support.hurried  # noqa: E402, F401
+from tailwatch.fitter import _rehearse  # noqa: E402
+
+_rehearse("default")
+gc.freeze()
