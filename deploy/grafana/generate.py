@@ -346,7 +346,7 @@ def operations():
         figure("History loaded", "Since each daemon started.", SHARE, each("history_loaded_ratio")),
         graph(
             "Feed age",
-            "Since the stream last spoke of each symbol.",
+            "The age of each symbol's price.",
             SECONDS,
             {"{{symbol}} {{category}}": by("symbol, category", "feed_age_seconds")},
         ),
@@ -402,6 +402,18 @@ def operations():
             SHARE,
             process("rate(process_cpu_seconds_total[1m])"),
             span=8,
+        ),
+        graph(
+            "State file",
+            "It levels off once retention has passed.",
+            "bytes",
+            each("storage_size_bytes"),
+        ),
+        graph(
+            "Storage failing",
+            "1 while the state cannot be written.",
+            NUMBER,
+            each("storage_failing"),
         ),
     ]
 

@@ -23,7 +23,7 @@ from tests.support.markets import config, minutes
 
 # It takes in a refit, the break in correlation, and the crash.
 END = START + 3 * 3600
-HASTE, TICK = 25, 0.02
+HASTE, TICK = 25, 0.025
 BOOKS = {"main": POSITIONS, "btc": POSITIONS[:1]}
 PAIRS = (("BTCUSDT", "SOLUSDT"),)
 GARBAGE = ("", "{", "[]", '{"topic":"kline.1.BTCUSDT","data":[{"start":"soon"}]}', "null")
@@ -49,7 +49,7 @@ class Havoc:
     )
 
     def tick(self, chance):
-        for fault in [f for f in self._running if self.rng.random() < 0.05]:
+        for fault in [f for f in self._running if self.rng.random() < 0.07]:
             self._end(fault)
         if self.rng.random() < chance:
             self.counts[kind := self.rng.choice(self.KINDS)] += 1
@@ -237,21 +237,24 @@ async def run(seed, first, folder):
             await exchange.advance_to(min(exchange.now + 0.02, END + 59))
             with contextlib.suppress(OSError):
                 points = (await client.json("/api/v1/history"))["horizons"]["5m"]
-                return not differing(points) and await client.ready()
+                return (
+                    not (differing(points) or differing(stored_points(state)))
+                    and await client.ready()
+                )
 
         daemon = start()
         try:
             while exchange.now < exchange.end:
                 assert daemon.is_alive(), "the daemon died"
-                havoc.tick(chance=0.15)
-                if rng.random() < 0.015:
+                havoc.tick(chance=0.3)
+                if rng.random() < 0.03:
                     await stop(daemon, kill=True)
                     havoc.counts["kill"] += 1
                     died = exchange.now
                     await exchange.advance_to(min(died + rng.uniform(0, 1200), exchange.end))
                     dead_spans.append((died, exchange.now))
                     daemon = start()
-                await exchange.advance_to(min(exchange.now + rng.uniform(0, 150), exchange.end))
+                await exchange.advance_to(min(exchange.now + rng.uniform(0, 300), exchange.end))
                 await asyncio.sleep(TICK)
             havoc.heal()
             await until(settled, 60)
@@ -261,9 +264,14 @@ async def run(seed, first, folder):
     return havoc.counts
 
 
-def check_stored(state, dead_spans):
+def stored_points(state):
     with reading(state) as database:
-        points = [json.loads(records.encode(p)) for p in records.read_points(database, 300)]
+        return [json.loads(records.encode(p)) for p in records.read_points(database, 300)]
+
+
+def check_stored(state, dead_spans):
+    points = stored_points(state)
+    with reading(state) as database:
         incidents = list(map(json.loads, records.read_alarms(database)))
         for symbol, bars in market().items():
             ours, true = read_bars(database, (symbol, 60)), bars.between(0, END)

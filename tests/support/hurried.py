@@ -20,20 +20,25 @@ CONTEXT = multiprocessing.get_context("forkserver")
 CONTEXT.set_forkserver_preload(["tests.support.warm"])
 
 
-def start_daemon(values, log, haste=1, wall_offset=None):
-    """Its waits pass `haste` times faster. `wall_offset` is a shared number of seconds."""
-    daemon = CONTEXT.Process(target=_run, args=(values, str(log), haste, wall_offset))
+def start_daemon(values, log, haste=1, wall_offset=None, tasks=None):
+    """Its waits pass `haste` times faster.
+
+    `wall_offset` is a shared number of seconds, and it keeps the count of its `tasks` in another.
+    """
+    daemon = CONTEXT.Process(target=_run, args=(values, str(log), haste, wall_offset, tasks))
     daemon.start()
     return daemon
 
 
-def _run(values, log, haste, wall_offset):
+def _run(values, log, haste, wall_offset, tasks):
     time.haste, wall = haste, time.time
     if wall_offset is not None:
         time.time = lambda: wall() + wall_offset.value
 
     class Selector(selectors.DefaultSelector):
         def select(self, timeout=None):
+            if tasks is not None:
+                tasks.value = len(asyncio.all_tasks())
             return super().select(timeout and timeout / haste)
 
     class Policy(asyncio.DefaultEventLoopPolicy):

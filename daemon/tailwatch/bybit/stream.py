@@ -82,8 +82,7 @@ class Stream:
             began = time.monotonic()
             try:
                 await self._serve_one_connection()
-            except* (OSError, EOFError, WebSocketException, _Unanswered) as errors:
-                cause = errors.exceptions[0]
+            except (OSError, EOFError, WebSocketException, _Unanswered) as cause:
                 log.warning("%s: %s; reconnecting", self._url, str(cause) or type(cause).__name__)
             # A server that accepts and drops at once must not reset the backoff.
             if self._heard - began > self._patience.answer_within:
@@ -102,12 +101,15 @@ class Stream:
             log.info("connected to %s", self._url)
             self._unacked, self._retry_at, self._to_renew = {}, {}, set()
             self.connected, self._asked = True, None
+            # Not a TaskGroup: before Python 3.13 it loses a cancellation that meets a failure.
+            halves = [asyncio.create_task(half(socket)) for half in (self._receive, self._maintain)]
             try:
-                async with asyncio.TaskGroup() as tasks:
-                    tasks.create_task(self._receive(socket))
-                    tasks.create_task(self._maintain(socket))
+                await next(asyncio.as_completed(halves))
             finally:
                 self.connected = False
+                for half in halves:
+                    half.cancel()
+                await asyncio.gather(*halves, return_exceptions=True)
 
     async def _receive(self, socket: ClientConnection) -> None:
         for count in itertools.count():

@@ -12,6 +12,10 @@ from typing import Any, NoReturn
 
 from tailwatch_engine.errors import InputError
 
+log = logging.getLogger(__name__)
+
+_STOP_WITHIN = 8.0
+
 
 def run_until_signalled(
     main: Coroutine[Any, Any, None], on_hangup: Callable[[], None] | None = None
@@ -23,26 +27,36 @@ def run_until_signalled(
 
     async def guarded() -> None:
         task = asyncio.ensure_future(main)
+        loop, stopping = asyncio.get_running_loop(), list[asyncio.TimerHandle]()
+
+        def stop() -> None:
+            if not stopping:  # `task.cancelling()` is also true while any timeout is firing
+                stopping.append(
+                    loop.call_later(_STOP_WITHIN, _leave, "it has not stopped in time", 1)
+                )
+                task.cancel()
+
         for number in (signal.SIGTERM, signal.SIGINT):
-            asyncio.get_running_loop().add_signal_handler(
-                number, lambda: task.cancelling() or task.cancel()
-            )
+            loop.add_signal_handler(number, stop)
         if on_hangup:
-            asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, on_hangup)
+            loop.add_signal_handler(signal.SIGHUP, on_hangup)
         with contextlib.suppress(asyncio.CancelledError):
             await task
 
     # What is imported lives for ever. Left out of collections, it stays shared with the workers.
     gc.freeze()
-    log, status = logging.getLogger(__name__), 0
     try:
         asyncio.run(guarded())
-        log.info("stopped")
     except* InputError:
         raise
     except* Exception:
-        log.exception("a task has died, so the daemon stops")
-        status = 1
+        log.exception("a task has died")
+        _leave("stopped", 1)
+    _leave("stopped", 0)
+
+
+def _leave(message: str, status: int) -> NoReturn:
+    log.log(logging.ERROR if status else logging.INFO, message)
     logging.shutdown()
     sys.stdout.flush()
     # An ordinary exit would wait for the monitor's thread, which may be in a long computation.

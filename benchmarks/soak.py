@@ -1,0 +1,81 @@
+"""Thirty market days with faults, in one daemon: does anything grow?
+
+    python -m benchmarks.soak [--days 30] [--seed 0]
+
+It holds three assets over 5m and 1h, with the chaos test's faults but for kills, and a retention of
+two days. Each day ends with the faults healed and the daemon caught up, and is then measured.
+Memory is the daemon's PSS between fits.
+"""
+
+import argparse
+import asyncio
+import os
+import random
+import tempfile
+from pathlib import Path
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import psutil
+
+from benchmarks.footprint import pss
+from tailwatch.simulator.exchange import Exchange
+from tailwatch.simulator.synthetic import START, synthetic_market
+from tailwatch_engine.times import DAY, HOUR, format_time, round_down
+from tests.support import chaos
+from tests.support.hurried import CONTEXT, start_daemon, stop
+from tests.support.live import Client, free_port, until
+
+
+async def main(days, seed, folder):
+    market, rng = synthetic_market(days_before=90, days_after=days + 1), random.Random(seed)
+    client, tasks, memory = Client(f"127.0.0.1:{free_port()}"), CONTEXT.RawValue("i"), []
+    async with Exchange(market, START).serving() as exchange:
+        havoc = chaos.Havoc(exchange, rng, list(market))
+        values = chaos.settings(exchange, client.address, folder / "state") | {"retention": "2d"}
+        values["risk"] = {"horizons": ["5m", "1h"], "draws": 2_048, "fit_deadline": "10h"}
+        daemon = start_daemon(values, folder / "log", chaos.HASTE, havoc.wall_offset, tasks)
+        process = psutil.Process(daemon.pid)
+
+        async def caught_up():
+            assert daemon.is_alive(), (folder / "log").read_text()[-3_000:]
+            await exchange.advance_to(exchange.now + 0.002)
+            if process.children() or not await client.ready():
+                return False
+            history = (await client.json("/api/v1/history"))["horizons"]
+            return all(
+                history[name][-1]["time"] == format_time(round_down(int(exchange.now), seconds))
+                for name, seconds in (("5m", 300), ("1h", HOUR))
+            )
+
+        try:
+            await until(caught_up, 600)
+            print("day  memory MB  tasks  descriptors  threads  series  file MB  faults")
+            for day in range(1, days + 1):
+                while exchange.now < (end := START + day * DAY + 5):
+                    havoc.tick(chance=0.1)
+                    await exchange.advance_to(min(exchange.now + rng.uniform(0, 1_200), end))
+                    await asyncio.sleep(chaos.TICK)
+                havoc.heal()
+                await exchange.advance_to(max(exchange.now, end) + 1)
+                await until(caught_up, 600)
+                scrape = await client.scrape()
+                memory.append(pss(process) / 1e6)
+                print(
+                    f"{day:3} {memory[-1]:10.1f} {tasks.value:6} {process.num_fds():12} "
+                    f"{process.num_threads():8} {len(scrape.samples):7} "
+                    f"{scrape.value('storage_size_bytes') / 1e6:8.1f} {havoc.counts.total():7}",
+                    flush=True,
+                )
+        finally:
+            await stop(daemon)
+    print(f"after the first day, memory was at most {max(memory) / memory[0] - 1:.1%} higher")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--days", type=int, default=30)
+    parser.add_argument("--seed", type=int, default=0)
+    arguments = parser.parse_args()
+    with tempfile.TemporaryDirectory() as scratch:
+        asyncio.run(main(arguments.days, arguments.seed, Path(scratch)))
