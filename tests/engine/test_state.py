@@ -13,6 +13,7 @@ from tailwatch_engine.alarms.kinds import Budget
 from tailwatch_engine.alarms.sentinel import Sentinel
 from tailwatch_engine.fitting import FitRequest, ModelSpec
 from tailwatch_engine.history import History
+from tailwatch_engine.risk.divergence import DivergenceFilter
 from tailwatch_engine.risk.measures import Measure
 from tailwatch_engine.state import Filter
 from tailwatch_engine.student import t_to_scores
@@ -60,11 +61,18 @@ def judge(sentinel, first, last):
         sentinel.update(Outcome(time, time + 1, elliptical_outlook(), SCORES[time], losses))
 
 
-@pytest.fixture(params=["default", "classic", "vine", "detectors"])
+def diverge(signal, first, last):
+    for scores in SCORES[first:last]:
+        signal.update(elliptical_outlook(), scores)
+
+
+@pytest.fixture(params=["default", "classic", "vine", "detectors", "divergence"])
 def subject(request):
     """A filter, and a function that steps it over a range of rows."""
     if request.param == "detectors":
         return sentinel().copy(), judge
+    if request.param == "divergence":
+        return DivergenceFilter([SYMBOLS[:2]]), diverge
     return fitted(request.param).copy(), step
 
 
@@ -137,4 +145,5 @@ def test_these_subjects_hold_every_kind_of_filter():
     def descendants(kind):
         return {kind}.union(*map(descendants, kind.__subclasses__()))
 
-    assert descendants(Filter) <= kinds([fitted("classic"), fitted("vine"), sentinel()])
+    subjects = [fitted("classic"), fitted("vine"), sentinel(), DivergenceFilter([])]
+    assert descendants(Filter) <= kinds(subjects)

@@ -1,0 +1,49 @@
+import math
+
+import numpy as np
+import pytest
+import pyvinecopulib as pv
+from scipy import special, stats
+
+from tailwatch_engine.risk.divergence import DivergenceFilter
+from tailwatch_engine.student import t_to_scores
+from tests.support.markets import elliptical_outlook, t_draws
+
+OUTLOOK = elliptical_outlook()
+PAIR, OTHER = ("BTCUSDT", "ETHUSDT"), ("SOLUSDT", "BTCUSDT")
+SCORES = t_to_scores(t_draws(np.random.default_rng(0), 4_000), 5.0)
+
+
+def readings(scores, **options):
+    signal = DivergenceFilter([PAIR], **options)
+    for row in scores:
+        signal.update(OUTLOOK, row)
+        yield signal.read()[PAIR]
+
+
+def test_it_is_the_conditional_probability_and_its_sum():
+    oracle = pv.Bicop(family=pv.BicopFamily.student, parameters=np.array([[0.8], [5.0]]))
+    expected = oracle.hfunc1(np.asfortranarray(special.ndtr(SCORES[:50, :2])))
+    found = list(readings(SCORES[:50], half_life=math.inf))
+    assert [each.probability for each in found] == pytest.approx(expected, abs=1e-5)
+    assert [each.total for each in found] == pytest.approx(np.cumsum(expected - 0.5), abs=1e-4)
+
+
+def test_under_a_right_model_it_is_uniform_and_z_has_unit_spread():
+    found = list(readings(SCORES, half_life=4))
+    assert stats.kstest([each.probability for each in found], "uniform").pvalue > 0.01
+    assert np.std([each.z for each in found]) == pytest.approx(1, abs=0.08)
+
+
+def test_a_symbol_that_lags_drives_it_down():
+    *_, last = readings(SCORES[:60] - [0, 0.6, 0])
+    assert last.z < -4
+
+
+def test_a_pair_without_both_moves_is_left_out_and_keeps_its_sum():
+    signal = DivergenceFilter([PAIR, OTHER, ("BTCUSDT", "NEWUSDT")])
+    signal.update(OUTLOOK, SCORES[0])
+    total = signal.read()[PAIR].total
+    signal.update(OUTLOOK, np.array([0.1, np.nan, 0.3]))
+    assert list(signal.read()) == [OTHER]
+    assert signal.totals[0] == total
