@@ -104,6 +104,27 @@ class Bars:
 
 
 @dataclass(frozen=True)
+class Trades:
+    """One symbol's trades, oldest first, of which bars are made."""
+
+    microseconds: Ints  # since the epoch
+    prices: Floats
+    sizes: Floats  # NaN when unknown
+
+    def __len__(self) -> int:
+        return len(self.prices)
+
+    def bars(self, seconds: int) -> Bars:
+        ticks = np.column_stack([self.prices] * 4 + [self.sizes])
+        return Bars(1, self.microseconds // 1_000_000, ticks).merged(seconds)
+
+    def orders(self) -> "Trades":
+        """Trades that share a time as one, at the last of their prices."""
+        times, first, counts = np.unique(self.microseconds, return_index=True, return_counts=True)
+        return Trades(times, self.prices[first + counts - 1], np.add.reduceat(self.sizes, first))
+
+
+@dataclass(frozen=True)
 class Panel:
     """Consecutive bars of several symbols. NaN marks a bar that is absent or had no trade."""
 

@@ -1,7 +1,7 @@
 """DATA: a folder with a file for each symbol, or one wide file with a column of closes for each."""
 
 from collections.abc import Sequence
-from itertools import combinations
+from itertools import combinations, pairwise
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +11,7 @@ from tailwatch.market.files.names import SUFFIX, symbol_of
 from tailwatch.market.files.table import UNSTATED, Dialect, Table, read_table
 from tailwatch.suggest import did_you_mean
 from tailwatch.symbols import clean_symbol
-from tailwatch_engine.bars import Bars
+from tailwatch_engine.bars import Bars, Trades
 from tailwatch_engine.errors import InputError, blaming
 from tailwatch_engine.numeric import Floats
 from tailwatch_engine.times import MINUTE, format_duration, format_time
@@ -65,6 +65,41 @@ def read_prices(
     return found
 
 
+def read_one(
+    data: Path, symbol: str | None = None, dialect: Dialect = UNSTATED
+) -> tuple[str, Bars | Trades]:
+    """One symbol, by default BTC or else the first. A dump of trades stays as trades."""
+    files = _files_by_symbol(data) if data.is_dir() else {symbol_of(data): [data]}
+    wanted = [symbol] if symbol else None
+    if data.is_dir():
+        tables = [read_table(p, dialect=dialect) for p in files[_first(data, list(files), wanted)]]
+    else:
+        tables = [read_table(data, dialect=dialect)]
+        if "close" not in _find_columns(tables[0]):
+            wide = _read_wide(tables[0], wanted)
+            symbol = _first(data, list(wide), wanted)
+            return symbol, wide[symbol]
+    symbol, paths = _first(data, list(files), wanted), [table.path for table in tables]
+    parts = [_read_records(table) for table in tables]
+    dumps = [part for part in parts if isinstance(part, Trades)]
+    if len(dumps) == len(parts):
+        return symbol, _join_trades(paths, dumps)
+    return symbol, _join_bars(paths, list(map(_as_bars, parts)))
+
+
+def _first(data: Path, there: list[str], wanted: Sequence[str] | None) -> str:
+    return min(_choose(data, there, wanted), key=lambda symbol: not symbol.startswith("BTCUSD"))
+
+
+def _join_trades(paths: list[Path], parts: list[Trades]) -> Trades:
+    ordered = sorted(zip(paths, parts, strict=True), key=lambda each: each[1].microseconds[0])
+    for (path, before), (other, after) in pairwise(ordered):
+        if after.microseconds[0] <= before.microseconds[-1]:
+            raise InputError(f"{path} and {other.name} hold trades of the same time")
+    columns = zip(*((t.microseconds, t.prices, t.sizes) for _, t in ordered), strict=True)
+    return Trades(*map(np.concatenate, columns))
+
+
 def _files_by_symbol(folder: Path) -> dict[str, list[Path]]:
     files: dict[str, list[Path]] = {}
     for path in sorted(folder.iterdir()):
@@ -76,8 +111,11 @@ def _files_by_symbol(folder: Path) -> dict[str, list[Path]]:
 
 
 def _read_parts(paths: list[Path], dialect: Dialect) -> Bars:
+    return _join_bars(paths, [_read_symbol(read_table(path, dialect=dialect)) for path in paths])
+
+
+def _join_bars(paths: list[Path], parts: list[Bars]) -> Bars:
     """Join one symbol's files, such as an exchange's monthly ones."""
-    parts = [_read_symbol(read_table(path, dialect=dialect)) for path in paths]
     for (path, bars), (other_path, other) in combinations(zip(paths, parts, strict=True), 2):
         both = f"{path} and {other_path.name} are both {symbol_of(path)}"
         if bars.seconds != other.seconds:
@@ -102,6 +140,14 @@ def _find_columns(table: Table) -> dict[str, int]:
 
 
 def _read_symbol(table: Table) -> Bars:
+    return _as_bars(_read_records(table))
+
+
+def _as_bars(records: Bars | Trades) -> Bars:
+    return records.bars(MINUTE) if isinstance(records, Trades) else records
+
+
+def _read_records(table: Table) -> Bars | Trades:
     columns = _find_columns(table)
     if "close" not in columns:
         raise InputError(f"{table.path}: has no close column; it has {', '.join(table.names)}")
@@ -111,8 +157,8 @@ def _read_symbol(table: Table) -> Bars:
     return _from_trades(table, times, values) if is_trades else _assemble(table, times, values)
 
 
-def _from_trades(table: Table, times: Floats, columns: dict[str, tuple[str, Floats]]) -> Bars:
-    """One-minute bars. Trades that share a time keep the file's order, whichever way it runs."""
+def _from_trades(table: Table, times: Floats, columns: dict[str, tuple[str, Floats]]) -> Trades:
+    """Trades that share a time keep the file's order, whichever way it runs."""
     _check_positive(table, columns)
     prices = columns["close"][1]
     rows = np.flatnonzero(np.isfinite(prices))[:: 1 if times[0] <= times[-1] else -1]
@@ -120,8 +166,7 @@ def _from_trades(table: Table, times: Floats, columns: dict[str, tuple[str, Floa
     if not len(rows):
         raise InputError(f"{table.path}: has no trade with a price")
     sizes = columns["volume"][1] if "volume" in columns else np.full(len(prices), np.nan)
-    ticks = np.column_stack([prices[rows]] * 4 + [sizes[rows]])
-    return Bars(1, np.floor(times[rows]).astype(np.int64), ticks).merged(MINUTE)
+    return Trades(np.round(times[rows] * 1e6).astype(np.int64), prices[rows], sizes[rows])
 
 
 def _read_wide(table: Table, symbols: Sequence[str] | None) -> dict[str, Bars]:

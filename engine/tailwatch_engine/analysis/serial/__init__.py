@@ -1,0 +1,1 @@
+"""Serial dependence by copulas, after Bouyé, Gaussel and Salmon."""
