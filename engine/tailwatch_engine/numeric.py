@@ -1,4 +1,4 @@
-"""Array types, and the one way that hot loops are compiled."""
+"""Array types, the one way that hot loops are compiled, and interpolation within them."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -21,4 +21,30 @@ def kernel(function: _Function) -> _Function:
 
 def floats(values: object) -> Floats:
     """Values as the writable, contiguous doubles for which kernels are compiled."""
-    return np.require(cast(Any, values), np.float64, ["C", "W"])
+    array = np.asarray(values, np.float64, order="C")
+    return array if array.flags.writeable else array.copy()
+
+
+@kernel
+def _cubic_weights(at: float) -> tuple[float, float, float, float]:
+    """Lagrange's, for values at 0, 1, 2 and 3."""
+    outer, inner = (at - 1) * (at - 2) * (1 / 6), at * (at - 3) * 0.5
+    return outer * (3 - at), inner * (at - 2), inner * (1 - at), outer * at
+
+
+@kernel
+def bicubic(table: Floats, row: float, column: float) -> float:
+    """The table between its entries, from the nearest 16. Past its last ones it is flat."""
+    rows, columns = table.shape
+    row, column = min(row, rows - 1.0), min(column, columns - 1.0)
+    i, j = min(max(int(row) - 1, 0), rows - 4), min(max(int(column) - 1, 0), columns - 4)
+    down, (a, b, c, d) = _cubic_weights(row - i), _cubic_weights(column - j)
+    total = 0.0
+    for k in range(4):
+        # Unsigned, so that no index is tested for counting from the end.
+        y, x = np.uint64(i + k), np.uint64(j)
+        first = a * table[y, x] + b * table[y, x + np.uint64(1)]
+        total += down[k] * (
+            first + (c * table[y, x + np.uint64(2)] + d * table[y, x + np.uint64(3)])
+        )
+    return total

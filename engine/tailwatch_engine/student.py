@@ -5,7 +5,7 @@ that make them nearly straight lines. With p the probability beyond |x| and η =
 
     depth = √(1 − 2·ln 2p) − 1          width = √(ln(1 + η·x²) / η)
 
-Cubic interpolation in (η, depth) or (η, width) is then good to about six digits. η = 0 is the
+Cubic interpolation in η and depth, width or score is then good to about six digits. η = 0 is the
 normal distribution, and ν is at least 2.
 
 A *score* is a probability written as the normal quantile Φ⁻¹(u). Margins and copulas exchange
@@ -17,7 +17,7 @@ import math
 import numpy as np
 from scipy import special
 
-from tailwatch_engine.numeric import Floats, floats, kernel
+from tailwatch_engine.numeric import Floats, bicubic, floats, kernel
 
 MAX_SCORE = 12.0
 
@@ -25,36 +25,24 @@ _ETA_STEP, _ETA_NODES = 1 / 128, 65
 _STEP, _NODES = 0.05, 261
 
 
-def _tabulate() -> tuple[Floats, Floats]:
+def _tabulate() -> tuple[Floats, Floats, Floats]:
     eta = np.maximum(np.arange(_ETA_NODES)[:, None] * _ETA_STEP, 1e-12)
     axis = np.arange(_NODES) * _STEP
-    quantile = special.stdtrit(1 / eta, np.exp((1 - (axis + 1) ** 2) / 2) / 2)
+    tails = np.array((np.exp((1 - (axis + 1) ** 2) / 2) / 2, special.ndtr(-axis)))
+    widths = np.sqrt(np.log1p(eta * special.stdtrit(1 / eta, tails[:, None]) ** 2) / eta)
     tail = special.stdtr(1 / eta, -np.sqrt(np.expm1(eta * axis**2) / eta))
-    return np.sqrt(np.log1p(eta * quantile**2) / eta), np.sqrt(1 - 2 * np.log(2 * tail)) - 1
+    by_score = np.array((widths[1], -special.ndtri(tail)))
+    return widths[0].copy(), np.sqrt(1 - 2 * np.log(2 * tail)) - 1, by_score
 
 
-_WIDTH_BY_DEPTH, _DEPTH_BY_WIDTH = _tabulate()
-
-
-@kernel
-def _cubic(a: float, b: float, c: float, d: float, at: float) -> float:
-    """Newton's interpolating cubic through values at 0, 1, 2 and 3."""
-    third = (d - a + 3 * (b - c)) / 6
-    return a + at * (b - a + (at - 1) * ((c - 2 * b + a) / 2 + (at - 2) * third))
+# The last holds width by score, and score by width.
+_WIDTH_BY_DEPTH, _DEPTH_BY_WIDTH, _SCORE_TABLES = _tabulate()
+_CDF, _QUANTILE, _FROM_SCORE, _TO_SCORE = range(4)
 
 
 @kernel
 def _look_up(table: Floats, eta: float, value: float) -> float:
-    y, x = min(eta / _ETA_STEP, _ETA_NODES - 1.0), min(value / _STEP, _NODES - 1.0)
-    i, j = min(max(int(y) - 1, 0), _ETA_NODES - 4), min(max(int(x) - 1, 0), _NODES - 4)
-    x -= j
-    return _cubic(
-        _cubic(table[i, j], table[i, j + 1], table[i, j + 2], table[i, j + 3], x),
-        _cubic(table[i + 1, j], table[i + 1, j + 1], table[i + 1, j + 2], table[i + 1, j + 3], x),
-        _cubic(table[i + 2, j], table[i + 2, j + 1], table[i + 2, j + 2], table[i + 2, j + 3], x),
-        _cubic(table[i + 3, j], table[i + 3, j + 1], table[i + 3, j + 2], table[i + 3, j + 3], x),
-        y - i,
-    )
+    return bicubic(table, eta * (1 / _ETA_STEP), value * (1 / _STEP))
 
 
 @kernel
@@ -79,25 +67,40 @@ def cdf(x: float, eta: float) -> float:
 
 
 @kernel
-def _apply(invert: bool, values: Floats, eta: Floats) -> Floats:
-    out = np.empty(values.size)
+def _apply(function: int, values: Floats, etas: Floats, tables: Floats) -> Floats:
+    """`etas` repeat along `values`."""
+    out, place = np.empty(values.size), 0
+    width_by_score, score_by_width = tables[0], tables[1]
     for i in range(values.size):
-        out[i] = quantile(values[i], eta[i]) if invert else cdf(values[i], eta[i])
+        x, eta = values[i], etas[place]
+        place = place + 1 if place + 1 < etas.size else 0
+        if math.isnan(x):
+            out[i] = x
+        elif function == _FROM_SCORE:
+            width = _look_up(width_by_score, eta, abs(x))
+            size = math.sqrt(math.expm1(eta * width * width) / eta) if eta > 0 else width
+            out[i] = math.copysign(size, x)
+        elif function == _TO_SCORE:
+            width = math.sqrt(math.log1p(eta * x * x) / eta) if eta > 0 else abs(x)
+            out[i] = math.copysign(min(_look_up(score_by_width, eta, width), MAX_SCORE), x)
+        else:
+            out[i] = quantile(x, eta) if function == _QUANTILE else cdf(x, eta)
     return out
 
 
-def _elementwise(invert: bool, values: Floats | float, nu: Floats | float) -> Floats:
-    both = np.empty((2, *np.broadcast(values, nu).shape))
-    both[0], both[1] = values, 1 / nu
-    return _apply(invert, both[0].ravel(), both[1].ravel()).reshape(both.shape[1:])
+def _elementwise(function: int, values: Floats | float, nu: Floats | float) -> Floats:
+    x, etas = floats(values), floats(1 / nu)
+    if etas.shape != x.shape[x.ndim - etas.ndim :]:
+        x, etas = (each.copy() for each in np.broadcast_arrays(x, etas))
+    return _apply(function, x.ravel(), etas.ravel(), _SCORE_TABLES).reshape(x.shape)
 
 
 def t_cdf(x: Floats | float, nu: Floats | float) -> Floats:
-    return _elementwise(False, x, nu)
+    return _elementwise(_CDF, x, nu)
 
 
 def t_quantile(u: Floats | float, nu: Floats | float) -> Floats:
-    return _elementwise(True, u, nu)
+    return _elementwise(_QUANTILE, u, nu)
 
 
 def t_log_density(x: Floats, nu: Floats | float) -> Floats:
@@ -109,8 +112,8 @@ def t_log_density(x: Floats, nu: Floats | float) -> Floats:
 
 def scores_to_t(scores: Floats, nu: Floats | float) -> Floats:
     """The t values that have the same probabilities as these scores."""
-    return np.copysign(t_quantile(special.ndtr(-np.abs(scores)), nu), scores)
+    return _elementwise(_FROM_SCORE, scores, nu)
 
 
 def t_to_scores(x: Floats, nu: Floats | float) -> Floats:
-    return floats(np.copysign(np.minimum(-special.ndtri(t_cdf(-np.abs(x), nu)), MAX_SCORE), x))
+    return _elementwise(_TO_SCORE, x, nu)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tailwatch_engine.numeric import Floats, Ints, floats
+from tailwatch_engine.numeric import Floats, Ints, floats, kernel
 from tailwatch_engine.state import Filter
 
 
@@ -44,18 +44,14 @@ class ShiryaevRoberts(Filter):
     @property
     def levels(self) -> Floats:
         """ln R / ln A for each subject."""
-        return floats(np.log(np.maximum(self.sums.mean(axis=1), 1.0)) / math.log(self.threshold))
+        means = self.sums.sum(axis=1) / len(self._tolerances)
+        return floats(np.log(np.maximum(means, 1.0)) / math.log(self.threshold))
 
     def update(self, start: int, log_ratios: Floats) -> list[Crossing]:
         """Take the step that began at `start`. A subject whose row holds a NaN sits it out."""
-        seen = ~np.isnan(log_ratios.sum(axis=1, keepdims=True))
-        inverse = np.exp(-np.where(seen, log_ratios, 0.0).clip(-100, 100))
-        evidence = -np.log(self._tolerances + (1 - self._tolerances) * inverse)
-        afresh = self.cusums <= 0
-        self.since = np.where(afresh, start, self.since)
-        self.steps = np.where(afresh, 0, self.steps) + seen
-        self.cusums = np.maximum(self.cusums, 0) + evidence
-        self.sums = (self.sums + seen) * np.exp(evidence)
+        state = self.sums, self.cusums, self.since, self.steps
+        if _step(start, floats(log_ratios), self._tolerances, *state) < self.threshold:
+            return []
         crossings = []
         for subject in np.flatnonzero(self.sums.mean(axis=1) >= self.threshold).tolist():
             best = subject, int(self.cusums[subject].argmax())
@@ -66,3 +62,33 @@ class ShiryaevRoberts(Filter):
             )
             self.sums[subject] = self.cusums[subject] = 0.0
         return crossings
+
+
+@kernel
+def _step(
+    start: int,
+    log_ratios: Floats,
+    tolerances: Floats,
+    sums: Floats,
+    cusums: Floats,
+    since: Ints,
+    steps: Ints,
+) -> float:
+    """Gives the highest of the subjects' mean R."""
+    highest = 0.0
+    for i in range(len(sums)):
+        seen, total = True, 0.0
+        for k in range(tolerances.size):
+            seen &= not math.isnan(log_ratios[i, k])
+        for k in range(tolerances.size):
+            if cusums[i, k] <= 0:
+                cusums[i, k], since[i, k], steps[i, k] = 0.0, start, 0
+            if seen:
+                inverse = math.exp(-min(max(log_ratios[i, k], -100.0), 100.0))
+                factor = 1 / (tolerances[k] + (1 - tolerances[k]) * inverse)
+                cusums[i, k] += math.log(factor)
+                sums[i, k] = (sums[i, k] + 1) * factor
+                steps[i, k] += 1
+            total += sums[i, k]
+        highest = max(highest, total / tolerances.size)
+    return highest

@@ -1,17 +1,27 @@
 """Has dependence left its slow level?"""
 
+import math
+
 import numpy as np
 
 from tailwatch_engine.alarms.detector import Detector, Outcome
 from tailwatch_engine.alarms.kinds import BOOK, Alarm, Kind
 from tailwatch_engine.alarms.sequential import Crossing, ShiryaevRoberts
-from tailwatch_engine.copulas.elliptical import StudentCopula, fisher, from_fisher, unit_diagonal
-from tailwatch_engine.numeric import Floats, Ints
+from tailwatch_engine.copulas.elliptical import (
+    StudentCopula,
+    eliminate,
+    fisher,
+    from_fisher,
+    quadratic_forms,
+    unit_diagonal,
+)
+from tailwatch_engine.numeric import Floats, Ints, kernel
 from tailwatch_engine.student import scores_to_t
 from tailwatch_engine.times import format_duration, format_time
 
 # Changes in Fisher's z. From ρ = 0.8 they lead to −0.29, 0.38, 0.63, 0.90 and 0.95.
 SHIFTS = np.array([-1.4, -0.7, -0.35, 0.35, 0.7])
+_CANDIDATE_SHIFTS = np.append(0.0, SHIFTS)[:, None, None]
 # The level's own error is a fair part of a small shift, and little beside a large one.
 _TOLERANCES = (0.01, 0.01, 0.2, 0.2, 0.01)
 MEMORY = 700  # horizons
@@ -50,36 +60,30 @@ class ShiftDetector(Detector):
         self.counts: Floats = np.full(len(groups), 2.0 * self._size)
         # For each shift, the sum of w·xxᵀ since it began to look likely.
         self.recent: Floats = np.zeros((len(groups), len(SHIFTS), self._size, self._size))
-        for x in scores_to_t(past[-3 * MEMORY :], copula.nu)[:, self._columns]:
-            self._learn(self._products(x, unit_diagonal(self.level)[:, None], copula.nu)[1][:, 0])
+        x = scores_to_t(past[-3 * MEMORY :], copula.nu)
+        _learn(x, self._columns, copula.nu, self.level, self.counts)
 
     def update(self, outcome: Outcome) -> list[Alarm]:
-        nu = outcome.outlook.copula.nu
-        x = scores_to_t(outcome.scores, nu)[self._columns]
-        usual = unit_diagonal(self.level)
-        candidates = from_fisher(fisher(usual)[:, None] + np.append(0.0, SHIFTS)[:, None, None])
-        log_density, products = self._products(x, candidates, nu)
-        log_ratios = np.where(
-            self.counts[:, None] < LEARNING, np.nan, log_density[:, 1:] - log_density[:, :1]
+        nu, size = outcome.outlook.copula.nu, self._size
+        t = scores_to_t(outcome.scores, nu)
+        x = t[self._columns]
+        candidates = from_fisher(fisher(unit_diagonal(self.level))[:, None] + _CANDIDATE_SHIFTS)
+        distance, log_determinant = (
+            each.reshape(len(x), -1)
+            for each in quadratic_forms(
+                candidates.reshape(-1, size, size), x.repeat(len(_CANDIDATE_SHIFTS), axis=0)
+            )
         )
-        running = self.test.cusums[..., None, None] > 0
-        self.recent = running * self.recent + np.nan_to_num(products[:, 1:])
+        misfit = log_determinant + (nu + size) * np.log1p(distance / nu)
+        log_ratios = (misfit[:, :1] - misfit[:, 1:]) / 2
+        log_ratios[self.counts < LEARNING] = np.nan
+        weights = (nu + size) / (nu + distance[:, 1:, None, None])
+        products = weights * (x[:, None, :, None] * x[:, None, None, :])
+        products[np.isnan(products)] = 0.0
+        self.recent = (self.test.cusums[..., None, None] > 0) * self.recent + products
         crossings = self.test.update(outcome.start, log_ratios)
-        self._learn(products[:, 0])
+        _learn(t[None], self._columns, nu, self.level, self.counts)
         return [self._shift(outcome, c, candidates[c.subject]) for c in crossings]
-
-    def _products(self, x: Floats, correlations: Floats, nu: float) -> tuple[Floats, Floats]:
-        """Under each group's correlations: the log-density of x up to a constant, and w·xxᵀ."""
-        outer = (x[:, :, None] * x[:, None, :])[:, None]
-        distance = (np.linalg.inv(correlations) * outer).sum(axis=(-2, -1))
-        power = nu + self._size
-        log_density = -(np.linalg.slogdet(correlations)[1] + power * np.log1p(distance / nu)) / 2
-        return log_density, (power / (nu + distance))[..., None, None] * outer
-
-    def _learn(self, products: Floats) -> None:
-        seen = np.isfinite(products).all(axis=(1, 2))
-        self.counts = np.minimum(self.counts + seen, MEMORY)
-        self.level[seen] += (products[seen] - self.level[seen]) / self.counts[seen, None, None]
 
     def _shift(self, outcome: Outcome, crossing: Crossing, candidates: Floats) -> Alarm:
         """Move the level to what has been seen since the change, and say so."""
@@ -104,3 +108,24 @@ class ShiftDetector(Detector):
             f"since about {format_time(crossing.since)[:16].replace('T', ' ')} UTC."
         )
         return self._alarm(outcome, crossing, summary, before=before, after=after)
+
+
+@kernel
+def _learn(x: Floats, columns: Ints, nu: float, level: Floats, counts: Floats) -> None:
+    """Move each group's level towards w·xxᵀ, for each row in which it has every value."""
+    size = columns.shape[1]
+    work, rest = np.empty((size, size)), np.empty(size)
+    for group in range(len(columns)):
+        for t in range(len(x)):
+            for i in range(size):
+                rest[i] = x[t, columns[group, i]] * math.sqrt(level[group, i, i])
+                for j in range(i + 1):
+                    work[i, j] = level[group, i, j]
+            weight = (nu + size) / (nu + eliminate(work, rest, size)[0])
+            if math.isnan(weight):
+                continue
+            counts[group] = min(counts[group] + 1, MEMORY)
+            for i in range(size):
+                for j in range(size):
+                    product = weight * x[t, columns[group, i]] * x[t, columns[group, j]]
+                    level[group, i, j] += (product - level[group, i, j]) / counts[group]

@@ -16,9 +16,12 @@ import numpy as np
 
 from tailwatch_engine.copulas.elliptical import (
     StudentCopula,
+    eliminate,
     fisher,
     from_fisher,
     t_copula_log_density,
+    unit_diagonal,
+    valid_correlation,
 )
 from tailwatch_engine.numeric import Floats, Ints, floats, kernel
 from tailwatch_engine.state import Filter
@@ -46,8 +49,11 @@ class HorizonMap:
     nu: float
 
     def apply(self, correlation: Floats, usual: Floats) -> Floats:
-        now, mean = fisher(correlation), fisher(usual)
-        return from_fisher(self.level * mean + self.response * (now - mean))
+        return valid_correlation(self.of_fisher(*fisher(np.array((correlation, usual)))))
+
+    def of_fisher(self, now: Floats, mean: Floats) -> Floats:
+        """From z and z̄, or from a stack of z. The result may not be valid."""
+        return from_fisher(self.response * now + (self.level - self.response) * mean)
 
 
 @dataclass(frozen=True)
@@ -56,7 +62,6 @@ class CorrelationPath:
     nu: float
     distance: Floats  # xᵀR⁻¹x of each row, under the R before it
     log_determinant: Floats
-    mean_product: Floats  # the mean of w·xxᵀ, which estimates Q̄
     kept: Floats  # R after each of the rows asked for
 
     @property
@@ -76,9 +81,8 @@ class CorrelationFilter(Filter):
     @property
     def correlation(self) -> Floats:
         """R for the next bar."""
-        out = np.empty_like(self.dynamics.level)
-        _blend(self.dynamics.level, self.dynamics.weights, self.components, out)
-        return out
+        level = self.dynamics.level
+        return unit_diagonal(level + ((self.components - level).T @ self.dynamics.weights).T)
 
     @property
     def copula(self) -> StudentCopula:
@@ -99,79 +103,52 @@ class CorrelationFilter(Filter):
 
 
 @kernel
-def _blend(level: Floats, weights: Floats, components: Floats, out: Floats) -> None:
-    n = len(level)
-    for i in range(n):
-        for j in range(i + 1):
-            total = level[i, j]
-            for k in range(weights.size):
-                total += weights[k] * (components[k, i, j] - level[i, j])
-            out[i, j] = total
-    for i in range(n):
-        out[i, i] = 1 / math.sqrt(out[i, i])
-        for j in range(i):
-            out[i, j] = out[j, i] = out[i, j] * out[i, i] * out[j, j]
-    for i in range(n):
-        out[i, i] = 1.0
-
-
-@kernel
-def _factor(matrix: Floats, order: Ints, out: Floats) -> None:
-    """Cholesky's factor of the matrix with its rows and columns taken in `order`."""
-    for i in range(order.size):
-        for j in range(i + 1):
-            total = matrix[order[i], order[j]]
-            for k in range(j):
-                total -= out[i, k] * out[j, k]
-            out[i, j] = math.sqrt(max(total, 1e-9)) if i == j else total / out[j, j]
-
-
-@kernel
 def _step(
     x: Floats, level: Floats, rates: Floats, weights: Floats, nu: float, state: Floats, keep: Ints
-) -> tuple[Floats, Floats, Floats, Floats]:
+) -> tuple[Floats, Floats, Floats]:
     rows, n = x.shape
-    distance, log_determinant = np.zeros(rows), np.zeros(rows)
-    mean_product, kept = np.zeros((n, n)), np.empty((keep.size, n, n))
-    correlation, factor = np.empty((n, n)), np.zeros((n, n))
-    order, white, filled = np.empty(n, np.int64), np.empty(n), np.empty(n)
-    _blend(level, weights, state, correlation)
-    stored = 0
-    for t in range(rows):
-        present, absent = 0, n
+    distance, log_determinant = np.empty(rows), np.empty(rows)
+    kept, stored = np.empty((keep.size, n, n)), 0
+    work, order = np.empty((n, n)), np.empty(n, np.uint64)
+    scale, rest = np.empty(n), np.empty(n)
+    for t in range(rows + 1):
+        absent, first_present = 0, n
         for i in range(n):
-            if math.isnan(x[t, i]):
-                absent -= 1
-                order[absent] = i
+            if t == rows or math.isnan(x[t, i]):
+                order[absent], rest[absent] = i, 0.0
+                absent += 1
             else:
-                order[present] = i
-                present += 1
-        _factor(correlation, order, factor)
-        determinant = 1.0
+                first_present -= 1
+                order[first_present], rest[first_present] = i, x[t, i]
         for i in range(n):
-            expected = 0.0
-            for j in range(min(i, present)):
-                expected += factor[i, j] * white[j]
-            filled[i] = expected
-            if i < present:
-                filled[i] = x[t, order[i]]
-                white[i] = (filled[i] - expected) / factor[i, i]
-                distance[t] += white[i] ** 2
-                determinant *= factor[i, i]
-        log_determinant[t] = 2 * math.log(determinant)
-        weight = (nu + present) / (nu + distance[t])
-        for i in range(n):
+            a = order[i]
             for j in range(i + 1):
-                product = weight * filled[i] * filled[j]
-                for k in range(present, j + 1):
-                    product += factor[i, k] * factor[j, k]
-                a, b = order[i], order[j]
-                mean_product[a, b] = mean_product[b, a] = mean_product[a, b] + product / rows
-                for k in range(rates.size if present > 1 else 0):
+                b = order[j]
+                blend = level[a, b]
+                for k in range(weights.size):
+                    blend += weights[k] * (state[k, a, b] - level[a, b])
+                work[i, j] = blend
+            scale[i] = 1 / math.sqrt(work[i, i])
+            for j in range(i + 1):
+                work[i, j] *= scale[i] * scale[j]
+        if stored < keep.size and keep[stored] == t - 1:
+            for i in range(n):
+                for j in range(i + 1):
+                    kept[stored, order[i], order[j]] = kept[stored, order[j], order[i]] = work[i, j]
+            stored += 1
+        if t == rows:
+            break
+        distance[t], log_determinant[t], _ = eliminate(work, rest, n - absent)
+        if n - absent < 2:
+            continue
+        weight = (nu + n - absent) / (nu + distance[t])
+        for i in range(n):
+            a = order[i]
+            rest[i] = -rest[i] if i < absent else x[t, a]
+            for j in range(i + 1):
+                b = order[j]
+                product = weight * rest[i] * rest[j] + (work[i, j] if i < absent else 0.0)
+                for k in range(rates.size):
                     moved = state[k, a, b] + rates[k] * (product - state[k, a, b])
                     state[k, a, b] = state[k, b, a] = moved
-        _blend(level, weights, state, correlation)
-        if stored < keep.size and keep[stored] == t:
-            _blend(level, weights, state, kept[stored])
-            stored += 1
-    return distance, log_determinant, mean_product, kept
+    return distance, log_determinant, kept

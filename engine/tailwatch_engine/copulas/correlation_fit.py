@@ -1,13 +1,22 @@
 """Fitting the many-asset t copula: its level, its dynamics, and its map to the horizon."""
 
+import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
 from tailwatch_engine.copulas.correlation import CorrelationDynamics, CorrelationFilter, HorizonMap
-from tailwatch_engine.copulas.elliptical import t_copula_log_density, valid_correlation
+from tailwatch_engine.copulas.elliptical import (
+    fisher,
+    quadratic_forms,
+    t_copula_log_density,
+    valid_correlation,
+)
 from tailwatch_engine.numeric import Floats, Ints, floats
+from tailwatch_engine.posterior import most_probable
 from tailwatch_engine.student import scores_to_t
 
 # The few dynamic parameters are shared by all symbols, so some symbols and rows pin them down.
@@ -22,7 +31,7 @@ _PRIOR = {1: np.array([-4.0, 1.5]), 2: np.array([-3.0, -6.0, 0.7, 1.0])}
 def fit_correlation(
     bar_scores: Floats, origins: Ints, outcome_scores: Floats, components: int, falls: float = 0.5
 ) -> CorrelationFilter:
-    """Fit by maximum likelihood, a step at a time. The result stands before the first bar.
+    """Fit by maximum likelihood, in three steps. The result stands before the first bar.
 
     `outcome_scores` are those of the returns over the horizons that start after the rows
     `origins` of `bar_scores`. Those in which the market fell get the share `falls` of the weight.
@@ -35,9 +44,9 @@ def fit_correlation(
     level = _fit_level(bar_scores)
     core = _best_observed(bar_scores)
     sample = bar_scores[:, core]
-    dynamics = CorrelationDynamics(floats(level[np.ix_(core, core)]), rates, weights, _FIRST_NU)
-    dynamics = _fit_rates(_fit_nu(dynamics, sample[-_MOST_ROWS:]), sample[-_MOST_ROWS:])
-    dynamics = _fit_nu(dynamics, sample[-_MOST_ROWS:])
+    dynamics = _fit_dynamics(
+        floats(level[np.ix_(core, core)]), sample[-_MOST_ROWS:], _PRIOR[components]
+    )
     horizon = _fit_horizon(dynamics, sample, origins, outcome_scores[:, core], falls)
     return CorrelationFilter(replace(dynamics, level=level), horizon)
 
@@ -55,46 +64,58 @@ def _best_observed(scores: Floats) -> Ints:
 
 def _fit_level(scores: Floats) -> Floats:
     """The scores' pairwise correlation, refined by steps of EM for the t likelihood."""
-    present, filled = np.isfinite(scores).astype(float), np.nan_to_num(scores)
-    squares = (filled**2).T @ present + 1e-9
+    present, filled = np.isfinite(scores), np.nan_to_num(scores)
+    squares = (filled**2).T @ present.astype(float) + 1e-9
     level = valid_correlation(filled.T @ filled / np.sqrt(squares * squares.T))
-    x = scores_to_t(scores, _FIRST_NU)
+    # Rows that lack the same symbols share one inverse.
+    keys = np.ascontiguousarray(np.packbits(present, axis=1))
+    _, kinds, counts = np.unique(
+        keys.view(f"S{keys.shape[1]}"), return_inverse=True, return_counts=True
+    )
+    groups = np.split(
+        scores_to_t(scores, _FIRST_NU)[kinds.ravel().argsort(kind="stable")], counts.cumsum()[:-1]
+    )
     for _ in range(3):
-        still = CorrelationDynamics(level, np.zeros(0), np.zeros(0), _FIRST_NU)
-        level = valid_correlation(CorrelationFilter(still).update_t(x).mean_product)
+        level = valid_correlation(sum(_sum_of_products(x, level) for x in groups) / len(scores))
     return level
 
 
-def _fit_nu(dynamics: CorrelationDynamics, scores: Floats) -> CorrelationDynamics:
-    def cost(eta: float) -> float:
-        trial = CorrelationFilter(replace(dynamics, nu=1 / eta))
-        return -float(trial.update(scores).log_density.sum())
+def _sum_of_products(x: Floats, level: Floats) -> Floats:
+    """Σ E[w·xxᵀ] over rows that lack the same columns."""
+    seen = np.isfinite(x[0])
+    known, inverse = x[:, seen], np.linalg.inv(level[np.ix_(seen, seen)])
+    weights = (_FIRST_NU + seen.sum()) / (_FIRST_NU + np.einsum("ij,ij->i", known @ inverse, known))
+    regression = level[:, seen] @ inverse
+    explained = regression @ ((known.T * weights) @ known) @ regression.T
+    return floats(explained + len(x) * (level - regression @ level[seen]))
 
-    best = optimize.minimize_scalar(cost, bounds=_ETA_RANGE, options={"xatol": 5e-3})
-    return replace(dynamics, nu=1 / float(best.x))
+
+def _t_values(scores: Floats) -> Callable[[float], tuple[Floats, Floats]]:
+    """For an η: the t values, and each row's log-density less what depends on its correlation."""
+
+    @lru_cache(2)
+    def at(eta: float) -> tuple[Floats, Floats]:
+        x, zeros = scores_to_t(scores, 1 / eta), np.zeros(len(scores))
+        return x, t_copula_log_density(x, zeros, zeros, 1 / eta)
+
+    return at
 
 
-def _fit_rates(dynamics: CorrelationDynamics, scores: Floats) -> CorrelationDynamics:
-    prior = _PRIOR[len(dynamics.rates)]
-    x = scores_to_t(scores, dynamics.nu)
-    power = dynamics.nu + np.isfinite(x).sum(axis=1)
+def _fit_dynamics(level: Floats, scores: Floats, prior: Floats) -> CorrelationDynamics:
+    t_values, present = _t_values(scores), np.isfinite(scores).sum(axis=1)
 
-    def moved(point: Floats) -> CorrelationDynamics:
-        rates, weights = _unpack(point)
-        return replace(dynamics, rates=rates, weights=weights)
+    def dynamics(point: Floats) -> CorrelationDynamics:
+        return CorrelationDynamics(level, *_unpack(point[:-1]), 1 / float(point[-1]))
 
-    def cost(point: Floats) -> float:
-        path = CorrelationFilter(moved(point)).update_t(x)
-        misfit = path.log_determinant.sum() + power @ np.log1p(path.distance / dynamics.nu)
-        return float(misfit + ((point - prior) ** 2).sum()) / 2
+    def rows(point: Floats) -> Floats:
+        (x, fixed), eta = t_values(point[-1]), point[-1]
+        path = CorrelationFilter(dynamics(point)).update_t(x)
+        misfit = path.log_determinant + (1 / eta + present) * np.log1p(eta * path.distance)
+        return floats(fixed - misfit / 2)
 
-    result = optimize.minimize(
-        cost,
-        prior,
-        bounds=[(centre - 3, centre + 2.5) for centre in prior],
-        options={"eps": 1e-5, "ftol": 1e-5, "maxiter": 25},
-    )
-    return moved(result.x)
+    bounds = [*((centre - 3, centre + 2.5) for centre in prior), _ETA_RANGE]
+    spreads = [*[1.0] * len(prior), math.inf]
+    return dynamics(most_probable(rows, [*prior, 1 / _FIRST_NU], spreads, bounds))
 
 
 def _fit_horizon(
@@ -104,37 +125,19 @@ def _fit_horizon(
     if not len(usable):
         return HorizonMap(1.0, 1.0, dynamics.nu)
     x = scores_to_t(bar_scores, dynamics.nu)
-    before = CorrelationFilter(dynamics).update_t(x, origins[usable]).kept
-    scores = outcomes[usable]
-    emphasis = 2 * np.where(scores.sum(axis=1) < 0, falls, 1 - falls)
+    before = fisher(CorrelationFilter(dynamics).update_t(x, origins[usable]).kept)
+    scores, usual = outcomes[usable], fisher(dynamics.level)
+    emphasis, t_values = 2 * np.where(scores.sum(axis=1) < 0, falls, 1 - falls), _t_values(scores)
+
+    def line(point: Floats) -> HorizonMap:
+        return HorizonMap(float(point[0]), float(point[1]), 1 / float(point[2]))
+
+    def rows(point: Floats) -> Floats:
+        (t, fixed), eta = t_values(point[2]), point[2]
+        distance, log_determinant = quadratic_forms(line(point).of_fisher(before, usual), t)
+        misfit = log_determinant + (1 / eta + t.shape[1]) * np.log1p(eta * distance)
+        return floats(fixed - misfit / 2)
+
     # With few outcomes the horizon is taken to look like the bars.
-    prior, spread = np.array([1.0, 1.0, 1 / dynamics.nu]), np.array([0.1, 0.25, 0.05])
-
-    def factors(line: Floats) -> Floats:
-        mapped = HorizonMap(line[0], line[1], dynamics.nu).apply(before, dynamics.level)
-        return np.linalg.cholesky(mapped.astype(np.float64, copy=False))
-
-    def cost(point: Floats, factor: Floats, t: Floats) -> float:
-        white = np.empty_like(t)
-        for i in range(t.shape[1]):
-            white[:, i] = (t[:, i] - (factor[:, i, :i] * white[:, :i]).sum(1)) / factor[:, i, i]
-        log_determinant = 2 * np.log(factor.diagonal(axis1=1, axis2=2)).sum(axis=1)
-        fit = emphasis @ t_copula_log_density(
-            t, (white**2).sum(axis=1), log_determinant, 1 / point[2]
-        )
-        return float((((point - prior) / spread) ** 2).sum() / 2 - fit)
-
-    t = scores_to_t(scores, dynamics.nu)
-    line = optimize.minimize(
-        lambda line: cost(np.append(line, prior[2]), factors(line), t),
-        prior[:2],
-        bounds=[(0.5, 1.6), (0.0, 1.5)],
-        options={"eps": 1e-5, "ftol": 1e-5, "maxiter": 10},
-    ).x
-    factor = factors(line)
-    eta = optimize.minimize_scalar(
-        lambda eta: cost(np.append(line, eta), factor, scores_to_t(scores, 1 / eta)),
-        bounds=_ETA_RANGE,
-        options={"xatol": 5e-3},
-    ).x
-    return HorizonMap(float(line[0]), float(line[1]), 1 / float(eta))
+    prior, spreads = [1.0, 1.0, 1 / dynamics.nu], [0.1, 0.25, 0.05]
+    return line(most_probable(rows, prior, spreads, [(0.5, 1.6), (0.0, 1.5), _ETA_RANGE], emphasis))

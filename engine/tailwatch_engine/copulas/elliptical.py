@@ -1,12 +1,14 @@
 """The t copula of many assets, at one moment."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg, special
+from scipy import special
+from scipy.linalg import lapack
 
-from tailwatch_engine.numeric import Floats, floats
+from tailwatch_engine.numeric import Floats, floats, kernel
 from tailwatch_engine.student import scores_to_t, t_log_density, t_to_scores
 
 _LEAST_EIGENVALUE = 1e-6
@@ -14,29 +16,82 @@ _MAX_RHO = 0.999999
 
 
 def valid_correlation(matrix: Floats) -> Floats:
-    """A positive definite correlation matrix near this one, or near each of a stack."""
-    try:  # the cheapest test that no eigenvalue is too small
-        np.linalg.cholesky(matrix - _LEAST_EIGENVALUE * np.eye(matrix.shape[-1]))
-    except np.linalg.LinAlgError:
-        values, vectors = np.linalg.eigh(matrix)
-        raised = np.maximum(values, _LEAST_EIGENVALUE)
-        matrix = (vectors * raised[..., None, :]) @ vectors.swapaxes(-1, -2)
+    """A positive definite correlation matrix near this one."""
+    # The cheapest test that no eigenvalue is too small.
+    if lapack.dpotrf(matrix - _LEAST_EIGENVALUE * np.eye(len(matrix)))[1]:
+        matrix = _raised(matrix)
     return unit_diagonal(matrix)
 
 
+def _raised(matrices: Floats) -> Floats:
+    values, vectors = np.linalg.eigh(matrices)
+    raised = np.maximum(values, _LEAST_EIGENVALUE)
+    return floats((vectors * raised[..., None, :]) @ vectors.swapaxes(-1, -2))
+
+
 def unit_diagonal(matrix: Floats) -> Floats:
-    scale = np.sqrt(np.diagonal(matrix, axis1=-2, axis2=-1))
-    return floats(matrix / scale[..., None, :] / scale[..., :, None])
+    scale = np.sqrt(matrix.diagonal(0, -2, -1))
+    return floats(matrix / (scale[..., None, :] * scale[..., :, None]))
 
 
 def fisher(correlation: Floats) -> Floats:
     """z = atanh ρ, kept finite."""
-    return np.arctanh(np.clip(correlation, -_MAX_RHO, _MAX_RHO))
+    return np.arctanh(np.maximum(np.minimum(correlation, _MAX_RHO), -_MAX_RHO))
 
 
 def from_fisher(z: Floats) -> Floats:
-    """A valid correlation matrix from the off-diagonal z's, or one for each of a stack."""
-    return valid_correlation(np.where(np.eye(z.shape[-1], dtype=bool), 1.0, np.tanh(z)))
+    """The matrix of the off-diagonal z's, or one for each of a stack. It may not be valid."""
+    matrix, size = floats(np.tanh(z)), z.shape[-1]
+    matrix.reshape(-1, size * size)[:, :: size + 1] = 1.0
+    return matrix
+
+
+def quadratic_forms(correlations: Floats, x: Floats) -> tuple[Floats, Floats]:
+    """xᵀR⁻¹x and ln|R| for a stack of R, and a row x for each. An invalid R is mended in place."""
+    distance, log_determinant, least = _quadratic_forms(correlations, x)
+    if least.min() <= _LEAST_EIGENVALUE:
+        invalid = least <= _LEAST_EIGENVALUE
+        correlations[invalid] = unit_diagonal(_raised(correlations[invalid]))
+        mended = _quadratic_forms(correlations[invalid], x[invalid])
+        distance[invalid], log_determinant[invalid] = mended[:2]
+    return distance, log_determinant
+
+
+@kernel
+def _quadratic_forms(correlations: Floats, x: Floats) -> Floats:
+    count, n = x.shape
+    out, work, rest = np.empty((3, count)), np.empty((n, n)), np.empty(n)
+    for row in range(count):
+        for i in range(n):
+            rest[i] = x[row, i]
+            for j in range(i + 1):
+                work[i, j] = correlations[row, i, j]
+        out[0, row], out[1, row], out[2, row] = eliminate(work, rest, n)
+    return out
+
+
+@kernel
+def eliminate(matrix: Floats, x: Floats, count: int) -> tuple[float, float, float]:
+    """Condition on the last `count` coordinates, in place, reading only the lower triangle.
+
+    It gives their xᵀR⁻¹x, ln|R| and least pivot. The others are left with their conditional
+    covariance, and with x less its conditional mean.
+    """
+    distance, log_determinant, determinant, least = 0.0, 0.0, 1.0, 1.0
+    for k in range(x.size - 1, x.size - 1 - count, -1):
+        last = np.uint64(k)
+        pivot = max(matrix[last, last], 1e-9)
+        inverse, least = 1 / pivot, min(least, pivot)
+        distance += x[last] * x[last] * inverse
+        determinant *= pivot
+        if determinant < 1e-200:
+            log_determinant, determinant = log_determinant + math.log(determinant), 1.0
+        for i in range(k):
+            share = matrix[last, i] * inverse
+            x[i] -= share * x[last]
+            for j in range(i + 1):
+                matrix[i, j] -= share * matrix[last, j]
+    return distance, log_determinant + math.log(determinant), least
 
 
 def t_copula_log_density(x: Floats, distance: Floats, log_determinant: Floats, nu: float) -> Floats:
@@ -62,7 +117,8 @@ def spherical_to_scores(x: Floats, nu: float) -> Floats:
     √((ν + their sum of squares)/(ν + j)).
     """
     freedom = nu + np.arange(x.shape[-1], dtype=float)
-    before = np.cumsum(x * x, axis=-1) - x * x
+    squares = x * x
+    before = squares.cumsum(axis=-1) - squares
     return t_to_scores(x * np.sqrt(freedom / (nu + before)), freedom)
 
 
@@ -89,4 +145,4 @@ class StudentCopula:
         return spherical_to_scores(self._whiten(scores_to_t(scores, self.nu)), self.nu)
 
     def _whiten(self, x: Floats) -> Floats:
-        return floats(linalg.solve_triangular(self.factor, x.T, lower=True, check_finite=False).T)
+        return floats(lapack.dtrtrs(self.factor, x.T, lower=True)[0].T)

@@ -11,9 +11,12 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from scipy import special
 
 from tailwatch_engine.copulas.families import catalogue
+from tailwatch_engine.copulas.families.base import EDGE
 from tailwatch_engine.copulas.pair import PairCopula
+from tailwatch_engine.copulas.pair_table import WORTHWHILE, tabulated
 from tailwatch_engine.copulas.recursion import DynamicPair
 from tailwatch_engine.numeric import Floats, Ints, floats, kernel
 from tailwatch_engine.state import Filter
@@ -61,6 +64,8 @@ class Vine:
         A column may be held EXACTLY at, AT_MOST or AT_LEAST its limit. A weight is then the
         product of the held columns' conditional densities and the bounded ones' probabilities.
         """
+        if relations is None and len(uniforms) >= WORTHWHILE:
+            return self._sample_many(uniforms), np.ones(len(uniforms))
         columns = uniforms.shape[1]
         draws, _, log_weights = self._run(
             uniforms,
@@ -72,6 +77,24 @@ class Vine:
     def evaluate(self, u: Floats) -> tuple[Floats, Floats]:
         """Each row's Rosenblatt transform, and its log-density."""
         return self._run(u, np.full(u.shape[1], EXACTLY), u)[1:]
+
+    def _sample_many(self, uniforms: Floats) -> Floats:
+        """The cascade an edge at a time, on scores. A slot is dropped once nothing reads it."""
+        s, held, draws = self.structure, dict[int, Floats](), np.empty(uniforms.shape[::-1])
+        for column, first, end in zip(s.order, s.chains, s.chains[1:], strict=False):
+            score = floats(special.ndtri(uniforms[:, column].clip(EDGE, 1 - EDGE)))
+            for edge in reversed(range(first, end)):
+                _, partner, own_output, _ = s.slots[edge]
+                held[own_output] = score
+                score = tabulated(self.pairs[edge].h_first_inverse, score, held[partner])
+            held[column], draws[column] = score, special.ndtr(score)
+            for pair, (own, partner, _, output) in zip(
+                self.pairs[first:end], s.slots[first:end], strict=True
+            ):
+                if output != UNUSED:
+                    held[output] = tabulated(pair.h_second, held[own], held[partner])
+            held = {slot: held[slot] for slot in s.slots[end:, 1] if slot in held}
+        return draws.T
 
     def _run(
         self, uniforms: Floats, relations: Ints, limits: Floats

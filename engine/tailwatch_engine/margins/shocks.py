@@ -2,13 +2,21 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 from scipy import optimize, special
 
 from tailwatch_engine.numeric import Flags, Floats, floats
-from tailwatch_engine.student import MAX_SCORE, t_cdf, t_log_density, t_quantile
+from tailwatch_engine.student import (
+    MAX_SCORE,
+    scores_to_t,
+    t_cdf,
+    t_log_density,
+    t_quantile,
+    t_to_scores,
+)
 
 NU_RANGE = (2.1, 60.0)
 
@@ -44,11 +52,17 @@ class Shocks:
     def to_scores(self, z: Floats) -> Floats:
         """Φ⁻¹(F(z)), computed from the nearer tail."""
         below = z < self.pivot
+        if self._pivot_is_median:
+            scale, nu = self._shape(below)
+            return t_to_scores((z - self.pivot) / scale, nu)
         mass, scale, nu = self._side(below)
         score = special.ndtri(2 * mass * t_cdf(-np.abs(z - self.pivot) / scale, nu))
         return floats(np.maximum(score, -MAX_SCORE) * np.where(below, 1.0, -1.0))
 
     def from_scores(self, scores: Floats) -> Floats:
+        if self._pivot_is_median:
+            scale, nu = self._shape(scores < 0)
+            return self.pivot + scale * scores_to_t(scores, nu)
         below = scores < special.ndtri(self.mass_below)
         mass, scale, nu = self._side(below)
         sign = np.where(below, 1.0, -1.0)
@@ -58,9 +72,16 @@ class Shocks:
         mass, scale, nu = self._side(z < self.pivot)
         return floats(np.log(2 * mass / scale) + t_log_density((z - self.pivot) / scale, nu))
 
+    @cached_property
+    def _pivot_is_median(self) -> bool:
+        """Then each side's scores are those of its own t, which are tabulated."""
+        return bool((self.mass_below == 0.5).all())
+
     def _side(self, below: Flags) -> tuple[Floats, Floats, Floats]:
+        return np.where(below, self.mass_below, 1 - self.mass_below), *self._shape(below)
+
+    def _shape(self, below: Flags) -> tuple[Floats, Floats]:
         return (
-            np.where(below, self.mass_below, 1 - self.mass_below),
             np.where(below, self.scale_below, self.scale_above),
             np.where(below, self.nu_below, self.nu_above),
         )

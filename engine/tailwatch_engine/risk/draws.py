@@ -5,12 +5,14 @@ from functools import lru_cache
 
 import numpy as np
 from scipy import special
+from scipy.interpolate import CubicSpline
 from scipy.stats import qmc
 
 from tailwatch_engine.copulas.elliptical import spherical_to_scores
 from tailwatch_engine.numeric import Floats
 
 _KEPT = 12
+_RADIUS_NODES = 256
 
 
 class Draws:
@@ -32,8 +34,12 @@ class Draws:
     def _spherical(self, nu: float, skip: int) -> Floats:
         """Shape (dimensions − skip, count). The first `skip` columns of `uniforms` stay unused."""
         directions = special.ndtri(self.uniforms[:, skip:].T)
-        share = special.betaincinv(nu / 2, len(directions) / 2, self._grid**2)  # ν/(ν + radius²)
-        stretch = np.sqrt(nu * (1 / share - 1) / (directions**2).sum(axis=0))
+        # ν/(ν + radius²) has a beta distribution. Between logits its quantiles are nearly a line.
+        logits = special.logit(self._grid**2)
+        nodes = np.linspace(logits.min(), logits.max(), _RADIUS_NODES)
+        shares = special.betaincinv(nu / 2, len(directions) / 2, special.expit(nodes))
+        odds = np.exp(-CubicSpline(nodes, special.logit(shares))(logits))
+        stretch = np.sqrt(nu * odds / (directions**2).sum(axis=0))
         return np.ascontiguousarray(directions * stretch, dtype=np.float32)
 
     def _independent(self, nu: float) -> Floats:

@@ -1,11 +1,14 @@
 """Quantiles, VaR and CVaR of a weighted sample."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
-from tailwatch_engine.numeric import Floats
+from tailwatch_engine.errors import FitError
+from tailwatch_engine.numeric import Floats, Ints, floats, kernel
 from tailwatch_engine.risk.sampling import Sample
 
 _BINS = 1024
@@ -24,21 +27,50 @@ class Measure:
 def quantile_draws(values: Floats, weights: Floats, levels: Sequence[float]) -> list[int]:
     """For each level, the first draw in order of value at which the weights add up to it.
 
-    A histogram finds the bin, so that only that bin is sorted.
+    A histogram finds the bin, and a selection the draw within it. Nothing is sorted.
     """
     low, high = float(values.min()), float(values.max())
+    if not math.isfinite(high - low):
+        raise FitError("a simulated loss is not a finite number")
     if high - low < 1e-30:
         return [0] * len(levels)
-    bins = ((values - low) * (_BINS / (high - low))).astype(np.intp)
-    reached = np.cumsum(np.bincount(bins, weights))
-    found = []
-    for level in levels:
-        target = min(level, reached[-1])
-        chosen = int(reached.searchsorted(target))
-        members = np.flatnonzero(bins == chosen)
-        members = members[values[members].argsort()]
-        within = np.cumsum(weights[members]) + (reached[chosen - 1] if chosen else 0.0)
-        found.append(int(members[min(int(within.searchsorted(target)), len(members) - 1)]))
+    found = _select(values, weights, floats(levels), low, _BINS / (high - low))
+    return cast(list[int], found.tolist())
+
+
+@kernel
+def _select(values: Floats, weights: Floats, levels: Floats, low: float, scale: float) -> Ints:
+    bins, mass = np.empty(values.size, np.uint16), np.zeros(_BINS + 1)
+    for i in range(values.size):
+        bins[i] = np.int32((values[i] - low) * scale)
+    for i in range(values.size):
+        mass[bins[i]] += weights[i]
+    found, members = np.empty(levels.size, np.int64), np.empty(values.size, np.int64)
+    for level in range(levels.size):
+        chosen, wanted, passed = 0, levels[level], 0.0
+        for each in range(_BINS + 1):
+            if mass[each] > 0 and passed < levels[level]:
+                chosen, wanted = each, levels[level] - passed
+            passed += mass[each]
+        count = 0
+        for i in range(values.size):
+            if bins[i] == chosen:
+                members[count] = i
+                count += 1
+        while count:
+            found[level] = members[count // 2]
+            pivot, under, equal = values[found[level]], 0.0, 0.0
+            for k in range(count):
+                under += weights[members[k]] * (values[members[k]] < pivot)
+                equal += weights[members[k]] * (values[members[k]] == pivot)
+            if under < wanted <= under + equal:
+                break
+            lower, kept = wanted <= under, 0
+            for k in range(count):
+                if values[members[k]] < pivot if lower else values[members[k]] > pivot:
+                    members[kept] = members[k]
+                    kept += 1
+            count, wanted = kept, wanted if lower else wanted - under - equal
     return found
 
 
@@ -48,9 +80,9 @@ def quantiles(values: Floats, weights: Floats, levels: Sequence[float]) -> list[
 
 def tail_moves(sample: Sample, losses: Floats, draw: int, confidence: float) -> Floats:
     """Each symbol's mean move in the tail that begins at `draw`, which makes up its weight."""
-    tail = np.flatnonzero(losses > losses[draw])
-    shares = sample.weights[tail] / (1 - confidence)
-    return np.asarray(sample.moves[:, tail] @ shares + sample.moves[:, draw] * (1 - shares.sum()))
+    tail = sample.short_weights * (losses > losses[draw])
+    total, mass = floats(sample.moves @ tail), float(tail.sum())
+    return (total + floats(sample.moves[:, draw]) * (1 - confidence - mass)) / (1 - confidence)
 
 
 def measure(
@@ -66,8 +98,8 @@ def measure(
     for confidence, draw in zip(
         confidences, quantile_draws(losses, sample.weights, confidences), strict=True
     ):
-        moves = tail_moves(sample, losses, draw, confidence)
-        parts = {s: -float(e * m) for s, e, m in zip(symbols, exposures, moves, strict=True) if e}
+        moves = tail_moves(sample, losses, draw, confidence).tolist()
+        parts = {s: -e * m for s, e, m in zip(symbols, exposures.tolist(), moves, strict=True) if e}
         measures.append(
             Measure(confidence, float(losses[draw]) + 0.0, sum(parts.values(), 0.0), parts)
         )

@@ -18,6 +18,11 @@ TEMPER_FROM = 1.25
 _KNEE = math.log(TEMPER_FROM)
 
 
+def tempered_moves(log_returns: Floats) -> Floats:
+    bent = np.minimum(log_returns, _KNEE)
+    return np.asarray(np.expm1(bent) + TEMPER_FROM * (log_returns - bent))
+
+
 @dataclass(frozen=True, eq=False)
 class Usual:
     """What an outlook's volatility and correlation are on an ordinary day."""
@@ -41,12 +46,9 @@ class Outlook:
     widths: tuple[float, float] = (1.0, 1.0)  # of falls, and of rises
     vine: Vine | None = None  # when given, it replaces the t copula wherever it can
 
-    def moves_of_shocks(self, z: Floats) -> Floats:
-        y = z * self.volatility * np.where(z < 0, *self.widths)
-        return np.expm1(np.minimum(y, _KNEE)) + TEMPER_FROM * np.maximum(y - _KNEE, 0)
-
     def moves(self, scores: Floats) -> Floats:
-        return self.moves_of_shocks(self.shocks.from_scores(scores))
+        z = self.shocks.from_scores(scores)
+        return tempered_moves(z * self.volatility * np.where(z < 0, *self.widths))
 
     def scores(self, moves: Floats) -> Floats:
         bend = TEMPER_FROM - 1

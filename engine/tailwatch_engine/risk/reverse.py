@@ -11,6 +11,7 @@ from tailwatch_engine.risk.outlook import Outlook
 from tailwatch_engine.student import t_to_scores
 
 _RADII = np.geomspace(0.01, 1e4, 60)
+_STRIDE = 6
 
 
 @dataclass(frozen=True)
@@ -36,10 +37,19 @@ def likeliest_moves(outlook: Outlook, exposures: Floats, loss: float) -> Reverse
     if not lengths.all():
         return None
     points = _RADII[:, None, None] * rays / lengths
-    reached = np.argwhere(-moves(points @ copula.factor.T) @ exposures >= loss)
-    if not len(reached):
+
+    def losses(index: int) -> Floats:
+        return -moves(points[index] @ copula.factor.T) @ exposures
+
+    # A hedged book's loss need not grow all along a ray, so the radii are scanned, not halved.
+    far = next(
+        (i for i in range(_STRIDE - 1, len(_RADII), _STRIDE) if losses(i).max() >= loss), None
+    )
+    candidates = range(len(_RADII)) if far is None else range(far - _STRIDE + 1, far + 1)
+    index = next((i for i in candidates if losses(i).max() >= loss), None)
+    if index is None:
         return None
-    radius = _RADII[reached[0, 0]]
+    radius = _RADII[index]
 
     def excess(white: Floats) -> float:
         return float(-moves(radius * copula.factor @ white) @ exposures / loss - 1)
@@ -51,7 +61,7 @@ def likeliest_moves(outlook: Outlook, exposures: Floats, loss: float) -> Reverse
 
     best = optimize.minimize(
         lambda white: (white @ white, 2 * white),
-        points[tuple(reached[0])] / radius,
+        points[index, losses(index).argmax()] / radius,
         jac=True,
         method="SLSQP",
         constraints={"type": "eq", "fun": excess, "jac": slope},

@@ -1,7 +1,7 @@
 """Simulated moves: one matrix product, then a table from each t value to its move."""
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from tailwatch_engine.copulas.vine import Vine, VineStructure
 from tailwatch_engine.margins.shocks import Shocks
 from tailwatch_engine.numeric import Floats, kernel
 from tailwatch_engine.risk.draws import Draws
-from tailwatch_engine.risk.outlook import Outlook
+from tailwatch_engine.risk.outlook import Outlook, tempered_moves
 from tailwatch_engine.student import t_quantile, t_to_scores
 
 # The table is even in x/(|x| + _BEND), which covers the whole line.
@@ -21,6 +21,11 @@ _CELLS, _BEND = 2048, 4.0
 class Sample:
     moves: Floats  # shape (symbols, draws)
     weights: Floats  # they sum to 1
+
+    @cached_property
+    def short_weights(self) -> Floats:
+        """In the precision of `moves`."""
+        return self.weights.astype(self.moves.dtype)
 
     def losses(self, exposures: Floats) -> Floats:
         return -exposures.astype(self.moves.dtype) @ self.moves
@@ -37,10 +42,16 @@ def simulate(outlook: Outlook, draws: Draws) -> Sample:
 
 def moves_of_t(outlook: Outlook, x: Floats) -> Floats:
     """The moves for the copula's t values, shape (symbols, draws). It may overwrite `x`."""
-    table = outlook.moves_of_shocks(_shock_table(outlook.shocks, outlook.copula.nu))
     moves = np.ascontiguousarray(x, dtype=np.float32)
-    _interpolate(moves, np.ascontiguousarray(table.T, dtype=np.float32))
+    look_up(moves, move_table(outlook))
     return moves
+
+
+def move_table(outlook: Outlook) -> Floats:
+    """Shape (symbols, cells + 1)."""
+    falls, rises = _shock_table(outlook.shocks, outlook.copula.nu)
+    shocks = falls * float(outlook.widths[0]) + rises * float(outlook.widths[1])
+    return tempered_moves(shocks * outlook.volatility.astype(np.float32)[:, None])
 
 
 @lru_cache(6)
@@ -54,14 +65,21 @@ def _vine_draws(
 
 @lru_cache(16)
 def _shock_table(shocks: Shocks, nu: float) -> Floats:
+    """The shocks under zero, and those above it."""
     even = np.linspace(-1, 1, _CELLS + 1).clip(-1 + 1 / _CELLS, 1 - 1 / _CELLS)
-    return shocks.from_scores(t_to_scores(_BEND * even / (1 - np.abs(even)), nu)[:, None])
+    z = shocks.from_scores(t_to_scores(_BEND * even / (1 - np.abs(even)), nu)[:, None]).T
+    return np.array((np.minimum(z, 0), np.maximum(z, 0)), np.float32, order="C")
 
 
 @kernel
-def _interpolate(x: Floats, table: Floats) -> None:
+def look_up(x: Floats, table: Floats) -> None:
+    """Replace t values by their moves. The first loop is apart so that it runs as vectors."""
+    bend, half, last = np.float32(_BEND), np.float32(_CELLS / 2), np.uint32(_CELLS - 1)
     for i in range(x.shape[0]):
-        for j in range(x.shape[1]):
-            place = (x[i, j] / (abs(x[i, j]) + _BEND) + 1) * (_CELLS / 2)
-            cell = min(max(int(place), 0), _CELLS - 1)
-            x[i, j] = table[i, cell] + (place - cell) * (table[i, cell + 1] - table[i, cell])
+        row, moves = x[i], table[i]
+        for j in range(row.size):
+            row[j] = row[j] / (abs(row[j]) + bend) * half + half
+        for j in range(row.size):
+            cell = min(np.uint32(np.int32(row[j])), last)
+            rise = moves[cell + np.uint32(1)] - moves[cell]
+            row[j] = moves[cell] + (row[j] - np.float32(cell)) * rise

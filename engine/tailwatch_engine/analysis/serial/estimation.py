@@ -64,7 +64,7 @@ def curvature(rows: Rows, point: Floats, bounds: Floats, first: int = 0) -> Floa
     steps = np.diag(np.where(bounds[:, 1] - point > point - bounds[:, 0], _STEP, -_STEP))
     here, moved = rows(point).sum(), [rows(point + step).sum() for step in steps]
     out = np.empty(steps.shape)
-    for i, j in ((i, j) for i in range(first, len(point)) for j in range(i + 1)):
+    for i, j in np.argwhere(np.tri(len(point))[first:]) + np.array([first, 0]):
         bend = rows(point + steps[i] + steps[j]).sum() - moved[i] - moved[j] + here
         out[i, j] = out[j, i] = bend / (steps[i, i] * steps[j, j])
     return out[first:]

@@ -1,0 +1,232 @@
+"""Tailwatch beside its peers, in one run, on one core, on real prices.
+
+    python -m benchmarks.peers [step bare fit vine error ...]
+
+Times are CPU seconds with the kernels already compiled. To add a row, write a function that yields
+`Row`s, and name it in `CONTESTS`.
+"""
+
+import os
+
+os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
+
+import argparse
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+import pymgarch
+import pyvinecopulib as pv
+
+from benchmarks.timing import TEN_MAJORS, cpu_seconds, in_turns, prices
+from tailwatch.cli.output import Table, show
+from tailwatch_engine import MonitorConfig, Portfolio, Replay, fit
+from tailwatch_engine.fitting import FitRequest, ModelSpec
+from tailwatch_engine.history import History
+from tailwatch_engine.risk import sampling
+from tailwatch_engine.risk.draws import Draws, shared_draws
+from tailwatch_engine.risk.measures import measure
+from tailwatch_engine.times import HOUR
+
+DRAWS, ROWS, CONFIDENCE = 100_000, 5_000, 0.99
+WEIGHTS = np.full(10, 0.1)
+STEPS = 256  # one whole interval between refits
+
+
+@dataclass(frozen=True)
+class Row:
+    """Less is better, for both. `reach` and `aim` are for the peer's figure over ours."""
+
+    work: str
+    peer: str
+    ours: float
+    theirs: float
+    reach: float | None = None
+    aim: float | None = None
+    form: str = "{:.4g} ms"
+    scale: float = 1e3
+
+    def cells(self):
+        ratio, verdict = self.theirs / self.ours, ""
+        if self.reach:
+            met = "aim" if ratio >= self.aim else "reach" if ratio >= self.reach else "MISSED"
+            verdict = f"{met} ({self.reach:.3g}, {self.aim:.3g})"
+        figures = (self.form.format(self.scale * each) for each in (self.ours, self.theirs))
+        return [self.work, self.peer, *figures, f"{ratio:.3g}", verdict]
+
+
+@cache
+def end():
+    return min(bars.end for bars in prices(TEN_MAJORS).values())
+
+
+@cache
+def request(model="default"):
+    market = prices(TEN_MAJORS)
+    symbols, start = tuple(sorted(market)), end() - (ROWS + 1) * HOUR
+    history = History(symbols, HOUR, ROWS + 1)
+    for symbol, bars in market.items():
+        history.add(symbol, bars.between(start, end()), end())
+    return FitRequest(ModelSpec(model), HOUR, symbols, history.panel(symbols, start, end()))
+
+
+def percent_returns():
+    return 100 * np.diff(np.log(request().panel.prices[:, :, 2]), axis=0)
+
+
+def fit_peer():
+    margins = pymgarch.UnivariateSpec(dist="t")
+    return pymgarch.CopulaGARCH("t").fit(percent_returns(), margins, compute_se=False)
+
+
+def config(pair_gauges=False):
+    book = Portfolio.of_weights(dict(zip(request().symbols, WEIGHTS, strict=True)))
+    return MonitorConfig(
+        symbols=request().symbols,
+        portfolios=(book,),
+        finest_bar=HOUR,
+        draws=DRAWS,
+        pair_gauges=pair_gauges,
+    )
+
+
+class Stepper:
+    """The whole monitor, alarms included, given one more bar of each symbol at each call."""
+
+    def __init__(self, settings, steps):
+        self.replay, self.time = Replay(settings, prices(TEN_MAJORS)), end() - (steps + 8) * HOUR
+        for _ in range(8):  # the first fit, and then the kernels that only a step needs
+            self()
+
+    def __call__(self):
+        self.time += HOUR
+        (forecast,) = self.replay.advance_to(self.time)
+        if not forecast.portfolios[0].measures:
+            raise SystemExit(f"no figures: {forecast.portfolios[0].missing}")
+
+
+def tail_figures(losses):
+    cut = int(CONFIDENCE * len(losses))
+    worst = np.partition(losses, cut)[cut:]
+    return worst[0], worst.mean()
+
+
+def step():
+    """The peer is spared its refits. It cannot simulate from a filtered state, so the two add."""
+    peer, returns = fit_peer(), percent_returns()
+
+    def theirs():
+        peer.filter(returns)
+        tail_figures(-np.expm1(peer.simulate(1, DRAWS, 0)["returns"][0] / 100) @ WEIGHTS)
+
+    def both(settings):
+        ours, spent = Stepper(settings, STEPS), []
+        fits = ours.replay.monitor.fit_status(HOUR).successes
+        for _ in range(4):
+            spent.append((sum(cpu_seconds(ours) for _ in range(STEPS // 4)), cpu_seconds(theirs)))
+        if ours.replay.monitor.fit_status(HOUR).successes == fits:
+            raise SystemExit("no refit fell within the steps")
+        return np.mean(spent, axis=0) / [STEPS // 4, 1]
+
+    yield Row("A bar to VaR, with refits", "pymgarch", *both(config()), 100, 300)
+    yield Row("  and 45 pairs' gauges", "pymgarch", *both(config(pair_gauges=True)))
+
+
+def bare():
+    """The floor uses the engine's own look-up, which is far faster than NumPy's would be."""
+    outlook, ours = fit(request()).model.outlook(), Stepper(config(), 101)
+    white = shared_draws(DRAWS, 10, 0).spherical(outlook.copula.nu, 0)
+    factor, weights = outlook.copula.factor.astype(np.float32), WEIGHTS.astype(np.float32)
+    table = sampling.move_table(outlook)
+
+    def floor():
+        moves = factor @ white
+        sampling.look_up(moves, table)
+        tail_figures(-weights @ moves)
+
+    yield Row(
+        "The same, without refits", "bare arrays", *in_turns(100, ours, floor), 1 / 3, 1 / 1.5
+    )
+
+
+def fitting():
+    gauged = replace(request(), spec=config(pair_gauges=True).spec)
+    ours, whole, theirs = in_turns(1, lambda: fit(request()), lambda: fit(gauged), fit_peer)
+    yield Row("Fit 10 assets, 5,000 rows", "pymgarch", ours, theirs, 5, 20)
+    yield Row("  and 45 pairs' gauges", "pymgarch", whole, theirs)
+
+
+def as_peer(vine):
+    """The same trees and pairs. It lacks the symmetrised Joe-Clayton, and gets the plain one."""
+    structure, size = vine.structure, len(vine.structure.order)
+    order, edges = structure.order[::-1], []
+    owners = dict(enumerate(range(size)))  # the column whose probability each slot holds
+    for own, partner, own_out, partner_out in structure.slots.tolist():
+        owners[own_out], owners[partner_out] = owners[own], owners[partner]
+        edges.append(owners[partner] + 1)
+
+    def bicop(pair):
+        family, values = pair.family, pair.parameters
+        if family == "sjc":
+            family, values = "bb7", (1 / np.log2(2 - values[1]), max(-1 / np.log2(values[0]), 0.01))
+        elif family == "student":
+            values = (values[0], min(values[1], 50))
+        return pv.Bicop(getattr(pv.BicopFamily, family), pair.rotation, np.array(values)[:, None])
+
+    firsts, lengths = structure.chains[-2::-1], np.diff(structure.chains)[::-1]
+    trees = [firsts[lengths > tree] + tree for tree in range(lengths.max())]
+    matrix = np.zeros((size, size), np.uint64)
+    matrix[::-1][np.diag_indices(size)] = order + 1
+    for row, tree in enumerate(trees):
+        matrix[row, : len(tree)] = [edges[edge] for edge in tree]
+    pairs = [[bicop(vine.pairs[edge]) for edge in tree] for tree in trees]
+    return pv.Vinecop.from_structure(matrix=np.asfortranarray(matrix), pair_copulas=pairs)
+
+
+def vine():
+    ours = fit(request("vine")).model.outlook().vine
+    theirs, uniforms = as_peer(ours), np.random.default_rng(0).random((DRAWS, 10))
+    gap = np.abs(ours.sample(uniforms[:1000])[0] - theirs.inverse_rosenblatt(uniforms[:1000]))
+    if gap.mean() > 0.01:
+        raise SystemExit(f"the two vines differ, by {gap.mean():.3f} on average")
+    times = in_turns(2, lambda: ours.sample(uniforms), lambda: theirs.inverse_rosenblatt(uniforms))
+    yield Row("100,000 draws from a vine", "pyvinecopulib", *times, 10, 30)
+
+
+def error():
+    """The spread over seeds. Were ours biased, the two means would differ, which is checked."""
+    outlook = fit(request()).model.outlook()
+    copula, books = outlook.copula, np.array([WEIGHTS, WEIGHTS * np.resize([1, -1], 10)])
+
+    def plain(seed):
+        rng = np.random.default_rng(seed)
+        mixing = np.sqrt(copula.nu / rng.chisquare(copula.nu, DRAWS))
+        x = copula.factor @ rng.standard_normal((10, DRAWS)) * mixing
+        return [tail_figures(losses)[1] for losses in -books @ sampling.moves_of_t(outlook, x)]
+
+    def ours(seed):
+        sample = sampling.simulate(outlook, Draws(DRAWS, 10, seed))
+        return [measure(sample, outlook.symbols, book, [CONFIDENCE])[0].cvar for book in books]
+
+    mine, theirs = np.array([*map(ours, range(40))]), np.array([*map(plain, range(200))])
+    errors = np.array([x.std(axis=0, ddof=1) for x in (mine, theirs)]) / theirs.mean(axis=0)
+    bias = mine.mean(axis=0) / theirs.mean(axis=0) - 1
+    if (
+        np.abs(bias) > 3.5 * np.hypot(errors[0] / len(mine) ** 0.5, errors[1] / len(theirs) ** 0.5)
+    ).any():
+        raise SystemExit(f"CVaR differs from plain Monte Carlo's by the shares {bias}")
+    for name, both in zip(("Error of 99% CVaR, long", "  long and short"), errors.T, strict=True):
+        yield Row(name, "Monte Carlo", *both, 3, 10, "{:.3f}%", 100)
+
+
+CONTESTS = {"step": step, "bare": bare, "fit": fitting, "vine": vine, "error": error}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("contests", nargs="*", help=f"by default all: {', '.join(CONTESTS)}")
+    chosen = parser.parse_args().contests or CONTESTS
+    if unknown := set(chosen) - set(CONTESTS):
+        parser.error(f"there is no contest named {', '.join(sorted(unknown))}")
+    rows = [row.cells() for name in chosen for row in CONTESTS[name]()]
+    columns = ["Work", "Peer", "Ours", "Theirs", "Ratio", "Met (reach, aim)"]
+    show("Ten assets, hourly bars", [Table("", columns, rows, words=2)])
