@@ -6,7 +6,7 @@ from tailwatch_engine.alarms.incidents import Incident
 from tailwatch_engine.bars import Bars
 from tailwatch_engine.config import MonitorConfig
 from tailwatch_engine.errors import InputError
-from tailwatch_engine.fitting import fit
+from tailwatch_engine.fitting import Fit, FitRequest, fit
 from tailwatch_engine.monitor import Monitor
 from tailwatch_engine.snapshot import Forecast
 from tailwatch_engine.times import round_down, round_up
@@ -15,7 +15,13 @@ from tailwatch_engine.times import round_down, round_up
 class Replay:
     """The monitor is shown no bar before its close, and each fit is made as soon as it is asked."""
 
-    def __init__(self, config: MonitorConfig, bars: Mapping[str, Bars]) -> None:
+    def __init__(
+        self,
+        config: MonitorConfig,
+        bars: Mapping[str, Bars],
+        *,
+        fitter: Callable[[FitRequest], Fit] = fit,
+    ) -> None:
         for symbol in config.symbols:
             if symbol not in bars:
                 raise InputError(f"there are no bars of {symbol}")
@@ -25,21 +31,26 @@ class Replay:
             for symbol in config.symbols
             for size in config.history_needed
         ]
+        self._fitter = fitter
         self._time: int | None = None
 
     def advance_to(self, time: int) -> list[Forecast]:
         """Give the monitor the bars that had closed by `time`. The first call is a cold start."""
+        forecasts = self.show(time)
+        while requests := self.monitor.fit_requests():
+            for request in requests:
+                self.monitor.accept_fit(self._fitter(request))
+            forecasts += self.monitor.advance()
+        return forecasts
+
+    def show(self, time: int) -> list[Forecast]:
+        """Like `advance_to`, but leaving the monitor's fit requests unanswered."""
         for symbol, bars in self._series:
             history = self.monitor.config.history_needed[bars.seconds]
             since = round_down(time - history if self._time is None else self._time, bars.seconds)
             self.monitor.add_bars(symbol, bars.between(since, time), through=time)
         self._time = time
-        forecasts = self.monitor.advance()
-        while requests := self.monitor.fit_requests():
-            for request in requests:
-                self.monitor.accept_fit(fit(request))
-            forecasts += self.monitor.advance()
-        return forecasts
+        return self.monitor.advance()
 
     def walk(self, start: int, end: int) -> Iterator[Forecast]:
         """The forecast at each multiple of each horizon from `start` to `end`, inclusive."""

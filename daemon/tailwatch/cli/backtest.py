@@ -4,7 +4,7 @@ from typing import Annotated
 
 from typer import Option
 
-from tailwatch.cli import options
+from tailwatch.cli import options, pool_options
 
 
 def backtest(
@@ -41,12 +41,15 @@ def backtest(
     model: options.ModelChoice = options.Model.default,
     draws: options.Draws = None,
     confidences: options.Confidences = options.DEFAULT_CONFIDENCES,
+    workers: pool_options.Workers = None,
+    scheduler: pool_options.Scheduler = None,
     dates: options.DatesChoice = None,
     decimal: options.DecimalChoice = None,
     as_json: options.Json = False,
 ) -> None:
     """Walk the daemon's own monitor forward over price files, and judge its forecasts."""
     from tailwatch.cli import backtest_view, inputs, output
+    from tailwatch.pool import open_pool
     from tailwatch.symbols import clean_symbol
     from tailwatch_engine.analysis.backtest import run_backtest
     from tailwatch_engine.analysis.hedging import Policy, replay_policy
@@ -72,8 +75,11 @@ def backtest(
     )
     config = replace(study.config, given=(given,) if given else None)
     first, last = study.span(start, end)
-    with output.progress("Backtesting", first, last) as reached:
-        test = run_backtest(config, study.bars, first, last, given, reached)
+    with (
+        open_pool(workers, scheduler) as pool,
+        output.progress("Backtesting", first, last) as reached,
+    ):
+        test = run_backtest(config, study.bars, first, last, given, reached, pool)
     if forecasts:
         output.write_csv(
             forecasts, "time,horizon_seconds,confidence,var,cvar", backtest_view.forecast_rows(test)

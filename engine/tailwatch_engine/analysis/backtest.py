@@ -5,9 +5,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from tailwatch_engine.analysis.fits_ahead import FitsAhead
 from tailwatch_engine.bars import Bars
 from tailwatch_engine.config import MonitorConfig
 from tailwatch_engine.errors import InputError
+from tailwatch_engine.fitting import fit
+from tailwatch_engine.mapping import Mapper
 from tailwatch_engine.numeric import Floats, Ints
 from tailwatch_engine.replay import Replay
 from tailwatch_engine.risk.outlook import Outlook
@@ -74,10 +77,13 @@ def run_backtest(
     end: int,
     given: str | None = None,
     progress: Callable[[int], None] = lambda time: None,
+    mapper: Mapper = map,
 ) -> Backtest:
+    """Any `mapper` but `map` makes the fits ahead of the walk, which changes no figure."""
     (horizon,) = config.horizons
     test = Backtest(config, Realised.of({s: bars[s] for s in config.symbols}, horizon, end))
-    replay = Replay(config, bars)
+    fitter = fit if mapper is map else FitsAhead(config, bars, start, end, mapper)
+    replay = Replay(config, bars, fitter=fitter)
     missing = None
     for forecast in replay.walk(start, end):
         progress(forecast.time)

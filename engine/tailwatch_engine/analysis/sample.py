@@ -39,32 +39,7 @@ class FilteredSample:
     def of(
         cls, bars: Mapping[str, Bars], innovations: Innovations = "t", asymmetric: bool = False
     ) -> Self:
-        """Returns across a gap are dropped, and so are rows in which nothing moved.
-
-        In daily data a weekend or a holiday is no gap.
-        """
-        times = reduce(np.intersect1d, (series.starts[series.traded] for series in bars.values()))
-        if len(times) <= MIN_RETURNS:
-            raise InputError(
-                f"the series is too short: {', '.join(bars)} have {len(times)} traded bars in "
-                f"common, and over {MIN_RETURNS} are needed"
-            )
-        closes = np.column_stack(
-            [series.closes_at(times + series.seconds) for series in bars.values()]
-        )
-        returns = np.diff(np.log(closes), axis=0)
-        for symbol, column in zip(bars, returns.T, strict=True):
-            if np.ptp(column) < 1e-12:
-                raise InputError(f"{symbol} is constant, so it has no distribution to fit")
-        bar = max(series.seconds for series in bars.values())
-        kept = (np.diff(times) <= (bar if bar < DAY else _LONGEST_HOLIDAY * bar)) & returns.any(
-            axis=1
-        )
-        times, returns = times[1:][kept], returns[kept]
-        if len(times) < MIN_RETURNS:
-            raise InputError(
-                f"the series is too short: it has {len(times)} returns between its gaps"
-            )
+        times, returns = common_returns(bars)
         margins = []
         for symbol, column in zip(bars, returns.T, strict=True):
             try:
@@ -79,3 +54,28 @@ class FilteredSample:
         return cls(
             tuple(bars), times, tuple(margins), volatility, residuals, Shocks.skewed_t(nu, skew)
         )
+
+
+def common_returns(bars: Mapping[str, Bars]) -> tuple[Ints, Floats]:
+    """The start of the bar that ends each log-return, and the returns, a column for each symbol.
+
+    Returns across a gap are dropped, and so are rows in which nothing moved.
+    In daily data a weekend or a holiday is no gap.
+    """
+    times = reduce(np.intersect1d, (series.starts[series.traded] for series in bars.values()))
+    if len(times) <= MIN_RETURNS:
+        raise InputError(
+            f"the series is too short: {', '.join(bars)} have {len(times)} traded bars in "
+            f"common, and over {MIN_RETURNS} are needed"
+        )
+    closes = np.column_stack([series.closes_at(times + series.seconds) for series in bars.values()])
+    returns = np.diff(np.log(closes), axis=0)
+    for symbol, column in zip(bars, returns.T, strict=True):
+        if np.ptp(column) < 1e-12:
+            raise InputError(f"{symbol} is constant, so it has no distribution to fit")
+    bar = max(series.seconds for series in bars.values())
+    kept = (np.diff(times) <= (bar if bar < DAY else _LONGEST_HOLIDAY * bar)) & returns.any(axis=1)
+    times, returns = times[1:][kept], returns[kept]
+    if len(times) < MIN_RETURNS:
+        raise InputError(f"the series is too short: it has {len(times)} returns between its gaps")
+    return times, returns

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy import integrate, optimize
 
 from tailwatch_engine.copulas.families import catalogue
-from tailwatch_engine.copulas.families.base import EDGE, Family
+from tailwatch_engine.copulas.families.base import EDGE, Family, from_link
 from tailwatch_engine.errors import InputError
 from tailwatch_engine.numeric import Floats, floats, kernel
 
@@ -56,6 +56,12 @@ class PairCopula:
         """The member with these parameters, each brought into its range."""
         specs = zip(family_named(family).parameters, floats(values), strict=False)
         return cls(family, tuple(spec.clip(float(value)) for spec, value in specs), rotation)
+
+    @classmethod
+    def from_linked(cls, family: str, linked: ArrayLike, rotation: int = 0) -> Self:
+        """The member whose parameters have these values after their links."""
+        specs = zip(family_named(family).parameters, floats(linked), strict=True)
+        return cls.nearest(family, [from_link(spec.link, x) for spec, x in specs], rotation)
 
     @property
     def kind(self) -> Family:

@@ -16,6 +16,7 @@ from scipy import optimize
 from tailwatch_engine.copulas.families import catalogue
 from tailwatch_engine.copulas.families.base import from_link
 from tailwatch_engine.copulas.pair import PairCopula, family_named
+from tailwatch_engine.copulas.search import maximise
 from tailwatch_engine.numeric import Floats, Ints, floats, kernel
 from tailwatch_engine.state import Filter
 
@@ -59,8 +60,7 @@ class DynamicPair(Filter):
     @property
     def copula(self) -> PairCopula:
         """The copula of the next row."""
-        values = [from_link(link, x) for link, x in zip(self._links, self.linked, strict=True)]
-        return PairCopula.nearest(self.family, values, self.rotation)
+        return PairCopula.from_linked(self.family, self.linked, self.rotation)
 
     def update(self, u: Floats, v: Floats, products: Floats | None = None) -> PairPath:
         """Step on each row without a NaN. Only the "product" driver needs `products`."""
@@ -108,12 +108,19 @@ def _step(
 
 
 def fit_dynamic_pair(
-    static: PairCopula, driver: Driver, u: Floats, v: Floats, products: Floats | None = None
+    static: PairCopula,
+    driver: Driver,
+    u: Floats,
+    v: Floats,
+    products: Floats | None = None,
+    *,
+    insist: bool = False,
 ) -> DynamicPair:
     """Fit the recursions by maximum likelihood, starting from a static fit. Rows hold no NaN.
 
     The search is over each parameter's long-run level, r₁ and atanh(s₁), which are far less
-    collinear than r₀, r₁ and s₁. The result stands before the first row.
+    collinear than r₀, r₁ and s₁. The result stands before the first row. It is the best of a
+    short search, unless `insist` asks for convergence or a `FitError`.
     """
     specs = static.kind.parameters
     mean_driver = 0.0
@@ -128,20 +135,26 @@ def fit_dynamic_pair(
             Recursion(level * (1 - s1) - r1 * mean_driver, r1, s1)
             for level, r1, s1 in zip(levels, gains * unit, np.tanh(memories), strict=True)
         ]
-        values = [from_link(spec.link, level) for spec, level in zip(specs, levels, strict=True)]
-        return DynamicPair(
-            PairCopula.nearest(static.family, values, static.rotation), recursions, driver
-        )
+        start = PairCopula.from_linked(static.family, levels, static.rotation)
+        return DynamicPair(start, recursions, driver)
 
     levels = [spec.linked(value) for spec, value in zip(specs, static.parameters, strict=True)]
     gain, memory = (
         ((-50.0, 50.0), (-2.0, 3.8)) if driver == "product" else ((0.1, 20.0), (1.0, 3.8))
     )
     count = len(specs)
+    start = levels + [0.0 if driver == "product" else 0.5] * count + [2.0] * count
+    bounds = [spec.linked_bounds for spec in specs] + [gain] * count + [memory] * count
+
+    def log_likelihood(point: Floats) -> float:
+        return float(build(point).update(u, v, products).log_density.sum())
+
     result = optimize.minimize(
-        lambda point: -build(point).update(u, v, products).log_density.sum() / 10,
-        levels + [0.0 if driver == "product" else 0.5] * count + [2.0] * count,
-        bounds=[spec.linked_bounds for spec in specs] + [gain] * count + [memory] * count,
+        lambda point: -log_likelihood(point) / 10,
+        start,
+        bounds=bounds,
         options={"eps": 1e-4, "ftol": 1e-6, "gtol": 5e-3, "maxiter": 60},
     )
+    if insist and not result.success:
+        return build(maximise(log_likelihood, result.x, bounds))
     return build(result.x)

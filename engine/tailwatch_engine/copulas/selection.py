@@ -8,7 +8,6 @@ from typing import Literal
 import numpy as np
 from scipy import optimize, stats
 
-from tailwatch_engine.copulas.families.base import from_link
 from tailwatch_engine.copulas.families.catalogue import FAMILIES
 from tailwatch_engine.copulas.pair import PairCopula, family_named
 from tailwatch_engine.errors import InputError
@@ -61,8 +60,7 @@ def maximise_likelihood(
     specs = start.kind.parameters
 
     def copula(point: Floats) -> PairCopula:
-        values = [from_link(spec.link, value) for spec, value in zip(specs, point, strict=True)]
-        return PairCopula.nearest(start.family, values, start.rotation)
+        return PairCopula.from_linked(start.family, point, start.rotation)
 
     first = [spec.linked(value) for spec, value in zip(specs, start.parameters, strict=True)]
     bounds = [spec.linked_bounds for spec in specs]

@@ -24,6 +24,7 @@ class Garch:
 
     Glosten, Jagannathan and Runkle (1993); γ = 0 is Bollerslev (1986). The shocks ξ/σ follow
     Hansen's (1994) skewed t with ν degrees of freedom (infinite for normal) and skew λ.
+    With an AR(1) mean, r is the log-return less φ times the one before, and filters take that r.
     """
 
     mu: float
@@ -34,6 +35,7 @@ class Garch:
     nu: float
     skew: float
     first_variance: float
+    phi: float = 0.0
 
     @property
     def persistence(self) -> float:
@@ -49,7 +51,12 @@ class Garch:
 
 
 def fit_garch(
-    returns: Floats, *, asymmetric: bool = False, innovations: Innovations = "t", mean: bool = False
+    returns: Floats,
+    *,
+    asymmetric: bool = False,
+    innovations: Innovations = "t",
+    mean: bool = False,
+    autoregressive: bool = False,
 ) -> Garch:
     """Fit by maximum likelihood, on returns rescaled to unit variance so that it converges."""
     # Imported here: it brings pandas and statsmodels, which only the fitting process needs.
@@ -62,7 +69,8 @@ def fit_garch(
         raise FitError("the price never moves")
     model = arch_model(
         returns / scale,
-        mean="Constant" if mean else "Zero",
+        mean="AR" if autoregressive else "Constant" if mean else "Zero",
+        lags=int(autoregressive),
         o=int(asymmetric),
         dist=innovations,
         rescale=False,
@@ -72,20 +80,22 @@ def fit_garch(
         result = model.fit(disp="off", show_warning=False)
         if result.convergence_flag:
             shape = {"normal": [], "t": [5.0], "skewt": [5.0, 0.0]}[innovations]
-            start = [0.0] * mean + [0.1, 0.1] + [0.0] * asymmetric + [0.8, *shape]
+            means = 2 if autoregressive else int(mean)
+            start = [0.0] * means + [0.1, 0.1] + [0.0] * asymmetric + [0.8, *shape]
             result = model.fit(disp="off", show_warning=False, starting_values=np.array(start))
     if result.convergence_flag or not np.isfinite(result.params).all():
         raise FitError(f"GARCH did not converge: {result.optimization_result.message}")
     fitted = {name: float(value) for name, value in result.params.items()}
     return Garch(
-        mu=fitted.get("mu", 0.0) * scale,
+        mu=fitted.get("mu", fitted.get("Const", 0.0)) * scale,
         omega=fitted["omega"] * scale**2,
         alpha=fitted["alpha[1]"],
         gamma=fitted.get("gamma[1]", 0.0),
         beta=fitted["beta[1]"],
         nu=fitted.get("nu", fitted.get("eta", math.inf)),
         skew=fitted.get("lambda", 0.0),
-        first_variance=float(result.conditional_volatility[0] * scale) ** 2,
+        first_variance=float(result.conditional_volatility[int(autoregressive)] * scale) ** 2,
+        phi=fitted.get("y[1]", 0.0),
     )
 
 

@@ -1,0 +1,1 @@
+"""Other models of a pair's dependence, to measure the default against."""
