@@ -34,6 +34,8 @@ PSEUDO_INPUTS = 48
 
 _SEARCHES, _MOST_ROUNDS = 3, 40
 _BAND = float(special.ndtri(0.9))
+# A prior is centred on the static fit, but not where its link is so flat that no row could move it.
+_CENTRES = {"rho": (-1.0, 1.0), "nu": (3.0, 30.0), "lower": (0.05, 0.9), "upper": (0.05, 0.9)}
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,7 @@ class Gpcc:
         self._covariances = [p.belief.factor.T @ p.belief.factor for p in posteriors]
 
     def latent(self, inputs: Floats) -> tuple[Floats, Floats]:
-        """The mean and variance of each linked parameter, shaped (parameters, rows)."""
+        """The mean and variance of each linked parameter in new rows: (parameters, rows)."""
         return self._moments([p.prior.basis(self._scale(inputs)) for p in self.posteriors])
 
     def quantiles(self, inputs: Floats) -> dict[str, Floats]:
@@ -158,7 +160,10 @@ def _first_priors(family: str, u: Floats, v: Floats, knots: Floats, length: floa
     static = fit_pair(u, v, family).copula
     first = Kernel(0.3, 0.2, (length,) * knots.shape[1])
     specs = zip(static.kind.parameters, static.parameters, strict=True)
-    return [Prior(spec.linked(value), first, knots) for spec, value in specs]
+    return [
+        Prior(spec.linked(float(np.clip(value, *_CENTRES[spec.name]))), first, knots)
+        for spec, value in specs
+    ]
 
 
 def _pseudo_inputs(dimensions: int, reach: float) -> Floats:

@@ -30,7 +30,7 @@ WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
 TOLERANCE = 2e-3  # of a posterior mean or standard deviation, in posterior standard deviations
 
 _JITTER, _NUDGE = 1e-5, 1e-4
-_MOST_SWEEPS, _MOST_RETREATS = 80, 30
+_MOST_SWEEPS = 50
 _AMPLITUDES, _NOISES = (0.01, 2.0), (0.02, 1.0)
 _LONGEST = 2.0  # a length, where the inputs span 1
 
@@ -116,12 +116,11 @@ class Belief:
         return cls(sites, weights, factor, mean, variance, *cavity)
 
     @classmethod
-    def towards(cls, features: Floats, safe: Floats, wanted: Floats, step: float) -> Self:
-        """Move the sites this share of the way, or as much less as keeps the belief proper."""
-        for _ in range(_MOST_RETREATS):
-            if belief := cls.of(features, safe + step * (wanted - safe)):
+    def near(cls, features: Floats, sites: Floats) -> Self:
+        """With the negative precisions drawn towards zero, if that is needed to make it proper."""
+        for share in (1.0, 0.5, 0.0):
+            if belief := cls.of(features, sites * np.where(sites[0] < 0, share, 1)):
                 return belief
-            step /= 2
         raise FitError("expectation propagation found no proper posterior")
 
     def distance(self, other: Self) -> float:
@@ -143,13 +142,13 @@ class Posterior:
 def propagate(prior: Prior, inputs: Floats, likelihood: Likelihood, sites: Floats) -> Posterior:
     """Update all sites at once (van Gerven and others 2009), until the posterior stands still."""
     features, missed = prior.basis(inputs)
-    belief = Belief.towards(features, np.zeros_like(sites), sites, 1.0)
+    belief = Belief.near(features, sites)
     step, last = 1.0, math.inf
     for _ in range(_MOST_SWEEPS):
         before, mean, variance = belief, belief.cavity_mean, belief.cavity_variance
         log_z, slope, bend = tilt(likelihood, prior.centre + mean, variance + missed)
         wanted = np.array([bend, slope + mean * bend]) / (1 - variance * bend)
-        belief = Belief.towards(features, before.sites, wanted, step)
+        belief = Belief.near(features, before.sites + step * (wanted - before.sites))
         moved = before.distance(belief) / step
         if moved < TOLERANCE:
             break

@@ -1,0 +1,46 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from tailwatch_engine import FitError, PairCopula
+from tailwatch_engine.challengers.catalogue import MODELS, Trial, attempt
+from tailwatch_engine.copulas.search import maximise
+from tests.support.waves import rows_of
+
+FITTED = 150
+
+
+def sample(count=FITTED + 12):
+    rng = np.random.default_rng(0)
+    u, v = PairCopula("student", (0.6, 5)).sample(count, rng)
+    return rows_of(u, v, rng.lognormal(size=count))
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_no_forecast_sees_its_own_row_or_a_later_one(model):
+    rows, cut = sample(), 6
+    later = np.arange(len(rows)) >= FITTED + cut
+    other = rows_of(rows.u, np.where(later, 1 - rows.v, rows.v), rows.volatility)[:-2]
+    first, second = (attempt(Trial(model, r, FITTED, 12)).path for r in (rows, other))
+    assert first.log_density[cut] != second.log_density[cut]
+    for name, values in first.series().items():
+        same = cut if name == "log_density" else cut + 1
+        assert values[:same] == pytest.approx(second.series()[name][:same], rel=1e-9)
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_rows_without_a_copula_are_a_failure_that_says_why(model):
+    rows = sample()
+    result = attempt(Trial(model, replace(rows, v=np.full(len(rows), 0.5)), FITTED, 12))
+    assert (result.path, result.failure) == (None, "a constant series has no copula")
+
+
+def test_a_search_that_cannot_converge_says_so():
+    with pytest.raises(FitError, match="did not converge"):
+        maximise(lambda point: np.nan, [0.0], [(-1, 1)])
+
+
+def test_a_search_gets_past_a_kink():
+    best = maximise(lambda x: -100 * np.abs(x - [0.3, -0.2]).sum(), [0.0, 0.0], [(-1, 1)] * 2)
+    assert best == pytest.approx([0.3, -0.2], abs=1e-3)
