@@ -37,6 +37,8 @@ def open_pool(workers: int | None = None, scheduler: str | None = None) -> Itera
     """By default a process for each core. With one worker, it is the built-in `map`."""
     if scheduler is not None and workers is not None:
         raise InputError("give --workers or --scheduler, not both")
+    if scheduler is not None and not scheduler.strip():
+        raise InputError("--scheduler: the address is empty")
     if workers is not None and workers < 1:
         raise InputError(f"--workers: it must be at least 1, not {workers}")
     count = workers or _cores()
@@ -89,10 +91,9 @@ class _Processes(_Pool):
     def _start(self) -> None:
         # A fork has the libraries loaded already. Only Linux's own are safe to fork.
         context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
-        others = set(multiprocessing.active_children())
+        self._others = set(multiprocessing.active_children())
         self._executor = ProcessPoolExecutor(self.workers, context, _serve_parent)
         self._executor.submit(int)  # forks them now, before a progress bar has started its thread
-        self._others = others
 
     def _submit(self, function: Callable[[Job], Result], job: Job) -> _Future:
         try:
@@ -149,6 +150,8 @@ class _Cluster(_Pool):
             raise InputError("--scheduler: it needs Dask: install tailwatch[cluster]") from None
         self._lost = distributed.KilledWorker, distributed.client.FutureCancelledError, OSError
         try:
+            # A client given a malformed address would hang as the process ends.
+            distributed.comm.get_address_host_port(address)
             self._client = distributed.Client(
                 address, timeout=_CONNECT_DEADLINE, set_as_default=False
             )

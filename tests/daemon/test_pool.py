@@ -105,10 +105,11 @@ def test_dask_gives_the_same_results_though_a_worker_is_killed(alone, tmp_path):
             assert len(client.nthreads()) == 1
 
 
-def test_a_scheduler_that_is_not_there_is_named(monkeypatch):
+@pytest.mark.parametrize("form", ["127.0.0.1:{}", "http://127.0.0.1:{}", "127.0.0.1:x{}"])
+def test_a_scheduler_that_is_not_there_is_named(form, monkeypatch):
     pytest.importorskip("distributed")
     monkeypatch.setattr(pool, "_CONNECT_DEADLINE", 0.2)
-    address = f"127.0.0.1:{free_port()}"
+    address = form.format(free_port())
     with pytest.raises(InputError, match=f"cannot reach {address}"), open_pool(scheduler=address):
         pass
 

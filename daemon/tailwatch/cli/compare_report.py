@@ -56,7 +56,9 @@ class _Charts:
             series = {m: p.series()[name] for m, p in self._paths.items() if name in p.series()}
             if series:
                 figure = self._lines(title, axis, series)
-                yield figure.update_yaxes(type="log", dtick="D2") if name == "nu" else figure
+                if name == "nu":
+                    figure.update_yaxes(type="log", tickvals=[2, 3, 5, 10, 20, 50, 100])
+                yield figure
 
     def _lines(self, title: str, axis: str, series: Mapping[str, Floats]) -> go.Figure:
         figure = chart(f"{self._pair}: {title}", axis)
