@@ -4,7 +4,8 @@
 
 It holds three assets over 5m and 1h, with the chaos test's faults but for kills, and a retention of
 two days. Each day ends with the faults healed and the daemon caught up, and is then measured.
-Memory is the daemon's PSS between fits.
+Memory is the daemon's resident size between fits. That is its PSS when run alone; here it is forked
+from a server, and shares pages with it.
 """
 
 import argparse
@@ -18,7 +19,6 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import psutil
 
-from benchmarks.footprint import pss
 from tailwatch.simulator.exchange import Exchange
 from tailwatch.simulator.synthetic import START, synthetic_market
 from tailwatch_engine.times import DAY, HOUR, format_time, round_down
@@ -59,8 +59,9 @@ async def main(days, seed, folder):
                 havoc.heal()
                 await exchange.advance_to(max(exchange.now, end) + 1)
                 await until(caught_up, 600)
-                scrape = await client.scrape()
-                memory.append(pss(process) / 1e6)
+                while not (scrape := await client.scrape()).value("ready"):
+                    await until(caught_up, 600)
+                memory.append(process.memory_info().rss / 1e6)
                 print(
                     f"{day:3} {memory[-1]:10.1f} {tasks.value:6} {process.num_fds():12} "
                     f"{process.num_threads():8} {len(scrape.samples):7} "

@@ -19,6 +19,7 @@ from typing import TypeVar, cast
 
 import numpy as np
 
+from tailwatch.challengers import Answer, Job, challenge
 from tailwatch.simulator.synthetic import START, synthetic_market
 from tailwatch_engine import MonitorConfig, Portfolio, Replay
 from tailwatch_engine.errors import FitError
@@ -46,6 +47,12 @@ class Fitter:
             return await self._in_worker(partial(_fit, request))
         except FitError as error:
             return Fit(request.horizon, request.cutoff, None, str(error))
+
+    async def challenge(self, job: Job) -> Answer:
+        try:
+            return await self._in_worker(partial(challenge, job))
+        except FitError as error:
+            return Answer(failure=str(error))
 
     async def compile_kernels(self, model: ModelName) -> None:
         """Fill the cache of compiled kernels, so that the daemon never holds a compiler's heap."""
@@ -78,19 +85,27 @@ class Fitter:
 
 
 class FitQueue:
-    """The fits that the monitor awaits, made one at a time."""
+    """The fits that the monitor awaits, one at a time; and while there are none, a challenger's."""
 
     def __init__(self, fitter: Fitter, changed: Callable[[], None]) -> None:
         self.fitter, self._changed = fitter, changed
         self.seconds: dict[int, float] = {}  # the latest, by horizon
         self._wanted: list[FitRequest] = []
         self._done: list[tuple[FitRequest, Fit]] = []
+        self._challenge: Job | None = None
+        self._answers: list[tuple[Job, Answer]] = []
         self._wake = asyncio.Event()
 
-    def want(self, requests: list[FitRequest]) -> None:
-        self._wanted = requests
-        if requests:
+    def want(self, requests: list[FitRequest], challenge: Job | None) -> None:
+        self._wanted, self._challenge = requests, challenge
+        if requests or challenge:
             self._wake.set()
+
+    def take_answers(self) -> list[tuple[Job, Answer]]:
+        if self._answers:  # the job on offer is the one just answered
+            self._challenge = None
+        answers, self._answers = self._answers, []
+        return answers
 
     def take(self) -> list[Fit]:
         """Less any whose request has since been replaced, as when late bars have come."""
@@ -104,6 +119,13 @@ class FitQueue:
             await self.fitter.compile_kernels(rehearse)
         while True:
             waiting = [r for r in self._wanted if not _among(r, (asked for asked, _ in self._done))]
+            if not waiting and (job := self._challenge) and not self._answers:
+                answer = await self.fitter.challenge(job)
+                if answer.failure:
+                    log.warning("the challenger %s failed: %s", job.entrant.model, answer.failure)
+                self._answers.append((job, answer))
+                self._changed()
+                continue
             if not waiting:
                 self._wake.clear()
                 await self._wake.wait()

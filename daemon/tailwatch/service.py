@@ -32,7 +32,7 @@ from tailwatch.publish.systemd import Notifier
 from tailwatch.serving import serving
 from tailwatch.settings import Settings
 from tailwatch.settings.values import split_address
-from tailwatch.stepper import Stepper
+from tailwatch.stepper import Inputs, Stepper
 from tailwatch_engine.config import MonitorConfig
 from tailwatch_engine.errors import InputError, TailwatchError
 from tailwatch_engine.monitor import Monitor
@@ -42,13 +42,13 @@ log = logging.getLogger(__name__)
 _SHORTEST_REFRESH, _LONGEST_REFRESH = 0.1, 1.0
 _HUNG_AFTER = 600.0
 _LAG_PROBE, _LAG_PROBES_KEPT = 0.1, 100
-_NEED_A_RESTART = ("listen", "state_dir", "log", "bybit")
+_NEED_A_RESTART = ("listen", "state_dir", "shard", "log", "bybit")
 
 
 class Service:
     def __init__(self, settings: Settings, source: str = "bybit") -> None:
         self._settings, self._settings_fault = settings, ""
-        books = {name: book_in(portfolio) for name, portfolio in settings.portfolios.items()}
+        books = {name: book_in(portfolio) for name, portfolio in settings.served.items()}
         config = monitor_config(settings, books, settings.instruments)
         self.board = Board(Report(settings, source, config, Monitor(config).snapshot(), books))
         self._journal = Journal(settings)
@@ -141,13 +141,15 @@ class Service:
         config = self._planner.config(settings, books)
         feed.configure(config.symbols, config.history_needed)
         taken, ages, delivery = time.time(), feed.health().ages, feed.take()
-        stepping = self._thread.submit(self._stepper.step, config, delivery, self._fits.take())
+        entrants = tuple(each.entrant for each in settings.challengers)
+        inputs = Inputs(config, entrants, delivery, self._fits.take(), self._fits.take_answers())
+        stepping = self._thread.submit(self._stepper.step, inputs)
         try:
             async with asyncio.timeout(_HUNG_AFTER):
                 step = await asyncio.wrap_future(stepping)
         except TimeoutError:
             raise TailwatchError(f"a refresh has hung for {_HUNG_AFTER:.0f} s") from None
-        self._fits.want(step.requests)
+        self._fits.want(step.requests, step.challenge)
         updated = {
             (risk.portfolio, h.horizon): taken - max((ages[s] for s in risk.exposures), default=0)
             if risk.measures
@@ -166,6 +168,7 @@ class Service:
             updated=updated,
             alert_posts=dict(self._poster.posts),
             settings_fault=self._settings_fault,
+            challengers=step.scores,
             storage=self._journal.writer.health,
             delistings=self._catalogue.delistings(config.symbols),
         )

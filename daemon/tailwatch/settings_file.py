@@ -23,7 +23,7 @@ class _Sealed(Settings):
         return (sources["init_settings"],)
 
 
-def load_settings(path: Path | None) -> Settings:
+def load_settings(path: Path | None, shard: str | None = None) -> Settings:
     values, source = _read_toml(path) if path else {}, str(path or "settings")
     folder = path.parent if path else Path()
     _check_environment()
@@ -38,7 +38,7 @@ def load_settings(path: Path | None) -> Settings:
     secrets = os.environ.get(f"{ENV_PREFIX}SECRETS_FILE") or values.get("secrets_file")
     if isinstance(secrets, str):
         values = _merged(values, _read_toml(folder / secrets))
-    return validate_settings(values, source)
+    return validate_settings(values | ({"shard": shard} if shard else {}), source)
 
 
 def _read_toml(path: Path) -> dict[str, Any]:
@@ -61,11 +61,11 @@ def _merged(base: Any, over: Any) -> Any:
     return base | {key: _merged(base.get(key), value) for key, value in over.items()}
 
 
-def reload_settings(path: Path | None) -> Settings:
+def reload_settings(path: Path | None, shard: str | None = None) -> Settings:
     """An empty file is valid at the start. Later it is far more likely to be half written."""
     if path and not _read_toml(path):
         raise InputError(f"{path}: is empty")
-    return load_settings(path)
+    return load_settings(path, shard)
 
 
 def validate_settings(values: dict[str, Any], source: str, *, environment: bool = True) -> Settings:

@@ -3,6 +3,7 @@
 import time
 from dataclasses import dataclass
 
+from tailwatch.challengers import Answer, Entrant, Job, Score, Scoreboard
 from tailwatch.market.feed import Delivery
 from tailwatch_engine.checkpoint import Checkpoint
 from tailwatch_engine.config import MonitorConfig
@@ -14,11 +15,22 @@ _EXPLORE_EVERY = 2.0
 
 
 @dataclass(frozen=True)
+class Inputs:
+    config: MonitorConfig
+    entrants: tuple[Entrant, ...]
+    delivery: Delivery
+    fits: list[Fit]
+    answers: list[tuple[Job, Answer]]
+
+
+@dataclass(frozen=True)
 class Step:
     snapshot: Snapshot
     recollected: list[Forecast]  # from before a horizon's first forecast
     forecasts: list[Forecast]
     requests: list[FitRequest]
+    challenge: Job | None
+    scores: tuple[Score, ...]
     checkpoint: Checkpoint | None  # if anything has happened that a restart should know
     alarms_changed: bool
     seconds: float
@@ -28,8 +40,10 @@ class Stepper:
     def __init__(self, monitor: Monitor) -> None:
         self._monitor = monitor
         self._explored = 0.0
+        self._scoreboard = Scoreboard()
 
-    def step(self, config: MonitorConfig, delivery: Delivery, fits: list[Fit]) -> Step:
+    def step(self, inputs: Inputs) -> Step:
+        config, delivery, fits = inputs.config, inputs.delivery, inputs.fits
         monitor, began = self._monitor, time.monotonic()
         alarms = _active(monitor)
         for fit in fits:
@@ -57,10 +71,22 @@ class Stepper:
             recollected,
             forecasts,
             monitor.fit_requests(),
+            *self._score_challengers(inputs, forecasts),
             monitor.checkpoint() if news else None,
             alarms_changed,
             time.monotonic() - began,
         )
+
+    def _score_challengers(
+        self, inputs: Inputs, forecasts: list[Forecast]
+    ) -> tuple[Job | None, tuple[Score, ...]]:
+        board = self._scoreboard
+        board.reconfigure(inputs.entrants)
+        for job, answer in inputs.answers:
+            board.accept(job, answer)
+        for forecast in forecasts:
+            board.observe(forecast, self._monitor.serving_fit(forecast.horizon))
+        return board.next_job(), board.read()
 
 
 def _active(monitor: Monitor) -> set[object]:

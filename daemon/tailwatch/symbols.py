@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from functools import lru_cache
 from pathlib import Path
 
 from tailwatch.suggest import did_you_mean
@@ -27,6 +28,7 @@ def instrument_key(symbol: str, category: str = "linear") -> str:
     return cleaned if category == "linear" else f"{category}:{cleaned}"
 
 
+@lru_cache(4_096)
 def split_key(key: str) -> tuple[str, str]:
     """(symbol, category)."""
     category, _, symbol = key.rpartition(":")

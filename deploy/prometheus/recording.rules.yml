@@ -75,3 +75,18 @@ groups:
 
       - record: tailwatch:hedge_proposal_quantity:max
         expr: max by (portfolio, symbol, category) (tailwatch_hedge_proposal_quantity)
+
+      # The desk's totals, over shards. A replica counts once, and a part is never given as the whole.
+      - record: tailwatch:gross_exposure_usd:max
+        expr: max by (portfolio) (tailwatch_gross_exposure_usd)
+
+      - record: tailwatch:portfolios_unknown:count
+        expr: count(group by (portfolio) (tailwatch:risk_unavailable:held) unless tailwatch:gross_exposure_usd:max)
+
+      - record: tailwatch:exposure_usd:sum
+        expr: |
+          sum by (symbol, category) (max by (portfolio, symbol, category) (tailwatch_exposure_usd))
+          unless on () tailwatch:portfolios_unknown:count
+
+      - record: tailwatch:gross_exposure_usd:sum
+        expr: sum(tailwatch:gross_exposure_usd:max) unless on () tailwatch:portfolios_unknown:count

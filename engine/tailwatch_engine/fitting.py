@@ -28,7 +28,7 @@ RECALLED_HORIZONS = 120
 
 _GARCH_ROWS = 8_000
 _WARM_UP_BARS = 20
-_WEIGHT_OF_FALLS = 0.95
+WEIGHT_OF_FALLS = 0.95
 # A fit is dropped if more than this share of its own window falls in its two 2.5% tails.
 _MOST_IN_TAILS = 0.2
 
@@ -101,7 +101,7 @@ def _fit(request: FitRequest, left_out: dict[str, str]) -> Fit:
 
     scores = margins.bar_shocks.to_scores(residuals)
     outcome_scores = margins.shocks.to_scores(outcomes.z)
-    components, falls = (1, 0.5) if garch else (2, _WEIGHT_OF_FALLS)
+    components, falls = (1, 0.5) if garch else (2, WEIGHT_OF_FALLS)
     correlation = fit_correlation(scores, outcomes.rows[:-1], outcome_scores[1:], components, falls)
     pairs = [
         fit_watch(

@@ -13,6 +13,7 @@ from tailwatch_engine.alarms.surge import Surge, surge_of
 from tailwatch_engine.config import MonitorConfig
 from tailwatch_engine.model import Model
 from tailwatch_engine.numeric import Floats
+from tailwatch_engine.risk.divergence import DivergenceFilter
 from tailwatch_engine.risk.outlook import Outlook
 from tailwatch_engine.risk.positions import Portfolio
 from tailwatch_engine.snapshot import Forecast, Market, Result
@@ -26,11 +27,13 @@ class LookoutState:
     sentinel: Sentinel | None
     watched: object
     last: Forecast | None
+    divergence: DivergenceFilter
 
 
 class Lookout:
     def __init__(self, config: MonitorConfig, track: Track, incidents: Incidents) -> None:
         self.sentinel: Sentinel | None = None
+        self.divergence = DivergenceFilter(())
         self._track, self._incidents = track, incidents
         self._last: Forecast | None = None
         self._watched: object = None  # what the sentinel was built for
@@ -49,11 +52,17 @@ class Lookout:
         )
 
     def save(self) -> LookoutState:
-        return LookoutState(self.sentinel and self.sentinel.copy(), self._watched, self._last)
+        return LookoutState(
+            self.sentinel and self.sentinel.copy(),
+            self._watched,
+            self._last,
+            self.divergence.copy(),
+        )
 
     def restore(self, state: LookoutState) -> None:
         self.sentinel = state.sentinel and state.sentinel.copy()
         self._watched, self._last = state.watched, state.last
+        self.divergence = state.divergence.copy()
 
     @property
     def results(self) -> tuple[Result, ...]:
@@ -65,7 +74,12 @@ class Lookout:
         if last := self._last:
             forecast = replace(forecast, results=results(last, forecast))
         self._last = forecast
-        outcome = _outcome(last, forecast) if last else None
+        outcome = outcome_of(last, forecast) if last else None
+        if self.divergence.pairs != (pairs := self._config.spec.pairs):
+            self.divergence = DivergenceFilter(pairs)
+        if pairs and (outlook := outcome.outlook if outcome else forecast.outlook):
+            unknown = np.full(len(outlook.symbols), np.nan)
+            self.divergence.update(outlook, outcome.scores if outcome else unknown)
         if outcome and self.sentinel:
             alarms = self.sentinel.update(outcome)
             self._incidents.update(forecast.time, alarms, self.sentinel.read())
@@ -141,7 +155,7 @@ def _moves(then: Forecast, now: Forecast) -> dict[str, float]:
     return moves if any(moves.values()) else {}
 
 
-def _outcome(then: Forecast, now: Forecast) -> Outcome | None:
+def outcome_of(then: Forecast, now: Forecast) -> Outcome | None:
     moves = _moves(then, now)
     if not (then.outlook and moves):
         return None

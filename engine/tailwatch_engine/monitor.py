@@ -190,6 +190,9 @@ class Monitor:
     def fit_status(self, horizon: int) -> FitStatus:
         return self._tracks[horizon].fit_status
 
+    def serving_fit(self, horizon: int) -> Fit | None:
+        return self._tracks[horizon].serving
+
     def stress(self, outlook: Outlook, scenario: Scenario) -> Stress:
         """Apply a scenario to the outlook of an earlier forecast."""
         return self._assessors[scenario.horizon].stress(outlook, scenario)
@@ -332,6 +335,9 @@ class Monitor:
             },
             fit_p_values=sentinel.p_values if sentinel else {},
             results=lookout.results,
+            divergence={
+                p: d for p, d in lookout.divergence.read().items() if not market.why_not(p)
+            },
         )
 
 

@@ -7,6 +7,7 @@ from enum import StrEnum
 from tailwatch_engine.alarms.incidents import AlarmState
 from tailwatch_engine.copulas.watch import Dependence
 from tailwatch_engine.numeric import Floats
+from tailwatch_engine.risk.divergence import Divergence
 from tailwatch_engine.risk.explain import Exposure, Liquidation
 from tailwatch_engine.risk.measures import Measure
 from tailwatch_engine.risk.outlook import Outlook
@@ -120,6 +121,7 @@ class HorizonRisk:
     pairs: Mapping[tuple[str, str], Dependence] = field(default_factory=dict)
     fit_p_values: Mapping[str, float] = field(default_factory=dict)  # by symbol, and "copula"
     results: tuple[Result, ...] = ()  # of the last horizon to end
+    divergence: Mapping[tuple[str, str], Divergence] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """The price between closes, with wild prints capped until something confirms them."""
 
 from collections import deque
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from tailwatch_engine.times import MINUTE
@@ -14,6 +15,7 @@ WITNESS_AGE = 10.0
 DISTANT_MARK = 0.0025
 
 _MINUTES_KEPT = 180
+_BELOW, _ABOVE = 1 - SLACK, 1 + SLACK
 
 
 @dataclass(frozen=True)
@@ -51,14 +53,42 @@ class Tape:
         self._minutes: deque[tuple[int, float, float]] = deque(maxlen=_MINUTES_KEPT)
 
     def trade(self, time: float, price: float) -> None:
-        if time < self._match_time:
-            return
-        if time == self._match_time and self._matches:
-            self._matches[-1] = price
-        else:
-            self._matches.append(price)
-        self._match_time = time
-        self._settle(time, price)
+        self.trades([(time, price)])
+
+    def trades(self, prints: Iterable[tuple[float, float]]) -> None:
+        """(time, price) of each, in order. This is the hot path of a flood."""
+        matches, latest = self._matches, self._match_time
+        # While `price` is set, it and these extremes are ahead of the attributes.
+        price = high = low = minute_ends = 0.0
+        for time, printed in prints:
+            if time > latest or not matches:
+                matches.append(printed)
+            elif time == latest:
+                matches[-1] = printed
+            else:
+                continue
+            if time < minute_ends and price * _BELOW <= printed <= price * _ABOVE:
+                # So near the price so far, it is ordinary whatever the other witnesses say.
+                price, latest = printed, time
+                if printed > high:
+                    high = printed
+                elif printed < low:
+                    low = printed
+                continue
+            if price:
+                self._commit(latest, price, high, low)
+            latest = time
+            self._settle(time, printed)
+            if self._price is not None:
+                price, (minute, high, low) = self._price, self._minutes[-1]
+                minute_ends = minute + MINUTE
+        if price:
+            self._commit(latest, price, high, low)
+        self._match_time = latest
+
+    def _commit(self, time: float, price: float, high: float, low: float) -> None:
+        self._price, self._time = price, max(self._time, time)
+        self._minutes[-1] = (self._minutes[-1][0], high, low)
 
     def mark(self, time: float, price: float) -> None:
         if time < self._mark_time:
@@ -87,7 +117,7 @@ class Tape:
         if not floors:
             return
         floor, ceiling = min(floors), max(ceilings)
-        ordinary = floor * (1 - SLACK) <= printed <= ceiling * (1 + SLACK)
+        ordinary = floor * _BELOW <= printed <= ceiling * _ABOVE
         price = self._price = printed if ordinary else min(max(printed, floor), ceiling)
         self._time = max(self._time, time)
         minute = int(self._time // MINUTE) * MINUTE

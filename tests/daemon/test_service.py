@@ -18,10 +18,12 @@ from tests.support.live import POSITIONS, desk, until
 from tests.support.markets import config, minutes
 
 VAR = {"portfolio": "main", "horizon": "5m", "confidence": "0.99"}
-# These wait for an alarm, fifty horizons, a delisting, a peer, or a broken limit's hold.
+# These wait for an alarm, fifty horizons, a delisting, a challenger, many trades, a peer, or a
+# broken limit's hold.
 NOT_AT_FIRST = (
     Metric.ALARM_EVIDENCE,
     Metric.DELISTING_SECONDS,
+    *(m for m in Metric if m.name.startswith(("CHALLENGER", "TRADES_PER", "DURATION_CON"))),
     Metric.GOODNESS_OF_FIT_P_VALUE,
     Metric.ALERT_POSTS_TOTAL,
     Metric.HEDGE_PROPOSAL_QUANTITY,
@@ -260,3 +262,32 @@ async def test_a_frame_from_the_far_future_does_not_freeze_the_price():
         await exchange.send_trades("BTCUSDT", [(exchange.now + 1, 70_000)])
         await exchange.send_mark("BTCUSDT", 70_000)
         await client.when("price_usd", lambda price: price == 70_000, symbol="BTCUSDT")
+
+
+async def test_live_challengers_and_signals_are_published():
+    pair = "BTCUSDT/SOLUSDT"
+    challengers = [{"model": m, "pair": pair, "horizon": "5m"} for m in ("hmm", "gpcc-gaussian")]
+    async with desk(challengers=challengers, risk={"pairs": [pair]}) as client:
+        exchange = client.exchange
+        before = await client.when("challenger_rho", model="gpcc-gaussian", statistic="p10")
+        exchange.speed = 1_500
+        await until(lambda: exchange.now > START + BREAK_AFTER + 3_600)
+        exchange.speed = 10
+        await client.when("challenger_observations", lambda rows: rows >= 18, model="hmm")
+        after = await client.when("challenger_high_regime_ratio", lambda _: True)
+        exchange.speed = 0
+        await asyncio.sleep(0.3)
+        for _ in range(130):  # ten trades a second, with long and short waits in turn
+            times = exchange.now + np.array([0.02, 0.2, 0.22, 0.4, 0.42, 0.6, 0.62, 0.8, 0.82, 1])
+            exchange.now += 1
+            await exchange.send_trades("BTCUSDT", [(t, 90_000.0) for t in times.tolist()])
+        await client.when("trades_per_second", lambda rate: 9.9 < rate < 10.1, symbol="BTCUSDT")
+        await client.when("duration_concordance", lambda tau: tau < -0.5, symbol="BTCUSDT")
+    low, middle, high = (
+        before.value("challenger_rho", model="gpcc-gaussian", statistic=s)
+        for s in ("p10", "estimate", "p90")
+    )
+    assert 0.3 < low < middle < high < 1
+    assert after.value("challenger_high_regime_ratio") < 0.5
+    assert np.isfinite(after.value("challenger_gain", model="hmm"))
+    assert 0 < after.value("pair_divergence_probability_ratio", pair=pair) < 1

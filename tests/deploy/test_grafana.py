@@ -5,11 +5,8 @@ import sys
 from string import Template
 
 from tests.support.live import TAILWATCH, Client, free_port, process, until
-from tests.support.monitoring import DEPLOY, prometheus, query
+from tests.support.monitoring import BOARDS, DEPLOY, FOLDER, PANELS, prometheus, query
 
-FOLDER = DEPLOY / "grafana" / "dashboards"
-BOARDS = [json.loads(path.read_text()) for path in sorted(FOLDER.glob("*.json"))]
-PANELS = [panel for board in BOARDS for panel in board["panels"]]
 
 
 def test_the_committed_json_is_current(tmp_path):

@@ -1,4 +1,7 @@
+import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from tailwatch_engine import Tape
 
@@ -56,3 +59,16 @@ def test_old_trades_are_ignored(tape):
     for time in (900, 901, 902):
         tape.trade(time, 50.0)
     assert tape.quote().price == 100
+
+
+@given(
+    st.lists(st.tuples(st.sampled_from([-1, 0, 0.1, 25]), st.sampled_from([0, 1, -1, 3, -3, -900])))
+)
+def test_trades_together_equal_trades_one_by_one(steps):
+    moves = np.cumsum([(0, 0), *steps], axis=0)
+    prints = [(1_000 + time, 100 * 1.0001**ticks) for time, ticks in moves.tolist()]
+    singly, together = Tape(), Tape()
+    for each in prints:
+        singly.trade(*each)
+    together.trades(prints)
+    assert together.quote() == singly.quote()

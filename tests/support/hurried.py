@@ -3,6 +3,10 @@
 Each is forked from a server that has imported this module, and so has its kernels loaded.
 """
 
+import hashlib
+import pickle
+from functools import partial
+from tailwatch_engine import fit
 import asyncio
 import logging
 import multiprocessing
@@ -20,17 +24,27 @@ CONTEXT = multiprocessing.get_context("forkserver")
 CONTEXT.set_forkserver_preload(["tests.support.warm"])
 
 
-def start_daemon(values, log, haste=1, wall_offset=None, tasks=None):
+def start_daemon(values, log, haste=1, wall_offset=None, tasks=None, fits=None):
     """Its waits pass `haste` times faster.
 
     `wall_offset` is a shared number of seconds, and it keeps the count of its `tasks` in another.
+    Daemons that share a folder of `fits` make each distinct one only once, as a fit is pure.
     """
-    daemon = CONTEXT.Process(target=_run, args=(values, str(log), haste, wall_offset, tasks))
+    daemon = CONTEXT.Process(target=_run, args=(values, str(log), haste, wall_offset, tasks, fits))
     daemon.start()
     return daemon
 
 
-def _run(values, log, haste, wall_offset, tasks):
+def _remembered_fit(folder, request):
+    asked = repr((request.spec, request.symbols, request.cutoff)).encode()
+    path = folder / hashlib.sha256(asked + request.panel.prices.tobytes()).hexdigest()
+    if not path.exists():
+        (draft := folder / str(os.getpid())).write_bytes(pickle.dumps(fit(request)))
+        draft.replace(path)
+    return pickle.loads(path.read_bytes())
+
+
+def _run(values, log, haste, wall_offset, tasks, fits):
     time.haste, wall = haste, time.time
     if wall_offset is not None:
         time.time = lambda: wall() + wall_offset.value
@@ -50,6 +64,8 @@ def _run(values, log, haste, wall_offset, tasks):
 
     asyncio.set_event_loop_policy(Policy())
     fitter.Fitter.compile_kernels = already_warm
+    if fits:
+        fitter.fit = partial(_remembered_fit, fits)
     rest.BAN_SECONDS = 30
     os.dup2(os.open(log, os.O_WRONLY | os.O_APPEND | os.O_CREAT, 0o644), 2)
     logging.basicConfig(level="INFO", format="%(relativeCreated)d %(name)s %(message)s", force=True)

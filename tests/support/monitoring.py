@@ -1,5 +1,6 @@
 """Real Prometheus and Alertmanager on loopback, with the shipped settings but shorter waits."""
 
+import json
 import contextlib
 import subprocess
 from pathlib import Path
@@ -10,6 +11,9 @@ import yaml
 from tests.support.live import Client, free_port, process, until
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
+FOLDER = DEPLOY / "grafana" / "dashboards"
+BOARDS = [json.loads(path.read_text()) for path in sorted(FOLDER.glob("*.json"))]
+PANELS = [panel for board in BOARDS for panel in board["panels"]]
 
 
 def load(path):

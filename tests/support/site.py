@@ -17,6 +17,7 @@ class Site(Client):
     def __init__(self, exchange, folder):
         super().__init__(f"127.0.0.1:{free_port()}")
         self.exchange, self.log, self.daemon = exchange, folder / "log", None
+        folder.mkdir(exist_ok=True)
         self.file = folder / "state" / FILE_NAME
         self.values = {
             "listen": self.address,
@@ -34,7 +35,8 @@ class Site(Client):
         await until(self.ready, 240)
 
     async def kill(self):
-        await stop(self.daemon, kill=True)
+        if self.daemon:
+            await stop(self.daemon, kill=True)
 
     async def play_until(self, time, speed=2_000):
         self.exchange.speed = speed
@@ -78,5 +80,4 @@ async def site(folder, start=START, days=2, market=None):
         try:
             yield place
         finally:
-            if place.daemon:
-                await place.kill()
+            await place.kill()

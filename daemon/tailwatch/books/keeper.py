@@ -92,11 +92,12 @@ class Keeper:
                 name: KeptPush(kept.body, kept.came, _stated_in(settings, name))
                 for name, kept in self._pushes.values.items()
                 if kept.replaces in ("", _stated_in(settings, name))
+                and name not in settings.elsewhere
             }
         )
         self._pushed = {n: push for n, push in self._pushed.items() if n in self._pushes.values}
         self._settings = settings
-        portfolios = settings.portfolios.values()
+        portfolios = settings.served.values()
         self._filed = {p.file: self._filed.get(p.file, book_in(p)) for p in portfolios if p.file}
         names = {self._identity(p.account): p.account for p in portfolios if p.account}
         self._followers = {
@@ -112,6 +113,8 @@ class Keeper:
     async def push(self, name: str, pushed: PushedBook) -> bool:
         """False if it is in force, but not yet on the disk."""
         portfolio = self._settings.portfolios.get(name)
+        if shard := self._settings.elsewhere.get(name):
+            raise InputError(f"{name} is served by shard {shard}")
         if portfolio and (portfolio.file or portfolio.account):
             raise InputError(f"{name} follows {'a file' if portfolio.file else 'an account'}")
         if len({name, *self._settings.portfolios, *self._pushed}) > MOST_PORTFOLIOS:
@@ -124,7 +127,7 @@ class Keeper:
 
     def books(self, prices: Mapping[str, float]) -> dict[str, Book]:
         """`prices` are the latest, and mark a stated equity so that it moves with the market."""
-        portfolios = self._settings.portfolios
+        portfolios = self._settings.served
         names = dict.fromkeys([*portfolios, *self._pushed])
         stated = {
             name: self._book(name, portfolios.get(name) or PortfolioSettings()) for name in names

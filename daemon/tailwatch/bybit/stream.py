@@ -13,13 +13,14 @@ from websockets.exceptions import WebSocketException
 from tailwatch import backoff
 from tailwatch.bybit import wire
 from tailwatch.bybit.account import Account
+from tailwatch.bybit.overload import Overload, unread_bytes
 
 log = logging.getLogger(__name__)
 
 _TOPICS_A_REQUEST = 10  # spot's limit
 _MOST_FRAME_BYTES = 4 * 2**20
 _TICK = 0.1
-_FRAMES_BETWEEN_YIELDS = 20
+_BETWEEN_YIELDS, _WARN_EVERY = 0.005, 60.0
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class Patience:
 
 
 class _Unanswered(Exception):
-    """The socket is open, but Bybit will not serve it."""
+    """The socket is open, but of no use."""
 
 
 class Stream:
@@ -56,7 +57,9 @@ class Stream:
         self._unacked: dict[str, tuple[list[str], float]] = {}
         self._retry_at: dict[str, float] = {}
         self._to_renew: set[str] = set()
-        self._heard = 0.0
+        self._heard = self._opened = 0.0
+        self._overload, self._abandoned = Overload(), False
+        self._warned = -_WARN_EVERY
         self._account = account
         self._asked: set[str] | None = None  # the topics asked for on this connection
 
@@ -68,6 +71,19 @@ class Stream:
             and self._asked is not None
             and not (self._unacked or self.refused or self._retry_at)
         )
+
+    @property
+    def coalescing(self) -> bool:
+        return self.connected and self._overload.coalescing
+
+    @property
+    def coalesced(self) -> int:
+        """Frames of trades that were passed over unread."""
+        return self._overload.dropped
+
+    def abandon_backlog(self, unless_newer_than: float) -> None:
+        """Connect again, as frames are coming late. What is missed is fetched as any gap is."""
+        self._abandoned = time.monotonic() - self._opened > unless_newer_than
 
     def want(self, topics: Iterable[str]) -> None:
         self._topics = list(topics)
@@ -101,6 +117,8 @@ class Stream:
             log.info("connected to %s", self._url)
             self._unacked, self._retry_at, self._to_renew = {}, {}, set()
             self.connected, self._asked = True, None
+            self._opened, self._abandoned = time.monotonic(), False
+            self._overload.reset(self._opened)
             # Not a TaskGroup: before Python 3.13 it loses a cancellation that meets a failure.
             halves = [asyncio.create_task(half(socket)) for half in (self._receive, self._maintain)]
             try:
@@ -112,13 +130,28 @@ class Stream:
                 await asyncio.gather(*halves, return_exceptions=True)
 
     async def _receive(self, socket: ClientConnection) -> None:
-        for count in itertools.count():
+        overload, yielded = self._overload, 0.0
+        while True:
             raw = await socket.recv(decode=False)
-            self._heard = time.monotonic()
-            self._handle(raw)
+            self._heard = now = time.monotonic()
+            if not (overload.coalescing and overload.holds(raw)):
+                self._handle(raw)
             # `recv` does not yield while frames are buffered, and scrapes must go on in a flood.
-            if count % _FRAMES_BETWEEN_YIELDS == 0:
+            if now - yielded > _BETWEEN_YIELDS:
+                self._check_backlog(socket)
                 await asyncio.sleep(0)
+                yielded = time.monotonic()
+
+    def _check_backlog(self, socket: ClientConnection) -> None:
+        overload, descriptor = self._overload, socket.transport.get_extra_info("socket")
+        backlog = unread_bytes(descriptor.fileno()) if descriptor else 0
+        for raw in overload.note(backlog, now := time.monotonic()):
+            self._handle(raw)
+        if overload.coalescing and now - self._warned > _WARN_EVERY:
+            self._warned = now
+            log.warning("%s: frames outrun us, so only the latest trades are read", self._url)
+        if overload.hopeless or self._abandoned:
+            raise _Unanswered("it has fallen behind")
 
     def _handle(self, raw: bytes) -> None:
         try:
@@ -159,6 +192,7 @@ class Stream:
             if "auth" not in self._unacked:
                 await self._follow_wanted(socket)
             await asyncio.sleep(_TICK)
+            self._check_backlog(socket)
             now = time.monotonic()
             if self._heard >= unanswered_since:
                 unanswered_since = float("inf")

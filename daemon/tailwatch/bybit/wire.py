@@ -14,6 +14,8 @@ from tailwatch_engine.errors import TailwatchError
 INTERVALS = {60 * m: str(m) for m in (1, 3, 5, 15, 30, 60, 120, 240, 360, 720)} | {86_400: "D"}
 SECONDS = {interval: seconds for seconds, interval in INTERVALS.items()}
 PAGE_ROWS = 1_000
+# How Bybit begins a frame of trades. One that begins otherwise is read too, but more slowly.
+TRADES_OPENING = b'{"topic":"publicTrade.'
 
 Price = Annotated[float, Meta(gt=0, lt=1e15)]
 Volume = Annotated[float, Meta(ge=0, lt=1e30)]
@@ -39,15 +41,16 @@ class Candle(Struct, frozen=True, gc=False):
     confirm: bool = False
 
 
-@dataclass(frozen=True, slots=True)
-class Trades:
-    symbol: str
-    time: int
-    trades: list[Trade]
+class Trades(Struct, frozen=True, gc=False):
+    """Nearly every frame of a flood is one, so it is decoded straight into this."""
+
+    topic: str
+    trades: list[Trade] = field(name="data")
+    time: Millis = field(name="ts", default=0)
 
     @property
-    def topic(self) -> str:
-        return f"publicTrade.{self.symbol}"
+    def symbol(self) -> str:
+        return self.topic.partition(".")[2]
 
 
 @dataclass(frozen=True, slots=True)
@@ -253,7 +256,7 @@ class Reply(Generic[Result]):
 
 
 _frames = msgspec.json.Decoder(_Frame, strict=False)
-_trades = msgspec.json.Decoder(list[Trade], strict=False)
+_trades = msgspec.json.Decoder(Trades, strict=False)
 _positions = msgspec.json.Decoder(list[PositionRow], strict=False)
 _candles = msgspec.json.Decoder(list[Candle], strict=False)
 # Bybit's examples show an object, and its tables say an array.
@@ -266,10 +269,12 @@ _UNREADABLE = (msgspec.DecodeError, UnicodeError, RecursionError)
 
 def decode_frame(raw: bytes | str) -> Frame:
     try:
+        if isinstance(raw, bytes) and raw.startswith(TRADES_OPENING):
+            return _trades.decode(raw)
         frame = _frames.decode(raw)
         kind, _, symbol = frame.topic.partition(".")
         if kind == "publicTrade":
-            return Trades(symbol, frame.ts, _trades.decode(frame.data))
+            return _trades.decode(raw)
         if kind == "tickers":
             data = _tickers.decode(frame.data)
             rows = data if isinstance(data, list) else [data]

@@ -8,8 +8,11 @@ import typer
 
 from tailwatch.cli import (
     alarms,
+    analyze_allocate,
     analyze_changes,
+    analyze_compare,
     analyze_fit,
+    analyze_serial,
     backtest,
     check,
     demo,
@@ -33,8 +36,14 @@ for command in (
     export.export,
 ):
     app.command()(command)
-analyze.command()(analyze_fit.fit)
-analyze.command()(analyze_changes.changes)
+for study in (
+    analyze_fit.fit,
+    analyze_changes.changes,
+    analyze_compare.compare,
+    analyze_serial.serial,
+    analyze_allocate.allocate,
+):
+    analyze.command()(study)
 app.add_typer(analyze, name="analyze")
 
 

@@ -52,6 +52,12 @@ class Source:
     dates: Dates | None
     decimal: Decimal | None
 
+    @property
+    def dialect(self) -> Dialect:
+        day_first = None if self.dates is None else self.dates == Dates.day_first
+        comma = None if self.decimal is None else self.decimal == Decimal.comma
+        return Dialect(day_first, comma)
+
     def read(
         self, symbols: Sequence[str] | None = None, horizon: int | None = None
     ) -> dict[str, Bars]:
@@ -61,9 +67,7 @@ class Source:
                 clean_symbol(k): bars for k, bars in stored_prices(self.path, horizon).items()
             }
             return {s: stored[s] for s in choose_symbols(self.path, list(stored), symbols)}
-        day_first = None if self.dates is None else self.dates == Dates.day_first
-        comma = None if self.decimal is None else self.decimal == Decimal.comma
-        return read_prices(self.path, symbols, Dialect(day_first, comma))
+        return read_prices(self.path, symbols, self.dialect)
 
 
 @dataclass(frozen=True)

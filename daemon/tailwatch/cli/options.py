@@ -63,6 +63,9 @@ InnovationsChoice = Annotated[
 DatesChoice = Annotated[Dates | None, Option("--dates", help="How to read 03/04/2025 in DATA.")]
 DecimalChoice = Annotated[Decimal | None, Option("--decimal", help="How to read 1,234 in DATA.")]
 Config = Annotated[Path | None, Option(metavar="FILE", help="Settings, in TOML.")]
+Shard = Annotated[
+    str | None, Option(metavar="I/N", help="Serve only the Ith of N shares of the portfolios.")
+]
 Json = Annotated[bool, Option("--json", help="Print one JSON document, and nothing else.")]
 Report = Annotated[
     Path | None, Option(metavar="OUT.html", help="Write a one-file report with charts.")

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import logging
 import math
+import statistics
 import time
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
@@ -32,6 +33,7 @@ _WAIT_FOR_CONFIRM = 2.0  # before REST is asked for a bar that the stream owes
 _EMPTY_PAGES_THAT_END_HISTORY = 2
 _HISTORIES_AT_ONCE = 3  # each is held whole until it has loaded
 _PROGRESS_EVERY = 2.0
+_PACE_EVERY, _PACES_AT_ONCE = 2.0, 3
 _SUSPECT_LAG = 5.0  # REST is asked the time this often, while the stream seems this far behind
 
 
@@ -74,7 +76,6 @@ class Feed:
         self._rest, self._ws_url, self._stale_after = rest, ws_url.rstrip("/"), stale_after
         self._crew, self._changed = crew, changed
         self._bar_sizes: list[int] = []
-        self._now = 0.0  # the stream's time
         self._stamps: deque[float] = deque(maxlen=3)
         self._loading = asyncio.Semaphore(_HISTORIES_AT_ONCE)
         self._symbols: dict[str, Listener] = {}
@@ -130,9 +131,8 @@ class Feed:
                 overdue[key, bar] = leaders[bar]
             if outage := self._outage(key, series, now):
                 outages[key, bar] = outage
-        for listener in self._symbols.values():
-            listener.distrust_the_future(self._exchange_time())
-        quotes = {key: quote for key, s in self._symbols.items() if (quote := s.tape.quote())}
+        exchange_time = self._exchange_time()
+        quotes = {key: q for key, each in self._symbols.items() if (q := each.quote(exchange_time))}
         return Delivery(bars, overdue, quotes, outages)
 
     def health(self) -> FeedHealth:
@@ -140,9 +140,17 @@ class Feed:
         return FeedHealth(
             ages={key: each.age(self._clock, now) for key, each in self._symbols.items()},
             topic_ages={key: each.topic_ages(now) for key, each in self._symbols.items()},
+            paces={key: each.pace for key, each in self._symbols.items()},
             exchange_time=self._exchange_time(),
             streams={
-                category: StreamHealth(s.connected, s.reconnects, s.bad_frames, len(s.refused))
+                category: StreamHealth(
+                    s.connected,
+                    s.reconnects,
+                    s.bad_frames,
+                    len(s.refused),
+                    s.coalescing,
+                    s.coalesced,
+                )
                 for category, s in self._streams.items()
             },
             series={
@@ -155,6 +163,11 @@ class Feed:
             history_loaded=self._history_loaded(),
         )
 
+    @property
+    def _now(self) -> float:
+        """The stream's time: the middle of the latest stamps, so a wild one moves nothing."""
+        return statistics.median_high(self._stamps or [0.0])
+
     def _exchange_time(self) -> float:
         return max(self._now, self._rest.now() / 1000 if self._rest.heard else 0)
 
@@ -162,14 +175,15 @@ class Feed:
         return wire.topics(split_key(key)[0], self._bar_sizes)
 
     def _receive(self, prefix: str, frame: wire.Data) -> None:
-        if isinstance(frame, wire.AccountChange) or prefix + frame.symbol not in self._symbols:
+        if isinstance(frame, wire.AccountChange):
             return
-        key = prefix + frame.symbol
-        stamp = frame.time / 1000 or self._now
-        # The middle one of the latest, so that one frame with a wild time moves nothing.
-        self._stamps.append(stamp)
-        self._now = sorted(self._stamps)[len(self._stamps) // 2]
-        self._symbols[key].hear(frame, stamp, time.monotonic())
+        if not (listener := self._symbols.get(key := prefix + frame.symbol)):
+            return
+        self._stamps.append(stamp := frame.time / 1000 or self._now)
+        if isinstance(frame, wire.Trades):
+            listener.hear_trades(frame.trades, stamp, time.monotonic())
+        else:
+            listener.hear(frame, stamp, time.monotonic())
         if isinstance(frame, wire.Candles) and (series := self._series.get((key, frame.seconds))):
             for candle in frame.candles:
                 series.assembler.streamed(candle, stamp)
@@ -192,15 +206,32 @@ class Feed:
             if self._rest.heard:
                 self._clock.note(self._rest.server_time / 1000, self._rest.heard)
             for key, listener in self._symbols.items():
+                silence = listener.silence(now)
+                if listener.age(self._clock, now) > self._stale_after >= silence:
+                    self._streams[split_key(key)[1]].abandon_backlog(self._stale_after)
                 if topics := listener.topics_to_renew(self._stale_after, now):
-                    silent = listener.silence(now) > self._stale_after
                     log.log(
-                        logging.WARNING if silent else logging.DEBUG,
+                        logging.WARNING if silence > self._stale_after else logging.DEBUG,
                         "no word on %s; subscribing again",
                         ", ".join(topics),
                     )
                     self._streams[split_key(key)[1]].renew(topics)
+            self._read_paces(now)
             await asyncio.sleep(_CHECK_EVERY)
+
+    def _read_paces(self, now: float) -> None:
+        """A few at a time, as each takes most of a millisecond."""
+        for key, listener in self._symbols.items():
+            stream = self._streams[split_key(key)[1]]
+            if (
+                stream.coalescing
+                or not stream.connected
+                or listener.silence(now) > self._stale_after
+            ):
+                listener.miss_trades()
+        due = [each for each in self._symbols.values() if now - each.pace_read > _PACE_EVERY]
+        for listener in sorted(due, key=lambda each: each.pace_read)[:_PACES_AT_ONCE]:
+            listener.read_pace(self._now, now)
 
     async def _check_the_clock(self) -> None:
         """A stream that lags is told from a clock that has jumped only by asking."""

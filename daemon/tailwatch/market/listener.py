@@ -5,13 +5,15 @@ from collections import deque
 from dataclasses import dataclass
 
 from tailwatch.bybit import wire
-from tailwatch_engine.tape import Tape
+from tailwatch_engine.pace import Pace, TradePace
+from tailwatch_engine.tape import Quote, Tape
 from tailwatch_engine.times import MINUTE
 
 # With no trade for this long, a ticker's or a candle's last price is news, if it differs.
 _TRADES_SILENT_AFTER = 2.0
 _LONGEST_BETWEEN_RENEWALS = 600.0
 _STAMP_SLACK = 2.0  # REST and the stream are different machines, with different clocks
+_MOST_WAITING = 2_000
 _READINGS_KEPT, _STAMPS_KEPT = 600, 3
 
 
@@ -45,11 +47,13 @@ class Listener:
     """Times are monotonic, but for `stamp` and `last_trade`, which are the exchange's."""
 
     def __init__(self, now: float) -> None:
-        self.tape = Tape()
+        self.pace = Pace(None, None)
+        self.pace_read = 0.0
+        self._tape, self._pace = Tape(), TradePace()
+        self._waiting: list[wire.Trade] = []  # applied together, which is far cheaper than singly
         self._stamps: deque[float] = deque([0.0], maxlen=_STAMPS_KEPT)
-        self.last_trade = 0.0
         self._heard = self._trades_heard = now
-        self._last_price = 0.0
+        self._last_trade = self._last_price = 0.0
         self._topics: dict[str, _Topic] = {}
 
     @property
@@ -57,21 +61,29 @@ class Listener:
         """Of the newest recent frame; 0 until the stream has spoken."""
         return max(self._stamps)
 
+    @property
+    def last_trade(self) -> float:
+        self._apply_trades()
+        return self._last_trade
+
     def follow(self, topics: list[str], now: float) -> None:
         self._topics = {name: self._topics.get(name) or _Topic(now, now) for name in topics}
 
-    def hear(
-        self, frame: wire.Trades | wire.Ticker | wire.Candles, stamp: float, now: float
-    ) -> None:
+    def hear_trades(self, trades: list[wire.Trade], stamp: float, now: float) -> None:
+        self._heard = self._trades_heard = now
+        self._stamps.append(stamp)
+        self._waiting += trades
+        if len(self._waiting) > _MOST_WAITING:
+            self._apply_trades()
+
+    def hear(self, frame: wire.Ticker | wire.Candles, stamp: float, now: float) -> None:
         if topic := self._topics.get(frame.topic):
-            topic.heard, topic.renewals = now, 0
-        if isinstance(frame, wire.Trades):
-            self._trades_heard = now
-            self._hear_trades(frame.trades, stamp)
-        elif isinstance(frame, wire.Ticker):
+            topic.heard = now
+        self._apply_trades()
+        if isinstance(frame, wire.Ticker):
             self._hear_last_price(frame.last, stamp, now)
             if frame.mark is not None:
-                self.tape.mark(stamp, frame.mark)
+                self._tape.mark(stamp, frame.mark)
         elif frame.candles:
             newest = frame.candles[-1]
             if newest.start / 1000 + 2 * frame.seconds <= stamp:
@@ -80,16 +92,25 @@ class Listener:
         self._heard = now
         self._stamps.append(stamp)
 
-    def distrust_the_future(self, exchange_time: float) -> None:
-        """A frame from the future would make the tape ignore every true one until then."""
-        latest = self.tape.time
-        contradicted = latest > max(self.stamp, exchange_time) + _STAMP_SLACK
-        if contradicted or latest > exchange_time + MINUTE:
-            self.tape, self.last_trade, self._last_price = (
-                Tape(),
-                min(self.last_trade, exchange_time),
-                0.0,
-            )
+    def quote(self, exchange_time: float) -> Quote | None:
+        self._apply_trades()
+        # A frame from the future would make the tape ignore every true one until then.
+        contradicted = self._tape.time > max(self.stamp, exchange_time) + _STAMP_SLACK
+        if contradicted or self._tape.time > exchange_time + MINUTE:
+            self._tape, self._last_price = Tape(), 0.0
+            self._last_trade = min(self._last_trade, exchange_time)
+            self.miss_trades()
+        return self._tape.quote()
+
+    def read_pace(self, exchange_time: float, now: float) -> None:
+        self._apply_trades()
+        self.pace, self.pace_read = self._pace.read(exchange_time), now
+
+    def miss_trades(self) -> None:
+        """So that a gap in what was heard is not taken for a lull."""
+        self._apply_trades()
+        self._pace.interrupt()
+        self.pace = Pace(None, None)
 
     def age(self, clock: ExchangeClock, now: float) -> float:
         """Of the price: the time since a frame came, or since it was sent if that is longer."""
@@ -100,27 +121,42 @@ class Listener:
         return now - self._heard
 
     def topic_ages(self, now: float) -> dict[str, float]:
-        return {name: now - topic.heard for name, topic in self._topics.items()}
+        return {name: now - self._last_heard(name) for name in self._topics}
+
+    def _last_heard(self, topic: str) -> float:
+        return self._trades_heard if topic.startswith("publicTrade") else self._topics[topic].heard
 
     def topics_to_renew(self, patience: float, now: float) -> list[str]:
         """Those that are silent. A market may just be quiet, so each is asked less and less."""
         due = []
         for name, topic in self._topics.items():
+            heard = self._last_heard(name)
+            topic.renewals *= heard < topic.renewed
             backed_off = min(patience * 2 ** min(topic.renewals, 10), _LONGEST_BETWEEN_RENEWALS)
             wait = patience if self.silence(now) > patience else max(backed_off, patience)
-            if now - max(topic.heard, topic.renewed) > wait:
+            if now - max(heard, topic.renewed) > wait:
                 topic.renewed, topic.renewals = now, topic.renewals + 1
                 due.append(name)
         return due
 
-    def _hear_trades(self, trades: list[wire.Trade], stamp: float) -> None:
-        for trade in trades:
-            if trade.time / 1000 < stamp + MINUTE:
-                self.last_trade, self._last_price = trade.time / 1000, trade.price
-                self.tape.trade(self.last_trade, trade.price)
+    def _apply_trades(self) -> None:
+        if not self._waiting:
+            return
+        trades, self._waiting = self._waiting, []
+        times, too_late = [trade.time for trade in trades], 1000 * (self.stamp + MINUTE)
+        if max(times) >= too_late:
+            trades = [trade for trade in trades if trade.time < too_late]
+            times = [trade.time for trade in trades]
+        if trades:
+            # One order's fills share a time, and its last is its furthest.
+            self._tape.trades({trade.time / 1000: trade.price for trade in trades}.items())
+            self._pace.update(times)
+            self._last_trade, self._last_price = times[-1] / 1000, trades[-1].price
 
     def _hear_last_price(self, price: float | None, stamp: float, now: float) -> None:
         """Any topic can then keep the price true while the others are silent."""
         if price and price != self._last_price and now - self._trades_heard > _TRADES_SILENT_AFTER:
             self._last_price = price
-            self.tape.trade(stamp, price)
+            self._tape.trade(stamp, price)
+            if self._last_trade:  # something has traded unheard
+                self.miss_trades()

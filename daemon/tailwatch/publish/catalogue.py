@@ -4,6 +4,7 @@ from enum import Enum
 
 _RISK = "portfolio horizon confidence"
 _PAIR = "pair horizon"
+_CHALLENGER = "model pair horizon"
 _SYMBOL = "symbol category"
 _LIMIT = "portfolio measure horizon confidence scenario statistic"
 
@@ -115,6 +116,39 @@ class Metric(Enum):
     )
     COPULA_FAMILY_INFO = f"{_PAIR} family", "1 for the pair's best family."
 
+    PAIR_DIVERGENCE_PROBABILITY_RATIO = (
+        _PAIR,
+        "The chance of the second symbol's last move or a lower one, given the first's.",
+    )
+    PAIR_DIVERGENCE_CUMULATIVE = (
+        _PAIR,
+        "The running sum of that chance less a half, with a half-life of 24 horizons.",
+    )
+    PAIR_DIVERGENCE_Z = (
+        _PAIR,
+        "That sum in standard deviations; high when the second has outrun the first.",
+    )
+    TRADES_PER_SECOND = _SYMBOL, "The rate of trades over the last minute."
+    DURATION_CONCORDANCE = (
+        _SYMBOL,
+        "Kendall's tau of each wait between trades with the next, over the last 1,000.",
+    )
+
+    CHALLENGER_GAIN = (
+        _CHALLENGER,
+        "A challenger's mean predictive log-density less the default's, in nats.",
+    )
+    CHALLENGER_OBSERVATIONS = _CHALLENGER, "The horizons in that mean: the latest 1,000 at most."
+    CHALLENGER_FAILING = _CHALLENGER, "1 if a challenger's latest fit failed."
+    CHALLENGER_RHO = (
+        f"{_CHALLENGER} statistic",
+        "A challenger's correlation: its estimate, and for GPCC p10 and p90.",
+    )
+    CHALLENGER_HIGH_REGIME_RATIO = (
+        _CHALLENGER,
+        "The hidden Markov model's chance of its more correlated regime.",
+    )
+
     ALARM_ACTIVE = "kind subject", "1 while an alarm is active, on any horizon."
     ALARMS_TOTAL = "kind subject", "Times that an alarm has become active."
     ALARM_EVIDENCE = (
@@ -144,6 +178,8 @@ class Metric(Enum):
     FEED_RECONNECTS_TOTAL = "category", "Connections lost or refused."
     FEED_BAD_FRAMES_TOTAL = "category", "Frames that could not be read."
     FEED_REFUSED_TOPICS = "category", "Topics that Bybit is refusing."
+    FEED_COALESCING = "category", "1 while trades come too fast, and only the latest are read."
+    FEED_COALESCED_FRAMES_TOTAL = "category", "Frames of trades passed over for that reason."
     FEED_BARS_TOTAL = f"{_SYMBOL} bar", "Closed bars passed to the model, history included."
     FEED_GAPS_TOTAL = (
         f"{_SYMBOL} bar",
@@ -167,6 +203,8 @@ class Metric(Enum):
     STORAGE_DROPPED_TOTAL = "", "Writes of history given up, after writing had failed for long."
     COMPUTE_DURATION_SECONDS = "", "How long the latest refresh of every figure took."
     LOOP_LAG_SECONDS = "", "The event loop's longest delay in the last ten seconds."
+
+    __hash__ = object.__hash__  # Enum's own is in Python, and a scrape hashes each sample's twice
 
     def __init__(self, labels: str, meaning: str) -> None:
         self.labels, self.meaning = labels.split(), meaning

@@ -1,13 +1,8 @@
-"""A report as Prometheus metrics. They are built afresh for each scrape, so none lingers."""
+"""A report as samples. They are built afresh for each scrape, so none lingers."""
 
 from collections.abc import Iterator
 from importlib.metadata import version
 from itertools import chain
-
-from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
-from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
-from prometheus_client.metrics_core import Metric as Family
-from prometheus_client.registry import Collector
 
 from tailwatch.publish.catalogue import Metric
 from tailwatch.publish.report import LimitUse, Report
@@ -21,39 +16,16 @@ VERSION = version("tailwatch")
 Sample = tuple[Metric, tuple[str, ...], float | None]
 
 
-def render(report: Report) -> bytes:
-    registry = CollectorRegistry(auto_describe=False)
-    registry.register(_ReportCollector(report))
-    ProcessCollector(registry=registry)
-    return generate_latest(registry)
-
-
 def samples(report: Report) -> Iterator[Sample]:
     return chain(
         _risk(report),
         _books(report),
         _stress(report),
         _model(report),
+        _signals(report),
         _alarms(report),
         _health(report),
     )
-
-
-class _ReportCollector(Collector):
-    def __init__(self, report: Report) -> None:
-        self._report = report
-
-    def collect(self) -> Iterator[Family]:
-        families = {
-            m: (CounterMetricFamily if m.kind == "counter" else GaugeMetricFamily)(
-                m.full_name, m.meaning, labels=m.labels
-            )
-            for m in Metric
-        }
-        for metric, labels, value in samples(self._report):
-            if value is not None:
-                families[metric].add_metric(labels, value)
-        return (family for family in families.values() if family.samples)
 
 
 def limit_labels(use: LimitUse) -> tuple[str, ...]:
@@ -199,6 +171,31 @@ def _model(report: Report) -> Iterator[Sample]:
         yield Metric.PRICE_USD, split_key(key), price
 
 
+def _signals(report: Report) -> Iterator[Sample]:
+    for h in report.snapshot.horizons:
+        for pair, divergence in h.divergence.items():
+            where = ("/".join(pair), format_duration(h.horizon))
+            yield Metric.PAIR_DIVERGENCE_PROBABILITY_RATIO, where, divergence.probability
+            yield Metric.PAIR_DIVERGENCE_CUMULATIVE, where, divergence.total
+            yield Metric.PAIR_DIVERGENCE_Z, where, divergence.z
+    fresh = report.prices
+    for key, pace in report.feed.paces.items():
+        if key in fresh:
+            yield Metric.TRADES_PER_SECOND, split_key(key), pace.rate
+            yield Metric.DURATION_CONCORDANCE, split_key(key), pace.concordance
+    for score in report.challengers:
+        entrant, belief = score.entrant, score.belief
+        who = (entrant.model, "/".join(entrant.pair), format_duration(entrant.horizon))
+        yield Metric.CHALLENGER_GAIN, who, score.gain
+        yield Metric.CHALLENGER_OBSERVATIONS, who, score.rows
+        yield Metric.CHALLENGER_FAILING, who, bool(score.failure)
+        if belief and fresh.keys() >= set(entrant.pair):
+            yield Metric.CHALLENGER_HIGH_REGIME_RATIO, who, belief.high_regime
+            yield Metric.CHALLENGER_RHO, (*who, "estimate"), belief.rho
+            for statistic, rho in zip(("p10", "p90"), belief.rho_band or (), strict=False):
+                yield Metric.CHALLENGER_RHO, (*who, statistic), rho
+
+
 def _alarms(report: Report) -> Iterator[Sample]:
     state = report.snapshot.alarms
     active = state.latest_by_subject
@@ -240,6 +237,8 @@ def _health(report: Report) -> Iterator[Sample]:
         yield Metric.FEED_RECONNECTS_TOTAL, (category,), stream.reconnects
         yield Metric.FEED_BAD_FRAMES_TOTAL, (category,), stream.bad_frames
         yield Metric.FEED_REFUSED_TOPICS, (category,), stream.refused_topics
+        yield Metric.FEED_COALESCING, (category,), stream.coalescing
+        yield Metric.FEED_COALESCED_FRAMES_TOTAL, (category,), stream.coalesced_frames
     for (key, bar), series in feed.series.items():
         where = (*split_key(key), format_duration(bar))
         yield Metric.FEED_BARS_TOTAL, where, series.bars

@@ -69,7 +69,7 @@ def describe() -> dict[str, object]:
         400: "The body is wrong.",
         401: "The token is wrong.",
         403: "Writes are off.",
-        409: "It follows a file or an account.",
+        409: "It follows a file or an account, or another shard serves it.",
     }
     put = _with_body("Replace a portfolio's positions", PushedBook, {"type": "object"}, refusals)
     paths["/api/v1/portfolios/{name}"] = {

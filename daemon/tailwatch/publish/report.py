@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from tailwatch.books.book import Book
+from tailwatch.challengers import Score
 from tailwatch.market.health import FeedHealth
 from tailwatch.publish.proposals import HedgingState
 from tailwatch.settings import Settings
@@ -65,6 +66,7 @@ class Report:
     alert_posts: Mapping[str, int] = field(default_factory=dict)  # by result
     hedging: HedgingState = field(default_factory=HedgingState)
     settings_fault: str = ""  # why the latest reload was refused
+    challengers: tuple[Score, ...] = ()
     storage: StorageHealth = field(default_factory=StorageHealth)
     delistings: Mapping[str, float] = field(default_factory=dict)  # seconds left, by instrument
     made: float = field(default_factory=time.monotonic)
@@ -117,7 +119,7 @@ class Report:
         return ((h, result) for h in self.snapshot.horizons for result in h.scenarios)
 
     def limits(self) -> Iterator[LimitUse]:
-        for name, portfolio in self.settings.portfolios.items():
+        for name, portfolio in self.settings.served.items():
             for limit in portfolio.limits:
                 dollars, equity = limit.max_usd, self.books[name].equity
                 if limit.max_equity_share and equity is not None:

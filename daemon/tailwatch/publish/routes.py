@@ -6,7 +6,7 @@ from pathlib import PurePath
 
 from aiohttp import web
 
-from tailwatch.publish import documents, metrics, openapi
+from tailwatch.publish import documents, exposition, openapi
 from tailwatch.publish.alarm_documents import alarms_document
 from tailwatch.publish.board import Board
 from tailwatch.publish.commands import Commands, Push
@@ -48,7 +48,7 @@ def application(board: Board, push: Push) -> web.Application:
 
     @routes.get("/metrics")
     async def scrape(request: web.Request) -> web.Response:
-        body = await asyncio.to_thread(metrics.render, board.report)
+        body = await asyncio.to_thread(exposition.render, board.report)
         return web.Response(body=body, headers={"Content-Type": _METRICS_TYPE})
 
     @routes.get("/healthz")

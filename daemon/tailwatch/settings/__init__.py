@@ -14,6 +14,7 @@ from pydantic import (
 from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, SettingsConfigDict
 
 from tailwatch.bybit.wire import INTERVALS
+from tailwatch.challengers import MOST_ENTRANTS, Entrant
 from tailwatch.market.periods import Period
 from tailwatch.settings.books import AccountSettings, LimitSettings, PortfolioSettings
 from tailwatch.settings.values import (
@@ -27,10 +28,13 @@ from tailwatch.settings.values import (
     checked_address,
     checked_pair,
     checked_period,
+    checked_shard,
     checked_shocks,
     checked_url,
+    split_shard,
 )
 from tailwatch.suggest import did_you_mean
+from tailwatch_engine.challengers.catalogue import check_model
 from tailwatch_engine.config import BUDGET_RANGE, DRAWS_RANGE, MonitorConfig
 from tailwatch_engine.errors import blaming
 from tailwatch_engine.fitting import ModelName
@@ -116,6 +120,18 @@ class ScenarioSettings(Section):
     def scenario(self, name: str) -> Scenario:
         shocks = tuple(Shock.parse(symbol, str(text)) for symbol, text in self.shocks.items())
         return Scenario(name, self.horizon, shocks, self.volatility, self.correlation)
+
+
+class ChallengerSettings(Section):
+    model: Annotated[str, AfterValidator(check_model)] = Field(
+        description="As `analyze compare` names it, such as `hmm` or `gpcc-t`."
+    )
+    pair: Annotated[str, AfterValidator(checked_pair)] = Field(description="As in `risk.pairs`.")
+    horizon: Duration = Field(HOUR, description="One of `risk.horizons`.")
+
+    @property
+    def entrant(self) -> Entrant:
+        return Entrant(self.model, self.pair.partition("/")[::2], self.horizon)
 
 
 class AlarmSettings(Section):
@@ -207,6 +223,9 @@ class Settings(BaseSettings):
         validate_default=False,
         description="How long history is stored. Bars that a model needs stay longer.",
     )
+    shard: Annotated[str, AfterValidator(checked_shard)] | None = Field(
+        None, description='As `"1/2"`: serve only that share of the portfolios.'
+    )
     secrets_file: Path | None = Field(
         None, description="More TOML, for keys and tokens; relative to the settings."
     )
@@ -217,6 +236,7 @@ class Settings(BaseSettings):
     risk: RiskSettings = RiskSettings()
     portfolios: dict[Name, PortfolioSettings] = Field({}, max_length=MOST_PORTFOLIOS)
     scenarios: dict[Name, ScenarioSettings] = Field({}, max_length=200)
+    challengers: list[ChallengerSettings] = Field([], max_length=MOST_ENTRANTS)
     alarms: AlarmSettings = AlarmSettings()
     alertmanager: AlertmanagerSettings = AlertmanagerSettings()
     hedging: HedgingSettings | None = None
@@ -250,6 +270,10 @@ class Settings(BaseSettings):
             for horizon in values:
                 with blaming(where):
                     bar_for(horizon, self.risk.finest_bar)
+        for index, challenger in enumerate(self.challengers):
+            if challenger.horizon not in self.risk.horizons:
+                named = format_duration(challenger.horizon)
+                raise ValueError(f"challengers[{index}].horizon: {named} is not in risk.horizons")
         for name, scenario in self.scenarios.items():
             if scenario.replay:
                 with blaming(f"scenarios.{name}.replay"):
@@ -262,7 +286,34 @@ class Settings(BaseSettings):
             for index, limit in enumerate(portfolio.limits):
                 if fault := self._limit_fault(portfolio, index, limit):
                     raise ValueError(f"portfolios.{name}.limits[{index}]: {fault}")
+        self._check_shards()
         return self
+
+    def _check_shards(self) -> None:
+        if not self.shard:
+            return
+        count = split_shard(self.shard)[1]
+        for name, portfolio in self.portfolios.items():
+            if (portfolio.shard or 1) > count:
+                raise ValueError(f"portfolios.{name}.shard: there are only {count} shards")
+        if not self.served:
+            raise ValueError(f"shard: no portfolio falls to {self.shard}")
+
+    @property
+    def elsewhere(self) -> dict[str, str]:
+        """The portfolios that other shards serve, and which."""
+        ours, count = split_shard(self.shard) if self.shard else (1, 1)
+        shards = {
+            name: portfolio.shard or place % count + 1
+            for place, (name, portfolio) in enumerate(self.portfolios.items())
+        }
+        return {name: f"{n}/{count}" for name, n in shards.items() if self.shard and n != ours}
+
+    @property
+    def served(self) -> dict[str, PortfolioSettings]:
+        """This shard's portfolios. `instruments` covers them all, so that the shards agree."""
+        elsewhere = self.elsewhere
+        return {name: each for name, each in self.portfolios.items() if name not in elsewhere}
 
     def _watch_the_majors(self) -> None:
         book = {"BTCUSDT": 1, "ETHUSDT": 20, "SOLUSDT": 200}
@@ -304,6 +355,11 @@ class Settings(BaseSettings):
                 found.append(
                     f"{name} has no positions, and none can be pushed without api.write_token"
                 )
+            if self.shard and p.positions is None and not self.risk.symbols:
+                found.append(
+                    f"only one shard learns the symbols of {name}; list them in risk.symbols, "
+                    "so that every shard has the same model"
+                )
         return found
 
     @property
@@ -311,7 +367,8 @@ class Settings(BaseSettings):
         """Every instrument that the settings themselves name."""
         held = [h.key for book in self.portfolios.values() for h in book.positions or () if h.size]
         shocked = [symbol for scenario in self.scenarios.values() for symbol in scenario.shocks]
-        paired = [symbol for pair in self.risk.pairs or [] for symbol in pair.split("/")]
+        pairs = [*(self.risk.pairs or []), *(challenger.pair for challenger in self.challengers)]
+        paired = [symbol for pair in pairs for symbol in pair.split("/")]
         hedges = self.hedging.instruments if self.hedging else []
         named = held + shocked + paired + hedges + self.risk.symbols
         # A book that comes from elsewhere may hold nothing, and a model needs a symbol.

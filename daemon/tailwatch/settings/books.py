@@ -73,6 +73,9 @@ class PortfolioSettings(Section):
     max_age: Duration | None = Field(
         None, description="Pushed positions are stale after this long."
     )
+    shard: int | None = Field(
+        None, ge=1, description="The shard that serves it. By default they are dealt out in turn."
+    )
     limits: list[LimitSettings] = Field([], max_length=100)
     equity_usd: Positive | None = Field(None, description="Its equity. An account gives its own.")
     maintenance_margin_usd: Margin | None = Field(

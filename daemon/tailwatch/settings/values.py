@@ -1,5 +1,6 @@
 """The kinds of value that settings hold, and their checks."""
 
+import re
 from typing import Annotated
 from urllib.parse import urlsplit
 
@@ -54,6 +55,17 @@ def split_address(text: str) -> tuple[str, int]:
 def checked_address(text: str) -> str:
     split_address(text)
     return text
+
+
+def split_shard(text: str) -> tuple[int, int]:
+    match = re.fullmatch(r"([0-9]{1,3})/([0-9]{1,3})", text.strip())
+    if not match or not 1 <= int(match[1]) <= int(match[2]):
+        raise ValueError(f"{text!r} is not a shard: write 1/2 for the first of two")
+    return int(match[1]), int(match[2])
+
+
+def checked_shard(text: str) -> str:
+    return "{}/{}".format(*split_shard(text))
 
 
 def checked_url(*schemes: str) -> AfterValidator:

@@ -29,8 +29,9 @@ class Client:
     async def send(self, frame: object) -> None:
         """Send a frame. A client that has gone, or cannot keep up, is dropped."""
         try:
+            text = frame if isinstance(frame, str) else json.dumps(frame, separators=(",", ":"))
             async with asyncio.timeout(_SLOW_CLIENT):
-                await self.socket.send_str(frame if isinstance(frame, str) else json.dumps(frame))
+                await self.socket.send_str(text)
         except (ConnectionError, TimeoutError):
             self.transport.abort()
 

@@ -35,7 +35,7 @@ from tailwatch_engine.margins import (
     shocks,
     usual,
 )
-from tailwatch_engine.risk import measures, outlook
+from tailwatch_engine.risk import divergence, measures, outlook
 
 _CLASSES: tuple[type, ...] = (
     *(track.TrackState, track.Refit, schedule.Schedule, fitting.ModelSpec, fitting.Fit),
@@ -48,7 +48,7 @@ _CLASSES: tuple[type, ...] = (
     *(lookout.LookoutState, sentinel.Sentinel, sequential.ShiryaevRoberts),
     *(shift.ShiftDetector, misfit.MisfitDetector, breaches.BreachDetector, family.FamilyDetector),
     *(snapshot.Forecast, snapshot.PortfolioRisk, snapshot.Result, snapshot.Missing, snapshot.Cause),
-    *(outlook.Outlook, measures.Measure),
+    *(outlook.Outlook, measures.Measure, divergence.DivergenceFilter),
     *(incidents.IncidentsState, incidents.Incident, incidents.ActiveAlarm),
     *(kinds.Alarm, kinds.Reading, kinds.Budget, kinds.Kind),
 )

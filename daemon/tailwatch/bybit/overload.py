@@ -1,0 +1,58 @@
+"""Noticing that frames come faster than they are read, and then reading only the latest trades."""
+
+import fcntl
+import sys
+import termios
+from collections import deque
+
+from tailwatch.bybit.wire import TRADES_OPENING
+from tailwatch_engine.tape import CONFIRMING_MATCHES
+
+_BACKLOG_BYTES = 16_384
+# Seconds for which the backlog has not cleared.
+_COALESCE_AFTER, _HOPELESS_AFTER = 0.25, 5.0
+_RELEASE_EVERY = 0.02
+_MOST_TOPICS = 1_000
+
+
+def unread_bytes(descriptor: int) -> int:
+    """What the kernel holds for a socket; 0 once it is closed."""
+    if descriptor < 0:
+        return 0
+    return int.from_bytes(fcntl.ioctl(descriptor, termios.FIONREAD, bytes(4)), sys.byteorder)
+
+
+class Overload:
+    """Candles, marks and acks are never held, so no bar is lost. Times are monotonic."""
+
+    def __init__(self) -> None:
+        self.coalescing = self.hopeless = False
+        self.dropped = 0
+        self._held: dict[bytes, deque[bytes]] = {}
+        self._clear = self._released = 0.0
+
+    def reset(self, now: float) -> None:
+        self.coalescing = self.hopeless = False
+        self._held, self._clear = {}, now
+
+    def note(self, backlog: int, now: float) -> list[bytes]:
+        """Gives the held frames that are due to be read."""
+        if backlog < _BACKLOG_BYTES:
+            self._clear = now
+        self.coalescing = now - self._clear > _COALESCE_AFTER
+        self.hopeless = now - self._clear > _HOPELESS_AFTER
+        if self.coalescing and now - self._released < _RELEASE_EVERY:
+            return []
+        held, self._held, self._released = self._held, {}, now
+        return [raw for frames in held.values() for raw in frames]
+
+    def holds(self, raw: bytes) -> bool:
+        """Keep a frame of trades unread. Enough of each topic's stay to confirm a crash."""
+        if not raw.startswith(TRADES_OPENING) or len(self._held) >= _MOST_TOPICS:
+            return False
+        topic = raw[: raw.find(b'"', len(TRADES_OPENING))]
+        if not (frames := self._held.get(topic)):
+            frames = self._held[topic] = deque(maxlen=CONFIRMING_MATCHES)
+        self.dropped += len(frames) == CONFIRMING_MATCHES
+        frames.append(raw)
+        return True
