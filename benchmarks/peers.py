@@ -10,7 +10,6 @@ import os
 
 os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
 
-import argparse
 from dataclasses import dataclass, replace
 from functools import cache
 
@@ -18,7 +17,7 @@ import numpy as np
 import pymgarch
 import pyvinecopulib as pv
 
-from benchmarks.timing import TEN_MAJORS, cpu_seconds, in_turns, prices
+from benchmarks.timing import TEN_MAJORS, chosen, cpu_seconds, in_turns, prices
 from tailwatch.cli.output import Table, show
 from tailwatch_engine import MonitorConfig, Portfolio, Replay, fit
 from tailwatch_engine.fitting import FitRequest, ModelSpec
@@ -50,7 +49,7 @@ class Row:
         ratio, verdict = self.theirs / self.ours, ""
         if self.reach:
             met = "aim" if ratio >= self.aim else "reach" if ratio >= self.reach else "MISSED"
-            verdict = f"{met} ({self.reach:.3g}, {self.aim:.3g})"
+            verdict = f"{met}: {self.reach:.3g}, {self.aim:.3g}"
         figures = (self.form.format(self.scale * each) for each in (self.ours, self.theirs))
         return [self.work, self.peer, *figures, f"{ratio:.3g}", verdict]
 
@@ -144,9 +143,7 @@ def bare():
         sampling.look_up(moves, table)
         tail_figures(-weights @ moves)
 
-    yield Row(
-        "The same, without refits", "bare arrays", *in_turns(100, ours, floor), 1 / 3, 1 / 1.5
-    )
+    yield Row("The same, without refits", "bare arrays", *in_turns(100, ours, floor), 1 / 3, 2 / 3)
 
 
 def fitting():
@@ -222,11 +219,6 @@ def error():
 CONTESTS = {"step": step, "bare": bare, "fit": fitting, "vine": vine, "error": error}
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("contests", nargs="*", help=f"by default all: {', '.join(CONTESTS)}")
-    chosen = parser.parse_args().contests or CONTESTS
-    if unknown := set(chosen) - set(CONTESTS):
-        parser.error(f"there is no contest named {', '.join(sorted(unknown))}")
-    rows = [row.cells() for name in chosen for row in CONTESTS[name]()]
-    columns = ["Work", "Peer", "Ours", "Theirs", "Ratio", "Met (reach, aim)"]
+    rows = [row.cells() for contest in chosen(__doc__, CONTESTS) for row in contest()]
+    columns = ["Work", "Peer", "Ours", "Theirs", "Ratio", "Reach, aim"]
     show("Ten assets, hourly bars", [Table("", columns, rows, words=2)])

@@ -1,5 +1,6 @@
 """Real prices, and CPU time, for the benchmarks of the engine."""
 
+import argparse
 import os
 import statistics
 import time
@@ -17,6 +18,16 @@ def prices(name):
     if not (folder := os.environ.get("MARKET_DATA")):
         raise SystemExit("MARKET_DATA must name a folder of real prices")
     return read_prices(Path(folder) / name)
+
+
+def chosen(description, parts):
+    """The parts named on the command line; by default all."""
+    parser = argparse.ArgumentParser(description=description.splitlines()[0])
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}")
+    names = parser.parse_args().parts or parts
+    if unknown := set(names) - set(parts):
+        parser.error(f"there is no part named {', '.join(sorted(unknown))}")
+    return [parts[name] for name in names]
 
 
 def cpu_seconds(work):

@@ -67,7 +67,9 @@ class Bars:
     @property
     def traded(self) -> Flags:
         """False for the flat, empty bars that exchanges print when nobody trades."""
-        return (self.values[:, HIGH] > self.values[:, LOW]) | ~np.equal(self.values[:, VOLUME], 0)
+        return (self.values[:, HIGH] > self.values[:, LOW]) | np.not_equal(
+            self.values[:, VOLUME], 0
+        )
 
     def closes_at(self, times: Ints) -> Floats:
         """The closes of the bars that end at these times; NaN where there is none."""
@@ -76,7 +78,7 @@ class Bars:
 
     def between(self, start: int, end: int) -> "Bars":
         """The bars that lie wholly within [start, end]."""
-        first, last = self.starts.searchsorted((start, end - self.seconds + 1))
+        first, last = map(self.starts.searchsorted, (start, end - self.seconds + 1))
         return Bars(self.seconds, self.starts[first:last], self.values[first:last])
 
     def coarsen(self, seconds: int) -> "Bars":

@@ -79,12 +79,15 @@ def fit(request: FitRequest) -> Fit:
 
 def _fit(request: FitRequest, left_out: dict[str, str]) -> Fit:
     spec, bars = request.spec, request.horizon // request.panel.seconds
-    garch = _screen(request, left_out)
+    returns = ReturnFilter(len(request.symbols)).update(request.panel)
+    garch = _screen(request, returns.close, left_out)
     symbols = tuple(symbol for symbol in request.symbols if symbol not in left_out)
     if not symbols:
         raise FitError("; ".join(f"{symbol}: {why}" for symbol, why in left_out.items()))
-    panel = request.panel.select([request.symbols.index(symbol) for symbol in symbols])
-    returns = ReturnFilter(len(symbols)).update(panel)
+    panel = request.panel
+    if left_out:
+        panel = panel.select([request.symbols.index(symbol) for symbol in symbols])
+        returns = ReturnFilter(len(symbols)).update(panel)
 
     volatility: VolatilityFilter = (
         GarchFilter(garch, bars) if garch else fit_components(returns, bars)
@@ -124,10 +127,9 @@ def _fit(request: FitRequest, left_out: dict[str, str]) -> Fit:
     return Fit(request.horizon, request.cutoff, model, "", left_out, outcome_scores, earlier)
 
 
-def _screen(request: FitRequest, left_out: dict[str, str]) -> list[Garch]:
+def _screen(request: FitRequest, returns: Floats, left_out: dict[str, str]) -> list[Garch]:
     """Note the symbols that cannot be modelled. For "classic", give the others' GARCH fits."""
     spec, fits = request.spec, []
-    returns = ReturnFilter(len(request.symbols)).update(request.panel).close
     for symbol, column in zip(request.symbols, returns.T, strict=True):
         sample = column[np.isfinite(column)]
         if np.count_nonzero(sample) < _WARM_UP_BARS:

@@ -12,11 +12,17 @@ Ints = NDArray[np.integer[Any]]
 Flags = NDArray[np.bool_]
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+_OPTIONS: dict[str, Any] = {"cache": True, "nogil": True, "error_model": "numpy"}
 
 
 def kernel(function: _Function) -> _Function:
     """Compile a function on first use, cache it on disk, and run it without the GIL."""
-    return cast(_Function, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
+    return cast(_Function, numba.njit(**_OPTIONS)(function))
+
+
+def inlined(function: _Function) -> _Function:
+    """A small kernel that is copied into its callers, so that no call counts references."""
+    return cast(_Function, numba.njit(forceinline=True, **_OPTIONS)(function))
 
 
 def floats(values: object) -> Floats:
@@ -25,14 +31,14 @@ def floats(values: object) -> Floats:
     return array if array.flags.writeable else array.copy()
 
 
-@kernel
+@inlined
 def _cubic_weights(at: float) -> tuple[float, float, float, float]:
     """Lagrange's, for values at 0, 1, 2 and 3."""
     outer, inner = (at - 1) * (at - 2) * (1 / 6), at * (at - 3) * 0.5
     return outer * (3 - at), inner * (at - 2), inner * (1 - at), outer * at
 
 
-@kernel
+@inlined
 def bicubic(table: Floats, row: float, column: float) -> float:
     """The table between its entries, from the nearest 16. Past its last ones it is flat."""
     rows, columns = table.shape

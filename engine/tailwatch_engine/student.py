@@ -17,12 +17,13 @@ import math
 import numpy as np
 from scipy import special
 
-from tailwatch_engine.numeric import Floats, bicubic, floats, kernel
+from tailwatch_engine.numeric import Floats, bicubic, floats, inlined, kernel
 
 MAX_SCORE = 12.0
 
 _ETA_STEP, _ETA_NODES = 1 / 128, 65
 _STEP, _NODES = 0.05, 261
+_SMALL = 1e-5  # under it, one term of a series is exact to 1e-11
 
 
 def _tabulate() -> tuple[Floats, Floats, Floats]:
@@ -40,9 +41,22 @@ _WIDTH_BY_DEPTH, _DEPTH_BY_WIDTH, _SCORE_TABLES = _tabulate()
 _CDF, _QUANTILE, _FROM_SCORE, _TO_SCORE = range(4)
 
 
-@kernel
+@inlined
 def _look_up(table: Floats, eta: float, value: float) -> float:
     return bicubic(table, eta * (1 / _ETA_STEP), value * (1 / _STEP))
+
+
+# These two avoid `expm1` and `log1p`, which take three times as long as `exp` and `log`.
+@inlined
+def _size_of_width(width: float, eta: float) -> float:
+    y = eta * width * width
+    return math.sqrt((math.exp(y) - 1) / eta) if y > _SMALL else width * (1 + y / 4)
+
+
+@inlined
+def _width_of(x: float, eta: float) -> float:
+    y = eta * x * x
+    return math.sqrt(math.log(1 + y) / eta) if y > _SMALL else abs(x) * (1 - y / 4 if eta else 1.0)
 
 
 @kernel
@@ -51,8 +65,7 @@ def quantile(u: float, eta: float) -> float:
     if math.isnan(u):
         return math.nan
     depth = math.sqrt(1 - 2 * math.log(2 * max(min(u, 1 - u), 1e-300))) - 1
-    width = _look_up(_WIDTH_BY_DEPTH, eta, depth)
-    x = math.sqrt(math.expm1(eta * width * width) / eta) if eta > 0 else width
+    x = _size_of_width(_look_up(_WIDTH_BY_DEPTH, eta, depth), eta)
     return -x if u < 0.5 else x
 
 
@@ -61,8 +74,7 @@ def cdf(x: float, eta: float) -> float:
     """P(T ≤ x) for the t distribution with 1/η degrees of freedom."""
     if math.isnan(x):
         return math.nan
-    width = math.sqrt(math.log1p(eta * x * x) / eta) if eta > 0 else abs(x)
-    tail = math.exp((1 - (_look_up(_DEPTH_BY_WIDTH, eta, width) + 1) ** 2) / 2) / 2
+    tail = math.exp((1 - (_look_up(_DEPTH_BY_WIDTH, eta, _width_of(x, eta)) + 1) ** 2) / 2) / 2
     return tail if x < 0 else 1 - tail
 
 
@@ -77,20 +89,18 @@ def _apply(function: int, values: Floats, etas: Floats, tables: Floats) -> Float
         if math.isnan(x):
             out[i] = x
         elif function == _FROM_SCORE:
-            width = _look_up(width_by_score, eta, abs(x))
-            size = math.sqrt(math.expm1(eta * width * width) / eta) if eta > 0 else width
-            out[i] = math.copysign(size, x)
+            out[i] = math.copysign(_size_of_width(_look_up(width_by_score, eta, abs(x)), eta), x)
         elif function == _TO_SCORE:
-            width = math.sqrt(math.log1p(eta * x * x) / eta) if eta > 0 else abs(x)
-            out[i] = math.copysign(min(_look_up(score_by_width, eta, width), MAX_SCORE), x)
+            score = _look_up(score_by_width, eta, _width_of(x, eta))
+            out[i] = math.copysign(min(score, MAX_SCORE), x)
         else:
             out[i] = quantile(x, eta) if function == _QUANTILE else cdf(x, eta)
     return out
 
 
 def _elementwise(function: int, values: Floats | float, nu: Floats | float) -> Floats:
-    x, etas = floats(values), floats(1 / nu)
-    if etas.shape != x.shape[x.ndim - etas.ndim :]:
+    x, etas = floats(values), np.array(1 / nu, np.float64, order="C")
+    if etas.ndim and etas.shape != x.shape[x.ndim - etas.ndim :]:
         x, etas = (each.copy() for each in np.broadcast_arrays(x, etas))
     return _apply(function, x.ravel(), etas.ravel(), _SCORE_TABLES).reshape(x.shape)
 

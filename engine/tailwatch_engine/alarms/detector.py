@@ -36,7 +36,7 @@ class Detector(Filter, ABC):
     def read(self) -> list[Reading]:
         """For each subject, the level of its test that is nearest to firing."""
         levels: dict[str, float] = {}
-        for subject, level in zip(self.subjects, self.test.levels.tolist(), strict=True):
+        for subject, level in zip(self.subjects, self.test.levels, strict=True):
             levels[subject] = max(level, levels.get(subject, 0.0))
         return [
             Reading(self.KIND, subject, self.horizon, level) for subject, level in levels.items()

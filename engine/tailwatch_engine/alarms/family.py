@@ -102,19 +102,16 @@ def _tables() -> tuple[Ints, Floats]:
 
 
 def _log_densities(u: Floats, v: Floats, taus: Floats, nu: float) -> Floats:
-    kinds, table = _tables()
-    values = floats([np.interp(np.abs(taus), _TAUS, row) for row in table])
-    return _evaluate(
-        kinds, values, min(nu, _MOST_NU), floats(u), floats(np.where(taus < 0, 1 - v, v))
-    )
+    return _evaluate(*_tables(), floats(taus), min(nu, _MOST_NU), floats(u), floats(v))
 
 
 @kernel
-def _evaluate(kinds: Ints, values: Floats, nu: float, u: Floats, v: Floats) -> Floats:
+def _evaluate(kinds: Ints, table: Floats, taus: Floats, nu: float, u: Floats, v: Floats) -> Floats:
     out = np.full((u.size, len(kinds)), np.nan)
     for row in range(u.size):
+        place = min(max((abs(taus[row]) - _TAUS[0]) / (_TAUS[1] - _TAUS[0]), 0.0), _TAUS.size - 1.0)
+        cell, second = min(int(place), _TAUS.size - 2), 1 - v[row] if taus[row] < 0 else v[row]
         for k in range(len(kinds) if np.isfinite(u[row] + v[row]) else 0):
-            out[row, k] = catalogue.log_density(
-                kinds[k, 0], kinds[k, 1], u[row], v[row], values[k, row], nu
-            )
+            value = table[k, cell] + (place - cell) * (table[k, cell + 1] - table[k, cell])
+            out[row, k] = catalogue.log_density(kinds[k, 0], kinds[k, 1], u[row], second, value, nu)
     return out

@@ -11,6 +11,7 @@ from tailwatch_engine.times import format_duration
 
 _EDGES = np.array([0, 0.01, 0.05, 0.2, 0.4, 0.6, 0.8, 0.95, 0.99, 1])
 _SCORES, _CHANCES = special.ndtri(_EDGES), np.diff(_EDGES)
+_ONE_IN_BIN = np.eye(len(_CHANCES))
 _TOLERANCE = 0.1
 _ROLLING_DECAY = 0.998
 _FEWEST_FOR_A_P_VALUE = 50
@@ -72,8 +73,8 @@ class MisfitDetector(Detector):
 
     def update(self, outcome: Outcome) -> list[Alarm]:
         outlook, scores = outcome.outlook, outcome.scores
-        present = np.flatnonzero(np.isfinite(scores))
-        innovations = np.full(len(scores), np.nan)
+        (present,) = np.isfinite(scores).nonzero()
+        innovations = scores * np.nan
         if len(present) == len(scores):
             innovations = outlook.rosenblatt(scores)
         elif len(present) > 1:
@@ -82,7 +83,7 @@ class MisfitDetector(Detector):
             )
         first = int(outlook.vine.structure.order[0]) if outlook.vine else 0
         others = [column for column in range(len(scores)) if column != first]
-        log_ratios = self._count(np.append(scores, innovations[others]))
+        log_ratios = self._count(np.concatenate((scores, innovations[others])))
         alarms = []
         for crossing in self.test.update(outcome.start, log_ratios):
             fault = list(_FAULTS)[crossing.alternative]
@@ -105,7 +106,7 @@ class MisfitDetector(Detector):
         """Add a row to the rolling counts, and give its log-likelihood ratios."""
         seen = np.isfinite(scores)
         bins = _SCORES[1:-1].searchsorted(scores)
-        self.counts[seen] *= _ROLLING_DECAY
-        self.counts[seen, bins[seen]] += 1
-        self.squares[seen] = self.squares[seen] * _ROLLING_DECAY**2 + 1
+        rows = slice(None) if seen.all() else seen  # a mask is several times slower
+        self.counts[rows] = self.counts[rows] * _ROLLING_DECAY + _ONE_IN_BIN[bins[rows]]
+        self.squares[rows] = self.squares[rows] * _ROLLING_DECAY**2 + 1
         return np.where(seen[:, None], _LOG_RATIOS[bins], np.nan)

@@ -42,10 +42,10 @@ class ShiryaevRoberts(Filter):
         self.steps: Ints = np.zeros_like(self.since)
 
     @property
-    def levels(self) -> Floats:
+    def levels(self) -> list[float]:
         """ln R / ln A for each subject."""
-        means = self.sums.sum(axis=1) / len(self._tolerances)
-        return floats(np.log(np.maximum(means, 1.0)) / math.log(self.threshold))
+        means = (sum(row) / len(row) for row in self.sums.tolist())
+        return [math.log(mean, self.threshold) if mean > 1 else 0.0 for mean in means]
 
     def update(self, start: int, log_ratios: Floats) -> list[Crossing]:
         """Take the step that began at `start`. A subject whose row holds a NaN sits it out."""

@@ -8,10 +8,9 @@ from tailwatch_engine.alarms.detector import Detector, Outcome
 from tailwatch_engine.alarms.kinds import BOOK, Alarm, Kind
 from tailwatch_engine.alarms.sequential import Crossing, ShiryaevRoberts
 from tailwatch_engine.copulas.elliptical import (
+    MAX_RHO,
     StudentCopula,
     eliminate,
-    fisher,
-    from_fisher,
     quadratic_forms,
     unit_diagonal,
 )
@@ -21,7 +20,7 @@ from tailwatch_engine.times import format_duration, format_time
 
 # Changes in Fisher's z. From ρ = 0.8 they lead to −0.29, 0.38, 0.63, 0.90 and 0.95.
 SHIFTS = np.array([-1.4, -0.7, -0.35, 0.35, 0.7])
-_CANDIDATE_SHIFTS = np.append(0.0, SHIFTS)[:, None, None]
+_CANDIDATE_SHIFTS = np.tanh(np.append(0.0, SHIFTS))
 # The level's own error is a fair part of a small shift, and little beside a large one.
 _TOLERANCES = (0.01, 0.01, 0.2, 0.2, 0.01)
 MEMORY = 700  # horizons
@@ -67,20 +66,11 @@ class ShiftDetector(Detector):
         nu, size = outcome.outlook.copula.nu, self._size
         t = scores_to_t(outcome.scores, nu)
         x = t[self._columns]
-        candidates = from_fisher(fisher(unit_diagonal(self.level))[:, None] + _CANDIDATE_SHIFTS)
-        distance, log_determinant = (
-            each.reshape(len(x), -1)
-            for each in quadratic_forms(
-                candidates.reshape(-1, size, size), x.repeat(len(_CANDIDATE_SHIFTS), axis=0)
-            )
+        candidates = _candidates(self.level)
+        forms = quadratic_forms(
+            candidates.reshape(-1, size, size), x.repeat(len(_CANDIDATE_SHIFTS), axis=0)
         )
-        misfit = log_determinant + (nu + size) * np.log1p(distance / nu)
-        log_ratios = (misfit[:, :1] - misfit[:, 1:]) / 2
-        log_ratios[self.counts < LEARNING] = np.nan
-        weights = (nu + size) / (nu + distance[:, 1:, None, None])
-        products = weights * (x[:, None, :, None] * x[:, None, None, :])
-        products[np.isnan(products)] = 0.0
-        self.recent = (self.test.cusums[..., None, None] > 0) * self.recent + products
+        log_ratios = _weigh(x, *forms, nu, self.counts, self.test.cusums, self.recent)
         crossings = self.test.update(outcome.start, log_ratios)
         _learn(t[None], self._columns, nu, self.level, self.counts)
         return [self._shift(outcome, c, candidates[c.subject]) for c in crossings]
@@ -108,6 +98,51 @@ class ShiftDetector(Detector):
             f"since about {format_time(crossing.since)[:16].replace('T', ' ')} UTC."
         )
         return self._alarm(outcome, crossing, summary, before=before, after=after)
+
+
+@kernel
+def _candidates(level: Floats) -> Floats:
+    """Each group's usual correlations, then those shifted, by the rule for tanh(z + s)."""
+    groups, size, _ = level.shape
+    out = np.empty((groups, _CANDIDATE_SHIFTS.size, size, size))
+    for group in range(groups):
+        for i in range(size):
+            for j in range(size):
+                rho = level[group, i, j] / math.sqrt(level[group, i, i] * level[group, j, j])
+                rho = 1.0 if i == j else min(max(rho, -MAX_RHO), MAX_RHO)
+                for k in range(_CANDIDATE_SHIFTS.size):
+                    out[group, k, i, j] = (rho + _CANDIDATE_SHIFTS[k]) / (
+                        1 + rho * _CANDIDATE_SHIFTS[k]
+                    )
+    return out
+
+
+@kernel
+def _weigh(
+    x: Floats,
+    distance: Floats,
+    log_determinant: Floats,
+    nu: float,
+    counts: Floats,
+    cusums: Floats,
+    recent: Floats,
+) -> Floats:
+    """Each shift's log-likelihood ratio. Its w·xxᵀ is added to `recent`, or starts it afresh."""
+    groups, shifts, size, _ = recent.shape
+    log_ratios = np.empty((groups, shifts))
+    for group in range(groups):
+        usual = group * (shifts + 1)
+        for shift in range(shifts):
+            own = usual + 1 + shift
+            further = math.log((nu + distance[own]) / (nu + distance[usual]))
+            misfit = log_determinant[own] - log_determinant[usual] + (nu + size) * further
+            log_ratios[group, shift] = math.nan if counts[group] < LEARNING else -misfit / 2
+            weight, running = (nu + size) / (nu + distance[own]), cusums[group, shift] > 0
+            for i in range(size):
+                for j in range(size):
+                    product = 0.0 if math.isnan(weight) else weight * x[group, i] * x[group, j]
+                    recent[group, shift, i, j] = running * recent[group, shift, i, j] + product
+    return log_ratios
 
 
 @kernel

@@ -48,11 +48,12 @@ def surge_of(
     far, passes once in this many independent `looks`.
     """
     now, normally = exposures * outlook.volatility, exposures * usual.volatility
-    if not normally.any():
+    sizes = np.abs(normally)
+    if not (total := sizes.sum()):
         return 1.0, MOST_MULTIPLE
     multiple = math.sqrt(
         now @ outlook.copula.correlation @ now / (normally @ usual.correlation @ normally)
     )
-    spread = np.average(usual.spread, weights=np.abs(normally))
+    spread = usual.spread @ sizes / total
     threshold = math.exp(-special.ndtri(1 / looks) * spread)
     return multiple, min(max(threshold, LEAST_MULTIPLE), MOST_MULTIPLE)

@@ -20,12 +20,13 @@ from tailwatch_engine.copulas.elliptical import (
     fisher,
     from_fisher,
     t_copula_log_density,
-    unit_diagonal,
     valid_correlation,
 )
 from tailwatch_engine.numeric import Floats, Ints, floats, kernel
 from tailwatch_engine.state import Filter
 from tailwatch_engine.student import scores_to_t
+
+_BEFORE_ANY, _NO_ROWS = np.array([-1]), np.empty(0, np.int64)
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,8 +82,7 @@ class CorrelationFilter(Filter):
     @property
     def correlation(self) -> Floats:
         """R for the next bar."""
-        level = self.dynamics.level
-        return unit_diagonal(level + ((self.components - level).T @ self.dynamics.weights).T)
+        return floats(self.update_t(np.empty((0, len(self.usual))), _BEFORE_ANY).kept[0])
 
     @property
     def copula(self) -> StudentCopula:
@@ -96,7 +96,7 @@ class CorrelationFilter(Filter):
     def update_t(self, x: Floats, keep: Ints | None = None) -> CorrelationPath:
         """Step on t values, keeping R after the rows listed in `keep`, in ascending order."""
         d = self.dynamics
-        rows = np.empty(0, np.int64) if keep is None else keep
+        rows = _NO_ROWS if keep is None else keep
         return CorrelationPath(
             x, d.nu, *_step(floats(x), d.level, d.rates, d.weights, d.nu, self.components, rows)
         )
@@ -109,46 +109,55 @@ def _step(
     rows, n = x.shape
     distance, log_determinant = np.empty(rows), np.empty(rows)
     kept, stored = np.empty((keep.size, n, n)), 0
-    work, order = np.empty((n, n)), np.empty(n, np.uint64)
-    scale, rest = np.empty(n), np.empty(n)
+    blend, product, work = np.empty((n, n)), np.empty((n, n)), np.empty((n, n))
+    order, scale, rest, filled = np.empty(n, np.uint64), np.empty(n), np.empty(n), np.empty(n)
+    # Flat views make one long loop of each pass over a matrix.
+    blends, products, levels = blend.reshape(n * n), product.reshape(n * n), level.reshape(n * n)
+    states, level_weight = state.reshape(rates.size, n * n), 1.0
+    for k in range(rates.size):
+        level_weight -= weights[k]
     for t in range(rows + 1):
+        for cell in range(n * n):
+            blends[cell] = level_weight * levels[cell]
+        for k in range(rates.size):
+            share = weights[k]
+            for cell in range(n * n):
+                blends[cell] += share * states[k, cell]
+        for i in range(n):
+            scale[i] = 1 / math.sqrt(blend[i, i])
+        if stored < keep.size and keep[stored] == t - 1:
+            for i in range(n):
+                for j in range(n):
+                    kept[stored, i, j] = blend[i, j] * (scale[i] * scale[j])
+            stored += 1
+        if t == rows:
+            break
         absent, first_present = 0, n
         for i in range(n):
-            if t == rows or math.isnan(x[t, i]):
+            filled[i] = x[t, i]
+            if math.isnan(x[t, i]):
                 order[absent], rest[absent] = i, 0.0
                 absent += 1
             else:
                 first_present -= 1
                 order[first_present], rest[first_present] = i, x[t, i]
         for i in range(n):
-            a = order[i]
             for j in range(i + 1):
-                b = order[j]
-                blend = level[a, b]
-                for k in range(weights.size):
-                    blend += weights[k] * (state[k, a, b] - level[a, b])
-                work[i, j] = blend
-            scale[i] = 1 / math.sqrt(work[i, i])
-            for j in range(i + 1):
-                work[i, j] *= scale[i] * scale[j]
-        if stored < keep.size and keep[stored] == t - 1:
-            for i in range(n):
-                for j in range(i + 1):
-                    kept[stored, order[i], order[j]] = kept[stored, order[j], order[i]] = work[i, j]
-            stored += 1
-        if t == rows:
-            break
+                work[i, j] = blend[order[i], order[j]] * scale[order[i]] * scale[order[j]]
         distance[t], log_determinant[t], _ = eliminate(work, rest, n - absent)
         if n - absent < 2:
             continue
         weight = (nu + n - absent) / (nu + distance[t])
+        for i in range(absent):
+            filled[order[i]] = -rest[i]
         for i in range(n):
-            a = order[i]
-            rest[i] = -rest[i] if i < absent else x[t, a]
-            for j in range(i + 1):
-                b = order[j]
-                product = weight * rest[i] * rest[j] + (work[i, j] if i < absent else 0.0)
-                for k in range(rates.size):
-                    moved = state[k, a, b] + rates[k] * (product - state[k, a, b])
-                    state[k, a, b] = state[k, b, a] = moved
+            for j in range(n):
+                product[i, j] = filled[i] * filled[j] * weight
+        for i in range(absent):
+            for j in range(absent):
+                product[order[i], order[j]] += work[max(i, j), min(i, j)]
+        for k in range(rates.size):
+            rate = rates[k]
+            for cell in range(n * n):
+                states[k, cell] += rate * (products[cell] - states[k, cell])
     return distance, log_determinant, kept

@@ -15,12 +15,13 @@ from tailwatch_engine.copulas.elliptical import (
     t_copula_log_density,
     valid_correlation,
 )
-from tailwatch_engine.numeric import Floats, Ints, floats
+from tailwatch_engine.numeric import Flags, Floats, Ints, floats
 from tailwatch_engine.posterior import most_probable
 from tailwatch_engine.student import scores_to_t
 
 # The few dynamic parameters are shared by all symbols, so some symbols and rows pin them down.
 _MOST_SYMBOLS, _MOST_ROWS, _MOST_OUTCOMES = 10, 8_000, 4_000
+_MOST_CELLS = 200_000  # of a block of rows that is worked on at once
 _ETA_RANGE = (1 / 50, 1 / 2.5)
 _FIRST_NU = 6.0
 # Where the search starts, and where it stays if the data are few: logits of the rates, then logs
@@ -67,27 +68,33 @@ def _fit_level(scores: Floats) -> Floats:
     present, filled = np.isfinite(scores), np.nan_to_num(scores)
     squares = (filled**2).T @ present.astype(float) + 1e-9
     level = valid_correlation(filled.T @ filled / np.sqrt(squares * squares.T))
-    # Rows that lack the same symbols share one inverse.
-    keys = np.ascontiguousarray(np.packbits(present, axis=1))
-    _, kinds, counts = np.unique(
-        keys.view(f"S{keys.shape[1]}"), return_inverse=True, return_counts=True
-    )
-    groups = np.split(
-        scores_to_t(scores, _FIRST_NU)[kinds.ravel().argsort(kind="stable")], counts.cumsum()[:-1]
-    )
+    x, counts = scores_to_t(filled, _FIRST_NU), present.sum(axis=1)
     for _ in range(3):
-        level = valid_correlation(sum(_sum_of_products(x, level) for x in groups) / len(scores))
+        precision, total = np.linalg.inv(level), np.zeros(level.shape)
+        for count in np.unique(counts).tolist():
+            rows = np.flatnonzero(counts == count)
+            cells = len(rows) * max((len(level) - count) ** 2, len(level))
+            for block in np.array_split(rows, cells // _MOST_CELLS + 1):
+                total += _sum_of_products(x[block], ~present[block], precision)
+        level = valid_correlation(total / len(x))
     return level
 
 
-def _sum_of_products(x: Floats, level: Floats) -> Floats:
-    """Σ E[w·xxᵀ] over rows that lack the same columns."""
-    seen = np.isfinite(x[0])
-    known, inverse = x[:, seen], np.linalg.inv(level[np.ix_(seen, seen)])
-    weights = (_FIRST_NU + seen.sum()) / (_FIRST_NU + np.einsum("ij,ij->i", known @ inverse, known))
-    regression = level[:, seen] @ inverse
-    explained = regression @ ((known.T * weights) @ known) @ regression.T
-    return floats(explained + len(x) * (level - regression @ level[seen]))
+def _sum_of_products(x: Floats, absent: Flags, precision: Floats) -> Floats:
+    """Σ E[w·xxᵀ] over rows that each lack as many values, which stand at 0.
+
+    Given the rest, those have the covariance C = (their part of R⁻¹)⁻¹ and the mean −C·(R⁻¹x).
+    """
+    rows, size = np.arange(len(x))[:, None], x.shape[1]
+    gaps, total = absent.nonzero()[1].reshape(len(x), -1), np.zeros(precision.shape)
+    if gaps.size:
+        changes = np.append(True, (gaps[1:] != gaps[:-1]).any(axis=1))
+        cells, runs = (gaps[changes, :, None], gaps[changes, None, :]), changes.cumsum() - 1
+        covariances = np.linalg.inv(precision[cells])
+        x[rows, gaps] = -np.einsum("tij,tj->ti", covariances[runs], (x @ precision)[rows, gaps])
+        np.add.at(total, cells, covariances * np.bincount(runs)[:, None, None])
+    distance = np.einsum("ij,ij->i", x @ precision, x)
+    return floats(total + (x.T * ((_FIRST_NU + size - gaps.shape[1]) / (_FIRST_NU + distance))) @ x)
 
 
 def _t_values(scores: Floats) -> Callable[[float], tuple[Floats, Floats]]:

@@ -2,25 +2,30 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import special
 from scipy.linalg import lapack
 
 from tailwatch_engine.numeric import Floats, floats, kernel
-from tailwatch_engine.student import scores_to_t, t_log_density, t_to_scores
+from tailwatch_engine.student import scores_to_t, t_to_scores
 
 _LEAST_EIGENVALUE = 1e-6
-_MAX_RHO = 0.999999
+MAX_RHO = 0.999999
 
 
 def valid_correlation(matrix: Floats) -> Floats:
     """A positive definite correlation matrix near this one."""
     # The cheapest test that no eigenvalue is too small.
-    if lapack.dpotrf(matrix - _LEAST_EIGENVALUE * np.eye(len(matrix)))[1]:
+    if lapack.dpotrf(matrix - _least_matrix(len(matrix)))[1]:
         matrix = _raised(matrix)
     return unit_diagonal(matrix)
+
+
+@lru_cache(8)
+def _least_matrix(size: int) -> Floats:
+    return _LEAST_EIGENVALUE * np.eye(size)
 
 
 def _raised(matrices: Floats) -> Floats:
@@ -36,7 +41,7 @@ def unit_diagonal(matrix: Floats) -> Floats:
 
 def fisher(correlation: Floats) -> Floats:
     """z = atanh ρ, kept finite."""
-    return np.arctanh(np.maximum(np.minimum(correlation, _MAX_RHO), -_MAX_RHO))
+    return np.arctanh(np.maximum(np.minimum(correlation, MAX_RHO), -MAX_RHO))
 
 
 def from_fisher(z: Floats) -> Floats:
@@ -99,15 +104,20 @@ def t_copula_log_density(x: Floats, distance: Floats, log_determinant: Floats, n
 
     The multivariate t density over the product of its margins (Demarta and McNeil 2005, eq. 6).
     """
-    present = np.isfinite(x).sum(axis=-1)
-    counts = np.arange(x.shape[-1] + 1)
-    constants = (
-        special.gammaln((nu + counts) / 2)
-        - special.gammaln(nu / 2)
-        - counts / 2 * np.log(nu * np.pi)
-    )
-    joint = constants[present] - log_determinant / 2 - (nu + present) / 2 * np.log1p(distance / nu)
-    return floats(joint - np.nansum(t_log_density(x, nu), axis=-1))
+    # A product with ones sums short rows ten times faster than `sum` does.
+    seen, ones = np.isfinite(x), np.ones(x.shape[-1])
+    present = (seen @ ones).astype(int)
+    joint = -(log_determinant + (nu + present) * np.log1p(distance / nu)) / 2
+    margins = -(nu + 1) / 2 * (np.where(seen, np.log1p(x * x / nu), 0.0) @ ones)
+    return floats(_constants(nu, len(ones))[present] + joint - margins)
+
+
+@lru_cache(8)
+def _constants(nu: float, size: int) -> Floats:
+    """The joint density's constant over its margins', for each count of symbols up to `size`."""
+    counts = np.arange(size + 1)
+    joint = special.gammaln((nu + counts) / 2) - special.gammaln(nu / 2)
+    return floats(joint - counts * joint[1])
 
 
 def spherical_to_scores(x: Floats, nu: float) -> Floats:
@@ -130,7 +140,10 @@ class StudentCopula:
     @cached_property
     def factor(self) -> Floats:
         """Cholesky's: unlike eigenvectors, it moves smoothly with the correlation."""
-        return np.linalg.cholesky(self.correlation)
+        factor, failed = lapack.dpotrf(self.correlation, lower=True)
+        if failed:
+            raise np.linalg.LinAlgError("the correlation matrix is not positive definite")
+        return floats(factor)
 
     def select(self, columns: list[int]) -> "StudentCopula":
         return StudentCopula(self.correlation[np.ix_(columns, columns)], self.nu)

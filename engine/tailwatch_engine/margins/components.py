@@ -9,6 +9,7 @@ horizon is forecast directly, as in Corsi's (2009) HAR model.
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy import optimize
@@ -49,13 +50,17 @@ class ComponentFilter(VolatilityFilter):
     def update(self, returns: Returns) -> VolatilityPath:
         ends = returns.ends
         season = self.season.at(ends - returns.seconds)
-        path = _step(
-            returns.high, returns.low, returns.close, season, self.rates, self.totals, self.masses
+        weights, state = (
+            np.array((self.bar.weights, self.horizon.weights)),
+            (self.totals, self.masses),
+        )
+        bar, horizon = _step(
+            returns.high, returns.low, returns.close, season, self.rates, *state, weights, 1
         )
         ahead = self._season_ahead.at(ends)[:, None]
         return VolatilityPath(
-            path[:-1] @ self.bar.weights * self.bar.scale * season[:, None],
-            path[1:] @ self.horizon.weights * self.horizon.scale * ahead,
+            bar[:-1] * self.bar.scale * season[:, None],
+            horizon[1:] * self.horizon.scale * ahead,
             ahead / math.sqrt(self._bars),
         )
 
@@ -69,26 +74,36 @@ def _step(
     rates: Floats,
     totals: Floats,
     masses: Floats,
+    mixes: Floats,
+    stride: int,
 ) -> Floats:
-    """The components before each row and after the last: shape (rows + 1, symbols, components)."""
+    """Weighted sums of the components, before every `stride`-th row, counting one after the last.
+
+    The shape is (mixes, those rows, symbols).
+    """
     rows, symbols = close.shape
-    path = np.empty((rows + 1, symbols, rates.size))
-    for i in range(symbols):
-        for t in range(rows + 1):
+    out, now = np.empty((len(mixes), rows // stride + 1, symbols)), np.empty(rates.size)
+    for t in range(rows + 1):
+        place, skipped = divmod(t, stride)
+        for i in range(symbols):
             for k in range(rates.size):
                 mass = masses[i, k]
-                path[t, i, k] = max(totals[i, k] / mass, _LEAST_SIZE) if mass > 0 else math.nan
+                now[k] = max(totals[i, k] / mass, _LEAST_SIZE) if mass > 0 else math.nan
+            for mix in range(0 if skipped else len(mixes)):
+                total = 0.0
+                for k in range(rates.size):
+                    total += mixes[mix, k] * now[k]
+                out[mix, place, i] = total
             if t == rows or math.isnan(close[t, i]):
                 continue
             size = (max(high[t, i], 0.0) - min(low[t, i], 0.0)) / season[t]
             if masses[i, 0] > 0:
                 body = abs(close[t, i]) / season[t]
-                recent = max(path[t, i, 0], path[t, i, rates.size // 2])
-                size = min(size, body + WICK_LIMIT * (body + recent))
+                size = min(size, body + WICK_LIMIT * (body + max(now[0], now[rates.size // 2])))
             for k in range(rates.size):
                 totals[i, k] += rates[k] * (size - totals[i, k])
                 masses[i, k] += rates[k] * (1 - masses[i, k])
-    return path
+    return out
 
 
 def fit_components(returns: Returns, bars: int) -> ComponentFilter:
@@ -100,19 +115,26 @@ def fit_components(returns: Returns, bars: int) -> ComponentFilter:
     starts = returns.ends - seconds
     ranges = np.maximum(returns.high, 0) - np.minimum(returns.low, 0)
     season = fit_season(starts, seconds, ranges)
-    blank = np.zeros((2, symbols, len(rates)))
-    path = _step(returns.high, returns.low, returns.close, season.at(starts), rates, *blank)
+    inputs = returns.high, returns.low, returns.close, season.at(starts), rates
     warm = np.cumsum(np.isfinite(ranges), axis=0) > _WARM_UP_BARS
+    squares = ranges**2
+
+    @lru_cache(1)
+    def components(stride: int) -> Floats:
+        totals, masses = np.zeros((2, symbols, len(rates)))
+        return _step(*inputs, totals, masses, np.eye(len(rates)), stride)
 
     def mix(ahead: int, usual_scale: Floats) -> Mix:
         stride = max(1, ahead // 4, len(returns) * symbols // _MOST_SAMPLES)
         # An odd stride visits every minute of the hour, and every hour of the day.
         rows = np.arange(0, len(returns) - ahead + 1, stride | 1)
-        sizes = path[rows] * season.over(ahead).at(starts[rows])[:, None, None]
-        sizes[~warm[rows]] = np.nan
+        sizes = (
+            components(stride | 1)[:, : len(rows)] * season.over(ahead).at(starts[rows])[:, None]
+        )
+        sizes[:, ~warm[rows]] = np.nan
         share = min(1.0, (stride | 1) / ahead)
-        weights = _fit_weights(sizes, np.sqrt(_sum_ahead(ranges**2, rows, ahead)), share)
-        z = _sum_ahead(returns.close, rows, ahead) / (sizes @ weights) / usual_scale
+        weights = _fit_weights(sizes, np.sqrt(_sum_ahead(squares, rows, ahead)), share)
+        z = _sum_ahead(returns.close, rows, ahead) / np.tensordot(weights, sizes, 1) / usual_scale
         return Mix(weights, usual_scale * _fit_scale(z, 0.0 if ahead == 1 else 500 / share))
 
     bar = mix(1, np.ones(symbols))
@@ -121,9 +143,9 @@ def fit_components(returns: Returns, bars: int) -> ComponentFilter:
 
 def _sum_ahead(values: Floats, rows: Ints, ahead: int) -> Floats:
     """The sum over `ahead` rows from each of `rows`; NaN if over half are absent."""
-    stacked = np.stack((np.nan_to_num(values), np.isfinite(values)))
-    running = np.cumsum(np.pad(stacked, ((0, 0), (1, 0), (0, 0))), axis=1)
-    total, count = running[:, rows + ahead] - running[:, rows]
+    windows = values[rows + np.arange(ahead)[:, None]]
+    present = np.isfinite(windows)
+    total, count = np.where(present, windows, 0.0).sum(axis=0), present.sum(axis=0)
     return floats(np.where(count >= ahead / 2, total, np.nan))
 
 
@@ -133,16 +155,17 @@ def _fit_weights(sizes: Floats, realised: Floats, share: float) -> Floats:
     The range is a far less noisy target than the return. Overlapping samples count for `share`
     each, and a normal prior on the log-weights keeps them near equal while there are few.
     """
-    usable = np.isfinite(realised) & np.isfinite(sizes[..., 0])
-    x, y = sizes[usable], realised[usable]
-    count = sizes.shape[-1]
+    usable = np.isfinite(realised) & np.isfinite(sizes[0])
+    x, y = sizes.reshape(len(sizes), -1).compress(usable.ravel(), axis=1), realised[usable]
+    count = len(sizes)
     evidence = 3 * share * usable.any(axis=1).sum() / max(len(y), 1)
 
     def cost(point: Floats) -> tuple[float, Floats]:
         weights = np.exp(point)
-        forecast, spread = x @ weights, point - point.mean()
-        loss = evidence * (np.log(forecast) + y / forecast).sum() + spread @ spread / 2
-        return loss, evidence * ((1 - y / forecast) / forecast @ x) * weights + spread
+        inverse, spread = 1 / (weights @ x), point - point.mean()
+        ratio = y * inverse
+        loss = evidence * (ratio.sum() - np.log(inverse).sum()) + spread @ spread / 2
+        return loss, evidence * (x @ (inverse - ratio * inverse)) * weights + spread
 
     start = np.full(count, -math.log(count))
     weights = np.exp(optimize.minimize(cost, start, jac=True, bounds=[(-9, 2)] * count).x)

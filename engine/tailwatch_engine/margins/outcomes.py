@@ -26,9 +26,12 @@ class OutcomeFilter(Filter):
         self.volatility: Floats = np.full(symbols, np.nan)
 
     def update(self, returns: Returns, volatility: Floats) -> Outcomes:
-        rows = np.flatnonzero(returns.ends % self._horizon == 0)
-        recent = returns.age[rows] * returns.seconds <= self._horizon / 2
-        prices = np.vstack((self.log_price, np.where(recent, returns.log_price[rows], np.nan)))
-        forecasts = np.vstack((self.volatility, volatility[rows]))
+        bars = self._horizon // returns.seconds
+        rows = np.arange(-(returns.start // returns.seconds + 1) % bars, len(returns), bars)
+        recent = returns.age[rows] <= bars / 2
+        prices = np.concatenate(
+            (self.log_price[None], np.where(recent, returns.log_price[rows], np.nan))
+        )
+        forecasts = np.concatenate((self.volatility[None], volatility[rows]))
         self.log_price, self.volatility = prices[-1].copy(), forecasts[-1].copy()
         return Outcomes(rows, (prices[1:] - prices[:-1]) / forecasts[:-1])

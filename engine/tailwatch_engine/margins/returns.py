@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -30,9 +31,11 @@ class Returns:
     def __len__(self) -> int:
         return len(self.close)
 
-    @property
+    @cached_property
     def ends(self) -> Ints:
-        return self.start + self.seconds * np.arange(1, len(self) + 1)
+        return np.arange(
+            self.start + self.seconds, self.start + self.seconds * len(self) + 1, self.seconds
+        )
 
 
 class ReturnFilter(Filter):

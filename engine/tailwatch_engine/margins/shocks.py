@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Self
 
 import numpy as np
@@ -126,18 +126,22 @@ def fit_pooled_tails(z: Floats, independent_rows: float) -> Shocks:
     tails = -sample[sample < -cut], sample[sample > cut]
     body = len(sample) - sum(map(len, tails))
 
+    @cache  # a step in one side's parameters leaves the other's as it was
+    def tail_fit(side: int, eta: float, scale: float) -> float:
+        tail = tails[side]
+        return float(t_log_density(tail / scale, 1 / eta).sum()) - len(tail) * math.log(scale)
+
     def cost(point: Floats) -> float:
         etas, log_scales = point.reshape(2, 2)
         scales = np.exp(log_scales)
         fit = body * math.log(1 - special.stdtr(1 / etas, -cut / scales).sum())
-        for tail, eta, scale in zip(tails, etas, scales, strict=True):
-            fit += t_log_density(tail / scale, 1 / eta).sum() - len(tail) * math.log(scale)
+        fit += tail_fit(0, etas[0], scales[0]) + tail_fit(1, etas[1], scales[1])
         gaps = (
-            (etas.mean() - 0.25) / 0.05,
+            ((etas[0] + etas[1]) / 2 - 0.25) / 0.05,
             (etas[0] - etas[1] - 0.03) / 0.04,
-            np.diff(log_scales)[0] / 0.05,
+            (log_scales[1] - log_scales[0]) / 0.05,
         )
-        return float(np.square(gaps).sum() / 2 - fit * independent_rows / len(sample))
+        return float(sum(gap * gap for gap in gaps) / 2 - fit * independent_rows / len(sample))
 
     centre = math.log(cut / float(special.stdtrit(4, (1 + _BODY) / 2)))
     bounds = [(1 / NU_RANGE[1], 1 / 2.5)] * 2 + [(centre - 1, centre + 1)] * 2

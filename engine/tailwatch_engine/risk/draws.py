@@ -24,7 +24,8 @@ class Draws:
 
     def __init__(self, count: int, dimensions: int, seed: int) -> None:
         sobol = qmc.Sobol(dimensions + 1, rng=seed)
-        points = sobol.random_base2(math.ceil(math.log2(count)))[:count].clip(1e-10, 1 - 1e-10)
+        points = sobol.random_base2(math.ceil(math.log2(count)))[:count]
+        points.clip(1e-10, 1 - 1e-10, out=points)
         self._grid = (points[:, 0].argsort().argsort() + 0.5) / count
         self.weights: Floats = 2 * self._grid / count
         self.uniforms: Floats = points[:, 1:]
@@ -33,14 +34,16 @@ class Draws:
 
     def _spherical(self, nu: float, skip: int) -> Floats:
         """Shape (dimensions − skip, count). The first `skip` columns of `uniforms` stay unused."""
-        directions = special.ndtri(self.uniforms[:, skip:].T)
+        directions = np.empty(self.uniforms[:, skip:].T.shape, np.float32)
+        for row, column in zip(directions, self.uniforms.T[skip:], strict=True):
+            row[:] = special.ndtri(column)  # one at a time, so that no second whole is held
         # ν/(ν + radius²) has a beta distribution. Between logits its quantiles are nearly a line.
         logits = special.logit(self._grid**2)
         nodes = np.linspace(logits.min(), logits.max(), _RADIUS_NODES)
         shares = special.betaincinv(nu / 2, len(directions) / 2, special.expit(nodes))
         odds = np.exp(-CubicSpline(nodes, special.logit(shares))(logits))
-        stretch = np.sqrt(nu * odds / (directions**2).sum(axis=0))
-        return np.ascontiguousarray(directions * stretch, dtype=np.float32)
+        directions *= np.sqrt(nu * odds / np.einsum("ij,ij->j", directions, directions))
+        return directions
 
     def _independent(self, nu: float) -> Floats:
         """The same draws as independent uniforms, shape (count, dimensions)."""

@@ -80,9 +80,22 @@ def quantiles(values: Floats, weights: Floats, levels: Sequence[float]) -> list[
 
 def tail_moves(sample: Sample, losses: Floats, draw: int, confidence: float) -> Floats:
     """Each symbol's mean move in the tail that begins at `draw`, which makes up its weight."""
-    tail = sample.short_weights * (losses > losses[draw])
-    total, mass = floats(sample.moves @ tail), float(tail.sum())
-    return (total + floats(sample.moves[:, draw]) * (1 - confidence - mass)) / (1 - confidence)
+    return _tail_moves(sample.moves, sample.weights, losses, draw, 1 - confidence)
+
+
+@kernel
+def _tail_moves(moves: Floats, weights: Floats, losses: Floats, draw: int, mass: float) -> Floats:
+    tail, count, edge = np.empty(losses.size + 1, np.uint32), np.uint64(0), losses[draw]
+    for j in range(losses.size):
+        tail[count] = j  # written either way, since a branch here could not be predicted
+        count += np.uint64(losses[j] > edge)
+    out = np.empty(len(moves))
+    for i in range(len(moves)):
+        excess = 0.0
+        for k in range(count):
+            excess += weights[tail[k]] * (moves[i, tail[k]] - moves[i, draw])
+        out[i] = moves[i, draw] + excess / mass
+    return out
 
 
 def measure(

@@ -1,16 +1,23 @@
 """The joint distribution of the symbols' moves over one horizon, as forecast at one moment."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import groupby
 
 import numpy as np
 from scipy import special
 
-from tailwatch_engine.copulas.elliptical import StudentCopula
+from tailwatch_engine.copulas.elliptical import (
+    StudentCopula,
+    spherical_to_scores,
+    t_copula_log_density,
+)
 from tailwatch_engine.copulas.families.base import EDGE
 from tailwatch_engine.copulas.vine import Vine
 from tailwatch_engine.margins.shocks import Shocks
 from tailwatch_engine.numeric import Floats, floats
+from tailwatch_engine.student import scores_to_t
 
 # With t tails in logs a rise has no finite mean, and a short position no CVaR. So past +25% the
 # price grows along the tangent of the exponential.
@@ -51,9 +58,7 @@ class Outlook:
         return tempered_moves(z * self.volatility * np.where(z < 0, *self.widths))
 
     def scores(self, moves: Floats) -> Floats:
-        bend = TEMPER_FROM - 1
-        y = np.log1p(np.minimum(moves, bend)) + np.maximum(moves - bend, 0) / TEMPER_FROM
-        return self.shocks.to_scores(floats(y / self.volatility / np.where(y < 0, *self.widths)))
+        return _scores(self.shocks, self.volatility, *self.widths, moves)
 
     def rosenblatt(self, scores: Floats) -> Floats:
         """One row's Rosenblatt transform under the copula, as scores."""
@@ -66,6 +71,46 @@ class Outlook:
         if not self.vine:
             return float(self.copula.log_density(scores))
         return float(self.vine.evaluate(_uniforms(scores))[1][0])
+
+
+def judge_outcomes(outlooks: Sequence[Outlook], moves: Floats) -> tuple[Floats, Floats, Floats]:
+    """Each row's `scores`, `rosenblatt` and `log_density` under its own outlook.
+
+    Outlooks of one fit differ only in volatility, widths and correlation, and are taken together.
+    """
+    parts, first = [], 0
+    for (_, nu, has_vine), run in groupby(
+        outlooks, lambda o: (o.shocks, o.copula.nu, bool(o.vine))
+    ):
+        block = list(run)
+        widths = np.array([outlook.widths for outlook in block]).T[:, :, None]
+        volatility = np.array([outlook.volatility for outlook in block])
+        scores = _scores(
+            block[0].shocks, volatility, widths[0], widths[1], moves[first : first + len(block)]
+        )
+        first += len(block)
+        if has_vine:
+            rows = [
+                (o.rosenblatt(row), o.log_density(row))
+                for o, row in zip(block, scores, strict=True)
+            ]
+            parts.append((scores, *map(floats, zip(*rows, strict=True))))
+            continue
+        factors, x = np.array([o.copula.factor for o in block]), scores_to_t(scores, nu)
+        white = np.linalg.solve(factors, x[:, :, None])[:, :, 0]
+        log_determinant = 2 * np.log(factors.diagonal(0, 1, 2)).sum(axis=1)
+        log_density = t_copula_log_density(x, (white**2).sum(axis=1), log_determinant, nu)
+        parts.append((scores, spherical_to_scores(white, nu), log_density))
+    scores, innovations, log_density = map(np.concatenate, zip(*parts, strict=True))
+    return scores, innovations, log_density
+
+
+def _scores(
+    shocks: Shocks, volatility: Floats, falls: Floats | float, rises: Floats | float, moves: Floats
+) -> Floats:
+    bent = np.minimum(moves, TEMPER_FROM - 1)
+    y = np.log1p(bent) + (moves - bent) / TEMPER_FROM
+    return shocks.to_scores(y / volatility / np.where(y < 0, falls, rises))
 
 
 def _uniforms(scores: Floats) -> Floats:

@@ -1,7 +1,7 @@
 """Simulated moves: one matrix product, then a table from each t value to its move."""
 
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 
 import numpy as np
 
@@ -21,11 +21,6 @@ _CELLS, _BEND = 2048, 4.0
 class Sample:
     moves: Floats  # shape (symbols, draws)
     weights: Floats  # they sum to 1
-
-    @cached_property
-    def short_weights(self) -> Floats:
-        """In the precision of `moves`."""
-        return self.weights.astype(self.moves.dtype)
 
     def losses(self, exposures: Floats) -> Floats:
         return -exposures.astype(self.moves.dtype) @ self.moves

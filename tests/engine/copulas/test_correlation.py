@@ -4,7 +4,7 @@ from scipy import stats
 
 from tailwatch_engine.copulas.correlation import CorrelationDynamics, CorrelationFilter, HorizonMap
 from tailwatch_engine.copulas.correlation_fit import fit_correlation
-from tailwatch_engine.copulas.elliptical import StudentCopula
+from tailwatch_engine.copulas.elliptical import StudentCopula, quadratic_forms
 from tailwatch_engine.student import t_to_scores
 from tests.support.markets import CORRELATION, t_draws
 
@@ -82,3 +82,21 @@ def test_the_rosenblatt_transform_whitens_and_the_density_is_scipys():
     assert copula.log_density(scores) == pytest.approx(
         copula_log_density(x, CORRELATION, 5), abs=1e-3
     )
+
+
+def test_quadratic_forms_are_numpys_once_an_invalid_matrix_is_mended():
+    stack = np.array([CORRELATION, [[1, 0.9, 0.9], [0.9, 1, -0.5], [0.9, -0.5, 1]]])
+    x = np.array([[1.0, -2.0, 0.5], [0.3, 0.2, 0.1]])
+    distance, log_determinant = quadratic_forms(stack, x)
+    assert (stack[0] == CORRELATION).all()
+    assert np.linalg.eigvalsh(stack).min() > 0
+    assert distance == pytest.approx(np.einsum("ki,kij,kj->k", x, np.linalg.inv(stack), x))
+    assert log_determinant == pytest.approx(np.linalg.slogdet(stack)[1])
+
+
+def test_the_level_is_recovered_when_symbols_come_and_go():
+    rng = np.random.default_rng(6)
+    scores = t_to_scores(t_draws(rng, 4_000, nu=6), 6.0)
+    scores[:2_000, 2] = scores[rng.random(scores.shape) < 0.1] = np.nan
+    fitted = fit_correlation(scores, np.arange(3_999), scores[1:], 1)
+    assert fitted.dynamics.level == pytest.approx(CORRELATION, abs=0.03)

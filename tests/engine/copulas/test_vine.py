@@ -4,6 +4,7 @@ import pyvinecopulib as pv
 from scipy import stats
 
 from tailwatch_engine import PairCopula
+from tailwatch_engine.copulas.pair_table import WORTHWHILE
 from tailwatch_engine.copulas.vine import AT_LEAST, AT_MOST, EXACTLY, FREE, Vine, VineStructure
 from tailwatch_engine.copulas.vine_fit import MOST_TREES, fit_vine
 
@@ -97,3 +98,9 @@ def test_a_pair_that_changes_is_made_time_varying():
     fitted = fit_vine(u)
     fitted.update(u)
     assert fitted.vine.pairs[0].tau > 0.6
+
+
+def test_many_draws_by_table_equal_few_by_formula(both):
+    w = uniforms(WORTHWHILE)
+    by_table, by_formula = both[0].sample(w)[0][:2_000], both[0].sample(w[:2_000])[0]
+    assert by_table == pytest.approx(by_formula, abs=2e-4)

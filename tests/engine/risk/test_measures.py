@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from tailwatch_engine import PairCopula
+from tailwatch_engine import FitError, PairCopula
 from tailwatch_engine.copulas.vine import Vine, VineStructure
 from tailwatch_engine.risk.draws import Draws
 from tailwatch_engine.risk.measures import measure, quantiles
-from tailwatch_engine.risk.sampling import simulate
+from tailwatch_engine.risk.sampling import moves_of_t, simulate
+from tailwatch_engine.student import t_to_scores
 from tests.support.markets import CORRELATION, elliptical_outlook
 
 
@@ -68,3 +69,36 @@ def test_weighted_quantiles_agree_with_numpy():
     assert quantiles(values, weights, levels) == list(
         np.quantile(values, levels, weights=weights, method="inverted_cdf")
     )
+
+
+def test_quantiles_of_tied_values_and_of_the_ends():
+    values, weights = np.repeat([3.0, 1.0, 2.0, 1e6], 25), np.full(100, 0.01)
+    assert quantiles(values, weights, [0, 0.1, 0.3, 0.6, 0.9, 1]) == [1, 1, 2, 3, 1e6, 1e6]
+
+
+def test_a_loss_that_is_not_a_number_gives_no_figure():
+    with pytest.raises(FitError, match="not a finite number"):
+        quantiles(np.array([0.0, np.nan]), np.full(2, 0.5), [0.5])
+
+
+def test_cvar_is_the_weighted_mean_of_the_sorted_tail():
+    outlook, exposures = elliptical_outlook((0.01, 0.02, 0.03)), np.array([1.0, -2.0, 0.5])
+    sample = simulate(outlook, Draws(4_096, 3, 0))
+    order = np.argsort(exposures @ sample.moves)
+    shares = np.diff(np.minimum(np.cumsum(sample.weights[order]), 0.05), prepend=0) / 0.05
+    (found,) = measure(sample, outlook.symbols, exposures, [0.95])
+    expected = -exposures * (sample.moves[:, order] @ shares)
+    assert list(found.contributions.values()) == pytest.approx(expected, rel=1e-5)
+
+
+def test_the_table_of_moves_agrees_with_the_formula():
+    outlook = replace(elliptical_outlook((0.01, 0.02, 0.1)), widths=(1.2, 0.9))
+    x = np.tile(np.linspace(-40, 40, 401), (3, 1))
+    exact = outlook.moves(t_to_scores(x.T, 5.0)).T
+    assert moves_of_t(outlook, x) == pytest.approx(exact, rel=1e-4, abs=1e-6)
+
+
+def test_the_draws_radii_are_those_of_a_multivariate_t():
+    draws = Draws(4_096, 3, 0)
+    squares = (draws.spherical(4.5, 0).astype(float) ** 2).sum(axis=0)
+    assert stats.f.sf(squares / 3, 3, 4.5) == pytest.approx((draws.weights * 2_048) ** 2, rel=1e-4)

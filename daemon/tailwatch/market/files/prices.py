@@ -8,7 +8,7 @@ import numpy as np
 
 from tailwatch.market.files import cells
 from tailwatch.market.files.names import SUFFIX, symbol_of
-from tailwatch.market.files.table import UNSTATED, Dialect, Table, read_table
+from tailwatch.market.files.table import UNSTATED, Dialect, Table, read_table, without_collection
 from tailwatch.suggest import did_you_mean
 from tailwatch.symbols import clean_symbol
 from tailwatch_engine.bars import Bars, Trades
@@ -41,6 +41,7 @@ _SPELLINGS = {
 }
 
 
+@without_collection()
 def read_prices(
     data: Path, symbols: Sequence[str] | None = None, dialect: Dialect = UNSTATED
 ) -> dict[str, Bars]:
@@ -65,6 +66,7 @@ def read_prices(
     return found
 
 
+@without_collection()
 def read_one(
     data: Path, symbol: str | None = None, dialect: Dialect = UNSTATED
 ) -> tuple[str, Bars | Trades]:

@@ -1,11 +1,13 @@
 """Delimited text, a JSON array of rows, Parquet or Feather, as named columns of text."""
 
 import csv
+import gc
 import io
 import json
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -58,6 +60,18 @@ class Table:
         return InputError(f"{self.path}, row {self.lines[row]}: {fault}")
 
 
+@contextmanager
+def without_collection() -> Iterator[None]:
+    """For as long as tables live. Their rows hold no cycles, and looking doubles the time."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
 def read_table(path: Path, header: Sequence[str] = (), dialect: Dialect = UNSTATED) -> Table:
     """Title lines, blank rows and repeats of the header are passed over.
 
@@ -82,8 +96,9 @@ def read_table(path: Path, header: Sequence[str] = (), dialect: Dialect = UNSTAT
     body = [(line, row) for line, row in records[first:] if row != head]
     names = [name.strip() for name in head] if head else list(UNNAMED_COLUMNS[:width])
     table = Table(path, names, [row for _, row in body], [line for line, _ in body], dialect)
+    fewest, most = sorted((width, len(names)))
     for index, row in enumerate(table.rows):
-        if "".join(row[max(width, len(names)) :]).strip() or len(row) < min(width, len(names)):
+        if len(row) < fewest or (len(row) > most and "".join(row[most:]).strip()):
             raise table.error(index, f"has {len(row)} cells where the others have {width}")
     if head and body and "".join(table.rows[0][len(names) :]).strip():
         raise table.error(0, f"has {width} cells under a header of {len(names)}")

@@ -1,0 +1,173 @@
+"""How the engine's time and memory grow at ten times the assets, history and portfolios.
+
+    python -m benchmarks.scale [growth refresh backtest]
+
+Times are CPU seconds on one core, with the kernels already compiled. Each case runs in a process
+of its own, and its memory is that process's peak PSS above where it stood before the case.
+"""
+
+import os
+
+os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
+
+import multiprocessing
+import resource
+import subprocess
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from threading import Event, Thread
+
+import numpy as np
+import psutil
+
+from benchmarks.timing import TEN_MAJORS, WIDE, chosen, cpu_seconds, in_turns, prices
+from tailwatch.cli.output import Table, show
+from tailwatch_engine import MonitorConfig, Portfolio, Replay, Scenario, Shock
+from tailwatch_engine.times import DAY, HOUR, parse_time
+
+END, STEPS = parse_time("2026-05-24T00:00:00Z"), 24
+MAJORS = ("BTCUSDT", "ETHUSDT", "SOLUSDT")
+SHOCKS = (
+    {"BTCUSDT": "-15%"},
+    {"ETHUSDT": "<=-10%"},
+    {"BTCUSDT": "<=q1%", "ETHUSDT": "<=q1%"},
+    {"SOLUSDT": "-20%", "BTCUSDT": "-5%"},
+    {},
+)
+
+
+@dataclass(frozen=True)
+class Desk:
+    assets: int = 5
+    hours: int = 600  # of history
+    portfolios: int = 10
+    horizons: tuple[int, ...] = (HOUR,)
+    scenarios: int = 0
+    pair_gauges: bool = False
+
+    def replay(self, market):
+        symbols = tuple(sorted(market, key=lambda symbol: symbol not in MAJORS)[: self.assets])
+        weights = np.random.default_rng(0).normal(0.5, 1, (self.portfolios, self.assets)).tolist()
+        config = MonitorConfig(
+            symbols=symbols,
+            portfolios=tuple(
+                Portfolio.of_weights(dict(zip(symbols, row, strict=True)), f"book{n}")
+                for n, row in enumerate(weights)
+            ),
+            scenarios=tuple(map(self._scenario, range(self.scenarios))),
+            horizons=self.horizons,
+            finest_bar=HOUR,
+            pair_gauges=self.pair_gauges,
+        )
+        return Replay(config, {s: market[s].between(END - self.hours * HOUR, END) for s in symbols})
+
+    def _scenario(self, n):
+        shocks = tuple(Shock.parse(*each) for each in SHOCKS[n % len(SHOCKS)].items())
+        return Scenario(f"s{n}", self.horizons[n % len(self.horizons)], shocks, 1 if shocks else 3)
+
+
+@contextmanager
+def peak_growth():
+    """A list that ends up holding the bytes."""
+    process, done = psutil.Process(), Event()
+    first, peak = process.memory_full_info().pss, [0]
+
+    def watch():
+        while not done.wait(0.002):
+            peak[0] = max(peak[0], process.memory_full_info().pss - first)
+
+    watcher = Thread(target=watch)
+    watcher.start()
+    try:
+        yield peak
+    finally:
+        done.set()
+        watcher.join()
+
+
+def snapshot(replay):
+    found = replay.monitor.snapshot()
+    parts = [part for each in found.horizons for part in (*each.portfolios, *each.scenarios)]
+    if missing := [part.missing for part in parts if part.missing]:
+        raise SystemExit(f"figures are missing: {missing[0].detail}")
+
+
+def costs(desk, market):
+    """Seconds for a cold start, a step without a fit, and a refresh."""
+    replay = desk.replay(market)
+    times = iter(range(END - STEPS * HOUR, END + 1, HOUR))
+    cold = cpu_seconds(lambda: replay.advance_to(next(times)))
+    (step,) = in_turns(STEPS - 1, lambda: replay.advance_to(next(times)))
+    return cold, step, *in_turns(3, lambda: snapshot(replay))
+
+
+def costs_and_memory(desk, market):
+    costs(Desk(assets=3, hours=300, portfolios=1), market)  # loads the kernels
+    with peak_growth() as peak:
+        costs(desk, market)
+    return *costs(desk, market), peak[0]
+
+
+def growth():
+    cases = {
+        "5 assets, 600 bars, 10 portfolios": Desk(),
+        "50 assets": Desk(assets=50),
+        "6,000 bars": Desk(hours=6_000),
+        "100 portfolios": Desk(portfolios=100),
+    }
+    fresh = {"mp_context": multiprocessing.get_context("spawn"), "max_tasks_per_child": 1}
+    with ProcessPoolExecutor(1, **fresh) as pool:
+        found = np.array([*pool.map(costs_and_memory, cases.values(), [prices(WIDE)] * len(cases))])
+    rows = [
+        [
+            name,
+            *(
+                f"{x:,.1f} (×{k:.1f})"
+                for x, k in zip(row * [1e3, 1e3, 1e3, 1e-6], row / found[0], strict=True)
+            ),
+        ]
+        for name, row in zip(cases, found, strict=True)
+    ]
+    return Table("Growth", ["", "Cold start, ms", "Step, ms", "Refresh, ms", "Memory, MB"], rows)
+
+
+def refresh():
+    desk = Desk(50, 2 * 365 * DAY // HOUR, 10, (HOUR, 4 * HOUR, DAY), 10, pair_gauges=True)
+    replay = desk.replay(prices(WIDE))
+    cold = cpu_seconds(lambda: replay.advance_to(END))
+    full, quick = in_turns(
+        5, lambda: snapshot(replay), lambda: replay.monitor.snapshot(explore=False)
+    )
+    rows = [
+        ["A cold start, with 49 pairs' gauges", f"{cold:.1f}"],
+        ["A full refresh", f"{full:.3f}"],
+        ["Reusing the ladder and reverse stress", f"{quick:.3f}"],
+    ]
+    return Table("50 assets, 3 horizons, 10 portfolios, 10 scenarios", ["", "Seconds"], rows)
+
+
+def backtest():
+    """The whole command, from launch to verdict."""
+    rows, folder = [], Path(os.environ["MARKET_DATA"])
+    for name, start, end in (
+        (TEN_MAJORS, "2024-01-01", "2024-01-03"),  # compiles whatever is not yet
+        (TEN_MAJORS, "2024-01-01", "2025-12-31"),
+        ("bybit-linear-15m", "2024-01-06", "2026-01-05"),
+    ):
+        command = [sys.executable, "-m", "tailwatch", "backtest", folder / name, "--json"]
+        command += ["--weights", "BTCUSDT=0.5,ETHUSDT=0.3,SOLUSDT=0.2", "--horizon", "1h"]
+        wall, cpu = time.monotonic(), sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+        subprocess.run([*command, "--start", start, "--end", end], check=True, capture_output=True)
+        cpu = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - cpu
+        rows.append([name, f"{cpu:.1f}", f"{time.monotonic() - wall:.1f}"])
+    return Table("Two years of hourly forecasts, 3 assets", ["Bars", "CPU, s", "Wall, s"], rows[1:])
+
+
+PARTS = {"growth": growth, "refresh": refresh, "backtest": backtest}
+
+if __name__ == "__main__":
+    show("The engine at scale", [part() for part in chosen(__doc__, PARTS)])
