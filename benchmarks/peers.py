@@ -1,6 +1,6 @@
 """Tailwatch beside its peers, in one run, on one core, on real prices.
 
-    python -m benchmarks.peers [step bare fit vine error ...]
+    python -m benchmarks.peers [step bare fit vine error frames]
 
 Times are CPU seconds with the kernels already compiled. To add a row, write a function that yields
 `Row`s, and name it in `CONTESTS`.
@@ -10,15 +10,22 @@ import os
 
 os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
 
+import asyncio
+import json
 from dataclasses import dataclass, replace
 from functools import cache
+from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pymgarch
 import pyvinecopulib as pv
+from pybit._websocket_stream import _V5WebSocketManager
 
 from benchmarks.timing import TEN_MAJORS, chosen, cpu_seconds, in_turns, prices
+from tailwatch.bybit.rest import Rest
 from tailwatch.cli.output import Table, show
+from tailwatch.market.feed import Feed
 from tailwatch_engine import MonitorConfig, Portfolio, Replay, fit
 from tailwatch_engine.fitting import FitRequest, ModelSpec
 from tailwatch_engine.history import History
@@ -216,7 +223,52 @@ def error():
         yield Row(name, "Monte Carlo", *both, 3, 10, "{:.3f}%", 100)
 
 
-CONTESTS = {"step": step, "bare": bare, "fit": fitting, "vine": vine, "error": error}
+def frames():
+    """Recorded mainnet frames. The peer only parses each, and calls back to nothing."""
+    folder = Path(os.environ["MARKET_DATA"]) / "bybit-captures"
+    lines = (folder / "ws-linear-frames.jsonl").read_text().splitlines()
+    recorded = [
+        frame for frame in map(json.loads, lines) if "publicTrade" in frame.get("topic", "")
+    ]
+    span, texts = recorded[-1]["ts"] - recorded[0]["ts"] + 1_000, []
+    for lap in range(100):  # later each time, as a trade from the past would be ignored
+        for frame in recorded:
+            data = [trade | {"T": trade["T"] + lap * span} for trade in frame["data"]]
+            later = frame | {"ts": frame["ts"] + lap * span, "data": data}
+            texts.append(json.dumps(later, separators=(",", ":")))
+    raws, topics = [text.encode() for text in texts], {frame["topic"] for frame in recorded}
+
+    def ours():
+        feed = Feed(Rest(None, "", 1), "", 30, {}, SimpleNamespace(employ=id), asyncio.Event().set)
+        feed.configure([topic.partition(".")[2] for topic in topics], {60: 60})
+        handle = feed._streams["linear"]._handle
+        for first in range(0, len(raws), 1_000):  # a tenth of a second's, in a flood
+            for raw in raws[first : first + 1_000]:
+                handle(raw)
+            quotes = feed.take().quotes
+        if len(quotes) != len(topics):
+            raise SystemExit("the trades were not applied")
+
+    peer = _V5WebSocketManager("Unified V5", testnet=False)  # it connects only when told to
+    for topic in topics:
+        peer._set_callback(topic, id)
+
+    def theirs():
+        for raw in raws:
+            peer._on_message(raw.decode())
+
+    seconds = np.array(in_turns(9, ours, theirs)) / len(raws)
+    yield Row("A frame of trades, applied", "pybit", *seconds, 1, 3, "{:.3g} µs", 1e6)
+
+
+CONTESTS = {
+    "step": step,
+    "bare": bare,
+    "fit": fitting,
+    "vine": vine,
+    "error": error,
+    "frames": frames,
+}
 
 if __name__ == "__main__":
     rows = [row.cells() for contest in chosen(__doc__, CONTESTS) for row in contest()]

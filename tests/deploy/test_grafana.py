@@ -1,4 +1,3 @@
-import json
 import re
 import subprocess
 import sys
@@ -6,7 +5,6 @@ from string import Template
 
 from tests.support.live import TAILWATCH, Client, free_port, process, until
 from tests.support.monitoring import BOARDS, DEPLOY, FOLDER, PANELS, prometheus, query
-
 
 
 def test_the_committed_json_is_current(tmp_path):

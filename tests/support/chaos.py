@@ -230,7 +230,9 @@ async def run(seed, first, folder):
 
         def start():
             values = settings(exchange, client.address, state)
-            return start_daemon(values, folder / "daemon.log", HASTE, havoc.wall_offset, fits=first.parent)
+            return start_daemon(
+                values, folder / "daemon.log", HASTE, havoc.wall_offset, fits=first.parent
+            )
 
         async def settled():
             assert daemon.is_alive(), "the daemon died"

@@ -3,22 +3,22 @@
 Each is forked from a server that has imported this module, and so has its kernels loaded.
 """
 
-import hashlib
-import pickle
-from functools import partial
-from tailwatch_engine import fit
 import asyncio
+import hashlib
 import logging
 import multiprocessing
 import os
+import pickle
 import selectors
 import time
+from functools import partial
 
 from tailwatch import fitter
 from tailwatch.bybit import rest
 from tailwatch.cli.lifetime import run_until_signalled
 from tailwatch.service import Service
 from tailwatch.settings_file import validate_settings
+from tailwatch_engine import fit
 
 CONTEXT = multiprocessing.get_context("forkserver")
 CONTEXT.set_forkserver_preload(["tests.support.warm"])

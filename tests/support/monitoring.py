@@ -1,7 +1,7 @@
 """Real Prometheus and Alertmanager on loopback, with the shipped settings but shorter waits."""
 
-import json
 import contextlib
+import json
 import subprocess
 from pathlib import Path
 

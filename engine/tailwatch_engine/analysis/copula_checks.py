@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special, stats
 
 from tailwatch_engine.numeric import Floats, floats
-from tailwatch_engine.risk.outlook import Outlook
+from tailwatch_engine.risk.outlook import Outlook, judge_outcomes
 from tailwatch_engine.student import t_to_scores
 
 TAIL = 0.05
@@ -48,16 +48,14 @@ def check_copula(outlooks: Sequence[Outlook], moves: Sequence[Floats]) -> Copula
     if len(outlooks) < _FEWEST_ROWS or len(outlooks[0].symbols) < 2:
         return None
     symbols = outlooks[0].symbols
-    scores = floats([outlook.scores(row) for outlook, row in zip(outlooks, moves, strict=True)])
-    rows = list(zip(outlooks, scores, strict=True))
-    innovations = floats([outlook.rosenblatt(row) for outlook, row in rows])
+    scores, innovations, log_density = judge_outcomes(outlooks, floats(moves))
     simulated = _simulate(outlooks)
     pairs = list(combinations(range(len(symbols)), 2))
     if len(symbols) > _MOST_SYMBOLS_FOR_ALL_PAIRS:
         pairs = pairs[: len(symbols) - 1]
     return CopulaCheck(
         len(scores),
-        float(np.mean([outlook.log_density(row) for outlook, row in rows])),
+        float(log_density.mean()),
         {s: _uniform_p(special.ndtr(x)) for s, x in zip(symbols, innovations.T, strict=True)},
         _uniform_p(special.chdtr(len(symbols), (innovations**2).sum(axis=1))),
         [

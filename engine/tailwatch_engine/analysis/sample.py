@@ -12,12 +12,17 @@ from tailwatch_engine.bars import Bars
 from tailwatch_engine.errors import FitError, InputError
 from tailwatch_engine.margins.garch import Garch, GarchFilter, Innovations, fit_garch
 from tailwatch_engine.margins.shocks import Shocks
-from tailwatch_engine.numeric import Floats, Ints
+from tailwatch_engine.numeric import Flags, Floats, Ints
 from tailwatch_engine.times import DAY
 
 MIN_RETURNS = 100
 
 _LONGEST_HOLIDAY = 10
+
+
+def unbroken(starts: Ints, bar: int) -> Flags:
+    """Whether each bar but the first follows the last. In daily data a holiday is no gap."""
+    return np.diff(starts) <= (bar if bar < DAY else _LONGEST_HOLIDAY * bar)
 
 
 @dataclass(frozen=True)
@@ -60,7 +65,6 @@ def common_returns(bars: Mapping[str, Bars]) -> tuple[Ints, Floats]:
     """The start of the bar that ends each log-return, and the returns, a column for each symbol.
 
     Returns across a gap are dropped, and so are rows in which nothing moved.
-    In daily data a weekend or a holiday is no gap.
     """
     times = reduce(np.intersect1d, (series.starts[series.traded] for series in bars.values()))
     if len(times) <= MIN_RETURNS:
@@ -74,7 +78,7 @@ def common_returns(bars: Mapping[str, Bars]) -> tuple[Ints, Floats]:
         if np.ptp(column) < 1e-12:
             raise InputError(f"{symbol} is constant, so it has no distribution to fit")
     bar = max(series.seconds for series in bars.values())
-    kept = (np.diff(times) <= (bar if bar < DAY else _LONGEST_HOLIDAY * bar)) & returns.any(axis=1)
+    kept = unbroken(times, bar) & returns.any(axis=1)
     times, returns = times[1:][kept], returns[kept]
     if len(times) < MIN_RETURNS:
         raise InputError(f"the series is too short: it has {len(times)} returns between its gaps")

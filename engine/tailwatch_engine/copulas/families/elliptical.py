@@ -6,11 +6,12 @@ With x = T⁻¹(u), y = T⁻¹(v), x given y is t with ν + 1 degrees of freedom
 
 import math
 
+import numpy as np
 from scipy import special
 
 from tailwatch_engine import student
 from tailwatch_engine.copulas.families.base import FISHER, INVERSE_ABOVE_TWO, Family, Parameter
-from tailwatch_engine.numeric import kernel
+from tailwatch_engine.numeric import Floats, floats, kernel
 
 RHO = Parameter("rho", FISHER, -0.9999, 0.9999)
 NU = Parameter("nu", INVERSE_ABOVE_TWO, 2.01, 100.0)
@@ -49,6 +50,14 @@ def inverse(p: float, v: float, rho: float, eta: float) -> float:
     return student.cdf(rho * y + _spread(y, rho, eta) * student.quantile(p, eta / (1 + eta)), eta)
 
 
+def _gaussian_cdf(u: Floats, v: Floats, rho: float) -> Floats:
+    """By Owen's (1956) T function, whose formula has no value at a score of exactly 0."""
+    x, y = (special.ndtri(np.where(p == 0.5, 0.5 + 1e-15, p)) for p in (u, v))
+    room = math.sqrt(1 - rho * rho)
+    owen = special.owens_t(x, (y / x - rho) / room) + special.owens_t(y, (x / y - rho) / room)
+    return floats((u + v - (x * y < 0)) / 2 - owen)
+
+
 def _tau(rho: float, nu: float = math.inf) -> float:
     return 2 / math.pi * math.asin(rho)
 
@@ -64,7 +73,7 @@ GAUSSIAN = Family(
     code=0,
     parameters=(RHO,),
     rotations=(0,),
-    cdf=None,
+    cdf=_gaussian_cdf,
     tau=_tau,
     tails=lambda rho: (0.0, 0.0),
     from_tau=lambda tau: (math.sin(math.pi / 2 * tau),),

@@ -1,0 +1,252 @@
+"""The daemon as a user runs it, against the simulated exchange at real speed.
+
+    python -m benchmarks.live [footprint reaction flood scrape] [--assets N] [--model M] [--cold]
+
+The market is synthetic, with 100 days of history, and the horizons are 5m, 1h and 24h. The exchange
+runs in this process, and is not counted. Memory is the peak PSS of the daemon and its workers
+together, from launch; `--cold` compiles the kernels from nothing. CPU is theirs too.
+"""
+
+import argparse
+import asyncio
+import contextlib
+import itertools
+import json
+import os
+import re
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import psutil
+
+from tailwatch.simulator.exchange import Exchange
+from tailwatch.simulator.synthetic import START, synthetic_market
+from tests.support.live import TAILWATCH, Client, free_port, running, until
+
+VAR = re.compile(r'^tailwatch_var_usd{confidence="0.99",horizon="5m",portfolio="p0"} (.*)', re.M)
+TRADES_A_FRAME = 10
+TRADE = '{"T":%d,"s":"%s","S":"Buy","v":"0.012","p":"%.4f","L":"PlusTick","i":"%036d","BT":false}'
+
+
+def wide_market(assets):
+    """The synthetic three, and as many more groups of three as it takes."""
+    groups = (synthetic_market(7 + n, days_after=0.1).items() for n in itertools.count())
+    named = ((f"X{n}{s}" if n else s, bars) for n, group in enumerate(groups) for s, bars in group)
+    return dict(itertools.islice(named, assets))
+
+
+def pss(daemon):
+    """Ours alone: pages shared with this process are counted as if it were not here."""
+    private, mapped = 0, {}
+    for process in (daemon, *daemon.children(recursive=True)):
+        with contextlib.suppress(psutil.NoSuchProcess, FileNotFoundError, ProcessLookupError):
+            rollup = Path(f"/proc/{process.pid}/smaps_rollup").read_text().splitlines()[1:]
+            sizes = {line.split(":")[0]: int(line.split()[1]) * 1024 for line in rollup}
+            private += sizes.get("Pss_Anon", 0)
+            mapped[process.pid] = sizes.get("Rss", 0) - sizes.get("Anonymous", 0)
+    return private + max(mapped.values(), default=0)
+
+
+def spread(seconds):
+    median, p99, most = 1e3 * np.quantile(seconds, [0.5, 0.99, 1])
+    return f"median {median:.0f} ms, p99 {p99:.0f} ms, most {most:.0f} ms, of {len(seconds):,}"
+
+
+class Bench(Client):
+    def __init__(self, exchange, market, arguments, folder):
+        super().__init__(f"127.0.0.1:{free_port()}")
+        self.exchange, self.symbols, self.seconds = exchange, list(market), arguments.seconds
+        self.peak, self.daemon = 0, None
+        rng = np.random.default_rng(0)
+        portfolios = {
+            f"p{n}": {
+                "positions": [
+                    {"symbol": s, "size": 1e5 / b.close[-1] * (rng.uniform(-1, 1) if n else 1)}
+                    for s, b in market.items()
+                ]
+            }
+            for n in range(arguments.portfolios)
+        }
+        scenarios = {
+            f"s{n}": {"shocks": {symbol: "-15%"}}
+            for n, symbol in enumerate(self.symbols[: arguments.portfolios])
+        }
+        values = {f"BYBIT__{key}": url for key, url in exchange.urls.items()} | {
+            "LISTEN": self.address,
+            "STATE_DIR": f"{folder}/state",
+            "LOG__LEVEL": "error",
+            "RISK__MODEL": arguments.model,
+            "PORTFOLIOS": json.dumps(portfolios),
+            "SCENARIOS": json.dumps(scenarios),
+        }
+        self._environment = os.environ | {f"TAILWATCH_{k.upper()}": v for k, v in values.items()}
+        self._environment |= {"NUMBA_CACHE_DIR": folder} if arguments.cold else {}
+
+    async def launch(self):
+        began = time.monotonic()
+        self.daemon = psutil.Popen([*TAILWATCH, "run"], env=self._environment)
+
+        async def ready():
+            self.peak = max(self.peak, pss(self.daemon))
+            return await self.ready()
+
+        await until(ready, 900)
+        return time.monotonic() - began
+
+    def kill(self):
+        self.daemon.kill()
+        self.daemon.wait()
+
+    def cpu(self):
+        return sum(self.daemon.cpu_times()[:4])
+
+    async def var(self):
+        return float(VAR.search((await self.get("/metrics"))[1])[1])
+
+    async def prices(self):
+        return {s.labels["symbol"]: s.value for s in (await self.scrape()).all("price_usd")}
+
+    async def move_to(self, prices):
+        self.exchange.now += 0.002
+        for symbol, price in prices.items():
+            await self.exchange.send_trades(symbol, [(self.exchange.now, price)])
+            await self.exchange.send_mark(symbol, price)
+
+
+async def footprint(bench):
+    began, cpu = time.monotonic(), bench.cpu()
+    while time.monotonic() - began < bench.seconds:
+        bench.peak = max(bench.peak, pss(bench.daemon))
+        await asyncio.sleep(0.1)
+    share = (bench.cpu() - cpu) / (time.monotonic() - began)
+    print(f"memory: peak {bench.peak / 1e6:.0f} MB, now {pss(bench.daemon) / 1e6:.0f} MB")
+    print(f"CPU, with every price moving ten times a second: {share:.3f} of a core")
+    bench.kill()
+    await bench.exchange.advance_to(bench.exchange.now + 600)
+    bench.exchange.rest.requests.clear()
+    seconds, requests = await bench.launch(), len(bench.exchange.rest.requests)
+    print(f"after kill -9 and ten minutes: ready in {seconds:.1f} s, with {requests} REST requests")
+
+
+async def reaction(bench):
+    """Each trade is a small one, which the daemon has least reason to hurry for."""
+    rng, exchange, delays = np.random.default_rng(1), bench.exchange, []
+    exchange.speed = 0
+
+    async def delay_of(prices, has_arrived):
+        before = await bench.var()
+        began = time.monotonic()
+        await bench.move_to(prices)
+        while not has_arrived(ratio := await bench.var() / before):
+            if time.monotonic() - began > 10:
+                raise SystemExit("VaR did not follow")
+            await asyncio.sleep(0.005)
+        return time.monotonic() - began, ratio
+
+    await asyncio.sleep(1)
+    prices = await bench.prices()
+    for symbol in itertools.islice(itertools.cycle(bench.symbols), 300):
+        await bench.move_to(prices)  # no news, but no symbol falls silent
+        await asyncio.sleep(rng.uniform(0, 0.1))
+        prices[symbol] *= 1 + rng.choice([-1e-4, 1e-4])
+        delays.append((await delay_of({symbol: prices[symbol]}, lambda r: r != 1))[0])
+    print(f"from a trade to changed VaR on /metrics: {spread(delays)}")
+    seconds, ratio = await delay_of({s: 0.95 * p for s, p in prices.items()}, lambda r: r >= 1.5)
+    print(f"a fall of 5% raised the 5m VaR {ratio:.1f}-fold in {1e3 * seconds:.0f} ms")
+    exchange.speed = 1
+
+
+async def flood(bench):
+    """Lag is the time that /healthz takes to answer, which is the loop's lag and a little more."""
+    exchange, rng = bench.exchange, np.random.default_rng(2)
+    exchange.faults.muted |= {f"publicTrade.{symbol}" for symbol in bench.symbols}
+
+    async def pour(rate, sent):
+        began, prices, symbols = time.monotonic(), await bench.prices(), bench.symbols
+        while True:
+            now = int(exchange.now * 1000)
+            frames = []
+            for symbol in symbols:
+                ticks = prices[symbol] * (1 + 5e-5 * rng.standard_normal(TRADES_A_FRAME))
+                trades = ",".join(TRADE % (now + n, symbol, p, n) for n, p in enumerate(ticks))
+                head = f'"topic":"publicTrade.{symbol}","type":"snapshot","ts":{now}'
+                frames.append(f'{{{head},"data":[{trades}]}}')
+            due = int(rate * (time.monotonic() - began) - sent[0]) // TRADES_A_FRAME
+            for client in list(exchange.streams.clients):
+                for frame in itertools.islice(itertools.cycle(frames), min(due, 500)):
+                    await client.send(frame)
+                    sent[0] += TRADES_A_FRAME
+            await asyncio.sleep(0.002)
+
+    for rate in (5_000, 50_000, 500_000, 5_000_000):
+        sent, lags, ages, before = [0], [], [], await bench.scrape()
+        began, cpu = time.monotonic(), bench.cpu()
+        async with running(pour(rate, sent)):
+            while (asked := time.monotonic()) - began < bench.seconds:
+                await bench.get("/healthz")
+                lags.append(time.monotonic() - asked)
+                if len(lags) % 50 == 0:
+                    text = (await bench.get("/metrics"))[1]
+                    market_time = re.search(r"^tailwatch_market_time_seconds (.*)", text, re.M)
+                    ages.append(exchange.now - float(market_time[1]))
+                await asyncio.sleep(0.02)
+        seconds, cpu = time.monotonic() - began, bench.cpu() - cpu
+        await until(bench.ready)
+        await asyncio.sleep(3)
+        after = await bench.scrape()
+        bars, passed_over, reconnects = (
+            sum(s.value for s in after.all(name, **labels))
+            - sum(s.value for s in before.all(name, **labels))
+            for name, labels in (
+                ("feed_bars_total", {"bar": "1m"}),
+                ("feed_coalesced_frames_total", {}),
+                ("feed_reconnects_total", {}),
+            )
+        )
+        closes = np.diff([s.value("market_time_seconds") // 60 for s in (before, after)])[0]
+        print(
+            f"{sent[0] / seconds:,.0f} trades a second: {cpu / seconds:.2f} of a core, "
+            f"{pss(bench.daemon) / 1e6:.0f} MB; lag {spread(lags)}; at most {max(ages):.1f} s "
+            f"behind; {bars:.0f} of {closes * len(bench.symbols):.0f} bars; "
+            f"{passed_over:,.0f} frames coalesced; {reconnects:.0f} reconnects"
+        )
+    exchange.faults.muted.clear()
+
+
+async def scrape(bench):
+    seconds = []
+    for _ in range(100):
+        began = time.monotonic()
+        await bench.get("/metrics")
+        seconds.append(time.monotonic() - began)
+        await asyncio.sleep(0.2)
+    print(f"a scrape of {len((await bench.scrape()).samples):,} series: {spread(seconds)}")
+
+
+PARTS = {part.__name__: part for part in (footprint, reaction, flood, scrape)}
+
+
+async def main(arguments, folder):
+    market = wide_market(arguments.assets)
+    async with Exchange(market, START).serving() as exchange, running(exchange.play()):
+        bench = Bench(exchange, market, arguments, folder)
+        try:
+            print(f"{arguments.assets} assets: ready in {await bench.launch():.1f} s")
+            for part in arguments.parts or PARTS:
+                await PARTS[part](bench)
+        finally:
+            bench.kill()
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}")
+    parser.add_argument("--assets", type=int, default=10)
+    parser.add_argument("--portfolios", type=int, default=1, help="and as many scenarios")
+    parser.add_argument("--model", default="default")
+    parser.add_argument("--seconds", type=float, default=60.0)
+    parser.add_argument("--cold", action="store_true")
+    with tempfile.TemporaryDirectory() as scratch:
+        asyncio.run(main(parser.parse_args(), scratch))
