@@ -11,7 +11,7 @@ from tailwatch_engine.fitting import Fit, FitRequest
 from tailwatch_engine.monitor import Monitor
 from tailwatch_engine.snapshot import Forecast, Snapshot
 
-_EXPLORE_EVERY = 2.0
+_EXPLORE_EVERY = 3.0
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Step:
 class Stepper:
     def __init__(self, monitor: Monitor) -> None:
         self._monitor = monitor
-        self._explored = 0.0
+        self._explored, self._turn = 0.0, 0
         self._scoreboard = Scoreboard()
 
     def step(self, inputs: Inputs) -> Step:
@@ -60,10 +60,8 @@ class Stepper:
         recollected = [
             f for h, first in firsts.items() for f in monitor.recollect(h) if f.time < first
         ]
-        if explore := began - self._explored > _EXPLORE_EVERY:
-            self._explored = began
-        monitor.watch(delivery.quotes, delivery.outages)
-        snapshot = monitor.snapshot(delivery.quotes, delivery.outages, explore=explore)
+        explore = self._due_to_explore(config.all_horizons, began)
+        snapshot = monitor.snapshot(delivery.quotes, delivery.outages, explore=explore, watch=True)
         alarms_changed = alarms != _active(monitor)
         news = delivery.bars or fits or forecasts or alarms_changed
         return Step(
@@ -76,6 +74,13 @@ class Stepper:
             alarms_changed,
             time.monotonic() - began,
         )
+
+    def _due_to_explore(self, horizons: tuple[int, ...], now: float) -> tuple[int, ...]:
+        """They take turns, so that no refresh is much slower than the others."""
+        if now - self._explored < _EXPLORE_EVERY / len(horizons):
+            return ()
+        self._explored, self._turn = now, self._turn + 1
+        return (horizons[self._turn % len(horizons)],)
 
     def _score_challengers(
         self, inputs: Inputs, forecasts: list[Forecast]

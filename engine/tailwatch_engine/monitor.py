@@ -1,7 +1,7 @@
 """The state machine that joins everything: bars and prices in, a snapshot out."""
 
 import statistics
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -203,31 +203,35 @@ class Monitor:
         outages: Mapping[Series, Missing] | None = None,
     ) -> None:
         """Look for a surge of risk now, between the ends of horizons. See `snapshot`."""
-        quotes = quotes or {}
-        for horizon, track in self._tracks.items():
-            if model := track.current():
-                market = self._market(track, quotes, outages or {})
-                # A quote with a wild time must not date an alarm, or clear one.
-                now = min(self._now(quotes), track.history.end + 2 * track.schedule.bar)
-                self._lookouts[horizon].look_for_surges(int(now), model, market)
+        for track in self._tracks.values():
+            self._watch(track, self._market(track, quotes or {}, outages or {}), quotes or {})
+
+    def _watch(self, track: Track, market: Market, quotes: Mapping[str, Quote]) -> None:
+        if model := track.current():
+            # A quote with a wild time must not date an alarm, or clear one.
+            now = min(self._now(quotes), track.history.end + 2 * track.schedule.bar)
+            self._lookouts[track.schedule.horizon].look_for_surges(int(now), model, market)
 
     def snapshot(
         self,
         quotes: Mapping[str, Quote] | None = None,
         outages: Mapping[Series, Missing] | None = None,
         *,
-        explore: bool = True,
+        explore: bool | Collection[int] = True,
+        watch: bool = False,
     ) -> Snapshot:
         """The figures now. `quotes` are prices since the last close; `outages` are not trusted.
 
-        The ladder and reverse stress cost many times what the rest does. Without `explore`, the
-        last ones are reused.
+        The ladder and reverse stress cost many times what the rest does. Without `explore`, or on
+        the horizons that it does not list, the last ones are reused. With `watch`, it first does as that method does.
         """
-        quotes = quotes or {}
-        horizons = (
-            self._assess(track, self._market(track, quotes, outages or {}), explore)
-            for track in self._tracks.values()
-        )
+        quotes, horizons = quotes or {}, []
+        for horizon, track in self._tracks.items():
+            market = self._market(track, quotes, outages or {})
+            if watch:
+                self._watch(track, market, quotes)
+            afresh = horizon in explore if isinstance(explore, Collection) else explore
+            horizons.append(self._assess(track, market, afresh))
         return Snapshot(self._now(quotes), tuple(horizons), self.alarms(), self.config.benchmark)
 
     def alarms(self) -> AlarmState:

@@ -1,6 +1,6 @@
 """How fast a symbol trades, and whether its short waits come in runs."""
 
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -25,13 +25,13 @@ class TradePace:
     """Trades that share a time are one order's fills: all count in the rate, and make one wait."""
 
     def __init__(self) -> None:
-        self._counts: dict[int, int] = {}  # by second, oldest first
+        self._counts: dict[int, int] = {}  # by second
         self._durations: deque[int] = deque(maxlen=DURATIONS)
         self._latest: int | None = None
         self._first_second = 0  # the first that was seen whole
 
     def update(self, times: Sequence[int]) -> None:
-        """Take one frame's trade times, in epoch milliseconds. A late one ends no duration."""
+        """Take some trades' times, in epoch milliseconds. A late one ends no duration."""
         if not times:
             return
         latest = self._latest
@@ -42,10 +42,13 @@ class TradePace:
             if time > latest:
                 self._durations.append(time - latest)
                 latest = time
-        self._latest, second, counts = latest, latest // 1000, self._counts
-        counts[second] = counts.get(second, 0) + len(times)
-        if len(counts) > RATE_SECONDS + 1:
-            del counts[next(iter(counts))]
+        self._latest, counts = latest, self._counts
+        first, last = times[0] // 1000, times[-1] // 1000
+        seconds = {last: len(times)} if first == last else Counter(time // 1000 for time in times)
+        for second, count in seconds.items():
+            counts[second] = counts.get(second, 0) + count
+        while len(counts) > RATE_SECONDS + 1:
+            del counts[min(counts)]
 
     def interrupt(self) -> None:
         """Say that trades may have been missed, so that the gap is not taken for a lull."""

@@ -82,6 +82,7 @@ async def test_a_stream_that_flows_but_runs_minutes_behind_is_stale(tmp_path):
 
         exchange.faults.tamper = half_as_fast
         await until(lambda: "has been behind for" in place.log.read_text())
+        await place.when("feed_reconnects_total")
         assert (await place.when("risk_unavailable", reason="stale")).all("var_usd") == []
         exchange.faults.tamper = None
         await until(place.ready)

@@ -23,7 +23,7 @@ VAR = {"portfolio": "main", "horizon": "5m", "confidence": "0.99"}
 NOT_AT_FIRST = (
     Metric.ALARM_EVIDENCE,
     Metric.DELISTING_SECONDS,
-    *(m for m in Metric if m.name.startswith(("CHALLENGER", "TRADES_PER", "DURATION_CON"))),
+    *(m for m in Metric if m.name.startswith(("CHALLENGER", "DURATION_CON"))),
     Metric.GOODNESS_OF_FIT_P_VALUE,
     Metric.ALERT_POSTS_TOTAL,
     Metric.HEDGE_PROPOSAL_QUANTITY,
@@ -102,6 +102,7 @@ async def test_every_metric_is_published_and_promtool_accepts_them(program):
         portfolios=books, hedging=hedging, risk={"pairs": None, "horizons": ["5m", "24h"]}
     ) as client:
         client.exchange.speed = 100
+        await client.when("trades_per_second", symbol="BTCUSDT")
         scrape = await client.when("realised_loss_usd", lambda _: True)
         for path, answers in ((p, a) for p, a in describe()["paths"].items() if "get" in a):
             status, text = await client.get(path)
@@ -202,6 +203,8 @@ async def test_the_break_in_correlation_and_the_crash_raise_one_incident_each():
         assert (await client.scrape()).value("alarms_total", kind="risk_surge", subject="main") == 0
         client.exchange.speed = 1_500
         scrape = await client.when("alarm_active", kind="risk_surge", subject="main")
+        for pair in ("BTCUSDT/SOLUSDT", "ETHUSDT/SOLUSDT"):  # these wait for any fit that is due
+            await client.when("alarms_total", kind="dependence_shift", subject=pair)
         incidents = {}
         for incident in (await client.json("/api/v1/alarms"))["alarms"]:
             incidents.setdefault(incident["kind"], []).append(incident)

@@ -29,18 +29,18 @@ class Overload:
         self.coalescing = self.hopeless = False
         self.dropped = 0
         self._held: dict[bytes, deque[bytes]] = {}
-        self._clear = self._released = 0.0
+        self._backed_up: float | None = None  # since when
+        self._released = 0.0
 
-    def reset(self, now: float) -> None:
+    def reset(self) -> None:
         self.coalescing = self.hopeless = False
-        self._held, self._clear = {}, now
+        self._held, self._backed_up = {}, None
 
     def note(self, backlog: int, now: float) -> list[bytes]:
         """Gives the held frames that are due to be read."""
-        if backlog < _BACKLOG_BYTES:
-            self._clear = now
-        self.coalescing = now - self._clear > _COALESCE_AFTER
-        self.hopeless = now - self._clear > _HOPELESS_AFTER
+        self._backed_up = None if backlog < _BACKLOG_BYTES else self._backed_up or now
+        lasted = now - (self._backed_up or now)
+        self.coalescing, self.hopeless = lasted > _COALESCE_AFTER, lasted > _HOPELESS_AFTER
         if self.coalescing and now - self._released < _RELEASE_EVERY:
             return []
         held, self._held, self._released = self._held, {}, now

@@ -118,7 +118,7 @@ class Stream:
             self._unacked, self._retry_at, self._to_renew = {}, {}, set()
             self.connected, self._asked = True, None
             self._opened, self._abandoned = time.monotonic(), False
-            self._overload.reset(self._opened)
+            self._overload.reset()
             # Not a TaskGroup: before Python 3.13 it loses a cancellation that meets a failure.
             halves = [asyncio.create_task(half(socket)) for half in (self._receive, self._maintain)]
             try:

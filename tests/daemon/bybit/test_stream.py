@@ -1,5 +1,6 @@
 import contextlib
 import itertools
+import time
 
 import pytest
 
@@ -88,3 +89,28 @@ def test_delays_grow_to_a_cap_and_are_jittered():
     assert all(2**n / 2 <= delay <= 2**n for n, delay in enumerate(delays[:4]))
     assert all(4 <= delay <= 8 for delay in delays[4:])
     assert len(set(delays)) == 30
+
+
+async def test_past_its_capacity_it_reads_only_the_latest_trades_and_every_candle(exchange):
+    frames = []
+
+    def slowly(frame):
+        frames.append(frame)
+        time.sleep(0.002)
+
+    stream = Stream(f"{exchange.urls['ws_url']}/v5/public/linear", TOPICS, slowly, Patience())
+    async with running(stream.run()):
+        await until(lambda: subscribed(exchange) == set(TOPICS))
+        for price in range(1, 3_001):
+            await exchange.send_trades("BTCUSDT", [(START, price)] * 10)
+            if price % 100 == 0:
+                await exchange.send("kline.1.BTCUSDT", [])
+        await until(
+            lambda: any(
+                isinstance(f, wire.Trades) and f.trades[0].price == 3_000 for f in frames[-9:]
+            )
+        )
+        await until(lambda: sum(isinstance(f, wire.Candles) for f in frames) == 30)
+        await until(lambda: not stream.coalescing)
+    assert stream.coalesced + len(frames) == 3_030
+    assert stream.coalesced > 1_000
