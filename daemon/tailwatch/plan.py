@@ -13,7 +13,8 @@ from tailwatch.bybit.rest import Rest, RestError
 from tailwatch.crew import Crew
 from tailwatch.market.catalogue import Catalogue
 from tailwatch.market.periods import Period
-from tailwatch.settings import MOST_SYMBOLS, Settings
+from tailwatch.settings import Settings
+from tailwatch.settings.sections import MOST_SYMBOLS
 from tailwatch.store.shelf import Shelf
 from tailwatch_engine.config import MonitorConfig
 from tailwatch_engine.errors import InputError

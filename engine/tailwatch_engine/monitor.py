@@ -1,6 +1,5 @@
 """The state machine that joins everything: bars and prices in, a snapshot out."""
 
-import statistics
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 
@@ -8,15 +7,15 @@ import numpy as np
 
 from tailwatch_engine.alarms.incidents import AlarmState, Incidents
 from tailwatch_engine.assessment import Assessor
-from tailwatch_engine.bars import Bars, Panel
+from tailwatch_engine.bars import Bars
 from tailwatch_engine.checkpoint import Checkpoint, HorizonCheckpoint
 from tailwatch_engine.config import MonitorConfig
 from tailwatch_engine.errors import InputError
 from tailwatch_engine.fitting import Fit, FitRequest
+from tailwatch_engine.forming import read_forming_bar
 from tailwatch_engine.history import History
 from tailwatch_engine.lookout import Lookout, results
 from tailwatch_engine.model import Model
-from tailwatch_engine.numeric import Floats
 from tailwatch_engine.risk.outlook import Outlook
 from tailwatch_engine.risk.scenarios import Scenario
 from tailwatch_engine.risk.stress import Stress
@@ -30,13 +29,13 @@ from tailwatch_engine.snapshot import (
     Snapshot,
 )
 from tailwatch_engine.tape import Quote
-from tailwatch_engine.times import format_duration
+from tailwatch_engine.times import HOUR, format_duration
 from tailwatch_engine.track import Track
 
 # A symbol, and the seconds in one of its bars.
 Series = tuple[str, int]
 
-_MOST_BARS_UNSEEN = 1_000
+_WILD_LEAD = 6 * HOUR  # of a quote over the last bar
 
 
 class Monitor:
@@ -207,9 +206,9 @@ class Monitor:
             self._watch(track, self._market(track, quotes or {}, outages or {}), quotes or {})
 
     def _watch(self, track: Track, market: Market, quotes: Mapping[str, Quote]) -> None:
-        if model := track.current():
-            # A quote with a wild time must not date an alarm, or clear one.
-            now = min(self._now(quotes), track.history.end + 2 * track.schedule.bar)
+        model, now = track.current(), self._now(quotes)
+        # A quote with a wild time must not date an alarm, or clear one.
+        if model and now - track.history.end < _WILD_LEAD + track.schedule.bar:
             self._lookouts[track.schedule.horizon].look_for_surges(int(now), model, market)
 
     def snapshot(
@@ -223,7 +222,8 @@ class Monitor:
         """The figures now. `quotes` are prices since the last close; `outages` are not trusted.
 
         The ladder and reverse stress cost many times what the rest does. Without `explore`, or on
-        the horizons that it does not list, the last ones are reused. With `watch`, it first does as that method does.
+        the horizons that it does not list, the last ones are reused. With `watch`, it first does
+        as that method does.
         """
         quotes, horizons = quotes or {}, []
         for horizon, track in self._tracks.items():
@@ -292,13 +292,7 @@ class Monitor:
         missing |= self.config.unmodelled
         if not model:
             return Market(None, np.empty(0), missing)
-        forming, prices = _forming_bar(model, track.history, quotes)
-        if unseen := _bars_unseen(track.history, quotes):
-            # Else a move that took all of those bars would be read as one bar's, and as a crash.
-            model, blank = model.copy(), np.full((unseen, len(model.symbols), 3), np.nan)
-            model.update(Panel(forming.start, bar, blank))
-            forming = replace(forming, start=forming.start + unseen * bar)
-        return Market(model.outlook(forming if quotes else None), prices, missing)
+        return Market(*read_forming_bar(model, track.history, quotes), missing)
 
     def _assess(self, track: Track, market: Market, explore: bool) -> HorizonRisk:
         horizon, bar = track.schedule.horizon, track.schedule.bar
@@ -343,23 +337,3 @@ class Monitor:
                 p: d for p, d in lookout.divergence.read().items() if not market.why_not(p)
             },
         )
-
-
-def _bars_unseen(history: History, quotes: Mapping[str, Quote]) -> int:
-    """The bars that are well over, by the quotes' time, but have not come for any symbol."""
-    now = statistics.median_low([quote.time for quote in quotes.values()] or [0])
-    return int(min(max((now - history.end) / history.seconds - 0.5, 0), _MOST_BARS_UNSEEN))
-
-
-def _forming_bar(
-    model: Model, history: History, quotes: Mapping[str, Quote]
-) -> tuple[Panel, Floats]:
-    """What each symbol has done since its own last close, and its price now."""
-    row = np.full((1, len(model.symbols), 3), np.nan)
-    for column, symbol in enumerate(model.symbols):
-        closed = history.end - int(model.returns.age[column]) * history.seconds
-        quote = quotes.get(symbol)
-        if quote and quote.time >= closed:
-            row[0, column] = (*quote.extremes_since(closed), quote.price)
-    prices = np.where(np.isnan(row[0, :, 2]), model.returns.price, row[0, :, 2])
-    return Panel(history.end, history.seconds, row), prices

@@ -127,6 +127,14 @@ def test_a_move_over_bars_that_have_not_come_is_not_read_as_one_bars():
     assert slow < 1.2 * calm
 
 
+def test_a_surge_seen_while_bars_are_behind_keeps_its_time_and_a_wild_time_raises_none():
+    monitor = started()
+    prices = monitor.snapshot().horizons[0].prices
+    for after in (10**7, 7_200):
+        monitor.watch({s: Quote(START + after, 0.7 * price) for s, price in prices.items()})
+    assert [alarm.time for alarm in monitor.alarms().active] == [START + 7_200]
+
+
 def test_a_repeated_bar_changes_nothing():
     monitor = started()
     before = risk(monitor)

@@ -18,7 +18,7 @@ from tailwatch.bybit.wire import INTERVALS, PAGE_ROWS
 from tailwatch.cli.output import Table, make_folder, progress, show, warn, write_bars
 from tailwatch.market.assembly import SETTLING, bars_of
 from tailwatch.market.files.prices import read_prices
-from tailwatch.settings import BybitSettings
+from tailwatch.settings.sections import BybitSettings
 from tailwatch.symbols import instrument_key, split_key
 from tailwatch_engine.bars import Bars
 from tailwatch_engine.errors import InputError, blaming

@@ -9,7 +9,7 @@ from tailwatch.books.book import digest
 from tailwatch.bybit.wire import Instrument
 from tailwatch.publish.proposals import HedgedLimit, HeldPosition, Order, Proposal, ProposalData
 from tailwatch.publish.report import LimitUse, Report
-from tailwatch.settings import HedgingSettings
+from tailwatch.settings.sections import HedgingSettings
 from tailwatch.symbols import split_key
 from tailwatch_engine.advice import Target, find_hedge
 from tailwatch_engine.errors import InputError

@@ -20,7 +20,7 @@ from tailwatch.hedging.drafting import draft
 from tailwatch.market.catalogue import Catalogue
 from tailwatch.publish.proposals import HedgingState, Proposal
 from tailwatch.publish.report import LimitUse, Report
-from tailwatch.settings import HedgingSettings
+from tailwatch.settings.sections import HedgingSettings
 from tailwatch.store.shelf import Shelf
 from tailwatch_engine.errors import TailwatchError
 from tailwatch_engine.times import parse_time

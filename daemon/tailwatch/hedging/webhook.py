@@ -1,6 +1,5 @@
 """Posting a proposal as a Standard Webhook."""
 
-import asyncio
 from datetime import UTC, datetime
 
 import aiohttp
@@ -8,6 +7,7 @@ import msgspec
 from pydantic import SecretStr
 from standardwebhooks import Webhook
 
+from tailwatch.posting import post_json
 from tailwatch.publish.proposals import Proposal
 
 TIMEOUT = 3.0  # short enough that the first retry comes within five seconds
@@ -22,18 +22,10 @@ async def post(
     )
     now = datetime.now(UTC)
     headers = {
-        "content-type": "application/json",
         "webhook-id": proposal.id,
         "webhook-timestamp": str(int(now.timestamp())),
         "webhook-signature": Webhook(secret.get_secret_value()).sign(
             proposal.id, now, body.decode()
         ),
     }
-    try:
-        async with (
-            asyncio.timeout(TIMEOUT),
-            session.post(url, data=body, headers=headers, allow_redirects=False) as response,
-        ):
-            return "" if response.status // 100 == 2 else f"HTTP {response.status}"
-    except (aiohttp.ClientError, TimeoutError) as error:
-        return type(error).__name__  # its text may hold the URL's password
+    return await post_json(session, url, body, TIMEOUT, headers)

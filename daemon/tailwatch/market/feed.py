@@ -1,22 +1,20 @@
 """The live feed: Bybit's streams and REST in; closed bars, quotes and their freshness out."""
 
 import asyncio
-import contextlib
 import logging
-import math
 import statistics
 import time
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 
-from tailwatch import backoff
 from tailwatch.bybit import wire
 from tailwatch.bybit.rest import Rest, RestError
 from tailwatch.bybit.stream import Patience, Stream
 from tailwatch.crew import Crew, Job
 from tailwatch.market.assembly import Assembler
+from tailwatch.market.backfill import Backfill
 from tailwatch.market.health import FeedHealth, SeriesHealth, StreamHealth
 from tailwatch.market.listener import ExchangeClock, Listener
 from tailwatch.symbols import split_key
@@ -24,13 +22,11 @@ from tailwatch_engine.bars import Bars
 from tailwatch_engine.monitor import Series
 from tailwatch_engine.snapshot import Cause, Missing
 from tailwatch_engine.tape import Quote
-from tailwatch_engine.times import MINUTE, format_duration, round_down
+from tailwatch_engine.times import MINUTE, format_duration
 
 log = logging.getLogger(__name__)
 
 _CHECK_EVERY = 0.2
-_WAIT_FOR_CONFIRM = 2.0  # before REST is asked for a bar that the stream owes
-_EMPTY_PAGES_THAT_END_HISTORY = 2
 _HISTORIES_AT_ONCE = 3  # each is held whole until it has loaded
 _PROGRESS_EVERY = 2.0
 _PACE_EVERY, _PACES_AT_ONCE = 2.0, 3
@@ -45,18 +41,6 @@ class Delivery:
     overdue: Mapping[Series, int]  # not worth waiting for, and the time the others have reached
     quotes: Mapping[str, Quote]
     outages: Mapping[Series, Missing]
-
-
-@dataclass(eq=False)
-class _Series:
-    assembler: Assembler
-    span: int  # the seconds of history wanted
-    pages_wanted: int = 1
-    pages: int = 0
-    late_since: float | None = None
-    late_through: int = 0
-    trouble: str = ""  # why the last fetch did not bring it up to date
-    wake: asyncio.Event = field(default_factory=asyncio.Event)
 
 
 class Feed:
@@ -79,7 +63,7 @@ class Feed:
         self._stamps: deque[float] = deque(maxlen=3)
         self._loading = asyncio.Semaphore(_HISTORIES_AT_ONCE)
         self._symbols: dict[str, Listener] = {}
-        self._series: dict[Series, _Series] = {}
+        self._series: dict[Series, Backfill] = {}
         self._streams: dict[str, Stream] = {}
 
     def configure(self, keys: Sequence[str], history: Mapping[int, int]) -> None:
@@ -96,7 +80,7 @@ class Feed:
         categories = sorted({split_key(key)[1] for key in keys})
         self._streams = {c: self._streams.get(c) or self._open(c) for c in categories}
         jobs: dict[object, Job] = {
-            series: partial(self._keep_filled, name[0], series)
+            series: partial(series.run, self._loading, partial(self._times, name[0]), self._changed)
             for name, series in self._series.items()
         }
         for category, stream in self._streams.items():
@@ -107,13 +91,15 @@ class Feed:
         jobs |= {frozenset(self._series): self._report_progress, "clock": self._check_the_clock}
         self._crew.employ(jobs)
 
-    def _series_for(self, name: Series, span: int) -> _Series:
+    def _series_for(self, name: Series, span: int) -> Backfill:
         """One that is wanted further back than before is loaded again."""
         series = self._series.get(name)
         if series and series.span >= span:
             series.span = span
             return series
-        return _Series(Assembler(name[1], self._stored_until.get(name, 0)), span)
+        return Backfill(
+            self._rest, name[0], Assembler(name[1], self._stored_until.get(name, 0)), span
+        )
 
     def _open(self, category: str) -> Stream:
         receive = partial(self._receive, "" if category == "linear" else f"{category}:")
@@ -127,7 +113,7 @@ class Feed:
         for (key, bar), series in self._series.items():
             if (closed := series.assembler.take()) is not None:
                 bars.append((key, closed, series.assembler.through))
-            if series.trouble and leaders[bar] and self._lateness(series, now) > self._stale_after:
+            if series.trouble and leaders[bar] and series.lateness(now) > self._stale_after:
                 overdue[key, bar] = leaders[bar]
             if outage := self._outage(key, series, now):
                 outages[key, bar] = outage
@@ -171,6 +157,9 @@ class Feed:
     def _exchange_time(self) -> float:
         return max(self._now, self._rest.now() / 1000 if self._rest.heard else 0)
 
+    def _times(self, key: str) -> tuple[float, float]:
+        return self._now, self._symbols[key].last_trade
+
     def _topics(self, key: str) -> list[str]:
         return wire.topics(split_key(key)[0], self._bar_sizes)
 
@@ -196,13 +185,7 @@ class Feed:
         while True:
             now = time.monotonic()
             for series in self._series.values():
-                assembler = series.assembler
-                if not (assembler.has_gap or assembler.is_due(self._now)):
-                    series.late_since, series.trouble = None, ""
-                elif series.late_since is None or assembler.through > series.late_through:
-                    series.late_since, series.late_through = now, assembler.through
-                if assembler.has_gap or self._lateness(series, now) > _WAIT_FOR_CONFIRM:
-                    series.wake.set()
+                series.check(self._now, now)
             if self._rest.heard:
                 self._clock.note(self._rest.server_time / 1000, self._rest.heard)
             for key, listener in self._symbols.items():
@@ -248,64 +231,7 @@ class Feed:
                 except RestError as error:
                     log.warning("the stream seems to lag, and REST cannot tell: %s", error)
 
-    async def _keep_filled(self, key: str, series: _Series) -> None:
-        assembler, delays = series.assembler, backoff.delays(longest=10)
-        while True:
-            await series.wake.wait()
-            before = assembler.through
-            try:
-                async with contextlib.nullcontext() if before else self._loading:
-                    await self._fill(key, series)
-                series.trouble = "" if assembler.through > before else "Bybit has not sent it"
-            except RestError as error:
-                series.trouble = str(error)
-                log.warning(
-                    "cannot fetch %s bars of %s: %s", format_duration(assembler.seconds), key, error
-                )
-            self._changed()
-            if series.trouble:
-                await asyncio.sleep(next(delays))
-            else:
-                series.late_since, delays = None, backoff.delays(longest=10)
-            series.wake.clear()
-
-    async def _fill(self, key: str, series: _Series) -> None:
-        assembler, (symbol, category) = series.assembler, split_key(key)
-        if not assembler.through:
-            await self._skip_old_history(series)
-        elif not assembler.has_gap:
-            assembler.gaps += not series.trouble
-        # One frame may carry a wild time, so bound how far past REST's own clock to ask.
-        known = self._rest.server_time / 1000
-        end = min(max(self._now, known), known + 50 * wire.PAGE_ROWS * assembler.seconds)
-        end = max(end, assembler.cursor)
-        candles: list[wire.Candle] = []
-        known, empty, series.pages = 0.0, 0, 0
-        async for page, now in self._rest.kline_pages(
-            category, symbol, assembler.seconds, assembler.cursor, int(end)
-        ):
-            # Only the first page says how far this fetch reaches; later ones are older bars.
-            known = known or min(now / 1000, end - end % assembler.seconds + assembler.seconds + 1)
-            candles[:0] = page
-            series.pages += 1
-            empty = 0 if page else empty + 1
-            if empty == _EMPTY_PAGES_THAT_END_HISTORY and not assembler.through:
-                break
-        assembler.fetched(candles, known, self._symbols[key].last_trade)
-
-    async def _skip_old_history(self, series: _Series) -> None:
-        if not self._rest.heard:
-            await self._rest.ask_the_time()
-        now, assembler = self._rest.server_time // 1000, series.assembler
-        assembler.cursor = max(assembler.cursor, round_down(now - series.span, assembler.seconds))
-        series.pages_wanted = (
-            max(now - assembler.cursor, 0) // assembler.seconds // wire.PAGE_ROWS + 1
-        )
-
-    def _lateness(self, series: _Series, now: float) -> float:
-        return -math.inf if series.late_since is None else now - series.late_since
-
-    def _outage(self, key: str, series: _Series, now: float) -> Missing | None:
+    def _outage(self, key: str, series: Backfill, now: float) -> Missing | None:
         symbol, assembler = self._symbols[key], series.assembler
         bar = format_duration(assembler.seconds)
         if not assembler.through and not series.trouble:
@@ -317,7 +243,7 @@ class Feed:
             )
         if assembler.cursor > self._exchange_time() + MINUTE:
             return Missing(Cause.STALE, f"the exchange's clock is behind the last bar of {key}")
-        if not assembler.through or self._lateness(series, now) > self._stale_after:
+        if not assembler.through or series.lateness(now) > self._stale_after:
             return Missing(
                 Cause.STALE,
                 f"a {bar} bar of {key} is late: {series.trouble or 'it is being fetched'}",
@@ -327,10 +253,7 @@ class Feed:
         return None
 
     def _history_loaded(self) -> float:
-        shares = [
-            1.0 if s.assembler.through else min(s.pages / s.pages_wanted, 0.99)
-            for s in self._series.values()
-        ]
+        shares = [series.loaded for series in self._series.values()]
         return sum(shares) / len(shares) if shares else 0.0
 
     async def _report_progress(self) -> None:

@@ -12,8 +12,10 @@ from yarl import URL
 
 from tailwatch import backoff
 from tailwatch.crew import Crew, nudged
+from tailwatch.posting import post_json
 from tailwatch.publish.alerts import Alert, Alerts
 from tailwatch.publish.report import Report
+from tailwatch.publish.responses import encode
 
 log = logging.getLogger(__name__)
 
@@ -59,12 +61,8 @@ class Poster:
 
     async def _post(self, url: URL) -> str:
         """Why it failed, if it did."""
-        body = [self._entry(alert) for alert in self._alerts.read()]
-        try:
-            async with asyncio.timeout(_TIMEOUT), self._session.post(url, json=body) as response:
-                return "" if response.ok else f"HTTP {response.status}"
-        except (aiohttp.ClientError, TimeoutError) as error:
-            return type(error).__name__  # its text may hold the URL's password
+        body = encode([self._entry(alert) for alert in self._alerts.read()])
+        return await post_json(self._session, url, body, _TIMEOUT, redirects=True)
 
     def _entry(self, alert: Alert) -> dict[str, object]:
         runbook = f"docs/runbook.md#{alert.labels['alertname'].lower()}"

@@ -1,210 +1,45 @@
-"""Every setting, with its default and its meaning. `settings_file` reads them."""
+"""The settings as a whole, and the checks that span sections. `settings_file` reads them."""
 
-import base64
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Self
 
 from pydantic import (
     AfterValidator,
     Field,
-    SecretStr,
-    field_validator,
     model_validator,
 )
 from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, SettingsConfigDict
 
 from tailwatch.bybit.wire import INTERVALS
-from tailwatch.challengers import MOST_ENTRANTS, Entrant
+from tailwatch.challengers import MOST_ENTRANTS
 from tailwatch.market.periods import Period
 from tailwatch.settings.books import AccountSettings, LimitSettings, PortfolioSettings
+from tailwatch.settings.sections import (
+    MOST_SYMBOLS,
+    AlarmSettings,
+    AlertmanagerSettings,
+    ApiSettings,
+    BybitSettings,
+    ChallengerSettings,
+    HedgingSettings,
+    LogSettings,
+    RiskSettings,
+    ScenarioSettings,
+)
 from tailwatch.settings.values import (
-    Confidence,
     Duration,
-    HttpUrl,
     Name,
-    Positive,
-    Section,
-    Symbol,
     checked_address,
-    checked_pair,
-    checked_period,
     checked_shard,
-    checked_shocks,
-    checked_url,
     split_shard,
 )
 from tailwatch.suggest import did_you_mean
-from tailwatch_engine.challengers.catalogue import check_model
-from tailwatch_engine.config import BUDGET_RANGE, DRAWS_RANGE, MonitorConfig
 from tailwatch_engine.errors import blaming
-from tailwatch_engine.fitting import ModelName
-from tailwatch_engine.risk.scenarios import Scenario, Shock
 from tailwatch_engine.schedule import bar_for
-from tailwatch_engine.times import DAY, HOUR, MINUTE, format_duration
+from tailwatch_engine.times import DAY, HOUR, format_duration
 
 ENV_PREFIX = "TAILWATCH_"
-MOST_SYMBOLS = MOST_PORTFOLIOS = 200
-
-
-class BybitSettings(Section):
-    rest_url: HttpUrl = Field("https://api.bybit.com", description="The REST API.")
-    ws_url: Annotated[str, checked_url("wss", "ws")] = Field(
-        "wss://stream.bybit.com", description="The streams; `/v5/public/<category>` is appended."
-    )
-    requests_per_second: float = Field(
-        50, gt=0, le=120, description="Bybit bans an address above 120, all its programs together."
-    )
-    stale_after: Duration = Field(
-        30, description="A symbol is stale once it has been silent, or a bar late, for this long."
-    )
-
-
-class RiskSettings(Section):
-    horizons: list[Duration] = Field(
-        [5 * MINUTE, HOUR, DAY], min_length=1, max_length=12, description="How far ahead to look."
-    )
-    confidences: list[Confidence] = Field(
-        [0.95, 0.99], min_length=1, max_length=12, description="The levels of VaR and CVaR."
-    )
-    model: ModelName = Field("default", description="`default`, `classic` or `vine`.")
-    pairs: list[Annotated[str, AfterValidator(checked_pair)]] | None = Field(
-        None,
-        max_length=MOST_SYMBOLS,
-        description="The watched pairs: by default all, or past ten assets each against BTC.",
-    )
-    symbols: list[Symbol] = Field(
-        [], description="Symbols to model though nothing holds them, for what-ifs."
-    )
-    draws: int = Field(
-        MonitorConfig.draws,
-        ge=DRAWS_RANGE[0],
-        le=DRAWS_RANGE[1],
-        description="Simulated outcomes for each forecast.",
-    )
-    variance: Literal["garch", "gjr"] = Field(
-        "garch", description="The `classic` model's variance: `garch` or `gjr`."
-    )
-    innovations: Literal["t", "skewt"] = Field(
-        "t", description="The `classic` model's shocks: `t` or `skewt`."
-    )
-    finest_bar: Duration = Field(MINUTE, description="No bars shorter than this are used.")
-    fit_deadline: Duration = Field(10 * MINUTE, description="A fit that takes longer is dropped.")
-
-
-class ScenarioSettings(Section):
-    horizon: Duration = Field(HOUR, description="The time in which it happens.")
-    shocks: Annotated[dict[str, str | float], AfterValidator(checked_shocks)] = Field(
-        {}, description='By symbol: `"-15%"`, `"<=-15%"`, `">=10%"`, `"q1%"` or `"<=q1%"`.'
-    )
-    volatility: float = Field(1.0, gt=0, le=100, description="Multiplies every volatility.")
-    correlation: float = Field(
-        0.0, ge=0, le=1, description="Moves every correlation this share of the way to 1."
-    )
-    replay: Annotated[str, AfterValidator(checked_period)] | None = Field(
-        None, description='Instead of `shocks`, a past period: `"START/END"`.'
-    )
-
-    @model_validator(mode="after")
-    def _supposes_something(self) -> Self:
-        if self.shocks and self.replay:
-            raise ValueError("give shocks or replay, not both")
-        if not (self.shocks or self.replay or self.correlation or self.volatility != 1):
-            raise ValueError("give shocks, replay, volatility or correlation")
-        return self
-
-    @property
-    def description(self) -> str:
-        parts = [f"a replay of {self.replay}" if self.replay else "", str(self.scenario(""))]
-        return ", ".join(filter(None, parts))
-
-    def scenario(self, name: str) -> Scenario:
-        shocks = tuple(Shock.parse(symbol, str(text)) for symbol, text in self.shocks.items())
-        return Scenario(name, self.horizon, shocks, self.volatility, self.correlation)
-
-
-class ChallengerSettings(Section):
-    model: Annotated[str, AfterValidator(check_model)] = Field(
-        description="As `analyze compare` names it, such as `hmm` or `gpcc-t`."
-    )
-    pair: Annotated[str, AfterValidator(checked_pair)] = Field(description="As in `risk.pairs`.")
-    horizon: Duration = Field(HOUR, description="One of `risk.horizons`.")
-
-    @property
-    def entrant(self) -> Entrant:
-        return Entrant(self.model, self.pair.partition("/")[::2], self.horizon)
-
-
-class AlarmSettings(Section):
-    false_alarms_per_year: float = Field(
-        MonitorConfig.false_alarms_per_year,
-        ge=BUDGET_RANGE[0],
-        le=BUDGET_RANGE[1],
-        description="For all detectors together.",
-    )
-
-
-class AlertmanagerSettings(Section):
-    urls: list[HttpUrl] = Field(
-        [], max_length=20, description="Post alerts straight to each of these peers."
-    )
-    labels: dict[Annotated[str, Field(pattern="^[a-zA-Z_][a-zA-Z0-9_]*$")], str] = Field(
-        {},
-        description="Added to each alert. Give Prometheus's `external_labels`, to match it.",
-    )
-
-
-class HedgingSettings(Section):
-    instruments: list[Symbol] = Field(
-        min_length=1, max_length=6, description="What a hedge may trade."
-    )
-    webhook_url: HttpUrl | None = Field(
-        None, description="Where proposals are posted. Without it they are only shown."
-    )
-    webhook_secret: SecretStr | None = Field(
-        None, description="`whsec_` and then base64. Keep it in the environment."
-    )
-    hold: Duration = Field(10, description="How long a limit must stay broken first.")
-    target: float = Field(
-        0.8, gt=0, le=1, description="A hedge brings risk under this share of the limit."
-    )
-    max_order_usd: Positive | None = Field(
-        None, description="For each instrument. By default, twice gross exposure."
-    )
-    expires_after: Duration = Field(60, description="A proposal is never sent after this long.")
-    max_price_age: Duration = Field(10, description="Nothing is proposed on older prices.")
-
-    @field_validator("webhook_secret")
-    @classmethod
-    def _is_base64(cls, secret: SecretStr | None) -> SecretStr | None:
-        text = secret.get_secret_value().removeprefix("whsec_") if secret is not None else "AAAA"
-        try:
-            usable = bool(base64.b64decode(text + "=" * (-len(text) % 4), validate=True))
-        except ValueError:
-            usable = False
-        if not usable:
-            raise ValueError("write whsec_ and then base64, as from `openssl rand -base64 32`")
-        return secret
-
-
-class ApiSettings(Section):
-    token: SecretStr | None = Field(
-        None,
-        description="If set, all routes but the probes need it, as a bearer token or a password.",
-    )
-    hosts: list[str] = Field(
-        [],
-        description="Names by which the daemon may be reached, besides `localhost` and addresses.",
-    )
-    write_token: SecretStr | None = Field(
-        None, description="The bearer token for pushing books. Without one, writes are off."
-    )
-
-
-class LogSettings(Section):
-    format: Literal["text", "json"] = Field("text", description="`text` or `json`.")
-    level: Literal["debug", "info", "warning", "error"] = Field(
-        "info", description="The least severity shown."
-    )
+MOST_PORTFOLIOS = 200
 
 
 class Settings(BaseSettings):

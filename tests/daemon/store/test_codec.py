@@ -1,4 +1,5 @@
 import zlib
+from pathlib import Path
 
 import msgspec
 import pytest
@@ -12,6 +13,18 @@ from tailwatch_engine import Replay
 from tailwatch_engine.checkpoint import Checkpoint, HorizonCheckpoint
 from tests.support.markets import config, minutes
 
+LAYOUT = Path(__file__).with_name("checkpoint_layout.txt")
+
+
+def layout(plain):
+    """Each class in a checkpoint, with its attributes."""
+    if isinstance(plain, list):
+        if len(plain) == 2 and isinstance(plain[1], dict):
+            yield " ".join([plain[0], *sorted(plain[1])])
+            plain = plain[1].values()
+        for part in plain:
+            yield from layout(part)
+
 
 @pytest.mark.parametrize("model", ["default", "classic", "vine"])
 def test_a_monitor_that_was_stored_goes_on_as_one_that_never_stopped(model):
@@ -20,6 +33,13 @@ def test_a_monitor_that_was_stored_goes_on_as_one_that_never_stopped(model):
     list(steady.walk(START, cut))
     saved = steady.monitor.checkpoint()
     assert saved.horizons[300].coming
+    stored = [*vars(saved.horizons[300]).values(), saved.incidents]
+    found = {
+        line
+        for part in stored
+        for line in layout(msgspec.msgpack.decode(zlib.decompress(pack(part))))
+    }
+    assert found - set(LAYOUT.read_text().splitlines()) == set(), "this needs a migration"
     for symbol, bars in minutes(1).items():
         resumed.monitor.add_bars(symbol, bars.between(0, cut))
     horizon = HorizonCheckpoint(

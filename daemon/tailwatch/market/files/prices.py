@@ -9,8 +9,7 @@ import numpy as np
 from tailwatch.market.files import cells
 from tailwatch.market.files.names import SUFFIX, symbol_of
 from tailwatch.market.files.table import UNSTATED, Dialect, Table, read_table, without_collection
-from tailwatch.suggest import did_you_mean
-from tailwatch.symbols import clean_symbol
+from tailwatch.symbols import choose_symbols, clean_symbol
 from tailwatch_engine.bars import Bars, Trades
 from tailwatch_engine.errors import InputError, blaming
 from tailwatch_engine.numeric import Floats
@@ -48,11 +47,15 @@ def read_prices(
     """The bars of `symbols`, or of every symbol there, all at the coarsest of their sizes."""
     if data.is_dir():
         files = _files_by_symbol(data)
-        found = {s: _read_parts(files[s], dialect) for s in _choose(data, list(files), symbols)}
+        found = {
+            s: _read_parts(files[s], dialect) for s in choose_symbols(data, list(files), symbols)
+        }
     else:
         table = read_table(data, dialect=dialect)
         if "close" in _find_columns(table):
-            found = {s: _read_symbol(table) for s in _choose(data, [symbol_of(data)], symbols)}
+            found = {
+                s: _read_symbol(table) for s in choose_symbols(data, [symbol_of(data)], symbols)
+            }
         else:
             found = _read_wide(table, symbols)
     coarsest = max(bars.seconds for bars in found.values())
@@ -90,7 +93,9 @@ def read_one(
 
 
 def _first(data: Path, there: list[str], wanted: Sequence[str] | None) -> str:
-    return min(_choose(data, there, wanted), key=lambda symbol: not symbol.startswith("BTCUSD"))
+    return min(
+        choose_symbols(data, there, wanted), key=lambda symbol: not symbol.startswith("BTCUSD")
+    )
 
 
 def _join_trades(paths: list[Path], parts: list[Trades]) -> Trades:
@@ -127,14 +132,6 @@ def _join_bars(paths: list[Path], parts: list[Bars]) -> Bars:
             raise InputError(f"{both}, and differ at {format_time(clashes[0])}")
     starts, rows = np.unique(np.concatenate([bars.starts for bars in parts]), return_index=True)
     return Bars(parts[0].seconds, starts, np.vstack([bars.values for bars in parts])[rows])
-
-
-def _choose(data: Path, there: list[str], wanted: Sequence[str] | None) -> Sequence[str]:
-    for symbol in wanted or ():
-        if symbol not in there:
-            hint = did_you_mean(symbol, there) or f"; it has {', '.join(there[:12])}"
-            raise InputError(f"{data}: has no prices of {symbol}{hint}")
-    return wanted or there
 
 
 def _find_columns(table: Table) -> dict[str, int]:
@@ -180,7 +177,7 @@ def _read_wide(table: Table, symbols: Sequence[str] | None) -> dict[str, Bars]:
         for index, name in enumerate(table.names)
     ]
     starts, found = cells.times(table, time), {}
-    for symbol in _choose(table.path, list(filter(None, names)), symbols):
+    for symbol in choose_symbols(table.path, list(filter(None, names)), symbols):
         if names.count(symbol) > 1:
             raise InputError(f"{table.path}: has two columns of {symbol}")
         closes = cells.numbers(table, names.index(symbol))

@@ -1,0 +1,40 @@
+"""The bar that is still forming, read from quotes as if it had closed."""
+
+import statistics
+from collections.abc import Mapping
+
+import numpy as np
+
+from tailwatch_engine.bars import Panel
+from tailwatch_engine.history import History
+from tailwatch_engine.model import Model
+from tailwatch_engine.numeric import Floats
+from tailwatch_engine.risk.outlook import Outlook
+from tailwatch_engine.tape import Quote
+
+_MOST_BARS_UNSEEN = 1_000
+
+
+def read_forming_bar(
+    model: Model, history: History, quotes: Mapping[str, Quote]
+) -> tuple[Outlook, Floats]:
+    """The outlook, given what each symbol has done since its own last close; and its price now."""
+    row = np.full((1, len(model.symbols), 3), np.nan)
+    for column, symbol in enumerate(model.symbols):
+        closed = history.end - int(model.returns.age[column]) * history.seconds
+        quote = quotes.get(symbol)
+        if quote and quote.time >= closed:
+            row[0, column] = (*quote.extremes_since(closed), quote.price)
+    prices = np.where(np.isnan(row[0, :, 2]), model.returns.price, row[0, :, 2])
+    if unseen := _bars_unseen(history, quotes):
+        # Else a move that took all of those bars would be read as one bar's, and as a crash.
+        model = model.copy()
+        model.update(Panel(history.end, history.seconds, np.full((unseen, *row.shape[1:]), np.nan)))
+    forming = Panel(history.end + unseen * history.seconds, history.seconds, row)
+    return model.outlook(forming if quotes else None), prices
+
+
+def _bars_unseen(history: History, quotes: Mapping[str, Quote]) -> int:
+    """The bars that are well over, by the quotes' time, but have not come for any symbol."""
+    now = statistics.median_low([quote.time for quote in quotes.values()] or [0])
+    return int(min(max((now - history.end) / history.seconds - 0.5, 0), _MOST_BARS_UNSEEN))
