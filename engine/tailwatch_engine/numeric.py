@@ -12,7 +12,12 @@ Ints = NDArray[np.integer[Any]]
 Flags = NDArray[np.bool_]
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
-_OPTIONS: dict[str, Any] = {"cache": True, "nogil": True, "error_model": "numpy"}
+_OPTIONS: dict[str, Any] = {
+    "cache": True,
+    "nogil": True,
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,  # nothing calls from C, and each wrapper costs the compiler memory
+}
 
 
 def kernel(function: _Function) -> _Function:
@@ -21,8 +26,10 @@ def kernel(function: _Function) -> _Function:
 
 
 def inlined(function: _Function) -> _Function:
-    """A small kernel that is copied into its callers, so that no call counts references."""
-    return cast(_Function, numba.njit(forceinline=True, **_OPTIONS)(function))
+    """A small function for kernels alone, never for Python. It is copied into its callers."""
+    return cast(
+        _Function, numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+    )
 
 
 def floats(values: object) -> Floats:

@@ -26,18 +26,20 @@ _STEP, _NODES = 0.05, 261
 _SMALL = 1e-5  # under it, one term of a series is exact to 1e-11
 
 
-def _tabulate() -> tuple[Floats, Floats, Floats]:
+def _tabulate() -> Floats:
     eta = np.maximum(np.arange(_ETA_NODES)[:, None] * _ETA_STEP, 1e-12)
     axis = np.arange(_NODES) * _STEP
     tails = np.array((np.exp((1 - (axis + 1) ** 2) / 2) / 2, special.ndtr(-axis)))
     widths = np.sqrt(np.log1p(eta * special.stdtrit(1 / eta, tails[:, None]) ** 2) / eta)
     tail = special.stdtr(1 / eta, -np.sqrt(np.expm1(eta * axis**2) / eta))
-    by_score = np.array((widths[1], -special.ndtri(tail)))
-    return widths[0].copy(), np.sqrt(1 - 2 * np.log(2 * tail)) - 1, by_score
+    tables = np.array(
+        (widths[0], np.sqrt(1 - 2 * np.log(2 * tail)) - 1, widths[1], -special.ndtri(tail))
+    )
+    tables.flags.writeable = False  # like a kernel's constants, so that one look-up serves all
+    return tables
 
 
-# The last holds width by score, and score by width.
-_WIDTH_BY_DEPTH, _DEPTH_BY_WIDTH, _SCORE_TABLES = _tabulate()
+_WIDTH_BY_DEPTH, _DEPTH_BY_WIDTH, _WIDTH_BY_SCORE, _SCORE_BY_WIDTH = _tabulate()
 _CDF, _QUANTILE, _FROM_SCORE, _TO_SCORE = range(4)
 
 
@@ -79,10 +81,11 @@ def cdf(x: float, eta: float) -> float:
 
 
 @kernel
-def _apply(function: int, values: Floats, etas: Floats, tables: Floats) -> Floats:
+def _apply(
+    function: int, values: Floats, etas: Floats, width_by_score: Floats, score_by_width: Floats
+) -> Floats:
     """`etas` repeat along `values`."""
     out, place = np.empty(values.size), 0
-    width_by_score, score_by_width = tables[0], tables[1]
     for i in range(values.size):
         x, eta = values[i], etas[place]
         place = place + 1 if place + 1 < etas.size else 0
@@ -102,7 +105,9 @@ def _elementwise(function: int, values: Floats | float, nu: Floats | float) -> F
     x, etas = floats(values), np.array(1 / nu, np.float64, order="C")
     if etas.ndim and etas.shape != x.shape[x.ndim - etas.ndim :]:
         x, etas = (each.copy() for each in np.broadcast_arrays(x, etas))
-    return _apply(function, x.ravel(), etas.ravel(), _SCORE_TABLES).reshape(x.shape)
+    return _apply(function, x.ravel(), etas.ravel(), _WIDTH_BY_SCORE, _SCORE_BY_WIDTH).reshape(
+        x.shape
+    )
 
 
 def t_cdf(x: Floats | float, nu: Floats | float) -> Floats:

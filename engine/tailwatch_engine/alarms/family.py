@@ -1,5 +1,6 @@
 """Does another copula family now predict a pair better?"""
 
+import math
 from functools import cache
 
 import numpy as np
@@ -107,11 +108,14 @@ def _log_densities(u: Floats, v: Floats, taus: Floats, nu: float) -> Floats:
 
 @kernel
 def _evaluate(kinds: Ints, table: Floats, taus: Floats, nu: float, u: Floats, v: Floats) -> Floats:
-    out = np.full((u.size, len(kinds)), np.nan)
+    out = np.empty((u.size, len(kinds)))
     for row in range(u.size):
         place = min(max((abs(taus[row]) - _TAUS[0]) / (_TAUS[1] - _TAUS[0]), 0.0), _TAUS.size - 1.0)
         cell, second = min(int(place), _TAUS.size - 2), 1 - v[row] if taus[row] < 0 else v[row]
-        for k in range(len(kinds) if np.isfinite(u[row] + v[row]) else 0):
+        for k in range(len(kinds)):
+            if math.isnan(u[row] + v[row]):
+                out[row, k] = math.nan
+                continue
             value = table[k, cell] + (place - cell) * (table[k, cell + 1] - table[k, cell])
             out[row, k] = catalogue.log_density(kinds[k, 0], kinds[k, 1], u[row], second, value, nu)
     return out

@@ -155,7 +155,7 @@ def _step(
                 product[i, j] = filled[i] * filled[j] * weight
         for i in range(absent):
             for j in range(absent):
-                product[order[i], order[j]] += work[max(i, j), min(i, j)]
+                product[order[i], order[j]] += work[i, j] if j < i else work[j, i]
         for k in range(rates.size):
             rate = rates[k]
             for cell in range(n * n):

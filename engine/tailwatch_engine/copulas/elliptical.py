@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 from scipy.linalg import lapack
 
-from tailwatch_engine.numeric import Floats, floats, kernel
+from tailwatch_engine.numeric import Floats, floats, inlined, kernel
 from tailwatch_engine.student import scores_to_t, t_to_scores
 
 _LEAST_EIGENVALUE = 1e-6
@@ -75,7 +75,7 @@ def _quadratic_forms(correlations: Floats, x: Floats) -> Floats:
     return out
 
 
-@kernel
+@inlined
 def eliminate(matrix: Floats, x: Floats, count: int) -> tuple[float, float, float]:
     """Condition on the last `count` coordinates, in place, reading only the lower triangle.
 

@@ -84,7 +84,7 @@ def _step(
     rows, symbols = close.shape
     out, now = np.empty((len(mixes), rows // stride + 1, symbols)), np.empty(rates.size)
     for t in range(rows + 1):
-        place, skipped = divmod(t, stride)
+        place, skipped = t // stride, t % stride
         for i in range(symbols):
             for k in range(rates.size):
                 mass = masses[i, k]

@@ -54,13 +54,14 @@ class ReturnFilter(Filter):
 @kernel
 def _step(prices: Floats, last: Floats, age: Floats) -> Floats:
     rows, symbols, _ = prices.shape
-    out = np.full((6, rows, symbols), np.nan)
+    out = np.empty((6, rows, symbols))
     for t in range(rows):
         for i in range(symbols):
             age[i] += 1
+            for part in range(3):
+                out[part, t, i] = math.log(prices[t, i, part] / last[i]) / math.sqrt(age[i])
+            out[3, t, i] = math.nan
             if not math.isnan(prices[t, i, 2]):
-                for part in range(3):
-                    out[part, t, i] = math.log(prices[t, i, part] / last[i]) / math.sqrt(age[i])
                 out[3, t, i] = age[i]
                 last[i], age[i] = prices[t, i, 2], 0.0
             out[4, t, i], out[5, t, i] = math.log(last[i]), age[i]

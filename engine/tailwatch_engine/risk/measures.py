@@ -34,18 +34,16 @@ def quantile_draws(values: Floats, weights: Floats, levels: Sequence[float]) -> 
         raise FitError("a simulated loss is not a finite number")
     if high - low < 1e-30:
         return [0] * len(levels)
-    found = _select(values, weights, floats(levels), low, _BINS / (high - low))
+    bins = ((values - low) * (_BINS / (high - low))).astype(np.uint16)
+    found = _select(values, weights, floats(levels), bins, np.zeros(_BINS + 1))
     return cast(list[int], found.tolist())
 
 
 @kernel
-def _select(values: Floats, weights: Floats, levels: Floats, low: float, scale: float) -> Ints:
-    bins, mass = np.empty(values.size, np.uint16), np.zeros(_BINS + 1)
-    for i in range(values.size):
-        bins[i] = np.int32((values[i] - low) * scale)
+def _select(values: Floats, weights: Floats, levels: Floats, bins: Ints, mass: Floats) -> Ints:
     for i in range(values.size):
         mass[bins[i]] += weights[i]
-    found, members = np.empty(levels.size, np.int64), np.empty(values.size, np.int64)
+    found, members = np.empty(levels.size, np.uint64), np.empty(values.size, np.uint64)
     for level in range(levels.size):
         chosen, wanted, passed = 0, levels[level], 0.0
         for each in range(_BINS + 1):
@@ -85,7 +83,7 @@ def tail_moves(sample: Sample, losses: Floats, draw: int, confidence: float) -> 
 
 @kernel
 def _tail_moves(moves: Floats, weights: Floats, losses: Floats, draw: int, mass: float) -> Floats:
-    tail, count, edge = np.empty(losses.size + 1, np.uint32), np.uint64(0), losses[draw]
+    tail, count, edge = np.empty(losses.size + 1, np.uint64), np.uint64(0), losses[draw]
     for j in range(losses.size):
         tail[count] = j  # written either way, since a branch here could not be predicted
         count += np.uint64(losses[j] > edge)
