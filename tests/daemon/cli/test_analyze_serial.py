@@ -55,3 +55,14 @@ def test_daily_dumps_are_joined_unless_they_overlap(tmp_path):
     dump(tmp_path / "BTCUSD-c.csv", EPOCH + 10, 300)
     with pytest.raises(InputError, match="trades of the same time"):
         read_one(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("first", "message"),
+    [("#VALUE!,Buy,1,8000", "row 2: '#VALUE!' is not a time"), ("1704067200,Buy,x,y", "row 2: ")],
+)
+def test_a_damaged_first_trade_is_named_and_not_passed_over(tmp_path, first, message):
+    path = dump(tmp_path / "BTCUSD.csv", count=10)
+    path.write_text(path.read_text().replace("price\n", f"price\n{first}\n"))
+    with pytest.raises(InputError, match=message):
+        read_one(path)

@@ -19,6 +19,7 @@ UNNAMED_COLUMNS = ("time", "open", "high", "low", "close", "volume")
 _DELIMITERS = ("\t", ";", "|", ",")
 _LINES_SNIFFED = 50
 _MOST_CELLS = 100_000_000
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])$")  # which is no comment
 _STARTS_LIKE_A_TIME = re.compile(
     r"\d{5,}|\d{1,4}[-/. ]\w{1,9}[-/. ]\d|[A-Za-z]{3,9}\.? \d{1,2},? \d{4}"
 )
@@ -90,6 +91,8 @@ def read_table(path: Path, header: Sequence[str] = (), dialect: Dialect = UNSTAT
         data = (i for i, (_, row) in enumerate(records) if len(row) >= width and _is_data(row))
         if (first := next(data, -1)) < 0 or width < 2:
             raise InputError(f"{path}: has no rows with a time and a price")
+        while first > 1 and _is_damaged_data(records[first - 1][1], records[first - 2][1]):
+            first -= 1
         head = records[first - 1][1] if first and sum(map(bool, records[first - 1][1])) > 1 else []
     if not head and width < len(UNNAMED_COLUMNS) - 1:
         raise InputError(f"{path}: has no header, so it must hold {', '.join(UNNAMED_COLUMNS)}")
@@ -155,6 +158,12 @@ def _is_data(row: list[str]) -> bool:
     )
 
 
+def _is_damaged_data(row: list[str], above: list[str]) -> bool:
+    """A first row with a bad cell must not pass for the header that is above it."""
+    marked = (_STARTS_LIKE_A_TIME.match(cell) or _SPREADSHEET_ERROR.match(cell) for cell in row)
+    return len(row) == len(above) and any(marked)
+
+
 def _sniff(text: str) -> str:
     lines = [line for line in text[:100_000].split("\n") if line.strip()][:_LINES_SNIFFED]
     common = (d for d in _DELIMITERS if 2 * sum(d in line for line in lines) > len(lines))
@@ -165,7 +174,9 @@ def _csv_records(path: Path, text: str, delimiter: str) -> list[tuple[int, list[
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     try:
         return [
-            (reader.line_num, row) for row in reader if row and not row[0].startswith(("#", "sep="))
+            (reader.line_num, row)
+            for row in reader
+            if row and (not row[0].startswith(("#", "sep=")) or _SPREADSHEET_ERROR.match(row[0]))
         ]
     except csv.Error as error:
         raise InputError(f"{path}, row {reader.line_num}: {error}") from None
