@@ -22,6 +22,7 @@ import numpy as np
 from tailwatch.challengers import Answer, Job, challenge
 from tailwatch.simulator.synthetic import START, synthetic_market
 from tailwatch_engine import MonitorConfig, Portfolio, Replay
+from tailwatch_engine.copulas.watch import fit_watch
 from tailwatch_engine.errors import FitError
 from tailwatch_engine.fitting import Fit, FitRequest, ModelName, fit
 from tailwatch_engine.margins.garch import Garch, GarchFilter
@@ -57,6 +58,8 @@ class Fitter:
     async def compile_kernels(self, model: ModelName) -> None:
         """Fill the cache of compiled kernels, so that the daemon never holds a compiler's heap."""
         try:
+            # In two workers, since a compiler's heap only grows.
+            await self._in_worker(_rehearse_pairs)
             await self._in_worker(partial(_rehearse, model))
         except FitError as error:
             log.warning("the kernels were not compiled in advance: %s", error)
@@ -143,6 +146,8 @@ class FitQueue:
         name = f"the {format_duration(fit.horizon)} fit through {format_time(fit.cutoff)}"
         for symbol, why in fit.left_out.items():
             log.warning("%s leaves out %s: %s", name, symbol, why)
+        for symbol in fit.integrated:
+            log.warning("in %s, %s has a persistence of 1: a shock never fades", name, symbol)
         if fit.model:
             log.info("%s took %.1f s", name, self.seconds[fit.horizon])
         else:
@@ -175,6 +180,11 @@ def _fit(request: FitRequest) -> Fit:
         for unused in ("matplotlib", "pyarrow"):
             sys.modules.setdefault(unused, cast(ModuleType, None))
     return fit(request)
+
+
+def _rehearse_pairs() -> None:
+    scores = np.random.default_rng(0).standard_normal((50, 2))
+    fit_watch((0, 1), "score", scores, scores)
 
 
 def _rehearse(model: ModelName) -> None:

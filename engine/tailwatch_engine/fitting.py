@@ -27,6 +27,7 @@ ModelName = Literal["default", "classic", "vine"]
 RECALLED_HORIZONS = 120
 
 _GARCH_ROWS = 8_000
+_NEARLY_INTEGRATED = 0.9999
 _WARM_UP_BARS = 20
 WEIGHT_OF_FALLS = 0.95
 # A fit is dropped if more than this share of its own window falls in its two 2.5% tails.
@@ -66,6 +67,7 @@ class Fit:
     left_out: Mapping[str, str] = field(default_factory=dict)  # symbols, and why
     outcomes: Floats | None = None  # the scores of the window's returns over whole horizons
     earlier: tuple[int, Model] | None = None  # the same model, standing some horizons before
+    integrated: tuple[str, ...] = ()  # symbols whose GARCH has no long-run variance to return to
 
 
 def fit(request: FitRequest) -> Fit:
@@ -124,7 +126,12 @@ def _fit(request: FitRequest, left_out: dict[str, str]) -> Fit:
     earlier = before.end, model.copy()
     model.update(after)
     _check(model, outcome_scores)
-    return Fit(request.horizon, request.cutoff, model, "", left_out, outcome_scores, earlier)
+    integrated = tuple(
+        s for s, g in zip(symbols, garch, strict=False) if g.persistence > _NEARLY_INTEGRATED
+    )
+    return Fit(
+        request.horizon, request.cutoff, model, "", left_out, outcome_scores, earlier, integrated
+    )
 
 
 def _screen(request: FitRequest, returns: Floats, left_out: dict[str, str]) -> list[Garch]:

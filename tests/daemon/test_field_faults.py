@@ -228,7 +228,7 @@ def market_ending_later(returns):
     return {symbol: bars_of(column, 60, start) for symbol, column in returns.items()}
 
 
-async def test_garch_does_not_mind_the_scale_or_a_variance_that_only_rises():
+async def test_garch_does_not_mind_the_scale_or_a_variance_that_only_rises(caplog):
     rng = np.random.default_rng(3)
     returns = garch_returns(rng, 3_000)
     returns /= returns.std()
@@ -240,6 +240,8 @@ async def test_garch_does_not_mind_the_scale_or_a_variance_that_only_rises():
     async with desk(market, portfolios=books, scenarios={}, risk=risk, prepare=freeze) as client:
         scrape = await client.scrape()
     small, large, last = (scrape.value("volatility_ratio", symbol=symbol) for symbol in market)
+    assert "CUSDT has a persistence of 1" in caplog.text
+    assert "AUSDT has a persistence of 1" not in caplog.text
     assert large / small == pytest.approx(40, rel=0.05)
     assert last == pytest.approx(0.01 * 5**0.5, rel=0.5)
 
