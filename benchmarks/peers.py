@@ -42,7 +42,7 @@ class Row:
     theirs: float
     reach: float | None = None
     aim: float | None = None
-    form: str = "{:.4g} ms"
+    form: str = "{:,.1f} ms"
     scale: float = 1e3
 
     def cells(self):
