@@ -48,7 +48,7 @@ def posterior():
         print(f"{family:9}", ", ".join(f"{name} {value:.3f}" for name, value in worst.items()))
 
 
-def distance(count=5_001, window=1_000, stride=100):
+def distance(count=5_000, window=1_000, stride=400):
     """The mean of ln(true density / predicted), which estimates the Kullback-Leibler divergence."""
     for family in FAMILIES:
         series = waves(family, count)

@@ -151,7 +151,8 @@ class _Cluster(_Pool):
         self._lost = distributed.KilledWorker, distributed.client.FutureCancelledError, OSError
         try:
             # A client given a malformed address would hang as the process ends.
-            distributed.comm.get_address_host_port(address)
+            if not 0 < distributed.comm.get_address_host_port(address)[1] < 65_536:
+                raise ValueError("a port is 1 to 65535")
             self._client = distributed.Client(
                 address, timeout=_CONNECT_DEADLINE, set_as_default=False
             )
