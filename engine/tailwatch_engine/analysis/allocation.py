@@ -108,7 +108,9 @@ class _Chooser:
         closes = {s: _last_closes(self._bars[s], times) for s in forecast.prices}
         symbols = [s for s, past in closes.items() if np.isfinite(past).sum() > _FEWEST_PAST]
         if not (outlook and symbols):
-            raise InputError(f"no symbol has enough history at {format_time(forecast.time)}")
+            raise InputError(
+                f"no symbol has both a recent price and enough history at {format_time(forecast.time)}"
+            )
         prices = np.column_stack([closes[symbol] for symbol in symbols])
         moves = prices[1:] / prices[:-1] - 1
         means = np.nanmean(moves, axis=0)
