@@ -109,7 +109,7 @@ class _Chooser:
         symbols = [s for s, past in closes.items() if np.isfinite(past).sum() > _FEWEST_PAST]
         if not (outlook and symbols):
             raise InputError(
-                f"no symbol has both a recent price and enough history at {format_time(forecast.time)}"
+                f"no symbol has a recent price and enough history at {format_time(forecast.time)}"
             )
         prices = np.column_stack([closes[symbol] for symbol in symbols])
         moves = prices[1:] / prices[:-1] - 1
