@@ -19,10 +19,11 @@ from typing import TypeVar, cast
 
 import numpy as np
 
+from tailwatch import heap
 from tailwatch.challengers import Answer, Job, challenge
 from tailwatch.simulator.synthetic import START, synthetic_market
 from tailwatch_engine import MonitorConfig, Portfolio, Replay
-from tailwatch_engine.copulas.watch import fit_watch
+from tailwatch_engine.copulas.watch import fit_watches
 from tailwatch_engine.errors import FitError
 from tailwatch_engine.fitting import Fit, FitRequest, ModelName, fit
 from tailwatch_engine.margins.garch import Garch, GarchFilter
@@ -72,6 +73,7 @@ class Fitter:
         worker = context.Process(target=_work, args=(job, sender), daemon=True)
         try:
             with sender, warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+                self._thread.submit(heap.give_back)
                 await asyncio.wrap_future(self._thread.submit(worker.start))
             async with asyncio.timeout(self.deadline):
                 # The result is pickled only along this pipe, and never stored.
@@ -121,20 +123,21 @@ class FitQueue:
         if rehearse:
             await self.fitter.compile_kernels(rehearse)
         while True:
-            waiting = [r for r in self._wanted if not _among(r, (asked for asked, _ in self._done))]
-            if not waiting and (job := self._challenge) and not self._answers:
+            # Only once the monitor has taken the last result. By then it has loaded the kernels,
+            # which the next worker then shares.
+            if self._done or self._answers or not (self._wanted or self._challenge):
+                self._wake.clear()
+                await self._wake.wait()
+                continue
+            if not self._wanted and (job := self._challenge):
                 answer = await self.fitter.challenge(job)
                 if answer.failure:
                     log.warning("the challenger %s failed: %s", job.entrant.model, answer.failure)
                 self._answers.append((job, answer))
                 self._changed()
                 continue
-            if not waiting:
-                self._wake.clear()
-                await self._wake.wait()
-                continue
             # The one that has waited longest in market time, so that none starves.
-            request = min(waiting, key=lambda r: (r.cutoff, r.horizon))
+            request = min(self._wanted, key=lambda r: (r.cutoff, r.horizon))
             began = time.monotonic()
             fit = await self.fitter.fit(request)
             self.seconds[fit.horizon] = time.monotonic() - began
@@ -184,7 +187,7 @@ def _fit(request: FitRequest) -> Fit:
 
 def _rehearse_pairs() -> None:
     scores = np.random.default_rng(0).standard_normal((50, 2))
-    fit_watch((0, 1), "score", scores, scores)
+    fit_watches([(0, 1)], "score", scores, scores)
 
 
 def _rehearse(model: ModelName) -> None:

@@ -10,7 +10,7 @@ from scipy import special
 from tailwatch_engine.bars import Panel
 from tailwatch_engine.copulas.correlation_fit import fit_correlation
 from tailwatch_engine.copulas.vine_fit import fit_vine
-from tailwatch_engine.copulas.watch import fit_watch
+from tailwatch_engine.copulas.watch import fit_watches
 from tailwatch_engine.errors import FitError, TailwatchError
 from tailwatch_engine.margins.components import fit_components
 from tailwatch_engine.margins.coverage import Coverage
@@ -29,6 +29,8 @@ RECALLED_HORIZONS = 120
 _GARCH_ROWS = 8_000
 _NEARLY_INTEGRATED = 0.9999
 _WARM_UP_BARS = 20
+_ROWS_AT_ONCE = 2_000
+_PAIRS_WARM_UP_BARS = 1_000  # their recursions are slow to run, and forget what is older
 WEIGHT_OF_FALLS = 0.95
 # A fit is dropped if more than this share of its own window falls in its two 2.5% tails.
 _MOST_IN_TAILS = 0.2
@@ -108,21 +110,21 @@ def _fit(request: FitRequest, left_out: dict[str, str]) -> Fit:
     outcome_scores = margins.shocks.to_scores(outcomes.z)
     components, falls = (1, 0.5) if garch else (2, WEIGHT_OF_FALLS)
     correlation = fit_correlation(scores, outcomes.rows[:-1], outcome_scores[1:], components, falls)
-    pairs = [
-        fit_watch(
-            (symbols.index(a), symbols.index(b)), "product" if garch else "score", scores, residuals
-        )
-        for a, b in spec.pairs
-        if a in symbols and b in symbols
-    ]
+    columns = [(symbols.index(a), symbols.index(b)) for a, b in spec.pairs if {a, b} <= {*symbols}]
+    pairs = fit_watches(columns, "product" if garch else "score", scores, residuals)
     vine = None
     if spec.name == "vine":
         given = frozenset(symbols.index(symbol) for symbol in spec.given if symbol in symbols)
         vine = fit_vine(special.ndtr(outcome_scores), given)
-    model = Model(symbols, request.horizon, margins, correlation, list(filter(None, pairs)), vine)
+    model = Model(symbols, request.horizon, margins, correlation, (), vine)
     split = len(panel) - bars * min(RECALLED_HORIZONS, len(panel) // bars // 2)
     before, after = panel.split(split)
-    model.update(before)
+    long_ago, lately = before.split(max(len(before) - _PAIRS_WARM_UP_BARS, 0))
+    while len(long_ago):  # in pieces, as a step's working arrays are several times its rows
+        piece, long_ago = long_ago.split(_ROWS_AT_ONCE)
+        model.update(piece)
+    model.pairs = pairs
+    model.update(lately)
     earlier = before.end, model.copy()
     model.update(after)
     _check(model, outcome_scores)

@@ -10,6 +10,7 @@ import sys
 from collections.abc import Callable, Coroutine
 from typing import Any, NoReturn
 
+from tailwatch import heap
 from tailwatch_engine.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -45,6 +46,7 @@ def run_until_signalled(
 
     # What is imported lives for ever. Left out of collections, it stays shared with the workers.
     gc.freeze()
+    heap.keep_small()
     try:
         asyncio.run(guarded())
     except* InputError:

@@ -18,6 +18,7 @@ from tailwatch_engine.copulas.families.base import from_link
 from tailwatch_engine.copulas.pair import PairCopula, family_named
 from tailwatch_engine.copulas.search import maximise
 from tailwatch_engine.numeric import Floats, Ints, floats, kernel
+from tailwatch_engine.posterior import most_probable
 from tailwatch_engine.state import Filter
 
 Driver = Literal["product", "score"]
@@ -145,6 +146,12 @@ def fit_dynamic_pair(
     count = len(specs)
     start = levels + [0.0 if driver == "product" else 0.5] * count + [2.0] * count
     bounds = [spec.linked_bounds for spec in specs] + [gain] * count + [memory] * count
+
+    if driver == "score" and not insist:  # this takes a third of the general search's time
+        flat = [math.inf] * len(start)
+        return build(
+            most_probable(lambda x: build(x).update(u, v).log_density, start, flat, bounds)
+        )
 
     def log_likelihood(point: Floats) -> float:
         return float(build(point).update(u, v, products).log_density.sum())

@@ -1,17 +1,20 @@
 """The dependence of one watched pair, bar by bar."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
 from tailwatch_engine.copulas.pair import PairCopula
-from tailwatch_engine.copulas.recursion import Driver, DynamicPair, fit_dynamic_pair
+from tailwatch_engine.copulas.recursion import Driver, DynamicPair, Recursion, fit_dynamic_pair
 from tailwatch_engine.copulas.selection import MIN_PAIRS, fit_pair
 from tailwatch_engine.numeric import Floats
 from tailwatch_engine.state import Filter
 
 _MOST_ROWS = 3_000
+_PAIRS_SEARCHED = 3
+_FAMILIES = (("student", 0), ("gumbel", 180))
 
 
 @dataclass(frozen=True)
@@ -67,16 +70,49 @@ def _rows(
     return special.ndtr(scores[:, a]), special.ndtr(scores[:, b]), residuals[:, a] * residuals[:, b]
 
 
-def fit_watch(
-    columns: tuple[int, int], driver: Driver, scores: Floats, residuals: Floats
-) -> PairWatch | None:
-    """Fit on the latest bars. None if the two symbols have too few in common."""
-    rows = np.array(_rows(columns, scores, residuals))
-    u, v, products = rows[:, np.isfinite(rows).all(axis=0)][:, -_MOST_ROWS:]
-    if len(u) < MIN_PAIRS or np.ptp(u) == 0 or np.ptp(v) == 0:
-        return None
-    student, gumbel = (
-        fit_dynamic_pair(fit_pair(u, v, *family).copula, driver, u, v, products)
-        for family in (("student", 0), ("gumbel", 180))
-    )
-    return PairWatch(columns, student, gumbel)
+def fit_watches(
+    pairs: Sequence[tuple[int, int]], driver: Driver, scores: Floats, residuals: Floats
+) -> list[PairWatch]:
+    """Fit on the latest bars, less any pair whose symbols have too few in common.
+
+    How fast a score-driven pair moves is noisy to estimate, and much the same for all. So of many
+    pairs only a few are searched, and the rest take their speeds, each with its own level.
+    """
+    samples = {pair: rows for pair in pairs if (rows := _sample(pair, scores, residuals))}
+    most = max((len(u) for u, _, _ in samples.values()), default=0)
+    longest = [pair for pair, (u, _, _) in samples.items() if len(u) > most / 2]
+    spread = np.linspace(0, len(longest) - 1, min(_PAIRS_SEARCHED, len(longest))).round()
+    searched = [longest[int(place)] for place in spread] if driver == "score" else list(samples)
+    fitted = {
+        pair: [
+            fit_dynamic_pair(fit_pair(*samples[pair][:2], *f).copula, driver, *samples[pair])
+            for f in _FAMILIES
+        ]
+        for pair in searched
+    }
+    kin = list(zip(*fitted.values(), strict=True))
+    for pair in samples.keys() - fitted.keys():
+        statics = (fit_pair(*samples[pair][:2], *family, "tau").copula for family in _FAMILIES)
+        fitted[pair] = list(map(_moving_like, kin, statics))
+    return [PairWatch(pair, *fitted[pair]) for pair in samples]
+
+
+def _sample(
+    pair: tuple[int, int], scores: Floats, residuals: Floats
+) -> tuple[Floats, Floats, Floats] | None:
+    both = np.isfinite(scores[:, pair] + residuals[:, pair]).all(axis=1)
+    latest = np.flatnonzero(both)[-_MOST_ROWS:, None]
+    u, v, products = _rows((0, 1), scores[latest, pair], residuals[latest, pair])
+    return None if len(u) < MIN_PAIRS or np.ptp(u) == 0 or np.ptp(v) == 0 else (u, v, products)
+
+
+def _moving_like(others: Sequence[DynamicPair], static: PairCopula) -> DynamicPair:
+    """With the median r₁ and s₁ of the others, about this copula as its long-run level."""
+    speeds = np.median([[(r.r1, r.s1) for r in other.recursions] for other in others], axis=0)
+    recursions = [
+        Recursion(spec.linked(level) * (1 - s1), r1, s1)
+        for spec, level, (r1, s1) in zip(
+            static.kind.parameters, static.parameters, speeds.tolist(), strict=True
+        )
+    ]
+    return DynamicPair(static, recursions, "score")
