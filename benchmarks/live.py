@@ -180,7 +180,7 @@ async def flood(bench):
                     sent[0] += TRADES_A_FRAME
             await asyncio.sleep(0.002)
 
-    for rate in (5_000, 50_000, 500_000, 5_000_000):
+    for rate in (5_000, 50_000, 500_000):
         sent, lags, ages, before = [0], [], [], await bench.scrape()
         began, cpu = time.monotonic(), bench.cpu()
         async with running(pour(rate, sent)):

@@ -17,17 +17,12 @@ from multiprocessing.connection import Connection
 from types import ModuleType
 from typing import TypeVar, cast
 
-import numpy as np
-
 from tailwatch import heap
 from tailwatch.challengers import Answer, Job, challenge
-from tailwatch.simulator.synthetic import START, synthetic_market
-from tailwatch_engine import MonitorConfig, Portfolio, Replay
-from tailwatch_engine.copulas.watch import fit_watches
+from tailwatch.rehearsal import rehearsals
 from tailwatch_engine.errors import FitError
 from tailwatch_engine.fitting import Fit, FitRequest, ModelName, fit
-from tailwatch_engine.margins.garch import Garch, GarchFilter
-from tailwatch_engine.times import MINUTE, format_duration, format_time
+from tailwatch_engine.times import format_duration, format_time
 
 log = logging.getLogger(__name__)
 
@@ -59,9 +54,8 @@ class Fitter:
     async def compile_kernels(self, model: ModelName) -> None:
         """Fill the cache of compiled kernels, so that the daemon never holds a compiler's heap."""
         try:
-            # In two workers, since a compiler's heap only grows.
-            await self._in_worker(_rehearse_pairs)
-            await self._in_worker(partial(_rehearse, model))
+            for rehearsal in rehearsals(model):
+                await self._in_worker(rehearsal)
         except FitError as error:
             log.warning("the kernels were not compiled in advance: %s", error)
 
@@ -183,24 +177,3 @@ def _fit(request: FitRequest) -> Fit:
         for unused in ("matplotlib", "pyarrow"):
             sys.modules.setdefault(unused, cast(ModuleType, None))
     return fit(request)
-
-
-def _rehearse_pairs() -> None:
-    scores = np.random.default_rng(0).standard_normal((50, 2))
-    fit_watches([(0, 1)], "score", scores, scores)
-
-
-def _rehearse(model: ModelName) -> None:
-    market = dict(list(synthetic_market(days_before=0.5, days_after=0.01).items())[:2])
-    config = MonitorConfig(
-        symbols=tuple(market),
-        portfolios=(Portfolio.of_weights(dict.fromkeys(market, 1.0)),),
-        horizons=(5 * MINUTE,),
-        model="vine" if model == "vine" else "default",
-        draws=256,
-    )
-    replay = Replay(config, market)
-    list(replay.walk(START, START + 5 * MINUTE))
-    replay.monitor.snapshot()
-    if model == "classic":  # its one other kernel, without the memory of importing `arch` too
-        GarchFilter([Garch(*[0.0] * 8)], 1).variances(np.zeros((1, 1)))

@@ -39,7 +39,7 @@ from tailwatch_engine.monitor import Monitor
 
 log = logging.getLogger(__name__)
 
-_SHORTEST_REFRESH, _LONGEST_REFRESH = 0.1, 1.0
+_SHORTEST_REFRESH, _LONGEST_REFRESH = 0.125, 1.0
 _HUNG_AFTER = 600.0
 _LAG_PROBE, _LAG_PROBES_KEPT = 0.1, 100
 _NEED_A_RESTART = ("listen", "state_dir", "shard", "log", "bybit")

@@ -8,7 +8,8 @@ time.haste, _monotonic = 1, time.monotonic
 time.monotonic = lambda: time.haste * _monotonic()
 
 import tests.support.hurried  # noqa: E402, F401
-from tailwatch.fitter import _rehearse  # noqa: E402
+from tailwatch.rehearsal import rehearsals  # noqa: E402
 
-_rehearse("default")
+for rehearsal in rehearsals("default"):
+    rehearsal()
 gc.freeze()

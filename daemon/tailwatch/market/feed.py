@@ -173,6 +173,8 @@ class Feed:
             listener.hear_trades(frame.trades, stamp, time.monotonic())
         else:
             listener.hear(frame, stamp, time.monotonic())
+            if isinstance(frame, wire.Ticker) and not (frame.mark or frame.last):
+                return  # most deltas are of the book alone, and change no figure
         if isinstance(frame, wire.Candles) and (series := self._series.get((key, frame.seconds))):
             for candle in frame.candles:
                 series.assembler.streamed(candle, stamp)
