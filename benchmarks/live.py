@@ -12,6 +12,7 @@ import asyncio
 import contextlib
 import itertools
 import json
+import operator
 import os
 import re
 import tempfile
@@ -25,7 +26,7 @@ from tailwatch.simulator.exchange import Exchange
 from tailwatch.simulator.synthetic import START, synthetic_market
 from tests.support.live import TAILWATCH, Client, free_port, running, until
 
-VAR = re.compile(r'^tailwatch_var_usd{confidence="0.99",horizon="5m",portfolio="p0"} (.*)', re.M)
+VAR = re.compile(r'^tailwatch_var_usd{confidence="0.99",horizon="(.*)",portfolio="p0"} (.*)', re.M)
 TRADES_A_FRAME = 10
 TRADE = '{"T":%d,"s":"%s","S":"Buy","v":"0.012","p":"%.4f","L":"PlusTick","i":"%036d","BT":false}'
 
@@ -103,7 +104,8 @@ class Bench(Client):
         return sum(self.daemon.cpu_times()[:4])
 
     async def var(self):
-        return float(VAR.search((await self.get("/metrics"))[1])[1])
+        """By horizon."""
+        return {h: float(value) for h, value in VAR.findall((await self.get("/metrics"))[1])}
 
     async def prices(self):
         return {s.labels["symbol"]: s.value for s in (await self.scrape()).all("price_usd")}
@@ -139,11 +141,11 @@ async def reaction(bench):
         before = await bench.var()
         began = time.monotonic()
         await bench.move_to(prices)
-        while not has_arrived(ratio := await bench.var() / before):
+        while not has_arrived(before, after := await bench.var()):
             if time.monotonic() - began > 10:
                 raise SystemExit("VaR did not follow")
             await asyncio.sleep(0.005)
-        return time.monotonic() - began, ratio
+        return time.monotonic() - began, after["5m"] / before["5m"]
 
     await asyncio.sleep(1)
     prices = await bench.prices()
@@ -151,9 +153,12 @@ async def reaction(bench):
         await bench.move_to(prices)  # no news, but no symbol falls silent
         await asyncio.sleep(rng.uniform(0, 0.1))
         prices[symbol] *= 1 + rng.choice([-1e-4, 1e-4])
-        delays.append((await delay_of({symbol: prices[symbol]}, lambda r: r != 1))[0])
+        delays.append((await delay_of({symbol: prices[symbol]}, operator.ne))[0])
     print(f"from a trade to changed VaR on /metrics: {spread(delays)}")
-    seconds, ratio = await delay_of({s: 0.95 * p for s, p in prices.items()}, lambda r: r >= 1.5)
+    seconds, ratio = await delay_of(
+        {s: 0.95 * p for s, p in prices.items()},
+        lambda before, after: after["5m"] >= 1.5 * before["5m"],
+    )
     print(f"a fall of 5% raised the 5m VaR {ratio:.1f}-fold in {1e3 * seconds:.0f} ms")
     exchange.speed = 1
 

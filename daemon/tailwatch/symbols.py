@@ -17,6 +17,7 @@ def clean_symbol(text: str) -> str:
     return re.sub(r"^([A-Z0-9]+)-(USD[TC]?)$", r"\1\2", symbol)
 
 
+@lru_cache(4_096)
 def instrument_key(symbol: str, category: str = "linear") -> str:
     """The engine's name for an instrument. `symbol` may carry its own category, as a key does."""
     prefix, _, rest = symbol.partition(":")

@@ -2,6 +2,7 @@
 
 import re
 from datetime import UTC, datetime, timedelta
+from functools import lru_cache
 
 from tailwatch_engine.errors import InputError
 
@@ -21,6 +22,7 @@ def parse_duration(text: str) -> int:
     return int(match[1]) * _UNITS[match[2]]
 
 
+@lru_cache(256)
 def format_duration(seconds: int) -> str:
     """The shortest spelling of a duration, but "24h" for one day."""
     if seconds == DAY:

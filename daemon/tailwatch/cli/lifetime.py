@@ -47,6 +47,9 @@ def run_until_signalled(
     # What is imported lives for ever. Left out of collections, it stays shared with the workers.
     gc.freeze()
     heap.keep_small()
+    sys.setswitchinterval(
+        0.001
+    )  # the loop waits this long for the monitor's thread, after each read
     try:
         asyncio.run(guarded())
     except* InputError:

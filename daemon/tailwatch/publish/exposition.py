@@ -4,8 +4,10 @@
 desk takes several times as long as all else. Here each series' name is spelt once.
 """
 
+import operator
 from functools import lru_cache
 
+import msgspec
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
 
 from tailwatch.publish.catalogue import Metric
@@ -19,12 +21,21 @@ ProcessCollector(registry=_PROCESS)
 
 
 def render(report: Report) -> bytes:
-    lines: dict[Metric, list[str]] = {metric: [] for metric in Metric}
+    families: dict[Metric, tuple[list[str], list[float]]] = {m: ([], []) for m in Metric}
     for metric, labels, value in samples(report):
         if value is not None:
-            lines[metric].append(f"{_series(metric, labels)} {float(value)!r}\n")
-    text = "".join(_heading(metric) + "".join(own) for metric, own in lines.items() if own)
+            names, values = families[metric]
+            names.append(_series(metric, labels))
+            values.append(float(value))
+    text = "".join(_family(metric, *both) for metric, both in families.items() if both[0])
     return text.encode() + generate_latest(_PROCESS)
+
+
+def _family(metric: Metric, names: list[str], values: list[float]) -> str:
+    # msgspec writes floats several times faster than `repr`, but has no word for infinity.
+    numbers = msgspec.json.encode(values).decode()[1:-1]
+    texts = map(repr, values) if "null" in numbers else numbers.split(",")
+    return _heading(metric) + "\n".join(map(operator.add, names, texts)) + "\n"
 
 
 def _heading(metric: Metric) -> str:
@@ -35,4 +46,4 @@ def _heading(metric: Metric) -> str:
 def _series(metric: Metric, values: tuple[str, ...]) -> str:
     labels = sorted(zip(metric.labels, values, strict=True))
     inner = ",".join(f'{name}="{value.translate(_ESCAPES)}"' for name, value in labels)
-    return f"{metric.full_name}{{{inner}}}" if inner else metric.full_name
+    return f"{metric.full_name}{{{inner}}} " if inner else f"{metric.full_name} "

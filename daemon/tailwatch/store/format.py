@@ -13,7 +13,7 @@ END_OF_TIME = 2**62
 
 _APPLICATION_ID = int.from_bytes(b"TLWT")
 _MAGIC = b"SQLite format 3\0"
-_LONGEST_CHECK = 3.0  # seconds; damage that it does not reach is found when it is read
+_LONGEST_CHECK = 1.0  # seconds; damage that it does not reach is found when it is read
 _BUSY_WAIT = 2.0
 _DAMAGE_CODES = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 

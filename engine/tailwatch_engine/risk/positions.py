@@ -57,11 +57,11 @@ class Portfolio:
 
     def exposures(self, symbols: Sequence[str], prices: Floats) -> Floats:
         """Dollars in each of `symbols`, which must include all that are held."""
-        exposures = np.zeros(len(symbols))
+        exposures, levels = [0.0] * len(symbols), np.asarray(prices).tolist()
         for position in self.positions:
             column = symbols.index(position.symbol)
-            exposures[column] += position.exposure(float(prices[column]))
-        return exposures
+            exposures[column] += position.exposure(levels[column])
+        return np.array(exposures)
 
     def free_margin_at(self, symbols: Sequence[str], prices: Floats) -> float | None:
         if self.free_margin is None:
