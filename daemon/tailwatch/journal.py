@@ -26,6 +26,7 @@ from tailwatch.store.writer import Writer
 from tailwatch_engine.alarms.incidents import Incident
 from tailwatch_engine.bars import Bars
 from tailwatch_engine.checkpoint import Checkpoint
+from tailwatch_engine.history import with_slack
 from tailwatch_engine.monitor import Series
 from tailwatch_engine.times import HOUR, MINUTE
 
@@ -80,7 +81,7 @@ class Journal:
         for series, span in bars.read_spans(database).items():
             symbol, bar = series
             if symbol in contents[0] and span >= needed.get(bar, span + 1):
-                since = (bars.last_start(database, series) or 0) - needed[bar] * 5 // 4
+                since = (bars.last_start(database, series) or 0) - with_slack(needed[bar])
                 whole[series] = bars.read_bars(database, series, since)
         recollection = Recollection(
             {series: held for series, held in whole.items() if len(held)},

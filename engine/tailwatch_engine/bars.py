@@ -1,5 +1,6 @@
 """Closed bars: one symbol's series, and many symbols' side by side on one time grid."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -124,6 +125,12 @@ class Trades:
         """Trades that share a time as one, at the last of their prices."""
         times, first, counts = np.unique(self.microseconds, return_index=True, return_counts=True)
         return Trades(times, self.prices[first + counts - 1], np.add.reduceat(self.sizes, first))
+
+
+def joined(parts: Sequence[Bars]) -> Bars:
+    """Pieces of one series, in any order. Where they overlap, the earlier piece's bar stands."""
+    starts, rows = np.unique(np.concatenate([bars.starts for bars in parts]), return_index=True)
+    return Bars(parts[0].seconds, starts, np.vstack([bars.values for bars in parts])[rows])
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,11 @@ import numpy as np
 from tailwatch_engine.bars import CLOSE, HIGH, Bars, Panel
 
 
+def with_slack(needed: int) -> int:
+    """The extra quarter lets one symbol run ahead of another without eating a fit's window."""
+    return needed * 5 // 4
+
+
 class History:
     """The latest `rows` bar times of every symbol, in a ring."""
 

@@ -13,7 +13,7 @@ from tailwatch_engine.config import MonitorConfig
 from tailwatch_engine.errors import InputError
 from tailwatch_engine.fitting import Fit, FitRequest
 from tailwatch_engine.forming import read_forming_bar
-from tailwatch_engine.history import History
+from tailwatch_engine.history import History, with_slack
 from tailwatch_engine.lookout import Lookout, results
 from tailwatch_engine.model import Model
 from tailwatch_engine.risk.outlook import Outlook
@@ -66,8 +66,7 @@ class Monitor:
             bar: h for bar, h in self._histories.items() if bar in config.history_needed
         }
         for bar, seconds in config.history_needed.items():
-            # The extra quarter lets one symbol run ahead of another without eating the window.
-            rows = seconds // bar * 5 // 4
+            rows = with_slack(seconds // bar)
             if bar not in self._histories:
                 self._histories[bar] = History(symbols, bar, rows)
             elif reshaped:

@@ -33,10 +33,8 @@ def backtest(
     target: Annotated[
         float, Option(metavar="SHARE", help="It hedges down to this share of the limit.")
     ] = 0.8,
-    fee: Annotated[float, Option(metavar="SHARE", help="Of each dollar that it trades.")] = 0.00055,
-    slippage: Annotated[
-        float, Option(metavar="SHARE", help="Of each dollar that it trades.")
-    ] = 0.0002,
+    fee: options.Cost = options.DEFAULT_FEE,
+    slippage: options.Cost = options.DEFAULT_SLIPPAGE,
     report: options.Report = None,
     model: options.ModelChoice = options.Model.default,
     draws: options.Draws = None,

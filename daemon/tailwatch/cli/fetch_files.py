@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Self, TypeVar
 
 import aiohttp
-import numpy as np
 
 from tailwatch import backoff
 from tailwatch.bybit.rest import Rest, RestError
@@ -20,7 +19,7 @@ from tailwatch.market.assembly import SETTLING, bars_of
 from tailwatch.market.files.prices import read_prices
 from tailwatch.settings.sections import BybitSettings
 from tailwatch.symbols import instrument_key, split_key
-from tailwatch_engine.bars import Bars
+from tailwatch_engine.bars import Bars, joined
 from tailwatch_engine.errors import InputError, blaming
 from tailwatch_engine.times import (
     DAY,
@@ -121,9 +120,7 @@ class _File:
 
     def save(self) -> None:
         if self._new:
-            parts, self._new = [self.bars, *self._new], []
-            starts, rows = np.unique(np.concatenate([p.starts for p in parts]), return_index=True)
-            self.bars = Bars(self.bars.seconds, starts, np.vstack([p.values for p in parts])[rows])
+            self.bars, self._new = joined([self.bars, *self._new]), []
             if len(self.bars) > 1:  # one bar does not show its size, and could not be read back
                 write_bars(self._path, self.bars)
 

@@ -66,6 +66,7 @@ Config = Annotated[Path | None, Option(metavar="FILE", help="Settings, in TOML."
 Shard = Annotated[
     str | None, Option(metavar="I/N", help="Serve only the Ith of N shares of the portfolios.")
 ]
+Cost = Annotated[float, Option(metavar="SHARE", help="Of each dollar traded.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON document, and nothing else.")]
 Report = Annotated[
     Path | None, Option(metavar="OUT.html", help="Write a one-file report with charts.")
@@ -73,3 +74,4 @@ Report = Annotated[
 LogFormatChoice = Annotated[LogFormat | None, Option("--log-format", help="Overrides log.format.")]
 
 DEFAULT_CONFIDENCES = "0.95,0.99"
+DEFAULT_FEE, DEFAULT_SLIPPAGE = 0.00055, 0.0002

@@ -9,6 +9,7 @@ import numpy as np
 from tailwatch.store.format import END_OF_TIME, Damaged, reading
 from tailwatch_engine.bars import Bars
 from tailwatch_engine.errors import InputError
+from tailwatch_engine.history import with_slack
 from tailwatch_engine.monitor import Series
 from tailwatch_engine.schedule import bar_for
 
@@ -72,8 +73,7 @@ def prune_bars(
 ) -> None:
     """Bars that a model still needs are kept, whatever the retention."""
     for series in read_spans(database):
-        # The model's own history reaches a quarter further back than it needs.
-        before = now - max(retention, needed.get(series[1], 0) * 5 // 4)
+        before = now - max(retention, with_slack(needed.get(series[1], 0)))
         database.execute(
             "DELETE FROM bars WHERE symbol = ? AND seconds = ? AND start < ?", (*series, before)
         )

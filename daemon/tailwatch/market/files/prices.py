@@ -10,7 +10,7 @@ from tailwatch.market.files import cells
 from tailwatch.market.files.names import SUFFIX, symbol_of
 from tailwatch.market.files.table import UNSTATED, Dialect, Table, read_table, without_collection
 from tailwatch.symbols import choose_symbols, clean_symbol
-from tailwatch_engine.bars import Bars, Trades
+from tailwatch_engine.bars import Bars, Trades, joined
 from tailwatch_engine.errors import InputError, blaming
 from tailwatch_engine.numeric import Floats
 from tailwatch_engine.times import MINUTE, format_duration, format_time
@@ -130,8 +130,7 @@ def _join_bars(paths: list[Path], parts: list[Bars]) -> Bars:
         times, ours, theirs = np.intersect1d(bars.starts, other.starts, return_indices=True)
         if len(clashes := times[bars.close[ours] != other.close[theirs]]):
             raise InputError(f"{both}, and differ at {format_time(clashes[0])}")
-    starts, rows = np.unique(np.concatenate([bars.starts for bars in parts]), return_index=True)
-    return Bars(parts[0].seconds, starts, np.vstack([bars.values for bars in parts])[rows])
+    return joined(parts)
 
 
 def _find_columns(table: Table) -> dict[str, int]:
