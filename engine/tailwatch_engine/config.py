@@ -1,11 +1,12 @@
 """What a monitor is asked to watch."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import combinations
 from typing import Literal, get_args
 
+from tailwatch_engine.alarms.kinds import ALL_KINDS, Kind
 from tailwatch_engine.errors import InputError
 from tailwatch_engine.fitting import ModelName, ModelSpec
 from tailwatch_engine.risk.positions import Portfolio
@@ -40,6 +41,8 @@ class MonitorConfig:
     # Whether to fit and publish the watched pairs' own recursions. No other figure needs them.
     pair_gauges: bool = True
     false_alarms_per_year: float = 2.0
+    # The alarms to look for, such as "risk_surge". Each keeps its own share of the budget.
+    alarm_kinds: Set[str] = ALL_KINDS
     draws: int = 16_384
     seed: int = 0
     # Why a symbol outside `symbols` has no price, and why a portfolio or a scenario is to have no
@@ -62,6 +65,8 @@ class MonitorConfig:
                 raise InputError(
                     f"a confidence lies between 0.5 and 1, as 0.99 does; not {confidence}"
                 )
+        if unknown := sorted(set(self.alarm_kinds) - ALL_KINDS):
+            raise InputError(f"{unknown[0]!r} is not a kind of alarm: use {', '.join(Kind)}")
         for horizon in self.all_horizons:
             bar_for(horizon, self.finest_bar)
 

@@ -1,5 +1,6 @@
 """A bounded window of closed bars, which symbols fill each at its own pace."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -47,18 +48,21 @@ class History:
         A bar already held is never replaced. Returns the start of the earliest new one.
         """
         if through > self.end:
-            reused = np.arange(
-                max(self.end, through - (self.end - self.start)), through, self.seconds
-            )
-            self._prices[reused // self.seconds % len(self._prices)] = np.nan
+            self._vacate(self.end // self.seconds, math.ceil((through - self.end) / self.seconds))
             self.end = through
         self.known_through[symbol] = max(through, self.known_through.get(symbol, through))
         self.revision += 1
         column = self._prices[:, self._columns[symbol]]
         slots = bars.starts // self.seconds % len(column)
-        new = bars.traded & (bars.starts >= self.start) & np.isnan(column[slots, 0])
+        (new,) = (bars.traded & (bars.starts >= self.start) & np.isnan(column[slots, 0])).nonzero()
         column[slots[new]] = bars.values[new, HIGH : CLOSE + 1]
-        return int(bars.starts[new.argmax()]) if new.any() else None
+        return int(bars.starts[new[0]]) if len(new) else None
+
+    def _vacate(self, row: int, count: int) -> None:
+        first = row % len(self._prices)
+        self._prices[first : first + count] = np.nan
+        if (wrapped := first + count - len(self._prices)) > 0:
+            self._prices[:wrapped] = np.nan
 
     def panel(self, symbols: Sequence[str], start: int, end: int) -> Panel:
         """The bars of [start, end), with NaN for those that are no longer held."""

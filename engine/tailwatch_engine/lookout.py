@@ -7,7 +7,7 @@ import numpy as np
 
 from tailwatch_engine.alarms.detector import Outcome
 from tailwatch_engine.alarms.incidents import Incidents
-from tailwatch_engine.alarms.kinds import COPULA, POLICIES, Alarm, Budget, Kind
+from tailwatch_engine.alarms.kinds import ASK_FOR_A_REFIT, COPULA, POLICIES, Alarm, Budget, Kind
 from tailwatch_engine.alarms.sentinel import Sentinel
 from tailwatch_engine.alarms.surge import Surge, surge_of
 from tailwatch_engine.config import MonitorConfig
@@ -18,8 +18,6 @@ from tailwatch_engine.risk.outlook import Outlook
 from tailwatch_engine.risk.positions import Portfolio
 from tailwatch_engine.snapshot import Forecast, Market, Result
 from tailwatch_engine.track import Track
-
-_ASK_FOR_A_REFIT = (Kind.MODEL_MISFIT, Kind.FAMILY_CHANGE)
 
 
 @dataclass(frozen=True)
@@ -50,6 +48,7 @@ class Lookout:
         self._incidents.forget(
             lambda r: (r.kind, r.horizon) == (Kind.RISK_SURGE, horizon) and r.subject not in names
         )
+        self._incidents.forget(lambda r: r.kind not in config.alarm_kinds)
 
     def save(self) -> LookoutState:
         return LookoutState(
@@ -81,9 +80,10 @@ class Lookout:
             unknown = np.full(len(outlook.symbols), np.nan)
             self.divergence.update(outlook, outcome.scores if outcome else unknown)
         if outcome and self.sentinel:
-            alarms = self.sentinel.update(outcome)
-            self._incidents.update(forecast.time, alarms, self.sentinel.read())
-            if any(alarm.kind in _ASK_FOR_A_REFIT for alarm in alarms):
+            kinds = self._config.alarm_kinds
+            alarms = self.sentinel.update(outcome, kinds)
+            self._incidents.update(forecast.time, alarms, self.sentinel.read(kinds))
+            if any(alarm.kind in ASK_FOR_A_REFIT for alarm in alarms):
                 self._track.refit_soon()
         if forecast.outlook and self._track.serving and self._track.serving.outcomes is not None:
             self._post_sentinel(forecast.time, forecast.outlook, self._track.serving.outcomes)
@@ -95,10 +95,12 @@ class Lookout:
         if self._watched != (watched := (self._budget, outlook.symbols, subjects)):
             self.sentinel, self._watched = Sentinel(self._budget, outlook, past, *subjects), watched
             self._incidents.forget(lambda r: r.horizon == horizon and r.kind != Kind.RISK_SURGE)
-            self._incidents.update(time, (), self.sentinel.read())
+            self._incidents.update(time, (), self.sentinel.read(config.alarm_kinds))
 
     def look_for_surges(self, time: int, model: Model, market: Market) -> None:
         assert market.outlook
+        if Kind.RISK_SURGE not in self._config.alarm_kinds:
+            return
         steps = self._budget.steps_between(Kind.RISK_SURGE, len(self._portfolios))
         # Volatility persists, so the horizons within one hold count as one look.
         looks = max(

@@ -1,10 +1,13 @@
 """Alarms inside a monitor, where the model is estimated and not known."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from tailwatch.simulator.synthetic import START
-from tailwatch_engine import Bars, PairCopula, Portfolio, Replay
+from tailwatch_engine import Bars, InputError, PairCopula, Portfolio, Replay
+from tailwatch_engine.analysis.backtest import run_backtest
 from tailwatch_engine.tape import Quote
 from tests.support.alarms import T_PAIR
 from tests.support.markets import EPOCH, config, market_of, minutes
@@ -66,6 +69,38 @@ def test_a_misfit_puts_only_its_holders_in_doubt_and_its_refits_are_bounded():
     assert ("model_misfit", "ETHUSDT") in kinds
     assert [risk.in_doubt for risk in result.portfolios] == [False, True]
     assert 3 <= result.fit.successes <= 2 + 200 // 16
+
+
+def drifting():
+    """It raises a misfit, and with it refits, and a shift too."""
+    market, settings = hourly((T_PAIR, 2_200), pair_gauges=False)
+    market["BTCUSDT"].values[2_000:, :4] *= np.exp(-0.012 * np.arange(200))[:, None]
+    return market, settings
+
+
+def test_only_the_kinds_asked_for_are_raised_or_read():
+    market, settings = drifting()
+
+    def raised_and_read(**changes):
+        replay = Replay(replace(settings, **changes), market)
+        raised = {i.latest.kind for i in replay.incidents(hour(2_000), hour(2_100))}
+        return raised, {reading.kind for reading in replay.monitor.alarms().readings}
+
+    assert raised_and_read()[0] >= {"model_misfit", "dependence_shift"}
+    assert raised_and_read(alarm_kinds={"model_misfit"}) == ({"model_misfit"}, {"model_misfit"})
+    with pytest.raises(InputError, match="'surge' is not a kind of alarm"):
+        replace(settings, alarm_kinds={"surge"})
+
+
+def test_a_backtest_follows_the_refits_that_alarms_ask_for():
+    market, settings = drifting()
+
+    def walked(**changes):
+        forecasts = Replay(replace(settings, **changes), market).walk(hour(2_000), hour(2_100))
+        return [[(m.var, m.cvar) for m in f.portfolios[0].measures] for f in forecasts]
+
+    figures = run_backtest(settings, market, hour(2_000), hour(2_100)).figures
+    assert figures == walked() != walked(alarm_kinds=set())
 
 
 def test_a_surge_fires_within_the_bar_stays_and_then_clears():

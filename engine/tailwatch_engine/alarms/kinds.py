@@ -22,6 +22,11 @@ class Kind(StrEnum):
     RISK_SURGE = "risk_surge"
 
 
+ALL_KINDS = frozenset(Kind)
+# No other kind changes a forecast.
+ASK_FOR_A_REFIT = frozenset({Kind.MODEL_MISFIT, Kind.FAMILY_CHANGE})
+
+
 @dataclass(frozen=True)
 class Policy:
     severity: Severity

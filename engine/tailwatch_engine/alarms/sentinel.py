@@ -1,11 +1,11 @@
 """All the sequential detectors of one horizon, within its share of the budget."""
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 
 from tailwatch_engine.alarms.breaches import BreachDetector
 from tailwatch_engine.alarms.detector import Detector, Outcome
 from tailwatch_engine.alarms.family import FamilyDetector
-from tailwatch_engine.alarms.kinds import BOOK, Alarm, Budget, Kind, Reading
+from tailwatch_engine.alarms.kinds import ALL_KINDS, BOOK, Alarm, Budget, Kind, Reading
 from tailwatch_engine.alarms.misfit import MisfitDetector
 from tailwatch_engine.alarms.shift import ShiftDetector
 from tailwatch_engine.numeric import Floats
@@ -61,8 +61,9 @@ class Sentinel(Filter):
     def p_values(self) -> dict[str, float]:
         return next(d.p_values for d in self.detectors if isinstance(d, MisfitDetector))
 
-    def update(self, outcome: Outcome) -> list[Alarm]:
-        return [alarm for detector in self.detectors for alarm in detector.update(outcome)]
+    def update(self, outcome: Outcome, kinds: Set[str] = ALL_KINDS) -> list[Alarm]:
+        """The detectors of other kinds sit this outcome out."""
+        return [alarm for d in self.detectors if d.KIND in kinds for alarm in d.update(outcome)]
 
-    def read(self) -> list[Reading]:
-        return [reading for detector in self.detectors for reading in detector.read()]
+    def read(self, kinds: Set[str] = ALL_KINDS) -> list[Reading]:
+        return [reading for d in self.detectors if d.KIND in kinds for reading in d.read()]

@@ -1,10 +1,11 @@
 """Walking a monitor forward over history, and recording what it said and what happened."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from tailwatch_engine.alarms.kinds import ASK_FOR_A_REFIT
 from tailwatch_engine.analysis.fits_ahead import FitsAhead
 from tailwatch_engine.bars import Bars
 from tailwatch_engine.config import MonitorConfig
@@ -83,7 +84,10 @@ def run_backtest(
     (horizon,) = config.horizons
     test = Backtest(config, Realised.of({s: bars[s] for s in config.symbols}, horizon, end))
     fitter = fit if mapper is map else FitsAhead(config, bars, start, end, mapper)
-    replay = Replay(config, bars, fitter=fitter)
+    # It reports no alarms, so it looks only for those on which a forecast depends.
+    replay = Replay(
+        replace(config, alarm_kinds=ASK_FOR_A_REFIT & config.alarm_kinds), bars, fitter=fitter
+    )
     missing = None
     for forecast in replay.walk(start, end):
         progress(forecast.time)
