@@ -22,11 +22,13 @@ REVERSE_SHARE_OF_GROSS = 0.1
 
 _STRESS_DRAWS = 4_096
 
+_Ladder = dict[float, StressLoss]  # by the benchmark's move
+
 
 class Assessor:
     def __init__(self, config: MonitorConfig, horizon: int) -> None:
         self._config, self._horizon = config, horizon
-        self._explored: dict[str, tuple[dict[float, StressLoss], ReverseStress | None]] = {}
+        self._explored: dict[str, tuple[_Ladder, ReverseStress | None]] = {}
         self._explored_without: set[str] = set()
 
     def sample(self, outlook: Outlook) -> Sample:
@@ -50,7 +52,8 @@ class Assessor:
             sample = sample or self.sample(outlook)
             exposures = portfolio.exposures(outlook.symbols, market.prices)
             measures = measure(sample, outlook.symbols, exposures, self._config.confidences)
-            held = {s: float(exposures[outlook.symbols.index(s)]) for s in portfolio.symbols}
+            dollars = dict(zip(outlook.symbols, exposures.tolist(), strict=True))
+            held = {symbol: dollars[symbol] for symbol in portfolio.symbols}
             risk = PortfolioRisk(portfolio.name, None, measures, held)
             if explained:
                 benchmark = self._config.benchmark
@@ -76,7 +79,14 @@ class Assessor:
             outlook, scenario, shared_draws(count, len(outlook.symbols), self._config.seed)
         )
 
-    def scenario(self, market: Market, scenario: Scenario) -> ScenarioResult:
+    def scenarios(self, market: Market) -> tuple[ScenarioResult, ...]:
+        own = [scenario for scenario in self._config.scenarios if scenario.horizon == self._horizon]
+        priced = market.priced(self._config.known_portfolios) if own else []
+        return tuple(self._scenario(market, scenario, priced) for scenario in own)
+
+    def _scenario(
+        self, market: Market, scenario: Scenario, priced: list[tuple[Portfolio, Floats]]
+    ) -> ScenarioResult:
         missing = self._config.withheld_scenarios.get(scenario.name) or market.why_not(
             scenario.symbols if market.outlook else scenario.symbols or market.missing
         )
@@ -87,7 +97,7 @@ class Assessor:
         stress = self.stress(market.outlook, scenario)
         moves = {s: moves for s, moves in stress.moves().items() if s not in market.missing}
         losses, margin_left = {}, {}
-        for portfolio, exposures in market.priced(self._config.known_portfolios):
+        for portfolio, exposures in priced:
             loss = losses[portfolio.name] = stress.loss(exposures)
             if (
                 margin := portfolio.free_margin_at(market.outlook.symbols, market.prices)
@@ -108,14 +118,12 @@ class Assessor:
             return risks
         unseen = any(risk.measures and risk.portfolio not in self._explored for risk in risks)
         if afresh or unseen or self._explored_without != set(market.missing):
-            rungs = self._rungs(market, outlook)
+            priced = market.priced(self._config.known_portfolios)
+            ladders = self._ladders(market, outlook, [exposures for _, exposures in priced])
             self._explored_without = set(market.missing)
             self._explored = {
-                portfolio.name: (
-                    {move: rung.loss(exposures) for move, rung in rungs.items()},
-                    _reverse(market, outlook, portfolio, exposures),
-                )
-                for portfolio, exposures in market.priced(self._config.known_portfolios)
+                portfolio.name: (ladder, _reverse(market, outlook, portfolio, exposures))
+                for (portfolio, exposures), ladder in zip(priced, ladders, strict=True)
             }
         return tuple(
             replace(risk, ladder=found[0], reverse=found[1])
@@ -124,14 +132,17 @@ class Assessor:
             for risk in risks
         )
 
-    def _rungs(self, market: Market, outlook: Outlook) -> dict[float, Stress]:
+    def _ladders(self, market: Market, outlook: Outlook, books: list[Floats]) -> list[_Ladder]:
+        """Rung by rung, so that one rung's draws are held at a time."""
         benchmark = self._config.benchmark
-        if market.why_not([benchmark]):
-            return {}
-        return {
-            move: self.stress(outlook, Scenario("ladder", self._horizon, (Shock(benchmark, move),)))
-            for move in LADDER
-        }
+        ladders: list[_Ladder] = [{} for _ in books]
+        for move in () if market.why_not([benchmark]) else LADDER:
+            rung = self.stress(
+                outlook, Scenario("ladder", self._horizon, (Shock(benchmark, move),))
+            )
+            for ladder, exposures in zip(ladders, books, strict=True):
+                ladder[move] = rung.loss(exposures)
+        return ladders
 
 
 def _reverse(

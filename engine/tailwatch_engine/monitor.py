@@ -308,9 +308,7 @@ class Monitor:
                 strict=False,
             )
         )
-        scenarios = tuple(
-            assessor.scenario(market, s) for s in self.config.scenarios if s.horizon == horizon
-        )
+        scenarios = assessor.scenarios(market)
         if not (model and market.outlook):
             return HorizonRisk(horizon, bar, track.fit_status, risks, scenarios, market)
         fresh = [(column, s) for column, s in enumerate(model.symbols) if s not in market.missing]

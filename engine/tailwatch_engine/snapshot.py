@@ -47,7 +47,7 @@ class Market:
 
     def why_not(self, symbols: Iterable[str]) -> Missing | None:
         """The gravest reason that one of these symbols has no forecast."""
-        modelled = self.outlook.symbols if self.outlook else ()
+        modelled = set(self.outlook.symbols if self.outlook else ())
         reasons = [
             self.missing.get(symbol) or Missing(Cause.UNPRICED, f"{symbol} has no price")
             for symbol in symbols

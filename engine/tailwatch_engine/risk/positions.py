@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -51,15 +52,16 @@ class Portfolio:
     def of_weights(cls, weights: Mapping[str, float], name: str = "book") -> Self:
         return cls(name, tuple(Position(symbol, notional=w) for symbol, w in weights.items()))
 
-    @property
+    @cached_property
     def symbols(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(position.symbol for position in self.positions))
 
     def exposures(self, symbols: Sequence[str], prices: Floats) -> Floats:
         """Dollars in each of `symbols`, which must include all that are held."""
         exposures, levels = [0.0] * len(symbols), np.asarray(prices).tolist()
+        columns = {symbol: column for column, symbol in enumerate(symbols)}
         for position in self.positions:
-            column = symbols.index(position.symbol)
+            column = columns[position.symbol]
             exposures[column] += position.exposure(levels[column])
         return np.array(exposures)
 

@@ -12,6 +12,7 @@ from tailwatch_engine.student import t_to_scores
 
 _RADII = np.geomspace(0.01, 1e4, 60)
 _STRIDE = 6
+_MOST_POSITIONS = 10
 
 
 @dataclass(frozen=True)
@@ -30,8 +31,10 @@ def likeliest_moves(outlook: Outlook, exposures: Floats, loss: float) -> Reverse
     def moves(x: Floats) -> Floats:
         return outlook.moves(t_to_scores(x, copula.nu))
 
-    # Start from the nearest of a few rays that gets there: the book's own, and each position's.
-    rays = -np.vstack((exposures * outlook.volatility, np.diag(exposures)[exposures != 0]))
+    # Start from the nearest of a few rays that gets there: the book's, and its riskiest positions'.
+    risks = exposures * outlook.volatility
+    riskiest = np.argsort(-np.abs(risks))[: min(_MOST_POSITIONS, np.count_nonzero(exposures))]
+    rays = -np.vstack((risks, np.diag(exposures)[riskiest]))
     rays = np.vstack((rays @ copula.factor, np.linalg.solve(copula.factor, rays[0])))
     lengths = np.linalg.norm(rays, axis=1, keepdims=True)
     if not lengths.all():
@@ -60,7 +63,7 @@ def likeliest_moves(outlook: Outlook, exposures: Floats, loss: float) -> Reverse
         return floats((below - above) / (2 * nudge) * exposures @ copula.factor * radius / loss)
 
     best = optimize.minimize(
-        lambda white: (white @ white, 2 * white),
+        lambda white: (white @ white / 2, white),  # its curvature is the one that SLSQP assumes
         points[index, losses(index).argmax()] / radius,
         jac=True,
         method="SLSQP",

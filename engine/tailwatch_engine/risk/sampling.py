@@ -42,8 +42,9 @@ def moves_of_t(outlook: Outlook, x: Floats) -> Floats:
     return moves
 
 
+@lru_cache(2)
 def move_table(outlook: Outlook) -> Floats:
-    """Shape (symbols, cells + 1)."""
+    """Shape (symbols, cells + 1). VaR, the ladder and most scenarios share an outlook's."""
     falls, rises = _shock_table(outlook.shocks, outlook.copula.nu)
     shocks = falls * float(outlook.widths[0]) + rises * float(outlook.widths[1])
     return tempered_moves(shocks * outlook.volatility.astype(np.float32)[:, None])

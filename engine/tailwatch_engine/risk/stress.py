@@ -139,7 +139,8 @@ def _stated_moves(outlook: Outlook, shocks: Sequence[Shock]) -> Floats:
 
 
 def _strained(outlook: Outlook, scenario: Scenario) -> Outlook:
-    outlook = replace(outlook, volatility=outlook.volatility * scenario.volatility)
+    if scenario.volatility != 1:  # else it stays the same outlook, whose table is cached
+        outlook = replace(outlook, volatility=outlook.volatility * scenario.volatility)
     if not scenario.correlation:
         return outlook
     push = min(scenario.correlation, _MOST_CORRELATION_PUSH)
@@ -184,11 +185,15 @@ def _draw_t(outlook: Outlook, limits: list[_Limit], draws: Draws) -> tuple[Float
     copula, order = _shocked_first(outlook.copula, limits)
     known = len(limits)
     white, weights = _draw_limited(copula, limits, draws.uniforms)
+    factor = copula.factor[np.argsort(order)].astype(np.float32)
+    coordinates = np.empty((len(order), len(weights)), np.float32)
+    coordinates[:known] = white
     if known < len(order):
         stretch = np.sqrt((copula.nu + (white**2).sum(axis=0)) / (copula.nu + known))
-        white = np.vstack((white, stretch * draws.spherical(copula.nu + known, known)))
+        free = draws.spherical(copula.nu + known, known)
+        np.multiply(free, stretch.astype(np.float32), out=coordinates[known:])
         weights = weights * draws.weights
-    return copula.factor[np.argsort(order)] @ white, weights
+    return factor @ coordinates, weights
 
 
 def _draw_vine(outlook: Outlook, limits: list[_Limit], draws: Draws) -> tuple[Floats, Floats]:

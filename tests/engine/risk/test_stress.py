@@ -124,5 +124,14 @@ def test_reverse_stress_has_its_elliptical_closed_form(book):
     assert -book @ found == pytest.approx(0.01, rel=1e-3)
 
 
+def test_reverse_stress_has_that_form_with_more_positions_than_it_starts_from():
+    rng, correlation = np.random.default_rng(0), 0.6 + 0.4 * np.eye(30)
+    outlook = elliptical_outlook(rng.uniform(1e-4, 3e-4, 30), correlation=correlation)
+    outlook, book = replace(outlook, symbols=tuple(map(str, range(30)))), rng.normal(0, 1, 30)
+    shape = correlation * np.outer(outlook.volatility, outlook.volatility)
+    found = np.array(list(likeliest_moves(outlook, book, 0.003).moves.values()))
+    assert found == pytest.approx(-0.003 * shape @ book / (book @ shape @ book), rel=0.01, abs=2e-6)
+
+
 def test_no_moves_make_a_long_book_lose_more_than_it_holds():
     assert likeliest_moves(OUTLOOK, np.ones(3), 3.5) is None
