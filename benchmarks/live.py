@@ -17,6 +17,8 @@ import os
 import re
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
+from http.client import HTTPConnection
 from pathlib import Path
 
 import numpy as np
@@ -220,14 +222,24 @@ async def flood(bench):
     exchange.faults.muted.clear()
 
 
-async def scrape(bench):
+def time_scrapes(address):
     seconds = []
-    for _ in range(100):
+    for _ in range(301):
         began = time.monotonic()
-        await bench.get("/metrics")
+        with contextlib.closing(HTTPConnection(address, timeout=10)) as connection:
+            connection.request("GET", "/metrics")
+            connection.getresponse().read()
         seconds.append(time.monotonic() - began)
-        await asyncio.sleep(0.2)
-    print(f"a scrape of {len((await bench.scrape()).samples):,} series: {spread(seconds)}")
+        time.sleep(0.2)
+    return seconds
+
+
+async def scrape(bench):
+    """From another process, as this one is busy playing the exchange."""
+    with ProcessPoolExecutor(1) as scraper:
+        first, *later = await asyncio.wrap_future(scraper.submit(time_scrapes, bench.address))
+    series = len((await bench.scrape()).samples)
+    print(f"a scrape of {series:,} series: {spread(later)}; the first {1e3 * first:.0f} ms")
 
 
 PARTS = {part.__name__: part for part in (footprint, reaction, flood, scrape)}

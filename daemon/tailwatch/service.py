@@ -14,6 +14,7 @@ from dataclasses import replace
 
 import aiohttp
 
+from tailwatch import heap
 from tailwatch.books.keeper import Keeper, book_in
 from tailwatch.bybit.rest import Rest
 from tailwatch.crew import Crew, nudged
@@ -140,7 +141,7 @@ class Service:
         books = self._keeper.books(before.prices)
         config = self._planner.config(settings, books)
         feed.configure(config.symbols, config.history_needed)
-        taken, ages, delivery = time.time(), feed.health().ages, feed.take()
+        taken, ages, delivery = time.time(), feed.ages(), feed.take()
         entrants = tuple(each.entrant for each in settings.challengers)
         inputs = Inputs(config, entrants, delivery, self._fits.take(), self._fits.take_answers())
         stepping = self._thread.submit(self._stepper.step, inputs)
@@ -172,6 +173,8 @@ class Service:
             storage=self._journal.writer.health,
             delistings=self._catalogue.delistings(config.symbols),
         )
+        if any(risk.measures for _, risk in report.risks()):
+            heap.settle()  # by now Numba has loaded, whose objects take a tenth of a second to walk
         self._journal.record(delivery, step, report, self.board.history)
         if step.alarms_changed:  # stored before it is announced, so that it is announced once
             await self._journal.writer.flushed()

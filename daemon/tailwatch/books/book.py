@@ -4,6 +4,7 @@ import hashlib
 import json
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from tailwatch.settings.books import Holding
 from tailwatch_engine.risk.positions import Position
@@ -21,11 +22,11 @@ class Book:
     missing: Missing | None = None  # why there is nothing to give figures for
     fault: str = ""  # why a newer version was not taken
 
-    @property
+    @cached_property
     def keys(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(holding.key for holding in self.holdings if holding.size))
 
-    @property
+    @cached_property
     def positions(self) -> tuple[Position, ...]:
         return tuple(h.position(self.marks.get(h.key)) for h in self.holdings if h.size)
 

@@ -20,6 +20,8 @@ from tailwatch.store.shelf import Shelf
 from tailwatch_engine.errors import InputError
 from tailwatch_engine.snapshot import Cause, Missing
 
+_UNSTATED = PortfolioSettings()  # of a portfolio that only a push has named
+
 
 def book_in(portfolio: PortfolioSettings) -> Book:
     """What the settings alone say, before any file or account has been read."""
@@ -97,6 +99,7 @@ class Keeper:
         )
         self._pushed = {n: push for n, push in self._pushed.items() if n in self._pushes.values}
         self._settings = settings
+        self._stated = {name: book_in(portfolio) for name, portfolio in settings.served.items()}
         portfolios = settings.served.values()
         self._filed = {p.file: self._filed.get(p.file, book_in(p)) for p in portfolios if p.file}
         names = {self._identity(p.account): p.account for p in portfolios if p.account}
@@ -129,9 +132,7 @@ class Keeper:
         """`prices` are the latest, and mark a stated equity so that it moves with the market."""
         portfolios = self._settings.served
         names = dict.fromkeys([*portfolios, *self._pushed])
-        stated = {
-            name: self._book(name, portfolios.get(name) or PortfolioSettings()) for name in names
-        }
+        stated = {name: self._book(name, portfolios.get(name, _UNSTATED)) for name in names}
         marks = {}
         for name, book in stated.items():
             before = self._marks.values.get(name)
@@ -148,7 +149,7 @@ class Keeper:
     def _book(self, name: str, portfolio: PortfolioSettings) -> Book:
         if portfolio.account:
             return self._followers[self._identity(portfolio.account)].book
-        book = book_in(portfolio)
+        book = self._stated.get(name) or book_in(portfolio)
         if portfolio.file:
             return replace(
                 self._filed[portfolio.file],

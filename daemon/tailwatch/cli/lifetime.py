@@ -47,9 +47,8 @@ def run_until_signalled(
     # What is imported lives for ever. Left out of collections, it stays shared with the workers.
     gc.freeze()
     heap.keep_small()
-    sys.setswitchinterval(
-        0.001
-    )  # the loop waits this long for the monitor's thread, after each read
+    # The loop waits this long for the monitor's thread, after each read.
+    sys.setswitchinterval(0.001)
     try:
         asyncio.run(guarded())
     except* InputError:

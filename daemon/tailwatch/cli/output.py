@@ -15,7 +15,7 @@ from rich.progress import Progress
 from rich.table import Table as RichTable
 from rich.text import Text
 
-from tailwatch.publish.responses import encode
+from tailwatch.encoding import encode
 from tailwatch_engine.bars import Bars
 from tailwatch_engine.errors import InputError
 from tailwatch_engine.times import format_time

@@ -121,10 +121,15 @@ class Feed:
         quotes = {key: q for key, each in self._symbols.items() if (q := each.quote(exchange_time))}
         return Delivery(bars, overdue, quotes, outages)
 
+    def ages(self) -> dict[str, float]:
+        """Of each symbol's price, in seconds."""
+        now = time.monotonic()
+        return {key: each.age(self._clock, now) for key, each in self._symbols.items()}
+
     def health(self) -> FeedHealth:
         now = time.monotonic()
         return FeedHealth(
-            ages={key: each.age(self._clock, now) for key, each in self._symbols.items()},
+            ages=self.ages(),
             topic_ages={key: each.topic_ages(now) for key, each in self._symbols.items()},
             paces={key: each.pace for key, each in self._symbols.items()},
             exchange_time=self._exchange_time(),

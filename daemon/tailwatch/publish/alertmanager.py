@@ -12,10 +12,10 @@ from yarl import URL
 
 from tailwatch import backoff
 from tailwatch.crew import Crew, nudged
+from tailwatch.encoding import encode
 from tailwatch.posting import post_json
 from tailwatch.publish.alerts import Alert, Alerts
 from tailwatch.publish.report import Report
-from tailwatch.publish.responses import encode
 
 log = logging.getLogger(__name__)
 

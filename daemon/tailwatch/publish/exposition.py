@@ -4,46 +4,67 @@
 desk takes several times as long as all else. Here each series' name is spelt once.
 """
 
-import operator
-from functools import lru_cache
+from collections.abc import Mapping
+from functools import cache, lru_cache
 
 import msgspec
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
 
 from tailwatch.publish.catalogue import Metric
-from tailwatch.publish.metrics import samples
+from tailwatch.publish.metrics import Key, Labels, samples
 from tailwatch.publish.report import Report
+from tailwatch.symbols import split_key
 
-_SERIES_REMEMBERED = 100_000
+_SERIES_REMEMBERED, _GROUPS_REMEMBERED = 100_000, 4_000
 _ESCAPES = str.maketrans({"\\": r"\\", "\n": r"\n", '"': r"\""})
 _PROCESS = CollectorRegistry()
 ProcessCollector(registry=_PROCESS)
 
 
 def render(report: Report) -> bytes:
-    families: dict[Metric, tuple[list[str], list[float]]] = {m: ([], []) for m in Metric}
+    families: dict[Metric, tuple[list[bytes], list[float]]] = {m: ([], []) for m in Metric}
     for metric, labels, value in samples(report):
-        if value is not None:
-            names, values = families[metric]
+        names, values = families[metric]
+        if isinstance(value, Mapping):
+            names += _group(metric, labels, tuple(value))
+            values += map(float, value.values())
+        elif value is not None:
             names.append(_series(metric, labels))
             values.append(float(value))
-    text = "".join(_family(metric, *both) for metric, both in families.items() if both[0])
-    return text.encode() + generate_latest(_PROCESS)
+    texts = [_family(metric, *both) for metric, both in families.items() if both[0]]
+    return b"".join([*texts, generate_latest(_PROCESS)])
 
 
-def _family(metric: Metric, names: list[str], values: list[float]) -> str:
+def _family(metric: Metric, names: list[bytes], values: list[float]) -> bytes:
     # msgspec writes floats several times faster than `repr`, but has no word for infinity.
-    numbers = msgspec.json.encode(values).decode()[1:-1]
-    texts = map(repr, values) if "null" in numbers else numbers.split(",")
-    return _heading(metric) + "\n".join(map(operator.add, names, texts)) + "\n"
+    numbers = msgspec.json.encode(values)[1:-1]
+    parts = [b"\n"] * (2 * len(names) + 2)
+    parts[0], parts[1:-1:2] = _heading(metric), names
+    parts[2:-1:2] = [b"%r" % v for v in values] if b"null" in numbers else numbers.split(b",")
+    return b"".join(parts)
 
 
-def _heading(metric: Metric) -> str:
-    return f"# HELP {metric.full_name} {metric.meaning}\n# TYPE {metric.full_name} {metric.kind}\n"
+@cache
+def _heading(metric: Metric) -> bytes:
+    name = metric.full_name
+    return f"# HELP {name} {metric.meaning}\n# TYPE {name} {metric.kind}".encode()
 
 
 @lru_cache(_SERIES_REMEMBERED)
-def _series(metric: Metric, values: tuple[str, ...]) -> str:
+def _series(metric: Metric, values: Labels) -> bytes:
+    """A new line, up to its value."""
     labels = sorted(zip(metric.labels, values, strict=True))
     inner = ",".join(f'{name}="{value.translate(_ESCAPES)}"' for name, value in labels)
-    return f"{metric.full_name}{{{inner}}} " if inner else f"{metric.full_name} "
+    return (f"\n{metric.full_name}{{{inner}}} " if inner else f"\n{metric.full_name} ").encode()
+
+
+@lru_cache(_GROUPS_REMEMBERED)
+def _group(metric: Metric, shared: Labels, keys: tuple[Key, ...]) -> tuple[bytes, ...]:
+    return tuple(_series(metric, _labels(metric, shared, key)) for key in keys)
+
+
+def _labels(metric: Metric, shared: Labels, key: Key) -> Labels:
+    if isinstance(key, tuple):
+        return *shared, *key
+    place = metric.labels.index("symbol")
+    return *shared[:place], *split_key(key), *shared[place:]

@@ -1,19 +1,27 @@
 """A report as samples. They are built afresh for each scrape, so none lingers."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from importlib.metadata import version
 from itertools import chain
+from typing import Any
 
 from tailwatch.publish.catalogue import Metric
 from tailwatch.publish.report import LimitUse, Report
 from tailwatch.symbols import split_key
+from tailwatch_engine.assessment import LADDER
 from tailwatch_engine.snapshot import Cause
 from tailwatch_engine.times import format_duration
 
 VERSION = version("tailwatch")
 
-# A metric, its labels' values, and its value, which is left out if unknown.
-Sample = tuple[Metric, tuple[str, ...], float | None]
+Labels = tuple[str, ...]
+# An instrument, which gives the labels `symbol` and `category`; or the values of the last labels.
+Key = str | Labels
+# A metric, its labels' values, and its value, which is left out if unknown. Values mapped by `Key`
+# make a series each, far faster than a sample for each would.
+Sample = tuple[Metric, Labels, float | Mapping[Any, float] | None]
+
+_RUNGS = {move: f"{move:g}" for move in LADDER}
 
 
 def samples(report: Report) -> Iterator[Sample]:
@@ -53,21 +61,13 @@ def _risk(report: Report) -> Iterator[Sample]:
                 yield Metric.REALISED_LOSS_USD, where, result.loss
                 for measure in result.measures:
                     yield Metric.REALISED_VAR_USD, (*where, str(measure.confidence)), measure.var
-        for cause in Cause:
-            yield (
-                Metric.RISK_UNAVAILABLE,
-                (*where, cause),
-                bool(risk.missing and risk.missing.cause == cause),
-            )
+        why = risk.missing and risk.missing.cause
+        yield Metric.RISK_UNAVAILABLE, where, {(cause,): cause == why for cause in Cause}
         for confidence, saved in risk.diversification.items():
             yield Metric.DIVERSIFICATION_USD, (*where, str(confidence)), saved
         for measure in risk.measures:
-            for key, part in measure.contributions.items():
-                yield (
-                    Metric.CVAR_CONTRIBUTION_USD,
-                    (*where, str(measure.confidence), *split_key(key)),
-                    part,
-                )
+            level = (*where, str(measure.confidence))
+            yield Metric.CVAR_CONTRIBUTION_USD, level, measure.contributions
         yield (
             Metric.BETA_USD,
             (*where, report.snapshot.benchmark),
@@ -95,14 +95,13 @@ def _books(report: Report) -> Iterator[Sample]:
             (name,),
             risk.liquidation.free_margin if risk.liquidation else None,
         )
-        for key, usd in risk.exposures.items():
-            yield Metric.EXPOSURE_USD, (name, *split_key(key)), usd
+        yield Metric.EXPOSURE_USD, (name,), risk.exposures
     for name, book in report.books.items():
         yield Metric.EQUITY_USD, (name,), None if book.missing else book.equity
         yield Metric.POSITIONS_FAULT, (name, book.source), bool(book.fault)
-        for key in book.keys:
-            yield Metric.POSITION_UNPRICED, (name, *split_key(key)), key in unpriced
-            yield Metric.DELISTING_SECONDS, (name, *split_key(key)), report.delistings.get(key)
+        yield Metric.POSITION_UNPRICED, (name,), {key: key in unpriced for key in book.keys}
+        ending = {key: left for key, left in report.delistings.items() if key in book.keys}
+        yield Metric.DELISTING_SECONDS, (name,), ending
     for name, why in hedging.blocked.items():
         yield Metric.HEDGE_BLOCKED, (name,), bool(why)
     for name in hedging.standing:
@@ -126,38 +125,33 @@ def _stress(report: Report) -> Iterator[Sample]:
         for portfolio, left in result.margin_left.items():
             yield Metric.STRESS_MARGIN_LEFT_USD, (portfolio, name, "median"), left.median
             yield Metric.STRESS_MARGIN_LEFT_USD, (portfolio, name, "p95"), left.p95
-        for key, moves in result.moves.items():
-            for statistic, move in vars(moves).items():
-                yield Metric.STRESS_MOVE_RATIO, (name, *split_key(key), statistic), move
+        for statistic in ("p05", "median", "p95"):
+            moves = {key: getattr(each, statistic) for key, each in result.moves.items()}
+            yield Metric.STRESS_MOVE_RATIO, (name, statistic), moves
     for h, risk in report.risks():
         where = (risk.portfolio, format_duration(h.horizon))
-        for move, loss in risk.ladder.items():
-            yield Metric.LADDER_LOSS_USD, (*where, f"{move:g}", "median"), loss.median
-            yield Metric.LADDER_LOSS_USD, (*where, f"{move:g}", "p95"), loss.p95
+        rungs = [(_RUNGS[move], loss) for move, loss in risk.ladder.items()]
+        yield Metric.LADDER_LOSS_USD, where, {(at, "median"): loss.median for at, loss in rungs}
+        yield Metric.LADDER_LOSS_USD, where, {(at, "p95"): loss.p95 for at, loss in rungs}
         if risk.reverse:
             yield Metric.REVERSE_STRESS_LOSS_USD, where, risk.reverse.loss
-            for key in risk.exposures:
-                yield (
-                    Metric.REVERSE_STRESS_MOVE_RATIO,
-                    (*where, *split_key(key)),
-                    risk.reverse.moves[key],
-                )
+            moves = {key: risk.reverse.moves[key] for key in risk.exposures}
+            yield Metric.REVERSE_STRESS_MOVE_RATIO, where, moves
 
 
 def _model(report: Report) -> Iterator[Sample]:
     for h in report.snapshot.horizons:
         horizon = format_duration(h.horizon)
-        for key, volatility in h.volatility.items():
-            yield Metric.VOLATILITY_RATIO, (*split_key(key), horizon), volatility
-        for pair, dependence in h.pairs.items():
-            where = ("/".join(pair), horizon)
-            yield Metric.COPULA_RHO, where, dependence.rho
-            yield Metric.COPULA_NU, where, dependence.nu
-            yield Metric.COPULA_DELTA, where, dependence.delta
-            yield Metric.COPULA_TAU, where, dependence.tau
-            yield Metric.COPULA_TAIL_DEPENDENCE_RATIO, (*where, "lower"), dependence.lower_tail
-            yield Metric.COPULA_TAIL_DEPENDENCE_RATIO, (*where, "upper"), dependence.upper_tail
-            yield Metric.COPULA_FAMILY_INFO, (*where, dependence.family), 1
+        yield Metric.VOLATILITY_RATIO, (horizon,), h.volatility
+        pairs = [(("/".join(pair), horizon), each) for pair, each in h.pairs.items()]
+        yield Metric.COPULA_RHO, (), {at: each.rho for at, each in pairs}
+        yield Metric.COPULA_NU, (), {at: each.nu for at, each in pairs}
+        yield Metric.COPULA_DELTA, (), {at: each.delta for at, each in pairs}
+        yield Metric.COPULA_TAU, (), {at: each.tau for at, each in pairs}
+        tails = Metric.COPULA_TAIL_DEPENDENCE_RATIO
+        yield tails, (), {(*at, "lower"): each.lower_tail for at, each in pairs}
+        yield tails, (), {(*at, "upper"): each.upper_tail for at, each in pairs}
+        yield Metric.COPULA_FAMILY_INFO, (), {(*at, each.family): 1 for at, each in pairs}
         yield (
             Metric.FIT_AGE_SECONDS,
             (horizon,),
@@ -167,17 +161,17 @@ def _model(report: Report) -> Iterator[Sample]:
         yield Metric.FIT_FAILING, (horizon,), bool(h.fit.last_failure)
         yield Metric.FITS_TOTAL, (horizon, "ok"), h.fit.successes
         yield Metric.FITS_TOTAL, (horizon, "failed"), h.fit.failures
-    for key, price in report.prices.items():
-        yield Metric.PRICE_USD, split_key(key), price
+    yield Metric.PRICE_USD, (), report.prices
 
 
 def _signals(report: Report) -> Iterator[Sample]:
     for h in report.snapshot.horizons:
-        for pair, divergence in h.divergence.items():
-            where = ("/".join(pair), format_duration(h.horizon))
-            yield Metric.PAIR_DIVERGENCE_PROBABILITY_RATIO, where, divergence.probability
-            yield Metric.PAIR_DIVERGENCE_CUMULATIVE, where, divergence.total
-            yield Metric.PAIR_DIVERGENCE_Z, where, divergence.z
+        horizon = format_duration(h.horizon)
+        pairs = [(("/".join(pair), horizon), each) for pair, each in h.divergence.items()]
+        chances = {at: each.probability for at, each in pairs}
+        yield Metric.PAIR_DIVERGENCE_PROBABILITY_RATIO, (), chances
+        yield Metric.PAIR_DIVERGENCE_CUMULATIVE, (), {at: each.total for at, each in pairs}
+        yield Metric.PAIR_DIVERGENCE_Z, (), {at: each.z for at, each in pairs}
     fresh = report.prices
     for key, pace in report.feed.paces.items():
         if key in fresh:
@@ -199,17 +193,18 @@ def _signals(report: Report) -> Iterator[Sample]:
 def _alarms(report: Report) -> Iterator[Sample]:
     state = report.snapshot.alarms
     active = state.latest_by_subject
-    for key in dict.fromkeys([*((r.kind, r.subject) for r in state.readings), *active]):
-        yield Metric.ALARM_ACTIVE, key, key in active
-        yield Metric.ALARMS_TOTAL, key, state.totals.get(key, 0)
+    watched = [*((r.kind, r.subject) for r in state.readings), *active]
+    yield Metric.ALARM_ACTIVE, (), {key: key in active for key in watched}
+    yield Metric.ALARMS_TOTAL, (), {key: state.totals.get(key, 0) for key in watched}
     for key, alarm in active.items():
         for name, value in alarm.evidence.items():
             yield Metric.ALARM_EVIDENCE, (*key, name), None if isinstance(value, str) else value
-    for r in state.readings:
-        yield Metric.ALARM_LEVEL_RATIO, (r.kind, r.subject, format_duration(r.horizon)), r.level
+    levels = {(r.kind, r.subject, format_duration(r.horizon)): r.level for r in state.readings}
+    yield Metric.ALARM_LEVEL_RATIO, (), levels
     for h in report.snapshot.horizons:
-        for subject, p_value in h.fit_p_values.items():
-            yield Metric.GOODNESS_OF_FIT_P_VALUE, (subject, format_duration(h.horizon)), p_value
+        horizon = format_duration(h.horizon)
+        p_values = {(subject, horizon): p for subject, p in h.fit_p_values.items()}
+        yield Metric.GOODNESS_OF_FIT_P_VALUE, (), p_values
 
 
 def _health(report: Report) -> Iterator[Sample]:
@@ -226,12 +221,14 @@ def _health(report: Report) -> Iterator[Sample]:
     yield Metric.STORAGE_SIZE_BYTES, (), report.storage.size
     yield Metric.STORAGE_SET_ASIDE_TOTAL, (), report.storage.set_aside
     yield Metric.STORAGE_DROPPED_TOTAL, (), report.storage.dropped
-    for key, age in feed.ages.items():
-        yield Metric.FEED_AGE_SECONDS, split_key(key), age + report.age
-    for key, ages in feed.topic_ages.items():
-        for topic, age in ages.items():
-            kind = topic.rpartition(".")[0]
-            yield Metric.FEED_TOPIC_AGE_SECONDS, (*split_key(key), kind), age + report.age
+    since = report.age
+    yield Metric.FEED_AGE_SECONDS, (), {key: age + since for key, age in feed.ages.items()}
+    topics = {
+        (*split_key(key), topic.rpartition(".")[0]): age + since
+        for key, ages in feed.topic_ages.items()
+        for topic, age in ages.items()
+    }
+    yield Metric.FEED_TOPIC_AGE_SECONDS, (), topics
     for category, stream in feed.streams.items():
         yield Metric.FEED_CONNECTED, (category,), stream.connected
         yield Metric.FEED_RECONNECTS_TOTAL, (category,), stream.reconnects
@@ -239,12 +236,11 @@ def _health(report: Report) -> Iterator[Sample]:
         yield Metric.FEED_REFUSED_TOPICS, (category,), stream.refused_topics
         yield Metric.FEED_COALESCING, (category,), stream.coalescing
         yield Metric.FEED_COALESCED_FRAMES_TOTAL, (category,), stream.coalesced_frames
-    for (key, bar), series in feed.series.items():
-        where = (*split_key(key), format_duration(bar))
-        yield Metric.FEED_BARS_TOTAL, where, series.bars
-        yield Metric.FEED_GAPS_TOTAL, where, series.gaps
-        yield Metric.FEED_REPEATS_TOTAL, where, series.repeats
-        yield Metric.FEED_CONFLICTS_TOTAL, where, series.conflicts
+    series = [((*split_key(k), format_duration(bar)), s) for (k, bar), s in feed.series.items()]
+    yield Metric.FEED_BARS_TOTAL, (), {at: each.bars for at, each in series}
+    yield Metric.FEED_GAPS_TOTAL, (), {at: each.gaps for at, each in series}
+    yield Metric.FEED_REPEATS_TOTAL, (), {at: each.repeats for at, each in series}
+    yield Metric.FEED_CONFLICTS_TOTAL, (), {at: each.conflicts for at, each in series}
     for result, count in feed.requests.items():
         yield Metric.REST_REQUESTS_TOTAL, (result,), count
     for result, count in report.alert_posts.items():

@@ -2,12 +2,9 @@
 
 from collections.abc import Callable
 
-import msgspec
 from aiohttp import web
 
-
-def encode(document: object) -> bytes:
-    return msgspec.json.encode(document, enc_hook=float)  # the hook takes NumPy's scalars
+from tailwatch.encoding import encode
 
 
 def json_response(document: object) -> web.Response:

@@ -7,8 +7,9 @@ from collections.abc import Iterator
 from msgspec import Struct
 from msgspec.structs import replace
 
+from tailwatch.encoding import encode
 from tailwatch.store.format import END_OF_TIME, Damaged
-from tailwatch.store.shelf import decode, encode
+from tailwatch.store.shelf import decode
 from tailwatch_engine.times import parse_time
 
 POINTS_KEPT = 300  # for each horizon, whatever the retention
@@ -72,7 +73,9 @@ class Shown(Struct):
 def write_point(horizon: int, point: Point, database: sqlite3.Connection) -> None:
     time = parse_time(point.time)
     point = point.succeeding(next(read_points(database, horizon, time, time + 1), None))
-    database.execute("REPLACE INTO forecasts VALUES (?, ?, ?)", (horizon, time, encode(point)))
+    database.execute(
+        "REPLACE INTO forecasts VALUES (?, ?, ?)", (horizon, time, encode(point).decode())
+    )
 
 
 def read_horizons(database: sqlite3.Connection) -> list[int]:
@@ -97,7 +100,7 @@ def read_latest_points(database: sqlite3.Connection, horizon: int) -> list[Point
 
 
 def write_shown(shown: Shown, database: sqlite3.Connection) -> None:
-    zipped = zlib.compress(encode(shown).encode())
+    zipped = zlib.compress(encode(shown))
     database.execute("REPLACE INTO shown VALUES (?, ?)", (shown.time, zipped))
 
 
@@ -116,7 +119,7 @@ def write_alarm(
     time: int, name: str, cleared: int | None, entry: Struct, database: sqlite3.Connection
 ) -> None:
     database.execute(
-        "REPLACE INTO alarms VALUES (?, ?, ?, ?)", (time, name, cleared, encode(entry))
+        "REPLACE INTO alarms VALUES (?, ?, ?, ?)", (time, name, cleared, encode(entry).decode())
     )
 
 

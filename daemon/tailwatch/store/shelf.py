@@ -7,6 +7,7 @@ from typing import Generic, TypeVar
 
 import msgspec
 
+from tailwatch.encoding import encode
 from tailwatch.store.format import Damaged
 from tailwatch.store.writer import Writer
 
@@ -37,12 +38,8 @@ class Shelf(Generic[Value]):
         database.execute("DELETE FROM shelves WHERE shelf = ?", (self._name,))
         database.executemany(
             "INSERT INTO shelves VALUES (?, ?, ?)",
-            [(self._name, name, encode(value)) for name, value in values.items()],
+            [(self._name, name, encode(value).decode()) for name, value in values.items()],
         )
-
-
-def encode(value: object) -> str:
-    return msgspec.json.encode(value, enc_hook=float).decode()  # the hook takes NumPy's scalars
 
 
 def decode(text: str | bytes, kind: type[Value]) -> Value:

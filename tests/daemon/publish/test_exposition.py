@@ -1,0 +1,39 @@
+import math
+
+import numpy as np
+
+from tailwatch.publish import exposition
+from tailwatch.publish.catalogue import Metric
+from tests.support.live import Scrape
+
+
+def rendered(monkeypatch, *samples):
+    """As Prometheus's own client reads them."""
+    monkeypatch.setattr(exposition, "samples", iter)
+    found = Scrape(exposition.render(samples).decode()).samples
+    return [(s.name, s.labels, s.value) for s in found if s.name.startswith("tailwatch")]
+
+
+def test_values_by_instrument_or_by_last_labels_equal_a_sample_for_each(monkeypatch):
+    moves, name = Metric.STRESS_MOVE_RATIO, 'a "b"\\\né'
+    singly = rendered(
+        monkeypatch,
+        (moves, (name, "BTCUSDT", "linear", "p05"), -0.25),
+        (moves, (name, "ETHUSDT", "spot", "p05"), np.float32(0.5)),
+    )
+    labels = {"scenario": name, "symbol": "ETHUSDT", "category": "spot", "statistic": "p05"}
+    assert singly[1] == (moves.full_name, labels, 0.5)
+    by_instrument = (moves, (name, "p05"), {"BTCUSDT": -0.25, "spot:ETHUSDT": np.float32(0.5)})
+    last = {("BTCUSDT", "linear", "p05"): -0.25, ("ETHUSDT", "spot", "p05"): 0.5}
+    assert rendered(monkeypatch, by_instrument) == singly
+    assert rendered(monkeypatch, (moves, (name,), last)) == singly
+
+
+def test_the_unknown_is_left_out_and_infinity_is_written(monkeypatch):
+    found = rendered(
+        monkeypatch,
+        (Metric.CLOCK_OFFSET_SECONDS, (), None),
+        (Metric.PRICE_USD, (), {}),
+        (Metric.FEED_AGE_SECONDS, (), {"BTCUSDT": math.inf, "ETHUSDT": 1e-300}),
+    )
+    assert [value for _, _, value in found] == [math.inf, 1e-300]
