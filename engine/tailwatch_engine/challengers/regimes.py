@@ -9,9 +9,9 @@ from scipy import special
 from tailwatch_engine.challengers.rows import CopulaPath
 from tailwatch_engine.copulas.families.elliptical import NU, RHO
 from tailwatch_engine.copulas.pair import PairCopula
-from tailwatch_engine.copulas.search import maximise
 from tailwatch_engine.copulas.selection import fit_pair
 from tailwatch_engine.numeric import Floats, kernel
+from tailwatch_engine.search import maximise
 
 _STAYING = (0.0, 9.0)  # logits: a regime lasts from 2 rows to 8,000
 

@@ -9,9 +9,9 @@ from scipy import special
 from tailwatch_engine.challengers.rows import CopulaPath, log_densities
 from tailwatch_engine.copulas.families.base import EDGE, from_link
 from tailwatch_engine.copulas.families.elliptical import NU, RHO
-from tailwatch_engine.copulas.search import maximise
 from tailwatch_engine.copulas.selection import fit_pair
 from tailwatch_engine.numeric import Floats, floats, kernel
+from tailwatch_engine.search import maximise
 
 LAGS = 10
 

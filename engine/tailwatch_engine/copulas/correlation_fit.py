@@ -16,7 +16,7 @@ from tailwatch_engine.copulas.elliptical import (
     valid_correlation,
 )
 from tailwatch_engine.numeric import Flags, Floats, Ints, floats
-from tailwatch_engine.posterior import most_probable
+from tailwatch_engine.search import most_probable
 from tailwatch_engine.student import scores_to_t
 
 # The few dynamic parameters are shared by all symbols, so some symbols and rows pin them down.

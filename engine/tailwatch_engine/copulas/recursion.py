@@ -16,9 +16,8 @@ from scipy import optimize
 from tailwatch_engine.copulas.families import catalogue
 from tailwatch_engine.copulas.families.base import from_link
 from tailwatch_engine.copulas.pair import PairCopula, family_named
-from tailwatch_engine.copulas.search import maximise
 from tailwatch_engine.numeric import Floats, Ints, floats, kernel
-from tailwatch_engine.posterior import most_probable
+from tailwatch_engine.search import maximise, most_probable
 from tailwatch_engine.state import Filter
 
 Driver = Literal["product", "score"]

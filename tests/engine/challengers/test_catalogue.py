@@ -3,9 +3,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from tailwatch_engine import FitError, PairCopula
+from tailwatch_engine import PairCopula
 from tailwatch_engine.challengers.catalogue import MODELS, Trial, attempt
-from tailwatch_engine.copulas.search import maximise
 from tests.support.waves import rows_of
 
 FITTED = 150
@@ -34,13 +33,3 @@ def test_rows_without_a_copula_are_a_failure_that_says_why(model):
     rows = sample()
     result = attempt(Trial(model, replace(rows, v=np.full(len(rows), 0.5)), FITTED, 12))
     assert (result.path, result.failure) == (None, "a constant series has no copula")
-
-
-def test_a_search_that_cannot_converge_says_so():
-    with pytest.raises(FitError, match="did not converge"):
-        maximise(lambda point: np.nan, [0.0], [(-1, 1)])
-
-
-def test_a_search_gets_past_a_kink():
-    best = maximise(lambda x: -100 * np.abs(x - [0.3, -0.2]).sum(), [0.0, 0.0], [(-1, 1)] * 2)
-    assert best == pytest.approx([0.3, -0.2], abs=1e-3)

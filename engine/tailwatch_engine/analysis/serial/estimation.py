@@ -36,7 +36,10 @@ def slopes(function: Rows, point: Floats, bounds: Floats) -> Floats:
 
 
 def climb(rows: Rows, start: Floats, bounds: Floats) -> Peak:
-    """Convergence is judged by the score test at the end, not by the optimiser's own word."""
+    """Convergence is judged by the score test at the end, not by the optimiser's own word.
+
+    On a day of trades `search.maximise` finds the same peaks, and takes a fifth longer.
+    """
     # In units of about one standard error, the likelihood is as steep in every direction.
     unit = 1 / np.sqrt((slopes(rows, start, bounds) ** 2).sum(axis=0) + 1)
     level = rows(start).sum()

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from tailwatch_engine.posterior import most_probable
+from tailwatch_engine.errors import FitError
+from tailwatch_engine.search import maximise, most_probable
 
 X = stats.gamma(3, scale=2).rvs(2_000, np.random.default_rng(0))
 
@@ -28,3 +29,13 @@ def test_a_weighted_normal_mean_has_its_closed_form_unless_a_bound_stops_it():
 
     assert mean(10) == pytest.approx((X.mean() + 4) / 2, abs=0.01)
     assert mean(4.5) == 4.5
+
+
+def test_a_search_that_cannot_converge_says_so():
+    with pytest.raises(FitError, match="did not converge"):
+        maximise(lambda point: np.nan, [0.0], [(-1, 1)])
+
+
+def test_a_search_gets_past_a_kink():
+    best = maximise(lambda x: -100 * np.abs(x - [0.3, -0.2]).sum(), [0.0, 0.0], [(-1, 1)] * 2)
+    assert best == pytest.approx([0.3, -0.2], abs=1e-3)
