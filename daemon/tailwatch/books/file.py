@@ -29,6 +29,9 @@ _SPELLINGS = {
     "entry_price": ("entryprice", "avgprice", "entry"),
 }
 _SIGNS = {"buy": 1, "long": 1, "sell": -1, "short": -1}
+_TOTAL = re.compile(
+    r"(grand |sub-?)?totals?:?", re.IGNORECASE
+)  # a spreadsheet's sum, and no symbol
 
 
 def read_holdings(path: Path) -> tuple[Holding, ...]:
@@ -52,6 +55,8 @@ def read_holdings(path: Path) -> tuple[Holding, ...]:
     texts = {role: table.column(column) for role, column in columns.items() if role not in numbers}
     holdings = []
     for row, size in enumerate(numbers["size"].tolist()):
+        if _TOTAL.fullmatch(texts["symbol"][row]):
+            continue
         fields: dict[str, object] = {
             role: n[row] for role, n in numbers.items() if not np.isnan(n[row])
         }
@@ -69,9 +74,9 @@ def read_holdings(path: Path) -> tuple[Holding, ...]:
             holdings.append(Holding.model_validate(fields))
         except ValidationError as error:
             first = error.errors()[0]
-            raise table.error(
-                row, f"{first['loc'][0] if first['loc'] else ''}: {first['msg']}"
-            ) from None
+            fault = "is blank" if first["type"] == "missing" else first["msg"]
+            column = first["loc"][0] if first["loc"] else ""
+            raise table.error(row, f"{column}: {fault.removeprefix('Value error, ')}") from None
     return tuple(holdings)
 
 

@@ -20,6 +20,7 @@ from tailwatch.cli import (
     fetch,
     risk,
     run,
+    simulate,
 )
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
@@ -28,6 +29,7 @@ analyze = typer.Typer(no_args_is_help=True, help="Batch studies of price files."
 for command in (
     run.run,
     demo.demo,
+    simulate.simulate,
     check.check,
     risk.risk,
     backtest.backtest,

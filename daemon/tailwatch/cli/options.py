@@ -62,6 +62,14 @@ InnovationsChoice = Annotated[
 ]
 DatesChoice = Annotated[Dates | None, Option("--dates", help="How to read 03/04/2025 in DATA.")]
 DecimalChoice = Annotated[Decimal | None, Option("--decimal", help="How to read 1,234 in DATA.")]
+PlayedData = Annotated[
+    Path | None, Option(metavar="DATA", help="Real prices to play; by default a synthetic market.")
+]
+PlayedFrom = Annotated[
+    str | None,
+    Option(metavar="TIME", help="Where to start in DATA; by default before its worst late fall."),
+]
+Speed = Annotated[float, Option(metavar="N", min=0.01, help="Market seconds a second.")]
 Config = Annotated[Path | None, Option(metavar="FILE", help="Settings, in TOML.")]
 Shard = Annotated[
     str | None, Option(metavar="I/N", help="Serve only the Ith of N shares of the portfolios.")

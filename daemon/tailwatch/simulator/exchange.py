@@ -43,12 +43,12 @@ class Exchange:
         return {"rest_url": f"http://{self.address}", "ws_url": f"ws://{self.address}"}
 
     @asynccontextmanager
-    async def serving(self) -> AsyncIterator[Self]:
+    async def serving(self, port: int = 0) -> AsyncIterator[Self]:
         app = web.Application()
         app.add_routes(
             [*self.rest.routes(), *self.streams.routes(), web.post("/simulator/fill", self._fill)]
         )
-        async with serving(app, "127.0.0.1", 0) as self.address:
+        async with serving(app, "127.0.0.1", port) as self.address:
             try:
                 yield self
             finally:

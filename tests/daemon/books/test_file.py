@@ -15,6 +15,7 @@ def read(folder, text):
     [
         "symbol,size,category\nBTCUSDT,1.5,\nETHUSDT,-20,spot",
         "My book\n\nQty;Instrument;Side;Category\n1,5;btc/usdt;Long;\n20;ETH-USDT;SELL;Spot\n",
+        "symbol,size,category\nBTCUSDT,1.5,\nSubtotal,,\nETHUSDT,-20,spot\nTOTAL,-18.5,\n",
     ],
 )
 def test_positions_are_read_as_people_write_them(tmp_path, text):
@@ -26,7 +27,7 @@ def test_positions_are_read_as_people_write_them(tmp_path, text):
     [
         ("", "has no header"),
         ("symbol,size\nBTCUSDT,1\nETH", "row 3: has 1 cells"),
-        ("symbol,size\nBTCUSDT,1\nETHUSDT,", "row 3: size"),
+        ("symbol,size\nBTCUSDT,1\nETHUSDT,", "row 3: size: is blank"),
         ("symbol,size,side\nBTCUSDT,-1,Buy", "row 2: the side 'Buy'"),
         ("symbol,size,sides\nBTCUSDT,1,Sell", "did you mean side"),
         ("symbol,size,category\nBTCUSDT,1,swap", "row 2: category"),

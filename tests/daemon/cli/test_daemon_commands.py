@@ -1,13 +1,16 @@
 import asyncio
 import json
 import os
+import shlex
 import signal
 import socket
 import subprocess
+from urllib.parse import urlsplit
 
 import psutil
 import pytest
 
+from tailwatch.market.files.prices import read_prices
 from tailwatch.simulator.exchange import Exchange
 from tailwatch.simulator.synthetic import START
 from tailwatch_engine.times import format_time
@@ -41,6 +44,32 @@ async def test_run_needs_no_file_logs_json_and_ends_cleanly_on_sigterm(when, tmp
             _, log = await stop(child)
     assert not any(worker.is_running() for worker in workers)
     assert [json.loads(line)["message"] for line in log.splitlines()][-1] == "stopped"
+
+
+async def test_the_simulated_exchange_alone_stands_in_for_bybit(tmp_path):
+    client, prices = Client(f"127.0.0.1:{free_port()}"), write_folder(tmp_path / "in", minutes())
+    played = "--data", prices, "--start", format_time(START)
+    with process(*TAILWATCH, "simulate", *played, **PIPES) as exchange:
+        lines = [await asyncio.to_thread(exchange.stdout.readline) for _ in range(3)]
+        exported = dict(shlex.split(line)[1].split("=") for line in lines)
+        assert {
+            urlsplit(exported[f"TAILWATCH_BYBIT__{k}_URL"]).hostname for k in ("REST", "WS")
+        } == {"127.0.0.1"}
+        options = {"env": os.environ | exported | {"TAILWATCH_LISTEN": client.address}}
+        options |= {"cwd": tmp_path}
+        with process(*TAILWATCH, "run", **options, **PIPES) as daemon:
+            scrape = await client.when("var_usd", horizon="5m", confidence="0.99")
+            await stop(daemon)
+        fetched = await asyncio.to_thread(tailwatch, "fetch", "out", "--bar", "1m", **options)
+        await stop(exchange)
+    assert scrape.value("market_time_seconds") == pytest.approx(START, abs=600)
+    assert fetched.returncode == 0, fetched.stderr
+    closes = (
+        found["BTCUSDT"].between(0, START).close
+        for found in (read_prices(tmp_path / "out"), minutes())
+    )
+    assert next(closes) == pytest.approx(next(closes))
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["in", "out"]  # and no state
 
 
 async def test_a_port_in_use_is_a_clear_error(tmp_path):

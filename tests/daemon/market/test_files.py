@@ -32,6 +32,7 @@ def read(folder, content, name="BTCUSDT.csv"):
 
 SAME = {
     "gzip": gzip.compress(CLEAN.encode()),
+    "a row of units": CLEAN.replace("\n", "\n-,$,$,$,$,\n", 1).encode(),
     "byte-order mark": CLEAN.encode("utf-8-sig"),
     "UTF-16": CLEAN.replace("\n", "\r\n").encode("utf-16"),
     "no header": "\n".join(ROWS),

@@ -19,6 +19,7 @@ UNNAMED_COLUMNS = ("time", "open", "high", "low", "close", "volume")
 _DELIMITERS = ("\t", ";", "|", ",")
 _LINES_SNIFFED = 50
 _MOST_CELLS = 100_000_000
+_WORD = re.compile(r"[^\W_]")
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])$")  # which is no comment
 _STARTS_LIKE_A_TIME = re.compile(
     r"\d{5,}|\d{1,4}[-/. ]\w{1,9}[-/. ]\d|[A-Za-z]{3,9}\.? \d{1,2},? \d{4}"
@@ -74,13 +75,13 @@ def without_collection() -> Iterator[None]:
 
 
 def read_table(path: Path, header: Sequence[str] = (), dialect: Dialect = UNSTATED) -> Table:
-    """Title lines, blank rows and repeats of the header are passed over.
+    """Title lines, rows with no letter or digit, and repeats of the header are passed over.
 
     The header is the row that has one of the names in `header` or, with none given, the one
     before the first row of a time and prices.
     """
     records = _records(path)
-    records = [(line, row) for line, row in records if "".join(row).strip()]
+    records = [(line, row) for line, row in records if _WORD.search("".join(row))]
     width = Counter(len(row) for _, row in records).most_common(1)[0][0] if records else 0
     if header:
         named = (i for i, (_, row) in enumerate(records) if set(map(_plain, row)) & set(header))
