@@ -21,6 +21,14 @@ def test_with_no_file_it_watches_the_majors():
     assert (settings.listen, settings.risk.horizons) == ("127.0.0.1:9753", [300, 3600, 86_400])
 
 
+def test_a_webhook_secret_alone_leaves_hedging_off(tmp_path, monkeypatch):
+    monkeypatch.setenv("TAILWATCH_HEDGING__WEBHOOK_SECRET", "whsec_AAAA")
+    assert load(tmp_path, BOOK).hedging is None
+    assert load(tmp_path, BOOK + '[hedging]\ninstruments = ["BTCUSDT"]').hedging.webhook_secret
+    with pytest.raises(InputError, match=r"hedging\.instruments: is required"):
+        load(tmp_path, BOOK + '[hedging]\nhold = "5s"')
+
+
 def test_the_examples_are_valid():
     assert len(EXAMPLES) > 1
     for path in EXAMPLES:

@@ -6,6 +6,7 @@ from typing import Annotated, Self
 from pydantic import (
     AfterValidator,
     Field,
+    field_validator,
     model_validator,
 )
 from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, SettingsConfigDict
@@ -87,6 +88,13 @@ class Settings(BaseSettings):
     ) -> tuple[PydanticBaseSettingsSource, ...]:
         """The file's values arrive as arguments, and the environment overrides them."""
         return env_settings, init_settings
+
+    @field_validator("hedging", mode="before")
+    @classmethod
+    def _off_unless_given(cls, section: object) -> object:
+        """The secret lives apart from the settings, and alone it turns nothing on."""
+        only_a_secret = isinstance(section, dict) and section.keys() == {"webhook_secret"}
+        return None if only_a_secret else section
 
     @model_validator(mode="after")
     def _agree(self) -> Self:

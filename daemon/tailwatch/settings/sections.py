@@ -148,7 +148,7 @@ class HedgingSettings(Section):
         None, description="Where proposals are posted. Without it they are only shown."
     )
     webhook_secret: SecretStr | None = Field(
-        None, description="`whsec_` and then base64. Keep it in the environment."
+        None, description="`whsec_` and then `openssl rand -base64 32`. Keep it in the environment."
     )
     hold: Duration = Field(10, description="How long a limit must stay broken first.")
     target: float = Field(
