@@ -44,11 +44,11 @@ class TradePace:
                 latest = time
         self._latest, counts = latest, self._counts
         first, last = times[0] // 1000, times[-1] // 1000
-        seconds = {last: len(times)} if first == last else Counter(time // 1000 for time in times)
+        seconds = {last: len(times)} if first == last else Counter([t // 1000 for t in times])
         for second, count in seconds.items():
             counts[second] = counts.get(second, 0) + count
-        while len(counts) > RATE_SECONDS + 1:
-            del counts[min(counts)]
+        if len(counts) > RATE_SECONDS + 1:
+            self._counts = dict(sorted(counts.items())[-RATE_SECONDS - 1 :])
 
     def interrupt(self) -> None:
         """Say that trades may have been missed, so that the gap is not taken for a lull."""

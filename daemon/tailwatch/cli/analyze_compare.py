@@ -52,7 +52,7 @@ def compare(
     from tailwatch.pool import open_pool
     from tailwatch_engine.analysis.compare import Contest
     from tailwatch_engine.challengers.catalogue import MODELS, check_model
-    from tailwatch_engine.errors import InputError, blaming
+    from tailwatch_engine.errors import FitError, InputError, blaming
 
     output.check_writable(report, resume)
     with blaming("--models"):
@@ -74,8 +74,15 @@ def compare(
         output.progress("Comparing", 0, sum(contest.jobs for contest in contests)) as reached,
     ):
         counting = _counting(mapper, reached)
-        comparisons = [contest.run(counting) for contest in contests]
-    for warning in compare_view.warnings(comparisons):
+        comparisons, left_out = [], []
+        for contest in contests:
+            try:
+                comparisons.append(contest.run(counting))
+            except FitError as error:
+                left_out.append(f"{'/'.join(contest.symbols)} is left out: {error}")
+    if not comparisons:
+        raise FitError("\n".join(left_out))
+    for warning in (*left_out, *compare_view.warnings(comparisons)):
         output.warn(warning)
     if report:
         from tailwatch.cli.compare_report import compare_page

@@ -176,15 +176,17 @@ class Feed:
         self._stamps.append(stamp := frame.time / 1000 or self._now)
         if isinstance(frame, wire.Trades):
             listener.hear_trades(frame.trades, stamp, time.monotonic())
+        elif isinstance(frame, wire.Ticker):
+            listener.hear(frame, stamp, time.monotonic())
+            if not (frame.mark or frame.last):
+                return  # most deltas are of the book alone, and change no figure
         else:
             listener.hear(frame, stamp, time.monotonic())
-            if isinstance(frame, wire.Ticker) and not (frame.mark or frame.last):
-                return  # most deltas are of the book alone, and change no figure
-        if isinstance(frame, wire.Candles) and (series := self._series.get((key, frame.seconds))):
-            for candle in frame.candles:
-                series.assembler.streamed(candle, stamp)
-            if series.assembler.has_gap:
-                series.wake.set()
+            if series := self._series.get((key, frame.seconds)):
+                for candle in frame.candles:
+                    series.assembler.streamed(candle, stamp)
+                if series.assembler.has_gap:
+                    series.wake.set()
         self._changed()
 
     async def run(self) -> None:

@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 
 from tailwatch.cli.app import app
 from tailwatch.cli.resume import resuming
-from tailwatch_engine import FitError, InputError
+from tailwatch_engine import Bars, FitError, InputError
 from tailwatch_engine.analysis.compare import Contest
 from tailwatch_engine.challengers.catalogue import MODELS
 from tests.support.live import TAILWATCH, process, until
@@ -76,6 +76,19 @@ async def test_a_killed_run_resumes_and_leaves_no_worker(data, tmp_path):
     assert kept() < 30
     assert compare(data, *flags, "--resume", file).stdout == compare(data, *flags).stdout
     assert kept() == 30
+
+
+def test_a_pair_whose_margins_all_fail_costs_no_other_pair(tmp_path):
+    first, second, third = MARKET
+    bars = MARKET[second]
+    still = Bars.of(bars.seconds, bars.starts, np.append(np.ones(len(bars) - 5), bars.close[-5:]))
+    data = write_folder(tmp_path / "prices", MARKET | {second: still})
+    flags = "--models", "const-t", "--workers", 1, "--json", "--symbols"
+    result = compare(data, *flags, ",".join(MARKET))
+    assert [pair["symbols"] for pair in json.loads(result.stdout)["pairs"]] == [[first, third]]
+    assert f"{first}/{second} is left out: too few margins" in result.stderr
+    with pytest.raises(FitError, match="too few margins"):
+        compare(data, *flags, f"{first},{second}")
 
 
 def is_alive(worker):
