@@ -4,7 +4,10 @@
 desk takes several times as long as all else. Here each series' name is spelt once.
 """
 
+import asyncio
+import sys
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache, lru_cache
 
 import msgspec
@@ -15,10 +18,32 @@ from tailwatch.publish.metrics import Key, Labels, samples
 from tailwatch.publish.report import Report
 from tailwatch.symbols import split_key
 
-_SERIES_REMEMBERED, _GROUPS_REMEMBERED = 100_000, 4_000
+_SERIES_REMEMBERED, _GROUPS_REMEMBERED, _VALUES_REMEMBERED = 100_000, 4_000, 4_000
+_LONG_TURN = 0.02  # seconds, for which the event loop may then have to wait
 _ESCAPES = str.maketrans({"\\": r"\\", "\n": r"\n", '"': r"\""})
 _PROCESS = CollectorRegistry()
 ProcessCollector(registry=_PROCESS)
+
+
+class Renderer:
+    """One scrape at a time, off the event loop, and ahead of the monitor's thread.
+
+    Threads share Python's lock in turns of a millisecond, so a scrape that met a refresh would take
+    three times as long. While one is rendered, the turns are long enough for all of it.
+    """
+
+    def __init__(self) -> None:
+        self._thread, self._usual_turn = ThreadPoolExecutor(1, "scrape"), sys.getswitchinterval()
+
+    async def render(self, report: Report) -> bytes:
+        return await asyncio.wrap_future(self._thread.submit(self._in_one_turn, report))
+
+    def _in_one_turn(self, report: Report) -> bytes:
+        sys.setswitchinterval(_LONG_TURN)
+        try:
+            return render(report)
+        finally:
+            sys.setswitchinterval(self._usual_turn)
 
 
 def render(report: Report) -> bytes:
@@ -50,12 +75,23 @@ def _heading(metric: Metric) -> bytes:
     return f"# HELP {name} {metric.meaning}\n# TYPE {name} {metric.kind}".encode()
 
 
+@cache
+def _template(metric: Metric) -> str:
+    """A new line, up to its value, with a numbered place for each label's."""
+    places = sorted((name, place) for place, name in enumerate(metric.labels))
+    inner = ",".join(f'{name}="{{{place}}}"' for name, place in places)
+    return "\n" + metric.full_name + ("{{" + inner + "}} " if inner else " ")
+
+
+@lru_cache(_VALUES_REMEMBERED)
+def _escaped(value: str) -> str:
+    return value.translate(_ESCAPES)
+
+
 @lru_cache(_SERIES_REMEMBERED)
 def _series(metric: Metric, values: Labels) -> bytes:
-    """A new line, up to its value."""
-    labels = sorted(zip(metric.labels, values, strict=True))
-    inner = ",".join(f'{name}="{value.translate(_ESCAPES)}"' for name, value in labels)
-    return (f"\n{metric.full_name}{{{inner}}} " if inner else f"\n{metric.full_name} ").encode()
+    assert len(values) == len(metric.labels), metric
+    return _template(metric).format(*map(_escaped, values)).encode()
 
 
 @lru_cache(_GROUPS_REMEMBERED)

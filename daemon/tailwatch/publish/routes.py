@@ -1,6 +1,5 @@
 """The HTTP routes. Each reads the finished report, and computes no risk."""
 
-import asyncio
 from importlib import resources
 from pathlib import PurePath
 
@@ -29,7 +28,7 @@ _HUNG_AFTER = 120.0
 
 
 def application(board: Board, push: Push) -> web.Application:
-    routes = web.RouteTableDef()
+    routes, renderer = web.RouteTableDef(), exposition.Renderer()
 
     page = {
         file.name: file.read_bytes() for file in (resources.files(__package__) / "page").iterdir()
@@ -48,7 +47,7 @@ def application(board: Board, push: Push) -> web.Application:
 
     @routes.get("/metrics")
     async def scrape(request: web.Request) -> web.Response:
-        body = await asyncio.to_thread(exposition.render, board.report)
+        body = await renderer.render(board.report)
         return web.Response(body=body, headers={"Content-Type": _METRICS_TYPE})
 
     @routes.get("/healthz")
