@@ -29,9 +29,8 @@ _SPELLINGS = {
     "entry_price": ("entryprice", "avgprice", "entry"),
 }
 _SIGNS = {"buy": 1, "long": 1, "sell": -1, "short": -1}
-_TOTAL = re.compile(
-    r"(grand |sub-?)?totals?:?", re.IGNORECASE
-)  # a spreadsheet's sum, and no symbol
+# A spreadsheet's sum, which is no symbol.
+_TOTAL = re.compile(r"(grand |sub-?)?totals?:?", re.IGNORECASE)
 
 
 def read_holdings(path: Path) -> tuple[Holding, ...]:
