@@ -99,8 +99,9 @@ class Keeper:
         )
         self._pushed = {n: push for n, push in self._pushed.items() if n in self._pushes.values}
         self._settings = settings
-        self._stated = {name: book_in(portfolio) for name, portfolio in settings.served.items()}
-        portfolios = settings.served.values()
+        served = settings.served
+        self._stated = {name: book_in(portfolio) for name, portfolio in served.items()}
+        portfolios = served.values()
         self._filed = {p.file: self._filed.get(p.file, book_in(p)) for p in portfolios if p.file}
         names = {self._identity(p.account): p.account for p in portfolios if p.account}
         self._followers = {

@@ -8,6 +8,7 @@ from typing import Annotated, Generic, Literal, TypeVar
 import msgspec
 from msgspec import Meta, Struct, field
 
+from tailwatch.encoding import encode
 from tailwatch_engine.errors import TailwatchError
 
 # Bybit's name for each size of bar, in seconds.
@@ -321,4 +322,4 @@ def request(
     args: Sequence[str | int],
 ) -> str:
     body = {"op": op, "req_id": request_id} | ({"args": args} if args else {})
-    return msgspec.json.encode(body).decode()
+    return encode(body).decode()

@@ -3,10 +3,10 @@
 from datetime import UTC, datetime
 
 import aiohttp
-import msgspec
 from pydantic import SecretStr
 from standardwebhooks import Webhook
 
+from tailwatch.encoding import encode
 from tailwatch.posting import post_json
 from tailwatch.publish.proposals import Proposal
 
@@ -17,7 +17,7 @@ async def post(
     session: aiohttp.ClientSession, url: str, secret: SecretStr, proposal: Proposal
 ) -> str:
     """Why it failed, if it did. Each try has the proposal's id and body, and is signed afresh."""
-    body = msgspec.json.encode(
+    body = encode(
         {"type": "hedge.proposed", "timestamp": proposal.timestamp, "data": proposal.data}
     )
     now = datetime.now(UTC)

@@ -8,7 +8,6 @@ from typing import Any
 from tailwatch.publish.catalogue import Metric
 from tailwatch.publish.report import LimitUse, Report
 from tailwatch.symbols import split_key
-from tailwatch_engine.assessment import LADDER
 from tailwatch_engine.snapshot import Cause
 from tailwatch_engine.times import format_duration
 
@@ -20,8 +19,6 @@ Key = str | Labels
 # A metric, its labels' values, and its value, which is left out if unknown. Values mapped by `Key`
 # make a series each, far faster than a sample for each would.
 Sample = tuple[Metric, Labels, float | Mapping[Any, float] | None]
-
-_RUNGS = {move: f"{move:g}" for move in LADDER}
 
 
 def samples(report: Report) -> Iterator[Sample]:
@@ -130,7 +127,7 @@ def _stress(report: Report) -> Iterator[Sample]:
             yield Metric.STRESS_MOVE_RATIO, (name, statistic), moves
     for h, risk in report.risks():
         where = (risk.portfolio, format_duration(h.horizon))
-        rungs = [(_RUNGS[move], loss) for move, loss in risk.ladder.items()]
+        rungs = [(f"{move:g}", loss) for move, loss in risk.ladder.items()]
         yield Metric.LADDER_LOSS_USD, where, {(at, "median"): loss.median for at, loss in rungs}
         yield Metric.LADDER_LOSS_USD, where, {(at, "p95"): loss.p95 for at, loss in rungs}
         if risk.reverse:

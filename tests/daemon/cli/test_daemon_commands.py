@@ -64,11 +64,8 @@ async def test_the_simulated_exchange_alone_stands_in_for_bybit(tmp_path):
         await stop(exchange)
     assert scrape.value("market_time_seconds") == pytest.approx(START, abs=600)
     assert fetched.returncode == 0, fetched.stderr
-    closes = (
-        found["BTCUSDT"].between(0, START).close
-        for found in (read_prices(tmp_path / "out"), minutes())
-    )
-    assert next(closes) == pytest.approx(next(closes))
+    saved, played_bars = read_prices(tmp_path / "out")["BTCUSDT"], minutes()["BTCUSDT"]
+    assert saved.between(0, START).close == pytest.approx(played_bars.between(0, START).close)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["in", "out"]  # and no state
 
 
