@@ -8,7 +8,6 @@ import pytest
 
 from tailwatch import backoff
 from tailwatch.bybit.stream import Patience, Stream
-from tailwatch.market.feed import Feed
 from tailwatch.simulator.exchange import Exchange
 from tailwatch.simulator.synthetic import START
 from tests.support.hedging import LIMIT, Inbox
@@ -331,18 +330,3 @@ async def test_one_wild_print_brings_no_hedge_and_a_real_crash_of_30_percent_doe
         await until(lambda: inbox.posts)
         fallen = (await client.scrape()).value("price_usd", symbol="BTCUSDT")
     assert fallen == pytest.approx(0.7 * price)
-
-
-async def test_a_task_that_dies_ends_the_daemon(monkeypatch):
-    async def dying(_):
-        await asyncio.sleep(0.5)
-        raise ZeroDivisionError
-
-    monkeypatch.setattr(Feed, "run", dying)
-    with pytest.RaisesGroup(ZeroDivisionError):
-        async with desk(ready=False) as client:
-
-            async def gone():
-                return (await client.get("/healthz"))[0] == 0
-
-            await until(gone)

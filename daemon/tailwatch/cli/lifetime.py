@@ -26,7 +26,7 @@ def run_until_signalled(
     If `main` fails the process ends too, whatever its threads are doing.
     """
 
-    async def guarded() -> None:
+    async def guarded() -> NoReturn:
         task = asyncio.ensure_future(main)
         loop, stopping = asyncio.get_running_loop(), list[asyncio.TimerHandle]()
 
@@ -41,27 +41,27 @@ def run_until_signalled(
             loop.add_signal_handler(number, stop)
         if on_hangup:
             loop.add_signal_handler(signal.SIGHUP, on_hangup)
-        with contextlib.suppress(asyncio.CancelledError):
-            await task
+        try:
+            with contextlib.suppress(asyncio.CancelledError):
+                await task
+        except* InputError:
+            raise
+        except* Exception:
+            log.exception("a task has died")
+            _leave("stopped", 1)
+        _leave("stopped", 0)
 
     # What is imported lives for ever. Left out of collections, it stays shared with the workers.
     gc.freeze()
     heap.keep_small()
     # The loop waits this long for the monitor's thread, after each read.
     sys.setswitchinterval(0.001)
-    try:
-        asyncio.run(guarded())
-    except* InputError:
-        raise
-    except* Exception:
-        log.exception("a task has died")
-        _leave("stopped", 1)
-    _leave("stopped", 0)
+    asyncio.run(guarded())
 
 
 def _leave(message: str, status: int) -> NoReturn:
     log.log(logging.ERROR if status else logging.INFO, message)
     logging.shutdown()
     sys.stdout.flush()
-    # An ordinary exit would wait for the monitor's thread, which may be in a long computation.
+    # `asyncio.run` and an ordinary exit both wait for threads, which may be busy or stuck.
     os._exit(status)

@@ -5,6 +5,7 @@ import shlex
 import signal
 import socket
 import subprocess
+import sys
 from urllib.parse import urlsplit
 
 import psutil
@@ -18,6 +19,19 @@ from tests.support.live import TAILWATCH, Client, free_port, process, running, t
 from tests.support.markets import minutes, write_folder
 
 PIPES = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+WITH_A_DYING_FEED = """
+import asyncio, threading
+from tailwatch.cli import main
+from tailwatch.market.feed import Feed
+
+async def dying(_):
+    asyncio.get_running_loop().run_in_executor(None, threading.Event().wait)
+    await asyncio.sleep(0.5)
+    raise ZeroDivisionError
+
+Feed.run = dying
+main()
+"""
 
 
 def environment(exchange, address):
@@ -44,6 +58,16 @@ async def test_run_needs_no_file_logs_json_and_ends_cleanly_on_sigterm(when, tmp
             _, log = await stop(child)
     assert not any(worker.is_running() for worker in workers)
     assert [json.loads(line)["message"] for line in log.splitlines()][-1] == "stopped"
+
+
+async def test_a_task_that_dies_ends_the_daemon_even_with_a_thread_stuck(tmp_path):
+    async with Exchange(minutes(), START).serving() as exchange, running(exchange.play()):
+        options = PIPES | {"env": environment(exchange, "127.0.0.1:0"), "cwd": tmp_path}
+        with process(sys.executable, "-c", WITH_A_DYING_FEED, "run", **options) as child:
+            _, log = await asyncio.to_thread(child.communicate, timeout=120)
+    assert child.returncode == 1, log
+    assert "a task has died" in log
+    assert "ZeroDivisionError" in log
 
 
 async def test_the_simulated_exchange_alone_stands_in_for_bybit(tmp_path):
