@@ -3,11 +3,11 @@
 import asyncio
 import contextlib
 import inspect
+import random
 import socket
 import subprocess
 import sys
 import tempfile
-import time
 from dataclasses import dataclass
 
 import aiohttp
@@ -24,6 +24,9 @@ POSITIONS = [
     {"symbol": s, "size": n} for s, n in (("BTCUSDT", 1), ("ETHUSDT", 20), ("SOLUSDT", 200))
 ]
 
+_MOST_CLAIMS = 32
+_claims = []
+
 
 def tailwatch(*arguments, **options):
     command = [*TAILWATCH, *map(str, arguments)]
@@ -33,19 +36,39 @@ def tailwatch(*arguments, **options):
 
 
 def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return probe.getsockname()[1]
+    """A port that stays free until its server starts, and between that server's restarts.
+
+    It is below those that the system hands out. Its UDP twin is held, to keep other tests off it.
+    """
+    for port in random.SystemRandom().sample(range(20_000, 32_000), 100):
+        claim = socket.socket(type=socket.SOCK_DGRAM)
+        try:
+            claim.bind(("127.0.0.1", port))
+            socket.create_server(("127.0.0.1", port)).close()
+        except OSError:
+            claim.close()
+        else:
+            _claims.append(claim)
+            if len(_claims) > _MOST_CLAIMS:
+                _claims.pop(0).close()
+            return port
+    raise AssertionError("no port is free")
 
 
 async def until(condition, seconds=120):
     """The first true value of `condition`. The deadline only keeps a failure from hanging."""
-    deadline = time.monotonic() + seconds
-    while time.monotonic() < deadline:
-        value = condition()
-        if value := (await value if inspect.isawaitable(value) else value):
-            return value
-        await asyncio.sleep(0.05)
-    raise AssertionError(f"still false after {seconds} s: {inspect.getsource(condition).strip()}")
+    try:
+        async with asyncio.timeout(seconds) as deadline:
+            while True:
+                value = condition()
+                if value := (await value if inspect.isawaitable(value) else value):
+                    return value
+                await asyncio.sleep(0.05)
+    except TimeoutError as error:
+        if not deadline.expired():
+            raise
+        source = inspect.getsource(condition).strip()
+        raise AssertionError(f"still false after {seconds} s: {source}") from error
 
 
 @contextlib.asynccontextmanager
