@@ -129,7 +129,8 @@ class Service:
                     tasks.create_task(job)
                 while True:
                     began = time.monotonic()
-                    await self._refresh()
+                    with self.board.refreshing():
+                        await self._refresh()
                     await asyncio.sleep(max(began + _SHORTEST_REFRESH - time.monotonic(), 0))
                     await nudged(self._changed, _LONGEST_REFRESH - _SHORTEST_REFRESH)
 

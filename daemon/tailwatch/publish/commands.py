@@ -25,6 +25,7 @@ from tailwatch_engine.errors import InputError
 from tailwatch_engine.times import parse_time
 
 _MOST_QUESTIONS_WAITING = 8
+_DEADLINE = 10.0
 
 _Body = TypeVar("_Body", bound=BaseModel)
 Push = Callable[[str, PushedBook], Awaitable[bool]]
@@ -64,6 +65,7 @@ class Commands:
                 web.HTTPBadRequest, f"a name is up to {MOST_NAME_LENGTH} printable characters"
             )
         book = await _read(request, PushedBook)
+        self._board.outdate()
         try:
             stored = await self._push(name, book)
         except InputError as error:
@@ -76,7 +78,7 @@ class Commands:
         # Another site's page cannot send this type without asking first, and is never allowed to.
         if request.content_type != "application/json":
             raise refusal(web.HTTPUnsupportedMediaType, "send application/json")
-        question, report = await _read(request, WhatIfRequest), self._board.report
+        question, report = await _read(request, WhatIfRequest), await self._report_with_pushes()
         if question.portfolio not in report.books:
             raise refusal(
                 web.HTTPNotFound,
@@ -87,6 +89,14 @@ class Commands:
                 hint = did_you_mean(key, report.config.symbols) or "; add it to risk.symbols"
                 raise refusal(web.HTTPUnprocessableEntity, f"{key} is not modelled{hint}")
         return await self._answer_in_turn(partial(_answer, report, question))
+
+    async def _report_with_pushes(self) -> Report:
+        try:
+            async with asyncio.timeout(_DEADLINE):
+                await self._board.caught_up()
+        except TimeoutError:
+            raise refusal(web.HTTPServiceUnavailable, "a pushed book is not valued yet") from None
+        return self._board.report
 
     async def _past(self, request: web.Request) -> web.Response:
         report = self._board.latest
@@ -123,7 +133,7 @@ def _answer(report: Report, question: WhatIfRequest) -> documents.WhatIfDocument
 
 async def _read(request: web.Request, kind: type[_Body]) -> _Body:
     try:
-        async with asyncio.timeout(10):
+        async with asyncio.timeout(_DEADLINE):
             return kind.model_validate_json(await request.read())
     except TimeoutError:
         raise refusal(web.HTTPRequestTimeout, "the body did not come in time") from None

@@ -80,6 +80,7 @@ def describe() -> dict[str, object]:
         404: "There is no such portfolio.",
         422: "A symbol is not modelled.",
         429: "Too many are waiting.",
+        503: "A pushed book is not valued yet.",
     }
     paths["/api/v1/what-if"] = {
         "post": _with_body("Risk before and after trades", WhatIfRequest, references[-2], refusals)

@@ -67,3 +67,14 @@ async def test_a_what_if_equals_the_book_that_has_traded():
             200,
             429,
         }
+
+
+async def test_a_what_if_straight_after_a_push_is_about_the_new_book():
+    async with desk(api={"write_token": "sesame"}) as client:
+        for name, size in (("main", 1), ("main", -2), ("new", 3), ("new", 4)):
+            book = {"positions": [{"symbol": "ETHUSDT", "size": size}]}
+            await client.send("PUT", f"/api/v1/portfolios/{name}", book, **TOKEN)
+            closing = {"portfolio": name, "trades": [{"symbol": "ETHUSDT", "size": -size}]}
+            status, answer = await client.send("POST", "/api/v1/what-if", closing)
+            assert status == 200
+            assert {level["var"] for level in answer["horizons"][0]["after"]["risk"]} == {0}
