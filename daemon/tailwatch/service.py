@@ -24,6 +24,7 @@ from tailwatch.journal import Journal
 from tailwatch.market.catalogue import Catalogue
 from tailwatch.market.feed import Feed
 from tailwatch.plan import Planner, monitor_config
+from tailwatch.publish import exposition
 from tailwatch.publish.alertmanager import Poster
 from tailwatch.publish.board import Board
 from tailwatch.publish.changes import log_changes
@@ -177,6 +178,9 @@ class Service:
         if any(risk.measures for _, risk in report.risks()):
             heap.settle()  # by now Numba has loaded, whose objects take a tenth of a second to walk
         self._journal.record(delivery, step, report, self.board.history)
+        if any(when and not before.updated.get(key) for key, when in updated.items()):
+            # First figures bring many new series, whose names a scrape should find already spelt.
+            await asyncio.wrap_future(self._thread.submit(exposition.render, report))
         if step.alarms_changed:  # stored before it is announced, so that it is announced once
             await self._journal.writer.flushed()
         report = self.board.latest = replace(report, hedging=self._hedger.update(report))
