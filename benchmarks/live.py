@@ -223,15 +223,17 @@ async def flood(bench):
 
 
 def time_scrapes(address):
-    seconds = []
-    for _ in range(301):
+    def timed(path):
         began = time.monotonic()
         with contextlib.closing(HTTPConnection(address, timeout=10)) as connection:
-            connection.request("GET", "/metrics")
+            connection.request("GET", path)
             connection.getresponse().read()
-        seconds.append(time.monotonic() - began)
+        seconds = time.monotonic() - began
         time.sleep(0.2)
-    return seconds
+        return seconds
+
+    timed("/healthz")  # this process's own first request is slow
+    return [timed("/metrics") for _ in range(301)]
 
 
 async def scrape(bench):

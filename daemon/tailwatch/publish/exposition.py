@@ -36,14 +36,16 @@ class Renderer:
         self._thread, self._usual_turn = ThreadPoolExecutor(1, "scrape"), sys.getswitchinterval()
 
     async def render(self, report: Report) -> bytes:
-        return await asyncio.wrap_future(self._thread.submit(self._in_one_turn, report))
+        return await asyncio.wrap_future(self._thread.submit(self._scrape, report))
 
-    def _in_one_turn(self, report: Report) -> bytes:
+    def _scrape(self, report: Report) -> bytes:
         sys.setswitchinterval(_LONG_TURN)
         try:
-            return render(report)
+            text = render(report)
         finally:
             sys.setswitchinterval(self._usual_turn)
+        # Each read of /proc gives the lock up, and would wait a long turn to have it back.
+        return text + generate_latest(_PROCESS)
 
 
 def render(report: Report) -> bytes:
@@ -56,8 +58,7 @@ def render(report: Report) -> bytes:
         elif value is not None:
             names.append(_series(metric, labels))
             values.append(float(value))
-    texts = [_family(metric, *both) for metric, both in families.items() if both[0]]
-    return b"".join([*texts, generate_latest(_PROCESS)])
+    return b"".join(_family(metric, *both) for metric, both in families.items() if both[0])
 
 
 def _family(metric: Metric, names: list[bytes], values: list[float]) -> bytes:
