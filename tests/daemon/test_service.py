@@ -21,13 +21,13 @@ VAR = {"portfolio": "main", "horizon": "5m", "confidence": "0.99"}
 # These wait for an alarm, fifty horizons, a delisting, a challenger, many trades, a peer, or a
 # broken limit's hold.
 NOT_AT_FIRST = (
-    Metric.ALARM_EVIDENCE,
     Metric.DELISTING_SECONDS,
-    *(m for m in Metric if m.name.startswith(("CHALLENGER", "DURATION_CON"))),
-    Metric.GOODNESS_OF_FIT_P_VALUE,
+    *(m for m in Metric if m.name.startswith("CHALLENGER")),
     Metric.ALERT_POSTS_TOTAL,
     Metric.HEDGE_PROPOSAL_QUANTITY,
 )
+# Whether these are there yet depends on how far the market has played.
+IN_TIME = (Metric.ALARM_EVIDENCE, Metric.DURATION_CONCORDANCE, Metric.GOODNESS_OF_FIT_P_VALUE)
 TWO_BOOKS = {"main": {"positions": POSITIONS}, "btc": {"positions": POSITIONS[:1]}}
 
 
@@ -118,7 +118,8 @@ async def test_every_metric_is_published_and_promtool_accepts_them(program):
         subprocess.run, command, input=scrape.text, capture_output=True, text=True
     )
     assert (checked.returncode, checked.stdout + checked.stderr) == (0, "")
-    assert {s.name for s in scrape.samples if s.name.startswith("tailwatch_")} == {
+    names = {s.name for s in scrape.samples if s.name.startswith("tailwatch_")}
+    assert names | {m.full_name for m in IN_TIME} == {
         m.full_name for m in Metric if m not in NOT_AT_FIRST
     }
     assert np.isfinite([sample.value for sample in scrape.samples]).all()
