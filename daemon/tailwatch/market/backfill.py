@@ -91,7 +91,8 @@ class Backfill:
             reached = reached or min(now / 1000, round_down(end, bar) + bar + 1)
             candles[:0] = page
             self._pages += 1
-            empty = 0 if page else empty + 1
+            in_future = end - self._pages * wire.PAGE_ROWS * bar > reached
+            empty = 0 if page or in_future else empty + 1
             if empty == _EMPTY_PAGES_THAT_END_HISTORY and not assembler.through:
                 break
         assembler.fetched(candles, reached, times()[1])
