@@ -17,6 +17,7 @@ import os
 import re
 import tempfile
 import time
+from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from http.client import HTTPConnection
 from pathlib import Path
@@ -41,15 +42,14 @@ def wide_market(assets):
 
 
 def pss(daemon):
-    """Ours alone: pages shared with this process are counted as if it were not here."""
-    private, mapped = 0, {}
+    """Ours alone: a file's pages count once, as if this process did not share them."""
+    private, mapped = 0, Counter()
     for process in (daemon, *daemon.children(recursive=True)):
         with contextlib.suppress(psutil.NoSuchProcess, FileNotFoundError, ProcessLookupError):
-            rollup = Path(f"/proc/{process.pid}/smaps_rollup").read_text().splitlines()[1:]
-            sizes = {line.split(":")[0]: int(line.split()[1]) * 1024 for line in rollup}
-            private += sizes.get("Pss_Anon", 0)
-            mapped[process.pid] = sizes.get("Rss", 0) - sizes.get("Anonymous", 0)
-    return private + max(mapped.values(), default=0)
+            rollup = Path(f"/proc/{process.pid}/smaps_rollup").read_text()
+            private += 1024 * sum(map(int, re.findall(r"Pss_Anon: +(\d+)", rollup)))
+            mapped |= Counter({m.path: m.rss - m.anonymous for m in process.memory_maps()})
+    return private + mapped.total()
 
 
 def spread(seconds):
