@@ -53,11 +53,14 @@ class Fitter:
 
     async def compile_kernels(self, model: ModelName) -> None:
         """Fill the cache of compiled kernels, so that the daemon never holds a compiler's heap."""
+        jobs = rehearsals(model)
         try:
-            for rehearsal in rehearsals(model):
-                await self._in_worker(rehearsal)
+            for job in jobs:
+                await self._in_worker(job)
         except FitError as error:
             log.warning("the kernels were not compiled in advance: %s", error)
+        else:  # once they are loaded here too, the first fit's worker shares them and needs no LLVM
+            await asyncio.wrap_future(self._thread.submit(jobs[-1]))
 
     async def _in_worker(self, job: Callable[[], _Result]) -> _Result:
         context = (
