@@ -53,6 +53,7 @@ class Fitter:
 
     async def compile_kernels(self, model: ModelName) -> None:
         """Fill the cache of compiled kernels, so that the daemon never holds a compiler's heap."""
+        log.info("preparing the kernels; the very first start has to compile them")
         jobs = rehearsals(model)
         try:
             for job in jobs:
@@ -116,9 +117,7 @@ class FitQueue:
         self._wanted = [r for r in self._wanted if not _among(r, (asked for asked, _ in done))]
         return fits
 
-    async def run(self, rehearse: ModelName | None) -> None:
-        if rehearse:
-            await self.fitter.compile_kernels(rehearse)
+    async def run(self) -> None:
         while True:
             # Only once the monitor has taken the last result. By then it has loaded the kernels,
             # which the next worker then shares.

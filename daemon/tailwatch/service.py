@@ -122,11 +122,7 @@ class Service:
             async with serving(app, *split_address(settings.listen)) as self.address:
                 log.info("serving on http://%s", self.address)
                 self._warn()
-                for job in (
-                    self._probe_lag(),
-                    self._feed.run(),
-                    self._fits.run(None if self._is_warm else settings.risk.model),
-                ):
+                for job in (self._probe_lag(), self._feed.run(), self._fit()):
                     tasks.create_task(job)
                 while True:
                     began = time.monotonic()
@@ -134,6 +130,13 @@ class Service:
                         await self._refresh()
                     await asyncio.sleep(max(began + _SHORTEST_REFRESH - time.monotonic(), 0))
                     await nudged(self._changed, _LONGEST_REFRESH - _SHORTEST_REFRESH)
+
+    async def _fit(self) -> None:
+        if not self._is_warm:
+            # One after the other, or the compiler's memory and the history's would add up.
+            async with self._feed.holding_history():
+                await self._fits.fitter.compile_kernels(self._settings.risk.model)
+        await self._fits.run()
 
     async def _refresh(self) -> None:
         settings, before, feed = self._settings, self.board.latest, self._feed

@@ -9,6 +9,7 @@ import jsonschema
 import numpy as np
 import pytest
 
+from tailwatch.fitter import Fitter
 from tailwatch.publish.catalogue import Metric
 from tailwatch.publish.openapi import describe
 from tailwatch.simulator.synthetic import BREAK_AFTER, CRASH_AFTER, START
@@ -295,3 +296,14 @@ async def test_live_challengers_and_signals_are_published():
     assert after.value("challenger_high_regime_ratio") < 0.5
     assert np.isfinite(after.value("challenger_gain", model="hmm"))
     assert 0 < after.value("pair_divergence_probability_ratio", pair=pair) < 1
+
+
+async def test_a_first_start_loads_no_history_until_the_kernels_are_compiled(monkeypatch):
+    compiled = asyncio.Event()
+    monkeypatch.setattr(Fitter, "compile_kernels", lambda *_: compiled.wait())
+    async with desk(ready=False) as client:
+        await client.when("feed_connected")
+        await asyncio.sleep(1)
+        assert (await client.scrape()).value("history_loaded_ratio") == 0
+        compiled.set()
+        await until(client.ready)

@@ -5,7 +5,8 @@ import logging
 import statistics
 import time
 from collections import deque
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import AsyncIterator, Callable, Mapping, Sequence
+from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
 from functools import partial
 
@@ -90,6 +91,14 @@ class Feed:
             jobs[category] = stream.run
         jobs |= {frozenset(self._series): self._report_progress, "clock": self._check_the_clock}
         self._crew.employ(jobs)
+
+    @asynccontextmanager
+    async def holding_history(self) -> AsyncIterator[None]:
+        """Within it no series loads its history. The stream goes on."""
+        async with AsyncExitStack() as permits:
+            for _ in range(_HISTORIES_AT_ONCE):
+                await permits.enter_async_context(self._loading)
+            yield
 
     def _series_for(self, name: Series, span: int) -> Backfill:
         """One that is wanted further back than before is loaded again."""
