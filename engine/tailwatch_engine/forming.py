@@ -1,7 +1,7 @@
 """The bar that is still forming, read from quotes as if it had closed."""
 
 import statistics
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
@@ -16,7 +16,7 @@ _MOST_BARS_UNSEEN = 1_000
 
 
 def read_forming_bar(
-    model: Model, history: History, quotes: Mapping[str, Quote]
+    model: Model, history: History, quotes: Mapping[str, Quote], missing: Collection[str]
 ) -> tuple[Outlook, Floats]:
     """The outlook, given what each symbol has done since its own last close; and its price now."""
     row = np.full((1, len(model.symbols), 3), np.nan)
@@ -26,7 +26,7 @@ def read_forming_bar(
         if quote and quote.time >= closed:
             row[0, column] = (*quote.extremes_since(closed), quote.price)
     prices = np.where(np.isnan(row[0, :, 2]), model.returns.price, row[0, :, 2])
-    if unseen := _bars_unseen(history, quotes):
+    if unseen := _bars_unseen(history, quotes, missing):
         # Else a move that took all of those bars would be read as one bar's, and as a crash.
         model = model.copy()
         model.update(Panel(history.end, history.seconds, np.full((unseen, *row.shape[1:]), np.nan)))
@@ -34,7 +34,11 @@ def read_forming_bar(
     return model.outlook(forming if quotes else None), prices
 
 
-def _bars_unseen(history: History, quotes: Mapping[str, Quote]) -> int:
-    """The bars that are well over, by the quotes' time, but have not come for any symbol."""
-    now = statistics.median_low([quote.time for quote in quotes.values()] or [0])
+def _bars_unseen(history: History, quotes: Mapping[str, Quote], missing: Collection[str]) -> int:
+    """The bars that are well over, by the quotes' time, but have not come for any symbol.
+
+    After an outage the stale symbols must not outvote the first that is back.
+    """
+    live = [quote for symbol, quote in quotes.items() if symbol not in missing]
+    now = statistics.median_low([quote.time for quote in live or quotes.values()] or [0])
     return int(min(max((now - history.end) / history.seconds - 0.5, 0), _MOST_BARS_UNSEEN))

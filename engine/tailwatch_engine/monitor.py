@@ -291,7 +291,7 @@ class Monitor:
         missing |= self.config.unmodelled
         if not model:
             return Market(None, np.empty(0), missing)
-        return Market(*read_forming_bar(model, track.history, quotes), missing)
+        return Market(*read_forming_bar(model, track.history, quotes, missing), missing)
 
     def _assess(self, track: Track, market: Market, explore: bool) -> HorizonRisk:
         horizon, bar = track.schedule.horizon, track.schedule.bar

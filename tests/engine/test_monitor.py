@@ -273,3 +273,19 @@ def test_a_history_that_was_given_up_at_the_start_is_fitted_as_soon_as_it_comes(
     feed(monitor, 0, START + 60, ["SOLUSDT"])
     answer(monitor)
     assert risk(monitor).measures
+
+
+def test_the_first_symbol_back_from_an_outage_does_not_take_its_drift_for_a_crash():
+    monitor = started(portfolios=(Portfolio("btc", (Position("BTCUSDT", 1),)),))
+    closes = {symbol: bars.between(0, START).close[-1] for symbol, bars in minutes().items()}
+
+    def var(**seconds_on):
+        quotes = {s: Quote(START + seconds_on.get(s, 0), 0.988 * p) for s, p in closes.items()}
+        stale = {(s, 60): Missing(Cause.STALE, "silent") for s in closes if s not in seconds_on}
+        return monitor.snapshot(quotes, stale).horizons[0].portfolios[0].measures[-1].var
+
+    all_back = var(**dict.fromkeys(closes, 3_000))
+    assert var(**dict.fromkeys(closes, 30)) > 2 * all_back
+    assert var(BTCUSDT=3_000) == pytest.approx(all_back, rel=0.02)
+    # Among live symbols, one with a wild time still cannot hide a crash.
+    assert var(BTCUSDT=3_000, ETHUSDT=30, SOLUSDT=30) > 2 * all_back
