@@ -84,9 +84,10 @@ def _plain(value: Any) -> Any:
         raise TypeError(f"{kind.__name__} is no part of a checkpoint")
     if isinstance(value, Enum):
         return [kind.__name__, value.value]
+    # A copy, since the monitor's thread may cache a property meanwhile.
     attributes = {
         name: _plain(attribute)
-        for name, attribute in vars(value).items()
+        for name, attribute in vars(value).copy().items()
         if not isinstance(getattr(kind, name, None), cached_property)
     }
     return [kind.__name__, attributes]

@@ -1,4 +1,5 @@
 import zlib
+from functools import cached_property
 from pathlib import Path
 
 import msgspec
@@ -7,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tailwatch.simulator.synthetic import START
+from tailwatch.store import codec
 from tailwatch.store.codec import pack, unpack
 from tailwatch.store.format import Damaged
 from tailwatch_engine import Replay
@@ -14,6 +16,15 @@ from tailwatch_engine.checkpoint import Checkpoint, HorizonCheckpoint
 from tests.support.markets import config, minutes
 
 LAYOUT = Path(__file__).with_name("checkpoint_layout.txt")
+
+
+class Cached:
+    def __init__(self):
+        self.a, self.b = "first", "second"
+
+    @cached_property
+    def later(self):
+        return True
 
 
 def layout(plain):
@@ -72,3 +83,19 @@ def test_any_bytes_give_a_value_or_our_own_error(packed):
     except Damaged:
         return
     assert type(value).__module__.partition(".")[0] in ("builtins", "numpy", "tailwatch_engine")
+
+
+def test_a_property_that_is_cached_during_packing_changes_nothing(monkeypatch):
+    """The monitor's thread goes on using a fit while the store's thread packs it."""
+    watched, plain = Cached(), codec._plain
+
+    def interrupted(value):
+        if value == "first":
+            assert watched.later
+        return plain(value)
+
+    monkeypatch.setattr(codec, "_CLASSES", [Cached])
+    undisturbed = pack(watched)
+    monkeypatch.setattr(codec, "_plain", interrupted)
+    assert pack(watched) == undisturbed
+    assert "later" in vars(watched)
