@@ -28,4 +28,4 @@ async def post(
             proposal.id, now, body.decode()
         ),
     }
-    return await post_json(session, url, body, TIMEOUT, headers)
+    return (await post_json(session, url, body, TIMEOUT, headers)).failure

@@ -62,7 +62,7 @@ class Poster:
     async def _post(self, url: URL) -> str:
         """Why it failed, if it did."""
         body = encode([self._entry(alert) for alert in self._alerts.read()])
-        return await post_json(self._session, url, body, _TIMEOUT, redirects=True)
+        return (await post_json(self._session, url, body, _TIMEOUT, redirects=True)).failure
 
     def _entry(self, alert: Alert) -> dict[str, object]:
         runbook = f"docs/runbook.md#{alert.labels['alertname'].lower()}"
