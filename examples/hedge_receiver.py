@@ -34,19 +34,47 @@ class Receiver(BaseHTTPRequestHandler):
         return self.end_headers()
 
     def act_on(self, proposal):
-        if datetime.fromisoformat(proposal["expires_at"]) <= datetime.now(UTC):
+        if has_expired(proposal):
             return "dropped: expired"
+        if self.last_is_open(proposal):
+            return "dropped: the last proposal for this portfolio is still open"
         # The key is stored before any order, so a crash can lose a hedge but never double one.
         with self.server.ledger as ledger:
             row = proposal["key"], json.dumps(proposal["orders"])
             if not ledger.execute("INSERT OR IGNORE INTO fills VALUES (?, ?)", row).rowcount:
                 return "dropped: these positions have been hedged already"
+            row = proposal["portfolio"], json.dumps(proposal)
+            ledger.execute("REPLACE INTO latest VALUES (?, ?)", row)
         for order in proposal["orders"] if self.server.simulator else ():
             url = f"{self.server.simulator}/simulator/fill"
             urllib.request.urlopen(url, json.dumps(order).encode(), timeout=2).close()
         return "filled: " + ", ".join(
             "{side} {qty} {symbol}".format(**order) for order in proposal["orders"]
         )
+
+    def last_is_open(self, proposal):
+        """Two replicas give different keys if the book changed between their drafts."""
+        query = "SELECT proposal FROM latest WHERE portfolio = ?"
+        row = self.server.ledger.execute(query, [proposal["portfolio"]]).fetchone()
+        if not row or has_expired(last := json.loads(row[0])):
+            return False
+        return any(share_filled(order, last, proposal) < 0.9 for order in last["orders"])
+
+
+def has_expired(proposal):
+    return datetime.fromisoformat(proposal["expires_at"]) <= datetime.now(UTC)
+
+
+def share_filled(order, earlier, later):
+    before, after = (
+        sum(
+            held["size"]
+            for held in proposal["positions"]
+            if (held["category"], held["symbol"]) == (order["category"], order["symbol"])
+        )
+        for proposal in (earlier, later)
+    )
+    return (after - before) / float(order["qty"]) * (1 if order["side"] == "Buy" else -1)
 
 
 if __name__ == "__main__":
@@ -61,4 +89,7 @@ if __name__ == "__main__":
     server.webhook = Webhook(os.environ["TAILWATCH_HEDGING__WEBHOOK_SECRET"])
     server.simulator, server.ledger = arguments.simulator, sqlite3.connect(arguments.ledger)
     server.ledger.execute("CREATE TABLE IF NOT EXISTS fills (key TEXT PRIMARY KEY, orders TEXT)")
+    server.ledger.execute(
+        "CREATE TABLE IF NOT EXISTS latest (portfolio TEXT PRIMARY KEY, proposal TEXT)"
+    )
     server.serve_forever()

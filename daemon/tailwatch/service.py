@@ -104,7 +104,13 @@ class Service:
             rest = Rest(session, settings.bybit.rest_url, settings.bybit.requests_per_second)
             self._catalogue = catalogue = Catalogue(rest, Crew(tasks), changed)
             self._keeper = Keeper(
-                settings, rest, journal.pushed, journal.marks, Crew(tasks), changed
+                settings,
+                rest,
+                journal.pushed,
+                journal.marks,
+                Crew(tasks),
+                changed,
+                resumed=bool(journal.symbols.values),
             )
             self._planner = Planner(rest, catalogue, journal.symbols, Crew(tasks), changed)
             self._feed = Feed(
@@ -116,7 +122,9 @@ class Service:
                 changed,
             )
             self._fits = FitQueue(Fitter(self._thread, settings.risk.fit_deadline), changed)
-            self._hedger = Hedger(session, catalogue, journal.proposals, Crew(tasks), changed)
+            self._hedger = Hedger(
+                session, catalogue, self._keeper, journal.proposals, Crew(tasks), changed
+            )
             self._poster, self._notifier = Poster(session, Crew(tasks)), Notifier()
             app = application(self.board, self._keeper.push)
             async with serving(app, *split_address(settings.listen)) as self.address:
@@ -146,7 +154,9 @@ class Service:
         books = self._keeper.books(before.prices)
         config = self._planner.config(settings, books)
         feed.configure(config.symbols, config.history_needed)
-        taken, ages, delivery = time.time(), feed.ages(), feed.take()
+        # Ages are read with the prices, and not after the step, which may take long.
+        taken, made, delivery = time.time(), time.monotonic(), feed.take()
+        health = feed.health()
         entrants = tuple(each.entrant for each in settings.challengers)
         inputs = Inputs(config, entrants, delivery, self._fits.take(), self._fits.take_answers())
         stepping = self._thread.submit(self._stepper.step, inputs)
@@ -157,7 +167,8 @@ class Service:
             raise TailwatchError(f"a refresh has hung for {_HUNG_AFTER:.0f} s") from None
         self._fits.want(step.requests, step.challenge)
         updated = {
-            (risk.portfolio, h.horizon): taken - max((ages[s] for s in risk.exposures), default=0)
+            (risk.portfolio, h.horizon): taken
+            - max((health.ages[s] for s in risk.exposures), default=0)
             if risk.measures
             else before.updated.get((risk.portfolio, h.horizon))
             for h in step.snapshot.horizons
@@ -169,7 +180,7 @@ class Service:
             config,
             step.snapshot,
             books,
-            feed=feed.health(),
+            feed=health,
             timings=Timings(step.seconds, max(self._lags), dict(self._fits.seconds)),
             updated=updated,
             alert_posts=dict(self._poster.posts),
@@ -177,6 +188,8 @@ class Service:
             challengers=step.scores,
             storage=self._journal.writer.health,
             delistings=self._catalogue.delistings(config.symbols),
+            key_expiries=self._keeper.key_expiries(),
+            made=made,
         )
         if any(risk.measures for _, risk in report.risks()):
             heap.settle()  # by now Numba has loaded, whose objects take a tenth of a second to walk

@@ -79,6 +79,19 @@ def find_hedge(
     )
 
 
+def worst_use_around(
+    config: MonitorConfig,
+    snapshot: Snapshot,
+    portfolio: Portfolio,
+    targets: Sequence[Target],
+    trade: Mapping[str, float],
+) -> tuple[float, float]:
+    """The highest of the targets' figures over its `most`, before a trade in dollars and after."""
+    bounds = [_bound(config, snapshot, portfolio, target, list(trade)) for target in targets]
+    dollars = floats(list(trade.values()))
+    return worst_use(bounds, 0 * dollars), worst_use(bounds, dollars)
+
+
 def least_cvar_hedge(config: MonitorConfig, snapshot: Snapshot, symbol: str) -> LeastCvar:
     """For the config's first portfolio and horizon, at its highest confidence."""
     target = Target("cvar", config.horizons[0], max(config.confidences), None, 0.0)

@@ -1,11 +1,13 @@
 """A receiver of hedge proposals."""
 
+import asyncio
 import contextlib
 
 from aiohttp import web
 from standardwebhooks import Webhook
 
 from tailwatch.serving import serving
+from tests.support.accounts import KEYS
 from tests.support.live import POSITIONS, desk
 
 SECRET = "whsec_" + "c2ltdWxhdGVk" * 3
@@ -13,10 +15,15 @@ LIMIT = {"measure": "cvar", "horizon": "5m", "confidence": 0.99, "max_usd": 500}
 
 
 class Inbox:
-    """Verifies and keeps each post as (id, event), and answers with `status`."""
+    """Verifies and keeps each post as (id, event), and after `delay` answers with `status`."""
 
-    def __init__(self, status=204):
-        self.posts, self.status = [], status
+    def __init__(self, status=204, headers=None, delay=0):
+        self.posts, self.status, self.headers, self.delay = [], status, headers, delay
+
+    @property
+    def proposals(self):
+        """Each one's data, once."""
+        return list({identity: event["data"] for identity, event in self.posts}.values())
 
     async def receive(self, request):
         self.posts.append(
@@ -25,7 +32,8 @@ class Inbox:
                 Webhook(SECRET).verify(await request.read(), dict(request.headers)),
             )
         )
-        return web.Response(status=self.status)
+        await asyncio.sleep(self.delay)
+        return web.Response(status=self.status, headers=self.headers)
 
     @contextlib.asynccontextmanager
     async def serving(self):
@@ -35,7 +43,15 @@ class Inbox:
             yield f"http://{address}/"
 
     @contextlib.asynccontextmanager
-    async def desk(self, limits=(LIMIT,), prepare=None, **hedging):
+    async def desk(
+        self,
+        limits=(LIMIT,),
+        prepare=None,
+        positions=POSITIONS,
+        account=False,
+        names=("main",),
+        **hedging,
+    ):
         async with self.serving() as url:
             usual = {
                 "instruments": ["BTCUSDT"],
@@ -43,8 +59,13 @@ class Inbox:
                 "webhook_secret": SECRET,
                 "hold": "1s",
             }
-            books = {"main": {"positions": POSITIONS, "limits": list(limits)}}
+            source = {"account": "a"} if account else {"positions": positions}
             async with desk(
-                portfolios=books, hedging=usual | hedging, api={"write_token": "t"}, prepare=prepare
+                portfolios={name: source | {"limits": list(limits)} for name in names},
+                accounts={"a": KEYS} if account else {},
+                risk={"symbols": [each["symbol"] for each in POSITIONS]},
+                hedging=usual | hedging,
+                api={"write_token": "t"},
+                prepare=prepare,
             ) as client:
                 yield client

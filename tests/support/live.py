@@ -140,7 +140,7 @@ class Client:
     async def scrape(self):
         return Scrape((await self.get("/metrics"))[1])
 
-    async def when(self, name, test=lambda value: value, **labels):
+    async def when(self, name, test=lambda value: value, seconds=120, **labels):
         """The first scrape in which a metric's value passes `test`."""
 
         async def passing():
@@ -148,7 +148,7 @@ class Client:
             value = scrape.value(name, **labels)
             return value is not None and test(value) and scrape
 
-        return await until(passing)
+        return await until(passing, seconds)
 
 
 @dataclass

@@ -1,31 +1,35 @@
-"""A portfolio that follows a Bybit account: its stream for speed, and REST for the truth."""
+"""Following a Bybit account: when to ask REST, and handing both sources to the reconciler."""
 
 import asyncio
 import logging
+import math
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable
 from dataclasses import replace
-
-from pydantic import ValidationError
 
 from tailwatch import backoff
 from tailwatch.books.book import Book
+from tailwatch.books.readings import REST_TRAILS
+from tailwatch.books.reconciler import Reconciler
 from tailwatch.bybit import wire
-from tailwatch.bybit.account import Account, Statement
-from tailwatch.bybit.rest import RestError
+from tailwatch.bybit.account import Account
+from tailwatch.bybit.rest import TIMEOUT, RestError
 from tailwatch.bybit.stream import Patience, Stream
-from tailwatch.market.catalogue import DOLLARS
-from tailwatch.settings.books import AccountSettings, Holding
+from tailwatch.settings.books import AccountSettings
+from tailwatch.settings.sections import BybitSettings
 from tailwatch_engine.snapshot import Cause, Missing
+from tailwatch_engine.times import DAY, HOUR
 
 log = logging.getLogger(__name__)
 
-_LEAST_BETWEEN_STATEMENTS = 1.0
-_WHILE_THE_STREAM_IS_DOWN = 5.0
-_REST_MAY_LAG, _REST_CATCHES_UP = 60.0, 10.0
-_TICK = 0.1
+KEY_WARNING_PERIOD = 14 * DAY
 
-_Slot = tuple[str, str, int]  # category, symbol, and which side in hedge mode
+# Seconds between statements: for a hedge, while a push is unconfirmed, and while otherwise unsure.
+_TO_CONFIRM, _WHILE_UNCONFIRMED, _WHILE_UNSURE = 0.25, 1.0, 5.0
+_CHECK_THE_KEY_EVERY, _CHECK_THE_MODE_EVERY, _RETRY_THE_MODE_AFTER = HOUR, 300.0, 10.0
+_TICK = 0.1
+# A dead socket brings no push, and looks like a quiet account until a ping goes unanswered.
+_STREAM_PATIENCE = Patience(ping_every=5.0)
 
 
 class Follower:
@@ -34,162 +38,155 @@ class Follower:
         name: str,
         account: Account,
         settings: AccountSettings,
-        ws_url: str,
-        stale_after: float,
+        bybit: BybitSettings,
         changed: Callable[[], None],
+        *,
+        resumed: bool,
     ) -> None:
-        self._name, self._account, self._settings = name, account, settings
-        self._stale_after, self._changed = stale_after, changed
+        self.name, self._account, self._settings = name, account, settings
+        self._stale_after, self._changed = bybit.stale_after, changed
         self._stream = Stream(
-            f"{ws_url.rstrip('/')}/v5/private",
-            ["position", "wallet"],
-            self._receive,
-            Patience(),
-            account,
+            bybit.private_stream, ["position", "wallet"], self._receive, _STREAM_PATIENCE, account
         )
+        self._reconciler = Reconciler(settings, resumed=resumed)
         self._book = Book("account", missing=Missing(Cause.LOADING, "the account is being read"))
-        self._statement: Statement | None = None
-        self._pushed: dict[_Slot, tuple[float, wire.PositionRow]] = {}  # with when each came
-        self._asked = 0.0  # when the latest statement was begun
-        self._connection = -1  # the one that was subscribed then, if any
-        self._due = asyncio.Event()
+        self._fault = ""
+        # The stream's counts of lost connections and frames, while it is subscribed.
+        self._connection: tuple[int, int] | None = None
+        self._is_legacy: bool | None = None
+        # The rest are monotonic times.
+        self._asked = self._mode_asked = -math.inf  # for the latest statement that was answered
+        self._confirm_from = -math.inf
+        self._first_news = math.inf  # of a push or a connection, since that statement
+        self._key_expires: float | None = None
 
     @property
     def book(self) -> Book:
         """Stale once a statement is overdue, which is sooner if pushes may have been missed."""
+        self._note_breaks()
         age = time.monotonic() - self._asked
-        if (
-            self._statement
-            and age > self._stale_after + self._settings.reconcile_every * self._following()
-        ):
-            detail = (
-                f"the positions are {age:.0f} s old: {self._book.fault or 'Bybit has not answered'}"
-            )
+        allowed = self._stale_after + self._settings.reconcile_every * bool(self._connection)
+        if allowed < age < math.inf:
+            detail = f"the positions are {age:.0f} s old: {self._fault or 'Bybit has not answered'}"
             return replace(self._book, missing=Missing(Cause.STALE, detail))
         return self._book
 
+    @property
+    def key_seconds_left(self) -> float | None:
+        return self._key_expires and self._key_expires - time.monotonic()
+
+    async def confirm(self) -> bool:
+        """Hear from both sources afresh, as either may be behind unseen. False if not in time."""
+        began = self._confirm_from = time.monotonic()
+        self._stream.ping_now()
+        while min(self._asked, self._stream.heard) < began:
+            if time.monotonic() - began > TIMEOUT:
+                return False
+            await asyncio.sleep(_TICK / 5)
+        return True
+
     async def run(self) -> None:
         async with asyncio.TaskGroup() as tasks:
-            await self._until_done(self._check_key)
+            await self._check_the_mode()  # this also learns Bybit's clock, to sign the login by
             tasks.create_task(self._stream.run())
+            tasks.create_task(self._check_the_key())
+            delays = backoff.delays(longest=_WHILE_UNSURE)
             while True:
-                await self._until_done(self._reconcile)
-                await asyncio.sleep(_LEAST_BETWEEN_STATEMENTS)
-                while not (self._due.is_set() or self._statement_is_due()):  # noqa: ASYNC110
-                    await asyncio.sleep(_TICK)
-                self._due.clear()
-
-    def _following(self) -> bool:
-        """Whether the stream has been subscribed, without a break, since the last statement."""
-        return self._stream.subscribed and self._connection == self._stream.reconnects
+                if await self._reconcile():
+                    delays = backoff.delays(longest=_WHILE_UNSURE)
+                    while not self._statement_is_due():  # noqa: ASYNC110
+                        await asyncio.sleep(_TICK)
+                else:
+                    await asyncio.sleep(next(delays))
 
     def _statement_is_due(self) -> bool:
-        if self._stream.subscribed and not self._following():
-            return True
-        wait = (
-            self._settings.reconcile_every
-            if self._following()
-            else min(_WHILE_THE_STREAM_IS_DOWN, self._stale_after / 2)
-        )
-        return time.monotonic() - self._asked >= wait
+        self._note_breaks()
+        now, wait = time.monotonic(), float(self._settings.reconcile_every)
+        if self._confirm_from > self._asked:
+            return now - self._asked >= _TO_CONFIRM
+        if self._first_news <= now < self._first_news + REST_TRAILS:
+            return False
+        if self._first_news < now or self._reconciler.awaits_rest:
+            wait = _WHILE_UNCONFIRMED
+        elif self._book.unsure:
+            wait = min(wait, _WHILE_UNSURE, self._stale_after / 2)
+        return now - self._asked >= wait
 
-    async def _until_done(self, step: Callable[[], Awaitable[None]]) -> None:
-        for delay in backoff.delays():
+    async def _reconcile(self) -> bool:
+        age = time.monotonic() - self._mode_asked
+        in_doubt = self._fault or self._is_legacy is None
+        if age > (_RETRY_THE_MODE_AFTER if in_doubt else _CHECK_THE_MODE_EVERY):
+            await self._check_the_mode()
+        self._note_breaks()
+        asked, self._first_news = time.monotonic(), math.inf
+        try:
+            statement = await self._account.statement(self._is_legacy)
+        except RestError as error:
+            log.warning("account %s: %s", self.name, error)
+            self._fault = str(error)
+        else:
+            self._note_breaks()
+            self._reconciler.stated(statement, asked)
+            self._asked, self._fault = asked, ""
+        self._rebuild()
+        return not self._fault
+
+    async def _check_the_mode(self) -> None:
+        first, self._mode_asked = self._mode_asked == -math.inf, time.monotonic()
+        try:
+            self._is_legacy = await self._account.is_legacy()
+        except RestError as error:
+            level = logging.WARNING if first else logging.DEBUG
+            log.log(level, "account %s: its mode cannot be read: %s", self.name, error)
+
+    async def _check_the_key(self) -> None:
+        delays, warned = backoff.delays(longest=_CHECK_THE_MODE_EVERY), False
+        while True:
             try:
-                return await step()
+                rights = await self._account.key_rights()
             except RestError as error:
-                log.warning("account %s: %s", self._name, error)
-                missing = None if self._statement else Missing(Cause.NO_POSITIONS, str(error))
-                self._book = replace(
-                    self._book, fault=str(error), missing=missing or self._book.missing
+                log.warning("account %s: its key cannot be checked: %s", self.name, error)
+                await asyncio.sleep(next(delays))
+                continue
+            if rights.can_trade and not warned:
+                log.warning(
+                    "account %s: its key can trade; Tailwatch needs only a read-only one", self.name
                 )
-                await asyncio.sleep(delay)
-        return None
-
-    async def _check_key(self) -> None:
-        if await self._account.can_trade():
-            log.warning(
-                "account %s: its key can trade; Tailwatch needs only a read-only one", self._name
-            )
-
-    async def _reconcile(self) -> None:
-        asked = time.monotonic()
-        connection = self._stream.reconnects if self._stream.subscribed else -1
-        self._statement = await self._account.statement()
-        self._asked, self._connection = asked, connection
-        self._pushed = {
-            slot: push for slot, push in self._pushed.items() if asked - push[0] < _REST_MAY_LAG
-        }
-        self._rebuild(fault="")
+            left, warned = rights.seconds_left, rights.can_trade
+            self._key_expires = left and time.monotonic() + left
+            if left and left < KEY_WARNING_PERIOD:
+                log.warning("account %s: its key expires in %.1f days", self.name, left / DAY)
+            await asyncio.sleep(_CHECK_THE_KEY_EVERY)
 
     def _receive(self, frame: wire.Data) -> None:
         if isinstance(frame, wire.AccountChange):
-            for row in frame.positions:
-                _, last = self._pushed.get(_slot(row), (0, row))
-                self._pushed[_slot(row)] = (
-                    time.monotonic(),
-                    max(row, last, key=lambda r: r.updated_time),
-                )
-            self._due.set()
-            self._rebuild(self._book.fault)
+            self._note_breaks()
+            now = time.monotonic()
+            self._reconciler.pushed(frame, now)
+            self._first_news = min(self._first_news, now)
+            self._rebuild()
 
-    def _rebuild(self, fault: str) -> None:
-        if not self._statement:
+    def _note_breaks(self) -> None:
+        stream = self._stream
+        connection = (stream.reconnects, stream.bad_frames) if stream.subscribed else None
+        if connection == self._connection:
             return
-        rows = {_slot(row): row for row in self._statement.positions}
-        for slot, (came, row) in self._pushed.items():
-            # REST can lag in a crash. It lists no flat position, so its silence is no older news
-            # unless it was asked first, or has not yet had time to catch up.
-            listed = rows.get(slot)
-            if (
-                row.updated_time > listed.updated_time
-                if listed
-                else came > self._asked - _REST_CATCHES_UP
-            ):
-                rows[slot] = row
+        if self._connection:
+            self._reconciler.stream_broke()
+        if connection:
+            self._reconciler.stream_subscribed(now := time.monotonic())
+            self._first_news = min(self._first_news, now)
+        self._connection = connection
+        self._rebuild()
+
+    def _rebuild(self) -> None:
         try:
-            self._book = replace(
-                _book_of(list(rows.values()), self._statement.wallet, self._settings), fault=fault
-            )
-        except (ValidationError, ValueError) as error:
+            book = self._reconciler.book()
+        except ValueError as error:
             detail = "a holding cannot be read: " + " ".join(str(error).split())[:200]
-            self._book = Book("account", missing=Missing(Cause.UNPRICED, detail), fault=detail)
-        self._changed()
-
-
-def _slot(row: wire.PositionRow) -> _Slot:
-    return row.category, row.symbol, row.position_idx
-
-
-def _book_of(rows: list[wire.PositionRow], wallet: wire.Wallet, settings: AccountSettings) -> Book:
-    marked = [
-        (
-            {
-                "symbol": row.symbol,
-                "category": row.category,
-                "size": row.signed_size,
-                "entry_price": wire.number(row.entry_price or row.avg_price) or None,
-            },
-            wire.number(row.mark_price),
-        )
-        for row in rows
-        if row.signed_size
-    ]
-    for coin in wallet.coin:
-        held = float(coin.wallet_balance) - (wire.number(coin.spot_borrow) or 0)
-        equity = wire.number(coin.equity)
-        if held and coin.coin not in (*DOLLARS, *settings.ignore_coins):
-            mark = (wire.number(coin.usd_value) or 0) / equity if equity else None
-            marked.append(({"symbol": f"{coin.coin}USDT", "category": "spot", "size": held}, mark))
-    holdings = tuple(Holding.model_validate(fields) for fields, _ in marked)
-    marks = {holding.key: mark for holding, (_, mark) in zip(holdings, marked, strict=True) if mark}
-    # Under isolated margin Bybit leaves these totals blank, and they stay unknown.
-    margin = wire.number(wallet.total_margin_balance)
-    equity = wire.number(wallet.total_equity) if margin is None else margin
-    return Book(
-        "account",
-        holdings,
-        equity,
-        None if margin is None else wire.number(wallet.total_maintenance_margin),
-        marks,
-    )
+            book = Book("account", missing=Missing(Cause.UNPRICED, detail), fault=detail)
+        if not book and self._fault:
+            book = Book("account", missing=Missing(Cause.NO_POSITIONS, self._fault))
+        if book:
+            self._book = replace(book, fault=self._fault or book.fault)
+            self._changed()

@@ -21,6 +21,8 @@ class Book:
     label: str = ""  # the owner's own name for this version
     missing: Missing | None = None  # why there is nothing to give figures for
     fault: str = ""  # why a newer version was not taken
+    unsure: str = ""  # why these may not be the holdings, though they are the newest word
+    equity_statement: str = ""  # it changes whenever equity is stated anew
 
     @cached_property
     def keys(self) -> tuple[str, ...]:
@@ -35,6 +37,22 @@ class Book:
         if self.equity is None or self.maintenance_margin is None:
             return None
         return self.equity - self.maintenance_margin
+
+    @cached_property
+    def sizes(self) -> dict[str, float]:
+        """In Bybit's own quantities, with an instrument's longs and shorts netted."""
+        sizes = dict.fromkeys(self.keys, 0.0)
+        for holding in self.holdings:
+            if holding.size:
+                sizes[holding.key] += holding.size
+        return sizes
+
+    def equity_at(self, prices: Mapping[str, float]) -> float | None:
+        """None if a position that may have gained or lost has no price."""
+        marked = [position for position in self.positions if position.mark]
+        if self.equity is None or any(position.symbol not in prices for position in marked):
+            return None
+        return self.equity + sum(position.gain(prices[position.symbol]) for position in marked)
 
     def version(self, traded: Collection[str]) -> str:
         """A digest that depends on the holdings alone, and so is the same on every replica.

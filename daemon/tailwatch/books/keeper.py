@@ -10,6 +10,8 @@ from msgspec import Struct
 
 from tailwatch.books.account import Follower
 from tailwatch.books.book import Book, digest
+from tailwatch.books.equity import KeptMarks as KeptMarks
+from tailwatch.books.equity import carry_equity
 from tailwatch.books.file import follow_file
 from tailwatch.bybit.account import Account
 from tailwatch.bybit.rest import Rest
@@ -23,6 +25,10 @@ from tailwatch_engine.snapshot import Cause, Missing
 _UNSTATED = PortfolioSettings()  # of a portfolio that only a push has named
 
 
+def _equity_statement(portfolio: PortfolioSettings) -> str:
+    return f"settings {portfolio.equity_usd}"
+
+
 def book_in(portfolio: PortfolioSettings) -> Book:
     """What the settings alone say, before any file or account has been read."""
     book = Book(
@@ -30,6 +36,7 @@ def book_in(portfolio: PortfolioSettings) -> Book:
         tuple(portfolio.positions or ()),
         portfolio.equity_usd,
         portfolio.maintenance_margin_usd,
+        equity_statement=_equity_statement(portfolio),
     )
     if portfolio.file or portfolio.account:
         source = "file" if portfolio.file else "account"
@@ -51,13 +58,6 @@ class KeptPush(Struct, frozen=True):
     replaces: str  # a digest of the settings' positions then; empty if they had no such portfolio
 
 
-class KeptMarks(Struct, frozen=True):
-    """The prices at which a book's equity was stated, so that it moves with the market."""
-
-    book: str  # a digest of its holdings and margin
-    prices: dict[str, float]
-
-
 def _stated_in(settings: Settings, name: str) -> str:
     portfolio = settings.portfolios.get(name)
     return digest([h.model_dump() for h in portfolio.positions or ()]) if portfolio else ""
@@ -72,7 +72,10 @@ class Keeper:
         marks: Shelf[KeptMarks],
         crew: Crew,
         changed: Callable[[], None],
+        *,
+        resumed: bool,
     ) -> None:
+        """`resumed` says that an earlier process ran, whose accounts may have traded since."""
         self._settings, self._rest, self._crew, self._changed = settings, rest, crew, changed
         self._pushes, self._marks = pushes, marks
         self._filed: dict[Hashable, Book] = {}  # by path
@@ -84,7 +87,10 @@ class Keeper:
             for name, kept in pushes.values.items()
         }
         self._followers: dict[Hashable, Follower] = {}  # by the account's name and settings
+        self._account_marks: dict[str, KeptMarks] = {}
+        self._resumed = resumed
         self.configure(settings)
+        self._resumed = True
 
     def configure(self, settings: Settings) -> None:
         """Files and accounts whose settings are unchanged are followed without a break."""
@@ -132,20 +138,34 @@ class Keeper:
     def books(self, prices: Mapping[str, float]) -> dict[str, Book]:
         """`prices` are the latest, and mark a stated equity so that it moves with the market."""
         portfolios = self._settings.served
-        names = dict.fromkeys([*portfolios, *self._pushed])
-        stated = {name: self._book(name, portfolios.get(name, _UNSTATED)) for name in names}
-        marks = {}
-        for name, book in stated.items():
-            before = self._marks.values.get(name)
-            if book.missing and before:
-                marks[name] = before
-            elif book.source != "account" and book.free_margin is not None:  # it has its own
-                version = digest([replace(book, label="").version(()), book.free_margin])
-                first = {**prices, **before.prices} if before and before.book == version else prices
-                marks[name] = KeptMarks(version, {k: first[k] for k in book.keys if k in first})
-                stated[name] = replace(book, marks=marks[name].prices)
-        self._marks.keep(marks)
-        return stated
+        books, before, marks = {}, {**self._marks.values, **self._account_marks}, {}
+        for name in dict.fromkeys([*portfolios, *self._pushed]):
+            portfolio = portfolios.get(name, _UNSTATED)
+            book = self._book(name, portfolio)
+            if book.missing and name in before:
+                marks[name] = before[name]
+            elif book.equity is not None and not book.missing:
+                usual = _equity_statement(portfolio)
+                book, marks[name] = carry_equity(book, before.get(name), prices, usual)
+            books[name] = book
+        # An account states its equity again at every start, so its marks need not be stored.
+        self._account_marks = {n: m for n, m in marks.items() if books[n].source == "account"}
+        self._marks.keep({n: m for n, m in marks.items() if n not in self._account_marks})
+        return books
+
+    def latest(self, name: str) -> Book:
+        """The holdings as they are now, which the latest report may not show yet."""
+        return self._book(name, self._settings.served.get(name, _UNSTATED))
+
+    async def confirm(self, name: str) -> bool:
+        """Have an account read afresh. False if Bybit does not answer in time."""
+        account = self._settings.served.get(name, _UNSTATED).account
+        return await self._followers[self._identity(account)].confirm() if account else True
+
+    def key_expiries(self) -> dict[str, float]:
+        """The seconds left to each account's key that expires."""
+        followers = self._followers.values()
+        return {f.name: left for f in followers if (left := f.key_seconds_left) is not None}
 
     def _book(self, name: str, portfolio: PortfolioSettings) -> Book:
         if portfolio.account:
@@ -156,6 +176,7 @@ class Keeper:
                 self._filed[portfolio.file],
                 equity=book.equity,
                 maintenance_margin=book.maintenance_margin,
+                equity_statement=book.equity_statement,
             )
         if name not in self._pushed:
             return book
@@ -178,6 +199,7 @@ class Keeper:
             margin,
             label=pushed.version,
             missing=missing,
+            equity_statement=pushed.digest if pushed.equity_usd else book.equity_statement,
         )
 
     def _identity(self, account: str) -> Hashable:
@@ -186,7 +208,7 @@ class Keeper:
     def _follow(self, name: str) -> Follower:
         account, bybit = self._settings.accounts[name], self._settings.bybit
         signer = Account(self._rest, account.api_key, account.api_secret)
-        return Follower(name, signer, account, bybit.ws_url, bybit.stale_after, self._changed)
+        return Follower(name, signer, account, bybit, self._changed, resumed=self._resumed)
 
     def _file_read(self, path: Hashable, book: Book) -> None:
         self._filed[path] = book

@@ -1,5 +1,6 @@
 """A Bybit account, read with a signed key. Nothing here can place an order."""
 
+import asyncio
 import hashlib
 import hmac
 from dataclasses import dataclass
@@ -8,7 +9,18 @@ import msgspec
 from pydantic import SecretStr
 
 from tailwatch.bybit import wire
+from tailwatch.bybit.account_wire import (
+    CONTRACT,
+    UNIFIED,
+    AccountInfo,
+    KeyInfo,
+    PositionRow,
+    Statement,
+    Wallet,
+)
 from tailwatch.bybit.rest import Rest, RestError
+from tailwatch_engine.errors import InputError
+from tailwatch_engine.times import DAY, parse_time
 
 _WINDOW = "5000"
 _BAD_TIMESTAMP = 10002
@@ -17,9 +29,9 @@ _LISTS = (("linear", "USDT"), ("linear", "USDC"), ("inverse", ""), ("option", ""
 
 
 @dataclass(frozen=True)
-class Statement:
-    positions: list[wire.PositionRow]
-    wallet: wire.Wallet
+class KeyRights:
+    can_trade: bool
+    seconds_left: float | None  # None if it never expires
 
 
 class Account:
@@ -28,24 +40,53 @@ class Account:
     def __init__(self, rest: Rest, key: SecretStr, secret: SecretStr) -> None:
         self._rest, self._key, self._secret = rest, key, secret
 
-    async def can_trade(self) -> bool:
-        return not (await self._get("/v5/user/query-api", {}, wire.KeyInfo)).read_only
+    async def key_rights(self) -> KeyRights:
+        info = await self._get("/v5/user/query-api", {}, KeyInfo)
+        try:
+            left = parse_time(info.expired_at) - self._rest.now() / 1000 if info.expired_at else 0
+        except InputError as error:
+            raise RestError(f"the key's expiry cannot be read: {error}") from None
+        # A key that has just been accepted has not expired: a date in the past means "never".
+        days = info.deadline_day * DAY if info.deadline_day > 0 else None
+        return KeyRights(not info.read_only, left if left > 0 else days)
 
-    async def statement(self) -> Statement:
-        """Every position and the wallet, or an error. Half of them is never returned."""
-        positions: list[wire.PositionRow] = []
-        for category, coin in _LISTS:
-            query = {"category": category, "settleCoin": coin, "limit": "200"}
-            rows = await self._rest.every_row(
-                query, lambda q: self._get("/v5/position/list", q, wire.Page[wire.PositionRow])
-            )
-            positions += [msgspec.structs.replace(row, category=category) for row in rows]
-        wallets = await self._get(
-            "/v5/account/wallet-balance", {"accountType": "UNIFIED"}, wire.Page[wire.Wallet]
+    async def is_legacy(self) -> bool:
+        return (await self._get("/v5/account/info", {}, AccountInfo)).is_legacy
+
+    async def statement(self, is_legacy: bool | None = False) -> Statement:
+        """Every position and wallet, or an error. Half of them is never returned.
+
+        The requests overlap, so that they see the account at nearly one moment.
+        """
+        kinds = (UNIFIED, CONTRACT) if is_legacy else (UNIFIED,)
+        lists = [asyncio.create_task(self._positions(*each)) for each in _LISTS]
+        wallets = [asyncio.create_task(self._wallet(kind)) for kind in kinds]
+        await asyncio.gather(*lists, *wallets, return_exceptions=True)
+        return Statement(
+            self._rest.server_time,
+            [row for rows in lists for row in rows.result()],
+            [wallet.result() for wallet in wallets],
+            is_legacy,
         )
-        if not wallets.rows:
-            raise RestError("the account has no unified wallet")
-        return Statement(positions, wallets.rows[0])
+
+    async def _positions(self, category: str, coin: str) -> list[PositionRow]:
+        rows = await self._rest.every_row(
+            {"category": category, "settleCoin": coin, "limit": "200"},
+            lambda query: self._get("/v5/position/list", query, wire.Page[PositionRow]),
+        )
+        return [msgspec.structs.replace(row, category=category) for row in rows]
+
+    async def _wallet(self, kind: str) -> Wallet:
+        legacy = "a legacy account (unifiedMarginStatus 1, 3 or 4) needs its inverse wallet: "
+        try:
+            page = await self._get(
+                "/v5/account/wallet-balance", {"accountType": kind}, wire.Page[Wallet]
+            )
+            if not (found := [wallet for wallet in page.rows if wallet.account_type == kind]):
+                raise RestError(f"Bybit lists no {kind} wallet")
+        except RestError as error:
+            raise RestError(legacy * (kind == CONTRACT) + str(error), error.code) from None
+        return found[0]
 
     def login(self) -> str:
         """The first frame on the private stream."""

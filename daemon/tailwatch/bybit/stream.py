@@ -3,6 +3,7 @@
 import asyncio
 import itertools
 import logging
+import math
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -57,7 +58,7 @@ class Stream:
         self._unacked: dict[str, tuple[list[str], float]] = {}
         self._retry_at: dict[str, float] = {}
         self._to_renew: set[str] = set()
-        self._heard = self._opened = 0.0
+        self._heard = self._opened = self._pinged = 0.0
         self._overload, self._abandoned = Overload(), False
         self._warned = -_WARN_EVERY
         self._account = account
@@ -80,6 +81,14 @@ class Stream:
     def coalesced(self) -> int:
         """Frames of trades that were passed over unread."""
         return self._overload.dropped
+
+    @property
+    def heard(self) -> float:
+        """The monotonic time of the latest frame of any kind."""
+        return self._heard
+
+    def ping_now(self) -> None:
+        self._pinged = -math.inf
 
     def abandon_backlog(self, unless_newer_than: float) -> None:
         """Connect again, as frames are coming late. What is missed is fetched as any gap is."""
@@ -186,7 +195,7 @@ class Stream:
         if self._account:
             self._unacked["auth"] = ([], time.monotonic())
             await self._send(socket, self._account.login())
-        patience, pinged = self._patience, time.monotonic()
+        patience, self._pinged = self._patience, time.monotonic()
         unanswered_since = float("inf")
         while True:
             if "auth" not in self._unacked:
@@ -200,8 +209,8 @@ class Stream:
                 raise _Unanswered("no answer to a ping")
             if any(now - sent > patience.answer_within for _, sent in self._unacked.values()):
                 raise _Unanswered("no answer to a subscription")
-            if now - pinged >= patience.ping_every:
-                pinged, unanswered_since = now, min(unanswered_since, now)
+            if now - self._pinged >= patience.ping_every:
+                self._pinged, unanswered_since = now, min(unanswered_since, now)
                 await self._send(socket, wire.request("ping", next(self._ids), []))
             for topic in [topic for topic, due in self._retry_at.items() if due <= now]:
                 del self._retry_at[topic]

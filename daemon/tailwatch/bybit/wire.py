@@ -3,11 +3,14 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Annotated, Generic, Literal, TypeVar
+from typing import Generic, Literal, TypeVar
 
 import msgspec
-from msgspec import Meta, Struct, field
+from msgspec import Struct, field
 
+from tailwatch.bybit.account_wire import AccountChange as AccountChange
+from tailwatch.bybit.account_wire import PositionRow, Wallet
+from tailwatch.bybit.fields import Millis, Price, Volume, number
 from tailwatch.encoding import encode
 from tailwatch_engine.errors import TailwatchError
 
@@ -17,10 +20,6 @@ SECONDS = {interval: seconds for seconds, interval in INTERVALS.items()}
 PAGE_ROWS = 1_000
 # How Bybit begins a frame of trades. One that begins otherwise is read too, but more slowly.
 TRADES_OPENING = b'{"topic":"publicTrade.'
-
-Price = Annotated[float, Meta(gt=0, lt=1e15)]
-Volume = Annotated[float, Meta(ge=0, lt=1e30)]
-Millis = Annotated[int, Meta(ge=0, lt=2**43)]
 
 
 class WireError(TailwatchError):
@@ -94,59 +93,6 @@ class Other:
     name: str
 
 
-class PositionRow(Struct, frozen=True, rename="camel"):
-    """REST says `avgPrice`, and leaves out the category. The stream says `entryPrice`."""
-
-    symbol: str
-    side: Literal["Buy", "Sell", "", "None"]
-    size: Volume
-    category: str = ""
-    position_idx: int = 0
-    avg_price: str = ""
-    entry_price: str = ""
-    mark_price: str = ""
-    updated_time: Millis = 0
-
-    def __post_init__(self) -> None:
-        if self.size and self.side not in ("Buy", "Sell"):
-            raise ValueError("an open position has no side")
-
-    @property
-    def signed_size(self) -> float:
-        return -self.size if self.side == "Sell" else self.size
-
-
-class Coin(Struct, frozen=True, rename="camel"):
-    coin: str
-    wallet_balance: str
-    spot_borrow: str = ""
-    equity: str = ""
-    usd_value: str = ""
-
-
-class Wallet(Struct, frozen=True, rename="camel"):
-    coin: list[Coin]
-    total_equity: str = ""
-    total_margin_balance: str = ""
-    total_maintenance_margin: str = ""
-
-
-class KeyInfo(Struct, frozen=True, rename="camel"):
-    read_only: int
-
-
-@dataclass(frozen=True, slots=True)
-class AccountChange:
-    """With no positions, it is the wallet that has changed."""
-
-    positions: list[PositionRow]
-
-
-def number(text: str) -> float | None:
-    """Bybit writes "" for what does not apply."""
-    return float(text) if text else None
-
-
 Data = Trades | Candles | Ticker | AccountChange
 Frame = Data | Ack | Other
 
@@ -154,6 +100,7 @@ Frame = Data | Ack | Other
 class _Frame(Struct, gc=False):
     topic: str = ""
     ts: Millis = 0
+    created: Millis = field(name="creationTime", default=0)  # the private stream's `ts`
     data: msgspec.Raw = msgspec.Raw(b"null")
     op: str = ""
     success: bool = False
@@ -259,6 +206,7 @@ class Reply(Generic[Result]):
 _frames = msgspec.json.Decoder(_Frame, strict=False)
 _trades = msgspec.json.Decoder(Trades, strict=False)
 _positions = msgspec.json.Decoder(list[PositionRow], strict=False)
+_wallets = msgspec.json.Decoder(list[Wallet], strict=False)
 _candles = msgspec.json.Decoder(list[Candle], strict=False)
 # Bybit's examples show an object, and its tables say an array.
 _tickers: msgspec.json.Decoder[_Ticker | list[_Ticker]] = msgspec.json.Decoder(
@@ -281,8 +229,10 @@ def decode_frame(raw: bytes | str) -> Frame:
             rows = data if isinstance(data, list) else [data]
             mark, last = [r.mark_price for r in rows], [r.last_price for r in rows]
             return Ticker(symbol, frame.ts, _latest_price(mark), _latest_price(last))
-        if kind in ("position", "wallet"):
-            return AccountChange(_positions.decode(frame.data) if kind == "position" else [])
+        if kind == "position":
+            return AccountChange(frame.created or frame.ts, _positions.decode(frame.data))
+        if kind == "wallet":
+            return AccountChange(frame.created or frame.ts, wallets=_wallets.decode(frame.data))
         interval, _, symbol = symbol.partition(".")
         if kind == "kline" and interval in SECONDS:
             return Candles(symbol, frame.ts, SECONDS[interval], _candles.decode(frame.data))

@@ -2,18 +2,20 @@
 
 import time
 import uuid
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from decimal import Decimal
 
-from tailwatch.books.book import digest
+from tailwatch.books.book import Book, digest
 from tailwatch.bybit.wire import Instrument
+from tailwatch.hedging.checks import dollars_in_a_unit
 from tailwatch.publish.proposals import HedgedLimit, HeldPosition, Order, Proposal, ProposalData
 from tailwatch.publish.report import LimitUse, Report
 from tailwatch.settings.sections import HedgingSettings
 from tailwatch.symbols import split_key
-from tailwatch_engine.advice import Target, find_hedge
+from tailwatch_engine.advice import Target, find_hedge, worst_use_around
 from tailwatch_engine.errors import InputError
 from tailwatch_engine.risk.hedge import Lot
+from tailwatch_engine.risk.positions import Portfolio
 from tailwatch_engine.times import format_duration, format_time
 
 _QUANTILES = {"median": 0.5, "p95": 0.95}
@@ -21,18 +23,26 @@ _MOST_AS_SHARE_OF_GROSS = 2.0
 
 
 def draft(
-    report: Report, name: str, hedging: HedgingSettings, instruments: Mapping[str, Instrument]
+    report: Report,
+    name: str,
+    hedging: HedgingSettings,
+    instruments: Mapping[str, Instrument],
+    key: str | None = None,
 ) -> Proposal:
-    """One trade for all of the portfolio's limits, so that two limits never make two hedges."""
+    """One trade for all of the portfolio's limits, so that two limits never make two hedges.
+
+    Unless it is to repeat a `key`, it gets one that is the same on every replica.
+    """
+    if not instruments:
+        raise InputError("no hedging instrument has a fresh price")
     book, uses = report.books[name], [use for use in report.limits() if use.portfolio == name]
     targets = [_target(use, hedging.target) for use in uses]
     prices = report.prices
     gross = sum(abs(position.exposure(prices[position.symbol])) for position in book.positions)
     most = hedging.max_order_usd or _MOST_AS_SHARE_OF_GROSS * gross
-    held = {key: sum(h.size for h in book.holdings if h.key == key) for key in instruments}
     lots = {
-        key: _lot(key, instrument, prices[key], most, held[key])
-        for key, instrument in instruments.items()
+        each: _lot(each, instrument, dollars_in_a_unit(each, prices), most, book.sizes.get(each, 0))
+        for each, instrument in instruments.items()
     }
     hedge = find_hedge(report.config, report.snapshot, report.portfolio(name), targets, lots)
     limits = [
@@ -48,14 +58,15 @@ def draft(
         )
         for u, t, after in zip(uses, targets, hedge.after, strict=True)
     ]
-    version, now = book.version(instruments), time.time()
+    version, now = book.version(hedging.instruments), time.time()
     data = ProposalData(
         portfolio=name,
         expires_at=format_time(now + hedging.expires_after),
         orders=[
-            _order(key, quantity, instruments[key]) for key, quantity in hedge.quantities.items()
+            _order(each, quantity, instruments[each]) for each, quantity in hedge.quantities.items()
         ],
-        key=digest(
+        key=key
+        or digest(
             [
                 name,
                 sorted(use.limit.model_dump_json(exclude_defaults=True) for use in uses),
@@ -79,6 +90,23 @@ def draft(
     )
 
 
+def still_helps(report: Report, book: Book, uses: Sequence[LimitUse], data: ProposalData) -> bool:
+    """Whether a book that has changed is still over a limit, and nearer to it after the orders."""
+    prices = report.prices
+    if unpriced := data.quantities.keys() - prices.keys():
+        raise InputError(f"{min(unpriced)} has no price")
+    if any(use.use is None for use in uses):
+        raise InputError("a limit's figure is unknown")
+    before, after = worst_use_around(
+        report.config,
+        report.snapshot,
+        Portfolio(data.portfolio, book.positions),
+        [_target(use, 1.0) for use in uses],
+        {key: size * dollars_in_a_unit(key, prices) for key, size in data.quantities.items()},
+    )
+    return before > 1 and after < before
+
+
 def _target(use: LimitUse, share: float) -> Target:
     """A broken limit is brought under its share. Any other must only stay unbroken."""
     limit, most = use.limit, (use.max_usd or 0) * (share if (use.use or 0) > 1 else 1)
@@ -91,11 +119,10 @@ def _target(use: LimitUse, share: float) -> Target:
     )
 
 
-def _lot(key: str, instrument: Instrument, price: float, most_dollars: float, held: float) -> Lot:
+def _lot(key: str, instrument: Instrument, dollars: float, most_dollars: float, held: float) -> Lot:
     rules, category = instrument.lot_size_filter, split_key(key)[1]
     if not rules.step:
         raise InputError(f"Bybit gives no lot step for {key}")
-    dollars = 1.0 if category == "inverse" else price
     most = min(most_dollars / dollars, rules.most)
     least = max(rules.least, rules.least_value / dollars)
     # Coins that are not held cannot be sold.

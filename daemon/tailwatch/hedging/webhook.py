@@ -1,31 +1,47 @@
 """Posting a proposal as a Standard Webhook."""
 
+import time
+from collections import Counter
 from datetime import UTC, datetime
+from http import HTTPStatus
 
 import aiohttp
-from pydantic import SecretStr
 from standardwebhooks import Webhook
 
 from tailwatch.encoding import encode
-from tailwatch.posting import post_json
+from tailwatch.posting import PostResult, post_json
 from tailwatch.publish.proposals import Proposal
+from tailwatch.settings.sections import HedgingSettings
+from tailwatch_engine.times import parse_time
 
-TIMEOUT = 3.0  # short enough that the first retry comes within five seconds
+_TIMEOUT = 15.0  # the least that Standard Webhooks advises
 
 
-async def post(
-    session: aiohttp.ClientSession, url: str, secret: SecretStr, proposal: Proposal
-) -> str:
-    """Why it failed, if it did. Each try has the proposal's id and body, and is signed afresh."""
-    body = encode(
-        {"type": "hedge.proposed", "timestamp": proposal.timestamp, "data": proposal.data}
-    )
-    now = datetime.now(UTC)
-    headers = {
-        "webhook-id": proposal.id,
-        "webhook-timestamp": str(int(now.timestamp())),
-        "webhook-signature": Webhook(secret.get_secret_value()).sign(
-            proposal.id, now, body.decode()
-        ),
-    }
-    return (await post_json(session, url, body, TIMEOUT, headers)).failure
+class WebhookClient:
+    """It follows no redirect: a signed order goes only to the address that the desk gave."""
+
+    def __init__(self, session: aiohttp.ClientSession) -> None:
+        self.posts: Counter[str] = Counter(ok=0, error=0)
+        self.gone = False  # the receiver has answered 410, and wants no more
+        self._session = session
+
+    async def post(self, proposal: Proposal, hedging: HedgingSettings) -> PostResult:
+        """Each try has the proposal's id and body, and is signed afresh."""
+        assert hedging.webhook_url
+        assert hedging.webhook_secret
+        body = encode(
+            {"type": "hedge.proposed", "timestamp": proposal.timestamp, "data": proposal.data}
+        )
+        now = datetime.now(UTC)
+        headers = {
+            "webhook-id": proposal.id,
+            "webhook-timestamp": str(int(now.timestamp())),
+            "webhook-signature": Webhook(hedging.webhook_secret.get_secret_value()).sign(
+                proposal.id, now, body.decode()
+            ),
+        }
+        seconds = min(_TIMEOUT, parse_time(proposal.data.expires_at) - time.time())
+        result = await post_json(self._session, hedging.webhook_url, body, seconds, headers)
+        self.posts["error" if result.failure else "ok"] += 1
+        self.gone |= result.status == HTTPStatus.GONE
+        return result

@@ -24,7 +24,7 @@ class Metric(Enum):
     )
     RISK_IN_DOUBT = (
         "portfolio horizon",
-        "1 while an alarm says that the model behind these figures does not fit.",
+        "1 while an alarm says that the model does not fit, or the positions are unsure.",
     )
     REALISED_LOSS_USD = (
         "portfolio horizon",
@@ -40,7 +40,7 @@ class Metric(Enum):
     )
     CVAR_CONTRIBUTION_USD = f"{_RISK} {_SYMBOL}", "A position's part of CVaR; the parts sum to it."
     DIVERSIFICATION_USD = _RISK, "The sum of the positions' own CVaRs, less the book's."
-    EQUITY_USD = "portfolio", "Equity, as last stated."
+    EQUITY_USD = "portfolio", "Equity as last stated, with the gains and losses since."
     FREE_MARGIN_USD = "portfolio", "Equity less maintenance margin, at present prices."
     LIQUIDATION_CHANCE_RATIO = (
         "portfolio horizon",
@@ -50,7 +50,19 @@ class Metric(Enum):
         "portfolio source",
         "1 while newer positions cannot be read, and the last good ones stand.",
     )
-    HEDGE_BLOCKED = "portfolio", "1 while stale or incomplete data would prevent a proposal."
+    POSITIONS_UNSURE = (
+        "portfolio",
+        "1 while an account's stream and REST disagree, or one cannot vouch for the other.",
+    )
+    KEY_EXPIRY_SECONDS = "account", "Time left until an account's key expires, if it does."
+    HEDGE_BLOCKED = (
+        "portfolio",
+        "1 while stale, unsure or incomplete data would prevent a proposal.",
+    )
+    BREACH_UNHEDGED_SECONDS = (
+        "portfolio reason",
+        "How long a limit has been broken, past its hold, with no proposal that can be filled.",
+    )
     HEDGE_PROPOSAL_QUANTITY = (
         f"portfolio {_SYMBOL}",
         "An order of the standing proposal; negative to sell.",

@@ -7,12 +7,22 @@ from tailwatch_engine.times import DAY, format_duration
 
 log = logging.getLogger(__name__)
 
+_UNHEDGED_LOGGED_AFTER = 5.0
+
 
 def log_changes(before: Report, after: Report) -> None:
     for symbol in after.unpriced.keys() - before.unpriced.keys():
         log.error("unpriced: %s", after.unpriced[symbol])
     for symbol in after.delistings.keys() - before.delistings.keys():
         log.warning("%s stops trading in %.1f days", symbol, after.delistings[symbol] / DAY)
+    for name, unhedged in after.hedging.unhedged.items():
+        earlier = before.hedging.unhedged.get(name)
+        if unhedged.seconds > _UNHEDGED_LOGGED_AFTER >= (earlier.seconds if earlier else 0):
+            log.error("%s: a limit is broken, and is not being hedged: %s", name, unhedged.detail)
+    for name, book in after.books.items():
+        if name in before.books and bool(book.unsure) != bool(before.books[name].unsure):
+            state = f"unsure: {book.unsure}" if book.unsure else "sure"
+            log.debug("%s: the positions are %s", name, state)
     causes = {(r.portfolio, h.horizon): r.missing and r.missing.cause for h, r in before.risks()}
     for h, risk in after.risks():
         where = f"{risk.portfolio}, {format_duration(h.horizon)}"

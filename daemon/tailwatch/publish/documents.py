@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from msgspec import Struct
 
-from tailwatch.publish.proposals import Proposal
+from tailwatch.publish.proposals import Proposal, Unhedged
 from tailwatch.publish.report import Report
 from tailwatch_engine.copulas.watch import Dependence
 from tailwatch_engine.risk.explain import Exposure, Liquidation
@@ -85,7 +85,8 @@ class LimitEntry(Struct):
 class BookEntry(Struct):
     """`fault` says why a newer version was refused, and `hedge_blocked` why none can be proposed.
 
-    `proposal` is the latest. It `stands` while it is for these positions, and the breach lasts.
+    `unsure` says why an account's positions may not be these. `proposal` is the latest. It
+    `stands` while it can be filled, it is for these positions or nearly, and the breach lasts.
     """
 
     source: str
@@ -94,6 +95,8 @@ class BookEntry(Struct):
     hedge_blocked: str | None
     proposal: Proposal | None
     stands: bool
+    unsure: str | None
+    unhedged: Unhedged | None
 
 
 class Comparison(Struct):
@@ -170,11 +173,13 @@ def risk_document(report: Report) -> RiskDocument:
         books={
             name: BookEntry(
                 book.source,
-                book.equity,
+                report.equity(name),
                 book.fault or None,
                 report.hedging.blocked.get(name) or None,
                 report.hedging.latest.get(name),
                 name in report.hedging.standing,
+                book.unsure or None,
+                report.hedging.unhedged.get(name),
             )
             for name, book in report.books.items()
         },
@@ -223,7 +228,7 @@ def _risk_entry(report: Report, h: HorizonRisk, risk: PortfolioRisk) -> RiskEntr
         format_duration(h.horizon),
         h.horizon,
         risk.missing,
-        risk.in_doubt,
+        report.in_doubt(risk),
         _time(report.updated.get((risk.portfolio, h.horizon))),
         levels(risk),
         risk.exposure,

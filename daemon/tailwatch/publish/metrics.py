@@ -52,7 +52,7 @@ def _risk(report: Report) -> Iterator[Sample]:
             where,
             report.updated.get((risk.portfolio, h.horizon)),
         )
-        yield Metric.RISK_IN_DOUBT, where, risk.in_doubt
+        yield Metric.RISK_IN_DOUBT, where, report.in_doubt(risk)
         for result in h.results:
             if result.portfolio == risk.portfolio and risk.measures:
                 yield Metric.REALISED_LOSS_USD, where, result.loss
@@ -94,17 +94,20 @@ def _books(report: Report) -> Iterator[Sample]:
         )
         yield Metric.EXPOSURE_USD, (name,), risk.exposures
     for name, book in report.books.items():
-        yield Metric.EQUITY_USD, (name,), None if book.missing else book.equity
+        yield Metric.EQUITY_USD, (name,), report.equity(name)
         yield Metric.POSITIONS_FAULT, (name, book.source), bool(book.fault)
+        yield Metric.POSITIONS_UNSURE, (name,), bool(book.unsure)
         yield Metric.POSITION_UNPRICED, (name,), {key: key in unpriced for key in book.keys}
         ending = {key: left for key, left in report.delistings.items() if key in book.keys}
         yield Metric.DELISTING_SECONDS, (name,), ending
     for name, why in hedging.blocked.items():
         yield Metric.HEDGE_BLOCKED, (name,), bool(why)
     for name in hedging.standing:
-        for order in hedging.latest[name].data.orders:
-            quantity = float(order.qty) * (1 if order.side == "Buy" else -1)
-            yield Metric.HEDGE_PROPOSAL_QUANTITY, (name, order.symbol, order.category), quantity
+        yield Metric.HEDGE_PROPOSAL_QUANTITY, (name,), hedging.latest[name].data.quantities
+    for name, unhedged in hedging.unhedged.items():
+        yield Metric.BREACH_UNHEDGED_SECONDS, (name, unhedged.reason), unhedged.seconds
+    for account, left in report.key_expiries.items():
+        yield Metric.KEY_EXPIRY_SECONDS, (account,), left
     for result, count in hedging.posts.items():
         yield Metric.HEDGE_POSTS_TOTAL, (result,), count
 

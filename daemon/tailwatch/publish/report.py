@@ -1,8 +1,10 @@
 """The one immutable value that every route reads."""
 
+import math
 import time
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -69,7 +71,8 @@ class Report:
     challengers: tuple[Score, ...] = ()
     storage: StorageHealth = field(default_factory=StorageHealth)
     delistings: Mapping[str, float] = field(default_factory=dict)  # seconds left, by instrument
-    made: float = field(default_factory=time.monotonic)
+    key_expiries: Mapping[str, float] = field(default_factory=dict)  # seconds left, by account
+    made: float = field(default_factory=time.monotonic)  # when its books and prices were taken
 
     @property
     def age(self) -> float:
@@ -84,10 +87,24 @@ class Report:
             if why.cause == Cause.UNPRICED
         }
 
-    @property
+    @cached_property
     def prices(self) -> dict[str, float]:
         """Of the symbols that are fresh on any horizon."""
         return {s: price for h in reversed(self.snapshot.horizons) for s, price in h.prices.items()}
+
+    def price_age(self, key: str) -> float:
+        """Of the price in this report, in seconds, as of now."""
+        return self.feed.ages.get(key, math.inf) + self.age
+
+    def equity(self, name: str) -> float | None:
+        """At this report's prices. An account's own statement is recent enough to stand in."""
+        book = self.books[name]
+        marked = book.equity_at(self.prices)
+        stated = book.equity if book.source == "account" else None
+        return None if book.missing else stated if marked is None else marked
+
+    def in_doubt(self, risk: PortfolioRisk) -> bool:
+        return risk.in_doubt or bool(risk.measures and self.books[risk.portfolio].unsure)
 
     def portfolio(self, name: str) -> Portfolio:
         return next(portfolio for portfolio in self.config.portfolios if portfolio.name == name)
@@ -108,9 +125,12 @@ class Report:
             )
             for h in self.snapshot.horizons
         )
-        return replace(
-            self, snapshot=replace(self.snapshot, horizons=horizons), hedging=HedgingState()
+        hedging = replace(
+            self.hedging,
+            standing=frozenset(),
+            blocked=dict.fromkeys(self.hedging.blocked, str(stale)),
         )
+        return replace(self, snapshot=replace(self.snapshot, horizons=horizons), hedging=hedging)
 
     def risks(self) -> Iterator[tuple[HorizonRisk, PortfolioRisk]]:
         return ((h, risk) for h in self.snapshot.horizons for risk in h.portfolios)
@@ -121,12 +141,14 @@ class Report:
     def limits(self) -> Iterator[LimitUse]:
         for name, portfolio in self.settings.served.items():
             for limit in portfolio.limits:
-                dollars, equity = limit.max_usd, self.books[name].equity
-                if limit.max_equity_share and equity is not None:
+                dollars, value = limit.max_usd, self._limited(name, limit)
+                if limit.max_equity_share:
+                    # While figures are missing the limit stays, so that its alert does too.
+                    equity = self.books[name].equity if value is None else self.equity(name)
                     # With no equity left, any risk at all breaks the limit.
-                    dollars = max(limit.max_equity_share * equity, 0.01)
+                    dollars = None if equity is None else max(limit.max_equity_share * equity, 0.01)
                 horizon = limit.horizon or self.settings.scenarios[limit.scenario or ""].horizon
-                yield LimitUse(name, limit, horizon, dollars, self._limited(name, limit))
+                yield LimitUse(name, limit, horizon, dollars, value)
 
     def _limited(self, name: str, limit: LimitSettings) -> float | None:
         if limit.measure == "stress":

@@ -188,9 +188,8 @@ class Settings(BaseSettings):
     @property
     def warnings(self) -> list[str]:
         """What is valid, but will not do what its writer may expect."""
-        hedging, found = self.hedging, []
-        if hedging and hedging.webhook_url and not hedging.webhook_secret:
-            found.append("hedging.webhook_secret is not set, so proposals are shown but not posted")
+        hedging = self.hedging
+        found = hedging.warnings if hedging else []
         if hedging and not any(portfolio.limits for portfolio in self.portfolios.values()):
             found.append("no portfolio has a limit, so no hedge will be proposed")
         for name, p in self.portfolios.items():

@@ -1,5 +1,7 @@
 """The settings of portfolios and accounts, and the body that pushes a book."""
 
+import hashlib
+from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
@@ -71,13 +73,16 @@ class PortfolioSettings(Section):
     )
     account: str | None = Field(None, description="Or follow this entry of `accounts`.")
     max_age: Duration | None = Field(
-        None, description="Pushed positions are stale after this long."
+        None, description="Pushed positions are stale after this long. By default, never."
     )
     shard: int | None = Field(
         None, ge=1, description="The shard that serves it. By default they are dealt out in turn."
     )
     limits: list[LimitSettings] = Field([], max_length=100)
-    equity_usd: Positive | None = Field(None, description="Its equity. An account gives its own.")
+    equity_usd: Positive | None = Field(
+        None,
+        description="Its equity, to which gains and losses are added. An account gives its own.",
+    )
     maintenance_margin_usd: Margin | None = Field(
         None, description="With equity, this gives the chance of liquidation."
     )
@@ -101,6 +106,9 @@ class AccountSettings(Section):
     reconcile_every: Duration = Field(
         30, description="How often REST is asked for the whole account."
     )
+    max_lag: Duration = Field(
+        60, description="The longest that REST or the private stream may run behind the other."
+    )
     ignore_coins: tuple[str, ...] = Field(
         (), description="Coins to leave out, such as dust with no USDT market."
     )
@@ -113,3 +121,7 @@ class PushedBook(Section):
     equity_usd: Positive | None = None
     maintenance_margin_usd: Margin | None = None
     version: str = Field("", max_length=200)
+
+    @cached_property
+    def digest(self) -> str:
+        return hashlib.sha256(self.model_dump_json().encode()).hexdigest()

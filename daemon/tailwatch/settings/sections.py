@@ -2,6 +2,7 @@
 
 import base64
 from typing import Annotated, Literal, Self
+from urllib.parse import urlsplit
 
 from pydantic import (
     AfterValidator,
@@ -32,11 +33,20 @@ from tailwatch_engine.times import DAY, HOUR, MINUTE
 
 MOST_SYMBOLS = 200
 
+# Demo trading has its own private stream, and shares mainnet's public ones.
+_DEMO_REST_HOST, _DEMO_WS_URL = "api-demo.bybit.com", "wss://stream-demo.bybit.com"
+_LEAST_SECRET_BYTES = 24  # as Standard Webhooks advises
+
 
 class BybitSettings(Section):
     rest_url: HttpUrl = Field("https://api.bybit.com", description="The REST API.")
     ws_url: Annotated[str, checked_url("wss", "ws")] = Field(
         "wss://stream.bybit.com", description="The streams; `/v5/public/<category>` is appended."
+    )
+    private_ws_url: Annotated[str, checked_url("wss", "ws")] | None = Field(
+        None,
+        description="The accounts' stream. By default `ws_url`, or demo trading's own host if "
+        "`rest_url` is demo trading's.",
     )
     requests_per_second: float = Field(
         50, gt=0, le=120, description="Bybit bans an address above 120, all its programs together."
@@ -44,6 +54,12 @@ class BybitSettings(Section):
     stale_after: Duration = Field(
         30, description="A symbol is stale once it has been silent, or a bar late, for this long."
     )
+
+    @property
+    def private_stream(self) -> str:
+        is_demo = urlsplit(self.rest_url).hostname == _DEMO_REST_HOST
+        base = self.private_ws_url or (_DEMO_WS_URL if is_demo else self.ws_url)
+        return f"{base.rstrip('/')}/v5/private"
 
 
 class RiskSettings(Section):
@@ -157,20 +173,35 @@ class HedgingSettings(Section):
     max_order_usd: Positive | None = Field(
         None, description="For each instrument. By default, twice gross exposure."
     )
-    expires_after: Duration = Field(60, description="A proposal is never sent after this long.")
+    expires_after: Duration = Field(60, description="How long a proposal can be filled.")
     max_price_age: Duration = Field(10, description="Nothing is proposed on older prices.")
 
     @field_validator("webhook_secret")
     @classmethod
     def _is_base64(cls, secret: SecretStr | None) -> SecretStr | None:
-        text = secret.get_secret_value().removeprefix("whsec_") if secret is not None else "AAAA"
-        try:
-            usable = bool(base64.b64decode(text + "=" * (-len(text) % 4), validate=True))
-        except ValueError:
-            usable = False
-        if not usable:
+        if secret is not None and not _secret_bytes(secret):
             raise ValueError("write whsec_ and then base64, as from `openssl rand -base64 32`")
         return secret
+
+    @property
+    def warnings(self) -> list[str]:
+        if self.webhook_url and not self.webhook_secret:
+            return ["hedging.webhook_secret is not set, so proposals are shown but not posted"]
+        if self.webhook_secret and _secret_bytes(self.webhook_secret) < _LEAST_SECRET_BYTES:
+            return [
+                f"hedging.webhook_secret is too short, at under {_LEAST_SECRET_BYTES} bytes, so a "
+                "proposal could be forged; make one with `openssl rand -base64 32`"
+            ]
+        return []
+
+
+def _secret_bytes(secret: SecretStr) -> int:
+    """0 if it is not base64."""
+    text = secret.get_secret_value().removeprefix("whsec_")
+    try:
+        return len(base64.b64decode(text + "=" * (-len(text) % 4), validate=True))
+    except ValueError:
+        return 0
 
 
 class ApiSettings(Section):

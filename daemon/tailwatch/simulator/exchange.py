@@ -13,7 +13,9 @@ from tailwatch.bybit.wire import INTERVALS, SECONDS
 from tailwatch.serving import serving
 from tailwatch.simulator.account import Account
 from tailwatch.simulator.faults import Faults
+from tailwatch.simulator.ledger import Fill
 from tailwatch.simulator.playback import Playback
+from tailwatch.simulator.pushes import Pushes
 from tailwatch.simulator.rest import RestApi
 from tailwatch.simulator.streams import Client, StreamApi
 from tailwatch_engine.bars import Bars
@@ -33,9 +35,10 @@ class Exchange:
         self.address = ""
         self._market = {symbol: Playback(bars) for symbol, bars in market.items()}
         self._bar = min(bars.seconds for bars in market.values())
-        self.account = Account(self._price, lambda: self.now)
+        self.account = Account(self._price, self._price, lambda: self.now)
         self.rest = RestApi(self._market, lambda: self.now, self.faults, self.account)
         self.streams = StreamApi(self._exists, self.faults, self.account)
+        self.pushes = Pushes(self.account, self.faults, lambda topic: self._listeners("", topic))
         self._trade_ids = itertools.count(1)
 
     @property
@@ -67,6 +70,7 @@ class Exchange:
     async def advance_to(self, now: float) -> None:
         """Send the trades, marks and candles of the time that passes."""
         before, self.now = self.now, now
+        await self.pushes.send_those_due()
         for symbol, playback in self._market.items():
             if not self._listeners(symbol):
                 continue
@@ -78,7 +82,10 @@ class Exchange:
                     await self._send_candles(symbol, seconds, before)
 
     async def fill(self, category: str, symbol: str, change: float, index: int = 0) -> None:
-        await self.send("position", [self.account.fill(category, symbol, change, index)])
+        await self.trade(Fill(category, symbol, change, index))
+
+    async def trade(self, *legs: Fill) -> None:
+        await self.pushes.tell(self.account.trade(legs))
 
     async def _fill(self, request: web.Request) -> web.Response:
         order = await request.json()

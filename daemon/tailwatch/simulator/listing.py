@@ -15,6 +15,10 @@ def settle_coin(symbol: str) -> str:
     return "USDC" if re.search("PERP$|USDC", symbol) else "USDT"
 
 
+def base_coin(symbol: str) -> str:
+    return re.split(r"(?<=.)(?:USD|PERP|-)", symbol)[0]
+
+
 def is_listed(symbol: str, category: str) -> bool:
     """Every symbol is both linear and spot. One named as BTCUSD or BTCUSDH27 is inverse too."""
     return category != "inverse" or bool(re.search(r"USD([HMUZ]\d\d)?$", symbol))
@@ -24,6 +28,8 @@ def instrument(symbol: str, category: str, delivery_time: int) -> dict[str, obje
     row: dict[str, object] = {
         "symbol": symbol,
         "status": "Trading",
+        "baseCoin": base_coin(symbol),
+        "priceFilter": {"tickSize": "0.0001"},
         "quoteCoin": "USD" if category == "inverse" else settle_coin(symbol),
     }
     if category == "spot":
@@ -43,6 +49,7 @@ def instrument(symbol: str, category: str, delivery_time: int) -> dict[str, obje
     }
     return row | {
         "contractType": f"{category.title()}Perpetual",
+        "settleCoin": base_coin(symbol) if category == "inverse" else settle_coin(symbol),
         "deliveryTime": str(1000 * delivery_time),
         "lotSizeFilter": lots,
     }

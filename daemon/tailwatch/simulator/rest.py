@@ -27,6 +27,8 @@ class RestApi:
         account: Account,
     ) -> None:
         self.requests: deque[tuple[float, str]] = deque(maxlen=_REQUESTS_KEPT)  # monotonic, URL
+        # Any other symbol is linear and spot too, so that every price file can be held.
+        self.inverse_only: set[str] = set()
         self._account = account
         self._market, self._now, self._faults = market, now, faults
 
@@ -38,7 +40,8 @@ class RestApi:
             "market/kline": self._klines,
             "position/list": account.list_positions,
             "account/wallet-balance": account.wallet,
-            "user/query-api": lambda query: {"readOnly": int(account.read_only)},
+            "user/query-api": account.key_info,
+            "account/info": account.info,
         }
         return [web.get(f"/v5/{path}", self._handler(answer)) for path, answer in answers.items()]
 
@@ -78,7 +81,9 @@ class RestApi:
             instrument(s, category, self._faults.delivery_times.get(s, 0))
             for s in self._market
             if is_listed(s, category)
+            and (category == "inverse" or s not in self.inverse_only)
             and query.get("symbol", s) == s
+            and query.get("status", "Trading") == "Trading"
             and s not in self._faults.delisted
         ]
         paged = (

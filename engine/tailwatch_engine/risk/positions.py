@@ -40,6 +40,10 @@ class Position:
         """The dollars gained on a move of +100%. The gain on any move is in exact proportion."""
         return self.size * price + self.notional
 
+    def gain(self, price: float) -> float:
+        """The dollars gained from its mark to this price. With no mark there is no gain to tell."""
+        return (self.size + self.notional / self.mark) * (price - self.mark) if self.mark else 0.0
+
 
 @dataclass(frozen=True)
 class Portfolio:
@@ -68,9 +72,5 @@ class Portfolio:
     def free_margin_at(self, symbols: Sequence[str], prices: Floats) -> float | None:
         if self.free_margin is None:
             return None
-        gains = (
-            (p.size + p.notional / p.mark) * (prices[symbols.index(p.symbol)] - p.mark)
-            for p in self.positions
-            if p.mark
-        )
+        gains = (p.gain(prices[symbols.index(p.symbol)]) for p in self.positions)
         return self.free_margin + float(sum(gains))

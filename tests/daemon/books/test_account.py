@@ -1,3 +1,4 @@
+import asyncio
 import logging
 import time
 
@@ -8,14 +9,15 @@ from pydantic import SecretStr
 
 from tailwatch.bybit.account import Account
 from tailwatch.bybit.rest import Rest, RestError
+from tailwatch.settings_file import validate_settings
 from tailwatch.simulator.account import Held
 from tailwatch.simulator.exchange import Exchange
 from tailwatch.simulator.synthetic import START
 from tailwatch_engine import Bars
+from tests.support.accounts import KEYS, carry, followed
+from tests.support.hedging import Inbox
 from tests.support.live import desk, running, until
 from tests.support.markets import minutes
-
-KEYS = {"api_key": "simulated-key", "api_secret": "simulated-secret"}
 
 
 def following(prepare, market=None, keys=KEYS, **changes):
@@ -147,7 +149,7 @@ async def test_reconciling_finds_a_missed_option_and_silence_goes_stale():
 
 async def test_a_key_that_can_trade_draws_a_warning(caplog):
     async with following(lambda exchange: setattr(exchange.account, "read_only", False)):
-        assert "its key can trade" in caplog.text
+        await until(lambda: "its key can trade" in caplog.text)
 
 
 async def test_a_wrong_secret_is_reported_and_no_key_is_ever_shown(caplog):
@@ -160,3 +162,104 @@ async def test_a_wrong_secret_is_reported_and_no_key_is_ever_shown(caplog):
     assert "10004" in shown
     assert "simulated-key" not in shown
     assert "mistyped-secret" not in shown
+
+
+async def test_a_key_near_expiry_draws_a_warning_and_one_that_never_expires_has_no_gauge(caplog):
+    async with following(lambda e: setattr(e.account, "key_expires", e.now + 3 * 86_400)) as client:
+        assert "its key expires in 3.0 days" in caplog.text
+        left = (await client.scrape()).value("key_expiry_seconds", account="a")
+        assert left == pytest.approx(3 * 86_400, abs=300)
+        client.exchange.account.key_expires = None
+        async with aiohttp.ClientSession() as session:
+            rest = Rest(session, client.exchange.urls["rest_url"], 100)
+            rights = await Account(rest, *map(SecretStr, KEYS.values())).key_rights()
+    assert rights.seconds_left is None
+
+
+async def test_a_check_of_the_key_or_the_mode_that_fails_costs_no_figure():
+    async with following(
+        lambda e: setattr(e.faults, "failing_urls", "query-api"), ready=False
+    ) as client:
+        await until(client.ready, 60)
+    async with following(lambda e: setattr(e.faults, "failing_urls", "account/info")) as client:
+        await followed(client)
+
+
+async def test_a_carry_that_is_closed_while_the_wallet_lags_is_flat_and_never_hedged():
+    inbox = Inbox()
+    async with inbox.desk(account=True, prepare=lambda e: e.account.trade(carry(10))) as client:
+        await followed(client)
+        client.exchange.account.faults.wallet_lag = 4
+        await client.exchange.trade(*carry(-10))
+        await client.when("gross_exposure_usd", lambda gross: gross == 0, seconds=3)
+        scrape = await client.when("positions_unsure")
+        assert (scrape.value("risk_in_doubt"), scrape.value("hedge_blocked")) == (1, 1)
+        book = (await client.json("/api/v1/risk"))["books"]["main"]
+        assert book["unsure"] == "the stream gives 0 BTC, and REST 10"
+        scrape = await client.when("positions_unsure", lambda unsure: not unsure)
+    assert (scrape.value("gross_exposure_usd"), inbox.posts) == (0, [])
+
+
+async def test_a_pushed_position_stays_while_rest_is_far_behind():
+    async with following(None) as client:
+        await followed(client)
+        client.exchange.account.faults.positions_lag = 600
+        await client.exchange.fill("linear", "BTCUSDT", 1)
+        await asyncio.sleep(11)
+        await client.exchange.fill("linear", "ETHUSDT", 0)  # any push has REST asked again
+        await asyncio.sleep(2)
+        scrape = await client.scrape()
+    assert scrape.all("exposure_usd", symbol="BTCUSDT")
+    assert (coins(scrape, "BTCUSDT"), scrape.value("positions_unsure")) == (pytest.approx(1), 1)
+
+
+async def test_nothing_is_sold_that_rest_shows_closed_while_the_stream_is_behind():
+    inbox = Inbox()
+    async with inbox.desk(account=True, hold="3s") as client:
+        await followed(client)
+        await client.exchange.fill("linear", "BTCUSDT", 10)
+        await client.when("limit_use_ratio", lambda use: use > 1)
+        await asyncio.sleep(1.5)  # so that the statement which follows a push is over
+        client.exchange.account.faults.stream_lag = 60
+        await client.exchange.fill("linear", "BTCUSDT", -10)
+        await until(lambda: inbox.posts or blocked(client))
+    assert inbox.posts == []
+
+
+async def blocked(client):
+    return (await client.scrape()).value("hedge_blocked")
+
+
+async def test_a_legacy_accounts_inverse_wallet_is_counted():
+    def hold(exchange):
+        account = exchange.account
+        account.unified_margin_status, account.inverse_coins = 4, {"BTC": 1.0}
+        account.positions["inverse", "BTCUSD", 0] = Held(-80_000, 80_000, 1)
+
+    btc = minutes()["BTCUSDT"]
+    async with following(hold, {"BTCUSDT": btc, "BTCUSD": btc}) as client:
+        scrape = await client.when("gross_exposure_usd")
+        assert scrape.value("net_exposure_usd") == pytest.approx(0, abs=100)
+        assert scrape.all("free_margin_usd") == scrape.all("equity_usd") == []
+        client.exchange.faults.failing_urls = "CONTRACT"
+        await client.exchange.fill("linear", "BTCUSDT", 0)
+        await client.when("positions_fault")
+        assert (
+            "unifiedMarginStatus" in (await client.json("/api/v1/risk"))["books"]["main"]["fault"]
+        )
+
+
+async def test_the_private_stream_may_be_on_another_host():
+    async with (
+        Exchange(minutes(), START + 1).serving() as other,
+        following(None, bybit={"private_ws_url": other.urls["ws_url"]}) as client,
+    ):
+        await until(lambda: any("wallet" in c.topics for c in other.streams.clients))
+        assert {c.category for c in other.streams.clients} == {"private"}
+        assert {c.category for c in client.exchange.streams.clients} == {"linear"}
+
+
+def test_demo_trading_gets_its_own_private_stream_and_mainnets_public_ones():
+    bybit = validate_settings({"bybit": {"rest_url": "https://api-demo.bybit.com"}}, "test").bybit
+    assert bybit.private_stream == "wss://stream-demo.bybit.com/v5/private"
+    assert bybit.ws_url == "wss://stream.bybit.com"

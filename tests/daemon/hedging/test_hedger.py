@@ -1,8 +1,10 @@
 import asyncio
+import itertools
 import json
 import os
 import subprocess
 import sys
+import time
 from datetime import UTC, datetime
 from decimal import Decimal
 from pathlib import Path
@@ -14,9 +16,13 @@ from standardwebhooks import Webhook
 
 from tailwatch.serving import serving
 from tailwatch.simulator.synthetic import CRASH_AFTER, START
+from tailwatch.stepper import Stepper
+from tailwatch.store.writer import Writer
+from tests.support.accounts import followed
 from tests.support.hedging import LIMIT, SECRET, Inbox
-from tests.support.live import POSITIONS, desk, free_port, process, until
+from tests.support.live import POSITIONS, desk, free_port, process, running, until
 from tests.support.monitoring import alertmanager, prometheus, query
+from tests.support.site import site
 
 RECEIVER = Path(__file__).parents[3] / "examples" / "hedge_receiver.py"
 
@@ -71,22 +77,153 @@ async def test_retries_keep_their_id_and_an_expired_proposal_is_replaced_under_t
     assert fresh[1]["data"]["key"] == first[1]["data"]["key"]
 
 
-async def test_replicas_share_a_key_which_changes_with_the_positions():
+async def test_replicas_share_a_key_which_changes_once_a_fill_shows():
     async with (one := Inbox()).desk(max_order_usd=10_000) as client, (other := Inbox()).desk():
         await until(lambda: one.posts and other.posts)
-        await push(client, POSITIONS[:2] * 2)
-        await until(
-            lambda: (
-                one.posts[-1][1]["data"]["positions_version"]
-                != one.posts[0][1]["data"]["positions_version"]
-            )
-        )
-    first, later, twin = (post[1]["data"] for post in (one.posts[0], one.posts[-1], other.posts[0]))
+        await push(client, filled(POSITIONS, one.proposals[0]))
+        await until(lambda: len(one.proposals) > 1, 30)  # and so before the first has expired
+    (first, later), (twin,) = one.proposals, other.proposals
     assert twin["key"] == first["key"] != later["key"]
     assert (first["sufficient"], float(first["orders"][0]["qty"])) == (
         False,
         pytest.approx(10_000 / 90_000, abs=0.002),
     )
+
+
+def filled(positions, proposal, share=1.0):
+    (order,) = proposal["orders"]
+    return [*positions, {"symbol": order["symbol"], "size": -share * float(order["qty"])}]
+
+
+async def keep_trading(client, every):
+    """The hedge's own instrument goes up and down too."""
+    for step in itertools.count():
+        sizes = {"BTCUSDT": 5 + step % 3 * 0.1, "ETHUSDT": 20 + step * 0.001}
+        await push(client, [{"symbol": symbol, "size": size} for symbol, size in sizes.items()])
+        await asyncio.sleep(every)
+
+
+@pytest.mark.parametrize("every", [0.05, 2])
+async def test_a_book_that_keeps_changing_gets_one_proposal_and_then_only_its_key_again(every):
+    async with (
+        (inbox := Inbox()).desk(hold="3s", expires_after="4s", positions=[]) as client,
+        running(keep_trading(client, every)),
+    ):
+        await until(lambda: len(inbox.proposals) > 1, 40)
+        await client.when("breach_unhedged_seconds", reason="unfilled")
+    (_, first), (_, second) = inbox.posts[:2]
+    assert second["timestamp"] >= first["data"]["expires_at"]
+    assert second["data"]["positions"] != first["data"]["positions"]
+    assert second["data"]["key"] == first["data"]["key"]
+
+
+async def test_an_account_that_keeps_trading_gets_one_proposal_for_both_of_its_portfolios():
+    async def trade(exchange):
+        while True:
+            await exchange.fill("linear", "BTCUSDT", 0.01)
+            await asyncio.sleep(0.3)
+
+    async with (inbox := Inbox()).desk(account=True, names=("main", "twin"), hold="2s") as client:
+        await followed(client)
+        await client.exchange.fill("linear", "BTCUSDT", 10)
+        async with running(trade(client.exchange)):
+            await until(lambda: inbox.posts, 30)
+            await asyncio.sleep(3)
+            assert (await client.scrape()).all("breach_unhedged_seconds") == []
+    assert len(inbox.posts) == 1
+
+
+async def test_the_rest_of_a_partial_fill_is_proposed_only_once_it_can_no_longer_be_filled():
+    async with (inbox := Inbox()).desk(expires_after="5s") as client:
+        client.exchange.speed = 0.01
+        await until(lambda: inbox.posts)
+        await push(client, filled(POSITIONS, inbox.proposals[0], 0.3))
+        await until(lambda: len(inbox.proposals) > 1)
+    first, second = inbox.proposals
+    assert inbox.posts[1][1]["timestamp"] >= first["expires_at"]
+    assert second["key"] != first["key"]
+    assert float(second["orders"][0]["qty"]) == pytest.approx(
+        0.7 * float(first["orders"][0]["qty"]), rel=0.05
+    )
+
+
+async def test_a_restart_with_other_positions_brings_no_second_proposal(tmp_path):
+    inbox = Inbox()
+    async with site(tmp_path) as place, inbox.serving() as url:
+        hedging = {"instruments": ["BTCUSDT"], "webhook_url": url, "webhook_secret": SECRET}
+        await place.start(
+            hedging=hedging | {"hold": "1s", "expires_after": "10m"},
+            portfolios={"main": {"positions": POSITIONS, "limits": [LIMIT]}},
+        )
+        await until(lambda: inbox.posts)
+        await place.kill()
+        await place.start(portfolios={"main": {"positions": POSITIONS * 2, "limits": [LIMIT]}})
+        await asyncio.sleep(3)
+    assert len(inbox.proposals) == 1
+
+
+async def test_a_retry_is_not_sent_to_a_book_that_it_would_make_riskier():
+    short = [each | {"size": -each["size"]} for each in POSITIONS]
+    async with (inbox := Inbox(status=503, headers={"Retry-After": "3"})).desk() as client:
+        await until(lambda: inbox.posts)
+        await push(client, short)
+        await until(lambda: has_status(client, "withdrawn"))
+        assert (await client.scrape()).all("hedge_proposal_quantity") == []
+    assert len(inbox.posts) == 1
+
+
+async def has_status(client, status):
+    proposal = (await client.json("/api/v1/risk"))["books"]["main"]["proposal"]
+    return proposal and proposal["status"] == status
+
+
+async def test_prices_that_grew_old_during_a_slow_refresh_bring_no_proposal(monkeypatch):
+    step, pause = Stepper.step, [0]
+
+    def slow_step(self, inputs):
+        time.sleep(pause[0])
+        return step(self, inputs)
+
+    monkeypatch.setattr(Stepper, "step", slow_step)
+    async with (inbox := Inbox()).desk(max_price_age="1s", positions=[]) as client:
+        pause[0] = 1.5
+        await push(client, POSITIONS[:1] * 5)
+        await until(lambda: inbox.posts or is_unhedged(client, "prices", 2))
+        assert inbox.posts == []
+        pause[0] = 0
+        await until(lambda: inbox.posts)
+
+
+async def is_unhedged(client, reason, seconds=0):
+    return ((await client.scrape()).value("breach_unhedged_seconds", reason=reason) or 0) > seconds
+
+
+async def test_an_old_price_of_dust_or_of_a_spare_instrument_blocks_nothing():
+    dust = {"symbol": "SOLUSDT", "size": 1e-6}
+    async with (inbox := Inbox()).desk(
+        max_price_age="1s", positions=[dust], instruments=["ETHUSDT", "BTCUSDT"]
+    ) as client:
+        client.exchange.faults.muted |= {"SOLUSDT", "ETHUSDT"}
+        await client.when("feed_age_seconds", lambda age: age > 1.5, symbol="SOLUSDT")
+        await push(client, [dust, *POSITIONS[:1] * 5])
+        await until(lambda: inbox.posts, 15)
+    assert [order["symbol"] for order in inbox.proposals[0]["orders"]] == ["BTCUSDT"]
+
+
+async def test_a_proposal_that_cannot_be_stored_is_not_sent(monkeypatch):
+    async with (inbox := Inbox()).desk(positions=[]) as client:
+        monkeypatch.setattr(Writer, "_write", lambda *_: "database or disk is full")
+        await push(client, POSITIONS[:1] * 5)
+        await until(lambda: inbox.posts or is_unhedged(client, "storage"))
+        assert inbox.posts == []
+        monkeypatch.undo()
+        await until(lambda: inbox.posts)
+
+
+async def test_a_breach_that_no_allowed_trade_helps_says_so():
+    async with (inbox := Inbox()).desk(instruments=["spot:BTCUSDT"]) as client:
+        await until(lambda: is_unhedged(client, "no_trade"), 60)
+    assert inbox.posts == []
 
 
 async def test_nothing_is_proposed_on_old_prices_or_an_incomplete_book():

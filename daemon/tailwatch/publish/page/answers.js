@@ -75,6 +75,8 @@ export function trust({ lost, entry, risk, model, portfolio }) {
   const fitted = note(`The ${risk.model} model was fitted through ${model.fitted_through.slice(0, 10)}.`);
   const fault = risk.books[portfolio].fault ?? risk.settings_fault;
   if (fault) return [big("◆ With care", "warn"), el("p", {}, `The last good positions and settings stand. ${fault}`)];
+  const { unsure } = risk.books[portfolio];
+  if (unsure) return [big("◆ Unsure", "warn"), el("p", {}, `The positions may not be these: ${unsure}.`), fitted];
   const ending = Object.entries(risk.delisting_in_seconds).find(([symbol, left]) => left < WEEK && Object.hasOwn(entry.exposures, symbol));
   if (entry.in_doubt) return [big("◆ In doubt", "warn"), el("p", {}, `An alarm says that the model does not fit. ${prices}`), fitted];
   if (model.last_fit_failure) return [big("◆ With care", "warn"), el("p", {}, `The last refit failed. ${prices}`), fitted];

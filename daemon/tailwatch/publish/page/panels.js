@@ -60,10 +60,12 @@ export function limits(view) {
 export function hedge(view) {
   const book = view.risk?.books[view.portfolio];
   if (book?.hedge_blocked && view.level) return el("p", { class: "warn" }, `◆ No hedge can be proposed: ${book.hedge_blocked}.`);
-  if (!book?.proposal) return [];
+  const unhedged = book?.unhedged?.seconds > 2 ? [el("p", { class: "bad" }, `▲ Not hedged: ${book.unhedged.detail}.`)] : [];
+  if (!book?.proposal) return unhedged;
   const { data, status, timestamp } = book.proposal;
   const orders = data.orders.map(({ side, qty, symbol }) => `${side} ${qty} ${symbol}`).join(", ") || "no allowed trade helps";
   return [
+    ...unhedged,
     el("p", { class: book.stands ? "" : "soft" }, el("strong", {}, book.stands ? "Proposed hedge: " : "Last proposal, now over: "), orders),
     el("small", {}, `${dollars(data.limit.before)} to ${dollars(data.limit.after)}${data.sufficient ? "" : ", which is not enough"}. `,
       `Made at ${timestamp.slice(11, 19)} UTC by the wall clock; ${status.replace("_", " ")}.`),

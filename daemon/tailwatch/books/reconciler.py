@@ -1,0 +1,239 @@
+"""What an account holds, decided from its private stream and REST together. It does no I/O."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from tailwatch.books.book import Book
+from tailwatch.books.readings import HoldingReadings, Reading
+from tailwatch.bybit.account_wire import UNIFIED, AccountChange, PositionRow, Statement, Wallet
+from tailwatch.bybit.fields import number
+from tailwatch.market.catalogue import DOLLARS
+from tailwatch.settings.books import AccountSettings, Holding
+from tailwatch.symbols import instrument_key
+
+# One trade is pushed as a position and as a wallet, in either order. Bybit's times on the two are
+# taken to be within this many milliseconds, and the second to arrive within this many seconds.
+_ONE_TRADE_MS, _OTHER_PUSH_WITHIN = 50, 1.0
+
+
+class _Slot(NamedTuple):
+    """A position, or with the category "spot" a coin in one of the account's wallets."""
+
+    category: str
+    name: str
+    part: int | str  # which side in hedge mode, or which wallet
+
+    @property
+    def is_cash(self) -> bool:
+        return self.category == "spot" and self.name in DOLLARS
+
+    @property
+    def symbol(self) -> str:
+        return f"{self.name}USDT" if self.category == "spot" else self.name
+
+
+@dataclass(frozen=True)
+class _Totals:
+    """The unified wallet's, with the prices behind them where those are known."""
+
+    wallet: Wallet
+    id: str
+    marks: dict[_Slot, float] = field(default_factory=dict)
+
+
+class Reconciler:
+    """The newest word on each holding wins. `why_unsure` says when that cannot be relied on.
+
+    Times are monotonic, but for those in what Bybit sends.
+    """
+
+    def __init__(self, settings: AccountSettings, *, resumed: bool) -> None:
+        """`resumed` says that the account was followed before, so that there has been a break."""
+        self._max_lag, self._ignored = settings.max_lag, settings.ignore_coins
+        self._holdings: dict[_Slot, HoldingReadings] = {}
+        self._statement: Statement | None = None
+        self._first_asked = self._asked = -math.inf
+        self._totals: _Totals | None = None
+        self._unbroken_since = math.inf
+        self._missed_pushes = resumed
+        # Bybit's times of the latest push of each kind, and of the latest change that each brought.
+        self._positions_at = self._wallet_at = self._filled_at = self._coins_moved_at = 0
+        self._changed = -math.inf
+
+    def stream_subscribed(self, now: float) -> None:
+        self._unbroken_since = now
+
+    def stream_broke(self) -> None:
+        """A push may have been missed: the connection was lost, or a frame was unreadable."""
+        self._unbroken_since, self._missed_pushes = math.inf, True
+
+    def pushed(self, change: AccountChange, now: float) -> None:
+        stated_at = self._statement.time if self._statement else 0
+        readings = self._readings(change.positions, change.wallets, now, change.time)
+        for slot, reading, _ in readings:
+            if self._holding(slot).pushed(reading, change.time, stated_at) and not slot.is_cash:
+                self._changed = now
+                if slot.category == "spot":
+                    self._coins_moved_at = max(self._coins_moved_at, change.time)
+                else:
+                    self._filled_at = max(self._filled_at, min(reading.time, change.time) or 1)
+        if change.positions:
+            self._positions_at = max(self._positions_at, change.time)
+        for wallet in change.wallets:
+            is_news = change.time > max(self._wallet_at, stated_at)
+            if is_news and wallet.account_type == UNIFIED and not _lacks_totals(wallet):
+                self._totals = _Totals(wallet, f"push {now}")
+            self._wallet_at = max(self._wallet_at, change.time)
+
+    def stated(self, statement: Statement, asked: float) -> None:
+        listed = dict.fromkeys(self._holdings, Reading(came=asked))
+        marks: dict[_Slot, float] = {}
+        for slot, reading, mark in self._readings(statement.positions, statement.wallets, asked):
+            listed[slot] = reading
+            marks |= {slot: mark} if mark else {}
+        for slot, reading in listed.items():
+            if self._statement or slot in self._holdings:
+                self._holding(slot).stated(reading, statement.time, self._unbroken_since)
+            else:
+                self._holding(slot).begin_with(reading)
+        # Totals go with the holdings that they were worked out on.
+        is_newest = all(h.by_rest.has_size_of(h.newest) for h in self._holdings.values())
+        if (is_newest and not _why_incomplete(statement)) or not self._totals:
+            self._totals = _Totals(statement.wallets[0], f"statement {asked}", marks)
+        if asked - self._changed >= _OTHER_PUSH_WITHIN:
+            self._filled_at = self._coins_moved_at = 0
+            # A push that was dated in the future must not make all later ones look old.
+            self._positions_at = min(self._positions_at, statement.time)
+            self._wallet_at = min(self._wallet_at, statement.time)
+        # One that is closed is remembered for as long as a late word on it may come.
+        self._holdings = {
+            slot: h
+            for slot, h in self._holdings.items()
+            if h.newest.size or h.disputed or asked - h.by_stream.came <= 2 * self._max_lag
+        }
+        if not self._statement:
+            self._first_asked = asked
+        self._statement, self._asked = statement, asked
+
+    @property
+    def awaits_rest(self) -> bool:
+        """Whether another statement soon may settle something."""
+        return (
+            self._asked == self._first_asked
+            or self._half_pushed
+            or bool(self._statement and _why_incomplete(self._statement))
+            or any(not h.is_confirmed for slot, h in self._holdings.items() if _counts(slot, h))
+        )
+
+    @property
+    def why_unsure(self) -> str:
+        """Empty while the two sources vouch for each other."""
+        if not self._statement or self._asked == self._first_asked:
+            return "the account has been read only once"
+        if self._unbroken_since == math.inf:
+            return "the private stream is down, so nothing shows whether REST is behind"
+        for slot, h in self._holdings.items():
+            if h.disputed and _counts(slot, h):
+                return (
+                    f"the stream gives {h.by_stream.size:.10g} {slot.name}, "
+                    f"and REST {h.by_rest.size:.10g}"
+                )
+        if self._half_pushed:
+            return "a trade has been pushed in the positions or the wallet, but not yet in both"
+        if self._asked < self._unbroken_since + self._max_lag * self._missed_pushes:
+            return "REST may not yet show what the private stream missed before it connected"
+        if self._statement.is_legacy is None and self._holds("inverse"):
+            return "Bybit has not said whether its inverse contracts have a wallet of their own"
+        return _why_incomplete(self._statement)
+
+    def book(self) -> Book | None:
+        """None before the first statement. Raises ValueError if a holding cannot be read."""
+        if not (self._statement and self._totals):
+            return None
+        held = {s: h.newest for s, h in self._holdings.items() if h.newest.size and not s.is_cash}
+        holdings = tuple(
+            Holding.model_validate(
+                {"symbol": slot.symbol, "category": slot.category}
+                | {"size": reading.size, "entry_price": reading.entry_price}
+            )
+            for slot, reading in held.items()
+        )
+        totals = self._totals
+        # Under isolated margin Bybit leaves these blank, and they stay unknown.
+        balance = number(totals.wallet.total_margin_balance)
+        equity = number(totals.wallet.total_equity) if balance is None else balance
+        margin = None if balance is None else number(totals.wallet.total_maintenance_margin)
+        # A legacy account's totals leave out its inverse side, which is margined apart.
+        inverse_side = self._holds("inverse") or any(w.coin for w in self._statement.wallets[1:])
+        if self._statement.is_legacy and inverse_side:
+            equity = margin = None
+        return Book(
+            "account",
+            holdings,
+            equity,
+            margin,
+            marks={
+                instrument_key(slot.symbol, slot.category): mark
+                for slot, mark in totals.marks.items()
+                if slot in held
+            },
+            equity_statement=totals.id,
+            unsure=self.why_unsure,
+        )
+
+    @property
+    def _half_pushed(self) -> bool:
+        return (
+            self._filled_at > self._wallet_at
+            or self._coins_moved_at > self._positions_at + _ONE_TRADE_MS
+        )
+
+    def _holds(self, category: str) -> bool:
+        return any(s.category == category and h.newest.size for s, h in self._holdings.items())
+
+    def _holding(self, slot: _Slot) -> HoldingReadings:
+        if slot not in self._holdings:
+            self._holdings[slot] = HoldingReadings(self._max_lag)
+        return self._holdings[slot]
+
+    def _readings(
+        self, rows: Sequence[PositionRow], wallets: Sequence[Wallet], came: float, made: int = 0
+    ) -> Iterator[tuple[_Slot, Reading, float | None]]:
+        """Each with its mark price. `made` is a push's time, which dates its balances."""
+        for row in rows:
+            if not row.is_placeholder:
+                entry = number(row.entry_price or row.avg_price) or None
+                seq, time = max(row.seq or 0, 0), row.updated_time or made
+                yield (
+                    _Slot(row.category, row.symbol, row.position_idx),
+                    Reading(row.signed_size, entry, seq, time, came),
+                    number(row.mark_price),
+                )
+        for wallet in wallets:
+            for coin in wallet.coin:
+                if coin.coin not in self._ignored:
+                    slot = _Slot("spot", coin.coin, wallet.account_type)
+                    yield slot, Reading(coin.held, time=made, came=came), coin.price
+
+
+def _counts(slot: _Slot, holding: HoldingReadings) -> bool:
+    """Cash carries no risk, so it matters only when REST lists none, as a placeholder would."""
+    return not (slot.is_cash and holding.by_rest.size)
+
+
+def _lacks_totals(wallet: Wallet) -> bool:
+    worth = sum(number(coin.usd_value) or 0 for coin in wallet.coin)
+    return number(wallet.total_equity) == 0 and worth > 1
+
+
+def _why_incomplete(statement: Statement) -> str:
+    """A statement is several replies. One that is late, or a placeholder, may not fit the rest."""
+    wallet = statement.wallets[0]
+    has_contracts = any(row.size for row in statement.positions)
+    if number(wallet.unrealised) and not has_contracts:
+        return "the wallet has unrealised profit or loss, and REST lists no position"
+    if _lacks_totals(wallet) or (has_contracts and not any(w.coin for w in statement.wallets)):
+        return "REST's wallet is empty, though the account is not"
+    return ""

@@ -1,0 +1,123 @@
+"""What Bybit says of an account, over REST and on the private stream, as typed values."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+from msgspec import Struct, field
+
+from tailwatch.bybit.fields import Millis, Volume, number
+
+UNIFIED = "UNIFIED"
+CONTRACT = "CONTRACT"  # where a legacy account keeps the coins that back its inverse contracts
+
+_NEVER_TRADED = -1
+_LEGACY_STATUSES = (1, 3, 4)
+
+
+def _check_numbers(*texts: str) -> None:
+    if not all(math.isfinite(float(text)) for text in texts if text):
+        raise ValueError("a number is not finite")
+
+
+class PositionRow(Struct, frozen=True, rename="camel"):
+    """REST says `avgPrice`, and leaves out the category. The stream says `entryPrice`."""
+
+    symbol: str
+    side: Literal["Buy", "Sell", "", "None"]
+    size: Volume
+    category: str = ""
+    position_idx: int = 0
+    avg_price: str = ""
+    entry_price: str = ""
+    mark_price: str = ""
+    updated_time: Millis | Literal[""] = 0
+    seq: int | Literal[""] | None = None  # rises with each of the symbol's fills
+
+    def __post_init__(self) -> None:
+        if self.size and self.side not in ("Buy", "Sell"):
+            raise ValueError("an open position has no side")
+        _check_numbers(self.avg_price, self.entry_price, self.mark_price)
+
+    @property
+    def signed_size(self) -> float:
+        return -self.size if self.side == "Sell" else self.size
+
+    @property
+    def is_placeholder(self) -> bool:
+        """The row that Bybit makes up for a symbol of which it has no record."""
+        return not self.size and self.seq == _NEVER_TRADED
+
+
+class Coin(Struct, frozen=True, rename="camel"):
+    coin: str
+    wallet_balance: float
+    spot_borrow: str = ""
+    equity: str = ""
+    usd_value: str = ""
+
+    def __post_init__(self) -> None:
+        _check_numbers(str(self.wallet_balance), self.spot_borrow, self.equity, self.usd_value)
+
+    @property
+    def held(self) -> float:
+        return self.wallet_balance - (number(self.spot_borrow) or 0)
+
+    @property
+    def price(self) -> float | None:
+        equity, value = number(self.equity), number(self.usd_value)
+        return value / equity if equity and value else None
+
+
+class Wallet(Struct, frozen=True, rename="camel"):
+    """REST lists every coin that is held. A push may list only those that have changed."""
+
+    coin: list[Coin]
+    account_type: str = UNIFIED
+    total_equity: str = ""
+    total_margin_balance: str = ""
+    total_maintenance_margin: str = ""
+    unrealised: str = field(name="totalPerpUPL", default="")
+
+    def __post_init__(self) -> None:
+        _check_numbers(
+            self.total_equity,
+            self.total_margin_balance,
+            self.total_maintenance_margin,
+            self.unrealised,
+        )
+
+
+class KeyInfo(Struct, frozen=True, rename="camel"):
+    read_only: int
+    expired_at: str = ""
+    deadline_day: int = 0
+
+
+class AccountInfo(Struct, frozen=True, rename="camel"):
+    unified_margin_status: int
+
+    @property
+    def is_legacy(self) -> bool:
+        """Whether inverse contracts have a wallet and a margin of their own."""
+        return self.unified_margin_status in _LEGACY_STATUSES
+
+
+@dataclass(frozen=True, slots=True)
+class AccountChange:
+    """One push. It holds either positions or wallets, and `time` is when Bybit made it."""
+
+    time: int
+    positions: Sequence[PositionRow] = ()
+    wallets: Sequence[Wallet] = ()
+
+
+@dataclass(frozen=True)
+class Statement:
+    """The whole account, by REST. Bybit answered at `time`, perhaps with older data."""
+
+    time: int
+    positions: Sequence[PositionRow]
+    wallets: Sequence[Wallet]  # the unified one first
+    is_legacy: bool | None = False  # None if Bybit has not said

@@ -1,0 +1,86 @@
+"""Whether the data are good enough to hedge on, which asks more of them than publishing does."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from tailwatch.books.book import Book
+from tailwatch.publish.proposals import ProposalData, Reason
+from tailwatch.publish.report import LimitUse, Report
+from tailwatch.settings.sections import HedgingSettings
+
+# Holdings with old prices do not matter while they are worth under this share of the tightest
+# limit: a jump of 10% in all of them would then move its use by under a hundredth.
+_NEGLIGIBLE_SHARE_OF_LIMIT = 0.1
+# A book may change by this share of an order's dollars between the last check and the post.
+_MOST_DRIFT = 0.1
+
+
+@dataclass(frozen=True)
+class Obstacle:
+    reason: Reason
+    detail: str
+
+
+def check_positions(book: Book) -> Obstacle | None:
+    doubt = book.fault or book.missing or book.unsure
+    return Obstacle("positions", f"the positions are in doubt: {doubt}") if doubt else None
+
+
+def check_report(
+    report: Report, name: str, uses: Sequence[LimitUse], hedging: HedgingSettings
+) -> Obstacle | None:
+    """Ages are as of this call, and so count the time since the report was made."""
+    book = report.books[name]
+    if obstacle := check_positions(book):
+        return obstacle
+    for h in report.snapshot.horizons:
+        if any(use.horizon == h.horizon for use in uses) and (why := h.market.why_not(book.keys)):
+            return Obstacle("prices", str(why))
+    if any(use.use is None for use in uses):
+        return Obstacle(
+            "prices", "a limit's figure, or the equity that it is a share of, is unknown"
+        )
+    prices, tightest = report.prices, min(use.max_usd or 0 for use in uses)
+    old = [p for p in book.positions if report.price_age(p.symbol) > hedging.max_price_age]
+    old.sort(key=lambda p: -abs(p.exposure(prices[p.symbol])))
+    if sum(abs(p.exposure(prices[p.symbol])) for p in old) > _NEGLIGIBLE_SHARE_OF_LIMIT * tightest:
+        return _too_old(old[0].symbol, hedging)
+    obstacles = [check_instrument(report, key, uses, hedging) for key in hedging.instruments]
+    return obstacles[0] if all(obstacles) else None
+
+
+def check_instrument(
+    report: Report, key: str, uses: Sequence[LimitUse], hedging: HedgingSettings
+) -> Obstacle | None:
+    for h in report.snapshot.horizons:
+        if any(use.horizon == h.horizon for use in uses) and (why := h.market.why_not([key])):
+            return Obstacle("prices", str(why))
+    return _too_old(key, hedging) if report.price_age(key) > hedging.max_price_age else None
+
+
+def check_drift(
+    then: Mapping[str, float],
+    now: Mapping[str, float],
+    data: ProposalData,
+    prices: Mapping[str, float],
+) -> Obstacle | None:
+    """Whether a book's sizes have changed by much, for an order of this size."""
+    changes = {key: now.get(key, 0) - then.get(key, 0) for key in then.keys() | now.keys()}
+    changes = {key: change for key, change in changes.items() if change}
+    if changes.keys() | data.quantities.keys() <= prices.keys() and (
+        _gross(changes, prices) <= _MOST_DRIFT * _gross(data.quantities, prices)
+    ):
+        return None
+    return Obstacle("positions", "the positions change faster than a hedge can be checked")
+
+
+def dollars_in_a_unit(key: str, prices: Mapping[str, float]) -> float:
+    return 1.0 if key.startswith("inverse:") else prices[key]
+
+
+def _gross(quantities: Mapping[str, float], prices: Mapping[str, float]) -> float:
+    return sum(abs(quantity) * dollars_in_a_unit(k, prices) for k, quantity in quantities.items())
+
+
+def _too_old(key: str, hedging: HedgingSettings) -> Obstacle:
+    return Obstacle("prices", f"the price of {key} is over {hedging.max_price_age} s old")

@@ -1,0 +1,102 @@
+"""A portfolio's one place for a proposal, and the timing of its breach. It does no I/O."""
+
+import time
+from collections.abc import Mapping, Sequence
+
+from msgspec.structs import replace
+
+from tailwatch.books.book import Book
+from tailwatch.hedging.fills import KeptProposal
+from tailwatch.publish.proposals import Proposal, Status
+from tailwatch.publish.report import LimitUse
+from tailwatch.settings.sections import HedgingSettings
+from tailwatch_engine.times import parse_time
+
+# Seconds after its expiry in which a proposal's last order may still reach the positions.
+_LAST_ORDER_SHOWS_WITHIN = 2.0
+_JOURNEY = 0.25  # with less left, a proposal might expire on its way
+
+
+class ProposalSlot:
+    """A proposal fills it until it expires, or the positions show it filled whole.
+
+    One that is filled in part stays, since the rest of it can still be filled. Times are monotonic.
+    """
+
+    def __init__(self, kept: KeptProposal | None = None) -> None:
+        self.kept: KeptProposal | None = None
+        self.broken_since: float | None = None
+        self._expires = 0.0
+        self._whole_since: float | None = None
+        self._sizes: Mapping[str, float] = {}
+        if kept:
+            self.put(kept)
+
+    def put(self, kept: KeptProposal) -> None:
+        """Its life is timed from here on the monotonic clock, since the wall's may jump."""
+        expires = parse_time(kept.proposal.data.expires_at)
+        life = expires - parse_time(kept.proposal.timestamp) + 1  # both are whole seconds
+        self._expires = time.monotonic() + min(expires - time.time(), life)
+        self.kept, self._sizes, self._whole_since = kept, kept.proposal.data.sizes, None
+
+    @property
+    def proposal(self) -> Proposal | None:
+        return self.kept.proposal if self.kept else None
+
+    @property
+    def is_taken(self) -> bool:
+        return bool(self.kept and not self.kept.filled) and (
+            time.monotonic() < self._expires + _LAST_ORDER_SHOWS_WITHIN
+        )
+
+    @property
+    def can_be_sent(self) -> bool:
+        if not (self.is_taken and self.proposal and self.proposal.status == "pending"):
+            return False
+        by_the_wall = parse_time(self.proposal.data.expires_at) - time.time()
+        return min(by_the_wall, self._expires - time.monotonic()) > _JOURNEY
+
+    @property
+    def is_unexpired(self) -> bool:
+        return time.monotonic() < self._expires
+
+    def broken_for(self) -> float:
+        return 0.0 if self.broken_since is None else time.monotonic() - self.broken_since
+
+    def set_status(self, status: Status) -> None:
+        assert self.kept
+        self.kept = replace(self.kept, proposal=replace(self.kept.proposal, status=status))
+
+    def update(
+        self, book: Book, uses: Sequence[LimitUse], hedging: HedgingSettings, settings: str
+    ) -> None:
+        """A figure that is unknown neither begins a breach nor ends one."""
+        now, known = time.monotonic(), [use.use for use in uses if use.use is not None]
+        is_sure = not (book.missing or book.unsure)
+        worst = max(known) if is_sure and len(known) == len(uses) else None
+        if max(known, default=0) > 1:
+            self.broken_since = now if self.broken_since is None else self.broken_since
+        elif len(known) == len(uses):
+            self.broken_since = None
+        if not self.kept:
+            return
+        if is_sure:
+            self._observe(book.sizes, now, hedging.hold)
+        if self.kept.proposal.status == "pending":
+            has_mended = worst is not None and worst <= 1
+            if not self.is_unexpired:
+                self.set_status("expired")
+            elif has_mended or not self.kept.answers or self.kept.answers.settings != settings:
+                self.set_status("withdrawn")
+        if worst is not None and worst <= hedging.target and not self.is_taken:
+            self.kept = replace(self.kept, answers=None)
+
+    def _observe(self, sizes: Mapping[str, float], now: float, hold: float) -> None:
+        assert self.kept
+        self.kept, self._sizes = self.kept.observing(self._sizes, sizes), sizes
+        if not self.kept.looks_whole(sizes):
+            self._whole_since = None
+        elif self._whole_since is None:
+            self._whole_since = now
+        elif now - self._whole_since >= hold:
+            self.kept = replace(self.kept, filled=True)

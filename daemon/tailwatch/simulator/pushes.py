@@ -1,0 +1,39 @@
+"""The private stream's pushes, which are sent in order, and as late as the faults say."""
+
+from collections import deque
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from tailwatch.simulator.account import Account
+from tailwatch.simulator.faults import Faults
+from tailwatch.simulator.ledger import Change
+from tailwatch.simulator.streams import Client
+
+_MOST_WAITING = 10_000
+
+
+class Pushes:
+    def __init__(
+        self, account: Account, faults: Faults, listeners: Callable[[str], Iterable[Client]]
+    ) -> None:
+        self._account, self._faults, self._listeners = account, faults, listeners
+        # Each goes to those who were subscribed when it was made. Bybit replays nothing.
+        self._waiting: deque[tuple[float, list[Client], dict[str, Any]]] = deque(
+            maxlen=_MOST_WAITING
+        )
+
+    async def tell(self, change: Change) -> None:
+        account = self._account
+        due = account.now() + account.faults.stream_lag
+        for topic, data in account.pushes(change):
+            frame = {"id": f"{topic}-{change.time}", "topic": topic, "creationTime": change.time}
+            self._waiting.append((due, list(self._listeners(topic)), frame | {"data": data}))
+            due += account.faults.between_pushes
+        await self.send_those_due()
+
+    async def send_those_due(self) -> None:
+        while self._waiting and self._waiting[0][0] <= self._account.now():
+            _, clients, frame = self._waiting.popleft()
+            for sent in self._faults.tamper(frame) if self._faults.tamper else [frame]:
+                for client in clients:
+                    await client.send(sent)

@@ -1,0 +1,230 @@
+"""The reconciler against the simulated account's own ledger, on a clock that the test moves."""
+
+import json
+import random
+from collections import deque
+
+import msgspec
+import pytest
+
+from tailwatch.books.reconciler import Reconciler
+from tailwatch.bybit import wire
+from tailwatch.bybit.account_wire import PositionRow, Statement, Wallet
+from tailwatch.settings.books import AccountSettings
+from tailwatch.simulator.account import Account
+from tailwatch.simulator.ledger import Fill
+from tests.support.accounts import KEYS, carry, rounded, sizes_in
+
+LONG = Fill("linear", "BTCUSDT", 2)
+CLOSE = Fill("linear", "BTCUSDT", -2)
+
+
+class Bench:
+    """REST is read every second. Pushes come as late as the account's faults say."""
+
+    def __init__(self, *legs, resumed=False):
+        self.now, self.connected, self.waiting = 1_000.0, True, deque()
+        self.account = Account(lambda _: 100.0, lambda _: 101.0, lambda: self.now)
+        self.faults = self.account.faults
+        self.account.trade(legs)
+        self.now += 100
+        self.reconciler = Reconciler(AccountSettings(**KEYS), resumed=resumed)
+        self.reconciler.stream_subscribed(self.now)
+        self.run(2)
+
+    @property
+    def sizes(self):
+        return rounded(self.reconciler.book().sizes)
+
+    @property
+    def unsure(self):
+        return self.reconciler.book().unsure
+
+    def trade(self, *legs):
+        """Gives the frames, which are also on their way."""
+        change, due, frames = self.account.trade(legs), self.now + self.faults.stream_lag, []
+        for topic, data in self.account.pushes(change):
+            frames.append({"topic": topic, "creationTime": change.time, "data": data})
+            self.waiting.extend([(due, frames[-1])] * self.connected)
+            due += self.faults.between_pushes
+        return frames
+
+    def push(self, frame):
+        self.reconciler.pushed(wire.decode_frame(json.dumps(frame)), self.now)
+
+    def connect(self, connected):
+        self.connected = connected
+        self.waiting.clear()
+        self.reconciler.stream_broke()
+        if connected:
+            self.reconciler.stream_subscribed(self.now)
+
+    def run(self, seconds, check=lambda: None):
+        for _ in range(int(4 * seconds)):
+            self.now += 0.25
+            while self.waiting and self.waiting[0][0] <= self.now:
+                self.push(self.waiting.popleft()[1])
+                check()
+            if self.now % 1 == 0:
+                self.reconciler.stated(self.statement(), self.now)
+                check()
+
+    def statement(self):
+        rows = self.account.list_positions({"category": "linear", "settleCoin": "USDT"})["list"]
+        return Statement(
+            int(self.now * 1000),
+            [msgspec.convert(r | {"category": "linear"}, PositionRow, strict=False) for r in rows],
+            msgspec.convert(self.account.wallet({})["list"], list[Wallet], strict=False),
+        )
+
+
+@pytest.mark.parametrize("late", ["wallet_lag", "positions_lag", "stream_lag"])
+@pytest.mark.parametrize("lag", [2, 15, 60])
+def test_a_closed_carry_is_flat_and_unsure_until_the_late_source_catches_up(late, lag):
+    bench = Bench(*carry(10))
+    assert (bench.sizes, bench.unsure) == ({"spot:BTCUSDT": 10, "BTCUSDT": -10}, "")
+    setattr(bench.faults, late, lag)
+    bench.trade(*carry(-10))
+    bench.run(lag - 1)
+    assert bench.unsure
+    # By REST alone, a holding that is gone looks for a while like a placeholder.
+    assert bench.sizes == {} or (late, lag) == ("stream_lag", 2)
+    bench.run(3)
+    assert (bench.sizes, bench.unsure) == ({}, "")
+
+
+@pytest.mark.parametrize("wallet_first", [False, True])
+def test_half_of_a_trade_is_never_sure(wallet_first):
+    bench = Bench(*carry(10))
+    bench.faults.wallet_first, bench.faults.between_pushes = wallet_first, 0.75
+    bench.trade(*carry(-10))
+    bench.run(0.5)
+    assert len(bench.sizes) == 1
+    assert "not yet in both" in bench.unsure
+    bench.run(0.25)
+    assert (bench.sizes, bench.unsure) == ({}, "")
+
+
+def test_a_pushed_position_stays_however_long_rest_lacks_it():
+    bench = Bench()
+    bench.faults.positions_lag = 10_000
+    bench.trade(LONG)
+    bench.run(900)
+    assert (bench.sizes, bench.unsure) == ({"BTCUSDT": 2}, "the stream gives 2 BTCUSDT, and REST 0")
+
+
+@pytest.mark.parametrize("blank", [{"position"}, {"wallet"}, {"position", "wallet"}])
+def test_a_placeholder_changes_no_holding_and_no_equity(blank):
+    bench = Bench(*carry(10))
+    before = bench.reconciler.book()
+    bench.faults.placeholders = blank
+    bench.run(4)
+    during = bench.reconciler.book()
+    assert (during.holdings, during.equity) == (before.holdings, before.equity)
+    assert during.unsure
+    bench.faults.placeholders = set()
+    bench.run(1)
+    assert not bench.unsure
+
+
+def test_a_first_statement_that_lacks_its_positions_is_not_believed():
+    bench = Bench(*carry(10))
+    bench.faults.placeholders = {"position"}
+    bench.reconciler = Reconciler(AccountSettings(**KEYS), resumed=False)
+    bench.reconciler.stream_subscribed(bench.now)
+    bench.run(3)
+    assert "lists no position" in bench.unsure
+
+
+def test_pushes_that_are_repeated_or_out_of_order_change_nothing():
+    bench = Bench()
+    opened, closed = bench.trade(*carry(10)), bench.trade(*carry(-7))
+    bench.run(2)
+    for frame in (*opened, *closed, *opened):
+        bench.push(frame)
+        assert (bench.sizes, bench.unsure) == ({"spot:BTCUSDT": 3, "BTCUSDT": -3}, "")
+
+
+def test_the_sequence_number_outranks_the_time():
+    bench = Bench()
+    (first, _), (second, _) = bench.trade(LONG), bench.trade(LONG)
+    second["data"][0]["updatedTime"] = first["data"][0]["updatedTime"]
+    bench.push(second)
+    bench.push(first)
+    assert bench.sizes == {"BTCUSDT": 4}
+
+
+def test_a_wallet_push_that_lists_one_coin_leaves_the_others():
+    bench = Bench(Fill("spot", "ETHUSDT", 5))
+    (frame,) = bench.trade(Fill("spot", "BTCUSDT", 1))
+    assert "ETH" not in json.dumps(frame)
+    bench.run(0.25)
+    assert bench.sizes == {"spot:ETHUSDT": 5, "spot:BTCUSDT": 1}
+
+
+def test_a_push_that_never_comes_is_made_good_by_rest():
+    bench = Bench(LONG)
+    bench.account.trade([CLOSE])
+    bench.run(55)
+    assert (bench.sizes, bool(bench.unsure)) == ({}, True)
+    bench.run(10)
+    assert (bench.sizes, bench.unsure) == ({}, "")
+
+
+def test_after_a_break_nothing_is_sure_until_rest_must_have_caught_up():
+    bench = Bench(LONG)
+    bench.faults.positions_lag = bench.faults.wallet_lag = 50
+    bench.connect(False)
+    assert "stream is down" in bench.unsure
+    bench.trade(CLOSE)
+    bench.connect(True)
+    bench.run(45)
+    assert (bench.sizes, bool(bench.unsure)) == ({"BTCUSDT": 2}, True)
+    bench.run(70)
+    assert (bench.sizes, bench.unsure) == ({}, "")
+    assert "before it connected" in Bench(LONG, resumed=True).unsure
+
+
+def test_an_account_that_trades_four_times_a_second_stays_sure():
+    bench = Bench(LONG)
+    for _ in range(40):
+        bench.trade(LONG)
+        bench.run(0.25)
+        assert (bench.sizes, bench.unsure) == (sizes_in(bench.account), "")
+
+
+@pytest.mark.parametrize("seeds", [range(0, 20), range(20, 40)], ids=str)
+def test_a_sure_book_is_one_that_the_account_held_and_it_ends_sure_and_right(seeds):
+    for seed in seeds:
+        trade_through_faults(seed)
+
+
+def trade_through_faults(seed):
+    rng, bench = random.Random(seed), Bench(*carry(2))
+    faults, held = bench.faults, [sizes_in(bench.account)]
+
+    def check():
+        assert bench.unsure or bench.sizes in held, seed
+
+    for _ in range(3):
+        # One source is late at a time: nothing can show that both are.
+        late = rng.choice((["stream_lag"], ["wallet_lag"], ["positions_lag", "wallet_lag"]))
+        for name in late:
+            setattr(faults, name, rng.choice((0, 2, rng.uniform(0, 60))))
+        for _ in range(12):
+            faults.wallet_first, faults.between_pushes = rng.random() < 0.5, rng.random() * 0.7
+            faults.placeholders = {k for k in ("position", "wallet") if rng.random() < 0.1}
+            if rng.random() < 0.08:
+                bench.connect(not bench.connected)
+            coins, coin = rng.choice((-2, 2)), rng.choice(("BTC", "ETH"))
+            bench.trade(*rng.choice((carry(coins, coin), *zip(carry(coins, coin), strict=True))))
+            held.append(sizes_in(bench.account))
+            bench.run(rng.choice((0.25, 1, 3)), check)
+            faults.placeholders = set()
+            bench.run(rng.choice((0, 0, 8)), check)
+        if not bench.connected:
+            bench.connect(True)
+        bench.run(125, check)
+        assert (bench.sizes, bench.unsure) == (held[-1], ""), seed
+        for name in late:
+            setattr(faults, name, 0)
