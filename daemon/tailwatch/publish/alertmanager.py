@@ -4,6 +4,7 @@ import asyncio
 import logging
 import time
 from collections import Counter
+from dataclasses import replace
 from datetime import UTC, datetime
 from functools import partial
 
@@ -11,17 +12,19 @@ import aiohttp
 from yarl import URL
 
 from tailwatch import backoff
-from tailwatch.crew import Crew, nudged
+from tailwatch.crew import Crew, Job, nudged
 from tailwatch.encoding import encode
-from tailwatch.posting import post_json
-from tailwatch.publish.alerts import Alert, Alerts
+from tailwatch.posting import PostResult, post_json
+from tailwatch.publish.alerts import HEARTBEAT, Alert, Alerts, is_hung
 from tailwatch.publish.report import Report
 
 log = logging.getLogger(__name__)
 
 RESEND_EVERY = 30.0
 FIRES_FOR = 240.0  # unless it is sent again
+HEARTBEAT_FIRES_FOR = 90.0  # Alertmanager repeats a dead daemon's heartbeat for this long
 _TIMEOUT = 5.0
+_HANG_CHECK_EVERY = 1.0
 
 
 class Poster:
@@ -34,44 +37,61 @@ class Poster:
         self._due: dict[str, asyncio.Event] = {}
 
     def update(self, report: Report) -> None:
-        settings = report.settings.alertmanager
+        self._report, settings = report, report.settings.alertmanager
         self._labels = settings.labels
         self._due = {url: self._due.get(url) or asyncio.Event() for url in settings.urls}
-        self._crew.employ(
-            {
-                url: partial(self._serve, URL(url) / "api/v2/alerts", due)
-                for url, due in self._due.items()
-            }
-        )
-        if self._due and self._alerts.update(report, time.time()):
+        jobs: dict[str, Job] = {
+            url: partial(self._serve, url, due) for url, due in self._due.items()
+        }
+        self._crew.employ(jobs | {"hangs": self._watch_for_hangs})
+        self._review()
+
+    def _review(self) -> None:
+        if self._due and self._alerts.update(self._report, time.time()):
             self.posts.update(ok=0, error=0)
             for due in self._due.values():
                 due.set()
 
-    async def _serve(self, url: URL, due: asyncio.Event) -> None:
-        delays, wait = backoff.delays(longest=RESEND_EVERY), RESEND_EVERY
+    async def _watch_for_hangs(self) -> None:
+        """A refresh that hangs calls no `update`."""
         while True:
-            await nudged(due, wait)
-            if failure := await self._post(url):
-                log.warning("cannot post alerts to %s: %s", url.origin(), failure)
-                wait = next(delays)
-            else:
-                delays, wait = backoff.delays(longest=RESEND_EVERY), RESEND_EVERY
-            self.posts["error" if failure else "ok"] += 1
+            await asyncio.sleep(_HANG_CHECK_EVERY)
+            if is_hung(self._report):
+                self._review()
 
-    async def _post(self, url: URL) -> str:
-        """Why it failed, if it did."""
+    async def _serve(self, peer: str, due: asyncio.Event) -> None:
+        url, delays = URL(peer) / "api/v2/alerts", backoff.delays(longest=RESEND_EVERY)
+        while True:
+            due.clear()
+            result = await self._post(url)
+            self.posts["error" if result.failure else "ok"] += 1
+            if result.failure:
+                log.warning("cannot post alerts to %s: %s", url.origin(), result.failure)
+                # To wait as long as a peer may ask would let its alerts lapse.
+                pause = min(result.retry_after, RESEND_EVERY)
+                await asyncio.sleep(pause)
+                await nudged(due, max(next(delays) - pause, 0))
+            else:
+                delays = backoff.delays(longest=RESEND_EVERY)
+                await nudged(due, RESEND_EVERY)
+
+    async def _post(self, url: URL) -> PostResult:
         body = encode([self._entry(alert) for alert in self._alerts.read()])
-        return (await post_json(self._session, url, body, _TIMEOUT, redirects=True)).failure
+        result = await post_json(self._session, url, body, _TIMEOUT, redirects=True)
+        if result.web_page:
+            return replace(result, failure="a web page answered, which Alertmanager never does")
+        return result
 
     def _entry(self, alert: Alert) -> dict[str, object]:
-        runbook = f"docs/runbook.md#{alert.labels['alertname'].lower()}"
+        name, now = alert.labels["alertname"], time.time()
+        ends = alert.ended or now + (HEARTBEAT_FIRES_FOR if name == HEARTBEAT else FIRES_FOR)
         return {
             "labels": self._labels | alert.labels,
-            "annotations": {"summary": alert.summary, "runbook": runbook}
+            "annotations": {"summary": alert.summary, "runbook": f"docs/runbook.md#{name.lower()}"}
             | ({"proposal": alert.proposal} if alert.proposal else {}),
-            "startsAt": _rfc_3339(alert.starts),
-            "endsAt": _rfc_3339(alert.ended or time.time() + FIRES_FOR),
+            # Alertmanager refuses an end before its start, as after the clock has been set back.
+            "startsAt": _rfc_3339(min(alert.starts, ends)),
+            "endsAt": _rfc_3339(ends),
         }
 
 

@@ -1,24 +1,33 @@
-"""The alerts that the daemon raises itself, with the labels that the Prometheus rules give them.
+"""The alerts that the daemon raises itself.
 
-Staleness is left to Prometheus: one stale replica must not inhibit a healthy one's alerts.
+Those about the books have the labels that the Prometheus rules give them, so that all senders make
+one alert. Those about this daemon have names of their own and a `daemon` label, so that one stale
+replica can neither inhibit nor resolve a healthy one's alerts.
 """
 
+import socket
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from tailwatch.publish.catalogue import Metric
 from tailwatch.publish.metrics import limit_labels
 from tailwatch.publish.report import Report
 from tailwatch_engine.alarms.kinds import Kind
+from tailwatch_engine.times import format_duration
 
 LIMIT_BREACHED = "TailwatchLimitBreached"
 HEARTBEAT = "TailwatchHeartbeat"
+DAEMON_STALE = "TailwatchDaemonStale"
 # A limit's alert fires until it has been kept for this many seconds, as its rule does.
 LIMIT_CLEARS_AFTER = 30.0
 # Alertmanager believes whoever spoke last, and Prometheus or a replica learns of an end a little
 # later. So an alert that has ended is not mentioned for this long, and only then resolved.
 SILENT_FOR = 60.0
 RESOLVED_FOR = 300.0  # a resolved alert is repeated this long, in case a peer has restarted
+# A little later than TailwatchRiskStale and TailwatchRiskMissing, which then inhibit ours.
+STALE_AFTER, MISSING_AFTER = 75.0, 615.0
+# Seconds without a refresh. Before the first figures, one may be waiting for the compiler.
+HUNG_AFTER, HUNG_AT_START_AFTER = 30.0, 120.0
 
 _Labels = tuple[tuple[str, str], ...]
 
@@ -39,6 +48,11 @@ class Alert:
     ended: float | None = None
     proposal: str = ""
 
+    @property
+    def silent_for(self) -> float:
+        """No other sender speaks of this daemon's own alerts, so they are resolved at once."""
+        return 0.0 if "daemon" in self.labels else SILENT_FOR
+
 
 @dataclass(frozen=True)
 class _Condition:
@@ -47,11 +61,13 @@ class _Condition:
     holds: bool | None  # None when it cannot be known, which neither raises nor resolves
     lingers: float = 0.0
     proposal: str = ""
+    after: float = 0.0  # it must first hold for this many seconds, as with a rule's `for`
 
 
 class Alerts:
     def __init__(self) -> None:
         self._alerts: dict[_Labels, Alert] = {}
+        self._holding_since: dict[_Labels, float] = {}
         self._updated = 0.0
 
     def read(self) -> list[Alert]:
@@ -60,16 +76,22 @@ class Alerts:
             alert
             for alert in self._alerts.values()
             if alert.held == self._updated
-            or (alert.ended and self._updated >= alert.ended + SILENT_FOR)
+            or (alert.ended and self._updated >= alert.ended + alert.silent_for)
         ]
 
     def update(self, report: Report, now: float) -> bool:
         """True if an alert has begun, returned or been resolved, or has a new proposal."""
         changed, before, self._updated = False, self._updated, now
-        conditions = {tuple(sorted(c.labels.items())): c for c in _conditions(report)}
+        conditions = {tuple(sorted(c.labels.items())): c for c in _all_conditions(report, now)}
+        self._holding_since = {
+            key: self._holding_since.get(key, now)
+            for key, condition in conditions.items()
+            if condition.holds or (condition.holds is None and key in self._holding_since)
+        }
         for key, condition in conditions.items():
             alert = self._alerts.get(key)
-            if condition.holds and (not alert or alert.ended):
+            due = condition.holds and max(now - self._holding_since[key], 0) >= condition.after
+            if due and (not alert or alert.ended):
                 alert = self._alerts[key] = Alert(condition.labels, "", now, now, condition.lingers)
                 changed = True
             if alert and not alert.ended and condition.holds is not False:
@@ -79,15 +101,71 @@ class Alerts:
         for key, alert in list(self._alerts.items()):
             if not alert.ended and now > alert.held + alert.lingers:
                 alert.ended = now
-            elif alert.ended and now > alert.ended + SILENT_FOR + RESOLVED_FOR:
+                changed |= not alert.silent_for
+            elif alert.ended and now > alert.ended + alert.silent_for + RESOLVED_FOR:
                 del self._alerts[key]
-            elif alert.ended:
-                changed |= before < alert.ended + SILENT_FOR <= now
+            elif alert.ended and alert.silent_for:
+                changed |= before < alert.ended + alert.silent_for <= now
         return changed
 
 
+def is_hung(report: Report) -> bool:
+    """Whether the daemon has failed to replace its latest report in time."""
+    if not any(report.updated.values()):
+        return report.age > HUNG_AT_START_AFTER
+    return report.age > min(report.settings.bybit.stale_after + 1, HUNG_AFTER)
+
+
+def _all_conditions(report: Report, now: float) -> Iterator[_Condition]:
+    """While a refresh hangs the heartbeat ends, and nothing else can be known."""
+    settings = report.settings
+    daemon = {"daemon": f"{socket.gethostname()}/{settings.listen}"}
+    daemon |= {"shard": settings.shard} if settings.shard else {}
+    conditions = [*_conditions(report), *_staleness(report, daemon, now)]
+    if is_hung(report):
+        yield _Condition(
+            {"alertname": DAEMON_STALE, "severity": "critical"} | daemon,
+            f"{daemon['daemon']} has not recomputed risk for {report.age:.0f} s",
+            True,
+        )
+        yield from (replace(condition, holds=None) for condition in conditions)
+    else:
+        labels = {"alertname": HEARTBEAT, "severity": "none"} | daemon
+        yield _Condition(labels, "The daemon is running.", True)
+        yield from conditions
+
+
+def _staleness(report: Report, daemon: dict[str, str], now: float) -> Iterator[_Condition]:
+    for h, risk in report.risks():
+        if not risk.missing:
+            continue
+        horizon, updated = (
+            format_duration(h.horizon),
+            report.updated.get((risk.portfolio, h.horizon)),
+        )
+        labels = {
+            "alertname": DAEMON_STALE,
+            "portfolio": risk.portfolio,
+            "horizon": horizon,
+        } | daemon
+        what = f"The {horizon} risk of {risk.portfolio} on {daemon['daemon']}"
+        if updated:
+            yield _Condition(
+                labels | {"severity": "critical"},
+                f"{what} is {now - updated:.0f} s old ({risk.missing})",
+                now - updated > STALE_AFTER,
+            )
+        else:
+            yield _Condition(
+                labels | {"severity": "warning"},
+                f"{what} has not been published since the start ({risk.missing})",
+                True,
+                after=MISSING_AFTER,
+            )
+
+
 def _conditions(report: Report) -> Iterator[_Condition]:
-    yield _Condition({"alertname": HEARTBEAT, "severity": "none"}, "The daemon is running.", True)
+    """Those that a rule raises too. Their labels must be the rule's, to the letter."""
     for use in report.limits():
         labels = dict(zip(Metric.LIMIT_USE_RATIO.labels, limit_labels(use), strict=True))
         what = " ".join(

@@ -3,11 +3,15 @@
 import logging
 import os
 import socket
+import time
 
 from tailwatch.publish.report import Report
 from tailwatch_engine.snapshot import Cause
 
 log = logging.getLogger(__name__)
+
+# Within the unit's TimeoutStartSec, or one book that cannot load would get the rest restarted.
+_LONGEST_START = 600.0
 
 
 class Notifier:
@@ -17,6 +21,7 @@ class Notifier:
         address = os.environ.get("NOTIFY_SOCKET", "")
         self._address = "\0" + address[1:] if address.startswith("@") else address
         self._started = self._failing = False
+        self._start_by = time.monotonic() + _LONGEST_START
 
     def update(self, report: Report) -> None:
         if not self._address:
@@ -24,7 +29,7 @@ class Notifier:
         status = next(iter(report.why_not_ready()), "risk is published")
         lines = ["WATCHDOG=1", "STATUS=" + " ".join(status.split())]
         # Starting ends when nothing is loading. A stale symbol is no reason for a restart.
-        loading = any(
+        loading = report.made < self._start_by and any(
             risk.missing and risk.missing.cause == Cause.LOADING for _, risk in report.risks()
         )
         if not (self._started or loading):
