@@ -1,11 +1,16 @@
 """Serving an HTTP application for the length of a block."""
 
+import errno
+import socket
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
 from aiohttp import web
 
-from tailwatch_engine.errors import InputError
+from tailwatch_engine.errors import InputError, TailwatchError
+
+# Any other fault may pass, such as an address whose interface is not up yet.
+_MISTAKES = (errno.EADDRINUSE, errno.EACCES, socket.EAI_NONAME)
 
 
 @asynccontextmanager
@@ -17,7 +22,9 @@ async def serving(app: web.Application, host: str, port: int) -> AsyncIterator[s
         try:
             await web.TCPSite(runner, host, port).start()
         except OSError as error:
-            raise InputError(f"listen: cannot serve on {host}:{port}: {error.strerror}") from None
+            kind = InputError if error.errno in _MISTAKES else TailwatchError
+            why = error.strerror or error
+            raise kind(f"listen: cannot serve on {host}:{port}: {why}") from None
         yield f"{f'[{host}]' if ':' in host else host}:{runner.addresses[0][1]}"
     finally:
         await runner.cleanup()

@@ -11,10 +11,19 @@ def run(
     from tailwatch.cli.lifetime import run_until_signalled
     from tailwatch.service import Service
     from tailwatch.settings_file import load_settings, reload_settings
+    from tailwatch_engine.errors import InputError, TailwatchError
 
     settings = load_settings(config, shard)
     logs.configure(log_format or settings.log.format, settings.log.level)
     service = Service(settings)
-    run_until_signalled(
-        service.run(), lambda: service.reload(lambda: reload_settings(config, shard))
-    )
+
+    async def serve() -> None:
+        try:
+            await service.run()
+        except* InputError as errors:
+            if not service.address:
+                raise
+            # Status 2 tells a supervisor not to restart, which is right only for a failed start.
+            raise TailwatchError("bad input has stopped a running daemon") from errors
+
+    run_until_signalled(serve(), lambda: service.reload(lambda: reload_settings(config, shard)))

@@ -5,6 +5,7 @@ from typing import Annotated
 from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, FiniteFloat
+from yarl import URL
 
 from tailwatch.market.periods import Period
 from tailwatch.symbols import instrument_key
@@ -75,6 +76,7 @@ def checked_url(*schemes: str) -> AfterValidator:
             raise ValueError(
                 f"{text!r} is not a URL that starts with {schemes[0]}:// or {schemes[1]}://"
             )
+        URL(text.strip())  # the client is stricter, and would otherwise refuse it only once running
         return text.strip()
 
     return AfterValidator(check)
