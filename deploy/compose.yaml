@@ -6,6 +6,8 @@
 x-daemon: &daemon
   image: tailwatch:local
   build: { context: .., dockerfile: deploy/container/Dockerfile }
+  # Docker cannot exempt status 2, so bad settings are retried, ever more slowly. `on-failure:N`
+  # would stop that, but would also give up on passing faults, and not return after a reboot.
   restart: unless-stopped
   read_only: true
   tmpfs: [/tmp]

@@ -59,6 +59,8 @@ spec:
         - name: tailwatch
           image: tailwatch:local
           args: [run, --config, /etc/tailwatch/tailwatch.toml]
+          # Bad settings end in CrashLoopBackOff. This puts the cause in `kubectl describe pod`.
+          terminationMessagePolicy: FallbackToLogsOnError
           ports:
             - { name: http, containerPort: 9753 }
           startupProbe:

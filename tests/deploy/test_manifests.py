@@ -26,6 +26,12 @@ def test_systemd_accepts_the_unit(tmp_path, program):
     )
 
 
+def test_the_unit_starts_only_the_one_process_whose_status_2_stops_restarts():
+    unit = (DEPLOY / "systemd" / "tailwatch.service").read_text()
+    assert re.findall(r"^Exec(?:Start|Condition)\w*", unit, re.MULTILINE) == ["ExecStart"]
+    assert "RestartPreventExitStatus=2" in unit.splitlines()
+
+
 def test_the_kubernetes_manifests_are_valid_and_agree(tmp_path):
     path = DEPLOY / "kubernetes" / "tailwatch.yaml"
     command = [Path(sys.executable).with_name("kubernetes-validate"), "--strict", path]
