@@ -7,6 +7,14 @@ route:
   group_interval: 5m
   repeat_interval: 4h
   routes:
+    # Each heartbeat needs a receiver of its own, or one that goes on hides one that has stopped.
+    # With shards, copy this route for each, adding a matcher such as shard="1/2".
+    - matchers: [alertname="TailwatchHeartbeat"]
+      receiver: heartbeat
+      group_by: [alertname, shard]
+      group_wait: 0s
+      group_interval: 1m
+      repeat_interval: 1m
     - matchers: [severity="none"]
       receiver: watchdog
       group_wait: 0s
@@ -26,9 +34,13 @@ inhibit_rules:
   - source_matchers: [alertname="TailwatchRiskStale"]
     target_matchers: ['alertname=~"Tailwatch(RiskSurge|VarBreaches)"']
     equal: [portfolio]
-  # With no daemon at all, that is the one thing to say.
+  # Once Prometheus has said that no daemon has the figure, each daemon need not say so too.
+  - source_matchers: ['alertname=~"TailwatchRisk(Stale|Missing)"']
+    target_matchers: [alertname="TailwatchDaemonStale"]
+    equal: [portfolio, horizon]
+  # A daemon that cannot be scraped may be alive, so its heartbeat and its pages still get through.
   - source_matchers: [alertname="TailwatchAbsent"]
-    target_matchers: ['alertname=~"Tailwatch.*"', 'alertname!~"Tailwatch(Absent|Down|Watchdog)"']
+    target_matchers: ['alertname=~"Tailwatch.*"', 'severity=~"warning|info"']
   - source_matchers: [alertname="TailwatchLimitBreached"]
     target_matchers: [alertname="TailwatchLimitNear"]
     equal: [portfolio, measure, horizon, confidence, scenario, statistic]
@@ -36,7 +48,10 @@ inhibit_rules:
 receivers:
   - name: desk # warnings and news
   - name: pager # wakes somebody
-  - name: watchdog # an outside service that pages when the heartbeats stop
+  # Two checks at an outside service, each of which pages when its notifications stop. Give them
+  # `send_resolved: false`, or the news that a heartbeat has ended counts as one more.
+  - name: watchdog # Prometheus's heartbeat
+  - name: heartbeat # the daemon's, if it has `alertmanager.urls`
 
   # Examples. Move one's settings under a name above, or route to it by its own.
   - name: slack

@@ -89,8 +89,16 @@ groups:
             {{ with printf "tailwatch:alarm_evidence:max{kind='family_change',name='log_odds',subject=%q}" $labels.subject | query }}{{ . | first | value | printf "%.1f" }}{{ else }}?{{ end }}
           runbook: docs/runbook.md#tailwatchfamilychange
 
+      # It outlasts a daemon, but begins only on a daemon's word. It inhibits the limits' alerts,
+      # and a daemon that merely cannot be scraped may be posting true ones.
       - alert: TailwatchRiskStale
-        expr: time() - tailwatch:risk_updated_timestamp_seconds:held > 60
+        expr: |
+          time() - tailwatch:risk_updated_timestamp_seconds:held > 60
+          and on (portfolio, horizon) (
+            tailwatch_risk_updated_timestamp_seconds
+            or tailwatch_risk_unavailable
+            or ALERTS{alertname="TailwatchRiskStale"}
+          )
         labels:
           severity: critical
         annotations:
@@ -142,15 +150,38 @@ groups:
             {{ $labels.portfolio }} has no figures, as its {{ $labels.category }} position in {{ $labels.symbol }} is unpriced
           runbook: docs/runbook.md#tailwatchpositionunpriced
 
+      # Seconds blocked, in one stretch or in many: over 180 of the last 15 minutes, and over 30 of
+      # the last three. A restart blocks for a minute or two, and an account's trade for a second.
       - alert: TailwatchHedgeBlocked
-        expr: tailwatch:hedge_blocked:held == 1
-        for: 1m
+        expr: |
+          5 * sum_over_time(tailwatch:hedge_blocked:held[15m:5s]) > 180
+          and 5 * sum_over_time(tailwatch:hedge_blocked:held[3m:5s]) > 30
         labels:
           severity: critical
         annotations:
           summary: >-
             No hedge could be proposed for {{ $labels.portfolio }}, as its data are stale or incomplete
           runbook: docs/runbook.md#tailwatchhedgeblocked
+
+      - alert: TailwatchHedgePostsFailing
+        expr: tailwatch:hedge_posts_failing:held == 1
+        labels:
+          severity: warning
+        annotations:
+          summary: >-
+            A hedge proposal could not be posted to its receiver
+          runbook: docs/runbook.md#tailwatchhedgepostsfailing
+
+      # The wait is longer than the rule's window, so that a peer's restart says nothing.
+      - alert: TailwatchAlertPostsFailing
+        expr: tailwatch:alert_posts_failing:held == 1
+        for: 3m
+        labels:
+          severity: warning
+        annotations:
+          summary: >-
+            A daemon cannot post its alerts to an Alertmanager peer
+          runbook: docs/runbook.md#tailwatchalertpostsfailing
 
       - alert: TailwatchPositionsRefused
         expr: tailwatch:positions_fault:held == 1

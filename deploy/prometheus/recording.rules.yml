@@ -1,7 +1,8 @@
 # Each rule drops the instance, so that identical daemons count once.
 #
 # A rule that ends in ":held" keeps its last value while it cannot be known. Alerts are built on
-# those, so that a dead daemon or a dead feed never looks like recovery.
+# those, so that a dead daemon or a dead feed never looks like recovery. Where a series'
+# absence is the good news, a replica that still reports the portfolio ends the hold.
 groups:
   - name: tailwatch.recording
     rules:
@@ -47,7 +48,8 @@ groups:
       - record: tailwatch:position_unpriced:held
         expr: |
           max by (portfolio, symbol, category) (tailwatch_position_unpriced)
-          or (tailwatch:position_unpriced:held and on () tailwatch:down)
+          or (tailwatch:position_unpriced:held and on () tailwatch:down
+              unless on (portfolio) tailwatch_risk_unavailable)
 
       - record: tailwatch:alarm_evidence:max
         expr: max by (kind, subject, name) (tailwatch_alarm_evidence)
@@ -66,12 +68,37 @@ groups:
       - record: tailwatch:delisting_seconds:held
         expr: |
           min by (portfolio, symbol, category) (tailwatch_delisting_seconds)
-          or (tailwatch:delisting_seconds:held and on () tailwatch:down)
+          or (tailwatch:delisting_seconds:held and on () tailwatch:down
+              unless on (portfolio) tailwatch_risk_unavailable)
 
+      # Held while a refresh hangs, too: the daemon then says nothing of hedging.
       - record: tailwatch:hedge_blocked:held
         expr: |
           min by (portfolio) (tailwatch_hedge_blocked)
+          or (tailwatch:hedge_blocked:held and on (portfolio) tailwatch_risk_unavailable{reason="stale"} == 1)
           or (tailwatch:hedge_blocked:held and on () tailwatch:down)
+
+      # 1 if a post failed in the last five minutes. The terms are a count that rose; one that is new,
+      # or changed while it was not scraped, which increase() would miss; one from a daemon that has
+      # just restarted; and none of these.
+      - record: tailwatch:hedge_posts_failing:held
+        expr: |
+          max(sgn(
+            increase(tailwatch_hedge_posts_total{result="error"}[5m]) > 0
+            or (last_over_time(tailwatch_hedge_posts_total{result="error"}[5m])
+                unless last_over_time(tailwatch_hedge_posts_total{result="error"}[5m])
+                == last_over_time(tailwatch_hedge_posts_total{result="error"}[1d] offset 5m))
+            or (tailwatch_hedge_posts_total{result="error"}
+                and on (job, instance) time() - process_start_time_seconds < 300)
+            or 0 * tailwatch_hedge_posts_total{result="error"}
+          ))
+          or (tailwatch:hedge_posts_failing:held and on () tailwatch:down)
+
+      # A peer that fails is retried about twice a minute, so its count keeps rising.
+      - record: tailwatch:alert_posts_failing:held
+        expr: |
+          max(sgn(increase(tailwatch_alert_posts_total{result="error"}[2m])))
+          or (tailwatch:alert_posts_failing:held and on () tailwatch:down)
 
       - record: tailwatch:hedge_proposal_quantity:max
         expr: max by (portfolio, symbol, category) (tailwatch_hedge_proposal_quantity)

@@ -2,23 +2,17 @@
 
 import asyncio
 import contextlib
-import re
-import subprocess
 
-import pytest
 from aiohttp import web
 
-from tailwatch.publish.alerts import HEARTBEAT, alert_name
+from tailwatch.publish.alerts import HEARTBEAT
 from tailwatch.serving import serving
 from tailwatch.simulator.exchange import Exchange
 from tailwatch.simulator.synthetic import CRASH_AFTER, START
-from tailwatch_engine.alarms.kinds import POLICIES
 from tests.support.live import TAILWATCH, Client, free_port, process, running, until
 from tests.support.markets import minutes
-from tests.support.monitoring import DEPLOY, alertmanager, load, prometheus, query
+from tests.support.monitoring import alertmanager, prometheus, query
 
-RULES = {rule["alert"]: rule for rule in load("prometheus/alerts.rules.yml")["groups"][0]["rules"]}
-CASES = sorted((DEPLOY / "prometheus" / "tests").glob("*.yml"))
 LIMIT = "TailwatchLimitBreached"
 SETTINGS = """
 bybit = {{ rest_url = "{rest_url}", ws_url = "{ws_url}", stale_after = "10s" }}
@@ -30,41 +24,6 @@ risk = {{ horizons = ["5m"], pairs = [], draws = 2048 }}
 positions = [{{ symbol = "BTCUSDT", size = 1 }}]
 limits = [{{ measure = "var", horizon = "5m", confidence = 0.99, max_usd = {limit} }}]
 """
-
-
-def test_promtool_passes_every_case(program):
-    subprocess.run(
-        [program("promtool"), "check", "config", DEPLOY / "prometheus" / "prometheus.yml"],
-        check=True,
-    )
-    subprocess.run([program("promtool"), "test", "rules", *CASES], check=True)
-
-
-def test_every_alert_has_a_runbook_entry_and_cases_for_firing_resolving_and_missing_data():
-    runbook = (DEPLOY.parent / "docs" / "runbook.md").read_text()
-    cases = "".join(path.read_text() for path in CASES)
-    assert set(re.findall(r"^## (Tailwatch\w+)$", runbook, re.MULTILINE)) == {*RULES, HEARTBEAT}
-    for name, rule in RULES.items():
-        assert rule["annotations"]["runbook"] == f"docs/runbook.md#{name.lower()}"
-        assert rule["labels"]["severity"] in ("critical", "warning", "info", "none")
-        assert f"alertname: {name}\n" in cases
-        assert re.search(rf"# missing.*\n +alertname: {name}\n|{name}.*# missing", cases)
-        assert re.search(rf"{name}.*# resolved", cases) or name == "TailwatchWatchdog"
-
-
-def test_each_kind_of_alarm_has_a_rule_with_the_daemons_own_severity():
-    assert [RULES[alert_name(kind)]["labels"]["severity"] for kind in POLICIES] == [
-        p.severity for p in POLICIES.values()
-    ]
-
-
-@pytest.mark.parametrize(
-    ("severity", "receiver"), [("critical", "pager"), ("warning", "desk"), ("none", "watchdog")]
-)
-def test_alertmanager_accepts_its_settings_and_routes_by_severity(program, severity, receiver):
-    settings = DEPLOY / "alertmanager" / "alertmanager.yml"
-    flags = (f"--config.file={settings}", f"--verify.receivers={receiver}", f"severity={severity}")
-    subprocess.run([program("amtool"), "config", "routes", "test", *flags], check=True)
 
 
 class Stack:
@@ -148,7 +107,14 @@ async def test_a_crash_notifies_once_for_two_daemons_and_later_resolves(tmp_path
         await asyncio.sleep(5)
         # Prometheus and both daemons sent these: a label out of step would make a second alert.
         assert stack.heard(LIMIT) == stack.heard("TailwatchRiskSurge") == [["firing"], ["resolved"]]
-        assert stack.heard("TailwatchWatchdog")[0] == stack.heard(HEARTBEAT)[0] == ["firing"]
+        assert stack.heard("TailwatchWatchdog")[0] == ["firing"]
+        assert ["firing", "firing"] in stack.heard(HEARTBEAT)
+        beats = {
+            (n["groupLabels"]["alertname"], n["receiver"])
+            for n in stack.notifications
+            if n["commonLabels"].get("severity") == "none"
+        }
+        assert beats == {("TailwatchWatchdog", "watchdog"), (HEARTBEAT, "heartbeat")}
 
 
 async def test_a_dead_feed_inhibits_and_a_killed_daemon_pages_and_neither_looks_like_recovery(

@@ -58,8 +58,9 @@ def alertmanager(folder, program, webhook):
     settings = load("alertmanager/alertmanager.yml")
     for route in (settings["route"], *settings["route"]["routes"]):
         route |= {"group_wait": "1s", "group_interval": "2s"}
+    names = [receiver["name"] for receiver in settings["receivers"]]
     hooks = {"webhook_configs": [{"url": webhook}]}
-    settings["receivers"] = [{"name": name} | hooks for name in ("desk", "pager", "watchdog")]
+    settings["receivers"] = [{"name": name} | hooks for name in names]
     flags = ("--cluster.listen-address=", f"--storage.path={folder / 'alerts'}")
     return _server(folder, program("prometheus-alertmanager"), settings, *flags)
 

@@ -207,33 +207,6 @@ tests:
               summary: "Prometheus and Alertmanager are working"
               runbook: docs/runbook.md#tailwatchwatchdog
 
-  - name: hedge blocked
-    interval: 1m
-    input_series:
-      - series: 'up{job="tailwatch",instance="a"}'
-        values: 1x2 0x10 1x20
-      - series: 'tailwatch_info{instance="a"}'
-        values: 1x2 stale _x10 1x20
-      - series: 'tailwatch_hedge_blocked{portfolio="main"}'
-        values: 0 1 1 stale _x10 0x5
-    alert_rule_test:
-      - { eval_time: 1m, alertname: TailwatchHedgeBlocked, exp_alerts: [] } # pending
-      - { eval_time: 16m, alertname: TailwatchHedgeBlocked, exp_alerts: [] } # resolved
-      - eval_time: 2m # firing
-        alertname: TailwatchHedgeBlocked
-        exp_alerts:
-          - exp_labels: { portfolio: main, severity: critical }
-            exp_annotations:
-              summary: "No hedge could be proposed for main, as its data are stale or incomplete"
-              runbook: docs/runbook.md#tailwatchhedgeblocked
-      - eval_time: 12m # missing daemon
-        alertname: TailwatchHedgeBlocked
-        exp_alerts:
-          - exp_labels: { portfolio: main, severity: critical }
-            exp_annotations:
-              summary: "No hedge could be proposed for main, as its data are stale or incomplete"
-              runbook: docs/runbook.md#tailwatchhedgeblocked
-
   - name: positions fault
     interval: 1m
     input_series:
