@@ -163,6 +163,38 @@ groups:
             No hedge could be proposed for {{ $labels.portfolio }}, as its data are stale or incomplete
           runbook: docs/runbook.md#tailwatchhedgeblocked
 
+      - alert: TailwatchBreachUnhedged
+        expr: tailwatch:breach_unhedged_seconds:held > 30
+        labels:
+          severity: critical
+        annotations:
+          summary: >-
+            {{ $labels.portfolio }} has been over a limit with no hedge on its way for {{ $value | humanizeDuration }}:
+            {{ with printf "topk(1, tailwatch_breach_unhedged_seconds{portfolio=%q})" $labels.portfolio | query }}{{ . | first | label "reason" }}{{ else }}the daemon is not reporting{{ end }}
+          runbook: docs/runbook.md#tailwatchbreachunhedged
+
+      # Timed as TailwatchHedgeBlocked is. Each restart or reconnection is unsure for a minute.
+      - alert: TailwatchPositionsUnsure
+        expr: |
+          5 * sum_over_time(tailwatch:positions_unsure:held[15m:5s]) > 180
+          and 5 * sum_over_time(tailwatch:positions_unsure:held[3m:5s]) > 30
+        labels:
+          severity: warning
+        annotations:
+          summary: >-
+            The positions of {{ $labels.portfolio }} cannot be confirmed, so its figures are in doubt and no hedge is proposed
+          runbook: docs/runbook.md#tailwatchpositionsunsure
+
+      - alert: TailwatchKeyExpiring
+        expr: tailwatch:key_expiry_seconds:held < 14 * 86400
+        labels:
+          severity: warning
+        annotations:
+          summary: >-
+            The API key of {{ $labels.account }}
+            {{ if gt $value 0.0 }}expires in {{ $value | humanizeDuration }}{{ else }}has expired{{ end }}
+          runbook: docs/runbook.md#tailwatchkeyexpiring
+
       - alert: TailwatchHedgePostsFailing
         expr: tailwatch:hedge_posts_failing:held == 1
         labels:

@@ -78,6 +78,28 @@ groups:
           or (tailwatch:hedge_blocked:held and on (portfolio) tailwatch_risk_unavailable{reason="stale"} == 1)
           or (tailwatch:hedge_blocked:held and on () tailwatch:down)
 
+      - record: tailwatch:positions_unsure:held
+        expr: |
+          max by (portfolio) (tailwatch_positions_unsure)
+          or (tailwatch:positions_unsure:held and on () tailwatch:down)
+
+      # Without its reason, so that a change of reason is the same alert. Held while the breach
+      # cannot be judged, too.
+      - record: tailwatch:breach_unhedged_seconds:held
+        expr: |
+          max by (portfolio) (tailwatch_breach_unhedged_seconds)
+          or (tailwatch:breach_unhedged_seconds:held
+              and on (portfolio) tailwatch:risk_unavailable:held{reason=~"stale|loading"} == 1)
+          or (tailwatch:breach_unhedged_seconds:held and on () tailwatch:down
+              unless on (portfolio) tailwatch_risk_unavailable)
+
+      # Held for five minutes after an outage too, while a daemon that has restarted asks Bybit.
+      - record: tailwatch:key_expiry_seconds:held
+        expr: |
+          min by (account) (tailwatch_key_expiry_seconds)
+          or min by (account) (last_over_time(tailwatch_key_expiry_seconds[5m]))
+          or (tailwatch:key_expiry_seconds:held and on () last_over_time(tailwatch:down[5m]))
+
       # 1 if a post failed in the last five minutes. The terms are a count that rose; one that is new,
       # or changed while it was not scraped, which increase() would miss; one from a daemon that has
       # just restarted; and none of these.

@@ -128,6 +128,27 @@ def test_a_block_that_flaps_pages_once_and_a_brief_one_never(story, flap):
     story("TailwatchHedgeBlocked", {f"tailwatch_hedge_blocked{MAIN}": blocked}, *expected)
 
 
+@pytest.mark.parametrize("flap", ["every other scrape", "two reconnections"])
+def test_unsure_positions_alert_when_they_flap_but_not_for_a_reconnection(story, flap):
+    unsure, *expected = FLAPS[flap]
+    story("TailwatchPositionsUnsure", {f"tailwatch_positions_unsure{MAIN}": unsure}, *expected)
+
+
+def test_an_unhedged_breach_is_one_alert_through_changes_of_reason_and_a_hang(story):
+    def because(reason, start, end):
+        name = f'tailwatch_breach_unhedged_seconds{{portfolio="main",reason="{reason}"}}'
+        return {name: lambda s: s if start <= s < end else None}
+
+    series = because("prices", 10, 100) | because("no_trade", 100, 200)
+    series |= {SERVED: lambda s: 200 <= s < 300} | because("unfilled", 300, 400)
+    story("TailwatchBreachUnhedged", series, 1, False)
+
+
+def test_a_key_replaced_by_one_that_never_expires_resolves_its_alert(story):
+    series = {'tailwatch_key_expiry_seconds{account="live"}': lambda s: 9000 if s < 300 else None}
+    story("TailwatchKeyExpiring", series, 1, False)
+
+
 def test_a_hang_does_not_resolve_a_block(story):
     series = {f"tailwatch_hedge_blocked{MAIN}": lambda s: s < 400 or None}
     story("TailwatchHedgeBlocked", series | {SERVED: lambda s: s >= 400}, 1, True)
@@ -172,6 +193,7 @@ def test_a_daemon_that_cannot_be_scraped_is_not_called_stale(story):
     [
         ("TailwatchPositionUnpriced", "position_unpriced", 1),
         ("TailwatchDelisting", "delisting_seconds", 100),
+        ("TailwatchBreachUnhedged", "breach_unhedged_seconds", 100),
     ],
 )
 def test_a_dead_replica_does_not_hold_an_alert_that_a_live_one_ended(story, name, metric, value):

@@ -84,3 +84,100 @@ tests:
             exp_annotations:
               summary: "A daemon cannot post its alerts to an Alertmanager peer"
               runbook: docs/runbook.md#tailwatchalertpostsfailing
+
+  - name: positions are unsure
+    interval: 1m
+    input_series:
+      - series: 'up{job="tailwatch",instance="a"}'
+        values: 1x9 0x10 1x30
+      - series: 'tailwatch_info{instance="a"}'
+        values: 1x9 stale _x10 1x30
+      - series: 'tailwatch_positions_unsure{portfolio="main"}'
+        values: 0 1x8 stale _x10 0x9
+    alert_rule_test:
+      - { eval_time: 3m, alertname: TailwatchPositionsUnsure, exp_alerts: [] } # pending
+      - { eval_time: 25m, alertname: TailwatchPositionsUnsure, exp_alerts: [] } # resolved
+      - eval_time: 6m # firing
+        alertname: TailwatchPositionsUnsure
+        exp_alerts:
+          - exp_labels: { portfolio: main, severity: warning }
+            exp_annotations:
+              summary: "The positions of main cannot be confirmed, so its figures are in doubt and no hedge is proposed"
+              runbook: docs/runbook.md#tailwatchpositionsunsure
+      - eval_time: 19m # missing daemon
+        alertname: TailwatchPositionsUnsure
+        exp_alerts:
+          - exp_labels: { portfolio: main, severity: warning }
+            exp_annotations:
+              summary: "The positions of main cannot be confirmed, so its figures are in doubt and no hedge is proposed"
+              runbook: docs/runbook.md#tailwatchpositionsunsure
+
+  - name: a breach goes unhedged, for one reason and then another
+    interval: 1m
+    input_series:
+      - series: 'up{job="tailwatch",instance="a"}'
+        values: 1x9 0x10 1x30
+      - series: 'tailwatch_info{instance="a"}'
+        values: 1x9 stale _x10 1x30
+      - series: 'tailwatch_breach_unhedged_seconds{portfolio="main",reason="prices"}'
+        values: _ 20 80 stale
+      - series: 'tailwatch_breach_unhedged_seconds{portfolio="main",reason="undelivered"}'
+        values: _x3 140+60x6 stale
+    alert_rule_test:
+      - { eval_time: 1m, alertname: TailwatchBreachUnhedged, exp_alerts: [] } # too short
+      - { eval_time: 22m, alertname: TailwatchBreachUnhedged, exp_alerts: [] } # resolved
+      - eval_time: 2m # firing
+        alertname: TailwatchBreachUnhedged
+        exp_alerts:
+          - exp_labels: { portfolio: main, severity: critical }
+            exp_annotations:
+              summary: "main has been over a limit with no hedge on its way for 1m 20s: prices"
+              runbook: docs/runbook.md#tailwatchbreachunhedged
+      - eval_time: 3m # the same alert
+        alertname: TailwatchBreachUnhedged
+        exp_alerts:
+          - exp_labels: { portfolio: main, severity: critical }
+            exp_annotations:
+              summary: "main has been over a limit with no hedge on its way for 2m 20s: undelivered"
+              runbook: docs/runbook.md#tailwatchbreachunhedged
+      - eval_time: 19m # missing daemon
+        alertname: TailwatchBreachUnhedged
+        exp_alerts:
+          - exp_labels: { portfolio: main, severity: critical }
+            exp_annotations:
+              summary: "main has been over a limit with no hedge on its way for 8m 20s: the daemon is not reporting"
+              runbook: docs/runbook.md#tailwatchbreachunhedged
+
+  - name: a key nears its expiry, passes it, and is replaced
+    interval: 1m
+    input_series:
+      - series: 'up{job="tailwatch",instance="a"}'
+        values: 1x9 0x10 1x30
+      - series: 'tailwatch_info{instance="a"}'
+        values: 1x9 stale _x10 1x30
+      - series: 'tailwatch_key_expiry_seconds{account="live"}'
+        values: 1300000 86400x7 -60 stale _x12 7000000x5
+    alert_rule_test:
+      - { eval_time: 0m, alertname: TailwatchKeyExpiring, exp_alerts: [] } # over 14 days
+      - { eval_time: 24m, alertname: TailwatchKeyExpiring, exp_alerts: [] } # resolved
+      - eval_time: 2m # firing
+        alertname: TailwatchKeyExpiring
+        exp_alerts:
+          - exp_labels: { account: live, severity: warning }
+            exp_annotations:
+              summary: "The API key of live expires in 1d 0h 0m 0s"
+              runbook: docs/runbook.md#tailwatchkeyexpiring
+      - eval_time: 19m # missing daemon
+        alertname: TailwatchKeyExpiring
+        exp_alerts:
+          - exp_labels: { account: live, severity: warning }
+            exp_annotations:
+              summary: "The API key of live has expired"
+              runbook: docs/runbook.md#tailwatchkeyexpiring
+      - eval_time: 22m # restarted, and yet to ask Bybit
+        alertname: TailwatchKeyExpiring
+        exp_alerts:
+          - exp_labels: { account: live, severity: warning }
+            exp_annotations:
+              summary: "The API key of live has expired"
+              runbook: docs/runbook.md#tailwatchkeyexpiring
