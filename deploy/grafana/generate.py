@@ -243,6 +243,24 @@ def desk():
             span=24,
             height=6,
         ).mappings(words(("quiet", "green"), ("ACTIVE", "red"))),
+        graph(
+            "Breach without a hedge",
+            "How long a limit has been broken with no proposal at the receiver, and why.",
+            SECONDS,
+            {"{{reason}}": by("reason", "breach_unhedged_seconds", PORTFOLIO)},
+            height=6,
+        ).min(0),
+        panel(
+            statetimeline,
+            "Obstacles to hedging",
+            "When no hedge could be proposed, and when an account's positions were unsure.",
+            NUMBER,
+            {
+                "Blocked": by("", "hedge_blocked", PORTFOLIO, "min"),
+                "Positions unsure": by("", "positions_unsure", PORTFOLIO),
+            },
+            height=6,
+        ).mappings(words(("No", "green"), ("Yes", "orange"))),
     ]
 
 
@@ -415,6 +433,24 @@ def operations():
             NUMBER,
             each("storage_failing"),
         ),
+        graph(
+            "Failed posts",
+            "To the hedge receiver and to Alertmanager, in the last five minutes.",
+            NUMBER,
+            {
+                "Hedges": increase("", "hedge_posts_total", 'result="error"'),
+                "Alerts": increase("", "alert_posts_total", 'result="error"'),
+            },
+        ).min(0),
+        bars(
+            "API keys",
+            "The time left until each expires. A key that never does is not shown.",
+            SECONDS,
+            {"{{account}}": by("account", "key_expiry_seconds", pick="min")},
+        )
+        .no_value("none is known to expire")
+        .min(0)
+        .thresholds(thresholds((None, "red"), (14 * 86400, "green"))),
     ]
 
 

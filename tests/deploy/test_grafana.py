@@ -3,8 +3,12 @@ import subprocess
 import sys
 from string import Template
 
+from tailwatch.publish.catalogue import Metric
 from tests.support.live import TAILWATCH, Client, free_port, process, until
 from tests.support.monitoring import BOARDS, DEPLOY, FOLDER, PANELS, prometheus, query
+
+# The demo has no account or peer, and may hedge every breach. These queries need only be valid.
+NOT_IN_THE_DEMO = re.compile("tailwatch_(positions_unsure|key_expiry|breach_unhedged|alert_posts)")
 
 
 def test_the_committed_json_is_current(tmp_path):
@@ -36,6 +40,11 @@ def test_boards_have_their_variables_and_panels_their_descriptions_units_and_gap
         )
 
 
+def test_every_metric_that_a_panel_names_exists():
+    queries = " ".join(target["expr"] for panel in PANELS for target in panel["targets"])
+    assert set(re.findall(r"\btailwatch_\w+", queries)) <= {m.full_name for m in Metric}
+
+
 async def test_every_query_has_an_answer_from_prometheus_scraping_the_demo(tmp_path, program):
     demo = Client(f"127.0.0.1:{free_port()}")
     expressions = [target["expr"] for panel in PANELS for target in panel["targets"]]
@@ -59,4 +68,5 @@ async def test_every_query_has_an_answer_from_prometheus_scraping_the_demo(tmp_p
                     template.safe_substitute(portfolio="main", horizon=horizon)
                     for horizon in ("5m", "1h")
                 ]
-                assert any([await query(server, expression) for expression in filled]), filled
+                answers = [await query(server, expression) for expression in filled]
+                assert any(answers) or NOT_IN_THE_DEMO.search(filled[0]), filled
