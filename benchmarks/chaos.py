@@ -1,9 +1,12 @@
-"""Many seeds of the chaos test: each run must store what a run with no fault would have.
+"""Many seeds of both chaos tests.
 
-    python -m benchmarks.chaos [--seeds 1000] [--first 0] [--at-once 3]
+    python -m benchmarks.chaos [--seeds 1000] [--first 0] [--at-once 4] [--only market|desk]
 
-A seed fixes the faults, but not how they fall against the daemon's own timing. The folder of a run
-that fails is kept, with the daemon's log.
+`market` must store what a run with no fault would have. `desk` trades an account and a pushed book,
+and holds what is published and proposed against the exchange's ledger. A seed passes if both do.
+
+A seed fixes the random numbers, but not how the faults fall against the daemon's own timing. The
+folder of a run that fails is kept, with the daemon's log.
 """
 
 import argparse
@@ -18,30 +21,40 @@ from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-from tests.support import chaos
+from tests.support import chaos, desk_chaos
+
+PARTS = {"market": chaos, "desk": desk_chaos}
 
 
 async def main(arguments):
     root, began = Path(tempfile.mkdtemp(prefix="tailwatch-chaos-")), time.monotonic()
-    first, faults, failed = await chaos.first_start(root), Counter(), []
+    names = [arguments.only] if arguments.only else list(PARTS)
+    firsts = {name: await PARTS[name].first_start(root) for name in names}
+    counts, failed = {name: Counter() for name in names}, set()
     seeds = iter(range(arguments.first, arguments.first + arguments.seeds))
+
+    async def run(name, seed):
+        (folder := root / f"{name}-{seed}").mkdir()
+        try:
+            met = await PARTS[name].run(seed, firsts[name], folder)
+        except AssertionError:
+            failed.add(seed)
+            print(f"seed {seed} FAILED; see {folder}\n{traceback.format_exc(-2)}", flush=True)
+        else:
+            counts[name].update(met)
+            shutil.rmtree(folder)
 
     async def work():
         for seed in seeds:
-            (folder := root / str(seed)).mkdir()
-            try:
-                faults.update(await chaos.run(seed, first, folder))
-            except AssertionError:
-                failed.append(seed)
-                print(f"seed {seed} FAILED; see {folder}\n{traceback.format_exc(-1)}", flush=True)
-            else:
-                shutil.rmtree(folder)
+            for name in names:
+                await run(name, seed)
             if seed % 50 == 49:
                 print(f"seed {seed}, after {time.monotonic() - began:.0f} s", flush=True)
 
     await asyncio.gather(*(work() for _ in range(arguments.at_once)))
-    print(f"{arguments.seeds - len(failed)} of {arguments.seeds} equal a clean run")
-    print(f"{faults.total():,} faults: {dict(faults)}")
+    print(f"{arguments.seeds - len(failed)} of {arguments.seeds} pass")
+    for name, met in counts.items():
+        print(f"{name}: {dict(sorted(met.items()))}")
     if failed:
         raise SystemExit(1)
     shutil.rmtree(root)
@@ -51,5 +64,6 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--seeds", type=int, default=1_000)
     parser.add_argument("--first", type=int, default=0)
-    parser.add_argument("--at-once", type=int, default=3)
+    parser.add_argument("--at-once", type=int, default=4)
+    parser.add_argument("--only", choices=PARTS)
     asyncio.run(main(parser.parse_args()))

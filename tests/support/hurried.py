@@ -23,16 +23,25 @@ from tailwatch_engine import fit
 CONTEXT = multiprocessing.get_context("forkserver")
 CONTEXT.set_forkserver_preload(["tests.support.warm"])
 
+_FAST_EPOCH = 1_700_000_000
 
-def start_daemon(values, log, haste=1, wall_offset=None, tasks=None, fits=None):
-    """Its waits pass `haste` times faster.
+
+def start_daemon(values, log, haste=1, wall_offset=None, tasks=None, fits=None, fast_wall=False):
+    """Its waits pass `haste` times faster. With `fast_wall` its wall clock is `fast_wall_time`.
 
     `wall_offset` is a shared number of seconds, and it keeps the count of its `tasks` in another.
     Daemons that share a folder of `fits` make each distinct one only once, as a fit is pure.
     """
-    daemon = CONTEXT.Process(target=_run, args=(values, str(log), haste, wall_offset, tasks, fits))
+    daemon = CONTEXT.Process(
+        target=_run, args=(values, str(log), haste, wall_offset, tasks, fits, fast_wall)
+    )
     daemon.start()
     return daemon
+
+
+def fast_wall_time(haste):
+    """The same in every process."""
+    return _FAST_EPOCH + haste * time.clock_gettime(time.CLOCK_MONOTONIC)
 
 
 def _remembered_fit(folder, request):
@@ -44,8 +53,10 @@ def _remembered_fit(folder, request):
     return pickle.loads(path.read_bytes())
 
 
-def _run(values, log, haste, wall_offset, tasks, fits):
+def _run(values, log, haste, wall_offset, tasks, fits, fast_wall):
     time.haste, wall = haste, time.time
+    if fast_wall:
+        time.time = partial(fast_wall_time, haste)
     if wall_offset is not None:
         time.time = lambda: wall() + wall_offset.value
 

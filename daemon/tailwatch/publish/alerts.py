@@ -9,11 +9,12 @@ import socket
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
+from tailwatch.books.account import KEY_WARNING_PERIOD
 from tailwatch.publish.catalogue import Metric
 from tailwatch.publish.metrics import limit_labels
 from tailwatch.publish.report import Report
 from tailwatch_engine.alarms.kinds import Kind
-from tailwatch_engine.times import format_duration
+from tailwatch_engine.times import DAY, format_duration
 
 LIMIT_BREACHED = "TailwatchLimitBreached"
 HEARTBEAT = "TailwatchHeartbeat"
@@ -26,6 +27,7 @@ SILENT_FOR = 60.0
 RESOLVED_FOR = 300.0  # a resolved alert is repeated this long, in case a peer has restarted
 # A little later than TailwatchRiskStale and TailwatchRiskMissing, which then inhibit ours.
 STALE_AFTER, MISSING_AFTER = 75.0, 615.0
+UNHEDGED_AFTER, UNSURE_AFTER = 30.0, 180.0  # as in their rules
 # Seconds without a refresh. Before the first figures, one may be waiting for the compiler.
 HUNG_AFTER, HUNG_AT_START_AFTER = 30.0, 120.0
 
@@ -121,7 +123,11 @@ def _all_conditions(report: Report, now: float) -> Iterator[_Condition]:
     settings = report.settings
     daemon = {"daemon": f"{socket.gethostname()}/{settings.listen}"}
     daemon |= {"shard": settings.shard} if settings.shard else {}
-    conditions = [*_conditions(report), *_staleness(report, daemon, now)]
+    conditions = [
+        *_conditions(report),
+        *_hedging_conditions(report),
+        *_staleness(report, daemon, now),
+    ]
     if is_hung(report):
         yield _Condition(
             {"alertname": DAEMON_STALE, "severity": "critical"} | daemon,
@@ -193,3 +199,27 @@ def _conditions(report: Report) -> Iterator[_Condition]:
         if kind in (Kind.RISK_SURGE, Kind.VAR_BREACHES):
             labels["portfolio"] = subject
         yield _Condition(labels, alarm.summary, True)
+
+
+def _hedging_conditions(report: Report) -> Iterator[_Condition]:
+    """What keeps a hedge from being made. These too must have their rules' labels."""
+    for name, unhedged in report.hedging.unhedged.items():
+        yield _Condition(
+            {"alertname": "TailwatchBreachUnhedged", "severity": "critical", "portfolio": name},
+            f"{name} is over a limit with no hedge on its way: {unhedged.detail}",
+            unhedged.seconds > UNHEDGED_AFTER,
+        )
+    for name, book in report.books.items():
+        yield _Condition(
+            {"alertname": "TailwatchPositionsUnsure", "severity": "warning", "portfolio": name},
+            f"The positions of {name} cannot be confirmed: {book.unsure}",
+            bool(book.unsure),
+            after=UNSURE_AFTER,
+        )
+    for account, left in report.key_expiries.items():
+        fate = f"expires in {left / DAY:.1f} days" if left > 0 else "has expired"
+        yield _Condition(
+            {"alertname": "TailwatchKeyExpiring", "severity": "warning", "account": account},
+            f"The API key of {account} {fate}",
+            left < KEY_WARNING_PERIOD,
+        )

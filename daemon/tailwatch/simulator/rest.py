@@ -30,7 +30,7 @@ class RestApi:
         # Any other symbol is linear and spot too, so that every price file can be held.
         self.inverse_only: set[str] = set()
         self._account = account
-        self._market, self._now, self._faults = market, now, faults
+        self._market, self.now, self._faults = market, now, faults
 
     def routes(self) -> list[web.RouteDef]:
         account = self._account
@@ -66,12 +66,12 @@ class RestApi:
             except (Refused, ValueError) as error:
                 code, message, result = getattr(error, "code", 10001), str(error), {}
             envelope = {"retCode": code, "retMsg": message, "result": result, "retExtInfo": {}}
-            return web.json_response(envelope | {"time": int(self._now() * 1000)})
+            return web.json_response(envelope | {"time": int(self.now() * 1000)})
 
         return handle
 
     def _time(self, query: Mapping[str, str]) -> object:
-        return {"timeSecond": str(int(self._now())), "timeNano": str(int(self._now() * 1e9))}
+        return {"timeSecond": str(int(self.now())), "timeNano": str(int(self.now() * 1e9))}
 
     def _instruments(self, query: Mapping[str, str]) -> object:
         category = query.get("category", "")
@@ -99,7 +99,7 @@ class RestApi:
             raise Refused(10001, "params error: Symbol Is Invalid")
         if not seconds or not self._market[symbol].serves(seconds):
             raise Refused(10001, "params error: Invalid period!")
-        now, reach = self._now(), (min(int(query.get("limit", 200)), PAGE_ROWS) - 1) * seconds
+        now, reach = self.now(), (min(int(query.get("limit", 200)), PAGE_ROWS) - 1) * seconds
         first = round_down(int(query.get("start", 0)) // 1000, seconds)
         # With `start` alone rows run forward from it. Otherwise the newest survive the limit.
         last = int(query["end"]) // 1000 if "end" in query else first + reach if first else int(now)

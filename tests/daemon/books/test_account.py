@@ -189,6 +189,7 @@ async def test_a_carry_that_is_closed_while_the_wallet_lags_is_flat_and_never_he
     inbox = Inbox()
     async with inbox.desk(account=True, prepare=lambda e: e.account.trade(carry(10))) as client:
         await followed(client)
+        client.exchange.account.past.clear()  # it was opened long ago
         client.exchange.account.faults.wallet_lag = 4
         await client.exchange.trade(*carry(-10))
         await client.when("gross_exposure_usd", lambda gross: gross == 0, seconds=3)

@@ -12,10 +12,11 @@ import aiohttp
 import pytest
 from aiohttp import web
 
+from tailwatch.books.book import Book
 from tailwatch.crew import Crew
 from tailwatch.publish import alertmanager
 from tailwatch.publish.alerts import LIMIT_BREACHED, Alerts
-from tailwatch.publish.proposals import HedgingState
+from tailwatch.publish.proposals import HedgingState, Unhedged
 from tailwatch.publish.report import LimitUse
 from tailwatch.publish.systemd import Notifier
 from tailwatch.serving import serving
@@ -37,6 +38,7 @@ class OneLimit:
 
     def __init__(self, value, cause=None, updated=1, age=0, peers=(), listen="127.0.0.1:9753"):
         self.snapshot, self._value, self._cause, self.age = self, value, cause, age
+        self.books, self.key_expiries = {}, {}
         self.updated = {("main", 300): updated}
         self.settings = SimpleNamespace(
             listen=listen,
@@ -309,3 +311,16 @@ def test_a_book_that_never_loads_does_not_run_out_systemds_start_timeout(tmp_pat
             notifier.update(report)
             ready.append(b"READY=1" in systemd.recv(999))
     assert ready == [False, False, True, False]
+
+
+def test_the_daemon_says_what_keeps_a_hedge_from_being_made():
+    alerts, report = Alerts(), OneLimit(0.5)
+    report.books, report.key_expiries = {"main": Book("account", unsure="why")}, {"a": 15 * 86_400}
+    report.hedging = HedgingState(unhedged={"main": Unhedged("storage", "the disk is full", 29)})
+    assert firing(alerts, report, 1_000).keys() == {HEARTBEAT}
+    report.key_expiries = {"a": 86_400}
+    report.hedging = HedgingState(unhedged={"main": Unhedged("storage", "the disk is full", 31)})
+    fired = firing(alerts, report, 1_181)
+    assert fired["TailwatchBreachUnhedged"].summary.endswith("the disk is full")
+    assert fired["TailwatchPositionsUnsure"].labels["portfolio"] == "main"
+    assert fired["TailwatchKeyExpiring"].summary == "The API key of a expires in 1.0 days"

@@ -1,0 +1,389 @@
+"""A desk that trades an account and a pushed book through seeded faults, and is hedged on paper.
+
+The exchange, the daemon and the trader share one clock, which runs `HASTE` times too fast.
+"""
+
+import asyncio
+import contextlib
+import json
+import random
+import shutil
+import sqlite3
+import time
+from collections import Counter
+
+import aiohttp
+from aiohttp import web
+
+from tailwatch.serving import serving
+from tailwatch.simulator.exchange import Exchange
+from tailwatch.simulator.synthetic import START
+from tailwatch.store.format import FILE_NAME
+from tailwatch.symbols import split_key
+from tests.support.accounts import KEYS, rounded
+from tests.support.hedging import LIMIT, SECRET
+from tests.support.hurried import fast_wall_time, start_daemon, stop
+from tests.support.live import Client, free_port, running, until
+from tests.support.markets import minutes
+from tests.support.paper import AccountBook, PaperTrader, PushedBook, Volatility
+
+HASTE = 15
+HOLD, EXPIRES_AFTER, RECONCILE_EVERY, STALE_AFTER = 2, 10, 10, 30
+PERPETUAL, SPOT, OTHER = "BTCUSDT", "spot:BTCUSDT", "ETHUSDT"
+MOST_CVAR = 2_000  # about that of five coins
+REFUSALS = (
+    *((500, {}), (502, {}), (429, {"Retry-After": "3"})),
+    *((301, {"Location": "/moved"}), (307, {"Location": "/moved"})),
+)
+
+
+def market():
+    return {symbol: minutes(days_before=0.5)[symbol] for symbol in (PERPETUAL, OTHER)}
+
+
+def settings(exchange, address, state, receiver, max_lag=60):
+    limits = [LIMIT | {"max_usd": MOST_CVAR}]
+    return {
+        "listen": address,
+        "state_dir": str(state),
+        "api": {"write_token": "t"},
+        "bybit": exchange.urls | {"stale_after": f"{STALE_AFTER}s"},
+        "risk": {"horizons": ["5m"], "draws": 1024, "pairs": [], "symbols": [SPOT, OTHER]},
+        "accounts": {
+            "a": KEYS | {"max_lag": f"{max_lag}s", "reconcile_every": f"{RECONCILE_EVERY}s"}
+        },
+        "portfolios": {
+            "account": {"account": "a", "limits": limits},
+            "pushed": {"positions": [], "limits": limits},
+        },
+        "alertmanager": {"urls": [f"http://{receiver}"]},
+        "hedging": {
+            "instruments": [PERPETUAL],
+            "webhook_url": f"http://{receiver}/hedge",
+            "webhook_secret": SECRET,
+            "hold": f"{HOLD}s",
+            "expires_after": f"{EXPIRES_AFTER}s",
+        },
+    }
+
+
+async def first_start(folder):
+    """A state folder as it stands once the daemon is first ready. Every run begins from a copy."""
+    client, state = Client(f"127.0.0.1:{free_port()}"), folder / "first-desk"
+    async with Exchange(market(), START + 2).serving() as exchange, running(exchange.play()):
+        values = settings(exchange, client.address, state, f"127.0.0.1:{free_port()}")
+        daemon = start_daemon(values, folder / "first-desk.log")
+        try:
+            await until(client.ready, 240)
+        finally:
+            await stop(daemon)
+    return state
+
+
+class Havoc:
+    """Each method is a fault, which lasts until its `yield` returns."""
+
+    KINDS = (
+        *("lag_rest", "lag_stream", "blank_rest", "fail_rest", "drop_stream", "stall_stream"),
+        *("repeat_pushes", "garble_pushes", "part_pushes", "refuse_proposals", "quieten"),
+    )
+
+    def __init__(self, exchange, trader, rng, max_lag):
+        self.exchange, self.trader, self.rng, self.max_lag = exchange, trader, rng, max_lag
+        self.account, self.counts, self._running = exchange.account.faults, Counter(), {}
+        # If both sources are behind at once, nothing can show it.
+        self._late_source, self._late_until = None, 0.0
+
+    def tick(self, now):
+        for kind, (_, ends) in list(self._running.items()):
+            if now >= ends:
+                next(self._running.pop(kind)[0], None)
+        kind = self.rng.choice(self.KINDS)
+        if self.rng.random() < 2 / self.max_lag and kind not in self._running:
+            lasts = self.rng.uniform(0, 3 if kind == "blank_rest" else 1.5 * self.max_lag)
+            if kind.startswith("lag_"):
+                if kind != self._late_source and now < self._late_until:
+                    return
+                self._late_source, self._late_until = kind, now + lasts + self.max_lag + 3
+            self.counts[kind] += 1
+            self._running[kind] = getattr(self, kind)(), now + lasts
+            next(self._running[kind][0])
+
+    def heal(self):
+        while self._running:
+            next(self._running.popitem()[1][0], None)
+
+    def _set(self, target, **values):
+        before = {name: getattr(target, name) for name in values}
+        vars(target).update(values)
+        yield
+        vars(target).update(before)
+
+    def lag_rest(self):
+        lags = (self.rng.choice((0, 1, 1)) * self.rng.uniform(0, self.max_lag) for _ in range(2))
+        return self._set(
+            self.account, **dict(zip(("positions_lag", "wallet_lag"), lags, strict=True))
+        )
+
+    def lag_stream(self):
+        return self._set(self.account, stream_lag=self.rng.uniform(0, self.max_lag))
+
+    def blank_rest(self):
+        blank = self.rng.choice(({"position"}, {"wallet"}, {"position", "wallet"}))
+        return self._set(self.account, placeholders=blank)
+
+    def fail_rest(self):
+        failing = self.rng.choice(("position/list", "wallet", "account/info", "query-api"))
+        return self._set(self.exchange.faults, failing_urls=failing)
+
+    def drop_stream(self):
+        self.exchange.faults.handshake_statuses.extend([502] * self.rng.randrange(3))
+        self.exchange.streams.drop_clients()
+        yield
+
+    def stall_stream(self):
+        yield from self._set(self.exchange.faults, deaf=True)
+        self.exchange.streams.drop_clients()  # a socket does not lose frames and then carry on
+
+    def _tamper(self, change):
+        if self.exchange.faults.tamper:
+            return iter([None])
+        return self._set(
+            self.exchange.faults, tamper=lambda f: change(f) if "creationTime" in f else [f]
+        )
+
+    def repeat_pushes(self):
+        sent = []
+
+        def with_an_old_one(frame):
+            sent.append(frame)
+            return [frame, self.rng.choice(sent)]
+
+        return self._tamper(with_an_old_one)
+
+    def garble_pushes(self):
+        return self._tamper(lambda frame: [self.rng.choice((frame, json.dumps(frame)[:-9]))])
+
+    def part_pushes(self):
+        wallet_first = self.rng.random() < 0.5
+        return self._set(
+            self.account, wallet_first=wallet_first, between_pushes=self.rng.random() / 2
+        )
+
+    def refuse_proposals(self):
+        refusal, fills = self.rng.choice(REFUSALS), self.rng.random() < 0.5
+        return self._set(self.trader, refusal=refusal, fills_when_refusing=fills)
+
+    def quieten(self):
+        return self._set(self.exchange.faults, muted={self.rng.choice((PERPETUAL, OTHER))})
+
+
+class Run:
+    def __init__(self, seed, folder, exchange, session):
+        self.rng, self.folder, self.exchange, self.session = (
+            random.Random(seed),
+            folder,
+            exchange,
+            session,
+        )
+        # Most runs shrink the lags, and the daemon's allowance for them, so as to be quick.
+        self.max_lag = 60 if seed % 20 == 19 else 6
+        self.address, self.began = f"127.0.0.1:{free_port()}", fast_wall_time(HASTE)
+        exchange.account.now = exchange.rest.now = self.clock
+        self.books = {
+            "account": AccountBook(self.clock, exchange),
+            "pushed": PushedBook(self.clock),
+        }
+        self.trader = PaperTrader(
+            self.rng, self.books, Volatility(market(), START), lambda: fast_wall_time(HASTE)
+        )
+        self.havoc = Havoc(exchange, self.trader, self.rng, self.max_lag)
+        self.counts, self.alerts = self.havoc.counts, set()
+        self.daemon, self.survivor = None, 0  # the last push that the previous daemon acknowledged
+        self.document = None
+
+    def clock(self):
+        return START + 10 + fast_wall_time(HASTE) - self.began
+
+    async def play(self):
+        """The market moves every second, and what is due is sent more often."""
+        while True:
+            if self.clock() - self.exchange.now >= 1:
+                await self.exchange.advance_to(self.clock())
+                self.exchange.rest.requests.clear()  # its rate limit goes by the true clock
+            await self.exchange.pushes.send_those_due()
+            await self.trader.fill_what_is_due()
+            await asyncio.sleep(0.2 / HASTE)
+
+    async def hear_alerts(self, request):
+        self.alerts |= {
+            (alert["labels"]["alertname"], alert["labels"].get("portfolio"))
+            for alert in await request.json()
+        }
+        return web.Response()
+
+    def start(self, receiver):
+        values = settings(
+            self.exchange, self.address, self.folder / "state", receiver, self.max_lag
+        )
+        self.survivor = self.books["pushed"].acknowledged
+        self.daemon = start_daemon(values, self.folder / "daemon.log", HASTE, fast_wall=True)
+
+    async def ask(self, method, path, **options):
+        """None if the daemon is not listening, or will not answer."""
+        with contextlib.suppress(aiohttp.ClientConnectionError):
+            async with self.session.request(
+                method, f"http://{self.address}{path}", **options
+            ) as reply:
+                return await reply.json() if reply.status == 200 else None
+        return None
+
+    async def trade(self, name):
+        """Every size is one that the book has never had, so that a mix of two states shows."""
+        book, rng = self.books[name], self.rng
+        if name == "pushed" and not self.document:
+            return
+        held, coins = book.sizes, round(rng.uniform(8, 14), 3) * rng.choice((1, 1, -1))
+        spot = abs(coins) - held.get(SPOT, 0)
+        changes = rng.choice(
+            (
+                {PERPETUAL: coins - held.get(PERPETUAL, 0) - held.get(SPOT, 0)},
+                {SPOT: spot, PERPETUAL: -abs(coins) - held.get(PERPETUAL, 0)},  # a carry
+                {key: -size for key, size in held.items()},
+                {PERPETUAL: round(-rng.uniform(0.1, 0.6) * held.get(PERPETUAL, 0), 3)},
+                {OTHER: round(rng.uniform(-30, 30), 2) - held.get(OTHER, 0)},
+                *({PERPETUAL: round(rng.uniform(-0.05, 0.05), 3)},) * 5,
+            )
+        )
+        if changes := rounded(changes):
+            await book.trade(changes)
+            book.desk_traded = self.clock()
+            self.counts["trades"] += 1
+
+    async def push(self):
+        book = self.books["pushed"]
+        if book.is_pushed or self.clock() < book.push_due:
+            return
+        index = len(book.states) - 1
+        positions = [
+            dict(zip(("symbol", "category"), split_key(key), strict=True), size=size)
+            for key, size in book.sizes.items()
+        ]
+        reply = await self.ask(
+            "PUT",
+            "/api/v1/portfolios/pushed",
+            json={"positions": positions},
+            headers={"Authorization": "Bearer t"},
+        )
+        if reply and reply["stored"]:
+            book.acknowledged = index
+
+    async def look_back_and_back_up(self):
+        """As docs/storage.md says to, from another process than the daemon's."""
+        if await self.ask("GET", "/api/v1/past"):
+            with (
+                contextlib.closing(sqlite3.connect(self.folder / "state" / FILE_NAME)) as live,
+                contextlib.closing(sqlite3.connect(":memory:")) as copy,
+            ):
+                live.backup(copy)
+            self.counts["backups"] += 1
+
+    async def step(self):
+        """A second passes. Then all that is published is held against the true books."""
+        await asyncio.sleep(1 / HASTE)
+        assert self.daemon.is_alive(), "the daemon died"
+        await self.push()
+        self.document = await self.ask("GET", "/api/v1/risk")
+        assert self.trader.faults == []
+        if (sizes := self.published("account")) is not None:
+            # A trade may go unseen until the next statement, which may itself be late, or fail.
+            unseen_for = self.max_lag + RECONCILE_EVERY + STALE_AFTER
+            assert sizes in self.books["account"].held_since(self.clock() - unseen_for), sizes
+            self.counts["sure books checked"] += 1
+        if (sizes := self.published("pushed")) is not None:
+            assert sizes in [s for _, s in self.books["pushed"].states[self.survivor :]], sizes
+
+    def published(self, name):
+        """The sizes behind a portfolio's figures, unless it has none or is marked unsure."""
+        if not self.document or self.document["books"][name].get("unsure"):
+            return None
+        (entry,) = (each for each in self.document["portfolios"] if each["portfolio"] == name)
+        prices = self.document["horizons"][0]["prices"]
+        sizes = {key: dollars / prices[key] for key, dollars in entry["exposures"].items()}
+        return None if entry["missing"] else rounded(sizes)
+
+    async def steps_until(self, condition, what):
+        deadline = time.monotonic() + 90
+        while not condition():
+            assert time.monotonic() < deadline, (
+                f"{what}: {self.document and self.document['books']}"
+            )
+            await self.step()
+
+    async def trade_through_faults(self, receiver):
+        ends = self.clock() + 40 + 3 * self.max_lag
+        while self.clock() < ends:
+            self.havoc.tick(self.clock())
+            for name in self.books:
+                if self.rng.random() < 0.25:
+                    await self.trade(name)
+            if self.rng.random() < 0.1:
+                await self.look_back_and_back_up()
+            await self.step()
+            if self.rng.random() < 0.2 / self.max_lag:
+                await stop(self.daemon, kill=True)
+                self.counts["kill"] += 1
+                self.document = None
+                await self.trade("account")
+                await asyncio.sleep(self.rng.uniform(0, EXPIRES_AFTER) / HASTE)
+                self.start(receiver)
+        self.havoc.heal()
+
+    async def breach_for_good(self):
+        """With no fault it must bring a proposal. With a lasting one, an alert."""
+        await self.steps_until(
+            lambda: all(self.published(name) == book.sizes for name, book in self.books.items()),
+            "the books are not sure and right",
+        )
+        if is_refused := self.rng.random() < 0.1:
+            self.trader.refusal, self.trader.fills_when_refusing = (503, {}), False
+        before = {name: len(each) for name, each in self.trader.received.items()}
+        self.alerts.clear()
+        for book in self.books.values():
+            await book.trade({PERPETUAL: 30 - book.sizes.get(PERPETUAL, 0)})
+            book.desk_traded = self.clock()
+        await self.steps_until(
+            lambda: all(
+                ("TailwatchBreachUnhedged", name) in self.alerts
+                if is_refused
+                else len(self.trader.received[name]) > before[name]
+                for name in self.books
+            ),
+            "a lasting breach has gone unanswered",
+        )
+        self.counts["breaches alerted" if is_refused else "breaches answered"] += 1
+
+
+async def run(seed, first, folder):
+    """Raises AssertionError if a promise is broken. Gives the count of each fault and event."""
+    shutil.copytree(first, folder / "state")
+    async with (
+        Exchange(market(), START + 10).serving() as exchange,
+        aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(60)) as session,
+    ):
+        desk, app = Run(seed, folder, exchange, session), web.Application()
+        app.router.add_post("/hedge", desk.trader.receive)
+        app.router.add_post("/api/v2/alerts", desk.hear_alerts)
+        async with serving(app, "127.0.0.1", 0) as receiver, running(desk.play()):
+            desk.start(receiver)
+            try:
+                await desk.trade_through_faults(receiver)
+                await desk.breach_for_good()
+            except AssertionError:
+                states = {name: book.states for name, book in desk.books.items()}
+                record = {"now": desk.clock(), "books": states, "received": desk.trader.received}
+                (folder / "ledger.json").write_text(json.dumps(record, indent=1))
+                raise
+            finally:
+                await stop(desk.daemon)
+    return desk.counts + desk.trader.counts

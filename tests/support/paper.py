@@ -1,0 +1,166 @@
+"""A desk's true books, and a paper trader who fills hedge proposals on them: late, and in part."""
+
+import itertools
+from collections import Counter
+
+import numpy as np
+from aiohttp import web
+from standardwebhooks import Webhook
+
+from tailwatch.simulator.ledger import Fill
+from tailwatch.symbols import instrument_key, split_key
+from tailwatch_engine.times import parse_time
+from tests.support.accounts import rounded, sizes_in
+from tests.support.hedging import SECRET
+
+# Seconds before a proposal arrives in which a trade of the desk's may be unknown to its sender.
+IN_FLIGHT = 5.0
+
+
+class TrueBook:
+    """Every state that it has been in, with when it began."""
+
+    def __init__(self, clock):
+        self.clock, self.states = clock, [(-np.inf, {})]
+        self.desk_traded = self.filled = -np.inf
+
+    @property
+    def sizes(self):
+        return self.states[-1][1]
+
+    def held_since(self, time):
+        ends = [began for began, _ in self.states[1:]] + [np.inf]
+        return [sizes for (_, sizes), end in zip(self.states, ends, strict=True) if end >= time]
+
+    def _after(self, changes):
+        return rounded({k: self.sizes.get(k, 0) + changes.get(k, 0) for k in self.sizes | changes})
+
+
+class AccountBook(TrueBook):
+    """The exchange's own ledger."""
+
+    def __init__(self, clock, exchange):
+        super().__init__(clock)
+        self.exchange = exchange
+
+    async def trade(self, changes, **_):
+        legs = [Fill(*split_key(key)[::-1], change) for key, change in changes.items()]
+        change = self.exchange.account.trade(legs)
+        self.states.append((self.clock(), sizes_in(self.exchange.account)))
+        await self.exchange.pushes.tell(change)
+
+
+class PushedBook(TrueBook):
+    """Its owner pushes the whole of it, until that is acknowledged."""
+
+    def __init__(self, clock):
+        super().__init__(clock)
+        self.push_due, self.acknowledged = 0.0, 0  # the index of a state
+
+    async def trade(self, changes, push_after=0.0):
+        self.states.append((self.clock(), self._after(changes)))
+        self.push_due = self.clock() + push_after
+
+    @property
+    def is_pushed(self):
+        return self.acknowledged == len(self.states) - 1
+
+
+class Volatility:
+    """A judge of risk that shares nothing with the daemon's: the sample covariance's."""
+
+    def __init__(self, market, until):
+        self.symbols = list(market)
+        closes = np.array([bars.between(0, until).close for bars in market.values()])
+        self.covariance = np.cov(np.diff(np.log(closes))) * np.outer(closes[:, -1], closes[:, -1])
+
+    def of(self, *books):
+        coins = np.zeros(len(self.symbols))
+        for key, size in itertools.chain.from_iterable(book.items() for book in books):
+            coins[self.symbols.index(split_key(key)[0])] += size
+        return float(np.sqrt(max(coins @ self.covariance @ coins, 0)))
+
+
+class PaperTrader:
+    """Fills each key once, before it expires, and trusts the daemon for everything else."""
+
+    def __init__(self, rng, books, volatility, wall):
+        self.rng, self.books, self.volatility, self.wall = rng, books, volatility, wall
+        self.refusal = None  # a status and headers to answer with
+        self.fills_when_refusing = False  # as when only the answer is lost
+        self.faults, self.counts = [], Counter()
+        self.received = {name: [] for name in books}  # each proposal's data, once
+        self._ids, self._keys, self._slices = set(), set(), []
+        self._accepted = {}  # the latest, by portfolio
+
+    async def receive(self, request):
+        event = Webhook(SECRET).verify(await request.read(), dict(request.headers))
+        data, identity = event["data"], request.headers["webhook-id"]
+        if not self.refusal or self.fills_when_refusing:
+            if identity not in self._ids:
+                self._ids.add(identity)
+                self.received[data["portfolio"]].append(data)
+            if data["key"] not in self._keys and self.wall() < parse_time(data["expires_at"]):
+                self._accept(data)
+        status, headers = self.refusal or (204, {})
+        return web.Response(status=status, headers=headers)
+
+    def _accept(self, data):
+        name, book = data["portfolio"], self.books[data["portfolio"]]
+        orders, positions = _signed(data["orders"]), _netted(data["positions"])
+        recent = book.held_since(book.clock() - IN_FLIGHT)
+        if not any(self._lowers_risk(sizes, orders) for sizes in recent):
+            self.faults.append(f"{name}: {orders} would add to the risk of {book.sizes}")
+        if positions not in book.held_since(book.filled + 1e-9):
+            self.faults.append(f"{name}: a new key for {positions}, which lacks the last fill")
+        last = self._accepted.get(name)
+        if last and self.wall() < parse_time(last["expires_at"]):
+            then = _netted(last["positions"])
+            shown = [
+                (positions.get(k, 0) - then.get(k, 0)) / q
+                for k, q in _signed(last["orders"]).items()
+            ]
+            if min(shown) < 0.9:
+                self.faults.append(f"{name}: two proposals can be filled: {last} and {data}")
+        self._keys.add(data["key"])
+        self._accepted[name] = data
+        self.counts["proposals accepted"] += 1
+        life = parse_time(data["expires_at"]) - self.wall()
+        shares = self.rng.choice(((1.0,), (1.0,), (0.4, 0.6), (0.5,), (0.2, 0.3), ()))
+        for share in shares:
+            delay = self.rng.choice((0, self.rng.uniform(0, life)))
+            sliced = {key: round(share * size, 3) for key, size in orders.items()}
+            self._slices.append((self.wall() + delay, data, sliced, book.clock()))
+
+    async def fill_what_is_due(self):
+        due = [each for each in self._slices if each[0] <= self.wall()]
+        self._slices = [each for each in self._slices if each not in due]
+        for _, data, orders, accepted in due:
+            book = self.books[data["portfolio"]]
+            if self.wall() >= parse_time(data["expires_at"]):
+                continue
+            if not self._lowers_risk(book.sizes, orders):
+                if book.desk_traded < accepted - IN_FLIGHT:
+                    self.faults.append(f"{data['portfolio']}: {orders} hedges {book.sizes} twice")
+                self.counts["fills cancelled, as the desk had traded"] += 1
+                continue
+            # A pushed book may tell of a fill only long after the proposal has expired.
+            untouched = book.states[-1][0] < accepted - IN_FLIGHT
+            await book.trade(orders, push_after=self.rng.choice((0, 25)) * untouched)
+            book.filled = book.states[-1][0]
+            self.counts["fills"] += 1
+
+    def _lowers_risk(self, sizes, orders):
+        return self.volatility.of(sizes, orders) < self.volatility.of(sizes)
+
+
+def _signed(orders):
+    return {
+        instrument_key(o["symbol"], o["category"]): float(o["qty"])
+        * (1 if o["side"] == "Buy" else -1)
+        for o in orders
+    }
+
+
+def _netted(positions):
+    return rounded({instrument_key(p["symbol"], p["category"]): p["size"] for p in positions})
