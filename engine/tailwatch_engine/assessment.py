@@ -74,6 +74,9 @@ class Assessor:
         return tuple(risks)
 
     def stress(self, outlook: Outlook, scenario: Scenario) -> Stress:
+        if scenario.name in self._config.replays:
+            shocks = tuple(shock for shock in scenario.shocks if shock.symbol in outlook.symbols)
+            scenario = replace(scenario, shocks=shocks)
         count = min(self._config.draws, _STRESS_DRAWS)
         return Stress(
             outlook, scenario, shared_draws(count, len(outlook.symbols), self._config.seed)
@@ -87,17 +90,27 @@ class Assessor:
     def _scenario(
         self, market: Market, scenario: Scenario, priced: list[tuple[Portfolio, Floats]]
     ) -> ScenarioResult:
-        missing = self._config.withheld_scenarios.get(scenario.name) or market.why_not(
+        unknown = market.why_not(
             scenario.symbols if market.outlook else scenario.symbols or market.missing
+        )
+        awaited = self._config.replays.get(scenario.name, frozenset())
+        goes_on = scenario.name in self._config.replays and any(
+            not market.why_not([symbol]) for symbol in scenario.symbols
+        )
+        missing = self._config.withheld_scenarios.get(scenario.name) or (
+            None if goes_on else unknown
         )
         if missing or not market.outlook:
             return ScenarioResult(
                 scenario.name, missing or Missing(Cause.UNPRICED, "no symbol has a price")
             )
         stress = self.stress(market.outlook, scenario)
-        moves = {s: moves for s, moves in stress.moves().items() if s not in market.missing}
+        hidden = {*market.missing, *awaited}
+        moves = {s: moves for s, moves in stress.moves().items() if s not in hidden}
         losses, margin_left = {}, {}
         for portfolio, exposures in priced:
+            if not awaited.isdisjoint(portfolio.symbols):
+                continue
             loss = losses[portfolio.name] = stress.loss(exposures)
             if (
                 margin := portfolio.free_margin_at(market.outlook.symbols, market.prices)
@@ -105,8 +118,9 @@ class Assessor:
                 margin_left[portfolio.name] = StressLoss(
                     *(margin - each for each in vars(loss).values())
                 )
+        likelihood = None if unknown or awaited else stress.likelihood()
         return ScenarioResult(
-            scenario.name, None, stress.copula, stress.likelihood(), moves, losses, margin_left
+            scenario.name, None, stress.copula, likelihood, moves, losses, margin_left
         )
 
     def explore(

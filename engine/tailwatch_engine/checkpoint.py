@@ -1,11 +1,12 @@
 """A monitor's state as an immutable value. With the bars, it is all that a restart needs."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from tailwatch_engine.alarms.incidents import IncidentsState
 from tailwatch_engine.fitting import Fit
 from tailwatch_engine.lookout import LookoutState
+from tailwatch_engine.snapshot import Forecast
 from tailwatch_engine.track import TrackState
 
 
@@ -17,6 +18,8 @@ class HorizonCheckpoint:
     lookout: LookoutState
     serving: Fit | None
     coming: Fit | None
+    # By time. It runs on past `track` while a symbol is overdue.
+    published: Mapping[int, Forecast] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

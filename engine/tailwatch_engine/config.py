@@ -50,6 +50,9 @@ class MonitorConfig:
     unmodelled: Mapping[str, Missing] = field(default_factory=dict)
     withheld_portfolios: Mapping[str, Missing] = field(default_factory=dict)
     withheld_scenarios: Mapping[str, Missing] = field(default_factory=dict)
+    # The scenarios that replay a period, each with the symbols whose moves are still awaited. Their
+    # shocks are separate facts, so a symbol that is missing costs only its holders their figures.
+    replays: Mapping[str, Set[str]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if self.model not in get_args(ModelName):

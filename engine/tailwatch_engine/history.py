@@ -42,10 +42,10 @@ class History:
         }
         self.revision += 1
 
-    def add(self, symbol: str, bars: Bars, through: int) -> int | None:
+    def add(self, symbol: str, bars: Bars, through: int, *, mend: bool = False) -> int | None:
         """Take bars, and note that no other is expected before `through`.
 
-        A bar already held is never replaced. Returns the start of the earliest new one.
+        A bar already held is replaced only with `mend`. Returns the start of the earliest change.
         """
         if through > self.end:
             self._vacate(self.end // self.seconds, math.ceil((through - self.end) / self.seconds))
@@ -54,8 +54,13 @@ class History:
         self.revision += 1
         column = self._prices[:, self._columns[symbol]]
         slots = bars.starts // self.seconds % len(column)
-        (new,) = (bars.traded & (bars.starts >= self.start) & np.isnan(column[slots, 0])).nonzero()
-        column[slots[new]] = bars.values[new, HIGH : CLOSE + 1]
+        held = column[slots]
+        stated = np.where(bars.traded[:, None], bars.values[:, HIGH : CLOSE + 1], np.nan)
+        changed = bars.traded & np.isnan(held[:, 0])
+        if mend:
+            changed |= ~np.isnan(held[:, 0]) & (held != stated).any(axis=1)
+        (new,) = (changed & (bars.starts >= self.start)).nonzero()
+        column[slots[new]] = stated[new]
         return int(bars.starts[new[0]]) if len(new) else None
 
     def _vacate(self, row: int, count: int) -> None:

@@ -1,7 +1,7 @@
 """One horizon's alarms: each forecast is kept until its horizon ends, and then judged."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -10,9 +10,11 @@ from tailwatch_engine.alarms.incidents import Incidents
 from tailwatch_engine.alarms.kinds import ASK_FOR_A_REFIT, COPULA, POLICIES, Alarm, Budget, Kind
 from tailwatch_engine.alarms.sentinel import Sentinel
 from tailwatch_engine.alarms.surge import Surge, surge_of
+from tailwatch_engine.bars import Bars
 from tailwatch_engine.config import MonitorConfig
 from tailwatch_engine.model import Model
 from tailwatch_engine.numeric import Floats
+from tailwatch_engine.published import Published
 from tailwatch_engine.risk.divergence import DivergenceFilter
 from tailwatch_engine.risk.outlook import Outlook
 from tailwatch_engine.risk.positions import Portfolio
@@ -22,23 +24,24 @@ from tailwatch_engine.track import Track
 
 @dataclass(frozen=True)
 class LookoutState:
-    sentinel: Sentinel | None
-    watched: object
-    last: Forecast | None
-    divergence: DivergenceFilter
+    sentinel: Sentinel | None = None
+    watched: object = None
+    last: Forecast | None = None
+    divergence: DivergenceFilter = field(default_factory=lambda: DivergenceFilter(()))
 
 
 class Lookout:
     def __init__(self, config: MonitorConfig, track: Track, incidents: Incidents) -> None:
         self.sentinel: Sentinel | None = None
         self.divergence = DivergenceFilter(())
+        self.published = Published()  # `restore` leaves it alone: what was shown stays shown
         self._track, self._incidents = track, incidents
         self._last: Forecast | None = None
         self._watched: object = None  # what the sentinel was built for
         self.reconfigure(config)
 
     def reconfigure(self, config: MonitorConfig) -> None:
-        """The detectors start afresh at the next close, but only if their subjects have changed."""
+        """New subjects get detectors at the next close. The others keep their evidence."""
         horizon = self._track.schedule.horizon
         self._config = config
         self._budget = Budget(config.false_alarms_per_year / len(config.all_horizons), horizon)
@@ -68,14 +71,24 @@ class Lookout:
         """Of the last horizon to end."""
         return self._last.results if self._last else ()
 
-    def judge(self, forecast: Forecast) -> Forecast:
-        """Test the forecast made one horizon before this one, and add its results to this one."""
+    def reprice(self, symbol: str, bars: Bars) -> None:
+        """The next move is measured from the last forecast's close, as these bars state it."""
+        if (last := self._last) and symbol in last.prices:
+            for close in bars.between(last.time - bars.seconds, last.time).close.tolist():
+                self._last = replace(last, prices={**last.prices, symbol: close})
+
+    def judge(self, forecast: Forecast, on_show: Collection[str]) -> Forecast:
+        """Test the forecast made one horizon before this one, and add its results to this one.
+
+        `on_show` are the portfolios for which this one is published now.
+        """
         if last := self._last:
             forecast = replace(forecast, results=results(last, forecast))
-        self._last = forecast
-        outcome = outcome_of(last, forecast) if last else None
+        self._last = forecast = self.published.settle(forecast, on_show)
+        outcome = outcome_of(last, forecast, self.published.names(last.time)) if last else None
         if self.divergence.pairs != (pairs := self._config.spec.pairs):
-            self.divergence = DivergenceFilter(pairs)
+            earlier, self.divergence = self.divergence, DivergenceFilter(pairs)
+            self.divergence.inherit(earlier)
         if pairs and (outlook := outcome.outlook if outcome else forecast.outlook):
             unknown = np.full(len(outlook.symbols), np.nan)
             self.divergence.update(outlook, outcome.scores if outcome else unknown)
@@ -93,7 +106,10 @@ class Lookout:
         config, horizon = self._config, self._budget.horizon
         subjects = config.watched_pairs, [p.name for p in self._portfolios], config.confidences
         if self._watched != (watched := (self._budget, outlook.symbols, subjects)):
-            self.sentinel, self._watched = Sentinel(self._budget, outlook, past, *subjects), watched
+            sentinel = Sentinel(self._budget, outlook, past, *subjects)
+            if self.sentinel:
+                sentinel.inherit(self.sentinel)
+            self.sentinel, self._watched = sentinel, watched
             self._incidents.forget(lambda r: r.horizon == horizon and r.kind != Kind.RISK_SURGE)
             self._incidents.update(time, (), self.sentinel.read(config.alarm_kinds))
 
@@ -157,10 +173,11 @@ def _moves(then: Forecast, now: Forecast) -> dict[str, float]:
     return moves if any(moves.values()) else {}
 
 
-def outcome_of(then: Forecast, now: Forecast) -> Outcome | None:
+def outcome_of(then: Forecast, now: Forecast, published: Collection[str] = ()) -> Outcome | None:
+    """It holds the losses of the portfolios for which `then` was `published`."""
     moves = _moves(then, now)
     if not (then.outlook and moves):
         return None
     scores = then.outlook.scores(np.array([moves.get(s, np.nan) for s in then.outlook.symbols]))
-    losses = {r.portfolio: (r.loss, r.measures) for r in now.results if then.timely}
+    losses = {r.portfolio: (r.loss, r.measures) for r in now.results if r.portfolio in published}
     return Outcome(then.time, now.time, then.outlook, scores, losses)

@@ -16,6 +16,7 @@ from tailwatch_engine.forming import read_forming_bar
 from tailwatch_engine.history import History, with_slack
 from tailwatch_engine.lookout import Lookout, results
 from tailwatch_engine.model import Model
+from tailwatch_engine.published import Published
 from tailwatch_engine.risk.outlook import Outlook
 from tailwatch_engine.risk.scenarios import Scenario
 from tailwatch_engine.risk.stress import Stress
@@ -29,7 +30,7 @@ from tailwatch_engine.snapshot import (
     Snapshot,
 )
 from tailwatch_engine.tape import Quote
-from tailwatch_engine.times import HOUR, format_duration
+from tailwatch_engine.times import HOUR, format_duration, round_down
 from tailwatch_engine.track import Track
 
 # A symbol, and the seconds in one of its bars.
@@ -97,11 +98,14 @@ class Monitor:
         self._incidents.forget(lambda reading: reading.horizon not in tracks)
         self._assessors = {horizon: Assessor(config, horizon) for horizon in tracks}
 
-    def add_bars(self, symbol: str, bars: Bars, through: int | None = None) -> None:
-        """Take closed bars of a size in `config.history_needed`. A bar already held is ignored.
+    def add_bars(
+        self, symbol: str, bars: Bars, through: int | None = None, *, mend: bool = False
+    ) -> None:
+        """Take closed bars of a size in `config.history_needed`.
 
         They promise that the symbol has no other bar before `through`, by default their end, so
         the monitor stops waiting for one. If one comes after all, the model is replayed.
+        A bar already held is ignored or, with `mend`, replaced.
         """
         if symbol not in self.config.symbols or bars.seconds not in self._histories:
             raise InputError(
@@ -115,7 +119,7 @@ class Monitor:
         overdue = self._overdue.pop((symbol, bars.seconds), None)
         if overdue is not None:
             history.known_through[symbol] = overdue
-        earliest = history.add(symbol, bars, through - through % bars.seconds)
+        earliest = history.add(symbol, bars, through - through % bars.seconds, mend=mend)
         for horizon, track in self._tracks.items():
             if track.history is not history:
                 continue
@@ -123,12 +127,14 @@ class Monitor:
                 self._restore(horizon, self._before_overdue[horizon])
             if earliest is not None:
                 track.revise(symbol, earliest)
+                if mend:
+                    self._lookouts[horizon].reprice(symbol, bars)
 
     def go_on_without(self, symbol: str, bar: int, through: int) -> None:
         """Stop waiting for a symbol whose bars are overdue, so that the others get forecasts.
 
         When its bars come, the monitor goes back to where it stopped waiting, and makes the
-        forecasts and fits since then again.
+        forecasts and fits since then again. Figures that were published stand as they were.
         """
         history = self._histories[bar]
         if through <= history.known_through.get(symbol, 0):
@@ -141,7 +147,13 @@ class Monitor:
 
     def checkpoint(self) -> Checkpoint:
         """While a symbol is overdue, this holds the state from before, which is the sound one."""
-        horizons = {h: self._before_overdue.get(h) or self._save(h) for h in self._tracks}
+        horizons = {
+            h: replace(
+                self._before_overdue.get(h) or self._save(h),
+                published=dict(lookout.published.forecasts),
+            )
+            for h, lookout in self._lookouts.items()
+        }
         return Checkpoint(horizons, self._incidents.save())
 
     def restore(self, checkpoint: Checkpoint) -> None:
@@ -150,6 +162,10 @@ class Monitor:
         for horizon, saved in checkpoint.horizons.items():
             if horizon in self._tracks and self._tracks[horizon].schedule == saved.track.schedule:
                 self._restore(horizon, saved)
+                published = self._lookouts[horizon].published = Published(saved.published)
+                # The first release kept no such record, and took every timely one as published.
+                if (last := saved.lookout.last) and last.timely and not saved.published:
+                    published.settle(last, [risk.portfolio for risk in last.portfolios])
         self.reconfigure(self.config)
 
     def _save(self, horizon: int) -> HorizonCheckpoint:
@@ -165,16 +181,26 @@ class Monitor:
         recent = track.history.end - (saved.track.time or 0) < track.schedule.window // 4
         return recent and any(bar == track.schedule.bar for _, bar in self._overdue)
 
-    def advance(self) -> list[Forecast]:
-        """Step over the bars that every symbol has reached, and forecast at each horizon's end."""
+    def advance(self, outages: Collection[Series] = ()) -> list[Forecast]:
+        """Step over the bars that every symbol has reached, and forecast at each horizon's end.
+
+        A timely forecast counts as published, except for a portfolio with a series in `outages`.
+        """
         self._before_overdue = {
             horizon: saved
             for horizon, saved in self._before_overdue.items()
             if self._can_go_back(self._tracks[horizon], saved)
         }
-        return [
-            self._close(track, time) for track in self._tracks.values() for time in track.advance()
+        forecasts = [
+            self._close(track, time, outages)
+            for track in self._tracks.values()
+            for time in track.advance()
         ]
+        for horizon, track in self._tracks.items():
+            saved = self._before_overdue.get(horizon)
+            sound = (saved.track.time if saved else track.time) or 0
+            self._lookouts[horizon].published.forget_before(round_down(sound - 1, horizon))
+        return forecasts
 
     def fit_requests(self) -> list[FitRequest]:
         """The fits awaited, shortest horizon first. Give `accept_fit` the `fit` of each."""
@@ -252,12 +278,18 @@ class Monitor:
             )
         return forecasts
 
-    def _close(self, track: Track, time: int) -> Forecast:
+    def _close(self, track: Track, time: int, outages: Collection[Series]) -> Forecast:
         lookout = self._lookouts[track.schedule.horizon]
         forecast, market = self._forecast(track, time, track.settled)
         if track.settled:
             lookout.look_for_surges(time, track.settled, market)
-        return lookout.judge(forecast)
+        stale = {symbol for symbol, bar in outages if bar == track.schedule.bar}
+        on_show = [
+            risk.portfolio
+            for risk in forecast.portfolios
+            if forecast.timely and stale.isdisjoint(risk.exposures)
+        ]
+        return lookout.judge(forecast, on_show)
 
     def _forecast(self, track: Track, time: int, model: Model | None) -> tuple[Forecast, Market]:
         horizon, timely = track.schedule.horizon, time == track.history.end

@@ -1,7 +1,7 @@
 """What every filter and detector can do besides `update`: copy, save and restore its state."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -31,6 +31,24 @@ class Filter:
         """Return to a state saved by a filter with the same parameters."""
         for name in self.STATE:
             setattr(self, name, _restored(getattr(self, name), saved[name]))
+
+    def take_rows(self, earlier: Self, ours: list[int], theirs: list[int]) -> None:
+        """Take over some subjects' state. Every array in it must have a row for each subject."""
+        for name in self.STATE:
+            value, before = getattr(self, name), getattr(earlier, name)
+            if isinstance(value, Filter):
+                value.take_rows(before, ours, theirs)
+            else:
+                value[ours] = before[theirs]
+
+
+def shared_rows(
+    ours: Sequence[Hashable], theirs: Sequence[Hashable]
+) -> tuple[list[int], list[int]]:
+    """Where the keys that both have stand in each."""
+    places = {key: row for row, key in enumerate(theirs)}
+    rows = [row for row, key in enumerate(ours) if key in places]
+    return rows, [places[ours[row]] for row in rows]
 
 
 def _copied(value: Any) -> Any:

@@ -132,10 +132,15 @@ class Track:
             self._next_cutoff = min(self._next_cutoff, soon)
 
     def revise(self, symbol: str, start: int) -> None:
-        """Replay from the serving fit's cut-off, if a bar has come for a time already settled."""
+        """Replay from the serving fit's cut-off, if a bar of a time already settled has changed.
+
+        A fit whose own window holds that bar is made again.
+        """
         if self.time is not None and start < self.time:
             self._replay(self.time)
             self._outdated |= symbol in self._short  # its history may only have been late
+            cutoffs = [fit.cutoff for fit in (self.serving, self._refit) if fit]
+            self._outdated |= any(0 < cutoff - start <= self.schedule.window for cutoff in cutoffs)
 
     def advance(self) -> Iterator[int]:
         """Settle as far as bars and fits allow, pausing at the end of each horizon."""

@@ -54,4 +54,5 @@ def test_awkward_data(market_data, folder, symbols, horizon, span, causes):
         for forecast in Replay(settings, bars).walk(*map(parse_time, span.split()))
     ]
     assert {risk.missing and risk.missing.cause for risk in risks} == causes
+    assert all(len(risk.measures) == (0 if risk.missing else 2) for risk in risks)
     assert all(1e-4 < m.var < m.cvar < 1 for risk in risks for m in risk.measures)

@@ -7,9 +7,12 @@ from tailwatch_engine.concordance import auto_concordance, kendall_at_lag
 
 def test_an_autoregression_has_its_closed_forms_whatever_the_margin():
     scores = signal.lfilter([0.8], [1, -0.6], np.random.default_rng(0).standard_normal(20_000))
-    for each in auto_concordance(np.exp(3 * scores), 3):
-        assert each.tau == pytest.approx(2 / np.pi * np.arcsin(0.6**each.lag), abs=0.015)
-        assert each.rho == pytest.approx(6 / np.pi * np.arcsin(0.6**each.lag / 2), abs=0.02)
+    found, pearson = auto_concordance(np.exp(3 * scores), 3), 0.6 ** np.arange(1, 4)
+    assert [each.lag for each in found] == [1, 2, 3]
+    assert [each.tau for each in found] == pytest.approx(2 / np.pi * np.arcsin(pearson), abs=0.015)
+    assert [each.rho for each in found] == pytest.approx(
+        6 / np.pi * np.arcsin(pearson / 2), abs=0.02
+    )
 
 
 @pytest.mark.parametrize("share_of_zeros", [0, 0.8])

@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 
 from tailwatch.simulator.synthetic import START
-from tailwatch_engine import Bars, InputError, PairCopula, Portfolio, Replay
+from tailwatch_engine import Bars, InputError, PairCopula, Portfolio, Replay, fit
+from tailwatch_engine.alarms.kinds import Kind
 from tailwatch_engine.analysis.backtest import run_backtest
 from tailwatch_engine.tape import Quote
 from tests.support.alarms import T_PAIR
-from tests.support.markets import EPOCH, config, market_of, minutes
+from tests.support.markets import EPOCH, bars_of, config, market_of, minutes
 
 
 def hourly(*stretches, **changes):
@@ -125,7 +126,7 @@ def test_only_forecasts_made_in_time_are_tested_for_breaches():
     live, catching_up = Replay(settings, market), Replay(settings, market)
     list(live.walk(hour(1_000), hour(1_020)))
     catching_up.advance_to(hour(1_000))
-    assert not any(forecast.timely for forecast in catching_up.advance_to(hour(1_020))[:-1])
+    assert [f.timely for f in catching_up.advance_to(hour(1_020))] == [False] * 19 + [True]
     found = [
         any(a.kind == "var_breaches" for a in each.monitor.alarms().active)
         for each in (live, catching_up)
@@ -142,3 +143,53 @@ def test_recollected_forecasts_join_the_live_ones():
         live.portfolios[0].measures[1].var, rel=1e-6
     )
     assert all(forecast.results for forecast in past[1:])
+
+
+def evidence(monitor):
+    """By kind and subject, the sums of every test; and the divergence signal's."""
+    state, found = monitor.checkpoint().horizons[300].lookout, {}
+    for detector in state.sentinel.detectors:
+        for subject, sums in zip(detector.subjects, detector.test.sums, strict=True):
+            found.setdefault((detector.KIND, subject), sums)
+    pairs = zip(state.divergence.pairs, state.divergence.variances, strict=True)
+    return found | {("divergence", "/".join(pair)): variance for pair, variance in pairs}
+
+
+PAIR, OTHER_PAIR = ("BTCUSDT", "ETHUSDT"), ("BTCUSDT", "SOLUSDT")
+MORE = {
+    "ADAUSDT": bars_of(np.random.default_rng(2).standard_t(5, 4_320) / 1e3, 60, START - 172_800)
+}
+CHANGES = {
+    "portfolio": {"portfolios": (Portfolio.of_weights({"ETHUSDT": 1}, "a"), *config().portfolios)},
+    "confidence": {"confidences": (0.95, 0.975, 0.99)},
+    "pair": {"pairs": (OTHER_PAIR, PAIR)},
+    "budget": {"false_alarms_per_year": 3},
+    "symbol": {"symbols": (*minutes(), *MORE)},
+}
+
+
+@pytest.mark.parametrize("removed", [False, True], ids=["added", "removed"])
+@pytest.mark.parametrize("what", CHANGES)
+def test_a_change_of_subjects_keeps_the_evidence_on_the_others(what, removed):
+    usual, market, end = config(pairs=(PAIR,)), minutes() | MORE, START + 3_000
+    first, second = [usual, replace(usual, **CHANGES[what])][:: -1 if removed else 1]
+    replay = Replay(first, market)
+    list(replay.walk(START, end))
+    monitor, before = replay.monitor, evidence(replay.monitor)
+    monitor.reconfigure(second)
+    for symbol in second.symbols:
+        # A close with no bars has no outcome, so that any change of evidence is the new settings'.
+        bars = market[symbol].between(0, end)
+        monitor.add_bars(symbol, bars, through=end + 600)
+    monitor.advance()
+    while requests := monitor.fit_requests():
+        monitor.accept_fit(fit(requests[0]))
+        monitor.advance()
+    after = evidence(monitor)
+    kept = before.keys() & after.keys()
+    assert {kind for kind, _ in kept} == {*Kind, "divergence"} - {"risk_surge"}
+    assert {("dependence_shift", "book"), ("model_misfit", "BTCUSDT")} <= kept
+    assert (before.keys() != after.keys()) == (what in ("portfolio", "pair", "symbol"))
+    for key in kept - {("model_misfit", "copula")}:
+        assert np.max(before[key]) > 0, key
+        np.testing.assert_array_equal(after[key], before[key], str(key))

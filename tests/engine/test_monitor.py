@@ -148,7 +148,7 @@ def test_a_failed_fit_leaves_the_last_good_one_serving():
     cutoff = monitor.fit_status(300).cutoff
     feed(monitor, START, END)
     monitor.accept_fit(Fit(300, monitor.fit_requests()[0].cutoff, None, "it broke"))
-    assert all(forecast.portfolios[0].measures for forecast in monitor.advance())
+    assert {len(forecast.portfolios[0].measures) for forecast in monitor.advance()} == {2}
     status = monitor.fit_status(300)
     assert (status.cutoff, status.failures, status.last_failure) == (cutoff, 1, "it broke")
 
@@ -289,3 +289,37 @@ def test_the_first_symbol_back_from_an_outage_does_not_take_its_drift_for_a_cras
     assert var(BTCUSDT=3_000) == pytest.approx(all_back, rel=0.02)
     # Among live symbols, one with a wild time still cannot hide a crash.
     assert var(BTCUSDT=3_000, ETHUSDT=30, SOLUSDT=30) > 2 * all_back
+
+
+def test_a_mended_bar_gives_the_figures_and_the_fit_of_a_run_that_never_saw_the_wrong_one():
+    values, true = minutes()["BTCUSDT"].values.copy(), started()
+    wrong = true.fit_status(300).cutoff - 600, START - 60
+    values[np.isin(minutes()["BTCUSDT"].starts, wrong), :4] *= 0.9
+    monitor = started(minutes() | {"BTCUSDT": Bars(60, minutes()["BTCUSDT"].starts, values)})
+    assert risk(monitor).measures[1].var > 2 * risk(true).measures[1].var
+    monitor.add_bars("BTCUSDT", minutes()["BTCUSDT"].between(wrong[0], START), mend=True)
+    monitor.advance()
+    (request,) = monitor.fit_requests()
+    np.testing.assert_array_equal(
+        request.panel.prices[-1_000:, 0, 2], minutes()["BTCUSDT"].between(0, START).close[-1_000:]
+    )
+    answer(monitor)
+    assert risk(monitor).measures[1].var == pytest.approx(risk(true).measures[1].var, rel=0.05)
+    then, (now,) = (feed(each, START, START + 300) for each in (true, monitor))
+    held = now.results[0].loss  # the book is in weights, so the wrong close sized nothing
+    assert held == pytest.approx(then[0].results[0].loss)
+
+
+def test_a_replay_loses_only_the_holders_of_a_symbol_that_is_stale_awaited_or_not_modelled():
+    books = tuple(Portfolio.of_weights({s: 1}, s) for s in minutes())
+    shocks = tuple(Shock(symbol, -0.1) for symbol in ("BTCUSDT", "SOLUSDT", "NEWUSDT"))
+    scenarios, replays = (Scenario("then", 300, shocks),), {"then": {"ETHUSDT"}}
+    monitor = started(portfolios=books, scenarios=scenarios, replays=replays)
+    stale = Missing(Cause.STALE, "silent")
+    (result,) = monitor.snapshot({}, {("SOLUSDT", 60): stale}).horizons[0].scenarios
+    assert {name: loss.p95 for name, loss in result.losses.items()} == {
+        "BTCUSDT": pytest.approx(0.1)
+    }
+    assert (list(result.moves), result.likelihood) == (["BTCUSDT"], None)
+    (result,) = monitor.snapshot({}, {(s, 60): stale for s in minutes()}).horizons[0].scenarios
+    assert result.missing

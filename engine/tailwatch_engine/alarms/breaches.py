@@ -1,7 +1,8 @@
 """Is published VaR broken too often, in clusters, or by more than CVaR said?"""
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 
@@ -48,13 +49,18 @@ class BreachDetector(Detector):
             (len(subjects), len(_FAULTS)), np.int64
         )  # in each fault's run
 
+    @property
+    def keys(self) -> Sequence[Hashable]:
+        return list(zip(self.subjects, itertools.cycle(self._confidences)))
+
     def update(self, outcome: Outcome) -> list[Alarm]:
         log_ratios: Floats = np.full(self.breaches.shape, np.nan)
         self.breaches *= self.test.cusums > 0
         for row, name in enumerate(self.subjects):
-            if name in outcome.losses:
-                loss, measures = outcome.losses[name]
-                log_ratios[row] = self._weigh(row, loss, measures[row % len(self._confidences)])
+            loss, measures = outcome.losses.get(name, (math.nan, ()))
+            for measure in measures:
+                if measure.confidence == self._confidences[row % len(self._confidences)]:
+                    log_ratios[row] = self._weigh(row, loss, measure)
         alarms = []
         for crossing in self.test.update(outcome.start, log_ratios):
             confidence = self._confidences[crossing.subject % len(self._confidences)]

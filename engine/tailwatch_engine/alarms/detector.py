@@ -1,16 +1,16 @@
 """What the detectors see, and what they have in common."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Self
 
 from tailwatch_engine.alarms.kinds import Alarm, Kind, Reading
 from tailwatch_engine.alarms.sequential import Crossing, ShiryaevRoberts
 from tailwatch_engine.numeric import Floats
 from tailwatch_engine.risk.measures import Measure
 from tailwatch_engine.risk.outlook import Outlook
-from tailwatch_engine.state import Filter
+from tailwatch_engine.state import Filter, shared_rows
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,15 @@ class Detector(Filter, ABC):
 
     @abstractmethod
     def update(self, outcome: Outcome) -> list[Alarm]: ...
+
+    @property
+    def keys(self) -> Sequence[Hashable]:
+        """What each row of its state is about."""
+        return self.subjects
+
+    def inherit(self, earlier: Self) -> None:
+        """Take over the evidence on whatever both watch."""
+        self.take_rows(earlier, *shared_rows(self.keys, earlier.keys))
 
     def read(self) -> list[Reading]:
         """For each subject, the level of its test that is nearest to firing."""

@@ -1,5 +1,7 @@
 """Are the model's probability transforms still uniform?"""
 
+from collections.abc import Hashable, Sequence
+
 import numpy as np
 from scipy import special
 
@@ -57,6 +59,14 @@ class MisfitDetector(Detector):
         )
         self.counts: Floats = np.zeros((len(subjects), len(_CHANCES)))
         self.squares: Floats = np.zeros(len(subjects))  # of the weights in `counts`
+
+    @property
+    def symbols(self) -> list[str]:
+        return self.subjects[: (len(self.subjects) + 1) // 2]
+
+    @property
+    def keys(self) -> Sequence[Hashable]:
+        return [*self.symbols, *((COPULA, symbol) for symbol in self.symbols[1:])]
 
     @property
     def p_values(self) -> dict[str, float]:

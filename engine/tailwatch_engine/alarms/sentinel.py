@@ -1,6 +1,7 @@
 """All the sequential detectors of one horizon, within its share of the budget."""
 
 from collections.abc import Sequence, Set
+from itertools import product
 
 from tailwatch_engine.alarms.breaches import BreachDetector
 from tailwatch_engine.alarms.detector import Detector, Outcome
@@ -10,7 +11,7 @@ from tailwatch_engine.alarms.misfit import MisfitDetector
 from tailwatch_engine.alarms.shift import ShiftDetector
 from tailwatch_engine.numeric import Floats
 from tailwatch_engine.risk.outlook import Outlook
-from tailwatch_engine.state import Filter
+from tailwatch_engine.state import Filter, shared_rows
 
 
 class Sentinel(Filter):
@@ -52,6 +53,22 @@ class Sentinel(Filter):
             family = budget.steps_between(Kind.FAMILY_CHANGE, len(watched))
             self.detectors.append(FamilyDetector(horizon, watched, family, copula, past))
 
+    def inherit(self, earlier: "Sentinel") -> None:
+        """Take over the evidence on every subject that both watch. Thresholds stay this one's."""
+        for ours, theirs in product(self.detectors, earlier.detectors):
+            if type(ours) is not type(theirs) or _is_of_book(ours) != _is_of_book(theirs):
+                continue
+            if _is_of_book(ours) and self._symbols != earlier._symbols:
+                assert isinstance(ours, ShiftDetector)
+                assert isinstance(theirs, ShiftDetector)
+                ours.inherit_book(theirs, *shared_rows(self._symbols, earlier._symbols))
+            else:
+                ours.inherit(theirs)
+
+    @property
+    def _symbols(self) -> list[str]:
+        return next(d.symbols for d in self.detectors if isinstance(d, MisfitDetector))
+
     @property
     def families(self) -> dict[str, str]:
         """Each watched pair's best family."""
@@ -67,3 +84,7 @@ class Sentinel(Filter):
 
     def read(self, kinds: Set[str] = ALL_KINDS) -> list[Reading]:
         return [reading for d in self.detectors if d.KIND in kinds for reading in d.read()]
+
+
+def _is_of_book(detector: Detector) -> bool:
+    return isinstance(detector, ShiftDetector) and detector.subjects == [BOOK]

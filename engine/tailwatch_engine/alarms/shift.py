@@ -14,7 +14,7 @@ from tailwatch_engine.copulas.elliptical import (
     quadratic_forms,
     unit_diagonal,
 )
-from tailwatch_engine.numeric import Floats, Ints, kernel
+from tailwatch_engine.numeric import Floats, Ints, floats, kernel
 from tailwatch_engine.student import scores_to_t
 from tailwatch_engine.times import format_duration, format_time
 
@@ -62,6 +62,17 @@ class ShiftDetector(Detector):
         x = scores_to_t(past[-3 * MEMORY :], copula.nu)
         _learn(x, self._columns, copula.nu, self.level, self.counts)
 
+    def inherit_book(self, earlier: "ShiftDetector", ours: list[int], theirs: list[int]) -> None:
+        """Go on testing a book whose symbols have changed. These are the columns that both have."""
+        if len(ours) < 2:
+            return
+        common, fresh = np.ix_(theirs, theirs), self.level[0].copy()
+        self.test.take_rows(earlier.test, [0], [0])
+        self.counts[0] = min(self.counts[0], earlier.counts[0])
+        self.level[0] = _widened(earlier.level[0][common], ours, fresh, 1)
+        for shift, rows in enumerate(earlier.test.steps[0]):
+            self.recent[0, shift] = _widened(earlier.recent[0, shift][common], ours, fresh, rows)
+
     def update(self, outcome: Outcome) -> list[Alarm]:
         nu, size = outcome.outlook.copula.nu, self._size
         t = scores_to_t(outcome.scores, nu)
@@ -98,6 +109,15 @@ class ShiftDetector(Detector):
             f"since about {format_time(crossing.since)[:16].replace('T', ' ')} UTC."
         )
         return self._alarm(outcome, crossing, summary, before=before, after=after)
+
+
+def _widened(products: Floats, known: list[int], level: Floats, rows: float) -> Floats:
+    """From Σxxᵀ over some rows of the `known` columns, what `level` expects it to be over all.
+
+    That is B·Σxxᵀ·Bᵀ + rows·(level − B·level[known]), where B regresses every column on those.
+    """
+    regression = level[:, known] @ np.linalg.pinv(level[np.ix_(known, known)])
+    return floats(regression @ products @ regression.T + rows * (level - regression @ level[known]))
 
 
 @kernel

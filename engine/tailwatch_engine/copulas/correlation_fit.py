@@ -43,7 +43,7 @@ def fit_correlation(
     if bar_scores.shape[1] == 1:
         return CorrelationFilter(CorrelationDynamics(np.eye(1), rates, weights, _FIRST_NU))
     level = _fit_level(bar_scores)
-    core = _best_observed(bar_scores)
+    core = _core(bar_scores, level)
     sample = bar_scores[:, core]
     dynamics = _fit_dynamics(
         floats(level[np.ix_(core, core)]), sample[-_MOST_ROWS:], _PRIOR[components]
@@ -57,10 +57,19 @@ def _unpack(point: Floats) -> tuple[Floats, Floats]:
     return floats(special.expit(logits)), floats(special.softmax([*log_weights, 0.0])[:-1])
 
 
-def _best_observed(scores: Floats) -> Ints:
+def _core(scores: Floats, level: Floats) -> Ints:
+    """The best observed symbols. Of too many, an even spread from most to least correlated."""
     counts = np.isfinite(scores).sum(axis=0)
-    ranked = np.argsort(-counts, kind="stable")[:_MOST_SYMBOLS]
-    return np.sort(ranked[: max(2, int((counts[ranked] >= counts.max() / 2).sum()))])
+    (best,) = (counts >= max(np.sort(counts)[-_MOST_SYMBOLS:][0], counts.max() / 2)).nonzero()
+    if len(best) < 2:
+        (others,) = (counts == np.sort(counts)[-2]).nonzero()
+        # Past that many symbols even a tie is not settled by their order.
+        closeness = level[best[0], others] * (len(counts) > _MOST_SYMBOLS)
+        best = np.append(best, others[closeness.argmax()])
+    elif len(best) > _MOST_SYMBOLS:
+        ranked = best[np.argsort(level[best].sum(axis=1))]
+        best = ranked[((np.arange(_MOST_SYMBOLS) + 0.5) * len(best) / _MOST_SYMBOLS).astype(int)]
+    return np.sort(best)
 
 
 def _fit_level(scores: Floats) -> Floats:

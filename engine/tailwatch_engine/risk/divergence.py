@@ -8,7 +8,7 @@ import numpy as np
 
 from tailwatch_engine.numeric import Floats
 from tailwatch_engine.risk.outlook import Outlook
-from tailwatch_engine.state import Filter
+from tailwatch_engine.state import Filter, shared_rows
 from tailwatch_engine.student import scores_to_t, t_cdf
 
 HALF_LIFE = 24.0  # horizons
@@ -38,6 +38,10 @@ class DivergenceFilter(Filter):
         self.probabilities: Floats = np.full(len(pairs), np.nan)
         self.totals: Floats = np.zeros(len(pairs))
         self.variances: Floats = np.zeros(len(pairs))
+
+    def inherit(self, earlier: "DivergenceFilter") -> None:
+        """Take over the sums of the pairs that both watch."""
+        self.take_rows(earlier, *shared_rows(self.pairs, earlier.pairs))
 
     def update(self, outlook: Outlook, scores: Floats) -> None:
         """Take a horizon's forecast and the scores of its moves. A pair with a NaN sits it out."""

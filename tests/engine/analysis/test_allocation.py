@@ -26,6 +26,7 @@ def test_it_recovers_the_weights_of_a_simulation_and_reads_nothing_later():
     assert (np.diff([(p.cvar, p.expected_return) for p in study.frontier], axis=0) > 0).all()
     assert (study.walk.rebalances, len(study.walk.times)) == (3, 61)
     later = studied(np.vstack((RETURNS[:2_930], 5 * RETURNS[2_930:, ::-1])))
+    assert "least_cvar" in study.walk.records
     for name, record in study.walk.records.items():
         same = record.wealth == later.walk.records[name].wealth
         assert same.tolist() == [True] * 31 + [False] * 30

@@ -20,6 +20,7 @@ def verdict(first, last, given=None):
 def test_a_market_of_the_models_own_kind_passes():
     result = verdict(1_000, 4_000, "BTCUSDT")
     assert (result.forecasts, result.risk[0].observations) == (3_001, 3_000)
+    assert len(result.risk) == 2
     for level in result.risk:
         assert level.kupiec_p > 0.01
         assert level.tail_ratio == pytest.approx(1, abs=0.12)

@@ -23,6 +23,7 @@ def test_no_forecast_sees_its_own_row_or_a_later_one(model):
     other = rows_of(rows.u, np.where(later, 1 - rows.v, rows.v), rows.volatility)[:-2]
     first, second = (attempt(Trial(model, r, FITTED, 12)).path for r in (rows, other))
     assert first.log_density[cut] != second.log_density[cut]
+    assert first.series().keys() > {"log_density"}
     for name, values in first.series().items():
         same = cut if name == "log_density" else cut + 1
         assert values[:same] == pytest.approx(second.series()[name][:same], rel=1e-9)

@@ -26,6 +26,7 @@ def test_it_recovers_every_parameter_of_the_papers_waves(family, least):
     times, both = TIMES[:400], [waves(family, 400, seed) for seed in (0, 1)]
     u, v = np.hstack([(series.rows.u, series.rows.v) for series in both])
     found = fit_gpcc(family, u, v, np.vstack((times, times))).quantiles(times)
+    assert len(both[0].truth) == (1 if family == "gaussian" else 2)
     for name, truth in both[0].truth.items():
         middle = found[name][1]
         assert np.corrcoef(middle, truth)[0, 1] > least

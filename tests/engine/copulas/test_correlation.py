@@ -100,3 +100,19 @@ def test_the_level_is_recovered_when_symbols_come_and_go():
     scores[:2_000, 2] = scores[rng.random(scores.shape) < 0.1] = np.nan
     fitted = fit_correlation(scores, np.arange(3_999), scores[1:], 1)
     assert fitted.dynamics.level == pytest.approx(CORRELATION, abs=0.03)
+
+
+@pytest.mark.parametrize("short", [0, 13], ids=["all alike", "one long history"])
+def test_beyond_ten_symbols_the_fit_does_not_depend_on_their_order(short):
+    rng = np.random.default_rng(1)
+    loadings = np.linspace(0.3, 0.9, 14)
+    scores = t_to_scores(
+        t_draws(rng, 600, np.outer(loadings, loadings) + np.diag(1 - loadings**2)), 5
+    )
+    scores[:400, :short] = np.nan
+
+    def fitted(columns):
+        found = fit_correlation(scores[:, columns], np.arange(599), scores[1:, columns], 2)
+        return [*found.dynamics.rates, *found.dynamics.weights, found.dynamics.nu, found.horizon.nu]
+
+    assert fitted(rng.permutation(14)) == pytest.approx(fitted(np.arange(14)), rel=1e-3)

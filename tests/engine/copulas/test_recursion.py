@@ -62,6 +62,7 @@ def test_the_parameters_of_a_simulation_are_recovered(start, recursions, driver,
     truth = DynamicPair(start, recursions, driver)
     rows, _ = simulate(truth.copy(), count)
     fitted = refit(truth, rows)
+    assert len(fitted.recursions) == len(recursions)
     for found, true, slack in zip(fitted.recursions, recursions, (1, 3), strict=False):
         assert found.r1 == pytest.approx(true.r1, rel=0.2 * slack)
         assert found.s1 == pytest.approx(true.s1, abs=0.04 * slack)

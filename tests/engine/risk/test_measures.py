@@ -24,7 +24,9 @@ def test_var_cvar_and_contributions_have_their_elliptical_closed_forms(exposures
     outlook = elliptical_outlook(nu=nu)
     scaled = np.array(exposures) * outlook.volatility
     scale = np.sqrt(scaled @ CORRELATION @ scaled)
-    for found in risk(outlook, exposures):
+    measures = risk(outlook, exposures)
+    assert [found.confidence for found in measures] == [0.95, 0.99]
+    for found in measures:
         q = stats.t.ppf(found.confidence, nu)
         cvar = scale * stats.t.pdf(q, nu) * (nu + q * q) / (nu - 1) / (1 - found.confidence)
         assert (found.var, found.cvar) == pytest.approx((scale * q, cvar), rel=0.015)

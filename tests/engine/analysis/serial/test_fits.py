@@ -31,6 +31,7 @@ def test_each_method_recovers_a_simulation(family, parameters, margin):
         for found, truth in zip(fit.parameters, parameters, strict=True):
             assert abs(found.value - truth) < 3.5 * found.error < 0.5 * abs(truth)
     truths = [2.5, 0.4, 0.02, 3.0, 0.6, 0.01, margin.mass_below]
+    assert len(eml.margin_parameters) >= 6
     for found, truth in zip(eml.margin_parameters, truths, strict=False):
         assert abs(found.value - truth) < 3.5 * found.error < truth
 
@@ -65,7 +66,9 @@ def test_a_search_that_is_cut_short_is_not_ranked(monkeypatch):
     monkeypatch.setattr(estimation, "_MOST_ITERATIONS", 1)
     study = study_series(simulated("gumbel", [1.5], count=500), 1, 2, "ifm")
     assert (study.best, study.next_values) == (None, [])
-    assert all(not fit.converged and fit.parameters[0].error is None for fit in study.fits["ifm"])
+    assert {(fit.converged, fit.parameters[0].error) for fit in study.fits["ifm"]} == {
+        (False, None)
+    }
     assert any("did not converge by IFM" in note for note in study.notes)
 
 
