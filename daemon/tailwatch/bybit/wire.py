@@ -30,6 +30,7 @@ class WireError(TailwatchError):
 class Trade(Struct, frozen=True, gc=False):
     time: Millis = field(name="T")
     price: Price = field(name="p")
+    block: bool | None = field(name="BT", default=False)  # agreed off the book, at any price
 
 
 class Candle(Struct, frozen=True, gc=False):

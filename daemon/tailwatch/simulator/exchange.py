@@ -17,9 +17,10 @@ from tailwatch.simulator.playback import Playback
 from tailwatch.simulator.rest import RestApi
 from tailwatch.simulator.streams import Client, StreamApi
 from tailwatch_engine.bars import Bars
-from tailwatch_engine.times import round_down
+from tailwatch_engine.times import MINUTE, round_down
 
 _TICK = 0.1
+_QUIET_TICKERS_EVERY = 20  # seconds
 _MOST_BARS_A_TICK = 200  # at 4 prints a bar, this stays within Bybit's 1,024 trades a frame
 
 
@@ -71,8 +72,7 @@ class Exchange:
             if not self._listeners(symbol):
                 continue
             if prints := playback.prints(before, now):
-                await self.send_trades(symbol, prints)
-                await self.send_mark(symbol, prints[-1][1])
+                await self._send_prints(symbol, prints, before)
             for seconds in filter(playback.serves, INTERVALS):
                 if self._listeners(symbol, f"kline.{INTERVALS[seconds]}.{symbol}"):
                     await self._send_candles(symbol, seconds, before)
@@ -97,7 +97,27 @@ class Exchange:
         )
         return candles[-1].close if candles else 0.0
 
-    async def send_trades(self, symbol: str, prints: list[tuple[float, float]]) -> None:
+    def mark_price(self, symbol: str) -> float:
+        return self._price(symbol) * (1 + self.faults.mark_gaps.get(symbol, 0))
+
+    def index_price(self, symbol: str) -> float:
+        return self._price(symbol) * (1 + self.faults.index_gaps.get(symbol, 0))
+
+    async def _send_prints(
+        self, symbol: str, prints: list[tuple[float, float]], before: float
+    ) -> None:
+        quiet, (at, last) = symbol in self.faults.quiet, prints[-1]
+        if not quiet:
+            await self.send_trades(symbol, prints)
+        if gap := self.faults.block_trades.get(symbol):
+            blocks = [(at + n / 1000, last * (1 + gap)) for n in (1, 2, 3)]
+            await self.send_trades(symbol, blocks, block=True)
+        if not quiet or before // _QUIET_TICKERS_EVERY < self.now // _QUIET_TICKERS_EVERY:
+            await self.send_mark(symbol, last)
+
+    async def send_trades(
+        self, symbol: str, prints: list[tuple[float, float]], *, block: bool = False
+    ) -> None:
         trades = [
             {
                 "T": int(at * 1000),
@@ -106,18 +126,23 @@ class Exchange:
                 "v": "0.01",
                 "p": str(price),
                 "i": str(next(self._trade_ids)),
-                "BT": False,
+                "BT": block,
             }
             for at, price in prints
         ]
         await self.send(f"publicTrade.{symbol}", trades)
 
     async def send_mark(self, symbol: str, price: float) -> None:
+        """`price` is the last trade's. The mark and the index lie where the faults put them."""
         topic = f"tickers.{symbol}"
+        mark = str(price * (1 + self.faults.mark_gaps.get(symbol, 0)))
+        index = str(price * (1 + self.faults.index_gaps.get(symbol, 0)))
         for client in self._listeners(symbol, topic):
             data = {"symbol": symbol, "lastPrice": str(price)}
-            if client.category != "spot":
-                data["markPrice"] = str(price)
+            if client.category == "spot":
+                data["usdIndexPrice"] = index
+            else:
+                data |= {"markPrice": mark, "indexPrice": index}
             delta = client.category != "spot" and topic in client.has_snapshot
             client.has_snapshot.add(topic)
             await self._deliver(client, topic, data, "delta" if delta else "snapshot")
@@ -128,6 +153,11 @@ class Exchange:
 
     async def _send_candles(self, symbol: str, seconds: int, before: float) -> None:
         first, last = round_down(int(before), seconds), round_down(int(self.now), seconds)
+        candles = self._market[symbol].candles(seconds, first, last, self.now)
+        if symbol in self.faults.quiet and first == last and before // MINUTE == self.now // MINUTE:
+            return
+        if misstate := self.faults.misstated.get(symbol):
+            candles = [misstate(c) if c.confirm else c for c in candles]
         data = [
             {"start": c.start, "end": c.start + seconds * 1000 - 1, "interval": INTERVALS[seconds]}
             | {name: str(getattr(c, name)) for name in ("open", "high", "low", "close", "volume")}
@@ -136,7 +166,7 @@ class Exchange:
                 "confirm": c.confirm,
                 "timestamp": int(self.now * 1000),
             }
-            for c in self._market[symbol].candles(seconds, first, last, self.now)
+            for c in candles
         ]
         if data:
             await self.send(f"kline.{INTERVALS[seconds]}.{symbol}", data)

@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
+from tailwatch.bybit.wire import Candle
+
 
 @dataclass
 class Faults:
@@ -18,5 +20,12 @@ class Faults:
     tamper: Callable[[dict[str, Any]], Iterable[object]] | None = None
     delivery_times: dict[str, int] = field(default_factory=dict)  # symbols about to be delisted
     delisted: set[str] = field(default_factory=set)
+    quiet: set[str] = field(default_factory=set)  # symbols: no trades, and other frames seldom
+    # By symbol, each as a share of the last price: how far from it these lie.
+    block_trades: dict[str, float] = field(default_factory=dict)
+    mark_gaps: dict[str, float] = field(default_factory=dict)
+    index_gaps: dict[str, float] = field(default_factory=dict)
+    # By symbol: what a closed candle becomes on the stream. REST still gives the true one.
+    misstated: dict[str, Callable[[Candle], Candle]] = field(default_factory=dict)
     deaf: bool = False  # the socket stays open, and answers nothing
     failing_urls: str = ""  # a request whose path and query hold this text gets an error

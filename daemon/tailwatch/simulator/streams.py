@@ -13,6 +13,7 @@ from tailwatch.simulator.account import Account
 from tailwatch.simulator.faults import Faults
 
 _SPOT_TOPICS_A_REQUEST = 10
+_TOPIC_CHARACTERS = 21_000  # on one connection
 _REQUESTS_KEPT = 10_000
 _SLOW_CLIENT = 5.0
 
@@ -107,6 +108,11 @@ class StreamApi:
             return "" if client.logged_in else "Request not authorized"
         if spot and len(topics) > _SPOT_TOPICS_A_REQUEST:
             return "args size >10"
+        if (
+            len(json.dumps([*client.topics.union(topics)], separators=(",", ":")))
+            > _TOPIC_CHARACTERS
+        ):
+            return "error:args are too long"  # the limit is documented, but not these words
         for topic in topics:
             if topic in self._faults.refused or not self._exists(topic):
                 return (
