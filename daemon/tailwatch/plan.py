@@ -17,7 +17,6 @@ from tailwatch.settings import Settings
 from tailwatch.settings.sections import MOST_SYMBOLS
 from tailwatch.store.shelf import Shelf
 from tailwatch_engine.config import MonitorConfig
-from tailwatch_engine.errors import InputError
 from tailwatch_engine.risk.positions import Portfolio
 from tailwatch_engine.risk.scenarios import Shock
 from tailwatch_engine.snapshot import Cause, Missing
@@ -28,7 +27,11 @@ log = logging.getLogger(__name__)
 # A closed position's symbol stays in the model this long, in case it is opened again.
 _LINGERS = DAY
 
-_Replay = tuple[Period, tuple[str, ...], int]  # with the symbols, and the size of bar
+# No price may only mean that REST had a bad moment, or that the period has not ended yet.
+_ASK_AGAIN_AFTER = 600.0
+
+_Replay = tuple[Period, int]  # with the size of bar
+_Shocks = dict[str, Shock | None]  # of the symbols that REST has answered for
 
 
 def monitor_config(
@@ -71,7 +74,7 @@ class Planner:
         """`modelled` holds each symbol in the model, with the wall time it was last wanted."""
         self._rest, self._catalogue, self._crew, self._changed = rest, catalogue, crew, changed
         self._modelled = modelled
-        self._replays: dict[_Replay, tuple[Shock, ...] | Missing] = {}
+        self._replays: dict[_Replay, _Shocks] = {}
 
     def config(self, settings: Settings, books: Mapping[str, Book]) -> MonitorConfig:
         now, before = round_up(int(time.time()), HOUR), self._modelled.values
@@ -81,7 +84,7 @@ class Planner:
         # After a restart a symbol keeps its model until Bybit has said that it is gone.
         unavailable = {
             key: why
-            for key, why in self._catalogue.unavailable([*wanted, *before]).items()
+            for key, why in self._catalogue.unavailable([*wanted, *before], before).items()
             if why.cause != Cause.LOADING or key not in before
         }
         # What a file or an account holds is not known while it is being read.
@@ -101,39 +104,49 @@ class Planner:
         return self._with_replays(settings, replace(config, unmodelled=unmodelled))
 
     def _with_replays(self, settings: Settings, config: MonitorConfig) -> MonitorConfig:
+        symbols = config.symbols
         asked = {
-            name: (Period.parse(scenario.replay), config.symbols, config.finest_bar)
+            name: (Period.parse(scenario.replay), config.finest_bar)
             for name, scenario in settings.scenarios.items()
             if scenario.replay
         }
-        loading = Missing(Cause.LOADING, "its prices are loading")
-        self._replays = {replay: self._replays.get(replay, loading) for replay in asked.values()}
+        self._replays = {
+            replay: {s: shock for s, shock in self._replays.get(replay, {}).items() if s in symbols}
+            for replay in asked.values()
+        }
         self._crew.employ(
-            {replay: partial(self._fetch, replay) for replay in self._replays if config.symbols}
+            {(replay, symbols): partial(self._fetch, replay, symbols) for replay in self._replays}
         )
-        answers = {name: self._replays[replay] for name, replay in asked.items()}
-        return replace(
-            config,
-            scenarios=tuple(
-                replace(s, shocks=shocks) if isinstance(shocks := answers.get(s.name), tuple) else s
-                for s in config.scenarios
-            ),
-            withheld_scenarios={
-                name: why for name, why in answers.items() if isinstance(why, Missing)
-            },
-        )
+        shocks, awaited, withheld = {}, {}, {}
+        for name, replay in asked.items():
+            known = self._replays[replay]
+            shocks[name] = tuple(filter(None, map(known.get, symbols)))
+            awaited[name] = frozenset(symbols).difference(known)
+            if not shocks[name]:
+                withheld[name] = (
+                    Missing(Cause.LOADING, "its prices are loading")
+                    if awaited[name] or not symbols
+                    else Missing(Cause.SHORT_HISTORY, replay[0].unpriced)
+                )
+        scenarios = tuple(replace(s, shocks=shocks.get(s.name, s.shocks)) for s in config.scenarios)
+        return replace(config, scenarios=scenarios, withheld_scenarios=withheld, replays=awaited)
 
-    async def _fetch(self, replay: _Replay) -> None:
-        period, symbols, bar = replay
-        for delay in backoff.delays():
-            try:
-                self._replays[replay] = await period.fetch_shocks(self._rest, symbols, bar)
-            except InputError as error:
-                log.error("cannot replay: %s", error)
-                self._replays[replay] = Missing(Cause.SHORT_HISTORY, str(error))
-            except RestError as error:
-                log.warning("cannot yet replay %s: %s", period, error)
-                await asyncio.sleep(delay)
-                continue
-            return self._changed()
-        return None
+    async def _fetch(self, replay: _Replay, symbols: tuple[str, ...]) -> None:
+        """A round's answers are handed over together, as each change of shocks may refit a vine."""
+        (period, bar), delays = replay, backoff.delays()
+        wanted = [symbol for symbol in symbols if not self._replays[replay].get(symbol)]
+        while wanted:
+            found: _Shocks = {}
+            for symbol in wanted:
+                try:
+                    found[symbol] = await period.fetch_shock(self._rest, symbol, bar)
+                except RestError as error:
+                    log.warning("cannot yet replay %s for %s: %s", period, symbol, error)
+            known = self._replays[replay] = self._replays[replay] | found
+            self._changed()
+            if wanted := [symbol for symbol in symbols if symbol not in known]:
+                await asyncio.sleep(next(delays))
+            elif wanted := [symbol for symbol in symbols if not known[symbol]]:
+                if len(wanted) == len(symbols):
+                    log.error("cannot replay: %s", period.unpriced)
+                await asyncio.sleep(_ASK_AGAIN_AFTER)

@@ -51,11 +51,11 @@ class Stepper:
         if config != monitor.config:
             monitor.reconfigure(config)
         for symbol, bars, through in delivery.bars:
-            monitor.add_bars(symbol, bars, through)
+            monitor.add_bars(symbol, bars, through, mend=True)
         for (symbol, bar), through in delivery.overdue.items():
             monitor.go_on_without(symbol, bar, through)
         unfitted = [h for h in config.all_horizons if monitor.fit_status(h).cutoff is None]
-        forecasts = [forecast for forecast in monitor.advance() if forecast.outlook]
+        forecasts = [forecast for forecast in monitor.advance(delivery.outages) if forecast.outlook]
         firsts = {f.horizon: f.time for f in reversed(forecasts) if f.horizon in unfitted}
         recollected = [
             f for h, first in firsts.items() for f in monitor.recollect(h) if f.time < first

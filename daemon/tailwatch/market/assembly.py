@@ -1,16 +1,23 @@
-"""Candles from the stream and from REST, made into closed bars: each once, and in order."""
+"""Candles from the stream and from REST, made into closed bars: in order, and mended if wrong."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
+from msgspec.structs import replace
 
 from tailwatch.bybit.wire import Candle
+from tailwatch.market.witness import Witness
 from tailwatch_engine.bars import Bars
-from tailwatch_engine.times import round_down
+from tailwatch_engine.times import MINUTE, round_down
 
 # REST does not mark its unfinished candle. One is final once a later one exists, or this many
 # seconds after its end.
 SETTLING = 1
+
+# A bar is checked once REST has stated it this long after its end. REST is asked for that alone
+# when the oldest unchecked bar has waited longer still, and never for more than so many.
+_FINAL_AFTER, _AUDIT_AFTER, _MOST_UNCHECKED = MINUTE, 5 * MINUTE, 200
+_CHECKED_KEPT = 5
 
 _MOST_HELD = 2_000
 _FETCHES_BEFORE_GIVING_UP_ON_A_GAP = 3
@@ -25,19 +32,36 @@ def bars_of(seconds: int, candles: Sequence[Candle]) -> Bars:
 class Assembler:
     """One symbol at one size of bar. It does no I/O: `has_gap` and `is_due` say when to fetch.
 
-    The first final version of a bar stands. Time passing never closes a streamed candle.
+    Time passing never closes a streamed candle, and one that contradicts the trades heard waits
+    for REST. Where two versions of a bar differ REST's latest stands, unless the trades bear out
+    the stream's and not that one. A bar that is mended is passed on again.
     """
 
-    def __init__(self, seconds: int, start: int) -> None:
+    def __init__(self, seconds: int, start: int, witness: Callable[[], Witness] = Witness) -> None:
+        """The bars before `start` are stored already, but may not have been checked."""
         self.seconds = seconds
         self.cursor = round_down(start, seconds)  # the end of the last bar passed on
         self.through = 0  # no other bar is expected before this; 0 until history has loaded
         self.bars = self.gaps = self.repeats = self.conflicts = 0
-        self._held: dict[int, Candle] = {}  # confirmed, but behind a gap
-        self._ready: list[Candle] = []
-        self._last: Candle | None = None
+        self.disputed = False  # the stream has restated a bar, and REST should say which is true
+        self._witness = witness
+        self._checked = 0  # the end of the last bar that REST has checked
+        self._held: dict[int, Candle] = {}  # confirmed, but behind a gap or suspect
+        self._suspect: set[int] = set()
+        self._recent: dict[int, Candle] = {}  # as last passed on
+        self._ready: dict[int, Candle] = {}
         self._fruitless_fetches = 0
         self._reported = 0
+
+    @property
+    def unchecked_from(self) -> int:
+        """Where a fetch should start."""
+        return max(self._checked, self.cursor - _MOST_UNCHECKED * self.seconds)
+
+    def wants_audit(self, now: float) -> bool:
+        """Whether REST should be asked for bars that are in use, but that it has not checked."""
+        waited = now - self._checked - _FINAL_AFTER
+        return self._checked < self.cursor and waited >= max(self.seconds, _AUDIT_AFTER)
 
     @property
     def has_gap(self) -> bool:
@@ -54,57 +78,121 @@ class Assembler:
             return
         if start < self.cursor or start in self._held:
             self.repeats += 1
-            last = self._last
-            self.conflicts += bool(
-                last and last.start == candle.start and last.close != candle.close
-            )
+            self._restated(start, candle)
             return
         if start > self.cursor and not self.has_gap:
             self.gaps += 1
         self._held[start] = candle
+        if self._witness().contradicts(candle, self.seconds):
+            self._suspect.add(start)
         if len(self._held) > _MOST_HELD:
             del self._held[min(self._held)]  # the fetch that closes the gap brings it again
+            self._suspect &= self._held.keys()
+        self._release()
+
+    def unanswered(self) -> None:
+        """REST has failed, so suspect candles are the best there are. They are checked later."""
+        self._suspect.clear()
         self._release()
 
     def fetched(self, candles: Sequence[Candle], now: float, last_trade: float) -> None:
-        """Take all that REST had from `cursor` on, oldest first, at exchange time `now`."""
+        """Take all that REST had from `unchecked_from` on, oldest first, at exchange time `now`."""
         candles = [
             c for c in candles if c.start % (1000 * self.seconds) == 0 and c.start <= now * 1000
         ]
         newest = candles[-1].start // 1000 if candles else 0
         settled = round_down(int(now) - SETTLING, self.seconds)
-        for candle in candles:
-            if self.cursor <= candle.start // 1000 < max(newest, settled):
-                self._pass_on(self._held.get(candle.start // 1000, candle))
+        final = {s: c for c in candles if (s := c.start // 1000) < max(newest, settled)}
+        self._check(final)
+        # A candle that the stream has confirmed exists, though REST leaves it out.
+        for start in sorted(final.keys() | {s for s in self._held if s < newest}):
+            if start >= self.cursor:
+                self._pass_on(self._better(self._held.get(start), final.get(start)))
         # Whatever is absent before REST's newest candle never existed.
         self.cursor = max(self.cursor, newest)
         # One from REST's future is dropped too. If it was true, it will be fetched when it is due.
         self._held = {start: c for start, c in self._held.items() if self.cursor <= start <= now}
+        self._suspect &= self._held.keys()
         self._fruitless_fetches = self._fruitless_fetches + 1 if self._held else 0
         if self._fruitless_fetches >= _FETCHES_BEFORE_GIVING_UP_ON_A_GAP:
             self.cursor, self._fruitless_fetches = min(self._held), 0
+            self._suspect.discard(self.cursor)
         self.through = max(self.through, self.cursor)
         # After it, a bar with no trade may have no candle. The cursor stays behind, so that the
         # next candle shows a gap, and REST is asked once more.
         if last_trade < self.cursor and not self._held:
             self.through = max(self.through, settled)
+        if final:
+            old_enough = round_down(int(now) - _FINAL_AFTER, self.seconds)
+            self._checked = max(self._checked, min(self.cursor, old_enough))
+        self.disputed = False
         self._release()
+        self._forget()
 
     def take(self) -> Bars | None:
-        """The bars closed since the last call, or None if neither they nor `through` are new."""
+        """The bars closed or mended since the last call; None if they and `through` are old."""
         if not self._ready and self.through == self._reported:
             return None
-        ready, self._ready, self._reported = self._ready, [], self.through
-        return bars_of(self.seconds, ready)
+        ready, self._ready, self._reported = self._ready, {}, self.through
+        return bars_of(self.seconds, [ready[start] for start in sorted(ready)])
+
+    def _restated(self, start: int, candle: Candle) -> None:
+        """The stream has confirmed a bar that is held, or passed on, or that REST left out."""
+        known = self._held.get(start) or self._recent.get(start)
+        if known and _same(known, candle):
+            return
+        if known:
+            self.conflicts += 1
+        elif start < min(self._recent, default=self.cursor):
+            return  # too old to say anything of
+        bears_out = self._witness().bears_out
+        better = bears_out(candle, self.seconds) and not (known and bears_out(known, self.seconds))
+        if start in self._held:
+            self._suspect.add(start)
+            if better:
+                self._held[start] = candle
+            return
+        self._checked, self.disputed = min(self._checked, start), True
+        if better:
+            self._ready[start] = self._recent[start] = candle
+
+    def _check(self, fetched: dict[int, Candle]) -> None:
+        """Mend the bars already passed on that REST now states otherwise, or for the first time."""
+        for start, candle in fetched.items():
+            if self.unchecked_from <= start < self.cursor:
+                known = self._recent.get(start)
+                if (better := self._better(known, candle)) is not known:
+                    self._ready[start] = self._recent[start] = better
+
+    def _better(self, known: Candle | None, fetched: Candle | None) -> Candle:
+        """Only the stream's candles are marked as confirmed."""
+        if not (known and fetched) or _same(known, fetched):
+            either = known or fetched
+            assert either
+            return either
+        self.conflicts += 1
+        bears_out = self._witness().bears_out
+        stands = bears_out(known, self.seconds) and not bears_out(fetched, self.seconds)
+        return known if known.confirm and stands else fetched
 
     def _release(self) -> None:
-        while self.through and self.cursor in self._held:
+        while self.through and self.cursor in self._held and self.cursor not in self._suspect:
             self._pass_on(self._held.pop(self.cursor))
             self._fruitless_fetches = 0
+        if len(self._recent) > 2 * _MOST_UNCHECKED:
+            self._forget()
+
+    def _forget(self) -> None:
+        oldest = self.unchecked_from - _CHECKED_KEPT * self.seconds
+        self._recent = {start: c for start, c in self._recent.items() if start >= oldest}
 
     def _pass_on(self, candle: Candle) -> None:
-        self._ready.append(candle)
-        self._last = candle
+        start = candle.start // 1000
+        self._ready[start] = self._recent[start] = candle
         self.bars += 1
-        self.cursor = candle.start // 1000 + self.seconds
+        self.cursor = start + self.seconds
         self.through = max(self.through, self.cursor)
+
+
+def _same(one: Candle, other: Candle) -> bool:
+    return replace(one, confirm=other.confirm) == other

@@ -2,7 +2,8 @@
 
 import asyncio
 import logging
-from collections.abc import Callable, Iterable
+from collections import deque
+from collections.abc import Callable, Collection, Iterable
 from functools import lru_cache, partial
 
 from tailwatch import backoff
@@ -20,13 +21,16 @@ PRICED_CATEGORIES = ("linear", "spot", "inverse")
 DOLLARS = ("USDT", "USDC", "USD")  # each taken to be worth one dollar
 
 _RENEW_EVERY = 300.0  # so that listings, expiries and delistings are noticed
+# A list may come short, so an instrument is gone only once this many in a row have lacked it.
+_LISTS_TO_BE_SURE, _LOOK_AGAIN_AFTER = 3, 30.0
 
 
 class Catalogue:
     def __init__(self, rest: Rest, crew: Crew, changed: Callable[[], None]) -> None:
         self._rest, self._crew, self._changed = rest, crew, changed
         self._listed: dict[str, dict[str, Instrument]] = {}
-        self._categories: set[str] = set()
+        self._lists: dict[str, deque[dict[str, Instrument]]] = {}  # the latest, oldest first
+        self._wanted: list[str] = []
         self._verdict = lru_cache(2_000)(self._judge)
 
     def instrument(self, key: str) -> Instrument:
@@ -35,15 +39,27 @@ class Catalogue:
         symbol, category = split_key(key)
         return self._listed[category][symbol]
 
-    def unavailable(self, keys: Iterable[str]) -> dict[str, Missing]:
-        """Those that cannot be modelled, or not yet, and why. Asking starts the look-up."""
+    def unavailable(
+        self, keys: Iterable[str], modelled: Collection[str] = ()
+    ) -> dict[str, Missing]:
+        """Those that cannot be modelled, or not yet, and why. Asking starts the look-up.
+
+        Those already `modelled` were listed once, so the first list after a restart may be wrong.
+        """
         verdicts = {key: self._verdict(key) for key in keys}
+        self._wanted = list(verdicts)
+        for key in verdicts.keys() & modelled:
+            symbol, category = split_key(key)
+            absent = category in self._listed and symbol not in self._listed[category]
+            if absent and len(self._lists[category]) < _LISTS_TO_BE_SURE:
+                verdicts[key] = Missing(Cause.LOADING, f"Bybit is being asked again about {key}")
         for key, seconds_left in self.delistings(verdicts).items():
             if seconds_left <= 0:
                 verdicts[key] = Missing(Cause.UNPRICED, f"{key} has expired or been delisted")
-        self._categories |= {split_key(key)[1] for key in verdicts} & set(PRICED_CATEGORIES)
+        for category in {split_key(key)[1] for key in verdicts} & set(PRICED_CATEGORIES):
+            self._lists.setdefault(category, deque(maxlen=_LISTS_TO_BE_SURE))
         self._crew.employ(
-            {category: partial(self._keep_listed, category) for category in self._categories}
+            {category: partial(self._keep_listed, category) for category in self._lists}
         )
         return {key: verdict for key, verdict in verdicts.items() if verdict}
 
@@ -57,20 +73,25 @@ class Catalogue:
         }
 
     async def _keep_listed(self, category: str) -> None:
-        delays = backoff.delays()
+        lists, delays = self._lists[category], backoff.delays()
         while True:
             try:
-                self._listed[category] = {
-                    row.symbol: row for row in await self._rest.instruments(category)
-                }
+                rows = await self._rest.instruments(category)
             except RestError as error:
                 log.warning("cannot list Bybit's %s instruments: %s", category, error)
                 await asyncio.sleep(next(delays))
                 continue
+            if rows:  # an empty list is no evidence that anything has gone
+                lists.append({row.symbol: row for row in rows})
+            self._listed[category] = {s: row for each in lists for s, row in each.items()}
             self._verdict.cache_clear()
             self._changed()
             delays = backoff.delays()
-            await asyncio.sleep(_RENEW_EVERY)
+            for _ in range(round(_RENEW_EVERY / _LOOK_AGAIN_AFTER)):
+                await asyncio.sleep(_LOOK_AGAIN_AFTER)
+                wanted = {s for s, c in map(split_key, self._wanted) if c == category}
+                if not wanted <= {row.symbol for row in rows}:
+                    break
 
     def _judge(self, key: str) -> Missing | None:
         symbol, category = split_key(key)

@@ -16,7 +16,8 @@ from tailwatch.bybit.stream import Patience, Stream
 from tailwatch.crew import Crew, Job
 from tailwatch.market.assembly import Assembler
 from tailwatch.market.backfill import Backfill
-from tailwatch.market.health import FeedHealth, SeriesHealth, StreamHealth
+from tailwatch.market.connections import Connections
+from tailwatch.market.health import FeedHealth, SeriesHealth
 from tailwatch.market.listener import ExchangeClock, Listener
 from tailwatch.symbols import split_key
 from tailwatch_engine.bars import Bars
@@ -65,7 +66,7 @@ class Feed:
         self._loading = asyncio.Semaphore(_HISTORIES_AT_ONCE)
         self._symbols: dict[str, Listener] = {}
         self._series: dict[Series, Backfill] = {}
-        self._streams: dict[str, Stream] = {}
+        self._connections: dict[str, Connections] = {}  # by category
 
     def configure(self, keys: Sequence[str], history: Mapping[int, int]) -> None:
         """Follow these symbols, with this much history at each size of bar."""
@@ -79,16 +80,16 @@ class Feed:
         self._series = {name: self._series_for(name, span) for name, span in spans.items()}
         self._stored_until = {}
         categories = sorted({split_key(key)[1] for key in keys})
-        self._streams = {c: self._streams.get(c) or self._open(c) for c in categories}
+        self._connections = {
+            c: self._connections.get(c) or Connections(partial(self._open, c)) for c in categories
+        }
         jobs: dict[object, Job] = {
             series: partial(series.run, self._loading, partial(self._times, name[0]), self._changed)
             for name, series in self._series.items()
         }
-        for category, stream in self._streams.items():
-            stream.want(
-                t for key in keys if split_key(key)[1] == category for t in self._topics(key)
-            )
-            jobs[category] = stream.run
+        for category, connections in self._connections.items():
+            connections.want({k: self._topics(k) for k in keys if split_key(k)[1] == category})
+            jobs |= {stream: stream.run for stream in connections.in_use}
         jobs |= {frozenset(self._series): self._report_progress, "clock": self._check_the_clock}
         self._crew.employ(jobs)
 
@@ -106,9 +107,12 @@ class Feed:
         if series and series.span >= span:
             series.span = span
             return series
-        return Backfill(
-            self._rest, name[0], Assembler(name[1], self._stored_until.get(name, 0)), span
-        )
+        key, bar = name
+        assembler = Assembler(bar, self._stored_until.get(name, 0), self._symbols[key].witness)
+        return Backfill(self._rest, key, assembler, span)
+
+    def _stream_of(self, key: str) -> Stream:
+        return self._connections[split_key(key)[1]].of[key]
 
     def _open(self, category: str) -> Stream:
         receive = partial(self._receive, "" if category == "linear" else f"{category}:")
@@ -142,17 +146,7 @@ class Feed:
             topic_ages={key: each.topic_ages(now) for key, each in self._symbols.items()},
             paces={key: each.pace for key, each in self._symbols.items()},
             exchange_time=self._exchange_time(),
-            streams={
-                category: StreamHealth(
-                    s.connected,
-                    s.reconnects,
-                    s.bad_frames,
-                    len(s.refused),
-                    s.coalescing,
-                    s.coalesced,
-                )
-                for category, s in self._streams.items()
-            },
+            streams={category: each.health() for category, each in self._connections.items()},
             series={
                 name: SeriesHealth(a.bars, a.gaps, a.repeats, a.conflicts)
                 for name, series in self._series.items()
@@ -199,31 +193,34 @@ class Feed:
         self._changed()
 
     async def run(self) -> None:
-        """Watch for bars that are late, and symbols that are silent."""
+        """Watch for bars that are late or unchecked, and symbols that are silent."""
         while True:
             now = time.monotonic()
             for series in self._series.values():
                 series.check(self._now, now)
+            # One at a time, so that a gap never waits behind hundreds of them.
+            if due := [each for each in self._series.values() if each.wants_audit(self._now, now)]:
+                min(due, key=lambda each: each.fetched_at).wake.set()
             if self._rest.heard:
                 self._clock.note(self._rest.server_time / 1000, self._rest.heard)
             for key, listener in self._symbols.items():
                 silence = listener.silence(now)
                 if listener.age(self._clock, now) > self._stale_after >= silence:
-                    self._streams[split_key(key)[1]].abandon_backlog(self._stale_after)
+                    self._stream_of(key).abandon_backlog(self._stale_after)
                 if topics := listener.topics_to_renew(self._stale_after, now):
                     log.log(
                         logging.WARNING if silence > self._stale_after else logging.DEBUG,
                         "no word on %s; subscribing again",
                         ", ".join(topics),
                     )
-                    self._streams[split_key(key)[1]].renew(topics)
+                    self._stream_of(key).renew(topics)
             self._read_paces(now)
             await asyncio.sleep(_CHECK_EVERY)
 
     def _read_paces(self, now: float) -> None:
         """A few at a time, as each takes most of a millisecond."""
         for key, listener in self._symbols.items():
-            stream = self._streams[split_key(key)[1]]
+            stream = self._stream_of(key)
             if (
                 stream.coalescing
                 or not stream.connected

@@ -5,6 +5,7 @@ from collections import deque
 from dataclasses import dataclass
 
 from tailwatch.bybit import wire
+from tailwatch.market.witness import Witness
 from tailwatch_engine.pace import Pace, TradePace
 from tailwatch_engine.tape import Quote, Tape
 from tailwatch_engine.times import MINUTE
@@ -14,6 +15,7 @@ _TRADES_SILENT_AFTER = 2.0
 _LONGEST_BETWEEN_RENEWALS = 600.0
 _STAMP_SLACK = 2.0  # REST and the stream are different machines, with different clocks
 _MOST_WAITING = 2_000
+_BLOCKS_KEPT = 64
 _READINGS_KEPT, _STAMPS_KEPT = 600, 3
 
 
@@ -54,6 +56,8 @@ class Listener:
         self._stamps: deque[float] = deque([0.0], maxlen=_STAMPS_KEPT)
         self._heard = self._trades_heard = now
         self._last_trade = self._last_price = 0.0
+        self._witness = Witness()
+        self._block_prices: deque[float] = deque(maxlen=_BLOCKS_KEPT)
         self._topics: dict[str, _Topic] = {}
 
     @property
@@ -65,6 +69,10 @@ class Listener:
     def last_trade(self) -> float:
         self._apply_trades()
         return self._last_trade
+
+    def witness(self) -> Witness:
+        self._apply_trades()
+        return self._witness
 
     def follow(self, topics: list[str], now: float) -> None:
         self._topics = {name: self._topics.get(name) or _Topic(now, now) for name in topics}
@@ -143,18 +151,22 @@ class Listener:
         if not self._waiting:
             return
         trades, self._waiting = self._waiting, []
-        times, too_late = [trade.time for trade in trades], 1000 * (self.stamp + MINUTE)
-        if max(times) >= too_late:
-            trades = [trade for trade in trades if trade.time < too_late]
-            times = [trade.time for trade in trades]
-        if trades:
+        too_late = 1000 * (self.stamp + MINUTE)
+        ordinary = [trade for trade in trades if not trade.block and trade.time < too_late]
+        if len(ordinary) < len(trades):
+            self._block_prices.extend(trade.price for trade in trades if trade.block)
+        if ordinary:
+            times, prices = [t.time for t in ordinary], [t.price for t in ordinary]
             # One order's fills share a time, and its last is its furthest.
-            self._tape.trades({trade.time / 1000: trade.price for trade in trades}.items())
+            self._tape.trades({trade.time / 1000: trade.price for trade in ordinary}.items())
+            self._witness.hear(times, prices)
             self._pace.update(times)
-            self._last_trade, self._last_price = times[-1] / 1000, trades[-1].price
+            self._last_trade, self._last_price = times[-1] / 1000, prices[-1]
 
     def _hear_last_price(self, price: float | None, stamp: float, now: float) -> None:
         """Any topic can then keep the price true while the others are silent."""
+        if price in self._block_prices:
+            return  # Bybit does not say that its tickers and candles leave block trades out
         if price and price != self._last_price and now - self._trades_heard > _TRADES_SILENT_AFTER:
             self._last_price = price
             self._tape.trade(stamp, price)

@@ -1,5 +1,6 @@
 """A past period, as the moves that replay it on today's book."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Self
@@ -37,27 +38,24 @@ class Period:
             raise InputError(f"{self} does not start and end on {format_duration(bar)} bars")
 
     def shocks_in(self, bars: Mapping[str, Bars]) -> tuple[Shock, ...]:
-        closes = {}
+        shocks = []
         for symbol, series in bars.items():
             self.check_grid(series.seconds)
-            ends = series.closes_at(np.array([self.start, self.end]))
-            closes[symbol] = ends[np.isfinite(ends)].tolist()
-        return self._shocks(closes)
-
-    async def fetch_shocks(self, rest: Rest, keys: tuple[str, ...], bar: int) -> tuple[Shock, ...]:
-        closes: dict[str, list[float]] = {key: [] for key in keys}
-        for key, found in closes.items():
-            symbol, category = split_key(key)
-            for time in (self.start, self.end):
-                async for page, now in rest.kline_pages(
-                    category, symbol, bar, time - bar, time - bar
-                ):
-                    found += [candle.close for candle in page if time * 1000 <= now]
-        return self._shocks(closes)
-
-    def _shocks(self, closes: Mapping[str, list[float]]) -> tuple[Shock, ...]:
-        """A symbol that did not trade then is left for the model to move."""
-        shocks = tuple(Shock(s, c[1] / c[0] - 1) for s, c in closes.items() if len(c) == 2)
+            first, last = series.closes_at(np.array([self.start, self.end])).tolist()
+            if math.isfinite(first + last):
+                shocks.append(Shock(symbol, last / first - 1))
         if not shocks:
-            raise InputError(f"no symbol has a price at both ends of {self}")
-        return shocks
+            raise InputError(self.unpriced)
+        return tuple(shocks)
+
+    @property
+    def unpriced(self) -> str:
+        return f"no symbol has a price at both ends of {self}"
+
+    async def fetch_shock(self, rest: Rest, key: str, bar: int) -> Shock | None:
+        """None for a symbol that did not trade then, which is left for the model to move."""
+        (symbol, category), closes = split_key(key), []
+        for time in (self.start, self.end):
+            async for page, now in rest.kline_pages(category, symbol, bar, time - bar, time - bar):
+                closes += [candle.close for candle in page if time * 1000 <= now]
+        return Shock(key, closes[1] / closes[0] - 1) if len(closes) == 2 else None

@@ -4,6 +4,7 @@ from hypothesis import strategies as st
 
 from tailwatch.bybit.wire import Candle
 from tailwatch.market.assembly import Assembler
+from tailwatch.market.witness import Witness
 
 
 def candle(minute, close=None, confirm=True):
@@ -16,9 +17,9 @@ def closes(assembler):
     return [] if bars is None else bars.close.tolist()
 
 
-def loaded():
+def loaded(*witness):
     """With minutes 0 and 1 closed."""
-    assembler = Assembler(60, 0)
+    assembler = Assembler(60, 0, *witness)
     assembler.fetched([candle(0), candle(1), candle(2, 55)], now=150, last_trade=150)
     assert closes(assembler) == [100, 101]
     return assembler
@@ -94,3 +95,51 @@ def test_a_candle_from_the_far_future_never_moves_the_cursor():
         assembler.fetched([], now=151, last_trade=150)
     assembler.streamed(candle(2), now=181)
     assert (closes(assembler), assembler.through) == ([102], 180)
+
+
+def hearing(*trades):
+    """Loaded, and having heard these (second, price)."""
+    witness = Witness()
+    witness.hear([1000 * time for time, _ in trades], [price for _, price in trades])
+    return loaded(lambda: witness)
+
+
+def test_rest_mends_a_bar_once_and_is_asked_again_until_the_bar_is_old():
+    assembler = loaded()
+    assembler.streamed(candle(2, 77), now=181)
+    assert closes(assembler) == [77]
+    assert (assembler.wants_audit(181), assembler.wants_audit(500)) == (False, True)
+    for now, mended, since in ((182, [102], 120), (500, [], 180)):
+        assembler.fetched([candle(m, confirm=False) for m in (1, 2)], now, last_trade=now)
+        assert (closes(assembler), assembler.unchecked_from) == (mended, since)
+    assert (assembler.conflicts, assembler.bars, assembler.wants_audit(900)) == (1, 3, False)
+
+
+def test_rest_does_not_overrule_a_streamed_bar_that_the_trades_bear_out():
+    assembler = hearing((170, 102))
+    assembler.streamed(candle(2), now=180)
+    assembler.fetched([candle(2, 77, confirm=False)], now=500, last_trade=499)
+    assert (closes(assembler), assembler.conflicts) == ([102], 1)
+
+
+def test_the_stream_mends_a_bar_that_rest_gave_before_its_last_trade():
+    assembler = hearing((179, 102))
+    assembler.fetched([candle(2, 77, confirm=False)], now=182, last_trade=179)
+    assert closes(assembler) == [77]
+    assembler.streamed(candle(2), now=183)
+    assert closes(assembler) == [102]
+
+
+def test_a_bar_that_contradicts_the_trades_waits_for_rest_but_not_if_rest_is_down():
+    assembler = hearing((170, 102))
+    assembler.streamed(candle(2, 77), now=180)
+    assert (closes(assembler), assembler.has_gap) == ([], True)
+    assembler.unanswered()
+    assert (closes(assembler), assembler.has_gap) == ([77], False)
+
+
+def test_a_confirmed_bar_that_rest_leaves_out_is_kept():
+    assembler = loaded()
+    assembler.streamed(candle(3), now=241)
+    assembler.fetched([candle(2), candle(4, 55)], now=242, last_trade=241)
+    assert closes(assembler) == [102, 103]

@@ -1,4 +1,5 @@
 import asyncio
+import itertools
 
 import aiohttp
 import numpy as np
@@ -43,3 +44,15 @@ async def test_the_time_before_a_listing_is_not_paged_through():
     bars, requests = await first_load(100 * DAY, START)
     np.testing.assert_array_equal(bars.values, listed.values)
     assert requests <= len(listed) // 1_000 + 4
+
+
+async def test_a_page_that_comes_empty_once_leaves_no_hole(monkeypatch):
+    pages, asked = Rest.kline_pages, itertools.count()
+
+    async def second_is_empty(*arguments):
+        async for page, now in pages(*arguments):
+            yield [] if next(asked) == 1 else page, now
+
+    monkeypatch.setattr(Rest, "kline_pages", second_is_empty)
+    bars, _ = await first_load(2 * DAY, START)
+    np.testing.assert_array_equal(bars.values, minutes()["BTCUSDT"].between(0, START).values)
