@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 
 from tailwatch.plan import monitor_config
-from tailwatch.settings_file import load_settings
+from tailwatch.settings_file import load_settings, validate_settings
 from tailwatch_engine import InputError
 
 EXAMPLES = sorted((Path(__file__).parents[2] / "config").glob("*.toml"))
@@ -113,3 +113,18 @@ def test_keys_come_from_a_secrets_file_or_the_environment_and_never_the_settings
     assert "k3y" not in repr(settings)
     with pytest.raises(InputError, match="keep keys in the environment"):
         load(tmp_path, 'accounts.a.api_key = "k3y"')
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        {"api": {"write_token": "t"}},
+        {"api": {"write_token": "t"}, "shard": "1/2"},
+        {"accounts": {"a": {"api_key": "k", "api_secret": "s"}}},
+        {"hedging": {"instruments": ["BTCUSDT"]}},
+    ],
+)
+def test_a_real_desk_gets_no_example_book(values):
+    settings = validate_settings(values, "test")
+    assert (settings.portfolios, list(settings.scenarios)) == ({}, ["btc_crash"])
+    assert any("no portfolio is named" in w for w in settings.warnings) == ("api" not in values)

@@ -1,11 +1,13 @@
 """The settings as a whole, and the checks that span sections. `settings_file` reads them."""
 
+from collections.abc import Collection
 from pathlib import Path
 from typing import Annotated, Self
 
 from pydantic import (
     AfterValidator,
     Field,
+    PrivateAttr,
     field_validator,
     model_validator,
 )
@@ -41,6 +43,7 @@ from tailwatch_engine.times import DAY, HOUR, format_duration
 
 ENV_PREFIX = "TAILWATCH_"
 MOST_PORTFOLIOS = 200
+EXAMPLE = "example"
 
 
 class Settings(BaseSettings):
@@ -76,6 +79,8 @@ class Settings(BaseSettings):
     alarms: AlarmSettings = AlarmSettings()
     alertmanager: AlertmanagerSettings = AlertmanagerSettings()
     hedging: HedgingSettings | None = None
+
+    _has_example: bool = PrivateAttr(False)
 
     @classmethod
     def settings_customise_sources(
@@ -139,7 +144,7 @@ class Settings(BaseSettings):
         for name, portfolio in self.portfolios.items():
             if (portfolio.shard or 1) > count:
                 raise ValueError(f"portfolios.{name}.shard: there are only {count} shards")
-        if not self.served:
+        if self.portfolios and not self.served:
             raise ValueError(f"shard: no portfolio falls to {self.shard}")
 
     @property
@@ -158,10 +163,19 @@ class Settings(BaseSettings):
         elsewhere = self.elsewhere
         return {name: each for name, each in self.portfolios.items() if name not in elsewhere}
 
+    def beside(self, pushed: Collection[str]) -> Self:
+        """These settings, less the example book if real ones have been pushed."""
+        if not (pushed and self._has_example and self.portfolios):
+            return self
+        return self.model_copy(update={"portfolios": {}})
+
     def _watch_the_majors(self) -> None:
-        book = {"BTCUSDT": 1, "ETHUSDT": 20, "SOLUSDT": 200}
-        positions = [{"symbol": symbol, "size": size} for symbol, size in book.items()]
-        self.portfolios = {"example": PortfolioSettings.model_validate({"positions": positions})}
+        # Invented positions must not enter a real desk's totals, or be hedged.
+        if not (self.api.write_token or self.accounts or self.hedging):
+            book = {"BTCUSDT": 1, "ETHUSDT": 20, "SOLUSDT": 200}
+            positions = [{"symbol": symbol, "size": size} for symbol, size in book.items()]
+            example = PortfolioSettings.model_validate({"positions": positions})
+            self.portfolios, self._has_example = {EXAMPLE: example}, True
         if not self.scenarios:
             horizon = min(self.risk.horizons, key=lambda seconds: abs(seconds - HOUR))
             crash = {"horizon": format_duration(horizon), "shocks": {"BTCUSDT": "-15%"}}
@@ -193,6 +207,8 @@ class Settings(BaseSettings):
             found.append("hedging.webhook_secret is not set, so proposals are shown but not posted")
         if hedging and not any(portfolio.limits for portfolio in self.portfolios.values()):
             found.append("no portfolio has a limit, so no hedge will be proposed")
+        if not (self.portfolios or self.api.write_token):
+            found.append("no portfolio is named, and none can be pushed without api.write_token")
         for name, p in self.portfolios.items():
             if p.positions is None and not (p.file or p.account or self.api.write_token):
                 found.append(
