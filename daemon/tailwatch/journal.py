@@ -7,21 +7,25 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
+from msgspec.structs import replace
 from yarl import URL
 
 from tailwatch.books.keeper import KeptMarks, KeptPush
 from tailwatch.hedging.hedger import KeptProposal
 from tailwatch.market.feed import Delivery
-from tailwatch.publish.alarm_documents import incident_entry
+from tailwatch.market.origin import is_same_market
+from tailwatch.publish.alarm_documents import IncidentEntry, incident_entry
 from tailwatch.publish.history import History, levels_of, point_of
 from tailwatch.publish.report import Report
-from tailwatch.settings import Settings
+from tailwatch.settings import EXAMPLE, Settings
+from tailwatch.settings.books import PushedBook
 from tailwatch.stepper import Step
 from tailwatch.store import bars, records
-from tailwatch.store.checkpoints import Checkpoints, read_checkpoint
+from tailwatch.store.checkpoints import Checkpoints, read_checkpoint, unpack_part
 from tailwatch.store.folder import Folder
 from tailwatch.store.format import Damaged, noticing_damage
-from tailwatch.store.shelf import Shelf
+from tailwatch.store.salvage import Sieves
+from tailwatch.store.shelf import Shelf, decode
 from tailwatch.store.writer import Writer
 from tailwatch_engine.alarms.incidents import Incident
 from tailwatch_engine.bars import Bars
@@ -32,6 +36,7 @@ from tailwatch_engine.times import HOUR, MINUTE
 
 log = logging.getLogger(__name__)
 
+_PUSH_WAIT = 8.0  # for a slow disk, before a push is answered as not stored
 _MATERIAL_MOVE = 0.25  # in any VaR: it is recorded at once, and not at the next minute
 
 
@@ -46,12 +51,22 @@ class Recollection:
 
 class Journal:
     def __init__(self, settings: Settings) -> None:
-        self._folder = Folder(settings.state_dir, URL(settings.bybit.rest_url).host or "")
+        self._rest_url = settings.bybit.rest_url
+        self._names_no_portfolio = not settings.beside([EXAMPLE]).portfolios
+        host = URL(self._rest_url).host or ""
+        self._folder = Folder(settings.state_dir, host, self._readable, self._other_market)
         self.writer = Writer(self._folder, bars.mark_all_incomplete)
         self.symbols = Shelf(self.writer, "symbols", int)
-        self.pushed = Shelf(self.writer, "pushed", KeptPush)
+        self.pushed = Shelf(
+            self.writer,
+            "pushed",
+            KeptPush,
+            check=lambda kept: PushedBook.model_validate(kept.body),
+            patience=_PUSH_WAIT,
+        )
         self.marks = Shelf(self.writer, "marks", KeptMarks)
         self.proposals = Shelf(self.writer, "proposals", KeptProposal)
+        self._shelves: list[Shelf[Any]] = [self.symbols, self.pushed, self.marks, self.proposals]
         self._checkpoints = Checkpoints(self.writer)
         self._whole: dict[Series, int] = {}
         self._incidents: dict[int, Incident] = {}
@@ -61,7 +76,7 @@ class Journal:
     def recall(self, needed: Mapping[int, int]) -> Recollection:
         """Fill the shelves, and read this much history at each size of bar.
 
-        A damaged file is set aside. One that cannot be opened gives a cold start and an alert.
+        A damaged file is rebuilt. One that cannot be opened gives a cold start and an alert.
         """
         try:
             try:
@@ -69,14 +84,15 @@ class Journal:
                     return self._recall(self._folder.database(), needed)
             except Damaged as error:
                 self._folder.set_aside(str(error))
-        except (sqlite3.Error, OSError) as error:
+            with noticing_damage():
+                return self._recall(self._folder.database(), needed)
+        except (sqlite3.Error, OSError, Damaged) as error:
             log.error("cannot open %s: %s; starting cold", self._folder.file, error)
             self.writer.fault = str(error)
         return Recollection()
 
     def _recall(self, database: sqlite3.Connection, needed: Mapping[int, int]) -> Recollection:
-        shelves: list[Shelf[Any]] = [self.symbols, self.pushed, self.marks, self.proposals]
-        contents = [shelf.read(database) for shelf in shelves]
+        contents = [shelf.read(database) for shelf in self._shelves]
         whole = {}
         for series, span in bars.read_spans(database).items():
             symbol, bar = series
@@ -88,9 +104,35 @@ class Journal:
             read_checkpoint(database),
             {h: records.read_latest_points(database, h) for h in records.read_horizons(database)},
         )
-        for shelf, values in zip(shelves, contents, strict=True):
-            shelf.keep(values)
+        for shelf, values in zip(self._shelves, contents, strict=True):
+            shelf.resume(values)
+        # The first release took pushes over the example book. Such a push outlives the example.
+        if self._names_no_portfolio and (kept := self.pushed.values.get(EXAMPLE)):
+            self.pushed.keep({**self.pushed.values, EXAMPLE: replace(kept, replaces="")})
         return recollection
+
+    def _readable(self) -> Sieves:
+        """What is carried over from a damaged file: every row that can be read."""
+        shelves = {shelf.name: shelf for shelf in self._shelves}
+        return {
+            "origin": lambda row: isinstance(row[0], str),
+            "shelves": lambda row: (
+                row[0] in shelves and isinstance(row[1], str) and [shelves[row[0]].parse(row[2])]
+            ),
+            "series": bars.checked_series,
+            "bars": bars.checked_bar,
+            "checkpoints": lambda row: [unpack_part(*row)],
+            "forecasts": lambda row: isinstance(row[0], int) and records.parse_point(row[2]),
+            "shown": lambda row: records.parse_shown(row[1]),
+            "alarms": lambda row: decode(row[3], IncidentEntry),
+        }
+
+    def _other_market(self, database: sqlite3.Connection, host: str) -> Sieves | None:
+        """From a file with other prices only the pushed books are carried over, which hold none."""
+        if is_same_market(host, self._rest_url, bars.latest_bars(database)):
+            return None
+        readable = self._readable()["shelves"]
+        return {"shelves": lambda row: row[0] == self.pushed.name and readable(row)}
 
     def record(self, delivery: Delivery, step: Step, report: Report, history: History) -> None:
         """Write one refresh down, as one transaction, and add its forecasts to `history`."""

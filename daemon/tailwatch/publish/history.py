@@ -7,7 +7,7 @@ from msgspec import Struct
 from tailwatch.store.records import POINTS_KEPT, Level, Point
 from tailwatch_engine.risk.measures import Measure
 from tailwatch_engine.snapshot import Forecast
-from tailwatch_engine.times import format_duration, format_time
+from tailwatch_engine.times import format_duration, format_time, parse_time
 
 
 class HistoryDocument(Struct):
@@ -39,7 +39,8 @@ class History:
 
     def add(self, horizon: int, point: Point) -> None:
         points = self._points.setdefault(horizon, {})
-        points[point.time] = point.succeeding(points.get(point.time))
+        previous = points.get(format_time(parse_time(point.time) - horizon))
+        points[point.time] = point.succeeding(points.get(point.time), previous)
         if len(points) > POINTS_KEPT:
             del points[min(points)]
 

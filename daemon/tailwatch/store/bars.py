@@ -1,5 +1,6 @@
 """Closed bars, by symbol and size."""
 
+import math
 import sqlite3
 from collections.abc import Mapping
 from pathlib import Path
@@ -7,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from tailwatch.store.format import END_OF_TIME, Damaged, reading
+from tailwatch.store.salvage import Row
 from tailwatch_engine.bars import Bars
 from tailwatch_engine.errors import InputError
 from tailwatch_engine.history import with_slack
@@ -14,15 +16,20 @@ from tailwatch_engine.monitor import Series
 from tailwatch_engine.schedule import bar_for
 
 _ROWS_AT_ONCE = 2_000
+_SAMPLE_SERIES, _SAMPLE_BARS = 3, 100
 
 
 def write_bars(symbol: str, bars: Bars, database: sqlite3.Connection) -> None:
-    """A bar already stored stands."""
+    """A bar already stored is mended, and costs no write if it is the same."""
     database.execute("INSERT OR IGNORE INTO series VALUES (?, ?, 0)", (symbol, bars.seconds))
     for first in range(0, len(bars), _ROWS_AT_ONCE):
         rows = slice(first, first + _ROWS_AT_ONCE)
         database.executemany(
-            "INSERT OR IGNORE INTO bars VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
+            """INSERT INTO bars VALUES (?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT (symbol, seconds, start)
+            DO UPDATE SET (open, high, low, close, volume) =
+                (excluded.open, excluded.high, excluded.low, excluded.close, excluded.volume)
+            WHERE (open, high, low, close, volume) IS NOT
+                (excluded.open, excluded.high, excluded.low, excluded.close, excluded.volume)""",
             (
                 (symbol, bars.seconds, start, *values)
                 for start, values in zip(
@@ -43,7 +50,22 @@ def mark_all_incomplete(database: sqlite3.Connection) -> None:
 
 def read_spans(database: sqlite3.Connection) -> dict[Series, int]:
     rows = database.execute("SELECT symbol, seconds, span FROM series")
-    return {(symbol, seconds): span for symbol, seconds, span in rows}
+    return {(symbol, seconds): span for symbol, seconds, span in map(checked_series, rows)}
+
+
+def checked_series(row: Row) -> Row:
+    if tuple(map(type, row)) != (str, int, int) or row[1] <= 0:
+        raise Damaged("the record of a series is unreadable")
+    return row
+
+
+def checked_bar(row: Row) -> Row:
+    symbol, seconds, start, *prices, volume = row
+    checked_series((symbol, seconds, start))
+    usable = all(isinstance(price, float) and 0 < price < math.inf for price in prices)
+    if not usable or start % seconds or not isinstance(volume, float | None):
+        raise Damaged(f"a bar of {symbol} is unreadable")
+    return row
 
 
 def read_bars(
@@ -58,14 +80,27 @@ def read_bars(
     try:
         starts, open_, high, low, close, volume = np.fromiter(rows, (float, 6)).T
         return Bars.of(series[1], starts, close, open=open_, high=high, low=low, volume=volume)
-    except (ValueError, TypeError) as error:
+    except (ValueError, TypeError, InputError) as error:
         raise Damaged(f"the bars of {series[0]} are unreadable: {error}") from None
 
 
 def last_start(database: sqlite3.Connection, series: Series) -> int | None:
     query = "SELECT max(start) FROM bars WHERE symbol = ? AND seconds = ?"
     last: int | None = database.execute(query, series).fetchone()[0]
+    if not isinstance(last, int | None):
+        raise Damaged(f"a bar of {series[0]} is unreadable")
     return last
+
+
+def latest_bars(database: sqlite3.Connection) -> dict[str, Bars]:
+    """A sample by which the market can be recognised: the last bars of the freshest series."""
+    ends = {
+        series: last for series in read_spans(database) if (last := last_start(database, series))
+    }
+    return {
+        series[0]: read_bars(database, series, ends[series] - _SAMPLE_BARS * series[1])
+        for series in sorted(ends, key=ends.__getitem__)[-_SAMPLE_SERIES:]
+    }
 
 
 def prune_bars(

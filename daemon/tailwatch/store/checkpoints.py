@@ -1,28 +1,55 @@
 """The monitor's latest checkpoint, in parts, so that a fit is written only when it changes."""
 
+import re
 import sqlite3
+from types import UnionType
+from typing import Any
 
 from tailwatch.store import codec
 from tailwatch.store.format import Damaged
 from tailwatch.store.writer import Writer
+from tailwatch_engine.alarms.incidents import Incidents, IncidentsState
 from tailwatch_engine.checkpoint import Checkpoint, HorizonCheckpoint
+from tailwatch_engine.fitting import Fit
+from tailwatch_engine.lookout import LookoutState
+from tailwatch_engine.snapshot import Forecast
+from tailwatch_engine.track import TrackState
 
 _ROLES = ("track", "lookout", "serving", "coming")
+_KINDS: dict[str, type | UnionType] = {
+    "incidents": IncidentsState,
+    "track": TrackState,
+    "lookout": LookoutState,
+    "serving": Fit | None,
+    "coming": Fit | None,
+    "published": Forecast,
+}
+_NAME = re.compile(r"(incidents)|\d+/(\w+)(?:/\d+)?")
+
+
+def unpack_part(name: str, packed: bytes) -> Any:
+    match, part = _NAME.fullmatch(str(name)), codec.unpack(packed)
+    if not (match and isinstance(part, _KINDS.get(match[1] or match[2], ()))):
+        raise Damaged(f"the checkpoint's {name} is not what it should be")
+    return part
 
 
 def read_checkpoint(database: sqlite3.Connection) -> Checkpoint | None:
-    rows = database.execute("SELECT part, packed FROM checkpoints")
-    parts = {name: codec.unpack(packed) for name, packed in rows}
+    """A horizon that has lost its track or a fit is left out. Other lost parts start afresh."""
+    rows = database.execute("SELECT part, packed FROM checkpoints").fetchall()
+    parts = {name: unpack_part(name, packed) for name, packed in rows}
     if not parts:
         return None
-    try:
-        horizons = {int(name.partition("/")[0]) for name in parts.keys() - {"incidents"}}
-        return Checkpoint(
-            {h: HorizonCheckpoint(*(parts[f"{h}/{role}"] for role in _ROLES)) for h in horizons},
-            parts["incidents"],
-        )
-    except (KeyError, ValueError) as error:
-        raise Damaged(f"the checkpoint lacks a part: {error}") from None
+    horizons = {}
+    for h in {int(name.partition("/")[0]) for name in parts.keys() - {"incidents"}}:
+        parts.setdefault(f"{h}/lookout", LookoutState())
+        if all(f"{h}/{role}" in parts for role in _ROLES):
+            track, lookout, serving, coming = (parts[f"{h}/{role}"] for role in _ROLES)
+            published = {
+                f.time: f for name, f in parts.items() if name.startswith(f"{h}/published")
+            }
+            horizons[h] = HorizonCheckpoint(track, lookout, serving, coming, published)
+    return Checkpoint(horizons, parts.get("incidents") or Incidents().save())
 
 
 class Checkpoints:
@@ -34,6 +61,7 @@ class Checkpoints:
         parts: dict[str, object] = {"incidents": checkpoint.incidents}
         for horizon, saved in checkpoint.horizons.items():
             parts |= {f"{horizon}/{role}": getattr(saved, role) for role in _ROLES}
+            parts |= {f"{horizon}/published/{time}": f for time, f in saved.published.items()}
         self._writer.put("checkpoint", lambda database: self._write(parts, database))
 
     def _write(self, parts: dict[str, object], database: sqlite3.Connection) -> None:

@@ -5,50 +5,84 @@ import itertools
 import logging
 import sqlite3
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import BinaryIO
 
-from tailwatch.store.format import FILE_NAME, Damaged, noticing_damage, open_to_write
+from tailwatch.store.format import FILE_NAME, Damaged, noticing_damage, open_to_write, transaction
+from tailwatch.store.salvage import Sieves, salvage
 from tailwatch_engine.errors import InputError
 
 log = logging.getLogger(__name__)
 
+_SUFFIXES = ("", "-wal", "-shm")
+_MOST_COPIES = 3  # in one run: a disk that damages every file must not be filled with them
+
+
+class _OtherMarket(Damaged):
+    def __init__(self, message: str, sieves: Sieves) -> None:
+        super().__init__(message)
+        self.sieves = sieves
+
 
 class Folder:
-    """`host` is the exchange's. Prices from another, such as the testnet, must not be mixed in."""
+    def __init__(
+        self,
+        path: Path,
+        host: str,
+        sieves: Callable[[], Sieves] = dict,
+        other_market: Callable[[sqlite3.Connection, str], Sieves | None] = lambda *_: {},
+    ) -> None:
+        """`host` is the exchange's. `sieves` say what is carried over from a damaged file.
 
-    def __init__(self, path: Path, host: str) -> None:
+        `other_market` is asked about a file from another host. It gives None if the prices there
+        are the same, and else what may be carried over.
+        """
         self.file = path / FILE_NAME
         self.times_set_aside = 0
         self._path, self._host = path, host
+        self._sieves, self._other_market = sieves, other_market
+        self._draft = path / f"{FILE_NAME}.rebuilt"
         self._lock: BinaryIO | None = None
         self._database: sqlite3.Connection | None = None
+        self._opened: list[int | None] = []
 
     def database(self) -> sqlite3.Connection:
         """The open file. It is a new object whenever the file has been opened again."""
-        if self._database and not self.file.exists():
-            log.error("%s has been removed; starting another", self.file)
-            self.close()
+        if self._database and self._inodes() != self._opened:
+            log.error("%s or its log has been removed or replaced; opening it again", self.file)
+            try:
+                # An old log must not be played into another file.
+                self._database.execute("PRAGMA wal_checkpoint(TRUNCATE)")
+            finally:
+                self.close()
         if not self._database:
             self._claim()
-            try:
-                self._database = self._open()
-            except Damaged as error:
-                self.set_aside(str(error))
-                self._database = self._open()
+            if self._draft.exists() and not self.file.exists():  # killed within `set_aside`
+                self._adopt_draft()
+            self._database, self._opened = self._open(), self._inodes()
         return self._database
 
-    def set_aside(self, why: str) -> None:
+    def set_aside(self, why: str, sieves: Sieves | None = None) -> None:
+        """Rename the file, and put in its place one with all of it that can be used."""
         self._disconnect()
+        for suffix in _SUFFIXES:  # of a draft that a kill cut short
+            Path(f"{self._draft}{suffix}").unlink(missing_ok=True)
+        if sieves is None:
+            sieves = self._sieves() if self.times_set_aside < _MOST_COPIES else {}
+        salvage(self.file, self._draft, sieves)
         stem = f"{FILE_NAME}.set-aside-{time.strftime('%Y%m%dT%H%M%SZ', time.gmtime())}"
         names = (self._path / f"{stem}-{number}" for number in itertools.count(1))
         aside = next(name for name in names if not name.exists())
-        # The log goes first: left behind, it would be taken for the new file's.
-        for suffix in ("-wal", "-shm", ""):
+        # The file goes first: without its log it would pass for sound, and lack the latest pushes.
+        for suffix in _SUFFIXES:
             if (part := Path(f"{self.file}{suffix}")).exists():
                 part.rename(f"{aside}{suffix}")
+        self._adopt_draft()
         self.times_set_aside += 1
-        log.error("%s cannot be used (%s), and is set aside as %s", self.file, why, aside.name)
+        log.error(
+            "%s is set aside as %s (%s); what could be used is kept", self.file, aside.name, why
+        )
 
     def close(self) -> None:
         self._disconnect()
@@ -78,16 +112,48 @@ class Folder:
             ) from None
         self._lock = lock
 
+    def _adopt_draft(self) -> None:
+        """A log left behind would be taken for the new file's."""
+        for suffix in _SUFFIXES[1:]:
+            if (part := Path(f"{self.file}{suffix}")).exists():
+                part.rename(f"{self.file}.set-aside-{time.time_ns()}{suffix}")
+        self._draft.rename(self.file)
+
+    def _inodes(self) -> list[int | None]:
+        paths = self.file, Path(f"{self.file.resolve()}-wal")
+        return [path.stat().st_ino if path.exists() else None for path in paths]
+
     def _open(self) -> sqlite3.Connection:
+        """A file may be both damaged and another market's, and is then set aside twice."""
+        for _ in range(2):
+            try:
+                return self._open_if_usable()
+            except _OtherMarket as error:
+                self.set_aside(str(error), error.sieves)
+            except Damaged as error:
+                self.set_aside(str(error))
+        return self._open_if_usable()
+
+    def _open_if_usable(self) -> sqlite3.Connection:
         with noticing_damage():
             database = open_to_write(self.file)
             try:
-                origin = database.execute("SELECT host FROM origin").fetchone()
-                if not origin:
-                    database.execute("INSERT INTO origin VALUES (?)", (self._host,))
-                elif origin[0] != self._host:
-                    raise Damaged(f"its prices are from {origin[0]}, not {self._host}")
+                self._check_origin(database)
             except BaseException:
                 database.close()
                 raise
             return database
+
+    def _check_origin(self, database: sqlite3.Connection) -> None:
+        (host,) = database.execute("SELECT host FROM origin").fetchone() or [""]
+        if host == self._host:
+            return
+        # With prices but no origin, that record was unreadable.
+        used = host or database.execute("SELECT 1 FROM bars").fetchone()
+        if used and (sieves := self._other_market(database, str(host))) is not None:
+            raise _OtherMarket(
+                f"its prices are from {host or 'elsewhere'}, not {self._host}", sieves
+            )
+        with transaction(database):
+            database.execute("DELETE FROM origin")
+            database.execute("INSERT INTO origin VALUES (?)", (self._host,))

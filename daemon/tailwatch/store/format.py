@@ -3,7 +3,7 @@
 import sqlite3
 import time
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 from tailwatch_engine.errors import InputError, TailwatchError
@@ -12,10 +12,10 @@ FILE_NAME = "tailwatch.sqlite"
 END_OF_TIME = 2**62
 
 _APPLICATION_ID = int.from_bytes(b"TLWT")
-_MAGIC = b"SQLite format 3\0"
 _LONGEST_CHECK = 1.0  # seconds; damage that it does not reach is found when it is read
 _BUSY_WAIT = 2.0
 _DAMAGE_CODES = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+_DAMAGE_WORDS = ("Could not decode to UTF-8", "no such table")  # these have no code of their own
 
 # Times are the exchange's, in epoch seconds.
 _FIRST_TABLES = (
@@ -56,7 +56,8 @@ def noticing_damage() -> Iterator[None]:
     try:
         yield
     except sqlite3.DatabaseError as error:
-        if getattr(error, "sqlite_errorcode", 0) & 0xFF in _DAMAGE_CODES:
+        code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+        if code in _DAMAGE_CODES or str(error).startswith(_DAMAGE_WORDS):
             raise Damaged(str(error)) from None
         raise
 
@@ -68,12 +69,23 @@ def transaction(database: sqlite3.Connection) -> Iterator[None]:
         yield
 
 
+def connect(path: Path, mode: str) -> sqlite3.Connection:
+    uri = f"{path.resolve().as_uri()}?mode={mode}"
+    return sqlite3.connect(uri, _BUSY_WAIT, isolation_level=None, check_same_thread=False, uri=True)
+
+
+def is_current(database: sqlite3.Connection) -> bool:
+    """Whether it is our file, in today's format."""
+    owner = database.execute("PRAGMA application_id").fetchone()[0]
+    return (owner, _version(database)) == (_APPLICATION_ID, len(MIGRATIONS))
+
+
 def open_to_write(path: Path) -> sqlite3.Connection:
     """Create it or bring it up to date. A newer format is refused before anything is written."""
     if path.exists() and path.stat().st_size:
         with closing(open_to_read(path)) as reader:
             _check(reader)
-    database = sqlite3.connect(path, _BUSY_WAIT, isolation_level=None, check_same_thread=False)
+    database = connect(path, "rwc")
     try:
         for setting in ("journal_mode = WAL", "synchronous = FULL", "journal_size_limit = 8000000"):
             database.execute(f"PRAGMA {setting}")
@@ -88,14 +100,17 @@ def open_to_write(path: Path) -> sqlite3.Connection:
 
 
 def open_to_read(path: Path) -> sqlite3.Connection:
-    with path.open("rb") as file:
-        header = file.read(100)
-    if not header.startswith(_MAGIC):
-        raise Damaged("it is not a SQLite file")
+    """Only SQLite may open the file: closing any other descriptor of it drops the process's locks.
+
+    Another program would then take itself for the last user, and remove the log under the daemon.
+    """
+    path.stat()
     # Merely connecting leaves files beside it, so a newer format is first sought in the header.
-    if int.from_bytes(header[68:72]) == _APPLICATION_ID:
-        _refuse_newer(path, int.from_bytes(header[60:64]))
-    database = sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro", _BUSY_WAIT, uri=True)
+    # That may be in mid-write, so only the connection that follows can call the file damaged.
+    with suppress(sqlite3.DatabaseError), closing(connect(path, "ro&immutable=1")) as header:
+        if header.execute("PRAGMA application_id").fetchone()[0] == _APPLICATION_ID:
+            _refuse_newer(path, _version(header))
+    database = connect(path, "ro")
     try:
         owner = database.execute("PRAGMA application_id").fetchone()[0]
         if owner != _APPLICATION_ID and database.execute("SELECT 1 FROM sqlite_master").fetchone():

@@ -1,8 +1,10 @@
 """What was said, and when: forecasts at each close, the figures on show, and incidents."""
 
+import logging
 import sqlite3
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeVar
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -10,7 +12,12 @@ from msgspec.structs import replace
 from tailwatch.encoding import encode
 from tailwatch.store.format import END_OF_TIME, Damaged
 from tailwatch.store.shelf import decode
+from tailwatch_engine.errors import InputError
 from tailwatch_engine.times import parse_time
+
+log = logging.getLogger(__name__)
+
+_Record = TypeVar("_Record")
 
 POINTS_KEPT = 300  # for each horizon, whatever the retention
 
@@ -36,22 +43,23 @@ class Point(Struct):
     rho: dict[str, float]
     published: list[str]
 
-    def succeeding(self, earlier: "Point | None") -> "Point":
-        """A forecast that is made again was published if the same one was the first time."""
+    def succeeding(self, earlier: "Point | None", previous: "Point | None") -> "Point":
+        """This point, made again in place of `earlier`. `previous` is one horizon older.
+
+        A figure that was published never changes, and nor does the loss that followed it.
+        """
         if not earlier:
             return self
         if self.recomputed:
             return earlier
-        same = [
-            name for name in earlier.published if _agree(earlier.risk[name], self.risk.get(name))
-        ]
-        return replace(self, published=list(dict.fromkeys([*same, *self.published])))
-
-
-def _agree(ours: list[Level], theirs: list[Level] | None) -> bool:
-    return len(ours) == len(theirs or ()) and all(
-        abs(a.var - b.var) <= 1e-6 * abs(a.var) for a, b in zip(ours, theirs or (), strict=True)
-    )
+        judged = previous.published if previous else []
+        return replace(
+            self,
+            risk=self.risk | {n: v for n, v in earlier.risk.items() if n in earlier.published},
+            losses=self.losses | {n: v for n, v in earlier.losses.items() if n in judged},
+            rho=self.rho | earlier.rho if earlier.published else self.rho,
+            published=list(dict.fromkeys([*earlier.published, *self.published])),
+        )
 
 
 class ShownRisk(Struct):
@@ -70,9 +78,37 @@ class Shown(Struct):
     prices: dict[str, float]
 
 
+def parse_point(text: str) -> Point:
+    point = decode(text, Point)
+    try:
+        parse_time(point.time)
+    except InputError as error:
+        raise Damaged(f"a stored record is unreadable: {error}") from None
+    return point
+
+
+def parse_shown(zipped: bytes) -> Shown:
+    try:
+        return decode(zlib.decompress(zipped), Shown)
+    except (zlib.error, TypeError) as error:
+        raise Damaged(f"a stored record is unreadable: {error}") from None
+
+
+def readable(rows: Iterable[tuple[Any]], parse: Callable[[Any], _Record]) -> Iterator[_Record]:
+    """One record that cannot be read does not hide the others."""
+    for (stored,) in rows:
+        try:
+            yield parse(stored)
+        except Damaged as error:
+            log.error("%s; it is left out", error)
+
+
 def write_point(horizon: int, point: Point, database: sqlite3.Connection) -> None:
     time = parse_time(point.time)
-    point = point.succeeding(next(read_points(database, horizon, time, time + 1), None))
+    query = "SELECT time, json FROM forecasts WHERE horizon = ? AND time IN (?, ?)"
+    rows = database.execute(query, (horizon, time, time - horizon)).fetchall()
+    stored = {when: parse_point(text) for when, text in rows}
+    point = point.succeeding(stored.get(time), stored.get(time - horizon))
     database.execute(
         "REPLACE INTO forecasts VALUES (?, ?, ?)", (horizon, time, encode(point).decode())
     )
@@ -90,29 +126,29 @@ def read_points(
     database: sqlite3.Connection, horizon: int, start: int = 0, end: int = END_OF_TIME
 ) -> Iterator[Point]:
     query = "SELECT json FROM forecasts WHERE horizon = ? AND time >= ? AND time < ? ORDER BY time"
-    return (decode(text, Point) for (text,) in database.execute(query, (horizon, start, end)))
+    return readable(database.execute(query, (horizon, start, end)), parse_point)
 
 
 def read_latest_points(database: sqlite3.Connection, horizon: int) -> list[Point]:
     query = "SELECT json FROM forecasts WHERE horizon = ? ORDER BY time DESC LIMIT ?"
     rows = database.execute(query, (horizon, POINTS_KEPT)).fetchall()
-    return [decode(text, Point) for (text,) in reversed(rows)]
+    return [parse_point(text) for (text,) in reversed(rows)]
 
 
 def write_shown(shown: Shown, database: sqlite3.Connection) -> None:
-    zipped = zlib.compress(encode(shown))
-    database.execute("REPLACE INTO shown VALUES (?, ?)", (shown.time, zipped))
+    """The last word within a second stands, but a clock that goes back rewrites nothing."""
+    database.execute(
+        """INSERT INTO shown VALUES (?, ?) ON CONFLICT (time) DO UPDATE
+        SET zipped_json = excluded.zipped_json WHERE time = (SELECT max(time) FROM shown)""",
+        (shown.time, zlib.compress(encode(shown))),
+    )
 
 
 def read_shown(
     database: sqlite3.Connection, start: int = 0, end: int = END_OF_TIME
 ) -> Iterator[Shown]:
     query = "SELECT zipped_json FROM shown WHERE time >= ? AND time < ? ORDER BY time"
-    for (zipped,) in database.execute(query, (start, end)):
-        try:
-            yield decode(zlib.decompress(zipped), Shown)
-        except zlib.error as error:
-            raise Damaged(f"a stored record is unreadable: {error}") from None
+    return readable(database.execute(query, (start, end)), parse_shown)
 
 
 def write_alarm(
@@ -127,7 +163,12 @@ def read_alarms(database: sqlite3.Connection, active_at: int | None = None) -> l
     """As JSON, oldest first."""
     query = """SELECT json FROM alarms
         WHERE :at IS NULL OR time <= :at AND coalesce(cleared > :at, 1) ORDER BY time, name"""
-    return [text for (text,) in database.execute(query, {"at": active_at})]
+    return list(readable(database.execute(query, {"at": active_at}), _json_object))
+
+
+def _json_object(text: str) -> str:
+    decode(text, dict[str, Any])
+    return text
 
 
 def prune_records(now: int, retention: int, database: sqlite3.Connection) -> None:

@@ -12,16 +12,17 @@ from tailwatch import backoff
 from tailwatch.crew import nudged
 from tailwatch.store.folder import Folder
 from tailwatch.store.format import Damaged, noticing_damage, transaction
-from tailwatch_engine.errors import InputError
+from tailwatch_engine.errors import TailwatchError
 
 log = logging.getLogger(__name__)
 
 Write = Callable[[sqlite3.Connection], object]
 
 MOST_WAITING_BYTES = 64 * 2**20
+FLUSH_WAIT = 1.0
 
 _BYTES_A_WRITE = 2_000
-_FLUSH_WAIT, _CLOSING_WAIT, _HUNG_AFTER = 1.0, 3.0, 60.0
+_CLOSING_WAIT, _HUNG_AFTER = 3.0, 60.0
 
 
 @dataclass(frozen=True)
@@ -72,14 +73,14 @@ class Writer:
         self._history[next(self._numbers)] = write, size + _BYTES_A_WRITE
         self._wake.set()
 
-    async def flushed(self) -> bool:
+    async def flushed(self, patience: float = FLUSH_WAIT) -> bool:
         """Wait briefly for all that has been handed over. False if it is not yet on the disk."""
         if self.fault:
             return False
         done = self._next_done
         self._wake.set()
         try:
-            async with asyncio.timeout(_FLUSH_WAIT):
+            async with asyncio.timeout(patience):
                 await done.wait()
         except TimeoutError:
             return False
@@ -146,7 +147,7 @@ class Writer:
                 self._folder.set_aside(str(error))
                 self._commit(batch)
             self._size = self._folder.file.stat().st_size
-        except (sqlite3.Error, OSError, InputError, Damaged) as error:
+        except (sqlite3.Error, OSError, TailwatchError) as error:
             return str(error)
         return ""
 

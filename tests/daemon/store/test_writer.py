@@ -92,3 +92,17 @@ async def test_a_file_that_is_removed_under_it_is_made_again_with_the_whole_stat
     await until(store.flushed)
     with format.reading(tmp_path) as database:
         assert shelf.read(database) == {"main": 7}
+
+
+def test_a_clock_that_goes_back_rewrites_nothing_that_was_shown(tmp_path):
+    with closing(format.open_to_write(tmp_path / "file")) as database:
+        for time, price in ((60, 1), (120, 2), (120, 3), (60, 4)):
+            records.write_shown(records.Shown(time, [], {}, {"A": price}), database)
+        assert [each.prices["A"] for each in records.read_shown(database)] == [1, 3]
+
+
+def test_a_kill_while_the_file_is_being_replaced_loses_nothing(tmp_path):
+    with closing(format.open_to_write(tmp_path / f"{format.FILE_NAME}.rebuilt")) as database:
+        database.execute("INSERT INTO shelves VALUES ('pushed', 'main', '7')")
+    with closing(Folder(tmp_path, "here")) as folder:
+        assert folder.database().execute("SELECT name FROM shelves").fetchall() == [("main",)]

@@ -1,0 +1,87 @@
+"""Copying all that can still be used from a state file into a new one."""
+
+import logging
+import sqlite3
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+from tailwatch.store import format
+from tailwatch.store.format import Damaged, noticing_damage
+
+log = logging.getLogger(__name__)
+
+Row = tuple[Any, ...]
+# For each table to copy, whether a row is wanted. It raises `Damaged` for one that is unreadable.
+Sieves = Mapping[str, Callable[[Row], object]]
+
+_KEYS = {
+    "bars": ("symbol", "seconds", "start"),
+    "series": ("symbol", "seconds"),
+    "forecasts": ("horizon", "time"),
+}
+
+
+def salvage(source: Path, target: Path, sieves: Sieves) -> None:
+    with (
+        closing(format.connect(source, "ro")) as old,
+        closing(format.open_to_write(target)) as new,
+        format.transaction(new),
+    ):
+        old.text_factory = _text
+        try:
+            with noticing_damage():
+                old.execute("PRAGMA writable_schema = ON")  # or a file cut short gives nothing
+                if not format.is_current(old):
+                    return
+        except Damaged as error:
+            log.error("nothing in %s can be read: %s", source, error)
+            return
+        incomplete: set[Row] = set()
+        for table, sieve in sieves.items():
+            marks = ", ".join("?" for _ in new.execute(f"PRAGMA table_info({table})"))
+            lost: set[Row] = set()
+            rows = _sifted(_rows(old, table, lost), sieve, lost)
+            new.executemany(f"INSERT OR IGNORE INTO {table} VALUES ({marks})", rows)
+            if lost:
+                log.error("part of the table %s in %s is unreadable", table, source)
+            if table == "bars":
+                incomplete = lost
+        _mark_incomplete(new, incomplete)
+
+
+def _mark_incomplete(database: sqlite3.Connection, series: Collection[Row]) -> None:
+    """So that they are fetched again. An empty one stands for any."""
+    for each in series:
+        where = "WHERE symbol = ? AND seconds = ?" if each else ""
+        database.execute(f"UPDATE series SET span = 0 {where}", each)
+
+
+def _rows(database: sqlite3.Connection, table: str, lost: set[Row]) -> Iterator[Row]:
+    """A damaged page ends a scan, so what lies beyond it is then read from the other end."""
+    for direction in ("ASC", "DESC"):
+        order = ", ".join(f"{column} {direction}" for column in _KEYS.get(table, ("rowid",)))
+        try:
+            with noticing_damage():
+                yield from database.execute(f"SELECT * FROM {table} ORDER BY {order}")
+        except Damaged:
+            lost.add(())
+        else:
+            return
+
+
+def _sifted(rows: Iterator[Row], sieve: Callable[[Row], object], lost: set[Row]) -> Iterator[Row]:
+    for row in rows:
+        try:
+            if sieve(row):
+                yield row
+        except Damaged:
+            lost.add(row[:2])
+
+
+def _text(raw: bytes) -> str | bytes:
+    try:
+        return raw.decode()
+    except UnicodeDecodeError:
+        return raw
