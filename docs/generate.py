@@ -44,8 +44,9 @@ are examples in [`config/`](../config). The environment overrides the file:
 An unknown key is an error.
 
 A duration is a whole number and `s`, `m`, `h` or `d`. In shocks and pairs, `BTCUSDT` is the linear
-contract and `spot:BTCUSDT` the coin. With no portfolio, the daemon watches an example book of
-1 BTC, 20 ETH and 200 SOL, with the scenario `btc_crash`.
+contract and `spot:BTCUSDT` the coin. With no portfolio, the daemon has the scenario `btc_crash`.
+It also watches an example book of 1 BTC, 20 ETH and 200 SOL, unless there is a write token, an
+account, hedging, or a stored push.
 
 | Setting | Default | Meaning |
 |---|---|---|

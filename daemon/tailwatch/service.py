@@ -55,6 +55,7 @@ class Service:
         self.board = Board(Report(settings, source, config, Monitor(config).snapshot(), books))
         self._journal = Journal(settings)
         monitor = self._resume(config)
+        self._settings = settings.beside(self._journal.pushed.values)
         self.address = ""
         self._stepper = Stepper(monitor)
         self._thread = ThreadPoolExecutor(1, "monitor")
@@ -139,6 +140,7 @@ class Service:
         await self._fits.run()
 
     async def _refresh(self) -> None:
+        self._settings = self._settings.beside(self._journal.pushed.values)
         settings, before, feed = self._settings, self.board.latest, self._feed
         if settings is not before.settings:
             self._keeper.configure(settings)

@@ -188,7 +188,7 @@ class Metric(Enum):
     FEED_REPEATS_TOTAL = f"{_SYMBOL} bar", "Confirmed candles ignored as repeated or old."
     FEED_CONFLICTS_TOTAL = (
         f"{_SYMBOL} bar",
-        "Repeats of the latest bar with another close; the first stands.",
+        "Times that two statements of a closed bar have differed.",
     )
     REST_REQUESTS_TOTAL = "result", "REST requests: ok or error."
     ALERT_POSTS_TOTAL = "result", "Posts straight to Alertmanager, if any peer is set: ok or error."
