@@ -16,21 +16,32 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def lacking(why):
+    """A test that lacks its data or a program is skipped, except in CI, where it fails."""
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(why)
+
+
+class MarketData:
+    """`market_data / name` is a data set, which is there and is not empty."""
+
+    def __init__(self, folder):
+        self._folder = folder
+
+    def __truediv__(self, name):
+        path = self._folder / name
+        if not (path.is_file() or any(path.glob("*"))):
+            lacking(f"MARKET_DATA has no {name}")
+        return path
+
+
 @pytest.fixture(scope="session")
 def market_data():
     folder = os.environ.get("MARKET_DATA")
     if not folder:
-        pytest.skip("MARKET_DATA does not name a folder of real prices")
-    return Path(folder)
+        lacking("MARKET_DATA does not name a folder of real prices")
+    return MarketData(Path(folder))
 
 
 @pytest.fixture(scope="session")
 def program():
-    """Finds a program. Without it a test is skipped, except in CI, where it fails."""
-
-    def find(name):
-        if path := shutil.which(name):
-            return path
-        return (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{name} is not installed")
-
-    return find
+    return lambda name: shutil.which(name) or lacking(f"{name} is not installed")

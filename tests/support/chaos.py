@@ -5,16 +5,18 @@ import contextlib
 import json
 import random
 import shutil
+import sqlite3
 from collections import Counter
 from functools import cache
 
 import numpy as np
+from msgspec.structs import replace
 
 from tailwatch.simulator.exchange import Exchange
 from tailwatch.simulator.synthetic import START
 from tailwatch.store import records
 from tailwatch.store.bars import read_bars
-from tailwatch.store.format import reading
+from tailwatch.store.format import FILE_NAME, reading
 from tailwatch_engine import Portfolio, Position, Replay
 from tailwatch_engine.times import format_time, parse_time
 from tests.support.hurried import CONTEXT, start_daemon, stop
@@ -46,6 +48,7 @@ class Havoc:
     KINDS = (
         *("drop", "stall", "mute", "duplicate", "reorder", "garble", "misdate", "refuse"),
         *("withhold", "throttle", "jump_wall_clock", "jump_market_clock"),
+        *("hush", "trade_blocks", "move_mark", "misstate"),
     )
 
     def tick(self, chance):
@@ -80,6 +83,11 @@ class Havoc:
         collection.add(item)
         yield
         collection.discard(item)
+
+    def _for_a_symbol(self, table, value):
+        table[symbol := self.rng.choice(self.symbols)] = value
+        yield
+        table.pop(symbol, None)
 
     def _topic(self):
         return self.rng.choice(("publicTrade.", "tickers.", "kline.1.")) + self.rng.choice(
@@ -152,6 +160,31 @@ class Havoc:
         self.exchange.now = min(self.exchange.now + self.rng.uniform(0, 900), self.exchange.end)
         yield
 
+    def hush(self):
+        return self._within(self.faults.quiet, self.rng.choice(self.symbols))
+
+    def trade_blocks(self):
+        return self._for_a_symbol(self.faults.block_trades, self.rng.choice((-0.1, -0.03, 0.03)))
+
+    def move_mark(self):
+        """The mark is a witness of the price, so one that is far off is a real move."""
+        index = self._for_a_symbol(self.faults.index_gaps, self.rng.uniform(-0.03, 0.03))
+        next(index)
+        yield from self._for_a_symbol(self.faults.mark_gaps, self.rng.uniform(-3e-4, 3e-4))
+        next(index, None)
+
+    def misstate(self):
+        """No trade gives it away, so only an audit finds it, and that needs some time to be left.
+
+        It spares what the model reads: a forecast on a wrong price is published, and then stands.
+        """
+
+        def misstated(candle):
+            wrong = replace(candle, open=candle.close, volume=candle.volume / 2)
+            return wrong if candle.start < 1000 * (END - 600) else candle
+
+        return self._for_a_symbol(self.faults.misstated, misstated)
+
 
 def settings(exchange, address, state):
     return {
@@ -165,17 +198,19 @@ def settings(exchange, address, state):
 
 @cache
 def clean_run():
-    """({time: {portfolio: [VaR, CVaR, ...]}}, the alarms of the detectors that judge closes)."""
+    """By time and portfolio [VaR, CVaR, ...]; the alarms; and by time and portfolio the loss."""
     books = tuple(
         Portfolio(name, tuple(Position(p["symbol"], p["size"]) for p in positions))
         for name, positions in BOOKS.items()
     )
     replay = Replay(config(portfolios=books, pairs=PAIRS, draws=512), market())
+    walked = list(replay.walk(START, END))
+    losses = {format_time(f.time): {r.portfolio: r.loss for r in f.results} for f in walked[1:]}
     forecasts = {
         format_time(f.time): {
             p.portfolio: [x for m in p.measures for x in (m.var, m.cvar)] for p in f.portfolios
         }
-        for f in replay.walk(START, END)
+        for f in walked
     }
     assert replay.monitor.fit_status(300).successes > 1
     alarms = {
@@ -183,24 +218,75 @@ def clean_run():
         for incident in replay.monitor.alarms().incidents
         for a in incident.alarms
     }
-    return forecasts, alarms
+    return forecasts, alarms, losses
+
+
+def figures(point):
+    return {
+        name: [x for level in levels for x in (level["var"], level["cvar"])]
+        for name, levels in point["risk"].items()
+    }
+
+
+def agree(ours, theirs):
+    return np.allclose(ours, theirs, rtol=1e-6, atol=0)
 
 
 def differing(points):
-    """The closes at which these forecasts are not the clean run's."""
-    ours = {
-        point["time"]: {
-            name: [x for level in levels for x in (level["var"], level["cvar"])]
-            for name, levels in point["risk"].items()
-        }
-        for point in points
-    }
+    """The closes at which these forecasts are not the clean run's.
+
+    "btc" may have been published while another symbol was overdue. `check_record` judges that.
+    """
+    points = {point["time"]: point for point in points}
+
+    def is_clean(point, books):
+        ours, excused = figures(point), {"btc"}.intersection(point["published"])
+        return ours.keys() == books.keys() and all(
+            agree(ours[name], books[name]) for name in books.keys() - excused
+        )
+
     return [
         time
         for time, books in clean_run()[0].items()
-        if ours.get(time, {}).keys() != books.keys()
-        or not all(np.allclose(ours[time][name], books[name], rtol=1e-6, atol=0) for name in books)
+        if time not in points or not is_clean(points[time], books)
     ]
+
+
+def log_every_version(state):
+    """From now on SQLite itself notes each forecast that is stored, even if it is replaced."""
+    with contextlib.closing(sqlite3.connect(state / FILE_NAME)) as database:
+        database.executescript("""
+            CREATE TABLE versions AS SELECT json FROM forecasts;
+            CREATE TRIGGER made AFTER INSERT ON forecasts
+                BEGIN INSERT INTO versions VALUES (new.json); END;
+            CREATE TRIGGER changed AFTER UPDATE ON forecasts
+                BEGIN INSERT INTO versions VALUES (new.json); END;
+        """)
+
+
+def check_record(state):
+    """A published figure never changes, and is the clean run's unless a symbol was overdue."""
+    with reading(state) as database:
+        rows = database.execute("SELECT json FROM versions ORDER BY rowid").fetchall()
+    (clean, _, losses), shown = clean_run(), {}
+    for point in (json.loads(text) for (text,) in rows):
+        time, ours = point["time"], figures(point)
+        for name in BOOKS:
+            if (time, name) in shown:
+                assert name in point["published"], point
+                assert ours[name] == shown[time, name], point
+            elif name in point["published"]:
+                shown[time, name] = ours[name]
+                # "main" holds every symbol, so it has a figure only if none is overdue.
+                if "main" in ours:
+                    assert agree(ours[name], clean[time][name]), point
+                else:
+                    assert np.allclose(ours[name], clean[time][name], rtol=0.5), point
+        for name, loss in point["losses"].items() if time in losses else ():
+            assert agree(loss, losses[time][name]), point
+    assert shown
+    last = {point["time"]: point["losses"].keys() for point in stored_points(state)}
+    assert [time for time in losses if last[time] != losses[time].keys()] == []
 
 
 async def first_start(folder):
@@ -217,6 +303,7 @@ async def first_start(folder):
             await until(ready, 240)
         finally:
             await stop(daemon)
+    log_every_version(state)
     return state
 
 
@@ -242,13 +329,14 @@ async def run(seed, first, folder):
                 return (
                     not (differing(points) or differing(stored_points(state)))
                     and await client.ready()
+                    and not wrong_bars(state)
                 )
 
         daemon = start()
         try:
             while exchange.now < exchange.end:
                 assert daemon.is_alive(), "the daemon died"
-                havoc.tick(chance=0.3)
+                havoc.tick(chance=0.4)
                 if rng.random() < 0.03:
                     await stop(daemon, kill=True)
                     havoc.counts["kill"] += 1
@@ -271,15 +359,25 @@ def stored_points(state):
         return [json.loads(records.encode(p)) for p in records.read_points(database, 300)]
 
 
+def wrong_bars(state):
+    """The symbols whose stored bars are not exactly the market's."""
+    with reading(state) as database:
+        return [
+            symbol
+            for symbol, bars in market().items()
+            for ours, true in [(read_bars(database, (symbol, 60)), bars.between(0, END))]
+            if not np.array_equal(ours.starts, true.starts)
+            or not np.array_equal(ours.values, true.values)
+        ]
+
+
 def check_stored(state, dead_spans):
     points = stored_points(state)
     with reading(state) as database:
         incidents = list(map(json.loads, records.read_alarms(database)))
-        for symbol, bars in market().items():
-            ours, true = read_bars(database, (symbol, 60)), bars.between(0, END)
-            np.testing.assert_array_equal(ours.starts, true.starts)
-            np.testing.assert_array_equal(ours.values, true.values)
+    assert wrong_bars(state) == []
     assert differing(points) == []
+    check_record(state)
     for point in points:
         time = parse_time(point["time"])
         if any(died < time < back - 60 for died, back in dead_spans):
