@@ -231,7 +231,7 @@ async def test_the_example_book_is_never_served_beside_a_pushed_one(tmp_path):
         place.values["api"] = {"write_token": "t"}
         place.daemon = start_daemon(place.values, place.log)
         await place.when("price_usd", symbol="BTCUSDT")
-        assert await books(place) == set()
+        assert (await books(place), await place.ready()) == (set(), False)
         await place.push("real", positions=BTC)
         await place.kill()
         await place.start(api={})

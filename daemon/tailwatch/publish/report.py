@@ -145,6 +145,8 @@ class Report:
 
     def why_not_ready(self, portfolio: str | None = None) -> list[str]:
         """Empty once some risk is published, and none is loading, stale or without a fit."""
+        if not self.books:
+            return ["there is no portfolio yet"]
         risks = [(h, risk) for h, risk in self.risks() if portfolio in (None, risk.portfolio)]
         published = any(risk.measures for _, risk in risks)
         return [
