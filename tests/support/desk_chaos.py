@@ -75,6 +75,7 @@ async def first_start(folder):
         daemon = start_daemon(values, folder / "first-desk.log")
         try:
             await until(client.ready, 240)
+            await client.when("price_usd", symbol=PERPETUAL, category="spot")
         finally:
             await stop(daemon)
     return state
@@ -91,6 +92,7 @@ class Havoc:
     def __init__(self, exchange, trader, rng, max_lag):
         self.exchange, self.trader, self.rng, self.max_lag = exchange, trader, rng, max_lag
         self.account, self.counts, self._running = exchange.account.faults, Counter(), {}
+        self._rate = rng.choice((0.3, 0.8, 2)) / max_lag  # of new faults, each second
         # If both sources are behind at once, nothing can show it.
         self._late_source, self._late_until = None, 0.0
 
@@ -99,7 +101,7 @@ class Havoc:
             if now >= ends:
                 next(self._running.pop(kind)[0], None)
         kind = self.rng.choice(self.KINDS)
-        if self.rng.random() < 2 / self.max_lag and kind not in self._running:
+        if self.rng.random() < self._rate and kind not in self._running:
             lasts = self.rng.uniform(0, 3 if kind == "blank_rest" else 1.5 * self.max_lag)
             if kind.startswith("lag_"):
                 if kind != self._late_source and now < self._late_until:
@@ -294,7 +296,7 @@ class Run:
         assert self.daemon.is_alive(), "the daemon died"
         await self.push()
         self.document = await self.ask("GET", "/api/v1/risk")
-        assert self.trader.faults == []
+        assert not self.trader.faults, self.trader.faults
         if (sizes := self.published("account")) is not None:
             # A trade may go unseen until the next statement, which may itself be late, or fail.
             unseen_for = self.max_lag + RECONCILE_EVERY + STALE_AFTER

@@ -91,7 +91,7 @@ class PaperTrader:
         self.faults, self.counts = [], Counter()
         self.received = {name: [] for name in books}  # each proposal's data, once
         self._ids, self._keys, self._slices = set(), set(), []
-        self._accepted = {}  # the latest, by portfolio
+        self._accepted = {}  # by portfolio: the latest, and when it came
 
     async def receive(self, request):
         event = Webhook(SECRET).verify(await request.read(), dict(request.headers))
@@ -113,17 +113,10 @@ class PaperTrader:
             self.faults.append(f"{name}: {orders} would add to the risk of {book.sizes}")
         if positions not in book.held_since(book.filled + 1e-9):
             self.faults.append(f"{name}: a new key for {positions}, which lacks the last fill")
-        last = self._accepted.get(name)
-        if last and self.wall() < parse_time(last["expires_at"]):
-            then = _netted(last["positions"])
-            shown = [
-                (positions.get(k, 0) - then.get(k, 0)) / q
-                for k, q in _signed(last["orders"]).items()
-            ]
-            if min(shown) < 0.9:
-                self.faults.append(f"{name}: two proposals can be filled: {last} and {data}")
+        if name in self._accepted and self._can_be_filled(book, *self._accepted[name]):
+            self.faults.append(f"{name}: {data} came while {self._accepted[name]} could be filled")
         self._keys.add(data["key"])
-        self._accepted[name] = data
+        self._accepted[name] = data, book.clock()
         self.counts["proposals accepted"] += 1
         life = parse_time(data["expires_at"]) - self.wall()
         shares = self.rng.choice(((1.0,), (1.0,), (0.4, 0.6), (0.5,), (0.2, 0.3), ()))
@@ -149,6 +142,14 @@ class PaperTrader:
             await book.trade(orders, push_after=self.rng.choice((0, 25)) * untouched)
             book.filled = book.states[-1][0]
             self.counts["fills"] += 1
+
+    def _can_be_filled(self, book, data, came):
+        """Until it expires, or the true book has shown each of its orders whole."""
+        then, orders = _netted(data["positions"]), _signed(data["orders"])
+        return self.wall() < parse_time(data["expires_at"]) and not any(
+            all((sizes.get(k, 0) - then.get(k, 0)) / size >= 0.9 for k, size in orders.items())
+            for sizes in book.held_since(came)
+        )
 
     def _lowers_risk(self, sizes, orders):
         return self.volatility.of(sizes, orders) < self.volatility.of(sizes)

@@ -36,7 +36,7 @@ class Exchange:
         self.address = ""
         self._market = {symbol: Playback(bars) for symbol, bars in market.items()}
         self._bar = min(bars.seconds for bars in market.values())
-        self.account = Account(self._price, self._price, lambda: self.now)
+        self.account = Account(self._price, self.mark_price, lambda: self.now)
         self.rest = RestApi(self._market, lambda: self.now, self.faults, self.account)
         self.streams = StreamApi(self._exists, self.faults, self.account)
         self.pushes = Pushes(self.account, self.faults, lambda topic: self._listeners("", topic))

@@ -53,8 +53,8 @@ def diversification(outlook: Outlook, exposures: Floats, measure: Measure) -> fl
 def liquidation(sample: Sample, exposures: Floats, free_margin: float) -> Liquidation:
     """Twice the chance of ending the horizon past the margin: the reflection principle.
 
-    That is exact for a continuous path without drift, whatever its volatility, and up to twice
-    too high for a market that moves by jumps. Maintenance margin is taken to stay as it is.
+    That is exact for a continuous path without drift, whatever its volatility. It is too low for
+    real marks, which spike and come back. Maintenance margin is taken to stay as it is.
     """
     beyond = float(sample.weights[sample.losses(exposures) >= free_margin].sum())
     return Liquidation(free_margin, 1.0 if free_margin <= 0 else min(2 * beyond, 1.0))
