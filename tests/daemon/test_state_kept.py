@@ -97,13 +97,13 @@ async def test_a_push_waits_for_a_slow_disk_and_spares_books_that_could_not_be_r
 
 async def test_only_the_record_that_cannot_be_read_is_lost(tmp_path):
     last_bar = f"symbol = 'ETHUSDT' AND start = {START}"
-    damages = {  # and the horizons that must then be fitted
+    damages = {  # and the horizons then fitted; None where new bars may bring a refit
         "checkpoints SET packed = x'00' WHERE part = '120/serving'": {"2m"},
         "checkpoints SET packed = x'00' WHERE part IN ('300/lookout', 'incidents')": set(),
         f"forecasts SET json = '{{' WHERE time = {START - 600}": set(),
-        f"bars SET close = -1 WHERE {last_bar}": set(),
-        f"bars SET close = 'x' WHERE {last_bar}": set(),
-        "series SET span = 'x' WHERE symbol = 'SOLUSDT'": set(),
+        f"bars SET close = -1 WHERE {last_bar}": None,
+        f"bars SET close = 'x' WHERE {last_bar}": None,
+        "series SET span = 'x' WHERE symbol = 'SOLUSDT'": None,
         "shelves SET json = CAST(x'ff' AS TEXT) WHERE shelf = 'symbols' AND name = 'SOLUSDT'": None,
         "shelves SET json = replace(json, 'size', 'sighs') WHERE name = 'two'": None,
     }

@@ -281,7 +281,7 @@ def check_record(state):
                 if "main" in ours:
                     assert agree(ours[name], clean[time][name]), point
                 else:
-                    assert np.allclose(ours[name], clean[time][name], rtol=0.5), point
+                    assert np.allclose(ours[name], clean[time][name], rtol=0.25), point
         for name, loss in point["losses"].items() if time in losses else ():
             assert agree(loss, losses[time][name]), point
     assert shown
