@@ -1,6 +1,6 @@
 """The daemon: books and the feed in, the monitor in the middle, and reports out.
 
-The event loop moves bytes and plans each refresh. The monitor lives on a thread of its own, and each
+The event loop moves bytes and plans each refresh. The monitor has a thread of its own, and each
 refresh takes everything that has arrived since the last. A task that fails ends the process.
 """
 

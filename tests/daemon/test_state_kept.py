@@ -129,7 +129,11 @@ async def test_a_damaged_page_of_bars_costs_no_book_and_no_record(tmp_path):
         await place.start()
         assert (await set_aside(place), await books(place)) == (1, {"main", "one", "two"})
         assert await remembers(place)
-        assert len(await place.stored_bars("ETHUSDT", START - 36_000, START)) == 600
+
+        async def is_fetched_again():
+            return len(await place.stored_bars("ETHUSDT", START - 36_000, START)) == 600
+
+        await until(is_fetched_again)
 
 
 async def test_an_old_record_that_cannot_be_read_hides_no_other(tmp_path):

@@ -117,9 +117,11 @@ class Havoc:
 
     def _set(self, target, **values):
         before = {name: getattr(target, name) for name in values}
-        vars(target).update(values)
+        for name, value in values.items():
+            setattr(target, name, value)
         yield
-        vars(target).update(before)
+        for name, value in before.items():
+            setattr(target, name, value)
 
     def lag_rest(self):
         lags = (self.rng.choice((0, 1, 1)) * self.rng.uniform(0, self.max_lag) for _ in range(2))

@@ -136,10 +136,10 @@ class Reconciler:
             return "the private stream is down, so nothing shows whether REST is behind"
         for slot, h in self._holdings.items():
             if h.disputed and _counts(slot, h):
-                return (
-                    f"the stream gives {h.by_stream.size:.10g} {slot.name}, "
-                    f"and REST {h.by_rest.size:.10g}"
-                )
+                known, stated = f"{h.by_stream.size:.10g} {slot.name}", f"{h.by_rest.size:.10g}"
+                if h.by_stream.came == -math.inf:
+                    return f"REST gave {known} and now gives {stated}, with no push to confirm it"
+                return f"the stream gives {known}, and REST {stated}"
         if self._half_pushed:
             return "a trade has been pushed in the positions or the wallet, but not yet in both"
         if self._asked < self._unbroken_since + self._max_lag * self._missed_pushes:

@@ -146,7 +146,7 @@ class Hedger:
             if not p.slot.broken_since or checks.check_report(self._report, name, p.uses, hedging):
                 continue
             if p.slot.can_be_sent:  # the last process left it
-                await self._deliver(name, p, hedging, checked=None)
+                await self._deliver(name, p, checked=None)
             elif p.slot.broken_for() > hedging.hold and not self._is_taken(name):
                 pause = await self._propose(name, p, hedging)
                 self._changed()
@@ -196,12 +196,10 @@ class Hedger:
         self._keep()
         self._changed()
         log.warning("%s: proposing a hedge: %s", name, proposal.data.summary)
-        await self._deliver(name, p, hedging, checked)
+        await self._deliver(name, p, checked)
         return 0.0
 
-    async def _deliver(
-        self, name: str, p: _Portfolio, hedging: HedgingSettings, checked: Book | None
-    ) -> None:
+    async def _deliver(self, name: str, p: _Portfolio, checked: Book | None) -> None:
         """`checked` is the book against which the proposal has just been checked, if it has."""
         proposal, delays = p.slot.proposal, backoff.delays(first=1, longest=10)
         assert proposal
@@ -212,7 +210,7 @@ class Hedger:
                 p.slot.set_status("withdrawn")
             elif p.obstacle:
                 pause = _AFTER_A_FAILED_CHECK
-            elif p.slot.can_be_sent:
+            elif p.slot.can_be_sent and (hedging := self._report.settings.hedging):
                 result = await self._webhook.post(proposal, hedging)
                 if result.failure:
                     log.warning("%s: cannot post the proposal: %s", name, result.failure)

@@ -4,10 +4,10 @@ import hashlib
 import hmac
 import math
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 from aiohttp import web
+from msgspec import Struct
 
 from tailwatch.simulator.ledger import Change, Fill, Holdings, Ledger, Slot
 from tailwatch.simulator.ledger import Held as Held
@@ -20,8 +20,7 @@ _LEGACY = (3, 4)
 Row = dict[str, Any]
 
 
-@dataclass
-class AccountFaults:
+class AccountFaults(Struct, forbid_unknown_fields=True):
     """Lags are in the exchange's seconds."""
 
     positions_lag: float = 0.0  # of REST's list
@@ -29,7 +28,7 @@ class AccountFaults:
     stream_lag: float = 0.0
     wallet_first: bool = False  # of a trade's two pushes
     between_pushes: float = 0.0
-    placeholders: set[str] = field(default_factory=set)  # "position", "wallet": REST lists nothing
+    placeholders: set[Literal["position", "wallet"]] = set()  # of which REST lists nothing
 
 
 class Account(Ledger):

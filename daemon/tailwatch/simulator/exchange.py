@@ -7,11 +7,12 @@ from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
 from typing import Self
 
+import msgspec
 from aiohttp import web
 
 from tailwatch.bybit.wire import INTERVALS, SECONDS
 from tailwatch.serving import serving
-from tailwatch.simulator.account import Account
+from tailwatch.simulator.account import Account, AccountFaults
 from tailwatch.simulator.faults import Faults
 from tailwatch.simulator.ledger import Fill
 from tailwatch.simulator.playback import Playback
@@ -27,7 +28,7 @@ _MOST_BARS_A_TICK = 200  # at 4 prints a bar, this stays within Bybit's 1,024 tr
 
 
 class Exchange:
-    """It has one account. `POST /simulator/fill` trades in it, and is no part of Bybit's API."""
+    """It has one account. The routes under `/simulator` act on it, and are not Bybit's."""
 
     def __init__(self, market: Mapping[str, Bars], now: float, speed: float = 1.0) -> None:
         self.now, self.speed = now, speed
@@ -50,7 +51,12 @@ class Exchange:
     async def serving(self, port: int = 0) -> AsyncIterator[Self]:
         app = web.Application()
         app.add_routes(
-            [*self.rest.routes(), *self.streams.routes(), web.post("/simulator/fill", self._fill)]
+            [
+                *self.rest.routes(),
+                *self.streams.routes(),
+                web.post("/simulator/fill", self._fill),
+                web.put("/simulator/account-faults", self._set_account_faults),
+            ]
         )
         async with serving(app, "127.0.0.1", port) as self.address:
             try:
@@ -103,6 +109,13 @@ class Exchange:
             playback.candles(self._bar, now - 10 * self._bar, now, self.now) if playback else []
         )
         return candles[-1].close if candles else 0.0
+
+    async def _set_account_faults(self, request: web.Request) -> web.Response:
+        try:
+            self.account.faults = msgspec.json.decode(await request.read(), type=AccountFaults)
+        except msgspec.DecodeError as error:
+            raise web.HTTPBadRequest(text=f"{error}\n") from None
+        return web.Response()
 
     def mark_price(self, symbol: str) -> float:
         return self._price(symbol) * (1 + self.faults.mark_gaps.get(symbol, 0))

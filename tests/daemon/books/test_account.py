@@ -39,6 +39,26 @@ def coins(scrape, symbol, category="linear"):
     return scrape.value("exposure_usd", **where) / scrape.value("price_usd", **where)
 
 
+async def test_the_simulators_account_is_made_late_over_http():
+    async with following(long_btc) as client:
+        await followed(client)
+        simulator = f"http://{client.exchange.address}/simulator"
+        order = {"category": "linear", "symbol": "BTCUSDT", "side": "Buy", "qty": "1"}
+        for method, route, body, status in (
+            ("PUT", "account-faults", {"position_lag": 20}, 400),
+            ("PUT", "account-faults", {"positions_lag": 20}, 200),
+            ("POST", "fill", order, 200),
+        ):
+            async with aiohttp.request(method, f"{simulator}/{route}", json=body) as reply:
+                assert reply.status == status
+
+        async def names_both_sizes():
+            unsure = (await client.json("/api/v1/risk"))["books"]["main"]["unsure"]
+            return unsure == "the stream gives 2 BTCUSDT, and REST 1"
+
+        await until(names_both_sizes)
+
+
 def test_the_signature_is_bybits():
     rest = Rest(None, "http://127.0.0.1", 1)
     rest.now = lambda: 1_800_000_000_000

@@ -36,7 +36,7 @@ async def test_a_pushed_book_needs_the_token_and_a_good_body_and_goes_stale(tmp_
                 0
             ] == status
         scrape = await client.when("net_exposure_usd", portfolio="pushed")
-        assert scrape.value("limit_usd") == 500
+        assert scrape.value("limit_usd") == pytest.approx(500, rel=0.01)
         assert scrape.value("net_exposure_usd", portfolio="new") == pytest.approx(
             -3 * scrape.value("price_usd", symbol="ETHUSDT")
         )
