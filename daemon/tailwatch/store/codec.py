@@ -1,7 +1,6 @@
 """The engine's state as compressed MessagePack. Reading it runs no code.
 
-An object is stored as its class's name and its attributes, and only the classes listed here can be
-made. So those names are part of the file's format: to change one, add a migration.
+An object is stored as a name and its attributes. Only the classes in `stored_names` can be made.
 """
 
 import zlib
@@ -13,46 +12,12 @@ import msgspec
 import numpy as np
 
 from tailwatch.store.format import Damaged
-from tailwatch_engine import fitting, lookout, model, schedule, snapshot, track
-from tailwatch_engine.alarms import (
-    breaches,
-    family,
-    incidents,
-    kinds,
-    misfit,
-    sentinel,
-    sequential,
-    shift,
-)
-from tailwatch_engine.copulas import correlation, elliptical, pair, recursion, vine, watch
-from tailwatch_engine.margins import (
-    components,
-    coverage,
-    garch,
-    outcomes,
-    returns,
-    seasonality,
-    shocks,
-    usual,
-)
-from tailwatch_engine.risk import divergence, measures, outlook
+from tailwatch.store.stored_names import ATTRIBUTES, CLASSES
 
-_CLASSES: tuple[type, ...] = (
-    *(track.TrackState, track.Refit, schedule.Schedule, fitting.ModelSpec, fitting.Fit),
-    *(model.Model, returns.ReturnFilter, outcomes.OutcomeFilter, usual.UsualVolatility),
-    *(components.ComponentFilter, components.Mix, seasonality.Season, garch.GarchFilter),
-    *(shocks.Shocks, coverage.Coverage, elliptical.StudentCopula, pair.PairCopula),
-    *(correlation.CorrelationFilter, correlation.CorrelationDynamics, correlation.HorizonMap),
-    *(watch.PairWatch, recursion.DynamicPair, recursion.Recursion),
-    *(vine.VineFilter, vine.VineStructure, vine.Vine),
-    *(lookout.LookoutState, sentinel.Sentinel, sequential.ShiryaevRoberts),
-    *(shift.ShiftDetector, misfit.MisfitDetector, breaches.BreachDetector, family.FamilyDetector),
-    *(snapshot.Forecast, snapshot.PortfolioRisk, snapshot.Result, snapshot.Missing, snapshot.Cause),
-    *(outlook.Outlook, measures.Measure, divergence.DivergenceFilter),
-    *(incidents.IncidentsState, incidents.Incident, incidents.ActiveAlarm),
-    *(kinds.Alarm, kinds.Reading, kinds.Budget, kinds.Kind),
-)
-_BY_NAME = {kind.__name__: kind for kind in _CLASSES}
+_CLASS_NAMES = {kind: name for name, kind in CLASSES.items()}
+_ATTRIBUTE_NAMES = {
+    kind: {ours: stored for stored, ours in names.items()} for kind, names in ATTRIBUTES.items()
+}
 _COLLECTIONS: dict[str, type] = {"list": list, "tuple": tuple, "frozenset": frozenset}
 
 
@@ -80,17 +45,18 @@ def _plain(value: Any) -> Any:
         return ["dict", *([_plain(key), _plain(item)] for key, item in value.items())]
     if kind in _COLLECTIONS.values():
         return [kind.__name__, *map(_plain, value)]
-    if kind not in _CLASSES:
+    if kind not in _CLASS_NAMES:
         raise TypeError(f"{kind.__name__} is no part of a checkpoint")
     if isinstance(value, Enum):
-        return [kind.__name__, value.value]
+        return [_CLASS_NAMES[kind], value.value]
+    renamed = _ATTRIBUTE_NAMES.get(kind, {})
     # A copy, since the monitor's thread may cache a property meanwhile.
     attributes = {
-        name: _plain(attribute)
+        renamed.get(name, name): _plain(attribute)
         for name, attribute in vars(value).copy().items()
         if not isinstance(getattr(kind, name, None), cached_property)
     }
-    return [kind.__name__, attributes]
+    return [_CLASS_NAMES[kind], attributes]
 
 
 def _built(plain: Any) -> Any:
@@ -104,9 +70,11 @@ def _built(plain: Any) -> Any:
         return {_built(key): _built(item) for key, item in parts}
     if name in _COLLECTIONS:
         return _COLLECTIONS[name](map(_built, parts))
-    kind = _BY_NAME[name]
+    kind = CLASSES[name]
     if issubclass(kind, Enum):
         return kind(parts[0])
     value: object = object.__new__(kind)
-    vars(value).update({name: _built(part) for name, part in dict(parts[0]).items()})
+    renamed = ATTRIBUTES.get(kind, {})
+    for stored, part in dict(parts[0]).items():
+        vars(value)[renamed.get(stored, stored)] = _built(part)
     return value

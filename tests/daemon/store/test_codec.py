@@ -94,7 +94,7 @@ def test_a_property_that_is_cached_during_packing_changes_nothing(monkeypatch):
             assert watched.later
         return plain(value)
 
-    monkeypatch.setattr(codec, "_CLASSES", [Cached])
+    monkeypatch.setattr(codec, "_CLASS_NAMES", {Cached: "Cached"})
     undisturbed = pack(watched)
     monkeypatch.setattr(codec, "_plain", interrupted)
     assert pack(watched) == undisturbed

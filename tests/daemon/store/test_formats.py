@@ -1,42 +1,72 @@
 """What a release stored opens, whole, in every later one.
 
-`format-N.sqlite.gz` was written by the daemon of that format, and is never made again. For a new
-format, run `python -m tests.daemon.store.test_formats`.
+Each `released/format-N-MODEL.sqlite.gz` was written by the released daemon of that format, and is
+never made again. For a new format, run `python -m tests.daemon.store.test_formats`.
 """
 
 import asyncio
 import gzip
 import tempfile
+from contextlib import closing
 from pathlib import Path
 
 import pytest
 
 from tailwatch.simulator.synthetic import CRASH_AFTER, START
-from tailwatch.store.format import MIGRATIONS
+from tailwatch.store.bars import read_bars, read_spans
+from tailwatch.store.checkpoints import read_checkpoint
+from tailwatch.store.format import FILE_NAME, MIGRATIONS, open_to_write
+from tailwatch_engine import Monitor
 from tailwatch_engine.times import format_time, parse_time
 from tests.support.hedging import LIMIT
 from tests.support.hurried import stop
 from tests.support.live import POSITIONS, until
+from tests.support.markets import config
 from tests.support.site import site
 
 STORED_UNTIL = START + CRASH_AFTER + 1_200
-SETTINGS = {
-    "risk": {"horizons": ["5m"], "draws": 2048},
-    "portfolios": {"main": {"positions": POSITIONS, "limits": [LIMIT]}},
-    "hedging": {"instruments": ["BTCUSDT"], "hold": "1s"},
-}
+MODELS = ("default", "classic", "vine")
+FILES = [
+    (f"format-{version}-{model}", model)
+    for version in range(1, len(MIGRATIONS) + 1)
+    for model in MODELS
+] + [("format-1-early", "default")]
 
 
-def fixture(version):
-    return Path(__file__).with_name(f"format-{version}.sqlite.gz")
+def settings(model, hold):
+    return {
+        "risk": {"horizons": ["5m"], "draws": 2048, "model": model},
+        "portfolios": {"main": {"positions": POSITIONS, "limits": [LIMIT]}},
+        "hedging": {"instruments": ["BTCUSDT"], "hold": hold},
+    }
 
 
-@pytest.mark.parametrize("version", range(1, len(MIGRATIONS) + 1))
-async def test_the_daemon_goes_on_from_a_file_of_each_format(version, tmp_path):
+def fixture(name):
+    return Path(__file__).parent / "released" / f"{name}.sqlite.gz"
+
+
+@pytest.mark.parametrize(("name", "model"), FILES)
+def test_a_stored_monitor_gives_figures_with_no_new_fit(name, model, tmp_path):
+    (tmp_path / FILE_NAME).write_bytes(gzip.decompress(fixture(name).read_bytes()))
+    monitor = Monitor(config(model=model, pairs=None))
+    with closing(open_to_write(tmp_path / FILE_NAME)) as database:
+        for series in read_spans(database):
+            monitor.add_bars(series[0], read_bars(database, series))
+        checkpoint = read_checkpoint(database)
+    monitor.restore(checkpoint)
+    (horizon,) = monitor.snapshot().horizons
+    assert horizon.fit.cutoff == checkpoint.horizons[300].serving.cutoff
+    assert 0.005 < horizon.portfolios[0].measures[-1].var < 0.1  # it is just after the crash
+    assert len(horizon.pairs) == 3
+    assert {result.portfolio for result in horizon.results} == {"main", "pushed"}
+
+
+@pytest.mark.parametrize(("name", "model"), FILES)
+async def test_the_daemon_goes_on_from_a_file_of_each_format(name, model, tmp_path):
     async with site(tmp_path, STORED_UNTIL + 600, days=0.5) as place:
         place.file.parent.mkdir()
-        place.file.write_bytes(gzip.decompress(fixture(version).read_bytes()))
-        await place.start(**SETTINGS | {"hedging": SETTINGS["hedging"] | {"hold": "1h"}})
+        place.file.write_bytes(gzip.decompress(fixture(name).read_bytes()))
+        await place.start(**settings(model, hold="1h"))
         scrape, risk = await place.scrape(), await place.json("/api/v1/risk")
         assert scrape.value("storage_set_aside_total") == 0
         assert scrape.value("feed_bars_total", symbol="BTCUSDT") <= 10
@@ -56,18 +86,19 @@ async def test_the_daemon_goes_on_from_a_file_of_each_format(version, tmp_path):
         await until(has_stepped_every_detector)
 
 
-async def write_the_present_format(folder):
+async def write_the_present_format(folder, model):
     async with site(folder, START, days=0.5) as place:
-        await place.start(**SETTINGS)
+        await place.start(**settings(model, hold="1s"))
         book = {"positions": POSITIONS[:1], "equity_usd": 50_000, "maintenance_margin_usd": 0}
         await place.push("pushed", **book)
         await place.play_until(STORED_UNTIL, speed=300)
         await place.when("hedge_proposal_quantity")
         await stop(place.daemon)
-    with fixture(len(MIGRATIONS)).open("xb") as file:
+    with fixture(f"format-{len(MIGRATIONS)}-{model}").open("xb") as file:
         file.write(gzip.compress(place.file.read_bytes()))
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as scratch:
-        asyncio.run(write_the_present_format(Path(scratch)))
+    for each in MODELS:
+        with tempfile.TemporaryDirectory() as scratch:
+            asyncio.run(write_the_present_format(Path(scratch), each))
