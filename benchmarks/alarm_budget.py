@@ -8,8 +8,8 @@ from collections import Counter
 import numpy as np
 
 from tailwatch_engine import PairCopula, Replay
-from tailwatch_engine.analysis.sample import FilteredSample
-from tailwatch_engine.analysis.segmentation import Segmenter
+from tailwatch_engine.research.changes.segmentation import Segmenter
+from tailwatch_engine.research.sample import FilteredSample
 from tests.support.alarms import T_PAIR
 from tests.support.markets import EPOCH, bars_of, config, market_of, t_draws
 

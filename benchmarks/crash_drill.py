@@ -18,7 +18,7 @@ from pathlib import Path
 
 import aiohttp
 
-from tailwatch_engine.times import format_time, parse_time
+from tailwatch_engine.core.times import format_time, parse_time
 from tests.support.hedging import SECRET
 from tests.support.live import TAILWATCH, Client, free_port, process, until
 

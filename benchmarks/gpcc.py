@@ -8,9 +8,9 @@ import time
 
 import numpy as np
 
-from tailwatch_engine.challengers.catalogue import Trial, attempt
-from tailwatch_engine.challengers.gpcc import fit_gpcc
-from tailwatch_engine.challengers.rows import CopulaPath
+from tailwatch_engine.research.challengers.gpcc import fit_gpcc
+from tailwatch_engine.research.challengers.rows import CopulaPath
+from tailwatch_engine.research.challengers.trials import Trial, attempt
 from tests.support.brute_force import errors
 from tests.support.waves import waves
 

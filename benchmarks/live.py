@@ -58,7 +58,7 @@ def spread(seconds):
 
 
 class Bench(Client):
-    def __init__(self, exchange, market, arguments, folder):
+    def __init__(self, exchange, market, arguments, folder, environment=None):
         super().__init__(f"127.0.0.1:{free_port()}")
         self.exchange, self.symbols, self.seconds = exchange, list(market), arguments.seconds
         self.peak, self.daemon = 0, None
@@ -85,6 +85,7 @@ class Bench(Client):
             "SCENARIOS": json.dumps(scenarios),
         }
         self._environment = os.environ | {f"TAILWATCH_{k.upper()}": v for k, v in values.items()}
+        self._environment |= environment or {}
         self._environment |= {"NUMBA_CACHE_DIR": folder} if arguments.cold else {}
 
     async def launch(self):
@@ -134,35 +135,43 @@ async def footprint(bench):
     print(f"after kill -9 and ten minutes: ready in {seconds:.1f} s, with {requests} REST requests")
 
 
-async def reaction(bench):
-    """Each trade is a small one, which the daemon has least reason to hurry for."""
-    rng, exchange, delays = np.random.default_rng(1), bench.exchange, []
-    exchange.speed = 0
+async def delay_of(bench, prices, has_arrived):
+    before = await bench.var()
+    began = time.monotonic()
+    await bench.move_to(prices)
+    while not has_arrived(before, after := await bench.var()):
+        if time.monotonic() - began > 10:
+            raise SystemExit("VaR did not follow")
+        await asyncio.sleep(0.005)
+    return time.monotonic() - began, after["5m"] / before["5m"]
 
-    async def delay_of(prices, has_arrived):
-        before = await bench.var()
-        began = time.monotonic()
-        await bench.move_to(prices)
-        while not has_arrived(before, after := await bench.var()):
-            if time.monotonic() - began > 10:
-                raise SystemExit("VaR did not follow")
-            await asyncio.sleep(0.005)
-        return time.monotonic() - began, after["5m"] / before["5m"]
 
+async def trade_delays(bench, count, rng):
+    """Each trade is a small one, which the daemon has least reason to hurry for.
+
+    It stops the market's own trades.
+    """
+    bench.exchange.speed, delays = 0, []
     await asyncio.sleep(1)
     prices = await bench.prices()
-    for symbol in itertools.islice(itertools.cycle(bench.symbols), 300):
+    for symbol in itertools.islice(itertools.cycle(bench.symbols), count):
         await bench.move_to(prices)  # no news, but no symbol falls silent
         await asyncio.sleep(rng.uniform(0, 0.1))
         prices[symbol] *= 1 + rng.choice([-1e-4, 1e-4])
-        delays.append((await delay_of({symbol: prices[symbol]}, operator.ne))[0])
+        delays.append((await delay_of(bench, {symbol: prices[symbol]}, operator.ne))[0])
+    return delays
+
+
+async def reaction(bench):
+    delays = await trade_delays(bench, 300, np.random.default_rng(1))
     print(f"from a trade to changed VaR on /metrics: {spread(delays)}")
     seconds, ratio = await delay_of(
-        {s: 0.95 * p for s, p in prices.items()},
+        bench,
+        {s: 0.95 * p for s, p in (await bench.prices()).items()},
         lambda before, after: after["5m"] >= 1.5 * before["5m"],
     )
     print(f"a fall of 5% raised the 5m VaR {ratio:.1f}-fold in {1e3 * seconds:.0f} ms")
-    exchange.speed = 1
+    bench.exchange.speed = 1
 
 
 async def flood(bench):

@@ -11,11 +11,11 @@ from pathlib import Path
 
 import numpy as np
 
-from tailwatch.challengers import Entrant, Scoreboard, challenge
 from tailwatch.cli.inputs import Source, load_study
 from tailwatch.cli.options import Model
 from tailwatch_engine import Replay, fit
-from tailwatch_engine.analysis.var_tests import diebold_mariano
+from tailwatch_engine.research.backtest.var_tests import diebold_mariano
+from tailwatch_engine.research.live.scoreboard import Challenger, Scoreboard, challenge
 
 
 def main():
@@ -32,11 +32,11 @@ def main():
     weights, source = ",".join(f"{s}=1" for s in symbols), Source(arguments.data, None, None)
     study = load_study(source, weights, arguments.horizon, Model.default, 256, "0.99")
     gains = {
-        Entrant(model, (first, other), study.horizon): []
+        Challenger(model, (first, other), study.horizon): []
         for other in others
         for model in arguments.models.split(",")
     }
-    board, latest = Scoreboard(gains), {}
+    scoreboard, latest = Scoreboard(gains), {}
 
     def fitter(request):
         latest["fit"] = fit(request)
@@ -44,17 +44,17 @@ def main():
 
     walk = Replay(study.config, study.bars, fitter=fitter).walk(*study.span(arguments.start, None))
     for count, forecast in enumerate(walk):
-        board.observe(forecast, latest.get("fit"))
-        while count and not count % arguments.refit_every and (job := board.next_job()):
+        scoreboard.observe(forecast, latest.get("fit"))
+        while count and not count % arguments.refit_every and (job := scoreboard.next_job()):
             answer = challenge(job)
-            board.accept(job, answer)
-            gains[job.entrant] += answer.gains
+            scoreboard.accept(job, answer)
+            gains[job.challenger] += answer.gains
             if answer.failure:
-                print(f"{job.entrant}: {answer.failure}")
-    for entrant, values in gains.items():
+                print(f"{job.challenger}: {answer.failure}")
+    for challenger, values in gains.items():
         p = diebold_mariano(np.array(values), np.zeros(len(values)))
         print(
-            f"{'/'.join(entrant.pair):18}{entrant.model:15}{len(values):7,} rows  "
+            f"{'/'.join(challenger.pair):18}{challenger.model:15}{len(values):7,} rows  "
             f"{np.mean(values):+.4f}  p {'n/a' if p is None else format(p, '.3f')}"
         )
 

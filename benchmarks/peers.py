@@ -3,7 +3,7 @@
     python -m benchmarks.peers [step bare fit vine error frames]
 
 Times are CPU seconds with the kernels already compiled. To add a row, write a function that yields
-`Row`s, and name it in `CONTESTS`.
+`Row`s, and name it in `PARTS`.
 """
 
 import os
@@ -27,12 +27,12 @@ from tailwatch.bybit.rest import Rest
 from tailwatch.cli.output import Table, show
 from tailwatch.market.feed import Feed
 from tailwatch_engine import MonitorConfig, Portfolio, Replay, fit
-from tailwatch_engine.fitting import FitRequest, ModelSpec
-from tailwatch_engine.history import History
+from tailwatch_engine.core.times import HOUR
+from tailwatch_engine.data.history import History
+from tailwatch_engine.model.fitting import FitRequest, ModelSpec
 from tailwatch_engine.risk import sampling
 from tailwatch_engine.risk.draws import Draws, shared_draws
 from tailwatch_engine.risk.measures import measure
-from tailwatch_engine.times import HOUR
 
 DRAWS, ROWS, CONFIDENCE = 100_000, 5_000, 0.99
 WEIGHTS = np.full(10, 0.1)
@@ -81,8 +81,8 @@ def percent_returns():
 
 
 def fit_peer():
-    margins = pymgarch.UnivariateSpec(dist="t")
-    return pymgarch.CopulaGARCH("t").fit(percent_returns(), margins, compute_se=False)
+    marginals = pymgarch.UnivariateSpec(dist="t")
+    return pymgarch.CopulaGARCH("t").fit(percent_returns(), marginals, compute_se=False)
 
 
 def config(pair_gauges=False):
@@ -96,7 +96,7 @@ def config(pair_gauges=False):
     )
 
 
-class Stepper:
+class MonitorDriver:
     """The whole monitor, alarms included, given one more bar of each symbol at each call."""
 
     def __init__(self, settings, steps):
@@ -126,7 +126,7 @@ def step():
         tail_figures(-np.expm1(peer.simulate(1, DRAWS, 0)["returns"][0] / 100) @ WEIGHTS)
 
     def both(settings):
-        ours, spent = Stepper(settings, STEPS), []
+        ours, spent = MonitorDriver(settings, STEPS), []
         fits = ours.replay.monitor.fit_status(HOUR).successes
         for _ in range(4):
             spent.append((sum(cpu_seconds(ours) for _ in range(STEPS // 4)), cpu_seconds(theirs)))
@@ -140,10 +140,10 @@ def step():
 
 def bare():
     """The floor uses the engine's own look-up, which is far faster than NumPy's would be."""
-    outlook, ours = fit(request()).model.outlook(), Stepper(config(), 101)
-    white = shared_draws(DRAWS, 10, 0).spherical(outlook.copula.nu, 0)
-    factor, weights = outlook.copula.factor.astype(np.float32), WEIGHTS.astype(np.float32)
-    table = sampling.move_table(outlook)
+    distribution, ours = fit(request()).model.distribution(), MonitorDriver(config(), 101)
+    white = shared_draws(DRAWS, 10, 0).spherical(distribution.copula.nu, 0)
+    factor, weights = distribution.copula.factor.astype(np.float32), WEIGHTS.astype(np.float32)
+    table = sampling.move_table(distribution)
 
     def floor():
         moves = factor @ white
@@ -188,7 +188,7 @@ def as_peer(vine):
 
 
 def vine():
-    ours = fit(request("vine")).model.outlook().vine
+    ours = fit(request("vine")).model.distribution().vine
     theirs, uniforms = as_peer(ours), np.random.default_rng(0).random((DRAWS, 10))
     gap = np.abs(ours.sample(uniforms[:1000])[0] - theirs.inverse_rosenblatt(uniforms[:1000]))
     if gap.mean() > 0.01:
@@ -199,18 +199,18 @@ def vine():
 
 def error():
     """The spread over seeds. Were ours biased, the two means would differ, which is checked."""
-    outlook = fit(request()).model.outlook()
-    copula, books = outlook.copula, np.array([WEIGHTS, WEIGHTS * np.resize([1, -1], 10)])
+    distribution = fit(request()).model.distribution()
+    copula, books = distribution.copula, np.array([WEIGHTS, WEIGHTS * np.resize([1, -1], 10)])
 
     def plain(seed):
         rng = np.random.default_rng(seed)
         mixing = np.sqrt(copula.nu / rng.chisquare(copula.nu, DRAWS))
         x = copula.factor @ rng.standard_normal((10, DRAWS)) * mixing
-        return [tail_figures(losses)[1] for losses in -books @ sampling.moves_of_t(outlook, x)]
+        return [tail_figures(losses)[1] for losses in -books @ sampling.moves_of_t(distribution, x)]
 
     def ours(seed):
-        sample = sampling.simulate(outlook, Draws(DRAWS, 10, seed))
-        return [measure(sample, outlook.symbols, book, [CONFIDENCE])[0].cvar for book in books]
+        sample = sampling.simulate(distribution, Draws(DRAWS, 10, seed))
+        return [measure(sample, distribution.symbols, book, [CONFIDENCE])[0].cvar for book in books]
 
     mine, theirs = np.array([*map(ours, range(40))]), np.array([*map(plain, range(200))])
     errors = np.array([x.std(axis=0, ddof=1) for x in (mine, theirs)]) / theirs.mean(axis=0)
@@ -239,9 +239,12 @@ def frames():
     raws, topics = [text.encode() for text in texts], {frame["topic"] for frame in recorded}
 
     def ours():
-        feed = Feed(Rest(None, "", 1), "", 30, {}, SimpleNamespace(employ=id), asyncio.Event().set)
-        feed.configure([topic.partition(".")[2] for topic in topics], {60: 60})
-        handle = feed._streams["linear"]._handle
+        feed = Feed(
+            Rest(None, "", 1), "", 30, {}, SimpleNamespace(keep_running=id), asyncio.Event().set
+        )
+        symbols = [topic.partition(".")[2] for topic in topics]
+        feed.configure(symbols, {60: 60})
+        handle = feed._stream_of(symbols[0])._handle
         for first in range(0, len(raws), 1_000):  # a tenth of a second's, in a flood
             for raw in raws[first : first + 1_000]:
                 handle(raw)
@@ -261,7 +264,7 @@ def frames():
     yield Row("A frame of trades, applied", "pybit", *seconds, 1, 3, "{:.3g} µs", 1e6)
 
 
-CONTESTS = {
+PARTS = {
     "step": step,
     "bare": bare,
     "fit": fitting,
@@ -271,6 +274,6 @@ CONTESTS = {
 }
 
 if __name__ == "__main__":
-    rows = [row.cells() for contest in chosen(__doc__, CONTESTS) for row in contest()]
+    rows = [row.cells() for part in chosen(__doc__, PARTS) for row in part()]
     columns = ["Work", "Peer", "Ours", "Theirs", "Ratio", "Reach, aim"]
     show("Ten assets, hourly bars", [Table("", columns, rows, words=2)])

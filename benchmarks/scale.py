@@ -27,7 +27,7 @@ import psutil
 from benchmarks.timing import TEN_MAJORS, WIDE, chosen, cpu_seconds, in_turns, prices
 from tailwatch.cli.output import Table, show
 from tailwatch_engine import MonitorConfig, Portfolio, Replay, Scenario, Shock
-from tailwatch_engine.times import DAY, HOUR, parse_time
+from tailwatch_engine.core.times import DAY, HOUR, parse_time
 
 END, STEPS = parse_time("2026-05-24T00:00:00Z"), 24
 MAJORS = ("BTCUSDT", "ETHUSDT", "SOLUSDT")

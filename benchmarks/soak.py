@@ -4,8 +4,8 @@
 
 It holds three assets over 5m and 1h, with the chaos test's faults but for kills, and a retention of
 two days. Each day ends with the faults healed and the daemon caught up, and is then measured.
-Memory is the daemon's resident size between fits. That is its PSS when run alone; here it is forked
-from a server, and shares pages with it.
+Memory is the resident size of the daemon and its worker. Here both are forked from a test server
+and share pages with it, so only the growth means anything.
 """
 
 import argparse
@@ -21,26 +21,27 @@ import psutil
 
 from tailwatch.simulator.exchange import Exchange
 from tailwatch.simulator.synthetic import START, synthetic_market
-from tailwatch_engine.times import DAY, HOUR, format_time, round_down
+from tailwatch_engine.core.times import DAY, HOUR, format_time, round_down
 from tests.support import chaos
-from tests.support.hurried import CONTEXT, start_daemon, stop
+from tests.support.hurried import start_daemon, stop, worker_of
 from tests.support.live import Client, free_port, until
+from tests.support.workers import WARM
 
 
 async def main(days, seed, folder):
     market, rng = synthetic_market(days_before=90, days_after=days + 1), random.Random(seed)
-    client, tasks, memory = Client(f"127.0.0.1:{free_port()}"), CONTEXT.RawValue("i"), []
+    client, tasks, memory = Client(f"127.0.0.1:{free_port()}"), WARM.RawValue("i"), []
     async with Exchange(market, START).serving() as exchange:
-        havoc = chaos.Havoc(exchange, rng, list(market))
+        injector = chaos.FaultInjector(exchange, rng, list(market))
         values = chaos.settings(exchange, client.address, folder / "state") | {"retention": "2d"}
         values["risk"] = {"horizons": ["5m", "1h"], "draws": 2_048, "fit_deadline": "10h"}
-        daemon = start_daemon(values, folder / "log", chaos.HASTE, havoc.wall_offset, tasks)
+        daemon = start_daemon(values, folder / "log", chaos.HASTE, injector.wall_offset, tasks)
         process = psutil.Process(daemon.pid)
 
         async def caught_up():
             assert daemon.is_alive(), (folder / "log").read_text()[-3_000:]
             await exchange.advance_to(exchange.now + 0.002)
-            if process.children() or not await client.ready():
+            if not await client.ready():
                 return False
             history = (await client.json("/api/v1/history"))["horizons"]
             return all(
@@ -53,19 +54,19 @@ async def main(days, seed, folder):
             print("day  memory MB  tasks  descriptors  threads  series  file MB  faults")
             for day in range(1, days + 1):
                 while exchange.now < (end := START + day * DAY + 5):
-                    havoc.tick(chance=0.1)
+                    injector.tick(chance=0.1)
                     await exchange.advance_to(min(exchange.now + rng.uniform(0, 1_200), end))
                     await asyncio.sleep(chaos.TICK)
-                havoc.heal()
+                injector.heal()
                 await exchange.advance_to(max(exchange.now, end) + 1)
                 await until(caught_up, 600)
                 while not (scrape := await client.scrape()).value("ready"):
                     await until(caught_up, 600)
-                memory.append(process.memory_info().rss / 1e6)
+                memory.append(sum(p.memory_info().rss for p in (process, worker_of(daemon))) / 1e6)
                 print(
                     f"{day:3} {memory[-1]:10.1f} {tasks.value:6} {process.num_fds():12} "
                     f"{process.num_threads():8} {len(scrape.samples):7} "
-                    f"{scrape.value('storage_size_bytes') / 1e6:8.1f} {havoc.counts.total():7}",
+                    f"{scrape.value('storage_size_bytes') / 1e6:8.1f} {injector.counts.total():7}",
                     flush=True,
                 )
         finally:

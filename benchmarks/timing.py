@@ -7,7 +7,7 @@ import time
 from functools import cache
 from pathlib import Path
 
-from tailwatch.market.files.prices import read_prices
+from tailwatch.files.prices import read_prices
 
 TEN_MAJORS, WIDE = "binance-spot-1h", "binance-mixed-1h-wide"
 

@@ -5,11 +5,11 @@ import sys
 from pathlib import Path
 from typing import get_origin
 
-from tailwatch.publish.catalogue import Metric
-from tailwatch.publish.openapi import describe
+from tailwatch.api.openapi import describe
+from tailwatch.files.settings import section_within
+from tailwatch.metrics.definitions import Metric
 from tailwatch.settings import Settings
-from tailwatch.settings_file import section_within
-from tailwatch_engine.times import format_duration
+from tailwatch_engine.core.times import format_duration
 
 NOTICE = "<!-- Written by docs/generate.py. -->\n"
 DURATIONS = {

@@ -6,11 +6,11 @@ import pytest
 from openapi_spec_validator import validate
 
 from docs.generate import pages
-from tailwatch.publish.catalogue import Metric
+from tailwatch.metrics.definitions import Metric
 from tests.support.markets import minutes, write_folder
 
 ROOT = Path(__file__).parents[1]
-DOCS = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
+DOCS = [*ROOT.glob("*.md"), *(ROOT / "docs").glob("*.md")]
 
 
 def test_the_reference_pages_are_current():

@@ -8,9 +8,9 @@ import typer
 
 import tailwatch_engine
 from docs.generate import settings
+from tailwatch.api.openapi import describe
 from tailwatch.cli.app import app
-from tailwatch.publish.catalogue import Metric
-from tailwatch.publish.openapi import describe
+from tailwatch.metrics.definitions import Metric
 
 
 def commands(command, path):
@@ -44,6 +44,7 @@ def python_names():
 
 PUBLIC_MEMBERS = {
     "Bars": "of between coarsen close end",
+    "Instrument": "factors value",
     "Monitor": "reconfigure add_bars advance fit_requests accept_fit watch snapshot alarms",
     "MonitorConfig": "history_needed",
     "PairCopula": "from_tau density log_density cdf h_first h_second "

@@ -74,8 +74,9 @@ spec:
             httpGet: { path: /readyz, port: http }
             timeoutSeconds: 5
           resources:
-            requests: { cpu: 250m, memory: 512Mi }
-            limits: { memory: 1Gi }
+            # With its worker, the daemon needs up to 750 MB for ten assets and 1.2 GB for fifty.
+            requests: { cpu: 250m, memory: 768Mi }
+            limits: { memory: 1536Mi }
           securityContext:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true

@@ -3,23 +3,26 @@
 The names in `__all__` are the public surface. The modules behind them may change.
 """
 
-from tailwatch_engine.bars import Bars
-from tailwatch_engine.config import MonitorConfig
-from tailwatch_engine.copulas.pair import PairCopula
-from tailwatch_engine.errors import FitError, InputError, TailwatchError
-from tailwatch_engine.fitting import fit
-from tailwatch_engine.monitor import Monitor
-from tailwatch_engine.replay import Replay
-from tailwatch_engine.risk.positions import Portfolio, Position
+from tailwatch_engine.core.errors import FitError, InputError, TailwatchError
+from tailwatch_engine.data.bars import Bars
+from tailwatch_engine.data.price_filter import PriceFilter as Tape  # its public name
+from tailwatch_engine.model.copulas.pair import PairCopula
+from tailwatch_engine.model.fitting import fit
+from tailwatch_engine.monitor.config import MonitorConfig
+from tailwatch_engine.monitor.replay import Replay
+from tailwatch_engine.monitor.snapshot import Snapshot
+from tailwatch_engine.monitor.state_machine import Monitor
+from tailwatch_engine.portfolio.instrument import Instrument
+from tailwatch_engine.portfolio.positions import Portfolio, Position
+from tailwatch_engine.risk.results import Forecast
 from tailwatch_engine.risk.scenarios import Scenario, Shock
-from tailwatch_engine.snapshot import Forecast, Snapshot
-from tailwatch_engine.tape import Tape
 
 __all__ = [
     "Bars",
     "FitError",
     "Forecast",
     "InputError",
+    "Instrument",
     "Monitor",
     "MonitorConfig",
     "PairCopula",

@@ -5,8 +5,8 @@ import contextlib
 
 from aiohttp import web
 
-from tailwatch.publish.alerts import HEARTBEAT
-from tailwatch.serving import serving
+from tailwatch.alerting.alerts import HEARTBEAT
+from tailwatch.core.serving import serving
 from tailwatch.simulator.exchange import Exchange
 from tailwatch.simulator.synthetic import CRASH_AFTER, START
 from tests.support.live import TAILWATCH, Client, free_port, process, running, until

@@ -13,8 +13,8 @@ PROGRAM = """
 import errno, socket
 from aiohttp import web
 from tailwatch.cli import main
-from tailwatch.stepper import Stepper
-from tailwatch_engine.errors import InputError
+from tailwatch.service.monitor_driver import MonitorDriver
+from tailwatch_engine import InputError
 
 def failing(error):
     def fail(*_):
@@ -59,7 +59,7 @@ def test_a_mistake_in_the_settings_is_status_2(tmp_path, settings, said):
     [
         "web.TCPSite.start = failing(OSError(errno.EADDRNOTAVAIL, 'planted'))",
         "web.TCPSite.start = failing(socket.gaierror(socket.EAI_AGAIN, 'planted'))",
-        "Stepper.step = failing(InputError('planted'))",
+        "MonitorDriver.step = failing(InputError('planted'))",
     ],
     ids=["an interface not yet up", "no resolver yet", "bad input while running"],
 )

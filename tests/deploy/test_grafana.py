@@ -3,7 +3,7 @@ import subprocess
 import sys
 from string import Template
 
-from tailwatch.publish.catalogue import Metric
+from tailwatch.metrics.definitions import Metric
 from tests.support.live import TAILWATCH, Client, free_port, process, until
 from tests.support.monitoring import BOARDS, DEPLOY, FOLDER, PANELS, prometheus, query
 

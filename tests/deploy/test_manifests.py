@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 import yaml
 
-from tailwatch.settings_file import load_settings
+from tailwatch.files.settings import load_settings
 from tests.support.monitoring import DEPLOY, load
 
 

@@ -6,7 +6,7 @@ import subprocess
 import pytest
 import yaml
 
-from tailwatch.publish.alerts import alert_name
+from tailwatch.alerting.alerts import alert_name
 from tailwatch_engine.alarms.kinds import POLICIES
 from tests.support.monitoring import DEPLOY, load
 

@@ -1,7 +1,7 @@
 """A daemon that follows the simulated account, and what that account holds."""
 
+from tailwatch.core.symbols import instrument_key
 from tailwatch.simulator.ledger import Fill
-from tailwatch.symbols import instrument_key
 from tests.support.live import until
 
 KEYS = {"api_key": "simulated-key", "api_secret": "simulated-secret"}

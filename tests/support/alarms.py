@@ -5,11 +5,11 @@ from scipy import special
 
 from tailwatch_engine import PairCopula
 from tailwatch_engine.alarms.detector import Outcome
-from tailwatch_engine.copulas.elliptical import StudentCopula
-from tests.support.markets import CORRELATION, elliptical_outlook
+from tailwatch_engine.model.copulas.elliptical import StudentCopula
+from tests.support.markets import CORRELATION, elliptical_distribution
 
 T_PAIR = PairCopula("student", (0.8, 5.0))
-PAIR_OUTLOOK = elliptical_outlook((0.01, 0.01), correlation=CORRELATION[:2, :2])
+PAIR_DISTRIBUTION = elliptical_distribution((0.01, 0.01), correlation=CORRELATION[:2, :2])
 PAIR_COPULA = StudentCopula(CORRELATION[:2, :2], 5.0)
 PAIR = {"BTCUSDT/ETHUSDT": [0, 1]}
 
@@ -19,9 +19,9 @@ def pair_scores(rng, *stretches):
     return special.ndtri(np.hstack([copula.sample(count, rng) for copula, count in stretches]).T)
 
 
-def alarms_of(detector, scores, outlook=PAIR_OUTLOOK, losses=None):
+def alarms_of(detector, scores, distribution=PAIR_DISTRIBUTION, losses=None):
     """Times count the rows."""
     for time, row in enumerate(scores):
         yield from detector.update(
-            Outcome(time, time + 1, outlook, row, losses[time] if losses else {})
+            Outcome(time, time + 1, distribution, row, losses[time] if losses else {})
         )

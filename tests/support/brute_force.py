@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from tailwatch_engine.challengers.gpcc import fit_gpcc
-from tailwatch_engine.challengers.rows import log_densities
-from tailwatch_engine.challengers.sparse_process import Kernel, Prior
+from tailwatch_engine.research.challengers.gpcc import fit_gpcc
+from tailwatch_engine.research.challengers.rows import log_densities
+from tailwatch_engine.research.challengers.sparse_process import Kernel, Prior
 from tests.support.waves import elliptical
 
 ROWS = 15

@@ -18,10 +18,11 @@ from tailwatch.store import records
 from tailwatch.store.bars import read_bars
 from tailwatch.store.format import FILE_NAME, reading
 from tailwatch_engine import Portfolio, Position, Replay
-from tailwatch_engine.times import format_time, parse_time
-from tests.support.hurried import CONTEXT, start_daemon, stop
+from tailwatch_engine.core.times import format_time, parse_time
+from tests.support.hurried import start_daemon, stop
 from tests.support.live import POSITIONS, Client, free_port, until
 from tests.support.markets import config, minutes
+from tests.support.workers import WARM
 
 # It takes in a refit, the break in correlation, and the crash.
 END = START + 3 * 3600
@@ -35,12 +36,12 @@ def market():
     return minutes(days_before=1)
 
 
-class Havoc:
+class FaultInjector:
     """Each method is a fault. It lasts from its start to its `yield`'s return, some ticks later."""
 
     def __init__(self, exchange, rng, symbols):
         self.exchange, self.faults, self.rng, self.symbols = exchange, exchange.faults, rng, symbols
-        self.wall_offset = CONTEXT.RawValue("d")
+        self.wall_offset = WARM.RawValue("d")
         self.counts = Counter()
         self._running, self._tampering = [], []
         self.faults.tamper = self._tamper
@@ -167,7 +168,7 @@ class Havoc:
         return self._for_a_symbol(self.faults.block_trades, self.rng.choice((-0.1, -0.03, 0.03)))
 
     def move_mark(self):
-        """The mark is a witness of the price, so one that is far off is a real move."""
+        """The mark confirms the price, so one that is far off is a real move."""
         index = self._for_a_symbol(self.faults.index_gaps, self.rng.uniform(-0.03, 0.03))
         next(index)
         yield from self._for_a_symbol(self.faults.mark_gaps, self.rng.uniform(-3e-4, 3e-4))
@@ -313,12 +314,12 @@ async def run(seed, first, folder):
     state, dead_spans = shutil.copytree(first, folder / "state"), []
     async with Exchange(market(), START + 59).serving() as exchange:
         exchange.end = END + 5
-        havoc = Havoc(exchange, rng, list(market()))
+        injector = FaultInjector(exchange, rng, list(market()))
 
         def start():
             values = settings(exchange, client.address, state)
             return start_daemon(
-                values, folder / "daemon.log", HASTE, havoc.wall_offset, fits=first.parent
+                values, folder / "daemon.log", HASTE, injector.wall_offset, fits=first.parent
             )
 
         async def settled():
@@ -336,22 +337,22 @@ async def run(seed, first, folder):
         try:
             while exchange.now < exchange.end:
                 assert daemon.is_alive(), "the daemon died"
-                havoc.tick(chance=0.4)
+                injector.tick(chance=0.4)
                 if rng.random() < 0.03:
                     await stop(daemon, kill=True)
-                    havoc.counts["kill"] += 1
+                    injector.counts["kill"] += 1
                     died = exchange.now
                     await exchange.advance_to(min(died + rng.uniform(0, 1200), exchange.end))
                     dead_spans.append((died, exchange.now))
                     daemon = start()
                 await exchange.advance_to(min(exchange.now + rng.uniform(0, 300), exchange.end))
                 await asyncio.sleep(TICK)
-            havoc.heal()
+            injector.heal()
             await until(settled, 60)
         finally:
             await stop(daemon)
     check_stored(state, dead_spans)
-    return havoc.counts
+    return injector.counts
 
 
 def stored_points(state):

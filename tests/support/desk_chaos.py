@@ -15,11 +15,11 @@ from collections import Counter
 import aiohttp
 from aiohttp import web
 
-from tailwatch.serving import serving
+from tailwatch.core.serving import serving
+from tailwatch.core.symbols import split_key
 from tailwatch.simulator.exchange import Exchange
 from tailwatch.simulator.synthetic import START
 from tailwatch.store.format import FILE_NAME
-from tailwatch.symbols import split_key
 from tests.support.accounts import KEYS, rounded
 from tests.support.hedging import LIMIT, SECRET
 from tests.support.hurried import fast_wall_time, start_daemon, stop
@@ -81,7 +81,7 @@ async def first_start(folder):
     return state
 
 
-class Havoc:
+class FaultInjector:
     """Each method is a fault, which lasts until its `yield` returns."""
 
     KINDS = (
@@ -201,8 +201,8 @@ class Run:
         self.trader = PaperTrader(
             self.rng, self.books, Volatility(market(), START), lambda: fast_wall_time(HASTE)
         )
-        self.havoc = Havoc(exchange, self.trader, self.rng, self.max_lag)
-        self.counts, self.alerts = self.havoc.counts, set()
+        self.injector = FaultInjector(exchange, self.trader, self.rng, self.max_lag)
+        self.counts, self.alerts = self.injector.counts, set()
         self.daemon, self.survivor = None, 0  # the last push that the previous daemon acknowledged
         self.document = None
 
@@ -327,7 +327,7 @@ class Run:
     async def trade_through_faults(self, receiver):
         ends = self.clock() + 40 + 3 * self.max_lag
         while self.clock() < ends:
-            self.havoc.tick(self.clock())
+            self.injector.tick(self.clock())
             for name in self.books:
                 if self.rng.random() < 0.25:
                     await self.trade(name)
@@ -341,7 +341,7 @@ class Run:
                 await self.trade("account")
                 await asyncio.sleep(self.rng.uniform(0, EXPIRES_AFTER) / HASTE)
                 self.start(receiver)
-        self.havoc.heal()
+        self.injector.heal()
 
     async def breach_for_good(self):
         """With no fault it must bring a proposal. With a lasting one, an alert."""

@@ -6,7 +6,7 @@ import contextlib
 from aiohttp import web
 from standardwebhooks import Webhook
 
-from tailwatch.serving import serving
+from tailwatch.core.serving import serving
 from tests.support.accounts import KEYS
 from tests.support.live import POSITIONS, desk
 

@@ -6,22 +6,22 @@ Each is forked from a server that has imported this module, and so has its kerne
 import asyncio
 import hashlib
 import logging
-import multiprocessing
 import os
 import pickle
 import selectors
 import time
 from functools import partial
+from multiprocessing import forkserver
 
-from tailwatch import fitter
+import psutil
+
 from tailwatch.bybit import rest
-from tailwatch.cli.lifetime import run_until_signalled
-from tailwatch.service import Service
-from tailwatch.settings_file import validate_settings
+from tailwatch.cli.signals import run_until_signalled
+from tailwatch.files.settings import validate_settings
+from tailwatch.service.daemon import Service
+from tailwatch.workers import fitter, process
 from tailwatch_engine import fit
-
-CONTEXT = multiprocessing.get_context("forkserver")
-CONTEXT.set_forkserver_preload(["tests.support.warm"])
+from tests.support.workers import WARM
 
 _FAST_EPOCH = 1_700_000_000
 
@@ -32,11 +32,18 @@ def start_daemon(values, log, haste=1, wall_offset=None, tasks=None, fits=None, 
     `wall_offset` is a shared number of seconds, and it keeps the count of its `tasks` in another.
     Daemons that share a folder of `fits` make each distinct one only once, as a fit is pure.
     """
-    daemon = CONTEXT.Process(
+    daemon = WARM.Process(
         target=_run, args=(values, str(log), haste, wall_offset, tasks, fits, fast_wall)
     )
     daemon.start()
     return daemon
+
+
+def worker_of(daemon):
+    """Its server must have no other daemon. A worker is the one that has lowered its priority."""
+    server = psutil.Process(daemon.pid).parent()
+    (worker,) = (each for each in server.children() if each.nice() > server.nice())
+    return worker
 
 
 def fast_wall_time(haste):
@@ -75,6 +82,8 @@ def _run(values, log, haste, wall_offset, tasks, fits, fast_wall):
 
     asyncio.set_event_loop_policy(Policy())
     fitter.Fitter.compile_kernels = already_warm
+    # Its worker comes from the same server as it did, and not from a new one.
+    process.CONTEXT, forkserver._forkserver.ensure_running = WARM, lambda: None
     if fits:
         fitter.fit = partial(_remembered_fit, fits)
     rest.BAN_SECONDS = 30

@@ -9,15 +9,18 @@ import subprocess
 import sys
 import tempfile
 from dataclasses import dataclass
+from unittest import mock
 
 import aiohttp
+import psutil
 from prometheus_client.parser import text_string_to_metric_families
 
-from tailwatch.service import Service
-from tailwatch.settings_file import validate_settings
+from tailwatch.files.settings import validate_settings
+from tailwatch.service.daemon import Service
 from tailwatch.simulator.exchange import Exchange
 from tailwatch.simulator.synthetic import START
 from tests.support.markets import minutes
+from tests.support.workers import WARM
 
 TAILWATCH = [sys.executable, "-m", "tailwatch"]
 POSITIONS = [
@@ -91,6 +94,12 @@ def process(*command, **options):
             child.kill()
 
 
+def is_alive(worker):
+    with contextlib.suppress(psutil.NoSuchProcess):
+        return worker.status() != psutil.STATUS_ZOMBIE
+    return False
+
+
 class Scrape:
     def __init__(self, text):
         self.text = text
@@ -161,6 +170,7 @@ async def desk(market=None, start=START, prepare=None, ready=True, **changes):
     """A daemon on a market that plays at real speed until `exchange.speed` is changed."""
     async with contextlib.AsyncExitStack() as stack:
         exchange = await stack.enter_async_context(Exchange(market or minutes(), start).serving())
+        stack.enter_context(mock.patch("tailwatch.workers.process.CONTEXT", WARM))
         if prepare:
             prepare(exchange)
         values = {

@@ -7,9 +7,10 @@ from scipy import stats
 
 from tailwatch.simulator.synthetic import synthetic_market
 from tailwatch_engine import Bars, MonitorConfig, Portfolio
-from tailwatch_engine.copulas.elliptical import StudentCopula
-from tailwatch_engine.margins.shocks import Shocks
-from tailwatch_engine.risk.outlook import Outlook
+from tailwatch_engine.model.copulas.elliptical import StudentCopula
+from tailwatch_engine.model.distribution import ReturnDistribution
+from tailwatch_engine.model.marginals.innovations import Innovations
+from tailwatch_engine.portfolio.valuation import Valuation
 
 EPOCH = 1_704_067_200  # Monday 1 January 2024
 BOOK = {"BTCUSDT": 0.5, "ETHUSDT": 0.3, "SOLUSDT": 0.2}
@@ -52,13 +53,19 @@ def t_draws(rng, count, correlation=CORRELATION, nu=5):
     return stats.multivariate_t(shape=correlation, df=nu, seed=rng).rvs(count)
 
 
-def elliptical_outlook(scale=(1e-4, 2e-4, 3e-4), nu=5.0, correlation=CORRELATION):
+def elliptical_distribution(scale=(1e-4, 2e-4, 3e-4), nu=5.0, correlation=CORRELATION):
     """Log-returns are exactly multivariate t with these scales, so closed forms apply."""
     ones = np.ones(len(scale))
-    shocks = Shocks(0 * ones, ones / 2, ones, ones, nu * ones, nu * ones)
-    return Outlook(
-        tuple(BOOK)[: len(scale)], np.array(scale), shocks, StudentCopula(correlation, nu)
+    innovations = Innovations(0 * ones, ones / 2, ones, ones, nu * ones, nu * ones)
+    return ReturnDistribution(
+        tuple(BOOK)[: len(scale)], np.array(scale), innovations, StudentCopula(correlation, nu)
     )
+
+
+def holding(distribution, notionals):
+    """The valuation of these dollars in each of a distribution's symbols."""
+    weights = dict(zip(distribution.symbols, notionals, strict=True))
+    return Valuation.of_notionals(Portfolio.of_weights(weights), distribution.symbols)
 
 
 def write_folder(folder, market):

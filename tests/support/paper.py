@@ -7,9 +7,9 @@ import numpy as np
 from aiohttp import web
 from standardwebhooks import Webhook
 
+from tailwatch.core.symbols import instrument_key, split_key
 from tailwatch.simulator.ledger import Fill
-from tailwatch.symbols import instrument_key, split_key
-from tailwatch_engine.times import parse_time
+from tailwatch_engine.core.times import parse_time
 from tests.support.accounts import rounded, sizes_in
 from tests.support.hedging import SECRET
 

@@ -50,11 +50,13 @@ class Site(Client):
     async def incidents(self):
         return (await self.json("/api/v1/alarms"))["alarms"]
 
-    async def stored_bars(self, symbol, start, end):
+    async def stored_bars(self, symbol, start, end, count=None):
+        """Once they reach `end`, and are `count` in number. Writes trail readiness a little."""
+
         def whole():
             with reading(self.file) as database:
                 bars = read_bars(database, (symbol, 60), start, end)
-            return len(bars) and bars.end == end and bars
+            return len(bars) and bars.end == end and count in (None, len(bars)) and bars
 
         return await until(whole)
 

@@ -1,4 +1,4 @@
-"""Imported only by the server that forks `hurried` daemons."""
+"""Imported only by the server that forks `hurried` daemons, and the workers of others."""
 
 import gc
 import time
@@ -8,8 +8,7 @@ time.haste, _monotonic = 1, time.monotonic
 time.monotonic = lambda: time.haste * _monotonic()
 
 import tests.support.hurried  # noqa: E402, F401
-from tailwatch.rehearsal import rehearsals  # noqa: E402
+from tailwatch.workers.warm_up import warm_up  # noqa: E402
 
-for rehearsal in rehearsals("default"):
-    rehearsal()
+warm_up("default")
 gc.freeze()

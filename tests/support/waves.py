@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special, stats
 
 from tailwatch_engine import PairCopula
-from tailwatch_engine.challengers.rows import Rows
+from tailwatch_engine.research.challengers.rows import Rows
 
 
 @dataclass(frozen=True)

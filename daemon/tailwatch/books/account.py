@@ -7,18 +7,18 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 
-from tailwatch import backoff
 from tailwatch.books.book import Book
 from tailwatch.books.readings import REST_TRAILS
 from tailwatch.books.reconciler import Reconciler
 from tailwatch.bybit import wire
 from tailwatch.bybit.account import Account
 from tailwatch.bybit.rest import TIMEOUT, RestError
-from tailwatch.bybit.stream import Patience, Stream
+from tailwatch.bybit.stream import Stream, StreamTimeouts
+from tailwatch.core import backoff
 from tailwatch.settings.books import AccountSettings
 from tailwatch.settings.sections import BybitSettings
-from tailwatch_engine.snapshot import Cause, Missing
-from tailwatch_engine.times import DAY, HOUR
+from tailwatch_engine.core.missing import Cause, Missing
+from tailwatch_engine.core.times import DAY, HOUR
 
 log = logging.getLogger(__name__)
 
@@ -29,10 +29,10 @@ _TO_CONFIRM, _WHILE_UNCONFIRMED, _WHILE_UNSURE = 0.25, 1.0, 5.0
 _CHECK_THE_KEY_EVERY, _CHECK_THE_MODE_EVERY, _RETRY_THE_MODE_AFTER = HOUR, 300.0, 10.0
 _TICK = 0.1
 # A dead socket brings no push, and looks like a quiet account until a ping goes unanswered.
-_STREAM_PATIENCE = Patience(ping_every=5.0)
+_STREAM_TIMEOUTS = StreamTimeouts(ping_every=5.0)
 
 
-class Follower:
+class AccountSync:
     def __init__(
         self,
         name: str,
@@ -46,7 +46,7 @@ class Follower:
         self.name, self._account, self._settings = name, account, settings
         self._stale_after, self._changed = bybit.stale_after, changed
         self._stream = Stream(
-            bybit.private_stream, ["position", "wallet"], self._receive, _STREAM_PATIENCE, account
+            bybit.private_stream, ["position", "wallet"], self._receive, _STREAM_TIMEOUTS, account
         )
         self._reconciler = Reconciler(settings, resumed=resumed)
         self._book = Book("account", missing=Missing(Cause.LOADING, "the account is being read"))
@@ -76,7 +76,10 @@ class Follower:
         return self._key_expires and self._key_expires - time.monotonic()
 
     async def confirm(self) -> bool:
-        """Hear from both sources afresh, as either may be behind unseen. False if not in time."""
+        """Get a fresh reply from both REST and the stream.
+
+        False if either does not come in time.
+        """
         began = self._confirm_from = time.monotonic()
         self._stream.ping_now()
         while min(self._asked, self._stream.heard) < began:

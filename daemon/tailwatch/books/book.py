@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from tailwatch.settings.books import Holding
-from tailwatch_engine.risk.positions import Position
-from tailwatch_engine.snapshot import Missing
+from tailwatch_engine.core.missing import Missing
+from tailwatch_engine.portfolio.positions import Position
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class Book:
     label: str = ""  # the owner's own name for this version
     missing: Missing | None = None  # why there is nothing to give figures for
     fault: str = ""  # why a newer version was not taken
-    unsure: str = ""  # why these may not be the holdings, though they are the newest word
+    unsure: str = ""  # why these holdings may be wrong, though they are the latest known
     equity_statement: str = ""  # it changes whenever equity is stated anew
 
     @cached_property

@@ -1,15 +1,16 @@
 """Equity between statements: what was last stated, with the gains and losses since."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 from msgspec import Struct
 
 from tailwatch.books.book import Book, digest
-from tailwatch_engine.risk.positions import Position
+from tailwatch.store.persistent_dict import PersistentDict
+from tailwatch_engine.portfolio.positions import Position
 
 
-class KeptMarks(Struct, frozen=True):
+class StoredMarks(Struct, frozen=True):
     """A book's equity at these prices, when it held these sizes.
 
     A record of storage format 1 may have only `book` and `prices`.
@@ -23,9 +24,36 @@ class KeptMarks(Struct, frozen=True):
     usual_statement: str = ""  # that of the settings then
 
 
+class EquityMarker:
+    """Carries every book's equity from one refresh to the next, and across restarts."""
+
+    def __init__(self, stored: PersistentDict[StoredMarks]) -> None:
+        self._stored = stored
+        self._of_accounts: dict[str, StoredMarks] = {}
+
+    def mark(
+        self,
+        books: Mapping[str, Book],
+        prices: Mapping[str, float],
+        usual_statement: Callable[[str], str],
+    ) -> dict[str, Book]:
+        """`usual_statement` gives the `equity_statement` of a portfolio's settings."""
+        marked, before, marks = dict(books), {**self._stored.values, **self._of_accounts}, {}
+        for name, book in books.items():
+            if book.missing and name in before:
+                marks[name] = before[name]
+            elif book.equity is not None and not book.missing:
+                usual = usual_statement(name)
+                marked[name], marks[name] = carry_equity(book, before.get(name), prices, usual)
+        # An account states its equity again at every start, so its marks need not be stored.
+        self._of_accounts = {n: m for n, m in marks.items() if books[n].source == "account"}
+        self._stored.keep({n: m for n, m in marks.items() if n not in self._of_accounts})
+        return marked
+
+
 def carry_equity(
-    book: Book, before: KeptMarks | None, prices: Mapping[str, float], usual_statement: str = ""
-) -> tuple[Book, KeptMarks]:
+    book: Book, before: StoredMarks | None, prices: Mapping[str, float], usual_statement: str = ""
+) -> tuple[Book, StoredMarks]:
     """The book with its equity and marks brought up to date, and the record for the next time.
 
     A position that changes is taken to trade at the latest of `prices`. Until there is one, its
@@ -56,10 +84,10 @@ def carry_equity(
                 marks.setdefault(key, prices[key])
     return (
         replace(book, equity=equity if held == sizes else None, marks=marks),
-        KeptMarks(version, marks, equity, held, statement, usual_statement),
+        StoredMarks(version, marks, equity, held, statement, usual_statement),
     )
 
 
-def _stands(before: KeptMarks, statement: str, usual_statement: str) -> bool:
+def _stands(before: StoredMarks, statement: str, usual_statement: str) -> bool:
     """A push without equity falls back on the settings' figure, which is no new statement."""
     return statement == before.statement or statement == usual_statement == before.usual_statement

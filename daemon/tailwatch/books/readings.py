@@ -1,4 +1,4 @@
-"""One holding of an account, as the private stream and REST each tell of it."""
+"""One holding of an account, as the private stream and REST each report it."""
 
 import math
 from collections import deque
@@ -35,9 +35,9 @@ class Reading:
 class HoldingReadings:
     """Either source may be up to `max_lag` seconds behind the other.
 
-    A position has a sequence number and a time, which say which source is ahead. By REST a balance
-    has neither, and nor has a closed position, which is simply not listed. Then REST is behind if
-    it gives a size that the stream has moved on from, and is otherwise ahead.
+    A position has a sequence number and a time, which say which source is ahead. A balance from
+    REST has neither, and nor has a closed position, which is simply not listed. For those, REST is
+    taken to be behind if it gives a size that the stream gave earlier, and otherwise ahead.
     """
 
     def __init__(self, max_lag: float) -> None:
@@ -59,13 +59,16 @@ class HoldingReadings:
         return self.by_rest.has_size_of(self.by_stream)
 
     def begin_with(self, reading: Reading) -> None:
-        """Take REST's word for a holding of which the stream has said nothing."""
+        """Start from REST's reading, for a holding that the stream has not reported."""
         self.newest = self.by_rest = reading
         self._pushes = deque([replace(reading, came=-math.inf)], maxlen=_PUSHES_KEPT)
         self.disputed = self._rest_is_ahead = False
 
     def pushed(self, reading: Reading, made: int, stated_at: int) -> bool:
-        """True if it changes the size. Bybit `made` it, and last answered REST, at these times."""
+        """True if it changes the size.
+
+        `made` is Bybit's time on the push, and `stated_at` its time on the latest REST reply.
+        """
         last = self.by_stream
         if last.follows(reading):
             return False
@@ -100,7 +103,7 @@ class HoldingReadings:
         if not self._rest_is_ahead:
             self.newest = last
             self.disputed = not self._only_trails(reading, asked, time)
-        elif waited > self._max_lag:  # the push that it lacks is not coming
+        elif waited > self._max_lag:  # the stream's push is too late to be still coming
             self.begin_with(reading)
         else:
             self.disputed = True
@@ -113,7 +116,8 @@ class HoldingReadings:
         self.newest = self._pushes[-1] = (
             last if last.follows(reading) or not reading.time else replace(reading, came=last.came)
         )
-        # If the holding was this size earlier too, REST may still be there, and has yet to follow.
+        # If the holding had this size earlier too, REST may be showing that earlier state, so keep
+        # the pushes since.
         earlier = list(self._pushes)[:-1]
         if asked - last.came > self._max_lag or not any(map(reading.has_size_of, earlier)):
             self._pushes = deque([self.newest], maxlen=_PUSHES_KEPT)
@@ -125,13 +129,13 @@ class HoldingReadings:
         if last.came < unbroken_since:
             # A later push may have been missed, so REST wins once it has had time to catch up.
             return asked - last.came <= self._max_lag
-        # Soon after a break REST may give a size from within it, which the stream never told.
+        # Soon after a break, REST may give a size from during the break, which was never pushed.
         return asked - unbroken_since <= self._max_lag or any(
             map(reading.has_size_of, self._pushes)
         )
 
     def _only_trails(self, reading: Reading, asked: float, time: int) -> bool:
-        """Whether every push that REST lacks was both made and heard too late for it to show."""
+        """Whether every push that REST lacks is too recent for REST to show it yet."""
         for push in reversed(self._pushes):
             if push.has_size_of(reading):
                 return True

@@ -9,9 +9,9 @@ from tailwatch.books.book import Book
 from tailwatch.books.readings import HoldingReadings, Reading
 from tailwatch.bybit.account_wire import UNIFIED, AccountChange, PositionRow, Statement, Wallet
 from tailwatch.bybit.fields import number
-from tailwatch.market.catalogue import DOLLARS
+from tailwatch.core.symbols import instrument_key
+from tailwatch.market.instruments import DOLLARS
 from tailwatch.settings.books import AccountSettings, Holding
-from tailwatch.symbols import instrument_key
 
 # One trade is pushed as a position and as a wallet, in either order. Bybit's times on the two are
 # taken to be within this many milliseconds, and the second to arrive within this many seconds.
@@ -44,9 +44,9 @@ class _Totals:
 
 
 class Reconciler:
-    """The newest word on each holding wins. `why_unsure` says when that cannot be relied on.
+    """The newest reading of each holding wins. `why_unsure` says when it cannot be relied on.
 
-    Times are monotonic, but for those in what Bybit sends.
+    Times are monotonic, except those in what Bybit sends.
     """
 
     def __init__(self, settings: AccountSettings, *, resumed: bool) -> None:
@@ -98,7 +98,7 @@ class Reconciler:
                 self._holding(slot).stated(reading, statement.time, self._unbroken_since)
             else:
                 self._holding(slot).begin_with(reading)
-        # Totals go with the holdings that they were worked out on.
+        # Take REST's totals only if they are for the newest holdings.
         is_newest = all(h.by_rest.has_size_of(h.newest) for h in self._holdings.values())
         if (is_newest and not _why_incomplete(statement)) or not self._totals:
             self._totals = _Totals(statement.wallets[0], f"statement {asked}", marks)
@@ -107,7 +107,7 @@ class Reconciler:
             # A push that was dated in the future must not make all later ones look old.
             self._positions_at = min(self._positions_at, statement.time)
             self._wallet_at = min(self._wallet_at, statement.time)
-        # One that is closed is remembered for as long as a late word on it may come.
+        # A closed holding is remembered for as long as a late reading of it may come.
         self._holdings = {
             slot: h
             for slot, h in self._holdings.items()
@@ -129,7 +129,7 @@ class Reconciler:
 
     @property
     def why_unsure(self) -> str:
-        """Empty while the two sources vouch for each other."""
+        """Empty while the stream and REST agree, and both are up to date."""
         if not self._statement or self._asked == self._first_asked:
             return "the account has been read only once"
         if self._unbroken_since == math.inf:

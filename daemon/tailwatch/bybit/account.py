@@ -19,8 +19,8 @@ from tailwatch.bybit.account_wire import (
     Wallet,
 )
 from tailwatch.bybit.rest import Rest, RestError
-from tailwatch_engine.errors import InputError
-from tailwatch_engine.times import DAY, parse_time
+from tailwatch_engine.core.errors import InputError
+from tailwatch_engine.core.times import DAY, parse_time
 
 _WINDOW = "5000"
 _BAD_TIMESTAMP = 10002
@@ -54,9 +54,9 @@ class Account:
         return (await self._get("/v5/account/info", {}, AccountInfo)).is_legacy
 
     async def statement(self, is_legacy: bool | None = False) -> Statement:
-        """Every position and wallet, or an error. Half of them is never returned.
+        """Every position and wallet, or an error; never a partial result.
 
-        The requests overlap, so that they see the account at nearly one moment.
+        The requests run concurrently, so that they see the account at nearly one moment.
         """
         kinds = (UNIFIED, CONTRACT) if is_legacy else (UNIFIED,)
         lists = [asyncio.create_task(self._positions(*each)) for each in _LISTS]
@@ -121,6 +121,7 @@ class Account:
                 return (await self._rest.get(path, query, kind, self._headers))[0]
             except RestError as error:
                 failure = RestError(self.redact(str(error)), error.code)
-                if error.code != _BAD_TIMESTAMP:  # that refusal itself sets the clock right
+                # That refusal has itself corrected our copy of the clock.
+                if error.code != _BAD_TIMESTAMP:
                     break
         raise failure

@@ -6,10 +6,10 @@ import termios
 from collections import deque
 
 from tailwatch.bybit.wire import TRADES_OPENING
-from tailwatch_engine.tape import CONFIRMING_MATCHES
+from tailwatch_engine.data.price_filter import CONFIRMING_MATCHES
 
 _BACKLOG_BYTES = 16_384
-# Seconds for which the backlog has not cleared.
+# Seconds for which frames must have been backed up.
 _COALESCE_AFTER, _HOPELESS_AFTER = 0.25, 5.0
 _RELEASE_EVERY = 0.02
 _MOST_TOPICS = 1_000
@@ -47,7 +47,7 @@ class Overload:
         return [raw for frames in held.values() for raw in frames]
 
     def holds(self, raw: bytes) -> bool:
-        """Keep a frame of trades unread. Enough of each topic's stay to confirm a crash."""
+        """Hold a frame of trades unread. Enough are kept on each topic to confirm a crash."""
         if not raw.startswith(TRADES_OPENING) or len(self._held) >= _MOST_TOPICS:
             return False
         topic = raw[: raw.find(b'"', len(TRADES_OPENING))]

@@ -10,7 +10,7 @@ import aiohttp
 from yarl import URL
 
 from tailwatch.bybit import wire
-from tailwatch_engine.errors import TailwatchError
+from tailwatch_engine.core.errors import TailwatchError
 
 TIMEOUT = 10.0
 BAN_SECONDS = 600.0
@@ -46,7 +46,10 @@ class Rest:
         self._next_turn = self._banned_until = 0.0
 
     def now(self) -> int:
-        """The exchange's time in milliseconds. It lags by a reply's journey, so is never ahead."""
+        """The exchange's time in milliseconds.
+
+        It lags by the network's delay, and is never ahead.
+        """
         if not self.heard:
             return int(time.time() * 1000)
         return self.server_time + int((time.monotonic() - self.heard) * 1000)
@@ -54,12 +57,12 @@ class Rest:
     async def ask_the_time(self) -> None:
         await self.get("/v5/market/time", {}, wire.Clock)
 
-    async def instruments(self, category: str) -> list[wire.Instrument]:
+    async def instruments(self, category: str) -> list[wire.InstrumentInfo]:
         """Every instrument that is trading."""
 
-        async def page(query: dict[str, str]) -> wire.Page[wire.Instrument]:
+        async def page(query: dict[str, str]) -> wire.Page[wire.InstrumentInfo]:
             return (
-                await self.get("/v5/market/instruments-info", query, wire.Page[wire.Instrument])
+                await self.get("/v5/market/instruments-info", query, wire.Page[wire.InstrumentInfo])
             )[0]
 
         return await self.every_row({"category": category, "limit": "1000"}, page)
@@ -69,7 +72,7 @@ class Rest:
         query: dict[str, str],
         fetch: Callable[[dict[str, str]], Awaitable[wire.Page[wire.Row]]],
     ) -> list[wire.Row]:
-        """Follow the cursors. Half a list is never returned."""
+        """Follow the cursors to the last page. A partial list is never returned."""
         found: list[wire.Row] = []
         cursors = [""]
         while len(cursors) <= _MOST_PAGES:

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 from websockets.asyncio.client import ClientConnection, connect
 from websockets.exceptions import WebSocketException
 
-from tailwatch import backoff
 from tailwatch.bybit import wire
 from tailwatch.bybit.account import Account
 from tailwatch.bybit.overload import Overload, unread_bytes
+from tailwatch.core import backoff
 
 log = logging.getLogger(__name__)
 
@@ -25,7 +25,7 @@ _BETWEEN_YIELDS, _WARN_EVERY = 0.005, 60.0
 
 
 @dataclass(frozen=True)
-class Patience:
+class StreamTimeouts:
     """In seconds."""
 
     ping_every: float = 20.0
@@ -34,7 +34,7 @@ class Patience:
 
 
 class _Unanswered(Exception):
-    """The socket is open, but of no use."""
+    """The socket is open, but the server has stopped answering."""
 
 
 class Stream:
@@ -43,7 +43,7 @@ class Stream:
         url: str,
         topics: Iterable[str],
         deliver: Callable[[wire.Data], None],
-        patience: Patience,
+        timeouts: StreamTimeouts,
         account: Account | None = None,
     ) -> None:
         self.connected = False
@@ -53,7 +53,7 @@ class Stream:
         self._url = url
         self._topics = list(topics)
         self._deliver = deliver
-        self._patience = patience
+        self._timeouts = timeouts
         self._ids = (str(number) for number in itertools.count(1))
         self._unacked: dict[str, tuple[list[str], float]] = {}
         self._retry_at: dict[str, float] = {}
@@ -91,7 +91,7 @@ class Stream:
         self._pinged = -math.inf
 
     def abandon_backlog(self, unless_newer_than: float) -> None:
-        """Connect again, as frames are coming late. What is missed is fetched as any gap is."""
+        """Reconnect, because frames are arriving late. Missed bars are fetched like any gap."""
         self._abandoned = time.monotonic() - self._opened > unless_newer_than
 
     def want(self, topics: Iterable[str]) -> None:
@@ -110,7 +110,7 @@ class Stream:
             except (OSError, EOFError, WebSocketException, _Unanswered) as cause:
                 log.warning("%s: %s; reconnecting", self._url, str(cause) or type(cause).__name__)
             # A server that accepts and drops at once must not reset the backoff.
-            if self._heard - began > self._patience.answer_within:
+            if self._heard - began > self._timeouts.answer_within:
                 delays = backoff.delays()
             self.reconnects += 1
             await asyncio.sleep(next(delays))
@@ -118,7 +118,7 @@ class Stream:
     async def _serve_one_connection(self) -> None:
         async with connect(
             self._url,
-            open_timeout=self._patience.answer_within,
+            open_timeout=self._timeouts.answer_within,
             close_timeout=1,
             ping_interval=None,  # Bybit wants its own ping, as text
             max_size=_MOST_FRAME_BYTES,
@@ -176,7 +176,8 @@ class Stream:
             self._deliver(frame)
 
     def _acknowledge(self, ack: wire.Ack) -> None:
-        # Spot has been seen to leave out the id. Acks come in order, so it is then the oldest's.
+        # Spot acks have been seen without an id. Acks come in order, so it answers the oldest
+        # request.
         request_id = ack.request_id or next(iter(self._unacked), "")
         topics, _ = self._unacked.pop(request_id, ([], 0.0))
         if self._account and request_id == "auth" and not ack.success:
@@ -189,13 +190,13 @@ class Stream:
         elif topics:
             log.warning("Bybit refused %s: %s", topics[0], ack.message)
             self.refused[topics[0]] = ack.message
-            self._retry_at[topics[0]] = time.monotonic() + self._patience.retry_refused_after
+            self._retry_at[topics[0]] = time.monotonic() + self._timeouts.retry_refused_after
 
     async def _maintain(self, socket: ClientConnection) -> None:
         if self._account:
             self._unacked["auth"] = ([], time.monotonic())
             await self._send(socket, self._account.login())
-        patience, self._pinged = self._patience, time.monotonic()
+        timeouts, self._pinged = self._timeouts, time.monotonic()
         unanswered_since = float("inf")
         while True:
             if "auth" not in self._unacked:
@@ -205,11 +206,11 @@ class Stream:
             now = time.monotonic()
             if self._heard >= unanswered_since:
                 unanswered_since = float("inf")
-            if now - unanswered_since > patience.answer_within:
+            if now - unanswered_since > timeouts.answer_within:
                 raise _Unanswered("no answer to a ping")
-            if any(now - sent > patience.answer_within for _, sent in self._unacked.values()):
+            if any(now - sent > timeouts.answer_within for _, sent in self._unacked.values()):
                 raise _Unanswered("no answer to a subscription")
-            if now - self._pinged >= patience.ping_every:
+            if now - self._pinged >= timeouts.ping_every:
                 self._pinged, unanswered_since = now, min(unanswered_since, now)
                 await self._send(socket, wire.request("ping", next(self._ids), []))
             for topic in [topic for topic, due in self._retry_at.items() if due <= now]:
@@ -238,7 +239,7 @@ class Stream:
         await self._send(socket, wire.request("subscribe", request_id, topics))
 
     async def _send(self, socket: ClientConnection, text: str) -> None:
-        async with asyncio.timeout(self._patience.answer_within):
+        async with asyncio.timeout(self._timeouts.answer_within):
             await socket.send(text)
 
 

@@ -11,14 +11,14 @@ from msgspec import Struct, field
 from tailwatch.bybit.account_wire import AccountChange as AccountChange
 from tailwatch.bybit.account_wire import PositionRow, Wallet
 from tailwatch.bybit.fields import Millis, Price, Volume, number
-from tailwatch.encoding import encode
-from tailwatch_engine.errors import TailwatchError
+from tailwatch.core.encoding import encode
+from tailwatch_engine.core.errors import TailwatchError
 
 # Bybit's name for each size of bar, in seconds.
 INTERVALS = {60 * m: str(m) for m in (1, 3, 5, 15, 30, 60, 120, 240, 360, 720)} | {86_400: "D"}
 SECONDS = {interval: seconds for seconds, interval in INTERVALS.items()}
 PAGE_ROWS = 1_000
-# How Bybit begins a frame of trades. One that begins otherwise is read too, but more slowly.
+# The usual first bytes of a frame of trades. Other frames take a slower path.
 TRADES_OPENING = b'{"topic":"publicTrade.'
 
 
@@ -43,7 +43,7 @@ class Candle(Struct, frozen=True, gc=False):
 
 
 class Trades(Struct, frozen=True, gc=False):
-    """Nearly every frame of a flood is one, so it is decoded straight into this."""
+    """Nearly every frame in a flood is of this kind, so it is decoded directly."""
 
     topic: str
     trades: list[Trade] = field(name="data")
@@ -142,7 +142,7 @@ class LotSize(Struct, frozen=True, rename="camel"):
         return number(self.max_mkt_order_qty or self.max_market_order_qty) or math.inf
 
 
-class Instrument(Struct, frozen=True, rename="camel"):
+class InstrumentInfo(Struct, frozen=True, rename="camel"):
     symbol: str
     status: str = "Trading"
     quote_coin: str = ""

@@ -10,8 +10,7 @@ def main() -> None:
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
     if sys.argv[1:2] in (["run"], ["demo"]):
-        os.environ.setdefault("NUMPY_MADVISE_HUGEPAGE", "0")  # a fork would copy them whole
-        # Until the event loop takes it over, there is nothing to put away.
+        # Before the event loop handles this signal, there is no state to save.
         signal.signal(signal.SIGTERM, lambda *_: os._exit(0))
     if sys.argv[1:2] == ["run"]:
         signal.signal(signal.SIGHUP, signal.SIG_IGN)

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from tailwatch.cli import (
+from tailwatch.cli.commands import (
     alarms,
     analyze_allocate,
     analyze_changes,
@@ -68,7 +68,7 @@ def run_app() -> int:
     try:
         app(prog_name="tailwatch")
     except Exception as error:
-        from tailwatch_engine.errors import InputError, TailwatchError
+        from tailwatch_engine.core.errors import InputError, TailwatchError
 
         mistake = error
         while isinstance(mistake, ExceptionGroup):

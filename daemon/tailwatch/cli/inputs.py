@@ -7,16 +7,16 @@ from pathlib import Path
 
 from tailwatch.cli.options import Dates, Decimal, Model
 from tailwatch.cli.output import warn
-from tailwatch.market.files.prices import read_prices
-from tailwatch.market.files.table import Dialect
+from tailwatch.core.symbols import choose_symbols, clean_symbol
+from tailwatch.files.prices import read_prices
+from tailwatch.files.table import Dialect
 from tailwatch.store.bars import stored_prices
 from tailwatch.store.format import is_state
-from tailwatch.symbols import choose_symbols, clean_symbol
-from tailwatch_engine.bars import Bars
-from tailwatch_engine.config import MonitorConfig
-from tailwatch_engine.errors import InputError, blaming
-from tailwatch_engine.risk.positions import Portfolio
-from tailwatch_engine.times import format_time, parse_duration, parse_time
+from tailwatch_engine.core.errors import InputError, error_context
+from tailwatch_engine.core.times import format_time, parse_duration, parse_time
+from tailwatch_engine.data.bars import Bars
+from tailwatch_engine.monitor.config import MonitorConfig
+from tailwatch_engine.portfolio.positions import Portfolio
 
 
 def assignments(flag: str, texts: Sequence[str], example: str) -> dict[str, str]:
@@ -85,7 +85,7 @@ class Study:
         return min(bars.end for bars in self.bars.values())
 
     def time(self, flag: str, text: str) -> int:
-        with blaming(flag):
+        with error_context(flag):
             time = parse_time(text)
         if time > self.end:
             raise InputError(
@@ -94,7 +94,7 @@ class Study:
         return time
 
     def span(self, start: str, end: str | None) -> tuple[int, int]:
-        with blaming("--end"):
+        with error_context("--end"):
             last = min(self.end, parse_time(end)) if end else self.end
         first = self.time("--start", start)
         if last < first:
@@ -117,7 +117,7 @@ def load_study(
     book = {symbol: number(f"--weights: {symbol}", text) for symbol, text in items.items()}
     if not any(book.values()):
         raise InputError("--weights: the book holds nothing")
-    with blaming("--horizon"):
+    with error_context("--horizon"):
         seconds = parse_duration(horizon)
     levels = sorted({number("--confidences", text) for text in confidences.split(",")})
     bars = data.read(list(dict.fromkeys([*book, *also])), seconds)

@@ -58,7 +58,7 @@ Symbols = Annotated[
     str | None, Option(metavar="A,B", help="The symbols; by default the first two.")
 ]
 InnovationsChoice = Annotated[
-    Innovations, Option("--innovations", help="The margins' shocks, whose CDF is the transform.")
+    Innovations, Option("--innovations", help="The marginals' shocks, whose CDF is the transform.")
 ]
 DatesChoice = Annotated[Dates | None, Option("--dates", help="How to read 03/04/2025 in DATA.")]
 DecimalChoice = Annotated[Decimal | None, Option("--decimal", help="How to read 1,234 in DATA.")]

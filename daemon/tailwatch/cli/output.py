@@ -15,10 +15,10 @@ from rich.progress import Progress
 from rich.table import Table as RichTable
 from rich.text import Text
 
-from tailwatch.encoding import encode
-from tailwatch_engine.bars import Bars
-from tailwatch_engine.errors import InputError
-from tailwatch_engine.times import format_time
+from tailwatch.core.encoding import encode
+from tailwatch_engine.core.errors import InputError
+from tailwatch_engine.core.times import format_time
+from tailwatch_engine.data.bars import Bars
 
 UNKNOWN = "n/a"
 

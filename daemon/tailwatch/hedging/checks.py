@@ -4,8 +4,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from tailwatch.books.book import Book
-from tailwatch.publish.proposals import ProposalData, Reason
-from tailwatch.publish.report import LimitUse, Report
+from tailwatch.report.limits import LimitUse
+from tailwatch.report.proposals import ProposalData, Reason
+from tailwatch.report.report import Report
 from tailwatch.settings.sections import HedgingSettings
 
 # Holdings with old prices do not matter while they are worth under this share of the tightest
@@ -42,8 +43,8 @@ def check_report(
         )
     prices, tightest = report.prices, min(use.max_usd or 0 for use in uses)
     old = [p for p in book.positions if report.price_age(p.symbol) > hedging.max_price_age]
-    old.sort(key=lambda p: -abs(p.exposure(prices[p.symbol])))
-    if sum(abs(p.exposure(prices[p.symbol])) for p in old) > _NEGLIGIBLE_SHARE_OF_LIMIT * tightest:
+    old.sort(key=lambda p: -abs(p.dollars(prices)))
+    if sum(abs(p.dollars(prices)) for p in old) > _NEGLIGIBLE_SHARE_OF_LIMIT * tightest:
         return _too_old(old[0].symbol, hedging)
     obstacles = [check_instrument(report, key, uses, hedging) for key in hedging.instruments]
     return obstacles[0] if all(obstacles) else None

@@ -6,17 +6,18 @@ from collections.abc import Mapping, Sequence
 from decimal import Decimal
 
 from tailwatch.books.book import Book, digest
-from tailwatch.bybit.wire import Instrument
+from tailwatch.bybit.wire import InstrumentInfo
+from tailwatch.core.symbols import split_key
 from tailwatch.hedging.checks import dollars_in_a_unit
-from tailwatch.publish.proposals import HedgedLimit, HeldPosition, Order, Proposal, ProposalData
-from tailwatch.publish.report import LimitUse, Report
+from tailwatch.report.limits import LimitUse, limit_uses
+from tailwatch.report.proposals import HedgedLimit, HeldPosition, Order, Proposal, ProposalData
+from tailwatch.report.report import Report
 from tailwatch.settings.sections import HedgingSettings
-from tailwatch.symbols import split_key
-from tailwatch_engine.advice import Target, find_hedge, worst_use_around
-from tailwatch_engine.errors import InputError
+from tailwatch_engine.core.errors import InputError
+from tailwatch_engine.core.times import format_duration, format_time
+from tailwatch_engine.monitor.advice import Target, find_hedge, worst_use_of
+from tailwatch_engine.portfolio.positions import Portfolio, Position
 from tailwatch_engine.risk.hedge import Lot
-from tailwatch_engine.risk.positions import Portfolio
-from tailwatch_engine.times import format_duration, format_time
 
 _QUANTILES = {"median": 0.5, "p95": 0.95}
 _MOST_AS_SHARE_OF_GROSS = 2.0
@@ -26,7 +27,7 @@ def draft(
     report: Report,
     name: str,
     hedging: HedgingSettings,
-    instruments: Mapping[str, Instrument],
+    instruments: Mapping[str, InstrumentInfo],
     key: str | None = None,
 ) -> Proposal:
     """One trade for all of the portfolio's limits, so that two limits never make two hedges.
@@ -35,10 +36,10 @@ def draft(
     """
     if not instruments:
         raise InputError("no hedging instrument has a fresh price")
-    book, uses = report.books[name], [use for use in report.limits() if use.portfolio == name]
+    book, uses = report.books[name], [use for use in limit_uses(report) if use.portfolio == name]
     targets = [_target(use, hedging.target) for use in uses]
     prices = report.prices
-    gross = sum(abs(position.exposure(prices[position.symbol])) for position in book.positions)
+    gross = sum(abs(position.dollars(prices)) for position in book.positions)
     most = hedging.max_order_usd or _MOST_AS_SHARE_OF_GROSS * gross
     lots = {
         each: _lot(each, instrument, dollars_in_a_unit(each, prices), most, book.sizes.get(each, 0))
@@ -97,12 +98,14 @@ def still_helps(report: Report, book: Book, uses: Sequence[LimitUse], data: Prop
         raise InputError(f"{min(unpriced)} has no price")
     if any(use.use is None for use in uses):
         raise InputError("a limit's figure is unknown")
-    before, after = worst_use_around(
-        report.config,
-        report.snapshot,
-        Portfolio(data.portfolio, book.positions),
-        [_target(use, 1.0) for use in uses],
-        {key: size * dollars_in_a_unit(key, prices) for key, size in data.quantities.items()},
+    held, targets = Portfolio(data.portfolio, book.positions), [_target(use, 1.0) for use in uses]
+    orders = [
+        Position(key, notional=size * dollars_in_a_unit(key, prices))
+        for key, size in data.quantities.items()
+    ]
+    before, after = (
+        worst_use_of(report.config, report.snapshot, portfolio, targets)
+        for portfolio in (held, held.plus(orders))
     )
     return before > 1 and after < before
 
@@ -119,7 +122,9 @@ def _target(use: LimitUse, share: float) -> Target:
     )
 
 
-def _lot(key: str, instrument: Instrument, dollars: float, most_dollars: float, held: float) -> Lot:
+def _lot(
+    key: str, instrument: InstrumentInfo, dollars: float, most_dollars: float, held: float
+) -> Lot:
     rules, category = instrument.lot_size_filter, split_key(key)[1]
     if not rules.step:
         raise InputError(f"Bybit gives no lot step for {key}")
@@ -135,7 +140,7 @@ def _lot(key: str, instrument: Instrument, dollars: float, most_dollars: float, 
     )
 
 
-def _order(key: str, quantity: float, instrument: Instrument) -> Order:
+def _order(key: str, quantity: float, instrument: InstrumentInfo) -> Order:
     (symbol, category), step = split_key(key), Decimal(instrument.lot_size_filter.step)
     return Order(
         category,

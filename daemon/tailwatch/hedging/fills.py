@@ -6,7 +6,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from tailwatch.books.book import Book
-from tailwatch.publish.proposals import Proposal
+from tailwatch.report.proposals import Proposal
 
 # Shares of an order. Lots and fees keep a whole fill from being exact.
 _WHOLE = (0.9, 1.1)
@@ -22,7 +22,7 @@ class Breach(Struct, frozen=True):
     settings: str
 
 
-class KeptProposal(Struct, frozen=True):
+class StoredProposal(Struct, frozen=True):
     """A record of storage format 1 may have only the first two fields."""
 
     proposal: Proposal
@@ -34,7 +34,7 @@ class KeptProposal(Struct, frozen=True):
     share_shown: float = 0.0  # the most of any order that the positions have shown
     filled: bool = False  # they have shown it whole, and it has stayed so
 
-    def observing(self, before: Mapping[str, float], now: Mapping[str, float]) -> "KeptProposal":
+    def observing(self, before: Mapping[str, float], now: Mapping[str, float]) -> "StoredProposal":
         """Take in a change of the book's sizes."""
         data = self.proposal.data
         if now == data.sizes == before:

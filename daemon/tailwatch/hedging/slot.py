@@ -6,11 +6,11 @@ from collections.abc import Mapping, Sequence
 from msgspec.structs import replace
 
 from tailwatch.books.book import Book
-from tailwatch.hedging.fills import KeptProposal
-from tailwatch.publish.proposals import Proposal, Status
-from tailwatch.publish.report import LimitUse
+from tailwatch.hedging.fills import StoredProposal
+from tailwatch.report.limits import LimitUse
+from tailwatch.report.proposals import Proposal, Status
 from tailwatch.settings.sections import HedgingSettings
-from tailwatch_engine.times import parse_time
+from tailwatch_engine.core.times import parse_time
 
 # Seconds after its expiry in which a proposal's last order may still reach the positions.
 _LAST_ORDER_SHOWS_WITHIN = 2.0
@@ -23,29 +23,29 @@ class ProposalSlot:
     One that is filled in part stays, since the rest of it can still be filled. Times are monotonic.
     """
 
-    def __init__(self, kept: KeptProposal | None = None) -> None:
-        self.kept: KeptProposal | None = None
+    def __init__(self, stored: StoredProposal | None = None) -> None:
+        self.stored: StoredProposal | None = None
         self.broken_since: float | None = None
         self._expires = 0.0
         self._whole_since: float | None = None
         self._sizes: Mapping[str, float] = {}
-        if kept:
-            self.put(kept)
+        if stored:
+            self.put(stored)
 
-    def put(self, kept: KeptProposal) -> None:
+    def put(self, stored: StoredProposal) -> None:
         """Its life is timed from here on the monotonic clock, since the wall's may jump."""
-        expires = parse_time(kept.proposal.data.expires_at)
-        life = expires - parse_time(kept.proposal.timestamp) + 1  # both are whole seconds
+        expires = parse_time(stored.proposal.data.expires_at)
+        life = expires - parse_time(stored.proposal.timestamp) + 1  # both are whole seconds
         self._expires = time.monotonic() + min(expires - time.time(), life)
-        self.kept, self._sizes, self._whole_since = kept, kept.proposal.data.sizes, None
+        self.stored, self._sizes, self._whole_since = stored, stored.proposal.data.sizes, None
 
     @property
     def proposal(self) -> Proposal | None:
-        return self.kept.proposal if self.kept else None
+        return self.stored.proposal if self.stored else None
 
     @property
     def is_taken(self) -> bool:
-        return bool(self.kept and not self.kept.filled) and (
+        return bool(self.stored and not self.stored.filled) and (
             time.monotonic() < self._expires + _LAST_ORDER_SHOWS_WITHIN
         )
 
@@ -64,8 +64,8 @@ class ProposalSlot:
         return 0.0 if self.broken_since is None else time.monotonic() - self.broken_since
 
     def set_status(self, status: Status) -> None:
-        assert self.kept
-        self.kept = replace(self.kept, proposal=replace(self.kept.proposal, status=status))
+        assert self.stored
+        self.stored = replace(self.stored, proposal=replace(self.stored.proposal, status=status))
 
     def update(
         self, book: Book, uses: Sequence[LimitUse], hedging: HedgingSettings, settings: str
@@ -78,25 +78,25 @@ class ProposalSlot:
             self.broken_since = now if self.broken_since is None else self.broken_since
         elif len(known) == len(uses):
             self.broken_since = None
-        if not self.kept:
+        if not self.stored:
             return
         if is_sure:
             self._observe(book.sizes, now, hedging.hold)
-        if self.kept.proposal.status == "pending":
+        if self.stored.proposal.status == "pending":
             has_mended = worst is not None and worst <= 1
             if not self.is_unexpired:
                 self.set_status("expired")
-            elif has_mended or not self.kept.answers or self.kept.answers.settings != settings:
+            elif has_mended or not self.stored.answers or self.stored.answers.settings != settings:
                 self.set_status("withdrawn")
         if worst is not None and worst <= hedging.target and not self.is_taken:
-            self.kept = replace(self.kept, answers=None)
+            self.stored = replace(self.stored, answers=None)
 
     def _observe(self, sizes: Mapping[str, float], now: float, hold: float) -> None:
-        assert self.kept
-        self.kept, self._sizes = self.kept.observing(self._sizes, sizes), sizes
-        if not self.kept.looks_whole(sizes):
+        assert self.stored
+        self.stored, self._sizes = self.stored.observing(self._sizes, sizes), sizes
+        if not self.stored.looks_whole(sizes):
             self._whole_since = None
         elif self._whole_since is None:
             self._whole_since = now
         elif now - self._whole_since >= hold:
-            self.kept = replace(self.kept, filled=True)
+            self.stored = replace(self.stored, filled=True)

@@ -8,11 +8,11 @@ from http import HTTPStatus
 import aiohttp
 from standardwebhooks import Webhook
 
-from tailwatch.encoding import encode
-from tailwatch.posting import PostResult, post_json
-from tailwatch.publish.proposals import Proposal
+from tailwatch.core.encoding import encode
+from tailwatch.core.posting import PostResult, post_json
+from tailwatch.report.proposals import Proposal
 from tailwatch.settings.sections import HedgingSettings
-from tailwatch_engine.times import parse_time
+from tailwatch_engine.core.times import parse_time
 
 _TIMEOUT = 15.0  # the least that Standard Webhooks advises
 

@@ -1,1 +1,1 @@
-"""Where bars and prices come from: the live feed, and files."""
+"""The live feed: bars and prices from Bybit, checked and kept whole."""

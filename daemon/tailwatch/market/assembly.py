@@ -6,16 +6,17 @@ import numpy as np
 from msgspec.structs import replace
 
 from tailwatch.bybit.wire import Candle
-from tailwatch.market.witness import Witness
-from tailwatch_engine.bars import Bars
-from tailwatch_engine.times import MINUTE, round_down
+from tailwatch.market.candle_check import CandleCheck
+from tailwatch_engine.core.times import MINUTE, round_down
+from tailwatch_engine.data.bars import Bars
 
 # REST does not mark its unfinished candle. One is final once a later one exists, or this many
 # seconds after its end.
 SETTLING = 1
 
-# A bar is checked once REST has stated it this long after its end. REST is asked for that alone
-# when the oldest unchecked bar has waited longer still, and never for more than so many.
+# A bar counts as checked once REST has returned it this long after its end. A request is made just
+# for checking only when the oldest unchecked bar has waited longer still, and it covers a limited
+# number of bars.
 _FINAL_AFTER, _AUDIT_AFTER, _MOST_UNCHECKED = MINUTE, 5 * MINUTE, 200
 _CHECKED_KEPT = 5
 
@@ -29,22 +30,24 @@ def bars_of(seconds: int, candles: Sequence[Candle]) -> Bars:
     return Bars.of(seconds, starts, close, open=open_, high=high, low=low, volume=volume)
 
 
-class Assembler:
+class BarAssembler:
     """One symbol at one size of bar. It does no I/O: `has_gap` and `is_due` say when to fetch.
 
-    Time passing never closes a streamed candle, and one that contradicts the trades heard waits
-    for REST. Where two versions of a bar differ REST's latest stands, unless the trades bear out
-    the stream's and not that one. A bar that is mended is passed on again.
+    A streamed candle is never closed merely because time has passed. If it contradicts the trades
+    received, it waits for REST. Where the two sources differ REST wins, unless the trades confirm
+    the stream's version alone. A corrected bar is passed on again.
     """
 
-    def __init__(self, seconds: int, start: int, witness: Callable[[], Witness] = Witness) -> None:
+    def __init__(
+        self, seconds: int, start: int, candle_check: Callable[[], CandleCheck] = CandleCheck
+    ) -> None:
         """The bars before `start` are stored already, but may not have been checked."""
         self.seconds = seconds
         self.cursor = round_down(start, seconds)  # the end of the last bar passed on
         self.through = 0  # no other bar is expected before this; 0 until history has loaded
         self.bars = self.gaps = self.repeats = self.conflicts = 0
         self.disputed = False  # the stream has restated a bar, and REST should say which is true
-        self._witness = witness
+        self._candle_check = candle_check
         self._checked = 0  # the end of the last bar that REST has checked
         self._held: dict[int, Candle] = {}  # confirmed, but behind a gap or suspect
         self._suspect: set[int] = set()
@@ -83,7 +86,7 @@ class Assembler:
         if start > self.cursor and not self.has_gap:
             self.gaps += 1
         self._held[start] = candle
-        if self._witness().contradicts(candle, self.seconds):
+        if self._candle_check().contradicts(candle, self.seconds):
             self._suspect.add(start)
         if len(self._held) > _MOST_HELD:
             del self._held[min(self._held)]  # the fetch that closes the gap brings it again
@@ -91,12 +94,12 @@ class Assembler:
         self._release()
 
     def unanswered(self) -> None:
-        """REST has failed, so suspect candles are the best there are. They are checked later."""
+        """REST has failed, so accept the suspect candles. They are checked later."""
         self._suspect.clear()
         self._release()
 
     def fetched(self, candles: Sequence[Candle], now: float, last_trade: float) -> None:
-        """Take all that REST had from `unchecked_from` on, oldest first, at exchange time `now`."""
+        """Take REST's candles from `unchecked_from` on, oldest first, at exchange time `now`."""
         candles = [
             c for c in candles if c.start % (1000 * self.seconds) == 0 and c.start <= now * 1000
         ]
@@ -108,9 +111,10 @@ class Assembler:
         for start in sorted(final.keys() | {s for s in self._held if s < newest}):
             if start >= self.cursor:
                 self._pass_on(self._better(self._held.get(start), final.get(start)))
-        # Whatever is absent before REST's newest candle never existed.
+        # A bar that REST omits before its newest candle had no trades, and will never come.
         self.cursor = max(self.cursor, newest)
-        # One from REST's future is dropped too. If it was true, it will be fetched when it is due.
+        # Candles dated after REST's own time are dropped too. A real one is fetched again when it
+        # is due.
         self._held = {start: c for start, c in self._held.items() if self.cursor <= start <= now}
         self._suspect &= self._held.keys()
         self._fruitless_fetches = self._fruitless_fetches + 1 if self._held else 0
@@ -130,23 +134,23 @@ class Assembler:
         self._forget()
 
     def take(self) -> Bars | None:
-        """The bars closed or mended since the last call; None if they and `through` are old."""
+        """The bars closed or corrected since the last call. None if there is nothing new."""
         if not self._ready and self.through == self._reported:
             return None
         ready, self._ready, self._reported = self._ready, {}, self.through
         return bars_of(self.seconds, [ready[start] for start in sorted(ready)])
 
     def _restated(self, start: int, candle: Candle) -> None:
-        """The stream has confirmed a bar that is held, or passed on, or that REST left out."""
+        """Handle a confirmed candle for a time that the cursor has passed, or that is waiting."""
         known = self._held.get(start) or self._recent.get(start)
         if known and _same(known, candle):
             return
         if known:
             self.conflicts += 1
         elif start < min(self._recent, default=self.cursor):
-            return  # too old to say anything of
-        bears_out = self._witness().bears_out
-        better = bears_out(candle, self.seconds) and not (known and bears_out(known, self.seconds))
+            return  # too old to be compared
+        confirms = self._candle_check().confirms
+        better = confirms(candle, self.seconds) and not (known and confirms(known, self.seconds))
         if start in self._held:
             self._suspect.add(start)
             if better:
@@ -157,7 +161,7 @@ class Assembler:
             self._ready[start] = self._recent[start] = candle
 
     def _check(self, fetched: dict[int, Candle]) -> None:
-        """Mend the bars already passed on that REST now states otherwise, or for the first time."""
+        """Correct the bars already passed on where REST differs, and add any that were absent."""
         for start, candle in fetched.items():
             if self.unchecked_from <= start < self.cursor:
                 known = self._recent.get(start)
@@ -171,8 +175,8 @@ class Assembler:
             assert either
             return either
         self.conflicts += 1
-        bears_out = self._witness().bears_out
-        stands = bears_out(known, self.seconds) and not bears_out(fetched, self.seconds)
+        confirms = self._candle_check().confirms
+        stands = confirms(known, self.seconds) and not confirms(fetched, self.seconds)
         return known if known.confirm and stands else fetched
 
     def _release(self) -> None:

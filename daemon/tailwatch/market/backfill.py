@@ -11,16 +11,16 @@ import time
 from collections.abc import AsyncIterator, Callable
 from itertools import pairwise
 
-from tailwatch import backoff
 from tailwatch.bybit import wire
 from tailwatch.bybit.rest import Rest, RestError
-from tailwatch.market.assembly import Assembler
-from tailwatch.symbols import split_key
-from tailwatch_engine.times import format_duration, round_down
+from tailwatch.core import backoff
+from tailwatch.core.symbols import split_key
+from tailwatch.market.assembly import BarAssembler
+from tailwatch_engine.core.times import format_duration, round_down
 
 log = logging.getLogger(__name__)
 
-_WAIT_FOR_CONFIRM = 2.0  # before REST is asked for a bar that the stream owes
+_WAIT_FOR_CONFIRM = 2.0  # before REST is asked for a bar that the stream has not sent
 _EMPTY_PAGES_THAT_END_HISTORY = 2
 _MOST_PAGES_AHEAD = 50
 _BETWEEN_AUDITS = 10.0
@@ -32,7 +32,7 @@ Times = Callable[[], tuple[float, float]]
 class Backfill:
     """`span` is the seconds of history wanted. `now` is monotonic."""
 
-    def __init__(self, rest: Rest, key: str, assembler: Assembler, span: int) -> None:
+    def __init__(self, rest: Rest, key: str, assembler: BarAssembler, span: int) -> None:
         self.assembler, self.span = assembler, span
         self.trouble = ""  # why the last fetch did not bring it up to date
         self.wake = asyncio.Event()

@@ -5,42 +5,42 @@ import logging
 import statistics
 import time
 from collections import deque
-from collections.abc import AsyncIterator, Callable, Mapping, Sequence
-from contextlib import AsyncExitStack, asynccontextmanager
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
 from tailwatch.bybit import wire
 from tailwatch.bybit.rest import Rest, RestError
-from tailwatch.bybit.stream import Patience, Stream
-from tailwatch.crew import Crew, Job
-from tailwatch.market.assembly import Assembler
+from tailwatch.bybit.stream import Stream, StreamTimeouts
+from tailwatch.core.symbols import split_key
+from tailwatch.core.tasks import Job, TaskSet
+from tailwatch.market.assembly import BarAssembler
 from tailwatch.market.backfill import Backfill
 from tailwatch.market.connections import Connections
 from tailwatch.market.health import FeedHealth, SeriesHealth
-from tailwatch.market.listener import ExchangeClock, Listener
-from tailwatch.symbols import split_key
-from tailwatch_engine.bars import Bars
-from tailwatch_engine.monitor import Series
-from tailwatch_engine.snapshot import Cause, Missing
-from tailwatch_engine.tape import Quote
-from tailwatch_engine.times import MINUTE, format_duration
+from tailwatch.market.symbol_feed import ExchangeClock, SymbolFeed
+from tailwatch_engine.core.missing import Cause, Missing
+from tailwatch_engine.core.times import MINUTE, format_duration
+from tailwatch_engine.data.bars import Bars
+from tailwatch_engine.data.history import Series
+from tailwatch_engine.data.price_filter import Quote
 
 log = logging.getLogger(__name__)
 
 _CHECK_EVERY = 0.2
-_HISTORIES_AT_ONCE = 3  # each is held whole until it has loaded
+_HISTORIES_AT_ONCE = 3  # each is held whole in memory until it has loaded
 _PROGRESS_EVERY = 2.0
 _PACE_EVERY, _PACES_AT_ONCE = 2.0, 3
 _SUSPECT_LAG = 5.0  # REST is asked the time this often, while the stream seems this far behind
 
 
 @dataclass(frozen=True)
-class Delivery:
-    """What has arrived since the last delivery, and what cannot be trusted now."""
+class FeedBatch:
+    """What has arrived since the last batch, and what cannot be trusted now."""
 
     bars: list[tuple[str, Bars, int]]  # symbol, bars, and the time they are complete through
-    overdue: Mapping[Series, int]  # not worth waiting for, and the time the others have reached
+    # Series not to wait for, with the time that the others have reached.
+    overdue: Mapping[Series, int]
     quotes: Mapping[str, Quote]
     outages: Mapping[Series, Missing]
 
@@ -54,17 +54,17 @@ class Feed:
         ws_url: str,
         stale_after: float,
         stored_until: Mapping[Series, int],
-        crew: Crew,
+        tasks: TaskSet,
         changed: Callable[[], None],
     ) -> None:
         """The first series to be followed need no bars before `stored_until`."""
         self._stored_until, self._clock = stored_until, ExchangeClock()
         self._rest, self._ws_url, self._stale_after = rest, ws_url.rstrip("/"), stale_after
-        self._crew, self._changed = crew, changed
+        self._tasks, self._changed = tasks, changed
         self._bar_sizes: list[int] = []
         self._stamps: deque[float] = deque(maxlen=3)
         self._loading = asyncio.Semaphore(_HISTORIES_AT_ONCE)
-        self._symbols: dict[str, Listener] = {}
+        self._symbols: dict[str, SymbolFeed] = {}
         self._series: dict[Series, Backfill] = {}
         self._connections: dict[str, Connections] = {}  # by category
 
@@ -74,9 +74,9 @@ class Feed:
         if spans == {name: series.span for name, series in self._series.items()}:
             return
         started, self._bar_sizes = time.monotonic(), list(history)
-        self._symbols = {key: self._symbols.get(key) or Listener(started) for key in keys}
-        for key, listener in self._symbols.items():
-            listener.follow(self._topics(key), started)
+        self._symbols = {key: self._symbols.get(key) or SymbolFeed(started) for key in keys}
+        for key, symbol_feed in self._symbols.items():
+            symbol_feed.follow(self._topics(key), started)
         self._series = {name: self._series_for(name, span) for name, span in spans.items()}
         self._stored_until = {}
         categories = sorted({split_key(key)[1] for key in keys})
@@ -91,24 +91,18 @@ class Feed:
             connections.want({k: self._topics(k) for k in keys if split_key(k)[1] == category})
             jobs |= {stream: stream.run for stream in connections.in_use}
         jobs |= {frozenset(self._series): self._report_progress, "clock": self._check_the_clock}
-        self._crew.employ(jobs)
-
-    @asynccontextmanager
-    async def holding_history(self) -> AsyncIterator[None]:
-        """Within it no series loads its history. The stream goes on."""
-        async with AsyncExitStack() as permits:
-            for _ in range(_HISTORIES_AT_ONCE):
-                await permits.enter_async_context(self._loading)
-            yield
+        self._tasks.keep_running(jobs)
 
     def _series_for(self, name: Series, span: int) -> Backfill:
-        """One that is wanted further back than before is loaded again."""
+        """A series that now needs a longer history is loaded again."""
         series = self._series.get(name)
         if series and series.span >= span:
             series.span = span
             return series
         key, bar = name
-        assembler = Assembler(bar, self._stored_until.get(name, 0), self._symbols[key].witness)
+        assembler = BarAssembler(
+            bar, self._stored_until.get(name, 0), self._symbols[key].candle_check
+        )
         return Backfill(self._rest, key, assembler, span)
 
     def _stream_of(self, key: str) -> Stream:
@@ -116,9 +110,9 @@ class Feed:
 
     def _open(self, category: str) -> Stream:
         receive = partial(self._receive, "" if category == "linear" else f"{category}:")
-        return Stream(f"{self._ws_url}/v5/public/{category}", [], receive, Patience())
+        return Stream(f"{self._ws_url}/v5/public/{category}", [], receive, StreamTimeouts())
 
-    def take(self) -> Delivery:
+    def take(self) -> FeedBatch:
         now, bars, overdue, outages = time.monotonic(), [], {}, {}
         leaders = dict.fromkeys(self._bar_sizes, 0)
         for (_, bar), series in self._series.items():
@@ -132,7 +126,7 @@ class Feed:
                 outages[key, bar] = outage
         exchange_time = self._exchange_time()
         quotes = {key: q for key, each in self._symbols.items() if (q := each.quote(exchange_time))}
-        return Delivery(bars, overdue, quotes, outages)
+        return FeedBatch(bars, overdue, quotes, outages)
 
     def ages(self) -> dict[str, float]:
         """Of each symbol's price, in seconds."""
@@ -159,7 +153,7 @@ class Feed:
 
     @property
     def _now(self) -> float:
-        """The stream's time: the middle of the latest stamps, so a wild one moves nothing."""
+        """The stream's time: the median of the symbols' latest stamps, which ignores an outlier."""
         return statistics.median_high(self._stamps or [0.0])
 
     def _exchange_time(self) -> float:
@@ -174,17 +168,17 @@ class Feed:
     def _receive(self, prefix: str, frame: wire.Data) -> None:
         if isinstance(frame, wire.AccountChange):
             return
-        if not (listener := self._symbols.get(key := prefix + frame.symbol)):
+        if not (symbol_feed := self._symbols.get(key := prefix + frame.symbol)):
             return
         self._stamps.append(stamp := frame.time / 1000 or self._now)
         if isinstance(frame, wire.Trades):
-            listener.hear_trades(frame.trades, stamp, time.monotonic())
+            symbol_feed.hear_trades(frame.trades, stamp, time.monotonic())
         elif isinstance(frame, wire.Ticker):
-            listener.hear(frame, stamp, time.monotonic())
+            symbol_feed.add_trades(frame, stamp, time.monotonic())
             if not (frame.mark or frame.last):
-                return  # most deltas are of the book alone, and change no figure
+                return  # most deltas change only the order book, and no figure
         else:
-            listener.hear(frame, stamp, time.monotonic())
+            symbol_feed.add_trades(frame, stamp, time.monotonic())
             if series := self._series.get((key, frame.seconds)):
                 for candle in frame.candles:
                     series.assembler.streamed(candle, stamp)
@@ -203,11 +197,11 @@ class Feed:
                 min(due, key=lambda each: each.fetched_at).wake.set()
             if self._rest.heard:
                 self._clock.note(self._rest.server_time / 1000, self._rest.heard)
-            for key, listener in self._symbols.items():
-                silence = listener.silence(now)
-                if listener.age(self._clock, now) > self._stale_after >= silence:
+            for key, symbol_feed in self._symbols.items():
+                silence = symbol_feed.silence(now)
+                if symbol_feed.age(self._clock, now) > self._stale_after >= silence:
                     self._stream_of(key).abandon_backlog(self._stale_after)
-                if topics := listener.topics_to_renew(self._stale_after, now):
+                if topics := symbol_feed.topics_to_renew(self._stale_after, now):
                     log.log(
                         logging.WARNING if silence > self._stale_after else logging.DEBUG,
                         "no word on %s; subscribing again",
@@ -219,20 +213,20 @@ class Feed:
 
     def _read_paces(self, now: float) -> None:
         """A few at a time, as each takes most of a millisecond."""
-        for key, listener in self._symbols.items():
+        for key, symbol_feed in self._symbols.items():
             stream = self._stream_of(key)
             if (
                 stream.coalescing
                 or not stream.connected
-                or listener.silence(now) > self._stale_after
+                or symbol_feed.silence(now) > self._stale_after
             ):
-                listener.miss_trades()
+                symbol_feed.miss_trades()
         due = [each for each in self._symbols.values() if now - each.pace_read > _PACE_EVERY]
-        for listener in sorted(due, key=lambda each: each.pace_read)[:_PACES_AT_ONCE]:
-            listener.read_pace(self._now, now)
+        for symbol_feed in sorted(due, key=lambda each: each.pace_read)[:_PACES_AT_ONCE]:
+            symbol_feed.read_pace(self._now, now)
 
     async def _check_the_clock(self) -> None:
-        """A stream that lags is told from a clock that has jumped only by asking."""
+        """Only REST's time can tell a lagging stream from a jump of the exchange's clock."""
         while True:
             await asyncio.sleep(_SUSPECT_LAG)
             now, exchange_time = time.monotonic(), self._rest.now() / 1000

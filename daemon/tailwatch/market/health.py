@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from tailwatch_engine.monitor import Series
-from tailwatch_engine.pace import Pace
+from tailwatch_engine.data.history import Series
+from tailwatch_engine.data.trade_pace import Pace
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""Whether bars that one host gave are of the market that another serves."""
+"""Whether stored bars from one host are of the same market that another host serves."""
 
 import asyncio
 import re
@@ -9,9 +9,9 @@ import aiohttp
 from yarl import URL
 
 from tailwatch.bybit.rest import Rest, RestError
-from tailwatch.symbols import split_key
-from tailwatch_engine.bars import Bars
-from tailwatch_engine.errors import TailwatchError
+from tailwatch.core.symbols import split_key
+from tailwatch_engine.core.errors import TailwatchError
+from tailwatch_engine.data.bars import Bars
 
 # Demo trading has the main network's prices.
 _MAINNET = re.compile(
@@ -23,7 +23,7 @@ _REQUESTS_PER_SECOND = 10
 
 
 def same_by_name(one: str, other: str) -> bool | None:
-    """None where the names cannot tell, as a proxy's cannot."""
+    """None if the host names do not say, as with a proxy."""
     if ("testnet" in one) != ("testnet" in other):
         return False
     if any(hosts.fullmatch(one) and hosts.fullmatch(other) for hosts in (_MAINNET, _LOOPBACK)):
@@ -50,7 +50,10 @@ def is_same_market(host: str, rest_url: str, samples: Mapping[str, Bars]) -> boo
 
 
 async def _serves(rest_url: str, samples: Mapping[str, Bars]) -> bool:
-    """Most closes must be equal. Two markets share a few by chance, and one may mend a few."""
+    """Most closes must be equal.
+
+    Different markets match a few by chance, and one may restate a few.
+    """
     equal = compared = 0
     async with aiohttp.ClientSession(trust_env=True) as session:
         rest = Rest(session, rest_url, _REQUESTS_PER_SECOND)

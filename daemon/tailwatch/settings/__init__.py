@@ -14,8 +14,7 @@ from pydantic import (
 from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, SettingsConfigDict
 
 from tailwatch.bybit.wire import INTERVALS
-from tailwatch.challengers import MOST_ENTRANTS
-from tailwatch.market.periods import Period
+from tailwatch.core.suggest import did_you_mean
 from tailwatch.settings.books import AccountSettings, LimitSettings, PortfolioSettings
 from tailwatch.settings.sections import (
     MOST_SYMBOLS,
@@ -36,10 +35,11 @@ from tailwatch.settings.values import (
     checked_shard,
     split_shard,
 )
-from tailwatch.suggest import did_you_mean
-from tailwatch_engine.errors import blaming
-from tailwatch_engine.schedule import bar_for
-from tailwatch_engine.times import DAY, HOUR, format_duration
+from tailwatch_engine.core.errors import error_context
+from tailwatch_engine.core.times import DAY, HOUR, format_duration
+from tailwatch_engine.model.challenger_names import MOST_CHALLENGERS
+from tailwatch_engine.model.rolling.schedule import bar_for
+from tailwatch_engine.risk.periods import Period
 
 ENV_PREFIX = "TAILWATCH_"
 MOST_PORTFOLIOS = 200
@@ -75,7 +75,7 @@ class Settings(BaseSettings):
     risk: RiskSettings = RiskSettings()
     portfolios: dict[Name, PortfolioSettings] = Field({}, max_length=MOST_PORTFOLIOS)
     scenarios: dict[Name, ScenarioSettings] = Field({}, max_length=200)
-    challengers: list[ChallengerSettings] = Field([], max_length=MOST_ENTRANTS)
+    challengers: list[ChallengerSettings] = Field([], max_length=MOST_CHALLENGERS)
     alarms: AlarmSettings = AlarmSettings()
     alertmanager: AlertmanagerSettings = AlertmanagerSettings()
     hedging: HedgingSettings | None = None
@@ -97,7 +97,7 @@ class Settings(BaseSettings):
     @field_validator("hedging", mode="before")
     @classmethod
     def _off_unless_given(cls, section: object) -> object:
-        """The secret lives apart from the settings, and alone it turns nothing on."""
+        """The secret usually comes from the environment. By itself it does not turn hedging on."""
         only_a_secret = isinstance(section, dict) and section.keys() == {"webhook_secret"}
         return None if only_a_secret else section
 
@@ -116,7 +116,7 @@ class Settings(BaseSettings):
         horizons = {f"scenarios.{name}.horizon": [s.horizon] for name, s in self.scenarios.items()}
         for where, values in ({"risk.horizons": self.risk.horizons} | horizons).items():
             for horizon in values:
-                with blaming(where):
+                with error_context(where):
                     bar_for(horizon, self.risk.finest_bar)
         for index, challenger in enumerate(self.challengers):
             if challenger.horizon not in self.risk.horizons:
@@ -124,7 +124,7 @@ class Settings(BaseSettings):
                 raise ValueError(f"challengers[{index}].horizon: {named} is not in risk.horizons")
         for name, scenario in self.scenarios.items():
             if scenario.replay:
-                with blaming(f"scenarios.{name}.replay"):
+                with error_context(f"scenarios.{name}.replay"):
                     Period.parse(scenario.replay).check_grid(self.risk.finest_bar)
         for name, portfolio in self.portfolios.items():
             if portfolio.account is not None and portfolio.account not in self.accounts:

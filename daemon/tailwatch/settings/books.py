@@ -7,9 +7,9 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, FiniteFloat, SecretStr, model_validator
 
+from tailwatch.core.symbols import instrument_key
 from tailwatch.settings.values import Confidence, Duration, Positive, Section, Symbol
-from tailwatch.symbols import instrument_key
-from tailwatch_engine.risk.positions import Position
+from tailwatch_engine.portfolio.positions import Position
 
 MOST_HOLDINGS = 2_000
 

@@ -12,7 +12,6 @@ from pydantic import (
     model_validator,
 )
 
-from tailwatch.challengers import Entrant
 from tailwatch.settings.values import (
     Confidence,
     Duration,
@@ -25,11 +24,11 @@ from tailwatch.settings.values import (
     checked_shocks,
     checked_url,
 )
-from tailwatch_engine.challengers.catalogue import check_model
-from tailwatch_engine.config import BUDGET_RANGE, DRAWS_RANGE, MonitorConfig
-from tailwatch_engine.fitting import ModelName
+from tailwatch_engine.core.times import DAY, HOUR, MINUTE
+from tailwatch_engine.model.challenger_names import check_model
+from tailwatch_engine.model.fitting import ModelName
+from tailwatch_engine.monitor.config import BUDGET_RANGE, DRAWS_RANGE, MonitorConfig
 from tailwatch_engine.risk.scenarios import Scenario, Shock
-from tailwatch_engine.times import DAY, HOUR, MINUTE
 
 MOST_SYMBOLS = 200
 
@@ -131,10 +130,6 @@ class ChallengerSettings(Section):
     )
     pair: Annotated[str, AfterValidator(checked_pair)] = Field(description="As in `risk.pairs`.")
     horizon: Duration = Field(HOUR, description="One of `risk.horizons`.")
-
-    @property
-    def entrant(self) -> Entrant:
-        return Entrant(self.model, self.pair.partition("/")[::2], self.horizon)
 
 
 class AlarmSettings(Section):

@@ -7,10 +7,10 @@ from urllib.parse import urlsplit
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, FiniteFloat
 from yarl import URL
 
-from tailwatch.market.periods import Period
-from tailwatch.symbols import instrument_key
+from tailwatch.core.symbols import instrument_key
+from tailwatch_engine.core.times import parse_duration
+from tailwatch_engine.risk.periods import Period
 from tailwatch_engine.risk.scenarios import Shock
-from tailwatch_engine.times import parse_duration
 
 MOST_NAME_LENGTH = 100
 

@@ -12,7 +12,7 @@ from msgspec import Struct
 from tailwatch.simulator.ledger import Change, Fill, Holdings, Ledger, Slot
 from tailwatch.simulator.ledger import Held as Held
 from tailwatch.simulator.listing import Refused, base_coin, page_of, settle_coin
-from tailwatch_engine.times import DAY, format_time
+from tailwatch_engine.core.times import DAY, format_time
 
 _MAINTENANCE_RATE, _LEVERAGE = 0.005, 10
 _LEGACY = (3, 4)

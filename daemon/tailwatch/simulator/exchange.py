@@ -11,7 +11,7 @@ import msgspec
 from aiohttp import web
 
 from tailwatch.bybit.wire import INTERVALS, SECONDS
-from tailwatch.serving import serving
+from tailwatch.core.serving import serving
 from tailwatch.simulator.account import Account, AccountFaults
 from tailwatch.simulator.faults import Faults
 from tailwatch.simulator.ledger import Fill
@@ -19,8 +19,8 @@ from tailwatch.simulator.playback import Playback
 from tailwatch.simulator.pushes import Pushes
 from tailwatch.simulator.rest import RestApi
 from tailwatch.simulator.streams import Client, StreamApi
-from tailwatch_engine.bars import Bars
-from tailwatch_engine.times import MINUTE, round_down
+from tailwatch_engine.core.times import MINUTE, round_down
+from tailwatch_engine.data.bars import Bars
 
 _TICK = 0.1
 _QUIET_TICKERS_EVERY = 20  # seconds
@@ -40,7 +40,7 @@ class Exchange:
         self.account = Account(self._price, self.mark_price, lambda: self.now)
         self.rest = RestApi(self._market, lambda: self.now, self.faults, self.account)
         self.streams = StreamApi(self._exists, self.faults, self.account)
-        self.pushes = Pushes(self.account, self.faults, lambda topic: self._listeners("", topic))
+        self.pushes = Pushes(self.account, self.faults, lambda topic: self._symbol_feeds("", topic))
         self._trade_ids = itertools.count(1)
 
     @property
@@ -79,12 +79,12 @@ class Exchange:
         before, self.now = self.now, now
         await self.pushes.send_those_due()
         for symbol, playback in self._market.items():
-            if not self._listeners(symbol):
+            if not self._symbol_feeds(symbol):
                 continue
             if prints := playback.prints(before, now):
                 await self._send_prints(symbol, prints, before)
             for seconds in filter(playback.serves, INTERVALS):
-                if self._listeners(symbol, f"kline.{INTERVALS[seconds]}.{symbol}"):
+                if self._symbol_feeds(symbol, f"kline.{INTERVALS[seconds]}.{symbol}"):
                     await self._send_candles(symbol, seconds, before)
 
     async def fill(self, category: str, symbol: str, change: float, index: int = 0) -> None:
@@ -157,7 +157,7 @@ class Exchange:
         topic = f"tickers.{symbol}"
         mark = str(price * (1 + self.faults.mark_gaps.get(symbol, 0)))
         index = str(price * (1 + self.faults.index_gaps.get(symbol, 0)))
-        for client in self._listeners(symbol, topic):
+        for client in self._symbol_feeds(symbol, topic):
             data = {"symbol": symbol, "lastPrice": str(price)}
             if client.category == "spot":
                 data["usdIndexPrice"] = index
@@ -168,7 +168,7 @@ class Exchange:
             await self._deliver(client, topic, data, "delta" if delta else "snapshot")
 
     async def send(self, topic: str, data: object) -> None:
-        for client in self._listeners(topic.rpartition(".")[2], topic):
+        for client in self._symbol_feeds(topic.rpartition(".")[2], topic):
             await self._deliver(client, topic, data, "snapshot")
 
     async def _send_candles(self, symbol: str, seconds: int, before: float) -> None:
@@ -196,7 +196,7 @@ class Exchange:
         for sent in self.faults.tamper(frame) if self.faults.tamper else [frame]:
             await client.send(sent)
 
-    def _listeners(self, symbol: str, topic: str | None = None) -> list[Client]:
+    def _symbol_feeds(self, symbol: str, topic: str | None = None) -> list[Client]:
         if self.faults.deaf or self.faults.muted & {symbol, topic}:
             return []
         return [

@@ -16,7 +16,7 @@ class Faults:
     rest_statuses: deque[int] = field(default_factory=deque)  # HTTP statuses for the next requests
     handshake_statuses: deque[int] = field(default_factory=deque)
     stalled_handshakes: int = 0  # the next ones are never answered
-    # Gives the frames to send in a data frame's place: none, twins, earlier ones, or garbage.
+    # Gives the frames to send in place of a data frame: none, duplicates, earlier ones, or garbage.
     tamper: Callable[[dict[str, Any]], Iterable[object]] | None = None
     delivery_times: dict[str, int] = field(default_factory=dict)  # symbols about to be delisted
     delisted: set[str] = field(default_factory=set)

@@ -3,8 +3,8 @@
 import numpy as np
 
 from tailwatch.bybit.wire import Candle
-from tailwatch_engine.bars import CLOSE, HIGH, LOW, OPEN, VOLUME, Bars
-from tailwatch_engine.numeric import Floats
+from tailwatch_engine.core.numeric import Floats
+from tailwatch_engine.data.bars import CLOSE, HIGH, LOW, OPEN, VOLUME, Bars
 
 # A bar goes from its open to one extreme, to the other, and to its close, at these shares of it.
 _TURNS = np.array([0.0, 0.3, 0.65, 0.95])

@@ -14,9 +14,9 @@ _MOST_WAITING = 10_000
 
 class Pushes:
     def __init__(
-        self, account: Account, faults: Faults, listeners: Callable[[str], Iterable[Client]]
+        self, account: Account, faults: Faults, symbol_feeds: Callable[[str], Iterable[Client]]
     ) -> None:
-        self._account, self._faults, self._listeners = account, faults, listeners
+        self._account, self._faults, self._symbol_feeds = account, faults, symbol_feeds
         # Each goes to those who were subscribed when it was made. Bybit replays nothing.
         self._waiting: deque[tuple[float, list[Client], dict[str, Any]]] = deque(
             maxlen=_MOST_WAITING
@@ -27,7 +27,7 @@ class Pushes:
         due = account.now() + account.faults.stream_lag
         for topic, data in account.pushes(change):
             frame = {"id": f"{topic}-{change.time}", "topic": topic, "creationTime": change.time}
-            self._waiting.append((due, list(self._listeners(topic)), frame | {"data": data}))
+            self._waiting.append((due, list(self._symbol_feeds(topic)), frame | {"data": data}))
             due += account.faults.between_pushes
         await self.send_those_due()
 

@@ -12,7 +12,7 @@ from tailwatch.simulator.account import Account
 from tailwatch.simulator.faults import Faults
 from tailwatch.simulator.listing import Refused, instrument, is_listed, page_of
 from tailwatch.simulator.playback import Playback
-from tailwatch_engine.times import round_down
+from tailwatch_engine.core.times import round_down
 
 _RATE_LIMIT, _RATE_WINDOW = 600, 5.0
 _REQUESTS_KEPT = 10_000

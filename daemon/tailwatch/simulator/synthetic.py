@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import linalg
 
-from tailwatch_engine.bars import Bars
-from tailwatch_engine.numeric import Floats, floats
-from tailwatch_engine.times import DAY, MINUTE, parse_time
+from tailwatch_engine.core.numeric import Floats, floats
+from tailwatch_engine.core.times import DAY, MINUTE, parse_time
+from tailwatch_engine.data.bars import Bars
 
 # In the future, so that nobody takes these prices for history.
 START = parse_time("2040-01-09T12:00:00Z")

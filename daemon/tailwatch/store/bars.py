@@ -9,18 +9,17 @@ import numpy as np
 
 from tailwatch.store.format import END_OF_TIME, Damaged, reading
 from tailwatch.store.salvage import Row
-from tailwatch_engine.bars import Bars
-from tailwatch_engine.errors import InputError
-from tailwatch_engine.history import with_slack
-from tailwatch_engine.monitor import Series
-from tailwatch_engine.schedule import bar_for
+from tailwatch_engine.core.errors import InputError
+from tailwatch_engine.data.bars import Bars
+from tailwatch_engine.data.history import Series, with_slack
+from tailwatch_engine.model.rolling.schedule import bar_for
 
 _ROWS_AT_ONCE = 2_000
 _SAMPLE_SERIES, _SAMPLE_BARS = 3, 100
 
 
 def write_bars(symbol: str, bars: Bars, database: sqlite3.Connection) -> None:
-    """A bar already stored is mended, and costs no write if it is the same."""
+    """A bar already stored is replaced, unless it is the same."""
     database.execute("INSERT OR IGNORE INTO series VALUES (?, ?, 0)", (symbol, bars.seconds))
     for first in range(0, len(bars), _ROWS_AT_ONCE):
         rows = slice(first, first + _ROWS_AT_ONCE)

@@ -9,17 +9,17 @@ from tailwatch.store import codec
 from tailwatch.store.format import Damaged
 from tailwatch.store.writer import Writer
 from tailwatch_engine.alarms.incidents import Incidents, IncidentsState
-from tailwatch_engine.checkpoint import Checkpoint, HorizonCheckpoint
-from tailwatch_engine.fitting import Fit
-from tailwatch_engine.lookout import LookoutState
-from tailwatch_engine.snapshot import Forecast
-from tailwatch_engine.track import TrackState
+from tailwatch_engine.model.fitting import Fit
+from tailwatch_engine.model.rolling.rolling_model import RollingModelState
+from tailwatch_engine.monitor.checkpoint import Checkpoint, EvaluationState, HorizonCheckpoint
+from tailwatch_engine.risk.results import Forecast
 
-_ROLES = ("track", "lookout", "serving", "coming")
+# Each part's stored name, and its attribute of a `HorizonCheckpoint`, in that class's order.
+_ROLES = {"track": "model", "lookout": "evaluation", "serving": "serving", "coming": "coming"}
 _KINDS: dict[str, type | UnionType] = {
     "incidents": IncidentsState,
-    "track": TrackState,
-    "lookout": LookoutState,
+    "track": RollingModelState,
+    "lookout": EvaluationState,
     "serving": Fit | None,
     "coming": Fit | None,
     "published": Forecast,
@@ -35,20 +35,20 @@ def unpack_part(name: str, packed: bytes) -> Any:
 
 
 def read_checkpoint(database: sqlite3.Connection) -> Checkpoint | None:
-    """A horizon that has lost its track or a fit is left out. Other lost parts start afresh."""
+    """A horizon that has lost its model or a fit is left out. Other lost parts start afresh."""
     rows = database.execute("SELECT part, packed FROM checkpoints").fetchall()
     parts = {name: unpack_part(name, packed) for name, packed in rows}
     if not parts:
         return None
     horizons = {}
     for h in {int(name.partition("/")[0]) for name in parts.keys() - {"incidents"}}:
-        parts.setdefault(f"{h}/lookout", LookoutState())
+        parts.setdefault(f"{h}/lookout", EvaluationState())
         if all(f"{h}/{role}" in parts for role in _ROLES):
-            track, lookout, serving, coming = (parts[f"{h}/{role}"] for role in _ROLES)
+            model, evaluation, serving, coming = (parts[f"{h}/{role}"] for role in _ROLES)
             published = {
                 f.time: f for name, f in parts.items() if name.startswith(f"{h}/published")
             }
-            horizons[h] = HorizonCheckpoint(track, lookout, serving, coming, published)
+            horizons[h] = HorizonCheckpoint(model, evaluation, serving, coming, published)
     return Checkpoint(horizons, parts.get("incidents") or Incidents().save())
 
 
@@ -60,12 +60,13 @@ class Checkpoints:
     def keep(self, checkpoint: Checkpoint) -> None:
         parts: dict[str, object] = {"incidents": checkpoint.incidents}
         for horizon, saved in checkpoint.horizons.items():
-            parts |= {f"{horizon}/{role}": getattr(saved, role) for role in _ROLES}
+            parts |= {f"{horizon}/{role}": getattr(saved, name) for role, name in _ROLES.items()}
             parts |= {f"{horizon}/published/{time}": f for time, f in saved.published.items()}
         self._writer.put("checkpoint", lambda database: self._write(parts, database))
 
     def _write(self, parts: dict[str, object], database: sqlite3.Connection) -> None:
-        # zlib ends with a checksum, which shows whether an earlier write was rolled back.
+        # zlib's last bytes are a checksum. Comparing them shows whether an earlier write was rolled
+        # back.
         stored = dict(database.execute("SELECT part, substr(packed, -8) FROM checkpoints"))
         for name in stored.keys() - parts.keys():
             database.execute("DELETE FROM checkpoints WHERE part = ?", (name,))

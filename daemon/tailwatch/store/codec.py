@@ -1,6 +1,7 @@
 """The engine's state as compressed MessagePack. Reading it runs no code.
 
-An object is stored as a name and its attributes. Only the classes in `stored_names` can be made.
+An object is stored as a name and its attributes. Only instruments, and the classes in
+`stored_names`, can be made.
 """
 
 import zlib
@@ -13,6 +14,7 @@ import numpy as np
 
 from tailwatch.store.format import Damaged
 from tailwatch.store.stored_names import ATTRIBUTES, CLASSES
+from tailwatch_engine.portfolio.instrument import Instrument
 
 _CLASS_NAMES = {kind: name for name, kind in CLASSES.items()}
 _ATTRIBUTE_NAMES = {
@@ -45,10 +47,11 @@ def _plain(value: Any) -> Any:
         return ["dict", *([_plain(key), _plain(item)] for key, item in value.items())]
     if kind in _COLLECTIONS.values():
         return [kind.__name__, *map(_plain, value)]
-    if kind not in _CLASS_NAMES:
+    class_name = value.KIND if isinstance(value, Instrument) else _CLASS_NAMES.get(kind)
+    if not class_name:
         raise TypeError(f"{kind.__name__} is no part of a checkpoint")
     if isinstance(value, Enum):
-        return [_CLASS_NAMES[kind], value.value]
+        return [class_name, value.value]
     renamed = _ATTRIBUTE_NAMES.get(kind, {})
     # A copy, since the monitor's thread may cache a property meanwhile.
     attributes = {
@@ -56,7 +59,7 @@ def _plain(value: Any) -> Any:
         for name, attribute in vars(value).copy().items()
         if not isinstance(getattr(kind, name, None), cached_property)
     }
-    return [_CLASS_NAMES[kind], attributes]
+    return [class_name, attributes]
 
 
 def _built(plain: Any) -> Any:
@@ -70,7 +73,7 @@ def _built(plain: Any) -> Any:
         return {_built(key): _built(item) for key, item in parts}
     if name in _COLLECTIONS:
         return _COLLECTIONS[name](map(_built, parts))
-    kind = CLASSES[name]
+    kind = CLASSES.get(name) or Instrument.kinds[name]
     if issubclass(kind, Enum):
         return kind(parts[0])
     value: object = object.__new__(kind)

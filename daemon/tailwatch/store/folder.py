@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import BinaryIO
 
 from tailwatch.store.format import FILE_NAME, Damaged, noticing_damage, open_to_write, transaction
-from tailwatch.store.salvage import Sieves, salvage
-from tailwatch_engine.errors import InputError
+from tailwatch.store.salvage import RowFilters, salvage
+from tailwatch_engine.core.errors import InputError
 
 log = logging.getLogger(__name__)
 
@@ -20,20 +20,20 @@ _MOST_COPIES = 3  # in one run: a disk that damages every file must not be fille
 
 
 class _OtherMarket(Damaged):
-    def __init__(self, message: str, sieves: Sieves) -> None:
+    def __init__(self, message: str, filters: RowFilters) -> None:
         super().__init__(message)
-        self.sieves = sieves
+        self.filters = filters
 
 
-class Folder:
+class StateFolder:
     def __init__(
         self,
         path: Path,
         host: str,
-        sieves: Callable[[], Sieves] = dict,
-        other_market: Callable[[sqlite3.Connection, str], Sieves | None] = lambda *_: {},
+        filters: Callable[[], RowFilters] = dict,
+        other_market: Callable[[sqlite3.Connection, str], RowFilters | None] = lambda *_: {},
     ) -> None:
-        """`host` is the exchange's. `sieves` say what is carried over from a damaged file.
+        """`host` is the exchange's. `filters` say what is carried over from a damaged file.
 
         `other_market` is asked about a file from another host. It gives None if the prices there
         are the same, and else what may be carried over.
@@ -41,7 +41,7 @@ class Folder:
         self.file = path / FILE_NAME
         self.times_set_aside = 0
         self._path, self._host = path, host
-        self._sieves, self._other_market = sieves, other_market
+        self._filters, self._other_market = filters, other_market
         self._draft = path / f"{FILE_NAME}.rebuilt"
         self._lock: BinaryIO | None = None
         self._database: sqlite3.Connection | None = None
@@ -52,29 +52,31 @@ class Folder:
         if self._database and self._inodes() != self._opened:
             log.error("%s or its log has been removed or replaced; opening it again", self.file)
             try:
-                # An old log must not be played into another file.
+                # A leftover write-ahead log must not be applied to a different file.
                 self._database.execute("PRAGMA wal_checkpoint(TRUNCATE)")
             finally:
                 self.close()
         if not self._database:
             self._claim()
-            if self._draft.exists() and not self.file.exists():  # killed within `set_aside`
+            # The last process was killed during `set_aside`.
+            if self._draft.exists() and not self.file.exists():
                 self._adopt_draft()
             self._database, self._opened = self._open(), self._inodes()
         return self._database
 
-    def set_aside(self, why: str, sieves: Sieves | None = None) -> None:
-        """Rename the file, and put in its place one with all of it that can be used."""
+    def set_aside(self, why: str, filters: RowFilters | None = None) -> None:
+        """Rename the file, and replace it with a copy of every row that can still be used."""
         self._disconnect()
         for suffix in _SUFFIXES:  # of a draft that a kill cut short
             Path(f"{self._draft}{suffix}").unlink(missing_ok=True)
-        if sieves is None:
-            sieves = self._sieves() if self.times_set_aside < _MOST_COPIES else {}
-        salvage(self.file, self._draft, sieves)
+        if filters is None:
+            filters = self._filters() if self.times_set_aside < _MOST_COPIES else {}
+        salvage(self.file, self._draft, filters)
         stem = f"{FILE_NAME}.set-aside-{time.strftime('%Y%m%dT%H%M%SZ', time.gmtime())}"
         names = (self._path / f"{stem}-{number}" for number in itertools.count(1))
         aside = next(name for name in names if not name.exists())
-        # The file goes first: without its log it would pass for sound, and lack the latest pushes.
+        # Move the file before its log. Left without its log, it would look sound but lack the
+        # latest pushes.
         for suffix in _SUFFIXES:
             if (part := Path(f"{self.file}{suffix}")).exists():
                 part.rename(f"{aside}{suffix}")
@@ -129,7 +131,7 @@ class Folder:
             try:
                 return self._open_if_usable()
             except _OtherMarket as error:
-                self.set_aside(str(error), error.sieves)
+                self.set_aside(str(error), error.filters)
             except Damaged as error:
                 self.set_aside(str(error))
         return self._open_if_usable()
@@ -148,11 +150,11 @@ class Folder:
         (host,) = database.execute("SELECT host FROM origin").fetchone() or [""]
         if host == self._host:
             return
-        # With prices but no origin, that record was unreadable.
+        # If there are prices but no origin, the origin's record was unreadable.
         used = host or database.execute("SELECT 1 FROM bars").fetchone()
-        if used and (sieves := self._other_market(database, str(host))) is not None:
+        if used and (filters := self._other_market(database, str(host))) is not None:
             raise _OtherMarket(
-                f"its prices are from {host or 'elsewhere'}, not {self._host}", sieves
+                f"its prices are from {host or 'elsewhere'}, not {self._host}", filters
             )
         with transaction(database):
             database.execute("DELETE FROM origin")

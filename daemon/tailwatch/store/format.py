@@ -6,13 +6,13 @@ from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
-from tailwatch_engine.errors import InputError, TailwatchError
+from tailwatch_engine.core.errors import InputError, TailwatchError
 
 FILE_NAME = "tailwatch.sqlite"
 END_OF_TIME = 2**62
 
 _APPLICATION_ID = int.from_bytes(b"TLWT")
-_LONGEST_CHECK = 1.0  # seconds; damage that it does not reach is found when it is read
+_LONGEST_CHECK = 1.0  # seconds; damage that the check does not reach is found when it is read
 _BUSY_WAIT = 2.0
 _DAMAGE_CODES = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 _DAMAGE_WORDS = ("Could not decode to UTF-8", "no such table")  # these have no code of their own
@@ -47,12 +47,12 @@ MIGRATIONS: list[Callable[[sqlite3.Connection], None]] = [_create]
 
 
 class Damaged(TailwatchError):
-    """The file is not what was written."""
+    """The file's contents are corrupt."""
 
 
 @contextmanager
 def noticing_damage() -> Iterator[None]:
-    """Tell damage from the errors of a sound file, such as a full disk."""
+    """Raise `Damaged` for corruption, but not for other errors such as a full disk."""
     try:
         yield
     except sqlite3.DatabaseError as error:
@@ -100,13 +100,14 @@ def open_to_write(path: Path) -> sqlite3.Connection:
 
 
 def open_to_read(path: Path) -> sqlite3.Connection:
-    """Only SQLite may open the file: closing any other descriptor of it drops the process's locks.
+    """Only SQLite may open the file.
 
-    Another program would then take itself for the last user, and remove the log under the daemon.
+    Closing any other descriptor of it drops this process's locks. Another program would then take
+    itself for the last user, and delete the write-ahead log while the daemon is using it.
     """
     path.stat()
-    # Merely connecting leaves files beside it, so a newer format is first sought in the header.
-    # That may be in mid-write, so only the connection that follows can call the file damaged.
+    # Connecting creates files beside it, so first look for a newer format in the header. The header
+    # may be half written, so only the connection that follows may report damage.
     with suppress(sqlite3.DatabaseError), closing(connect(path, "ro&immutable=1")) as header:
         if header.execute("PRAGMA application_id").fetchone()[0] == _APPLICATION_ID:
             _refuse_newer(path, _version(header))

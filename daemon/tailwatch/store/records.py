@@ -9,11 +9,11 @@ from typing import Any, TypeVar
 from msgspec import Struct
 from msgspec.structs import replace
 
-from tailwatch.encoding import encode
+from tailwatch.core.encoding import encode
 from tailwatch.store.format import END_OF_TIME, Damaged
-from tailwatch.store.shelf import decode
-from tailwatch_engine.errors import InputError
-from tailwatch_engine.times import parse_time
+from tailwatch.store.persistent_dict import decode
+from tailwatch_engine.core.errors import InputError
+from tailwatch_engine.core.times import parse_time
 
 log = logging.getLogger(__name__)
 
@@ -44,7 +44,7 @@ class Point(Struct):
     published: list[str]
 
     def succeeding(self, earlier: "Point | None", previous: "Point | None") -> "Point":
-        """This point, made again in place of `earlier`. `previous` is one horizon older.
+        """Merge this recomputed point with the `earlier` one. `previous` is one horizon older.
 
         A figure that was published never changes, and nor does the loss that followed it.
         """
@@ -76,6 +76,8 @@ class Shown(Struct):
     risks: list[ShownRisk]
     exposures: dict[str, dict[str, float]]
     prices: dict[str, float]
+    # Of the portfolios that have `PortfolioRisk.positions`, as the codec packs them.
+    positions: dict[str, bytes] = {}
 
 
 def parse_point(text: str) -> Point:
@@ -136,7 +138,7 @@ def read_latest_points(database: sqlite3.Connection, horizon: int) -> list[Point
 
 
 def write_shown(shown: Shown, database: sqlite3.Connection) -> None:
-    """The last word within a second stands, but a clock that goes back rewrites nothing."""
+    """The latest record within a second wins. If the clock goes back, nothing is overwritten."""
     database.execute(
         """INSERT INTO shown VALUES (?, ?) ON CONFLICT (time) DO UPDATE
         SET zipped_json = excluded.zipped_json WHERE time = (SELECT max(time) FROM shown)""",

@@ -14,7 +14,7 @@ log = logging.getLogger(__name__)
 
 Row = tuple[Any, ...]
 # For each table to copy, whether a row is wanted. It raises `Damaged` for one that is unreadable.
-Sieves = Mapping[str, Callable[[Row], object]]
+RowFilters = Mapping[str, Callable[[Row], object]]
 
 _KEYS = {
     "bars": ("symbol", "seconds", "start"),
@@ -23,7 +23,7 @@ _KEYS = {
 }
 
 
-def salvage(source: Path, target: Path, sieves: Sieves) -> None:
+def salvage(source: Path, target: Path, filters: RowFilters) -> None:
     with (
         closing(format.connect(source, "ro")) as old,
         closing(format.open_to_write(target)) as new,
@@ -32,17 +32,18 @@ def salvage(source: Path, target: Path, sieves: Sieves) -> None:
         old.text_factory = _text
         try:
             with noticing_damage():
-                old.execute("PRAGMA writable_schema = ON")  # or a file cut short gives nothing
+                # Without this, a truncated file gives no rows.
+                old.execute("PRAGMA writable_schema = ON")
                 if not format.is_current(old):
                     return
         except Damaged as error:
             log.error("nothing in %s can be read: %s", source, error)
             return
         incomplete: set[Row] = set()
-        for table, sieve in sieves.items():
+        for table, row_filter in filters.items():
             marks = ", ".join("?" for _ in new.execute(f"PRAGMA table_info({table})"))
             lost: set[Row] = set()
-            rows = _sifted(_rows(old, table, lost), sieve, lost)
+            rows = _sifted(_rows(old, table, lost), row_filter, lost)
             new.executemany(f"INSERT OR IGNORE INTO {table} VALUES ({marks})", rows)
             if lost:
                 log.error("part of the table %s in %s is unreadable", table, source)
@@ -52,7 +53,7 @@ def salvage(source: Path, target: Path, sieves: Sieves) -> None:
 
 
 def _mark_incomplete(database: sqlite3.Connection, series: Collection[Row]) -> None:
-    """So that they are fetched again. An empty one stands for any."""
+    """So that these series are fetched again. An empty row stands for every series."""
     for each in series:
         where = "WHERE symbol = ? AND seconds = ?" if each else ""
         database.execute(f"UPDATE series SET span = 0 {where}", each)
@@ -71,10 +72,12 @@ def _rows(database: sqlite3.Connection, table: str, lost: set[Row]) -> Iterator[
             return
 
 
-def _sifted(rows: Iterator[Row], sieve: Callable[[Row], object], lost: set[Row]) -> Iterator[Row]:
+def _sifted(
+    rows: Iterator[Row], row_filter: Callable[[Row], object], lost: set[Row]
+) -> Iterator[Row]:
     for row in rows:
         try:
-            if sieve(row):
+            if row_filter(row):
                 yield row
         except Damaged:
             lost.add(row[:2])

@@ -1,40 +1,47 @@
 """The names under which the engine's classes and attributes are stored.
 
 They are part of the file's format, and never change. A class or an attribute may be renamed in the
-code so long as these tables keep its stored name.
+code so long as these tables keep its stored name. An instrument is stored under its own `KIND`.
 """
 
 from tailwatch_engine.alarms.breaches import BreachDetector
+from tailwatch_engine.alarms.detector_set import DetectorSet
 from tailwatch_engine.alarms.family import FamilyDetector
 from tailwatch_engine.alarms.incidents import ActiveAlarm, Incident, IncidentsState
 from tailwatch_engine.alarms.kinds import Alarm, Budget, Kind, Reading
 from tailwatch_engine.alarms.misfit import MisfitDetector
-from tailwatch_engine.alarms.sentinel import Sentinel
 from tailwatch_engine.alarms.sequential import ShiryaevRoberts
 from tailwatch_engine.alarms.shift import ShiftDetector
-from tailwatch_engine.copulas.correlation import CorrelationDynamics, CorrelationFilter, HorizonMap
-from tailwatch_engine.copulas.elliptical import StudentCopula
-from tailwatch_engine.copulas.pair import PairCopula
-from tailwatch_engine.copulas.recursion import DynamicPair, Recursion
-from tailwatch_engine.copulas.vine import Vine, VineFilter, VineStructure
-from tailwatch_engine.copulas.watch import PairWatch
-from tailwatch_engine.fitting import Fit, ModelSpec
-from tailwatch_engine.lookout import LookoutState
-from tailwatch_engine.margins.components import ComponentFilter, Mix
-from tailwatch_engine.margins.coverage import Coverage
-from tailwatch_engine.margins.garch import GarchFilter
-from tailwatch_engine.margins.outcomes import OutcomeFilter
-from tailwatch_engine.margins.returns import ReturnFilter
-from tailwatch_engine.margins.seasonality import Season
-from tailwatch_engine.margins.shocks import Shocks
-from tailwatch_engine.margins.usual import UsualVolatility
-from tailwatch_engine.model import Model
+from tailwatch_engine.core.missing import Cause, Missing
+from tailwatch_engine.model.copulas.correlation import (
+    CorrelationDynamics,
+    CorrelationFilter,
+    HorizonMap,
+)
+from tailwatch_engine.model.copulas.elliptical import StudentCopula
+from tailwatch_engine.model.copulas.pair import PairCopula
+from tailwatch_engine.model.copulas.pair_dependence import PairDependence
+from tailwatch_engine.model.copulas.recursion import DynamicPair, Recursion
+from tailwatch_engine.model.copulas.vine import Vine, VineFilter, VineStructure
+from tailwatch_engine.model.distribution import ReturnDistribution
+from tailwatch_engine.model.fitting import Fit, ModelSpec
+from tailwatch_engine.model.joint_model import Model
+from tailwatch_engine.model.marginals.baseline import BaselineVolatility
+from tailwatch_engine.model.marginals.components import ComponentFilter, Mix
+from tailwatch_engine.model.marginals.garch import GarchFilter
+from tailwatch_engine.model.marginals.innovations import Innovations
+from tailwatch_engine.model.marginals.outcomes import OutcomeFilter
+from tailwatch_engine.model.marginals.returns import ReturnFilter
+from tailwatch_engine.model.marginals.seasonality import Season
+from tailwatch_engine.model.marginals.tail_calibration import TailCalibration
+from tailwatch_engine.model.rolling.refits import Refit
+from tailwatch_engine.model.rolling.rolling_model import RollingModelState
+from tailwatch_engine.model.rolling.schedule import Schedule
+from tailwatch_engine.monitor.checkpoint import EvaluationState
+from tailwatch_engine.portfolio.positions import Position
 from tailwatch_engine.risk.divergence import DivergenceFilter
 from tailwatch_engine.risk.measures import Measure
-from tailwatch_engine.risk.outlook import Outlook
-from tailwatch_engine.schedule import Schedule
-from tailwatch_engine.snapshot import Cause, Forecast, Missing, PortfolioRisk, Result
-from tailwatch_engine.track import Refit, TrackState
+from tailwatch_engine.risk.results import Forecast, PortfolioRisk, RealisedLoss
 
 CLASSES: dict[str, type] = {
     "ActiveAlarm": ActiveAlarm,
@@ -45,7 +52,7 @@ CLASSES: dict[str, type] = {
     "ComponentFilter": ComponentFilter,
     "CorrelationDynamics": CorrelationDynamics,
     "CorrelationFilter": CorrelationFilter,
-    "Coverage": Coverage,
+    "Coverage": TailCalibration,
     "DivergenceFilter": DivergenceFilter,
     "DynamicPair": DynamicPair,
     "FamilyDetector": FamilyDetector,
@@ -56,7 +63,7 @@ CLASSES: dict[str, type] = {
     "Incident": Incident,
     "IncidentsState": IncidentsState,
     "Kind": Kind,
-    "LookoutState": LookoutState,
+    "LookoutState": EvaluationState,
     "Measure": Measure,
     "MisfitDetector": MisfitDetector,
     "Missing": Missing,
@@ -64,28 +71,38 @@ CLASSES: dict[str, type] = {
     "Model": Model,
     "ModelSpec": ModelSpec,
     "OutcomeFilter": OutcomeFilter,
-    "Outlook": Outlook,
+    "Outlook": ReturnDistribution,
     "PairCopula": PairCopula,
-    "PairWatch": PairWatch,
+    "PairWatch": PairDependence,
     "PortfolioRisk": PortfolioRisk,
+    "Position": Position,
     "Reading": Reading,
     "Recursion": Recursion,
     "Refit": Refit,
-    "Result": Result,
+    "Result": RealisedLoss,
     "ReturnFilter": ReturnFilter,
     "Schedule": Schedule,
     "Season": Season,
-    "Sentinel": Sentinel,
+    "Sentinel": DetectorSet,
     "ShiftDetector": ShiftDetector,
     "ShiryaevRoberts": ShiryaevRoberts,
-    "Shocks": Shocks,
+    "Shocks": Innovations,
     "StudentCopula": StudentCopula,
-    "TrackState": TrackState,
-    "UsualVolatility": UsualVolatility,
+    "TrackState": RollingModelState,
+    "UsualVolatility": BaselineVolatility,
     "Vine": Vine,
     "VineFilter": VineFilter,
     "VineStructure": VineStructure,
 }
 
 # Only those whose stored name, on the left, is not the one in the code.
-ATTRIBUTES: dict[type, dict[str, str]] = {}
+ATTRIBUTES: dict[type, dict[str, str]] = {
+    EvaluationState: {"sentinel": "detectors", "watched": "built_for"},
+    Model: {
+        "bar_shocks": "bar_innovations",
+        "coverage": "tail_calibration",
+        "shocks": "innovations",
+        "usual_volatility": "baseline_volatility",
+    },
+    ReturnDistribution: {"shocks": "innovations"},
+}

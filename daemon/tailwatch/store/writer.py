@@ -8,11 +8,11 @@ from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
-from tailwatch import backoff
-from tailwatch.crew import nudged
-from tailwatch.store.folder import Folder
+from tailwatch.core import backoff
+from tailwatch.core.tasks import wait_for_event
+from tailwatch.store.folder import StateFolder
 from tailwatch.store.format import Damaged, noticing_damage, transaction
-from tailwatch_engine.errors import TailwatchError
+from tailwatch_engine.core.errors import TailwatchError
 
 log = logging.getLogger(__name__)
 
@@ -41,9 +41,9 @@ class _Batch:
 
 
 class Writer:
-    """What is handed over between two awaits is stored together, or not at all."""
+    """Writes queued between two awaits are stored in one transaction."""
 
-    def __init__(self, folder: Folder, mark_incomplete: Write) -> None:
+    def __init__(self, folder: StateFolder, mark_incomplete: Write) -> None:
         """`mark_incomplete` is written after history has had to be dropped."""
         self.fault = ""
         self._folder, self._mark_incomplete = folder, mark_incomplete
@@ -73,14 +73,14 @@ class Writer:
         self._history[next(self._numbers)] = write, size + _BYTES_A_WRITE
         self._wake.set()
 
-    async def flushed(self, patience: float = FLUSH_WAIT) -> bool:
+    async def flushed(self, flush_timeout: float = FLUSH_WAIT) -> bool:
         """Wait briefly for all that has been handed over. False if it is not yet on the disk."""
         if self.fault:
             return False
         done = self._next_done
         self._wake.set()
         try:
-            async with asyncio.timeout(patience):
+            async with asyncio.timeout(flush_timeout):
                 await done.wait()
         except TimeoutError:
             return False
@@ -90,7 +90,7 @@ class Writer:
         delays = backoff.delays(first=1, longest=10)
         try:
             while True:
-                await nudged(self._wake, _HUNG_AFTER)
+                await wait_for_event(self._wake, _HUNG_AFTER)
                 await self._write_waiting()
                 if self.fault:
                     self._shed()
@@ -139,7 +139,7 @@ class Writer:
             self._dropped, self._incomplete = self._dropped + 1, True
 
     def _write(self, batch: _Batch) -> str:
-        """On the store's thread. Why it failed, if it did."""
+        """Runs on the store's thread. Returns why it failed, or nothing."""
         try:
             try:
                 self._commit(batch)

@@ -9,9 +9,9 @@ import numpy as np
 from tailwatch_engine.alarms.detector import Detector, Outcome
 from tailwatch_engine.alarms.kinds import Alarm, Kind
 from tailwatch_engine.alarms.sequential import ShiryaevRoberts
-from tailwatch_engine.numeric import Floats, Ints
+from tailwatch_engine.core.numeric import Floats, Ints
+from tailwatch_engine.core.times import format_duration
 from tailwatch_engine.risk.measures import Measure
-from tailwatch_engine.times import format_duration
 
 _FAULTS = ("too often", "in clusters", "by more than CVaR said")
 _ODDS_IF_OFTEN, _ODDS_IF_CLUSTERED = 3.0, 8.0

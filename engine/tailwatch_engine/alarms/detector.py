@@ -7,10 +7,10 @@ from typing import ClassVar, Self
 
 from tailwatch_engine.alarms.kinds import Alarm, Kind, Reading
 from tailwatch_engine.alarms.sequential import Crossing, ShiryaevRoberts
-from tailwatch_engine.numeric import Floats
+from tailwatch_engine.core.numeric import Floats
+from tailwatch_engine.core.state import Filter, shared_rows
+from tailwatch_engine.model.distribution import ReturnDistribution
 from tailwatch_engine.risk.measures import Measure
-from tailwatch_engine.risk.outlook import Outlook
-from tailwatch_engine.state import Filter, shared_rows
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,7 @@ class Outcome:
 
     start: int
     end: int
-    outlook: Outlook
+    distribution: ReturnDistribution
     scores: Floats  # of the symbols' moves; NaN for one without a price at either end
     losses: Mapping[str, tuple[float, tuple[Measure, ...]]]  # by portfolio, if it was published
 

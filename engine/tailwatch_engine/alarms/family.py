@@ -9,12 +9,12 @@ from scipy import special
 from tailwatch_engine.alarms.detector import Detector, Outcome
 from tailwatch_engine.alarms.kinds import Alarm, Kind
 from tailwatch_engine.alarms.sequential import ShiryaevRoberts
-from tailwatch_engine.copulas.elliptical import StudentCopula
-from tailwatch_engine.copulas.families import catalogue
-from tailwatch_engine.copulas.pair import PairCopula
-from tailwatch_engine.copulas.selection import MIN_PAIRS, kendall_tau
-from tailwatch_engine.copulas.watch import member_with_tau
-from tailwatch_engine.numeric import Floats, Ints, floats, kernel
+from tailwatch_engine.core.numeric import Floats, Ints, floats, kernel
+from tailwatch_engine.model.copulas.elliptical import StudentCopula
+from tailwatch_engine.model.copulas.families import registry
+from tailwatch_engine.model.copulas.pair import PairCopula
+from tailwatch_engine.model.copulas.pair_dependence import member_with_tau
+from tailwatch_engine.model.copulas.selection import MIN_PAIRS, kendall_tau
 
 # Those that τ and ν determine. Joe is left out: at equal τ it is all but a rotated Clayton.
 MEANINGS = {
@@ -29,11 +29,12 @@ MEANINGS = {
 NAMES = tuple(MEANINGS)
 
 _TAUS = np.linspace(0.001, 0.96, 97)
-_MOST_NU = 10.0  # beyond it the t copula is the Gaussian's twin, not its rival
+_MOST_NU = 10.0  # above this ν the t copula cannot be told from the Gaussian
 _TOLERANCE = 0.05
 _MOST_PAST = 3_000
-# In log-likelihood. Among many pairs some would start with a wrong family by chance, and each
-# correction would be a false alarm. So all start as the model's own t, unless clearly otherwise.
+# In log-likelihood. A pair starts as the model's own t copula unless another family leads by this
+# much. Otherwise some pairs would start wrong by chance, and each correction would be a false
+# alarm.
 _BENEFIT_OF_THE_DOUBT = 5.0
 
 
@@ -64,7 +65,7 @@ class FamilyDetector(Detector):
         return {pair: NAMES[best] for pair, best in zip(self.subjects, self.best, strict=True)}
 
     def update(self, outcome: Outcome) -> list[Alarm]:
-        copula, u = outcome.outlook.copula, special.ndtr(outcome.scores)
+        copula, u = outcome.distribution.copula, special.ndtr(outcome.scores)
         taus = 2 / np.pi * np.arcsin(copula.correlation[self._first, self._second])
         log_density = _log_densities(u[self._first], u[self._second], taus, copula.nu)
         rows = np.arange(len(self.best))
@@ -117,5 +118,5 @@ def _evaluate(kinds: Ints, table: Floats, taus: Floats, nu: float, u: Floats, v:
                 out[row, k] = math.nan
                 continue
             value = table[k, cell] + (place - cell) * (table[k, cell + 1] - table[k, cell])
-            out[row, k] = catalogue.log_density(kinds[k, 0], kinds[k, 1], u[row], second, value, nu)
+            out[row, k] = registry.log_density(kinds[k, 0], kinds[k, 1], u[row], second, value, nu)
     return out

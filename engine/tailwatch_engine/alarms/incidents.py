@@ -16,7 +16,7 @@ _Key = tuple[Kind, str, int]  # kind, subject, horizon
 
 @dataclass(frozen=True)
 class Incident:
-    """Alarms of one kind that came of one event. The first opened it."""
+    """Alarms of one kind that one event caused. The first opened it."""
 
     id: int
     alarms: tuple[Alarm, ...]
@@ -118,7 +118,7 @@ class Incidents:
     def _raise(self, alarm: Alarm) -> None:
         key = (alarm.kind, alarm.subject, alarm.horizon)
         hold = POLICIES[alarm.kind].hold(alarm.horizon)
-        # Time that is gone over again, with bars that came late, raises nothing a second time.
+        # When late bars make the monitor replay a period, its alarms are not raised again.
         if alarm.time <= self._last_fired.get(key, -1):
             return
         if active := self._active.get(key):

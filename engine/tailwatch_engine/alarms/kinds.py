@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from enum import StrEnum
 from typing import Literal
 
-from tailwatch_engine.times import DAY, HOUR
+from tailwatch_engine.core.times import DAY, HOUR
 
 YEAR = 365 * DAY
 BOOK = "book"  # the subject for the dependence of all symbols together

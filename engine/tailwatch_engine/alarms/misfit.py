@@ -8,8 +8,8 @@ from scipy import special
 from tailwatch_engine.alarms.detector import Detector, Outcome
 from tailwatch_engine.alarms.kinds import COPULA, Alarm, Kind
 from tailwatch_engine.alarms.sequential import ShiryaevRoberts
-from tailwatch_engine.numeric import Floats, floats
-from tailwatch_engine.times import format_duration
+from tailwatch_engine.core.numeric import Floats, floats
+from tailwatch_engine.core.times import format_duration
 
 _EDGES = np.array([0, 0.01, 0.05, 0.2, 0.4, 0.6, 0.8, 0.95, 0.99, 1])
 _SCORES, _CHANCES = special.ndtri(_EDGES), np.diff(_EDGES)
@@ -41,7 +41,7 @@ _LOG_RATIOS = np.log(np.array(list(_FAULTS.values())) / _CHANCES).T
 
 
 class MisfitDetector(Detector):
-    """Bins each margin's transform, and each later coordinate of the copula's Rosenblatt transform.
+    """Bins each marginal's transform, and each later coordinate of the Rosenblatt transform.
 
     The bins include both 1% tails. If the model is right, each has a known chance whatever came
     before, so the ratios of chances are exact likelihood ratios.
@@ -82,16 +82,16 @@ class MisfitDetector(Detector):
         return {subject: 1 - (1 - min(each)) ** len(each) for subject, each in found.items()}
 
     def update(self, outcome: Outcome) -> list[Alarm]:
-        outlook, scores = outcome.outlook, outcome.scores
+        distribution, scores = outcome.distribution, outcome.scores
         (present,) = np.isfinite(scores).nonzero()
         innovations = scores * np.nan
         if len(present) == len(scores):
-            innovations = outlook.rosenblatt(scores)
+            innovations = distribution.rosenblatt(scores)
         elif len(present) > 1:
-            innovations[present] = outlook.copula.select(present.tolist()).rosenblatt(
+            innovations[present] = distribution.copula.select(present.tolist()).rosenblatt(
                 scores[present]
             )
-        first = int(outlook.vine.structure.order[0]) if outlook.vine else 0
+        first = int(distribution.vine.structure.order[0]) if distribution.vine else 0
         others = [column for column in range(len(scores)) if column != first]
         log_ratios = self._count(np.concatenate((scores, innovations[others])))
         alarms = []
@@ -99,10 +99,13 @@ class MisfitDetector(Detector):
             fault = list(_FAULTS)[crossing.alternative]
             moves = f"{format_duration(self.horizon)} moves"
             if crossing.subject < len(scores):
-                part, symbol = "margin", outlook.symbols[crossing.subject]
+                part, symbol = "margin", distribution.symbols[crossing.subject]
                 summary = f"The model of {symbol} no longer fits: its {moves} have been {fault}."
             else:
-                part, symbol = "copula", outlook.symbols[others[crossing.subject - len(scores)]]
+                part, symbol = (
+                    "copula",
+                    distribution.symbols[others[crossing.subject - len(scores)]],
+                )
                 summary = (
                     f"The copula no longer fits: given the others, the {moves} of {symbol} "
                     f"have been {fault}."

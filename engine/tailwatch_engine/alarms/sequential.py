@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tailwatch_engine.numeric import Floats, Ints, floats, kernel
-from tailwatch_engine.state import Filter
+from tailwatch_engine.core.numeric import Floats, Ints, floats, kernel
+from tailwatch_engine.core.state import Filter
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class ShiryaevRoberts(Filter):
         return [math.log(mean, self.threshold) if mean > 1 else 0.0 for mean in means]
 
     def update(self, start: int, log_ratios: Floats) -> list[Crossing]:
-        """Take the step that began at `start`. A subject whose row holds a NaN sits it out."""
+        """Take the step that began at `start`. A subject whose row holds a NaN is skipped."""
         state = self.sums, self.cusums, self.since, self.steps
         if _step(start, floats(log_ratios), self._tolerances, *state) < self.threshold:
             return []

@@ -7,16 +7,16 @@ import numpy as np
 from tailwatch_engine.alarms.detector import Detector, Outcome
 from tailwatch_engine.alarms.kinds import BOOK, Alarm, Kind
 from tailwatch_engine.alarms.sequential import Crossing, ShiryaevRoberts
-from tailwatch_engine.copulas.elliptical import (
+from tailwatch_engine.core.numeric import Floats, Ints, floats, kernel
+from tailwatch_engine.core.student import scores_to_t
+from tailwatch_engine.core.times import format_duration, format_time
+from tailwatch_engine.model.copulas.elliptical import (
     MAX_RHO,
     StudentCopula,
     eliminate,
     quadratic_forms,
     unit_diagonal,
 )
-from tailwatch_engine.numeric import Floats, Ints, floats, kernel
-from tailwatch_engine.student import scores_to_t
-from tailwatch_engine.times import format_duration, format_time
 
 # Changes in Fisher's z. From ρ = 0.8 they lead to −0.29, 0.38, 0.63, 0.90 and 0.95.
 SHIFTS = np.array([-1.4, -0.7, -0.35, 0.35, 0.7])
@@ -74,7 +74,7 @@ class ShiftDetector(Detector):
             self.recent[0, shift] = _widened(earlier.recent[0, shift][common], ours, fresh, rows)
 
     def update(self, outcome: Outcome) -> list[Alarm]:
-        nu, size = outcome.outlook.copula.nu, self._size
+        nu, size = outcome.distribution.copula.nu, self._size
         t = scores_to_t(outcome.scores, nu)
         x = t[self._columns]
         candidates = _candidates(self.level)

@@ -1,17 +1,19 @@
 """Is a book's VaR far above its usual level?"""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
-from tailwatch_engine.alarms.kinds import Alarm, Kind, Reading
-from tailwatch_engine.numeric import Floats
-from tailwatch_engine.risk.outlook import Outlook, Usual
-from tailwatch_engine.times import format_duration
+from tailwatch_engine.alarms.kinds import POLICIES, Alarm, Budget, Kind, Reading
+from tailwatch_engine.core.numeric import Floats
+from tailwatch_engine.core.times import format_duration
+from tailwatch_engine.model.distribution import Baseline, ReturnDistribution
+from tailwatch_engine.portfolio.valuation import Valuation
 
-# Under the first multiple a rise is not worth a page. Over the second it is never a false one.
+# Bounds on the threshold. A smaller rise is not worth a page, and a larger one always is.
 LEAST_MULTIPLE, MOST_MULTIPLE = 3.0, 6.0
 
 
@@ -38,22 +40,39 @@ class Surge:
         return Alarm(time, Kind.RISK_SURGE, self.portfolio, self.horizon, summary, evidence)
 
 
-def surge_of(
-    exposures: Floats, outlook: Outlook, usual: Usual, looks: float
+def measure_surges(
+    valuations: Iterable[Valuation],
+    distribution: ReturnDistribution,
+    baseline: Baseline,
+    budget: Budget,
+    portfolio_count: int,
+) -> list[Surge]:
+    """The budget is shared among `portfolio_count` portfolios, valued now or not."""
+    steps, horizon = budget.steps_between(Kind.RISK_SURGE, portfolio_count), budget.horizon
+    # Volatility persists, so the horizons within one hold count as one look.
+    looks = max(steps * horizon / POLICIES[Kind.RISK_SURGE].hold(horizon), 10)
+    return [
+        Surge(v.portfolio.name, horizon, *_surge(v.exposures, distribution, baseline, looks))
+        for v in valuations
+    ]
+
+
+def _surge(
+    exposures: Floats, distribution: ReturnDistribution, baseline: Baseline, looks: float
 ) -> tuple[float, float]:
     """The book's VaR over its usual VaR, and the multiple at which that is a surge.
 
-    VaR is taken in proportion to √(eᵀΣe). Both sides hold today's positions, so a larger book is
-    no surge. The threshold is the multiple that a log-normal volatility, with the spread seen so
-    far, passes once in this many independent `looks`.
+    VaR is taken in proportion to √(eᵀΣe), for the dollar deltas e. Both sides hold today's
+    positions, so a larger book is no surge. The threshold is the multiple that a log-normal
+    volatility, with the spread seen so far, passes once in this many independent `looks`.
     """
-    now, normally = exposures * outlook.volatility, exposures * usual.volatility
+    now, normally = exposures * distribution.volatility, exposures * baseline.volatility
     sizes = np.abs(normally)
     if not (total := sizes.sum()):
         return 1.0, MOST_MULTIPLE
     multiple = math.sqrt(
-        now @ outlook.copula.correlation @ now / (normally @ usual.correlation @ normally)
+        now @ distribution.copula.correlation @ now / (normally @ baseline.correlation @ normally)
     )
-    spread = usual.spread @ sizes / total
+    spread = baseline.spread @ sizes / total
     threshold = math.exp(-special.ndtri(1 / looks) * spread)
     return multiple, min(max(threshold, LEAST_MULTIPLE), MOST_MULTIPLE)

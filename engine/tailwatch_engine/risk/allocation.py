@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize
 
-from tailwatch_engine.errors import FitError, InputError
-from tailwatch_engine.numeric import Floats, floats
+from tailwatch_engine.core.errors import FitError, InputError
+from tailwatch_engine.core.numeric import Floats, floats
 from tailwatch_engine.risk.measures import quantile_draws
 from tailwatch_engine.risk.sampling import Sample
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tailwatch_engine.numeric import Floats
-from tailwatch_engine.risk.outlook import Outlook
-from tailwatch_engine.state import Filter, shared_rows
-from tailwatch_engine.student import scores_to_t, t_cdf
+from tailwatch_engine.core.numeric import Floats
+from tailwatch_engine.core.state import Filter, shared_rows
+from tailwatch_engine.core.student import scores_to_t, t_cdf
+from tailwatch_engine.model.distribution import ReturnDistribution
 
 HALF_LIFE = 24.0  # horizons
 
@@ -43,12 +43,12 @@ class DivergenceFilter(Filter):
         """Take over the sums of the pairs that both watch."""
         self.take_rows(earlier, *shared_rows(self.pairs, earlier.pairs))
 
-    def update(self, outlook: Outlook, scores: Floats) -> None:
+    def update(self, distribution: ReturnDistribution, scores: Floats) -> None:
         """Take a horizon's forecast and the scores of its moves. A pair with a NaN sits it out."""
-        columns = {symbol: column for column, symbol in enumerate(outlook.symbols)}
+        columns = {symbol: column for column, symbol in enumerate(distribution.symbols)}
         both = np.array([[columns.get(s, -1) for s in pair] for pair in self.pairs], dtype=int)
         first, second = both.reshape(-1, 2).T
-        nu, rho = outlook.copula.nu, outlook.copula.correlation[first, second]
+        nu, rho = distribution.copula.nu, distribution.copula.correlation[first, second]
         x = np.append(scores_to_t(scores, nu), np.nan)  # column −1 is any symbol not modelled
         variance = np.maximum(1 - rho**2, 1e-12) * (nu + x[first] ** 2) / (nu + 1)
         self.probabilities = t_cdf((x[second] - rho * x[first]) / np.sqrt(variance), nu + 1)

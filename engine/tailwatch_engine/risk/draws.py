@@ -8,8 +8,8 @@ from scipy import special
 from scipy.interpolate import CubicSpline
 from scipy.stats import qmc
 
-from tailwatch_engine.copulas.elliptical import spherical_to_scores
-from tailwatch_engine.numeric import Floats
+from tailwatch_engine.core.numeric import Floats
+from tailwatch_engine.model.copulas.elliptical import spherical_to_scores
 
 _KEPT = 12
 _RADIUS_NODES = 256

@@ -14,8 +14,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize
 
-from tailwatch_engine.errors import FitError
-from tailwatch_engine.numeric import Floats, floats
+from tailwatch_engine.core.errors import FitError
+from tailwatch_engine.core.numeric import Floats, floats
+from tailwatch_engine.portfolio.instrument import Instrument
 from tailwatch_engine.risk.measures import quantile_draws, tail_moves
 from tailwatch_engine.risk.sampling import Sample
 
@@ -26,26 +27,29 @@ _BAND = 0.25  # of the tail, on each side of a quantile, over which its slope is
 
 @dataclass(frozen=True, eq=False)
 class Bound:
-    """A figure of a book's loss, and the most that it may be. Trades are in dollars."""
+    """A figure of a book's loss, and the most that it may be.
+
+    `sample` has been repriced, and trades are in dollars of notional.
+    """
 
     sample: Sample
-    exposures: Floats
-    columns: list[int]  # of the instruments that may be traded
+    notionals: Floats
+    columns: list[int]  # the rows of the instruments that may be traded
     level: float
     is_cvar: bool  # or else the quantile
     most: float
 
     def figure(self, trade: Floats) -> tuple[float, Floats]:
         """Its value after the trade, and its slope in each instrument."""
-        exposures, sample = self.exposures.copy(), self.sample
-        exposures[self.columns] += trade
-        losses, band = sample.losses(exposures), _BAND * (1 - self.level)
+        notionals, sample = self.notionals.copy(), self.sample
+        notionals[self.columns] += trade
+        losses, band = sample.losses(notionals), _BAND * (1 - self.level)
         low, draw, high = quantile_draws(
             losses, sample.weights, [self.level + band * k for k in (-1, 0, 1)]
         )
         if self.is_cvar:
             moves = tail_moves(sample, losses, draw, self.level)
-            return -float(exposures @ moves), -moves[self.columns]
+            return -float(notionals @ moves), -moves[self.columns]
         near = np.flatnonzero((losses >= losses[low]) & (losses <= losses[high]))
         weights = sample.weights[near] + 1e-300
         return float(losses[draw]), -sample.moves[self.columns][:, near] @ weights / weights.sum()
@@ -55,11 +59,12 @@ class Bound:
 class Lot:
     """What may be traded of one instrument, in its own units."""
 
-    dollars: float  # of exposure in one unit
+    dollars: float  # of notional in one unit
     step: float
     least: float
     most_sold: float
     most_bought: float
+    instrument: Instrument | None = None  # as in `Position`
 
     def neighbours(self, quantity: float) -> set[float]:
         """The allowed quantities on either side of this one."""
@@ -83,7 +88,7 @@ def worst_use(bounds: Sequence[Bound], trade: Floats) -> float:
 
 def best_trade(bounds: Sequence[Bound], most_sold: Floats, most_bought: Floats) -> Floats:
     """The least dollars traded that meet every bound or, if none do, that come nearest."""
-    count, scale = len(most_sold), float(np.abs(bounds[0].exposures).sum()) or 1.0
+    count, scale = len(most_sold), float(np.abs(bounds[0].notionals).sum()) or 1.0
     # The variables are buys and sells as shares of the book, and the excess over the bounds.
     cost = np.append(np.ones(2 * count), _PRICE_OF_EXCESS)
     ranges = [(0.0, most / scale) for most in (*most_bought, *most_sold)] + [(0.0, math.inf)]
@@ -123,12 +128,12 @@ def best_order(bounds: Sequence[Bound], lots: Sequence[Lot]) -> Floats:
 
 
 def least_cvar(
-    sample: Sample, exposures: Floats, column: int, confidence: float
+    sample: Sample, notionals: Floats, column: int, confidence: float
 ) -> tuple[float, float]:
     """The dollars to add in one symbol that leave the least CVaR, and that CVaR."""
     spreads = np.sqrt(sample.moves.astype(float) ** 2 @ sample.weights)
-    reach = np.array([3 * np.abs(exposures) @ spreads / spreads[column]])
+    reach = np.array([3 * np.abs(notionals) @ spreads / spreads[column]])
     # A bound far out of reach makes the nearest approach to it the least CVaR.
-    bound = Bound(sample, exposures, [column], confidence, True, 1e-4 * reach[0] * spreads[column])
+    bound = Bound(sample, notionals, [column], confidence, True, 1e-4 * reach[0] * spreads[column])
     trade = best_trade([bound], reach, reach)
     return float(trade[0]), bound.figure(trade)[0]

@@ -7,8 +7,8 @@ from typing import cast
 
 import numpy as np
 
-from tailwatch_engine.errors import FitError
-from tailwatch_engine.numeric import Floats, Ints, floats, kernel
+from tailwatch_engine.core.errors import FitError
+from tailwatch_engine.core.numeric import Floats, Ints, floats, kernel
 from tailwatch_engine.risk.sampling import Sample
 
 _BINS = 1024
@@ -16,7 +16,7 @@ _BINS = 1024
 
 @dataclass(frozen=True)
 class Measure:
-    """Losses are positive, in the unit of the exposures."""
+    """Losses are positive, in the unit of the notionals."""
 
     confidence: float
     var: float
@@ -27,7 +27,9 @@ class Measure:
 def quantile_draws(values: Floats, weights: Floats, levels: Sequence[float]) -> list[int]:
     """For each level, the first draw in order of value at which the weights add up to it.
 
-    A histogram finds the bin, and a selection the draw within it. Nothing is sorted.
+    A histogram finds the bin, and a selection the draw within it. `numpy.quantile` gives the same
+    answer by sorting. `benchmarks/libraries.py` measures the difference, which docs/performance.md
+    gives.
     """
     low, high = float(values.min()), float(values.max())
     if not math.isfinite(high - low):
@@ -77,7 +79,7 @@ def quantiles(values: Floats, weights: Floats, levels: Sequence[float]) -> list[
 
 
 def tail_moves(sample: Sample, losses: Floats, draw: int, confidence: float) -> Floats:
-    """Each symbol's mean move in the tail that begins at `draw`, which makes up its weight."""
+    """Each row's mean move in the tail that begins at `draw`, which makes up its weight."""
     return _tail_moves(sample.moves, sample.weights, losses, draw, 1 - confidence)
 
 
@@ -97,20 +99,20 @@ def _tail_moves(moves: Floats, weights: Floats, losses: Floats, draw: int, mass:
 
 
 def measure(
-    sample: Sample, symbols: Sequence[str], exposures: Floats, confidences: Sequence[float]
+    sample: Sample, rows: Sequence[str], notionals: Floats, confidences: Sequence[float]
 ) -> tuple[Measure, ...]:
     """VaR is the loss's c-quantile, and CVaR = VaR + E[(loss − VaR)⁺]/(1 − c).
 
     That is Rockafellar and Uryasev (2002). A position contributes its own mean loss over the same
     tail, which is Euler's allocation (Tasche 1999).
     """
-    losses = sample.losses(exposures)
+    losses = sample.losses(notionals)
     measures = []
     for confidence, draw in zip(
         confidences, quantile_draws(losses, sample.weights, confidences), strict=True
     ):
         moves = tail_moves(sample, losses, draw, confidence).tolist()
-        parts = {s: -e * m for s, e, m in zip(symbols, exposures.tolist(), moves, strict=True) if e}
+        parts = {s: -e * m for s, e, m in zip(rows, notionals.tolist(), moves, strict=True) if e}
         measures.append(
             Measure(confidence, float(losses[draw]) + 0.0, sum(parts.values(), 0.0), parts)
         )

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize
 
-from tailwatch_engine.numeric import Floats, floats
-from tailwatch_engine.risk.outlook import Outlook
-from tailwatch_engine.student import t_to_scores
+from tailwatch_engine.core.numeric import Floats, floats
+from tailwatch_engine.core.student import t_to_scores
+from tailwatch_engine.model.distribution import ReturnDistribution
+from tailwatch_engine.portfolio.valuation import Valuation
 
 _RADII = np.geomspace(0.01, 1e4, 60)
 _STRIDE = 6
@@ -21,28 +22,27 @@ class ReverseStress:
     moves: Mapping[str, float]
 
 
-def likeliest_moves(outlook: Outlook, exposures: Floats, loss: float) -> ReverseStress | None:
+def likeliest_moves(
+    distribution: ReturnDistribution, valuation: Valuation, loss: float
+) -> ReverseStress | None:
     """Minimise xᵀR⁻¹x, on which the t copula's latent density depends, among x that lose `loss`.
 
     This is the design point of Hasofer and Lind (1974). None if no moves lose that much.
     """
-    copula = outlook.copula
+    copula = distribution.copula
 
     def moves(x: Floats) -> Floats:
-        return outlook.moves(t_to_scores(x, copula.nu))
+        return distribution.moves(t_to_scores(x, copula.nu))
 
-    # Start from the nearest of a few rays that gets there: the book's, and its riskiest positions'.
-    risks = exposures * outlook.volatility
-    riskiest = np.argsort(-np.abs(risks))[: min(_MOST_POSITIONS, np.count_nonzero(exposures))]
-    rays = -np.vstack((risks, np.diag(exposures)[riskiest]))
-    rays = np.vstack((rays @ copula.factor, np.linalg.solve(copula.factor, rays[0])))
-    lengths = np.linalg.norm(rays, axis=1, keepdims=True)
-    if not lengths.all():
+    if valuation.loss(np.zeros(len(valuation.factors))) >= loss:  # time alone loses it
+        return ReverseStress(loss, dict.fromkeys(distribution.symbols, 0.0))
+    rays = _rays(distribution, valuation)
+    if not len(rays):
         return None
-    points = _RADII[:, None, None] * rays / lengths
+    points = _RADII[:, None, None] * rays
 
     def losses(index: int) -> Floats:
-        return -moves(points[index] @ copula.factor.T) @ exposures
+        return valuation.losses(moves(points[index] @ copula.factor.T).T)
 
     # A hedged book's loss need not grow all along a ray, so the radii are scanned, not halved.
     far = next(
@@ -55,11 +55,12 @@ def likeliest_moves(outlook: Outlook, exposures: Floats, loss: float) -> Reverse
     radius = _RADII[index]
 
     def excess(white: Floats) -> float:
-        return float(-moves(radius * copula.factor @ white) @ exposures / loss - 1)
+        return valuation.loss(moves(radius * copula.factor @ white)) / loss - 1
 
     def slope(white: Floats) -> Floats:
         x, nudge = radius * copula.factor @ white, 1e-4 * radius
         above, below = moves(np.array((x + nudge, x - nudge)))
+        exposures = valuation.exposures_after((above + below) / 2)
         return floats((below - above) / (2 * nudge) * exposures @ copula.factor * radius / loss)
 
     best = optimize.minimize(
@@ -72,4 +73,22 @@ def likeliest_moves(outlook: Outlook, exposures: Floats, loss: float) -> Reverse
     if abs(excess(best)) > 1e-3:
         return None
     found = moves(radius * copula.factor @ best)
-    return ReverseStress(loss, dict(zip(outlook.symbols, found.tolist(), strict=True)))
+    return ReverseStress(loss, dict(zip(distribution.symbols, found.tolist(), strict=True)))
+
+
+def _rays(distribution: ReturnDistribution, valuation: Valuation) -> Floats:
+    """Unit directions to start from: against the book, and against its riskiest positions.
+
+    A non-linear instrument may lose whichever way its factors go, so both are tried.
+    """
+    exposures, factor = valuation.exposures, distribution.copula.factor
+    risks = exposures * distribution.volatility
+    riskiest = np.argsort(-np.abs(risks))[: min(_MOST_POSITIONS, np.count_nonzero(exposures))]
+    against = -np.vstack((risks, np.diag(exposures)[riskiest]))
+    needed = {f for each in valuation.portfolio.instruments.values() for f in each.factors}
+    either_way = factor[[name in needed for name in valuation.factors]]
+    rays = np.vstack(
+        (against @ factor, np.linalg.solve(factor, against[0]), either_way, -either_way)
+    )
+    lengths = np.linalg.norm(rays, axis=1)
+    return floats(rays[lengths > 0] / lengths[lengths > 0, None])

@@ -5,13 +5,14 @@ from functools import lru_cache
 
 import numpy as np
 
-from tailwatch_engine.copulas.pair import PairCopula
-from tailwatch_engine.copulas.vine import Vine, VineStructure
-from tailwatch_engine.margins.shocks import Shocks
-from tailwatch_engine.numeric import Floats, kernel
+from tailwatch_engine.core.numeric import Floats, kernel
+from tailwatch_engine.core.student import t_quantile, t_to_scores
+from tailwatch_engine.model.copulas.pair import PairCopula
+from tailwatch_engine.model.copulas.vine import Vine, VineStructure
+from tailwatch_engine.model.distribution import ReturnDistribution, tempered_moves
+from tailwatch_engine.model.marginals.innovations import Innovations
+from tailwatch_engine.portfolio.valuation import Valuation
 from tailwatch_engine.risk.draws import Draws
-from tailwatch_engine.risk.outlook import Outlook, tempered_moves
-from tailwatch_engine.student import t_quantile, t_to_scores
 
 # The table is even in x/(|x| + _BEND), which covers the whole line.
 _CELLS, _BEND = 2048, 4.0
@@ -19,35 +20,41 @@ _CELLS, _BEND = 2048, 4.0
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    moves: Floats  # shape (symbols, draws)
+    """Weighted scenarios. `moves` are the risk factors', until it has been `repriced`."""
+
+    moves: Floats  # shape (rows, draws)
     weights: Floats  # they sum to 1
 
-    def losses(self, exposures: Floats) -> Floats:
-        return -exposures.astype(self.moves.dtype) @ self.moves
+    def repriced(self, valuation: Valuation) -> "Sample":
+        """The same scenarios, as the returns of that valuation's rows."""
+        return Sample(valuation.returns(self.moves), self.weights)
+
+    def losses(self, notionals: Floats) -> Floats:
+        return -notionals.astype(self.moves.dtype) @ self.moves
 
 
-def simulate(outlook: Outlook, draws: Draws) -> Sample:
-    nu = outlook.copula.nu
-    if outlook.vine:
-        x = _vine_draws(outlook.vine.structure, outlook.vine.pairs, nu, draws).copy()
+def simulate(distribution: ReturnDistribution, draws: Draws) -> Sample:
+    nu = distribution.copula.nu
+    if distribution.vine:
+        x = _vine_draws(distribution.vine.structure, distribution.vine.pairs, nu, draws).copy()
     else:
-        x = outlook.copula.factor.astype(np.float32) @ draws.spherical(nu, 0)
-    return Sample(moves_of_t(outlook, x), draws.weights)
+        x = distribution.copula.factor.astype(np.float32) @ draws.spherical(nu, 0)
+    return Sample(moves_of_t(distribution, x), draws.weights)
 
 
-def moves_of_t(outlook: Outlook, x: Floats) -> Floats:
+def moves_of_t(distribution: ReturnDistribution, x: Floats) -> Floats:
     """The moves for the copula's t values, shape (symbols, draws). It may overwrite `x`."""
     moves = np.ascontiguousarray(x, dtype=np.float32)
-    look_up(moves, move_table(outlook))
+    look_up(moves, move_table(distribution))
     return moves
 
 
 @lru_cache(2)
-def move_table(outlook: Outlook) -> Floats:
-    """Shape (symbols, cells + 1). VaR, the ladder and most scenarios share an outlook's."""
-    falls, rises = _shock_table(outlook.shocks, outlook.copula.nu)
-    shocks = falls * float(outlook.widths[0]) + rises * float(outlook.widths[1])
-    return tempered_moves(shocks * outlook.volatility.astype(np.float32)[:, None])
+def move_table(distribution: ReturnDistribution) -> Floats:
+    """Shape (symbols, cells + 1). VaR, the ladder and most scenarios share one table."""
+    falls, rises = _shock_table(distribution.innovations, distribution.copula.nu)
+    innovations = falls * float(distribution.widths[0]) + rises * float(distribution.widths[1])
+    return tempered_moves(innovations * distribution.volatility.astype(np.float32)[:, None])
 
 
 @lru_cache(6)
@@ -60,10 +67,10 @@ def _vine_draws(
 
 
 @lru_cache(16)
-def _shock_table(shocks: Shocks, nu: float) -> Floats:
+def _shock_table(innovations: Innovations, nu: float) -> Floats:
     """The shocks under zero, and those above it."""
     even = np.linspace(-1, 1, _CELLS + 1).clip(-1 + 1 / _CELLS, 1 - 1 / _CELLS)
-    z = shocks.from_scores(t_to_scores(_BEND * even / (1 - np.abs(even)), nu)[:, None]).T
+    z = innovations.from_scores(t_to_scores(_BEND * even / (1 - np.abs(even)), nu)[:, None]).T
     return np.array((np.minimum(z, 0), np.maximum(z, 0)), np.float32, order="C")
 
 

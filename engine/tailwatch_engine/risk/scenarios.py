@@ -5,7 +5,7 @@ import re
 from dataclasses import dataclass
 from typing import Literal, Self
 
-from tailwatch_engine.errors import InputError
+from tailwatch_engine.core.errors import InputError
 
 Relation = Literal["=", "<=", ">="]
 

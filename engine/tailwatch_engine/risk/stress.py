@@ -13,16 +13,17 @@ from typing import Literal
 import numpy as np
 from scipy import special
 
-from tailwatch_engine.copulas import vine as vines
-from tailwatch_engine.copulas.elliptical import StudentCopula
-from tailwatch_engine.copulas.families.base import EDGE
-from tailwatch_engine.numeric import Floats, floats
+from tailwatch_engine.core.numeric import Floats, floats
+from tailwatch_engine.core.student import scores_to_t, t_cdf, t_quantile, t_to_scores
+from tailwatch_engine.model.copulas import vine as vines
+from tailwatch_engine.model.copulas.elliptical import StudentCopula
+from tailwatch_engine.model.copulas.families.base import EDGE
+from tailwatch_engine.model.distribution import ReturnDistribution
+from tailwatch_engine.portfolio.valuation import Valuation
 from tailwatch_engine.risk.draws import Draws
 from tailwatch_engine.risk.measures import quantiles
-from tailwatch_engine.risk.outlook import Outlook
 from tailwatch_engine.risk.sampling import Sample, moves_of_t
 from tailwatch_engine.risk.scenarios import Scenario, Shock
-from tailwatch_engine.student import scores_to_t, t_cdf, t_quantile, t_to_scores
 
 _LEVELS = (0.05, 0.5, 0.95)
 _SIDES = {"=": 0, "<=": 1, ">=": -1}
@@ -51,27 +52,27 @@ class _Limit:
 
 
 class Stress:
-    """One scenario applied to one outlook."""
+    """One scenario applied to one forecast distribution."""
 
-    def __init__(self, outlook: Outlook, scenario: Scenario, draws: Draws) -> None:
-        self._usual, self._draws = outlook, draws
-        self._stated = _stated_moves(outlook, scenario.shocks)
-        self._outlook = _strained(outlook, scenario)
-        self._limits = _limits(self._outlook, scenario.shocks, self._stated)
+    def __init__(self, distribution: ReturnDistribution, scenario: Scenario, draws: Draws) -> None:
+        self._unstrained, self._draws = distribution, draws
+        self._stated = _stated_moves(distribution, scenario.shocks)
+        self._distribution = _strained(distribution, scenario)
+        self._limits = _limits(self._distribution, scenario.shocks, self._stated)
         self._sample: Sample | None = None
 
     @property
     def copula(self) -> Literal["vine", "t"]:
         """A vine serves only for the symbols that it was built to be given."""
-        vine, shocked = self._outlook.vine, {limit.column for limit in self._limits}
+        vine, shocked = self._distribution.vine, {limit.column for limit in self._limits}
         return "vine" if vine and shocked in (vine.structure.given, set()) else "t"
 
     @property
     def sample(self) -> Sample:
         if self._sample is None:
             draw = _draw_vine if self.copula == "vine" else _draw_t
-            x, weights = draw(self._outlook, self._limits, self._draws)
-            moves = moves_of_t(self._outlook, x)
+            x, weights = draw(self._distribution, self._limits, self._draws)
+            moves = moves_of_t(self._distribution, x)
             for limit in self._limits:
                 if not limit.side:
                     moves[limit.column] = self._stated[limit.column]
@@ -87,11 +88,14 @@ class Stress:
         for limit in self._limits:
             if not limit.side:
                 table[limit.column] = [float(self._stated[limit.column])] * len(_LEVELS)
-        return {s: MoveRange(*row) for s, row in zip(self._outlook.symbols, table, strict=True)}
+        return {
+            s: MoveRange(*row) for s, row in zip(self._distribution.symbols, table, strict=True)
+        }
 
-    def loss(self, exposures: Floats) -> StressLoss:
-        median, p95 = quantiles(self.sample.losses(exposures), self.sample.weights, _LEVELS[1:])
-        return StressLoss(median, p95, 0.0 - float(exposures @ self._stated))
+    def loss(self, valuation: Valuation) -> StressLoss:
+        losses = valuation.losses(self.sample.moves)
+        median, p95 = quantiles(losses, self.sample.weights, _LEVELS[1:])
+        return StressLoss(median, p95, valuation.loss(self._stated))
 
     def likelihood(self) -> float | None:
         """The unstrained model's chance that every shocked symbol goes at least as far.
@@ -100,7 +104,7 @@ class Stress:
         """
         if not self._limits:
             return None
-        scores = self._usual.scores(self._stated)
+        scores = self._unstrained.scores(self._stated)
         beyond = [
             _Limit(x.column, scores[x.column], x.side or (1 if scores[x.column] < 0 else -1))
             for x in self._limits
@@ -108,50 +112,56 @@ class Stress:
         if len(beyond) == 1:
             return float(special.ndtr(beyond[0].side * beyond[0].score))
         if self.copula == "vine":
-            return float(_draw_vine(self._usual, beyond, self._draws)[1].mean())
+            return float(_draw_vine(self._unstrained, beyond, self._draws)[1].mean())
         # The rarest first: that makes the weights nearly even.
         beyond.sort(key=lambda limit: limit.side * limit.score)
-        copula = self._usual.copula.select([limit.column for limit in beyond])
+        copula = self._unstrained.copula.select([limit.column for limit in beyond])
         return float(_draw_limited(copula, beyond, self._draws.uniforms)[1].mean())
 
     def _exact_quantiles(self) -> Floats:
-        copula, order = _shocked_first(self._outlook.copula, self._limits)
+        copula, order = _shocked_first(self._distribution.copula, self._limits)
         known = len(self._limits)
         white = _draw_limited(copula, self._limits, self._draws.uniforms[:1])[0][:, 0]
         stretch = np.sqrt((copula.nu + white @ white) / (copula.nu + known))
         spread = stretch * np.linalg.norm(copula.factor[:, known:], axis=1)
         levels = t_quantile(np.array(_LEVELS)[:, None], copula.nu + known)
         x = copula.factor[:, :known] @ white + spread * levels
-        return self._outlook.moves(t_to_scores(x[:, np.argsort(order)], copula.nu))
+        return self._distribution.moves(t_to_scores(x[:, np.argsort(order)], copula.nu))
 
 
-def _stated_moves(outlook: Outlook, shocks: Sequence[Shock]) -> Floats:
+def _stated_moves(distribution: ReturnDistribution, shocks: Sequence[Shock]) -> Floats:
     """Each shock as a move, with zero for the other symbols."""
-    moves = np.zeros(len(outlook.symbols))
+    moves = np.zeros(len(distribution.symbols))
     for shock in shocks:
-        column = outlook.symbols.index(shock.symbol)
+        column = distribution.symbols.index(shock.symbol)
         moves[column] = (
-            outlook.moves(special.ndtri(np.array([shock.value])))[column]
+            distribution.moves(special.ndtri(np.array([shock.value])))[column]
             if shock.is_quantile
             else shock.value
         )
     return moves
 
 
-def _strained(outlook: Outlook, scenario: Scenario) -> Outlook:
-    if scenario.volatility != 1:  # else it stays the same outlook, whose table is cached
-        outlook = replace(outlook, volatility=outlook.volatility * scenario.volatility)
+def _strained(distribution: ReturnDistribution, scenario: Scenario) -> ReturnDistribution:
+    if scenario.volatility != 1:  # otherwise keep the same object, whose table is cached
+        distribution = replace(
+            distribution, volatility=distribution.volatility * scenario.volatility
+        )
     if not scenario.correlation:
-        return outlook
+        return distribution
     push = min(scenario.correlation, _MOST_CORRELATION_PUSH)
-    pushed = StudentCopula((1 - push) * outlook.copula.correlation + push, outlook.copula.nu)
-    return replace(outlook, copula=pushed, vine=None)
+    pushed = StudentCopula(
+        (1 - push) * distribution.copula.correlation + push, distribution.copula.nu
+    )
+    return replace(distribution, copula=pushed, vine=None)
 
 
-def _limits(outlook: Outlook, shocks: Sequence[Shock], moves: Floats) -> list[_Limit]:
+def _limits(
+    distribution: ReturnDistribution, shocks: Sequence[Shock], moves: Floats
+) -> list[_Limit]:
     """Fixed moves first, then bounds from the rarest."""
-    scores = outlook.scores(moves)
-    columns = (outlook.symbols.index(shock.symbol) for shock in shocks)
+    scores = distribution.scores(moves)
+    columns = (distribution.symbols.index(shock.symbol) for shock in shocks)
     limits = [
         _Limit(c, scores[c], _SIDES[s.relation]) for c, s in zip(columns, shocks, strict=True)
     ]
@@ -181,8 +191,10 @@ def _draw_limited(
     return white, weights
 
 
-def _draw_t(outlook: Outlook, limits: list[_Limit], draws: Draws) -> tuple[Floats, Floats]:
-    copula, order = _shocked_first(outlook.copula, limits)
+def _draw_t(
+    distribution: ReturnDistribution, limits: list[_Limit], draws: Draws
+) -> tuple[Floats, Floats]:
+    copula, order = _shocked_first(distribution.copula, limits)
     known = len(limits)
     white, weights = _draw_limited(copula, limits, draws.uniforms)
     factor = copula.factor[np.argsort(order)].astype(np.float32)
@@ -196,11 +208,16 @@ def _draw_t(outlook: Outlook, limits: list[_Limit], draws: Draws) -> tuple[Float
     return factor @ coordinates, weights
 
 
-def _draw_vine(outlook: Outlook, limits: list[_Limit], draws: Draws) -> tuple[Floats, Floats]:
-    assert outlook.vine
-    relations, edges = np.full(len(outlook.symbols), vines.FREE), np.zeros(len(outlook.symbols))
+def _draw_vine(
+    distribution: ReturnDistribution, limits: list[_Limit], draws: Draws
+) -> tuple[Floats, Floats]:
+    assert distribution.vine
+    relations, edges = (
+        np.full(len(distribution.symbols), vines.FREE),
+        np.zeros(len(distribution.symbols)),
+    )
     for limit in limits:
         relations[limit.column] = (vines.AT_LEAST, vines.EXACTLY, vines.AT_MOST)[limit.side + 1]
         edges[limit.column] = np.clip(special.ndtr(limit.score), EDGE, 1 - EDGE)
-    u, weights = outlook.vine.sample(draws.uniforms, relations, edges)
-    return t_quantile(u.T, outlook.copula.nu), np.maximum(weights, 1e-300)
+    u, weights = distribution.vine.sample(draws.uniforms, relations, edges)
+    return t_quantile(u.T, distribution.copula.nu), np.maximum(weights, 1e-300)

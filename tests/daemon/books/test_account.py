@@ -9,9 +9,9 @@ from pydantic import SecretStr
 
 from tailwatch.bybit.account import Account
 from tailwatch.bybit.rest import Rest, RestError
-from tailwatch.settings_file import validate_settings
-from tailwatch.simulator.account import Held
+from tailwatch.files.settings import validate_settings
 from tailwatch.simulator.exchange import Exchange
+from tailwatch.simulator.ledger import Held
 from tailwatch.simulator.synthetic import START
 from tailwatch_engine import Bars
 from tests.support.accounts import KEYS, carry, followed

@@ -4,9 +4,9 @@ import time
 
 import pytest
 
-from tailwatch import backoff
 from tailwatch.bybit import wire
-from tailwatch.bybit.stream import Patience, Stream
+from tailwatch.bybit.stream import Stream, StreamTimeouts
+from tailwatch.core import backoff
 from tailwatch.simulator.exchange import Exchange
 from tailwatch.simulator.synthetic import START
 from tests.support.live import running, until
@@ -29,7 +29,7 @@ async def streaming(exchange, category="linear"):
         url,
         TOPICS,
         frames.append,
-        Patience(ping_every=0.2, answer_within=3, retry_refused_after=0.5),
+        StreamTimeouts(ping_every=0.2, answer_within=3, retry_refused_after=0.5),
     )
     async with running(stream.run()):
         yield stream, frames
@@ -98,7 +98,7 @@ async def test_past_its_capacity_it_reads_only_the_latest_trades_and_every_candl
         frames.append(frame)
         time.sleep(0.002)
 
-    stream = Stream(f"{exchange.urls['ws_url']}/v5/public/linear", TOPICS, slowly, Patience())
+    stream = Stream(f"{exchange.urls['ws_url']}/v5/public/linear", TOPICS, slowly, StreamTimeouts())
     async with running(stream.run()):
         await until(lambda: subscribed(exchange) == set(TOPICS))
         for price in range(1, 3_001):

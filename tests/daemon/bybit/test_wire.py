@@ -50,7 +50,9 @@ def test_a_whole_captured_session_is_read(market_data):
     for record in map(json.loads, gzip.decompress(path.read_bytes()).splitlines()):
         if record["t"] == "http":
             kinds["reply"] += bool(
-                wire.decode_reply(record["data"].encode(), wire.Page[wire.Instrument]).result.rows
+                wire.decode_reply(
+                    record["data"].encode(), wire.Page[wire.InstrumentInfo]
+                ).result.rows
             )
         elif "data" in record and record["t"] != "send":
             kinds[check_against_json(record["data"])] += 1
@@ -62,7 +64,7 @@ def test_every_captured_reply_is_read(market_data):
     captures = market_data / "bybit-captures"
     for category, count in (("linear", 800), ("spot", 557)):
         raw = gzip.decompress((captures / f"rest-instruments-info-{category}.json.gz").read_bytes())
-        assert len(wire.decode_reply(raw, wire.Page[wire.Instrument]).result.rows) == count
+        assert len(wire.decode_reply(raw, wire.Page[wire.InstrumentInfo]).result.rows) == count
     raw = (captures / "rest-kline-linear-60.json").read_bytes()
     rows = json.loads(raw)["result"]["list"]
     candles = wire.decode_reply(raw, wire.KlinePage).result.candles

@@ -5,7 +5,7 @@ import pytest
 from scipy import signal
 
 from tailwatch.cli.app import run_app
-from tailwatch.market.files.prices import read_one
+from tailwatch.files.prices import read_one
 from tailwatch_engine import InputError
 from tests.support.live import tailwatch
 from tests.support.markets import EPOCH, bars_of, write_folder

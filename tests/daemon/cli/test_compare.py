@@ -9,11 +9,11 @@ import pytest
 from typer.testing import CliRunner
 
 from tailwatch.cli.app import app
-from tailwatch.cli.resume import resuming
+from tailwatch.cli.jobs.resume import resuming
 from tailwatch_engine import Bars, FitError, InputError
-from tailwatch_engine.analysis.compare import Contest
-from tailwatch_engine.challengers.catalogue import MODELS
-from tests.support.live import TAILWATCH, process, until
+from tailwatch_engine.research.challengers.trials import MODELS
+from tailwatch_engine.research.compare.ranking import ModelComparison
+from tests.support.live import TAILWATCH, is_alive, process, until
 from tests.support.markets import market_of, write_folder
 from tests.support.waves import waves
 
@@ -71,14 +71,14 @@ async def test_a_killed_run_resumes_and_leaves_no_worker(data, tmp_path):
     with process(*command, stdout=subprocess.DEVNULL) as first:
         await until(lambda: kept() >= 3)
         workers = psutil.Process(first.pid).children()
-    assert len(workers) == 2
+    assert len(workers) == 3  # with multiprocessing's resource tracker
     await until(lambda: not any(map(is_alive, workers)))
     assert kept() < 30
     assert compare(data, *flags, "--resume", file).stdout == compare(data, *flags).stdout
     assert kept() == 30
 
 
-def test_a_pair_whose_margins_all_fail_costs_no_other_pair(tmp_path):
+def test_a_pair_whose_marginals_all_fail_costs_no_other_pair(tmp_path):
     first, second, third = MARKET
     bars = MARKET[second]
     still = Bars.of(bars.seconds, bars.starts, np.append(np.ones(len(bars) - 5), bars.close[-5:]))
@@ -86,15 +86,9 @@ def test_a_pair_whose_margins_all_fail_costs_no_other_pair(tmp_path):
     flags = "--models", "const-t", "--workers", 1, "--json", "--symbols"
     result = compare(data, *flags, ",".join(MARKET))
     assert [pair["symbols"] for pair in json.loads(result.stdout)["pairs"]] == [[first, third]]
-    assert f"{first}/{second} is left out: too few margins" in result.stderr
-    with pytest.raises(FitError, match="too few margins"):
+    assert f"{first}/{second} is left out: too few marginals" in result.stderr
+    with pytest.raises(FitError, match="too few marginals"):
         compare(data, *flags, f"{first},{second}")
-
-
-def is_alive(worker):
-    with contextlib.suppress(psutil.NoSuchProcess):
-        return worker.status() != psutil.STATUS_ZOMBIE
-    return False
 
 
 def test_only_jobs_that_are_new_are_run(tmp_path):
@@ -105,7 +99,7 @@ def test_only_jobs_that_are_new_are_run(tmp_path):
             return (function(job) for job in jobs if not run.append(job))
 
         with resuming(tmp_path / "kept.db", noting) as mapper:
-            Contest.of(market, models, scored=20, stride=10).run(mapper)
+            ModelComparison.of(market, models, scored=20, stride=10).run(mapper)
         return len(run)
 
     other = dict(zip(PAIR, list(MARKET.values())[::2], strict=True))

@@ -11,11 +11,20 @@ from urllib.parse import urlsplit
 import psutil
 import pytest
 
-from tailwatch.market.files.prices import read_prices
+from tailwatch.files.prices import read_prices
 from tailwatch.simulator.exchange import Exchange
 from tailwatch.simulator.synthetic import START
-from tailwatch_engine.times import format_time
-from tests.support.live import TAILWATCH, Client, free_port, process, running, tailwatch, until
+from tailwatch_engine.core.times import format_time
+from tests.support.live import (
+    TAILWATCH,
+    Client,
+    free_port,
+    is_alive,
+    process,
+    running,
+    tailwatch,
+    until,
+)
 from tests.support.markets import minutes, write_folder
 
 PIPES = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
@@ -52,11 +61,13 @@ async def test_run_needs_no_file_logs_json_and_ends_cleanly_on_sigterm(when, tmp
     async with Exchange(minutes(), START).serving() as exchange, running(exchange.play()):
         options = PIPES | {"env": environment(exchange, client.address), "cwd": tmp_path}
         with process(*TAILWATCH, "run", "--log-format", "json", **options) as child:
-            workers = await until(lambda: psutil.Process(child.pid).children())
+            daemon = psutil.Process(child.pid)
+            await until(lambda: any(each.nice() > daemon.nice() for each in daemon.children()))
+            workers = daemon.children()
             if when == "ready":
                 await client.when("var_usd", portfolio="example", horizon="5m", confidence="0.99")
             _, log = await stop(child)
-    assert not any(worker.is_running() for worker in workers)
+    await until(lambda: not any(map(is_alive, workers)), 10)
     assert [json.loads(line)["message"] for line in log.splitlines()][-1] == "stopped"
 
 

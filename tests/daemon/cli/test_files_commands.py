@@ -6,7 +6,7 @@ import pytest
 
 from tailwatch.simulator.synthetic import START
 from tailwatch_engine import PairCopula
-from tailwatch_engine.times import format_time
+from tailwatch_engine.core.times import format_time
 from tests.support.live import tailwatch
 from tests.support.markets import market_of, minutes, write_folder
 

@@ -1,8 +1,8 @@
 import pytest
 
 from tailwatch.books.book import Book
-from tailwatch.hedging.fills import Breach, KeptProposal
-from tailwatch.publish.proposals import HeldPosition, Order, Proposal, ProposalData
+from tailwatch.hedging.fills import Breach, StoredProposal
+from tailwatch.report.proposals import HeldPosition, Order, Proposal, ProposalData
 
 HELD = [HeldPosition("linear", "BTCUSDT", 10, None)]
 SALE = ProposalData(
@@ -12,7 +12,7 @@ SALE = ProposalData(
 
 def after(*sizes):
     """The record of a proposal to sell 5 of 10, once the book has been each of these."""
-    kept = KeptProposal(Proposal("id", "", SALE, "delivered"), Breach("main", "", ""), label="")
+    kept = StoredProposal(Proposal("id", "", SALE, "delivered"), Breach("main", "", ""), label="")
     for before, now in zip((10, *sizes), sizes, strict=False):
         kept = kept.observing({"BTCUSDT": before}, {"BTCUSDT": now})
     return kept

@@ -14,9 +14,9 @@ import pytest
 from aiohttp import web
 from standardwebhooks import Webhook
 
-from tailwatch.serving import serving
+from tailwatch.core.serving import serving
+from tailwatch.service.monitor_driver import MonitorDriver
 from tailwatch.simulator.synthetic import CRASH_AFTER, START
-from tailwatch.stepper import Stepper
 from tailwatch.store.writer import Writer
 from tests.support.accounts import followed
 from tests.support.hedging import LIMIT, SECRET, Inbox
@@ -178,13 +178,13 @@ async def has_status(client, status):
 
 
 async def test_prices_that_grew_old_during_a_slow_refresh_bring_no_proposal(monkeypatch):
-    step, pause = Stepper.step, [0]
+    step, pause = MonitorDriver.step, [0]
 
     def slow_step(self, inputs):
         time.sleep(pause[0])
         return step(self, inputs)
 
-    monkeypatch.setattr(Stepper, "step", slow_step)
+    monkeypatch.setattr(MonitorDriver, "step", slow_step)
     async with (inbox := Inbox()).desk(max_price_age="1s", positions=[]) as client:
         pause[0] = 1.5
         await push(client, POSITIONS[:1] * 5)

@@ -1,7 +1,7 @@
 import asyncio
 import time
 
-from tailwatch.settings_file import validate_settings
+from tailwatch.files.settings import validate_settings
 from tests.support.hedging import SECRET, Inbox
 from tests.support.live import until
 

@@ -3,8 +3,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tailwatch.bybit.wire import Candle
-from tailwatch.market.assembly import Assembler
-from tailwatch.market.witness import Witness
+from tailwatch.market.assembly import BarAssembler
+from tailwatch.market.candle_check import CandleCheck
 
 
 def candle(minute, close=None, confirm=True):
@@ -17,9 +17,9 @@ def closes(assembler):
     return [] if bars is None else bars.close.tolist()
 
 
-def loaded(*witness):
+def loaded(*candle_check):
     """With minutes 0 and 1 closed."""
-    assembler = Assembler(60, 0, *witness)
+    assembler = BarAssembler(60, 0, *candle_check)
     assembler.fetched([candle(0), candle(1), candle(2, 55)], now=150, last_trade=150)
     assert closes(assembler) == [100, 101]
     return assembler
@@ -58,7 +58,7 @@ def test_a_stalled_candle_is_closed_by_rest_and_never_by_time():
 
 @pytest.mark.parametrize(("last_trade", "through"), [(100, 240), (130, 120)])
 def test_a_bar_is_taken_to_be_absent_only_if_nothing_traded(last_trade, through):
-    assembler = Assembler(60, 0)
+    assembler = BarAssembler(60, 0)
     assembler.fetched([candle(0), candle(1)], now=250, last_trade=last_trade)
     assert (closes(assembler), assembler.through) == ([100, 101], through)
     assembler.streamed(candle(2), now=251)
@@ -99,9 +99,9 @@ def test_a_candle_from_the_far_future_never_moves_the_cursor():
 
 def hearing(*trades):
     """Loaded, and having heard these (second, price)."""
-    witness = Witness()
-    witness.hear([1000 * time for time, _ in trades], [price for _, price in trades])
-    return loaded(lambda: witness)
+    candle_check = CandleCheck()
+    candle_check.add_trades([1000 * time for time, _ in trades], [price for _, price in trades])
+    return loaded(lambda: candle_check)
 
 
 def test_rest_mends_a_bar_once_and_is_asked_again_until_the_bar_is_old():

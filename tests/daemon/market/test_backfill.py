@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 from tailwatch.bybit.rest import Rest
-from tailwatch.market.assembly import Assembler
+from tailwatch.market.assembly import BarAssembler
 from tailwatch.market.backfill import Backfill
 from tailwatch.simulator.exchange import Exchange
 from tailwatch.simulator.synthetic import START
-from tailwatch_engine.times import DAY, HOUR
+from tailwatch_engine.core.times import DAY, HOUR
 from tests.support.live import running, until
 from tests.support.markets import minutes
 
@@ -22,7 +22,7 @@ async def first_load(span, stream_time):
         aiohttp.ClientSession() as session,
     ):
         rest = Rest(session, exchange.urls["rest_url"], 1_000)
-        backfill = Backfill(rest, "BTCUSDT", Assembler(60, 0), span)
+        backfill = Backfill(rest, "BTCUSDT", BarAssembler(60, 0), span)
         backfill.wake.set()
         async with running(
             backfill.run(asyncio.Semaphore(), lambda: (stream_time, 0), lambda: None)

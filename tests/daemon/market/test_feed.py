@@ -8,12 +8,12 @@ import pytest
 from msgspec.structs import replace
 
 from tailwatch.bybit.rest import Rest
-from tailwatch.crew import Crew
+from tailwatch.core.tasks import TaskSet
 from tailwatch.market.feed import Feed
 from tailwatch.simulator.exchange import Exchange
 from tailwatch.simulator.synthetic import START
-from tailwatch_engine.times import format_time
-from tests.daemon.test_field_faults import BTC, candle, holding
+from tailwatch_engine.core.times import format_time
+from tests.daemon.service.test_field_faults import BTC, candle, holding
 from tests.support.live import desk, until
 from tests.support.markets import minutes
 from tests.support.site import site
@@ -89,8 +89,8 @@ async def test_two_hundred_symbols_at_four_sizes_of_bar_are_all_subscribed():
         aiohttp.ClientSession() as session,
         asyncio.TaskGroup() as tasks,
     ):
-        rest, crew = Rest(session, exchange.urls["rest_url"], 1), Crew(tasks)
-        feed = Feed(rest, exchange.urls["ws_url"], 30, {}, crew, lambda: None)
+        rest, tasks = Rest(session, exchange.urls["rest_url"], 1), TaskSet(tasks)
+        feed = Feed(rest, exchange.urls["ws_url"], 30, {}, tasks, lambda: None)
 
         async def sockets(symbols):
             feed.configure(symbols, dict.fromkeys((60, 300, 900, 3_600), 3_600))
@@ -112,7 +112,7 @@ async def test_two_hundred_symbols_at_four_sizes_of_bar_are_all_subscribed():
             await until(lambda: len(exchange.streams.clients) == 1)
             assert feed.health().streams["linear"].connected
         finally:
-            crew.employ({})
+            tasks.keep_running({})
 
 
 async def test_a_replay_is_kept_from_the_holders_of_a_troubled_symbol_alone():

@@ -12,7 +12,7 @@ from tailwatch.store import codec
 from tailwatch.store.codec import pack, unpack
 from tailwatch.store.format import Damaged
 from tailwatch_engine import Replay
-from tailwatch_engine.checkpoint import Checkpoint, HorizonCheckpoint
+from tailwatch_engine.monitor.checkpoint import Checkpoint, HorizonCheckpoint
 from tests.support.markets import config, minutes
 
 LAYOUT = Path(__file__).with_name("checkpoint_layout.txt")

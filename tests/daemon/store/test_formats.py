@@ -17,7 +17,7 @@ from tailwatch.store.bars import read_bars, read_spans
 from tailwatch.store.checkpoints import read_checkpoint
 from tailwatch.store.format import FILE_NAME, MIGRATIONS, open_to_write
 from tailwatch_engine import Monitor
-from tailwatch_engine.times import format_time, parse_time
+from tailwatch_engine.core.times import format_time, parse_time
 from tests.support.hedging import LIMIT
 from tests.support.hurried import stop
 from tests.support.live import POSITIONS, until
@@ -70,7 +70,8 @@ async def test_the_daemon_goes_on_from_a_file_of_each_format(name, model, tmp_pa
         scrape, risk = await place.scrape(), await place.json("/api/v1/risk")
         assert scrape.value("storage_set_aside_total") == 0
         assert scrape.value("feed_bars_total", symbol="BTCUSDT") <= 10
-        assert scrape.value("alarms_total", kind="risk_surge", subject="main") == 1
+        surges = scrape.value("alarms_total", kind="risk_surge", subject="main")
+        assert surges == (2 if model == "classic" else 1)  # as stored, and none raised again
         assert scrape.value("free_margin_usd", portfolio="pushed") < 45_000
         assert risk["books"]["main"]["proposal"]["data"]["orders"]
         past = await place.json(f"/api/v1/past?time={format_time(START + CRASH_AFTER + 400)}")

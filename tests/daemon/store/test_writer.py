@@ -6,9 +6,9 @@ import pytest
 
 from tailwatch.simulator.synthetic import START
 from tailwatch.store import bars, format, records, writer
-from tailwatch.store.folder import Folder
-from tailwatch.store.shelf import Shelf
-from tailwatch_engine.times import DAY, HOUR, format_time
+from tailwatch.store.folder import StateFolder
+from tailwatch.store.persistent_dict import PersistentDict
+from tailwatch_engine.core.times import DAY, HOUR, format_time
 from tests.support.live import running, until
 from tests.support.markets import minutes
 
@@ -17,7 +17,7 @@ SERIES = ("BTCUSDT", 60)
 
 @pytest.fixture
 async def store(tmp_path):
-    opened = writer.Writer(Folder(tmp_path, "here"), bars.mark_all_incomplete)
+    opened = writer.Writer(StateFolder(tmp_path, "here"), bars.mark_all_incomplete)
     async with running(opened.run()):
         yield opened
 
@@ -74,24 +74,24 @@ async def test_history_that_had_to_be_dropped_is_never_taken_for_whole(
 
     for _ in range(10):
         store.append(write)
-    Shelf(store, "pushed", int).keep({"main": 7})
+    PersistentDict(store, "pushed", int).keep({"main": 7})
     await until(lambda: store.health.dropped == 8)
     assert "disk is full" in store.fault
     full = False
     await until(store.flushed)
     with format.reading(tmp_path) as database:
         assert bars.read_spans(database) == {SERIES: 0}
-        assert Shelf(store, "pushed", int).read(database) == {"main": 7}
+        assert PersistentDict(store, "pushed", int).read(database) == {"main": 7}
 
 
 async def test_a_file_that_is_removed_under_it_is_made_again_with_the_whole_state(store, tmp_path):
-    (shelf := Shelf(store, "pushed", int)).keep({"main": 7})
+    (pushed := PersistentDict(store, "pushed", int)).keep({"main": 7})
     await until(store.flushed)
     for path in tmp_path.glob(f"{format.FILE_NAME}*"):
         path.unlink()
     await until(store.flushed)
     with format.reading(tmp_path) as database:
-        assert shelf.read(database) == {"main": 7}
+        assert pushed.read(database) == {"main": 7}
 
 
 def test_a_clock_that_goes_back_rewrites_nothing_that_was_shown(tmp_path):
@@ -104,5 +104,5 @@ def test_a_clock_that_goes_back_rewrites_nothing_that_was_shown(tmp_path):
 def test_a_kill_while_the_file_is_being_replaced_loses_nothing(tmp_path):
     with closing(format.open_to_write(tmp_path / f"{format.FILE_NAME}.rebuilt")) as database:
         database.execute("INSERT INTO shelves VALUES ('pushed', 'main', '7')")
-    with closing(Folder(tmp_path, "here")) as folder:
+    with closing(StateFolder(tmp_path, "here")) as folder:
         assert folder.database().execute("SELECT name FROM shelves").fetchall() == [("main",)]

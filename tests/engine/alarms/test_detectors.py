@@ -4,17 +4,24 @@ from scipy import stats
 
 from tailwatch_engine import PairCopula
 from tailwatch_engine.alarms.breaches import BreachDetector
+from tailwatch_engine.alarms.detector_set import DetectorSet
 from tailwatch_engine.alarms.family import FamilyDetector
 from tailwatch_engine.alarms.kinds import POLICIES, YEAR, Budget
 from tailwatch_engine.alarms.misfit import MisfitDetector
-from tailwatch_engine.alarms.sentinel import Sentinel
 from tailwatch_engine.alarms.sequential import ShiryaevRoberts
 from tailwatch_engine.alarms.shift import ShiftDetector
-from tailwatch_engine.copulas.elliptical import StudentCopula
+from tailwatch_engine.core.student import t_to_scores
+from tailwatch_engine.model.copulas.elliptical import StudentCopula
 from tailwatch_engine.risk.measures import Measure
-from tailwatch_engine.student import t_to_scores
-from tests.support.alarms import PAIR, PAIR_COPULA, PAIR_OUTLOOK, T_PAIR, alarms_of, pair_scores
-from tests.support.markets import CORRELATION, elliptical_outlook, t_draws
+from tests.support.alarms import (
+    PAIR,
+    PAIR_COPULA,
+    PAIR_DISTRIBUTION,
+    T_PAIR,
+    alarms_of,
+    pair_scores,
+)
+from tests.support.markets import CORRELATION, elliptical_distribution, t_draws
 
 NORMAL = Measure(0.99, stats.norm.ppf(0.99), stats.norm.pdf(stats.norm.ppf(0.99)) / 0.01, {})
 
@@ -33,7 +40,7 @@ def family(rng, threshold=30_000, usual=T_PAIR):
 
 
 def misfit(rng, threshold=30_000):
-    return MisfitDetector(3600, PAIR_OUTLOOK.symbols, threshold)
+    return MisfitDetector(3600, PAIR_DISTRIBUTION.symbols, threshold)
 
 
 def breach_alarms(losses, threshold=30_000):
@@ -66,12 +73,19 @@ def test_the_breach_detector_keeps_its_bound(rng):
 
 @pytest.mark.parametrize("symbols", [2, 3])
 def test_the_thresholds_add_up_to_the_budget_however_much_is_watched(symbols):
-    outlook = elliptical_outlook([0.01] * symbols, correlation=CORRELATION[:symbols, :symbols])
-    pairs = [(a, b) for a in outlook.symbols for b in outlook.symbols if a < b]
-    sentinel = Sentinel(
-        Budget(3.0, 300), outlook, np.zeros((0, symbols)), pairs, "abcd"[:symbols], (0.95, 0.99)
+    distribution = elliptical_distribution(
+        [0.01] * symbols, correlation=CORRELATION[:symbols, :symbols]
     )
-    expected = sum(len(d.subjects) * YEAR / 300 / d.test.threshold for d in sentinel.detectors)
+    pairs = [(a, b) for a in distribution.symbols for b in distribution.symbols if a < b]
+    detectors = DetectorSet(
+        Budget(3.0, 300),
+        distribution,
+        np.zeros((0, symbols)),
+        pairs,
+        "abcd"[:symbols],
+        (0.95, 0.99),
+    )
+    expected = sum(len(d.subjects) * YEAR / 300 / d.test.threshold for d in detectors.detectors)
     assert expected + 3 * POLICIES["risk_surge"].share == pytest.approx(3)
 
 
@@ -102,7 +116,7 @@ def test_the_whole_book_can_shift(rng):
     detector = ShiftDetector(
         3600, {"book": [0, 1, 2]}, 10_000, StudentCopula(CORRELATION, 5.0), past
     )
-    alarm = next(alarms_of(detector, later, elliptical_outlook()))
+    alarm = next(alarms_of(detector, later, elliptical_distribution()))
     assert (alarm.subject, alarm.time < 40, "has risen" in alarm.summary) == ("book", True, True)
 
 
@@ -119,7 +133,9 @@ def test_misfit_names_the_margin_whose_tail_is_wrong(rng):
     scores = rng.standard_normal((2_000, 1))
     scores[rng.random(2_000) < 0.06] = -4
     detector = MisfitDetector(3600, ("BTCUSDT",), 30_000)
-    alarm = next(alarms_of(detector, scores, elliptical_outlook((0.01,), correlation=np.eye(1))))
+    alarm = next(
+        alarms_of(detector, scores, elliptical_distribution((0.01,), correlation=np.eye(1)))
+    )
     assert (alarm.subject, alarm.evidence["part"], alarm.evidence["fault"]) == (
         "BTCUSDT",
         "margin",

@@ -8,9 +8,9 @@ from tailwatch_engine import PairCopula
 from tailwatch_engine.alarms import family, shift
 from tailwatch_engine.alarms.detector import Outcome
 from tailwatch_engine.alarms.sequential import ShiryaevRoberts
-from tailwatch_engine.copulas.watch import member_with_tau
-from tailwatch_engine.student import t_to_scores
-from tests.support.alarms import PAIR, PAIR_COPULA, PAIR_OUTLOOK
+from tailwatch_engine.core.student import t_to_scores
+from tailwatch_engine.model.copulas.pair_dependence import member_with_tau
+from tests.support.alarms import PAIR, PAIR_COPULA, PAIR_DISTRIBUTION
 from tests.support.markets import t_draws
 
 
@@ -40,7 +40,7 @@ def test_the_shift_detectors_level_and_evidence():
     scores = t_to_scores(np.array([*past, [np.nan, 1.0], last]), 5.0)
     detector = shift.ShiftDetector(3600, PAIR, 1e9, PAIR_COPULA, scores[:-1])
     assert detector.level[0] == pytest.approx(level, rel=1e-4)
-    detector.update(Outcome(0, 1, PAIR_OUTLOOK, scores[-1], {}))
+    detector.update(Outcome(0, 1, PAIR_DISTRIBUTION, scores[-1], {}))
     usual = level[0, 1] / level.diagonal().prod() ** 0.5
     shifted, tolerances = np.tanh(np.arctanh(usual) + shift.SHIFTS), np.array(shift._TOLERANCES)
     ratios = np.exp([log_density(last, rho) - log_density(last, usual) for rho in shifted])

@@ -6,7 +6,7 @@ from tailwatch_engine import InputError
 from tailwatch_engine.risk.allocation import Limits, least_cvar_weights, least_variance
 from tailwatch_engine.risk.draws import shared_draws
 from tailwatch_engine.risk.sampling import Sample, simulate
-from tests.support.markets import CORRELATION, elliptical_outlook
+from tests.support.markets import CORRELATION, elliptical_distribution
 
 MEANS = np.array([0.1, 0.3, 0.2])
 
@@ -16,7 +16,7 @@ def test_under_an_elliptical_law_both_are_the_closed_form():
     covariance = CORRELATION * np.outer(scale, scale)
     exact = np.linalg.solve(covariance, np.ones(3))
     limits = Limits(np.full(3, -5.0), np.full(3, 5.0), MEANS)
-    sample = simulate(elliptical_outlook(scale), shared_draws(16_384, 3, 0))
+    sample = simulate(elliptical_distribution(scale), shared_draws(16_384, 3, 0))
     assert least_variance(covariance, limits) == pytest.approx(exact / exact.sum(), abs=1e-4)
     assert least_cvar_weights(sample, 0.95, limits) == pytest.approx(exact / exact.sum(), abs=0.03)
 

@@ -5,11 +5,11 @@ import pytest
 import pyvinecopulib as pv
 from scipy import special, stats
 
+from tailwatch_engine.core.student import t_to_scores
 from tailwatch_engine.risk.divergence import DivergenceFilter
-from tailwatch_engine.student import t_to_scores
-from tests.support.markets import elliptical_outlook, t_draws
+from tests.support.markets import elliptical_distribution, t_draws
 
-OUTLOOK = elliptical_outlook()
+DISTRIBUTION = elliptical_distribution()
 PAIR, OTHER = ("BTCUSDT", "ETHUSDT"), ("SOLUSDT", "BTCUSDT")
 SCORES = t_to_scores(t_draws(np.random.default_rng(0), 4_000), 5.0)
 
@@ -17,7 +17,7 @@ SCORES = t_to_scores(t_draws(np.random.default_rng(0), 4_000), 5.0)
 def readings(scores, **options):
     signal = DivergenceFilter([PAIR], **options)
     for row in scores:
-        signal.update(OUTLOOK, row)
+        signal.update(DISTRIBUTION, row)
         yield signal.read()[PAIR]
 
 
@@ -42,8 +42,8 @@ def test_a_symbol_that_lags_drives_it_down():
 
 def test_a_pair_without_both_moves_is_left_out_and_keeps_its_sum():
     signal = DivergenceFilter([PAIR, OTHER, ("BTCUSDT", "NEWUSDT")])
-    signal.update(OUTLOOK, SCORES[0])
+    signal.update(DISTRIBUTION, SCORES[0])
     total = signal.read()[PAIR].total
-    signal.update(OUTLOOK, np.array([0.1, np.nan, 0.3]))
+    signal.update(DISTRIBUTION, np.array([0.1, np.nan, 0.3]))
     assert list(signal.read()) == [OTHER]
     assert signal.totals[0] == total

@@ -2,34 +2,33 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from tailwatch_engine import Portfolio, Position
 from tailwatch_engine.risk import explain
 from tailwatch_engine.risk.draws import Draws
 from tailwatch_engine.risk.measures import measure
 from tailwatch_engine.risk.sampling import simulate
-from tests.support.markets import elliptical_outlook
+from tests.support.markets import elliptical_distribution, holding
 
-OUTLOOK, BOOK = elliptical_outlook(), np.array([-5e5, 3e5, 1e5])
-SAMPLE = simulate(OUTLOOK, Draws(16_384, 3, 0))
+DISTRIBUTION, BOOK = elliptical_distribution(), np.array([-5e5, 3e5, 1e5])
+SAMPLE = simulate(DISTRIBUTION, Draws(16_384, 3, 0))
 
 
 def test_beta_is_the_slope_on_the_benchmark():
     slope = np.polyfit(SAMPLE.moves[0], BOOK @ SAMPLE.moves, 1, w=np.sqrt(SAMPLE.weights))[0]
-    found = explain.exposure(OUTLOOK, BOOK, 0)
+    found = explain.exposure(DISTRIBUTION, BOOK, 0)
     assert (found.gross, found.net, found.beta) == pytest.approx((9e5, -1e5, slope), rel=0.01)
 
 
 def test_diversification_has_its_closed_form():
-    (book,), q = measure(SAMPLE, OUTLOOK.symbols, BOOK, [0.99]), stats.t.ppf(0.99, 5)
-    alone = abs(BOOK) @ OUTLOOK.volatility * stats.t.pdf(q, 5) * (5 + q * q) / 4 / 0.01
-    assert explain.diversification(OUTLOOK, BOOK, book) == pytest.approx(
-        alone - book.cvar, rel=0.002
-    )
+    (book,), q = measure(SAMPLE, DISTRIBUTION.symbols, BOOK, [0.99]), stats.t.ppf(0.99, 5)
+    alone = abs(BOOK) @ DISTRIBUTION.volatility * stats.t.pdf(q, 5) * (5 + q * q) / 4 / 0.01
+    assert explain.diversification(
+        DISTRIBUTION, holding(DISTRIBUTION, BOOK), SAMPLE, book
+    ) == pytest.approx(alone - book.cvar, rel=0.002)
 
 
 @pytest.mark.parametrize("margin", [150, 300])
 def test_the_chance_of_liquidation_is_that_of_simulated_paths(margin):
-    """Brownian paths with a random volatility, which end as the outlook's t distribution."""
+    """Brownian paths with a random volatility, which end as the forecast's t distribution."""
     rng, steps = np.random.default_rng(1), 500
     lowest = np.concatenate(
         [rng.standard_normal((10_000, steps), np.float32).cumsum(1).min(1) for _ in range(10)]
@@ -42,24 +41,5 @@ def test_the_chance_of_liquidation_is_that_of_simulated_paths(margin):
     )
 
 
-def test_an_inverse_contract_has_its_true_payoff_and_collateral_adds_to_it():
-    long, short = (Position.inverse("X", dollars, entry=50_000) for dollars in (10_000, -10_000))
-    in_coin = 10_000 * (1 / 50_000 - 1 / 40_000)
-    assert long.exposure(50_000) * -0.2 == pytest.approx(in_coin * 40_000) == -2_000
-    assert long.exposure(40_000) * 0.5 == pytest.approx(
-        10_000 * (1 / 50_000 - 1 / 60_000) * 60_000 + 2_000
-    )
-    assert Portfolio("covered", (short, Position("X", 0.2))).exposures(
-        ["X"], np.array([31_000.0])
-    ) == pytest.approx([0])
-
-
-def test_free_margin_moves_with_the_price_since_its_mark():
-    book = Portfolio("a", (Position("X", 2, mark=100),), free_margin=50)
-    assert book.free_margin_at(["X"], np.array([90.0])) == 30
+def test_no_margin_left_is_a_certain_liquidation():
     assert explain.liquidation(SAMPLE, BOOK, -1).chance == 1
-
-
-def test_free_margin_follows_an_inverse_contract_that_has_no_entry_price():
-    book = Portfolio("a", (Position.inverse("X", 10_000, mark=50_000),), free_margin=3_000)
-    assert book.free_margin_at(["X"], np.array([40_000.0])) == pytest.approx(1_000)

@@ -5,10 +5,10 @@ from scipy import optimize, sparse, stats
 from tailwatch_engine.risk.draws import Draws
 from tailwatch_engine.risk.hedge import Bound, Lot, best_order, best_trade, least_cvar
 from tailwatch_engine.risk.sampling import simulate
-from tests.support.markets import CORRELATION, elliptical_outlook
+from tests.support.markets import CORRELATION, elliptical_distribution
 
-OUTLOOK, BOOK = elliptical_outlook(), np.array([1e5, 3e5, 2e5])
-SHAPE = CORRELATION * np.outer(OUTLOOK.volatility, OUTLOOK.volatility)
+DISTRIBUTION, BOOK = elliptical_distribution(), np.array([1e5, 3e5, 2e5])
+SHAPE = CORRELATION * np.outer(DISTRIBUTION.volatility, DISTRIBUTION.volatility)
 Q = stats.t.ppf(0.99, 5)
 MULTIPLES = {False: Q, True: stats.t.pdf(Q, 5) * (5 + Q * Q) / 4 / 0.01}
 LEAST_VARIANCE = -(SHAPE @ BOOK)[0] / SHAPE[0, 0]
@@ -17,7 +17,9 @@ FAR = np.array([1e7])
 
 def bound(share, columns=(0,), is_cvar=True, draws=16_384):
     most = share * MULTIPLES[is_cvar] * np.sqrt(BOOK @ SHAPE @ BOOK)
-    return Bound(simulate(OUTLOOK, Draws(draws, 3, 0)), BOOK, list(columns), 0.99, is_cvar, most)
+    return Bound(
+        simulate(DISTRIBUTION, Draws(draws, 3, 0)), BOOK, list(columns), 0.99, is_cvar, most
+    )
 
 
 @pytest.mark.parametrize("is_cvar", [True, False])

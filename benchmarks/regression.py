@@ -1,0 +1,76 @@
+"""This checkout's daemon against an earlier commit's, taking turns on one simulated exchange.
+
+    python -m benchmarks.regression COMMIT [--assets N] [--portfolios N] [--rounds N]
+
+The desk is that of `benchmarks.live`. In each round each daemon is started, and measured alone.
+A refresh is timed by the daemon itself, in `tailwatch_compute_duration_seconds`.
+"""
+
+import argparse
+import asyncio
+import os
+import re
+import subprocess
+import tempfile
+from collections import defaultdict
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.live import Bench, trade_delays, wide_market
+from tailwatch.simulator.exchange import Exchange
+from tailwatch.simulator.synthetic import START
+from tests.support.live import running
+
+REFRESH = re.compile(r"^tailwatch_compute_duration_seconds (.*)", re.M)
+TRADES, SCRAPES = 100, 100  # in a round
+STATISTICS = {"median": np.median, "mean": np.mean, "p99": lambda x: np.quantile(x, 0.99)}
+
+
+def check_out(commit, folder):
+    """The environment in which Python imports that commit's packages."""
+    folder.mkdir()
+    archive = subprocess.check_output(["git", "archive", commit, "daemon", "engine"])
+    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+    return {"PYTHONPATH": os.pathsep.join(str(folder / name) for name in ("daemon", "engine"))}
+
+
+async def one_round(bench, seconds, seed):
+    await bench.launch()
+    try:
+        await asyncio.sleep(5)
+        for _ in range(SCRAPES):
+            await asyncio.sleep(0.15)
+            seconds["a refresh"].append(float(REFRESH.search((await bench.get("/metrics"))[1])[1]))
+        seconds["trade to gauge"] += await trade_delays(bench, TRADES, np.random.default_rng(seed))
+    finally:
+        bench.exchange.speed = 1
+        bench.kill()
+
+
+async def main(arguments, folder):
+    market, earlier = wide_market(arguments.assets), check_out(arguments.commit, folder / "code")
+    async with Exchange(market, START).serving() as exchange, running(exchange.play()):
+        sides = [
+            (Bench(exchange, market, arguments, f"{folder}/{name}", variables), defaultdict(list))
+            for name, variables in (("theirs", earlier), ("ours", None))
+        ]
+        for seed in range(arguments.rounds):
+            for bench, seconds in sides[:: -1 if seed % 2 else 1]:
+                await one_round(bench, seconds, seed)
+    (_, theirs), (_, ours) = sides
+    for what in ours:
+        for name, statistic in STATISTICS.items():
+            then, now = 1e3 * statistic(theirs[what]), 1e3 * statistic(ours[what])
+            print(f"{what}, {name}: {then:.1f} ms then, {now:.1f} ms now, ×{now / then:.2f}")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("commit")
+    parser.add_argument("--assets", type=int, default=10)
+    parser.add_argument("--portfolios", type=int, default=1, help="and as many scenarios")
+    parser.add_argument("--rounds", type=int, default=4)
+    parser.set_defaults(model="default", seconds=0, cold=False)
+    with tempfile.TemporaryDirectory() as scratch:
+        asyncio.run(main(parser.parse_args(), Path(scratch)))

@@ -1,0 +1,1 @@
+"""The alerts that the daemon posts to Alertmanager itself."""

@@ -1,0 +1,227 @@
+"""The alerts that the daemon raises itself.
+
+Those about the books have the labels that the Prometheus rules give them, so that all senders make
+one alert. Those about this daemon have names of their own and a `daemon` label, so that one stale
+replica can neither inhibit nor resolve a healthy one's alerts.
+"""
+
+import socket
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+from tailwatch.books.account import KEY_WARNING_PERIOD
+from tailwatch.metrics.definitions import Metric
+from tailwatch.metrics.samples import limit_labels
+from tailwatch.report.limits import limit_uses
+from tailwatch.report.report import Report
+from tailwatch_engine.alarms.kinds import Kind
+from tailwatch_engine.core.times import DAY, format_duration
+
+LIMIT_BREACHED = "TailwatchLimitBreached"
+HEARTBEAT = "TailwatchHeartbeat"
+DAEMON_STALE = "TailwatchDaemonStale"
+# A limit's alert fires until it has been kept for this many seconds, as its rule does.
+LIMIT_CLEARS_AFTER = 30.0
+# Alertmanager follows the latest post from any sender, and Prometheus or a replica sees an alert
+# end a little later than we do. So an ended alert is left out for this long, and only then
+# resolved.
+SILENT_FOR = 60.0
+RESOLVED_FOR = 300.0  # a resolved alert is repeated this long, in case a peer has restarted
+# A little later than TailwatchRiskStale and TailwatchRiskMissing, which then inhibit ours.
+STALE_AFTER, MISSING_AFTER = 75.0, 615.0
+UNHEDGED_AFTER, UNSURE_AFTER = 30.0, 180.0  # as in their rules
+# Seconds without a refresh. Before the first figures, one may be waiting for the compiler.
+HUNG_AFTER, HUNG_AT_START_AFTER = 30.0, 120.0
+
+_Labels = tuple[tuple[str, str], ...]
+
+
+def alert_name(kind: Kind) -> str:
+    return "Tailwatch" + kind.title().replace("_", "")
+
+
+@dataclass
+class Alert:
+    """Times are the wall's."""
+
+    labels: dict[str, str]
+    summary: str
+    starts: float
+    held: float  # when its condition last held, or could not be known
+    lingers: float
+    ended: float | None = None
+    proposal: str = ""
+
+    @property
+    def silent_for(self) -> float:
+        """No other sender posts this daemon's own alerts, so they are resolved at once."""
+        return 0.0 if "daemon" in self.labels else SILENT_FOR
+
+
+@dataclass(frozen=True)
+class _Condition:
+    labels: dict[str, str]
+    summary: str
+    holds: bool | None  # None when it cannot be known, which neither raises nor resolves
+    lingers: float = 0.0
+    proposal: str = ""
+    after: float = 0.0  # it must first hold for this many seconds, as with a rule's `for`
+
+
+class Alerts:
+    def __init__(self) -> None:
+        self._alerts: dict[_Labels, Alert] = {}
+        self._holding_since: dict[_Labels, float] = {}
+        self._updated = 0.0
+
+    def read(self) -> list[Alert]:
+        """Those to post: the ones that hold now, and the ones that every sender has seen end."""
+        return [
+            alert
+            for alert in self._alerts.values()
+            if alert.held == self._updated
+            or (alert.ended and self._updated >= alert.ended + alert.silent_for)
+        ]
+
+    def update(self, report: Report, now: float) -> bool:
+        """True if an alert has begun, returned or been resolved, or has a new proposal."""
+        changed, before, self._updated = False, self._updated, now
+        conditions = {tuple(sorted(c.labels.items())): c for c in _all_conditions(report, now)}
+        self._holding_since = {
+            key: self._holding_since.get(key, now)
+            for key, condition in conditions.items()
+            if condition.holds or (condition.holds is None and key in self._holding_since)
+        }
+        for key, condition in conditions.items():
+            alert = self._alerts.get(key)
+            due = condition.holds and max(now - self._holding_since[key], 0) >= condition.after
+            if due and (not alert or alert.ended):
+                alert = self._alerts[key] = Alert(condition.labels, "", now, now, condition.lingers)
+                changed = True
+            if alert and not alert.ended and condition.holds is not False:
+                changed |= alert.proposal != condition.proposal or before - alert.held > 1
+                alert.held, alert.proposal = now, condition.proposal
+                alert.summary = condition.summary or alert.summary
+        for key, alert in list(self._alerts.items()):
+            if not alert.ended and now > alert.held + alert.lingers:
+                alert.ended = now
+                changed |= not alert.silent_for
+            elif alert.ended and now > alert.ended + alert.silent_for + RESOLVED_FOR:
+                del self._alerts[key]
+            elif alert.ended and alert.silent_for:
+                changed |= before < alert.ended + alert.silent_for <= now
+        return changed
+
+
+def is_hung(report: Report) -> bool:
+    """Whether the daemon has failed to replace its latest report in time."""
+    if not any(report.updated.values()):
+        return report.age > HUNG_AT_START_AFTER
+    return report.age > min(report.settings.bybit.stale_after + 1, HUNG_AFTER)
+
+
+def _all_conditions(report: Report, now: float) -> Iterator[_Condition]:
+    """While a refresh hangs the heartbeat stops, and every other condition is unknown."""
+    settings = report.settings
+    daemon = {"daemon": f"{socket.gethostname()}/{settings.listen}"}
+    daemon |= {"shard": settings.shard} if settings.shard else {}
+    conditions = [
+        *_conditions(report),
+        *_hedging_conditions(report),
+        *_staleness(report, daemon, now),
+    ]
+    if is_hung(report):
+        yield _Condition(
+            {"alertname": DAEMON_STALE, "severity": "critical"} | daemon,
+            f"{daemon['daemon']} has not recomputed risk for {report.age:.0f} s",
+            True,
+        )
+        yield from (replace(condition, holds=None) for condition in conditions)
+    else:
+        labels = {"alertname": HEARTBEAT, "severity": "none"} | daemon
+        yield _Condition(labels, "The daemon is running.", True)
+        yield from conditions
+
+
+def _staleness(report: Report, daemon: dict[str, str], now: float) -> Iterator[_Condition]:
+    for h, risk in report.risks():
+        if not risk.missing:
+            continue
+        horizon, updated = (
+            format_duration(h.horizon),
+            report.updated.get((risk.portfolio, h.horizon)),
+        )
+        labels = {
+            "alertname": DAEMON_STALE,
+            "portfolio": risk.portfolio,
+            "horizon": horizon,
+        } | daemon
+        what = f"The {horizon} risk of {risk.portfolio} on {daemon['daemon']}"
+        if updated:
+            yield _Condition(
+                labels | {"severity": "critical"},
+                f"{what} is {now - updated:.0f} s old ({risk.missing})",
+                now - updated > STALE_AFTER,
+            )
+        else:
+            yield _Condition(
+                labels | {"severity": "warning"},
+                f"{what} has not been published since the start ({risk.missing})",
+                True,
+                after=MISSING_AFTER,
+            )
+
+
+def _conditions(report: Report) -> Iterator[_Condition]:
+    """The alerts that a Prometheus rule raises too. Their labels must equal the rule's."""
+    for use in limit_uses(report):
+        labels = dict(zip(Metric.LIMIT_USE_RATIO.labels, limit_labels(use), strict=True))
+        what = " ".join(
+            labels[name]
+            for name in ("horizon", "measure", "confidence", "scenario")
+            if labels[name]
+        )
+        yield _Condition(
+            {"alertname": LIMIT_BREACHED, "severity": "critical"}
+            | {k: v for k, v in labels.items() if v},
+            "" if use.use is None else f"{use.portfolio}: {what} is at {use.use:.1%} of its limit",
+            None if use.use is None else use.use > 1,
+            LIMIT_CLEARS_AFTER,
+            report.hedging.latest[use.portfolio].data.summary
+            if use.portfolio in report.hedging.standing
+            else "none",
+        )
+    for (kind, subject), alarm in report.snapshot.alarms.latest_by_subject.items():
+        labels = {
+            "alertname": alert_name(kind),
+            "severity": alarm.severity,
+            "kind": kind.value,
+            "subject": subject,
+        }
+        if kind in (Kind.RISK_SURGE, Kind.VAR_BREACHES):
+            labels["portfolio"] = subject
+        yield _Condition(labels, alarm.summary, True)
+
+
+def _hedging_conditions(report: Report) -> Iterator[_Condition]:
+    """What keeps a hedge from being made. These too must have their rules' labels."""
+    for name, unhedged in report.hedging.unhedged.items():
+        yield _Condition(
+            {"alertname": "TailwatchBreachUnhedged", "severity": "critical", "portfolio": name},
+            f"{name} is over a limit with no hedge on its way: {unhedged.detail}",
+            unhedged.seconds > UNHEDGED_AFTER,
+        )
+    for name, book in report.books.items():
+        yield _Condition(
+            {"alertname": "TailwatchPositionsUnsure", "severity": "warning", "portfolio": name},
+            f"The positions of {name} cannot be confirmed: {book.unsure}",
+            bool(book.unsure),
+            after=UNSURE_AFTER,
+        )
+    for account, left in report.key_expiries.items():
+        fate = f"expires in {left / DAY:.1f} days" if left > 0 else "has expired"
+        yield _Condition(
+            {"alertname": "TailwatchKeyExpiring", "severity": "warning", "account": account},
+            f"The API key of {account} {fate}",
+            left < KEY_WARNING_PERIOD,
+        )

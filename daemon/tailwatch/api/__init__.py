@@ -1,0 +1,1 @@
+"""The HTTP routes, their JSON documents, and the status page."""

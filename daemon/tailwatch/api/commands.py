@@ -1,0 +1,144 @@
+"""The routes that do work: pushing a book, and asking what trades would do or what was shown."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
+from typing import TypeVar
+
+from aiohttp import web
+from pydantic import BaseModel, Field, ValidationError
+
+from tailwatch.api import documents
+from tailwatch.api.guard import presents
+from tailwatch.api.past import PastDocument, past_document
+from tailwatch.api.responses import json_response, refusal
+from tailwatch.core.suggest import did_you_mean
+from tailwatch.report.latest import LatestReport
+from tailwatch.report.report import Report
+from tailwatch.settings.books import MOST_HOLDINGS, Holding, PushedBook
+from tailwatch.settings.values import MOST_NAME_LENGTH, Section
+from tailwatch.store.format import reading
+from tailwatch_engine.core.errors import InputError
+from tailwatch_engine.core.times import parse_time
+from tailwatch_engine.monitor.advice import what_if
+
+_MOST_QUESTIONS_WAITING = 8
+_DEADLINE = 10.0
+
+_Body = TypeVar("_Body", bound=BaseModel)
+Push = Callable[[str, PushedBook], Awaitable[bool]]
+
+
+class WhatIfRequest(Section):
+    """Trades are signed sizes, as positions are, and are taken to fill at the present price."""
+
+    portfolio: str
+    trades: list[Holding] = Field(max_length=MOST_HOLDINGS)
+
+
+class Commands:
+    def __init__(self, latest: LatestReport, push: Push) -> None:
+        self._latest, self._push = latest, push
+        # One thread, and not the monitor's, so that a flood cannot delay the live figures.
+        self._thread = ThreadPoolExecutor(1, "questions")
+        self._waiting = 0
+
+    def routes(self) -> list[web.RouteDef]:
+        return [
+            web.put("/api/v1/portfolios/{name}", self._put),
+            web.post("/api/v1/what-if", self._what_if),
+            web.get("/api/v1/past", self._past),
+        ]
+
+    async def _put(self, request: web.Request) -> web.Response:
+        token, name = self._latest.report.settings.api.write_token, request.match_info["name"]
+        if not token:
+            raise refusal(web.HTTPForbidden, "writes are off: set api.write_token")
+        if not presents(request, [token]):
+            raise refusal(
+                web.HTTPUnauthorized, "a bearer token is needed", {"WWW-Authenticate": "Bearer"}
+            )
+        if len(name) > MOST_NAME_LENGTH or not name.isprintable():
+            raise refusal(
+                web.HTTPBadRequest, f"a name is up to {MOST_NAME_LENGTH} printable characters"
+            )
+        book = await _read(request, PushedBook)
+        self._latest.outdate()
+        try:
+            stored = await self._push(name, book)
+        except InputError as error:
+            raise refusal(web.HTTPConflict, str(error)) from None
+        return json_response(
+            {"portfolio": name, "positions": len(book.positions), "stored": stored}
+        )
+
+    async def _what_if(self, request: web.Request) -> web.Response:
+        # A cross-site request with this type needs a CORS preflight, which is never granted.
+        if request.content_type != "application/json":
+            raise refusal(web.HTTPUnsupportedMediaType, "send application/json")
+        question, report = await _read(request, WhatIfRequest), await self._report_with_pushes()
+        if question.portfolio not in report.books:
+            raise refusal(
+                web.HTTPNotFound,
+                f"there is no such portfolio{did_you_mean(question.portfolio, report.books)}",
+            )
+        for key in (trade.key for trade in question.trades):
+            if key not in report.config.symbols:
+                hint = did_you_mean(key, report.config.symbols) or "; add it to risk.symbols"
+                raise refusal(web.HTTPUnprocessableEntity, f"{key} is not modelled{hint}")
+        return await self._answer_in_turn(partial(_answer, report, question))
+
+    async def _report_with_pushes(self) -> Report:
+        try:
+            async with asyncio.timeout(_DEADLINE):
+                await self._latest.caught_up()
+        except TimeoutError:
+            raise refusal(web.HTTPServiceUnavailable, "a pushed book is not valued yet") from None
+        return self._latest.current()
+
+    async def _past(self, request: web.Request) -> web.Response:
+        report = self._latest.report
+        try:
+            asked = request.query.get("time")
+            time = int(report.snapshot.time) if asked is None else parse_time(asked)
+        except InputError as error:
+            raise refusal(web.HTTPBadRequest, f"time: {error}") from None
+        return await self._answer_in_turn(partial(_look_back, report.settings.state_dir, time))
+
+    async def _answer_in_turn(self, answer: Callable[[], object]) -> web.Response:
+        if self._waiting >= _MOST_QUESTIONS_WAITING:
+            raise refusal(web.HTTPTooManyRequests, "too many questions are waiting")
+        self._waiting += 1
+        try:
+            return json_response(await asyncio.wrap_future(self._thread.submit(answer)))
+        finally:
+            self._waiting -= 1
+
+
+def _look_back(state_dir: Path, time: int) -> PastDocument:
+    try:
+        with reading(state_dir) as database:
+            return past_document(database, time)
+    except InputError as error:
+        raise refusal(web.HTTPServiceUnavailable, str(error)) from None
+
+
+def _answer(report: Report, question: WhatIfRequest) -> documents.WhatIfDocument:
+    trades = [trade.position() for trade in question.trades]
+    risks = what_if(report.config, report.snapshot, report.portfolio(question.portfolio), trades)
+    return documents.what_if_document(report, risks)
+
+
+async def _read(request: web.Request, kind: type[_Body]) -> _Body:
+    try:
+        async with asyncio.timeout(_DEADLINE):
+            return kind.model_validate_json(await request.read())
+    except TimeoutError:
+        raise refusal(web.HTTPRequestTimeout, "the body did not come in time") from None
+    except ValidationError as error:
+        first = error.errors()[0]
+        raise refusal(
+            web.HTTPBadRequest, f"{'.'.join(map(str, first['loc'])) or 'body'}: {first['msg']}"
+        ) from None

@@ -1,0 +1,256 @@
+"""The JSON API's documents. They are typed, so that its description cannot drift from them."""
+
+from collections.abc import Mapping
+
+from msgspec import Struct
+
+from tailwatch.report.limits import limit_uses
+from tailwatch.report.proposals import Proposal, Unhedged
+from tailwatch.report.readiness import why_not_ready
+from tailwatch.report.report import Report
+from tailwatch_engine.core.missing import Missing
+from tailwatch_engine.core.times import format_duration, format_time
+from tailwatch_engine.model.copulas.pair_dependence import Dependence
+from tailwatch_engine.monitor.snapshot import HorizonRisk
+from tailwatch_engine.risk.explain import Exposure, Liquidation
+from tailwatch_engine.risk.results import PortfolioRisk
+from tailwatch_engine.risk.reverse import ReverseStress
+from tailwatch_engine.risk.stress import MoveRange, StressLoss
+
+
+class RiskLevel(Struct):
+    """`contributions` sum to `cvar`. `diversification` is the positions' own CVaRs less `cvar`."""
+
+    confidence: float
+    var: float
+    cvar: float
+    contributions: dict[str, float]
+    diversification: float
+
+
+class Rung(Struct):
+    """The loss given one move of the benchmark."""
+
+    move: float
+    loss: StressLoss
+
+
+class RiskEntry(Struct):
+    """One portfolio over one horizon. While `missing` is set, it has no figures."""
+
+    portfolio: str
+    horizon: str
+    horizon_seconds: int
+    missing: Missing | None
+    in_doubt: bool
+    updated_at: str | None
+    risk: list[RiskLevel]
+    exposure: Exposure | None
+    liquidation: Liquidation | None
+    exposures: dict[str, float]
+    ladder: list[Rung]
+    reverse: ReverseStress | None
+
+
+class ScenarioEntry(Struct):
+    scenario: str
+    horizon: str
+    supposes: str
+    missing: Missing | None
+    copula: str
+    likelihood: float | None
+    losses: dict[str, StressLoss]
+    margin_left: dict[str, StressLoss]
+    moves: dict[str, MoveRange]
+
+
+class ModelEntry(Struct):
+    horizon: str
+    bar: str
+    fitted_through: str | None
+    last_fit_failure: str | None
+    prices: dict[str, float]
+    volatility: dict[str, float]
+    pairs: dict[str, Dependence]
+    fit_p_values: dict[str, float]
+
+
+class LimitEntry(Struct):
+    portfolio: str
+    measure: str
+    horizon: str
+    confidence: float | None
+    scenario: str | None
+    statistic: str | None
+    max_usd: float | None
+    use: float | None
+
+
+class BookEntry(Struct):
+    """`fault` says why a newer version was refused, and `hedge_blocked` why none can be proposed.
+
+    `unsure` says why an account's positions may not be these. `proposal` is the latest. It
+    `stands` while it can be filled, it is for these positions or nearly, and the breach lasts.
+    """
+
+    source: str
+    equity_usd: float | None
+    fault: str | None
+    hedge_blocked: str | None
+    proposal: Proposal | None
+    stands: bool
+    unsure: str | None
+    unhedged: Unhedged | None
+
+
+class Comparison(Struct):
+    horizon: str
+    before: RiskEntry
+    after: RiskEntry
+
+
+class WhatIfDocument(Struct):
+    time: str | None
+    horizons: list[Comparison]
+
+
+class RiskDocument(Struct):
+    """`time` is the market's. Losses are positive dollars, and moves are simple returns."""
+
+    time: str | None
+    source: str
+    model: str
+    benchmark: str
+    feed_age_seconds: dict[str, float]
+    ready: bool
+    not_ready: list[str]
+    unpriced: dict[str, str]
+    portfolios: list[RiskEntry]
+    books: dict[str, BookEntry]
+    symbols: tuple[str, ...]
+    settings_fault: str | None
+    storage_fault: str | None
+    delisting_in_seconds: dict[str, float]
+    limits: list[LimitEntry]
+    scenarios: list[ScenarioEntry]
+    horizons: list[ModelEntry]
+
+
+def levels(risk: PortfolioRisk) -> list[RiskLevel]:
+    return [
+        RiskLevel(
+            m.confidence, m.var, m.cvar, dict(m.contributions), risk.diversification[m.confidence]
+        )
+        for m in risk.measures
+    ]
+
+
+def what_if_document(
+    report: Report, risks: Mapping[int, tuple[PortfolioRisk, ...]]
+) -> WhatIfDocument:
+    comparisons = [
+        Comparison(
+            format_duration(h.horizon), *(_risk_entry(report, h, risk) for risk in risks[h.horizon])
+        )
+        for h in report.snapshot.horizons
+        if h.horizon in risks
+    ]
+    return WhatIfDocument(_time(report.snapshot.time), comparisons)
+
+
+def rungs(risk: PortfolioRisk) -> list[Rung]:
+    return [Rung(move, loss) for move, loss in risk.ladder.items()]
+
+
+def risk_document(report: Report) -> RiskDocument:
+    not_ready = why_not_ready(report)
+    return RiskDocument(
+        time=_time(report.snapshot.time),
+        source=report.source,
+        model=report.settings.risk.model,
+        benchmark=report.snapshot.benchmark,
+        feed_age_seconds=dict(report.feed.ages),
+        ready=not not_ready,
+        not_ready=not_ready,
+        unpriced=dict(report.unpriced),
+        portfolios=[_risk_entry(report, h, risk) for h, risk in report.risks()],
+        books={
+            name: BookEntry(
+                book.source,
+                report.equity(name),
+                book.fault or None,
+                report.hedging.blocked.get(name) or None,
+                report.hedging.latest.get(name),
+                name in report.hedging.standing,
+                book.unsure or None,
+                report.hedging.unhedged.get(name),
+            )
+            for name, book in report.books.items()
+        },
+        symbols=report.config.symbols,
+        settings_fault=report.settings_fault or None,
+        storage_fault=report.storage.fault or None,
+        delisting_in_seconds=dict(report.delistings),
+        limits=[
+            LimitEntry(
+                u.portfolio,
+                u.limit.measure,
+                format_duration(u.horizon),
+                u.limit.confidence,
+                u.limit.scenario,
+                u.limit.scenario and u.limit.statistic,
+                u.max_usd,
+                u.use,
+            )
+            for u in limit_uses(report)
+        ],
+        scenarios=[
+            ScenarioEntry(
+                r.scenario,
+                format_duration(h.horizon),
+                report.settings.scenarios[r.scenario].description,
+                r.missing,
+                r.copula,
+                r.likelihood,
+                dict(r.losses),
+                dict(r.margin_left),
+                dict(r.moves),
+            )
+            for h, r in report.scenarios()
+        ],
+        horizons=[_model_entry(h) for h in report.snapshot.horizons],
+    )
+
+
+def _time(seconds: float | None) -> str | None:
+    return format_time(seconds) if seconds else None
+
+
+def _risk_entry(report: Report, h: HorizonRisk, risk: PortfolioRisk) -> RiskEntry:
+    return RiskEntry(
+        risk.portfolio,
+        format_duration(h.horizon),
+        h.horizon,
+        risk.missing,
+        report.in_doubt(risk),
+        _time(report.updated.get((risk.portfolio, h.horizon))),
+        levels(risk),
+        risk.exposure,
+        risk.liquidation,
+        dict(risk.exposures),
+        rungs(risk),
+        risk.reverse,
+    )
+
+
+def _model_entry(h: HorizonRisk) -> ModelEntry:
+    return ModelEntry(
+        format_duration(h.horizon),
+        format_duration(h.bar),
+        _time(h.fit.cutoff),
+        h.fit.last_failure or None,
+        dict(h.prices),
+        dict(h.volatility),
+        {"/".join(pair): dependence for pair, dependence in h.pairs.items()},
+        dict(h.fit_p_values),
+    )

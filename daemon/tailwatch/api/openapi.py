@@ -1,0 +1,122 @@
+"""The API's OpenAPI description, made from the same types that the routes encode."""
+
+import msgspec
+
+from tailwatch.api.alarm_documents import AlarmsDocument
+from tailwatch.api.commands import WhatIfRequest
+from tailwatch.api.documents import RiskDocument, WhatIfDocument
+from tailwatch.api.past import PastDocument
+from tailwatch.metrics.samples import VERSION
+from tailwatch.report.history import HistoryDocument
+from tailwatch.report.proposals import ProposalData
+from tailwatch.settings.books import PushedBook
+
+_DOCUMENTS = {
+    "/api/v1/risk": ("The latest figures", RiskDocument),
+    "/api/v1/alarms": ("Incidents, and each detector's level", AlarmsDocument),
+    "/api/v1/history": ("Recent forecasts, and their outcomes", HistoryDocument),
+}
+
+
+def describe() -> dict[str, object]:
+    types = [*(kind for _, kind in _DOCUMENTS.values()), PastDocument, WhatIfDocument, ProposalData]
+    references, schemas = msgspec.json.schema_components(
+        types, ref_template="#/components/schemas/{name}"
+    )
+    portfolio = {
+        "name": "portfolio",
+        "in": "query",
+        "description": "Judge only this one.",
+        "schema": {"type": "string"},
+    }
+    moment = {
+        "name": "time",
+        "in": "query",
+        "description": "The market's, in ISO 8601. By default, now.",
+        "schema": {"type": "string"},
+    }
+    paths = {
+        "/": _get("The status page", "text/html", {200: "The page."}),
+        "/metrics": _get("Prometheus metrics", "text/plain", {200: "The text exposition format."}),
+        "/healthz": _get(
+            "Whether the process works", "text/plain", {200: "It does.", 503: "It has hung."}
+        ),
+        "/readyz": _get(
+            "Whether risk is published and fresh",
+            "text/plain",
+            {200: "It is.", 503: "The reasons, one a line.", 404: "There is no such portfolio."},
+            parameters=[portfolio],
+        ),
+        "/api/v1/past": _get(
+            "What was shown at a moment, and whether it was right",
+            "application/json",
+            {200: "OK"},
+            references[-3],
+            parameters=[moment],
+        ),
+        "/api/v1/openapi.json": _get(
+            "This description", "application/json", {200: "OK"}, {"type": "object"}
+        ),
+    } | {
+        path: _get(summary, "application/json", {200: "OK"}, reference)
+        for (path, (summary, _)), reference in zip(_DOCUMENTS.items(), references, strict=False)
+    }
+    for body in (PushedBook, WhatIfRequest):
+        schema = body.model_json_schema(ref_template="#/components/schemas/{model}")
+        schemas |= schema.pop("$defs") | {body.__name__: schema}
+    name = {"name": "name", "in": "path", "required": True, "schema": {"type": "string"}}
+    refusals = {
+        400: "The body is wrong.",
+        401: "The token is wrong.",
+        403: "Writes are off.",
+        409: "It follows a file or an account, or another shard serves it.",
+    }
+    put = _with_body("Replace a portfolio's positions", PushedBook, {"type": "object"}, refusals)
+    paths["/api/v1/portfolios/{name}"] = {
+        "put": put | {"parameters": [name], "security": [{"token": []}]}
+    }
+    refusals = {
+        400: "The body is wrong.",
+        404: "There is no such portfolio.",
+        422: "A symbol is not modelled.",
+        429: "Too many are waiting.",
+        503: "A pushed book is not valued yet.",
+    }
+    paths["/api/v1/what-if"] = {
+        "post": _with_body("Risk before and after trades", WhatIfRequest, references[-2], refusals)
+    }
+    components = {
+        "schemas": schemas,
+        "securitySchemes": {"token": {"type": "http", "scheme": "bearer"}},
+    }
+    return {
+        "openapi": "3.1.0",
+        "info": {"title": "Tailwatch", "version": VERSION},
+        "paths": paths,
+        "components": components,
+    }
+
+
+def _with_body(
+    summary: str, body: type, result: object, refusals: dict[int, str]
+) -> dict[str, object]:
+    def content(schema: object) -> dict[str, object]:
+        return {"content": {"application/json": {"schema": schema}}}
+
+    error = content({"type": "object", "properties": {"error": {"type": "string"}}})
+    responses = {str(status): {"description": text} | error for status, text in refusals.items()}
+    return {
+        "summary": summary,
+        "requestBody": content({"$ref": f"#/components/schemas/{body.__name__}"}),
+        "responses": {"200": {"description": "OK"} | content(result)} | responses,
+    }
+
+
+def _get(
+    summary: str, media: str, statuses: dict[int, str], schema: object = None, **more: object
+) -> dict[str, object]:
+    content = {media: {"schema": schema or {"type": "string"}}}
+    responses = {
+        str(status): {"description": text, "content": content} for status, text in statuses.items()
+    }
+    return {"get": {"summary": summary, "responses": responses, **more}}

@@ -1,0 +1,169 @@
+"""What was shown at a past moment, and whether it was right: read from the store."""
+
+import sqlite3
+from collections.abc import Iterator, Mapping
+from itertools import chain, pairwise
+
+from msgspec import Struct
+
+from tailwatch.api.alarm_documents import IncidentEntry
+from tailwatch.store import codec, records
+from tailwatch.store.bars import read_bars, read_spans
+from tailwatch.store.persistent_dict import decode
+from tailwatch_engine.core.times import (
+    DAY,
+    MINUTE,
+    format_duration,
+    format_time,
+    parse_time,
+    round_down,
+)
+from tailwatch_engine.data.bars import Bars
+from tailwatch_engine.risk.realised import realised_loss
+
+# Figures are recorded every minute, so an older record does not say what was on show.
+_RECORD_LASTS = 2 * MINUTE
+
+
+class JudgedLevel(Struct):
+    """`breached` is null while the loss is unknown."""
+
+    confidence: float
+    var: float
+    cvar: float
+    breached: bool | None
+
+
+class PastEntry(Struct):
+    """`loss` is of the positions held at `time`, over the horizon; null until that is known.
+
+    One that was not `published` is either `missing`, with the reason, or was made afterwards.
+    """
+
+    time: str
+    portfolio: str
+    horizon: str
+    horizon_seconds: int
+    published: bool
+    missing: str | None
+    risk: list[JudgedLevel]
+    loss: float | None
+
+
+class PastDocument(Struct):
+    """`shown` are the live figures as last recorded by `time`: none if the daemon was down.
+
+    `forecasts` are those from closed bars whose horizons span `time`, and `alarms` were active.
+    """
+
+    time: str
+    shown: list[PastEntry]
+    forecasts: list[PastEntry]
+    alarms: list[IncidentEntry]
+
+
+def past_document(database: sqlite3.Connection, time: int) -> PastDocument:
+    shown = []
+    for record in list(records.read_shown(database, time - _RECORD_LASTS, time + 1))[-1:]:
+        longest = max((risk.horizon for risk in record.risks), default=0)
+        prices = finest_bars(database, record.time - DAY, record.time + longest + DAY)
+        shown = list(judge_shown(record, prices))
+    forecasts = [
+        entry
+        for horizon in records.read_horizons(database)
+        for start in [round_down(time, horizon)]
+        for entry in judge_forecasts(database, horizon, start, start + horizon)
+    ]
+    alarms = [decode(text, IncidentEntry) for text in records.read_alarms(database, time)]
+    return PastDocument(format_time(time), shown, forecasts, alarms)
+
+
+def finest_bars(database: sqlite3.Connection, start: int, end: int) -> dict[str, Bars]:
+    """Each symbol's shortest bars that start in [start, end)."""
+    found: dict[str, Bars] = {}
+    for series in sorted(read_spans(database)):
+        if series[0] not in found and len(bars := read_bars(database, series, start, end)):
+            found[series[0]] = bars
+    return found
+
+
+def judge_shown(record: records.Shown, prices: Mapping[str, Bars]) -> Iterator[PastEntry]:
+    for risk in record.risks:
+        loss = _loss_after(record, risk, prices) if risk.risk else None
+        yield _entry(
+            record.time,
+            risk.portfolio,
+            risk.horizon,
+            bool(risk.risk),
+            risk.missing,
+            risk.risk,
+            loss,
+        )
+
+
+def judge_forecasts(
+    database: sqlite3.Connection, horizon: int, start: int, end: int
+) -> Iterator[PastEntry]:
+    """Those made in [start, end), less the ones from a fit that had seen their outcomes."""
+    points = records.read_points(database, horizon, start, end + horizon)
+    for point, following in pairwise(chain(points, [None])):
+        if not point or point.recomputed or (time := parse_time(point.time)) >= end:
+            continue
+        ended = following and parse_time(following.time) == time + horizon
+        losses = following.losses if following and ended else {}
+        for name, levels in point.risk.items():
+            yield _entry(time, name, horizon, name in point.published, "", levels, losses.get(name))
+
+
+def _loss_after(
+    record: records.Shown, risk: records.ShownRisk, prices: Mapping[str, Bars]
+) -> float | None:
+    exposures, packed = (
+        record.exposures.get(risk.portfolio, {}),
+        record.positions.get(risk.portfolio),
+    )
+    closes = {s: _close_near(prices.get(s), record.time, risk.horizon) for s in exposures}
+    return realised_loss(
+        exposures,
+        codec.unpack(packed) if packed else (),
+        record.prices,
+        {symbol: close for symbol, close in closes.items() if close},
+        record.time,
+        risk.horizon,
+    )
+
+
+def _close_near(bars: Bars | None, time: int, horizon: int) -> float | None:
+    """The close nearest the horizon's end. None if that has not come, or nothing traded near it."""
+    if not bars:
+        return None
+    end = round_down(time + horizon + bars.seconds // 2, bars.seconds)
+    recent = bars.between(end - max(horizon // 2, bars.seconds), end)
+    return float(recent.close[-1]) if bars.end >= end and len(recent) else None
+
+
+def _entry(
+    time: int,
+    portfolio: str,
+    horizon: int,
+    published: bool,
+    missing: str,
+    levels: list[records.Level],
+    loss: float | None,
+) -> PastEntry:
+    risk = [
+        JudgedLevel(
+            level.confidence, level.var, level.cvar, None if loss is None else loss > level.var
+        )
+        for level in levels
+    ]
+    return PastEntry(
+        format_time(time),
+        portfolio,
+        format_duration(horizon),
+        horizon,
+        published,
+        missing or None,
+        risk,
+        loss,
+    )

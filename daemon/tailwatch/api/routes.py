@@ -1,0 +1,92 @@
+"""The HTTP routes. Each reads the finished report, and computes no risk."""
+
+from importlib import resources
+from pathlib import PurePath
+
+from aiohttp import web
+
+from tailwatch.api import documents, openapi
+from tailwatch.api.alarm_documents import alarms_document
+from tailwatch.api.commands import Commands, Push
+from tailwatch.api.guard import MOST_BODY_BYTES, guard
+from tailwatch.api.responses import json_response
+from tailwatch.metrics import exposition
+from tailwatch.report.latest import LatestReport
+from tailwatch.report.readiness import why_not_ready
+
+_METRICS_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+_PAGE_TYPES = {
+    ".html": "text/html",
+    ".css": "text/css",
+    ".js": "text/javascript",
+    ".svg": "image/svg+xml",
+}
+_PAGE_HEADERS = {
+    "Content-Security-Policy": "default-src 'self'; base-uri 'none'; form-action 'none'",
+    "X-Content-Type-Options": "nosniff",
+    "Cache-Control": "no-cache",
+}
+_HUNG_AFTER = 120.0
+
+
+def application(latest: LatestReport, push: Push) -> web.Application:
+    routes, renderer = web.RouteTableDef(), exposition.Renderer()
+
+    page = {
+        file.name: file.read_bytes() for file in (resources.files(__package__) / "page").iterdir()
+    }
+
+    @routes.get("/")
+    @routes.get("/page/{name}")
+    async def page_file(request: web.Request) -> web.Response:
+        name = request.match_info.get("name", "index.html")
+        if name not in page:
+            raise web.HTTPNotFound
+        kind = _PAGE_TYPES[PurePath(name).suffix]
+        return web.Response(
+            body=page[name], content_type=kind, charset="utf-8", headers=_PAGE_HEADERS
+        )
+
+    @routes.get("/metrics")
+    async def scrape(request: web.Request) -> web.Response:
+        body = await renderer.render(latest.current())
+        return web.Response(body=body, headers={"Content-Type": _METRICS_TYPE})
+
+    @routes.get("/healthz")
+    async def health(request: web.Request) -> web.Response:
+        if latest.report.age > _HUNG_AFTER:
+            return web.Response(status=503, text=f"hung for {latest.report.age:.0f} s\n")
+        return web.Response(text="ok\n")
+
+    @routes.get("/readyz")
+    async def readiness(request: web.Request) -> web.Response:
+        report, portfolio = latest.current(), request.query.get("portfolio")
+        if portfolio is not None and portfolio not in report.books:
+            raise web.HTTPNotFound(text="there is no such portfolio\n")
+        reasons = why_not_ready(report, portfolio)
+        return web.Response(
+            status=503 if reasons else 200, text="\n".join(reasons or ["ready"]) + "\n"
+        )
+
+    @routes.get("/api/v1/risk")
+    async def risk(request: web.Request) -> web.Response:
+        return json_response(documents.risk_document(latest.current()))
+
+    @routes.get("/api/v1/alarms")
+    async def alarms(request: web.Request) -> web.Response:
+        report = latest.current()
+        return json_response(
+            alarms_document(report.snapshot.alarms, report.settings.alarms.false_alarms_per_year)
+        )
+
+    @routes.get("/api/v1/history")
+    async def history(request: web.Request) -> web.Response:
+        return json_response(latest.history.document())
+
+    @routes.get("/api/v1/openapi.json")
+    async def description(request: web.Request) -> web.Response:
+        return json_response(openapi.describe())
+
+    app = web.Application(middlewares=[guard(latest)], client_max_size=MOST_BODY_BYTES)
+    app.add_routes([*routes, *Commands(latest, push).routes()])
+    return app

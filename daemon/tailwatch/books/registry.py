@@ -1,0 +1,107 @@
+"""Every portfolio's latest book, from whichever source its settings name."""
+
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import replace
+from pathlib import Path
+
+from tailwatch.books.account import AccountSync
+from tailwatch.books.book import Book
+from tailwatch.books.equity import EquityMarker
+from tailwatch.books.file import FileSync
+from tailwatch.books.pushed import PushedBooks
+from tailwatch.books.stated import settings_statement, stated_book
+from tailwatch.bybit.account import Account
+from tailwatch.bybit.rest import Rest
+from tailwatch.core.tasks import TaskSet
+from tailwatch.settings import Settings
+from tailwatch.settings.books import PortfolioSettings, PushedBook
+
+_UNSTATED = PortfolioSettings()  # of a portfolio that only a push has named
+
+
+class BookRegistry:
+    def __init__(
+        self,
+        settings: Settings,
+        rest: Rest,
+        pushed: PushedBooks,
+        equity: EquityMarker,
+        tasks: TaskSet,
+        changed: Callable[[], None],
+        *,
+        resumed: bool,
+    ) -> None:
+        """`resumed` says that an earlier process ran, whose accounts may have traded since."""
+        self._rest, self._tasks, self._changed = rest, tasks, changed
+        self._pushed, self._equity = pushed, equity
+        self._files: dict[Path, FileSync] = {}
+        self._accounts: dict[Hashable, AccountSync] = {}  # by the account's name and settings
+        self._resumed = resumed
+        self.configure(settings)
+        self._resumed = True
+
+    def configure(self, settings: Settings) -> None:
+        """Files and accounts whose settings are unchanged are followed without a break."""
+        self._settings = settings
+        self._pushed.configure(settings)
+        self._stated = {name: stated_book(p) for name, p in settings.served.items()}
+        portfolios = settings.served.values()
+        self._files = {
+            path: self._files.get(path) or FileSync(path, self._changed)
+            for path in filter(None, (p.file for p in portfolios))
+        }
+        names = {self._identity(p.account): p.account for p in portfolios if p.account}
+        self._accounts = {
+            key: self._accounts.get(key) or self._follow(name) for key, name in names.items()
+        }
+        self._tasks.keep_running(
+            {sync: sync.run for sync in self._accounts.values()}
+            | {sync: sync.run for sync in self._files.values()}
+        )
+
+    async def push(self, name: str, pushed: PushedBook) -> bool:
+        """False if it is in force, but not yet on the disk."""
+        self._pushed.put(name, pushed, self._settings)
+        self._changed()
+        return await self._pushed.flushed()
+
+    def books(self, prices: Mapping[str, float]) -> dict[str, Book]:
+        """`prices` are the latest, and mark a stated equity so that it moves with the market."""
+        books = {name: self.latest(name) for name in (*self._settings.served, *self._pushed.names)}
+        return self._equity.mark(books, prices, lambda n: settings_statement(self._portfolio(n)))
+
+    def latest(self, name: str) -> Book:
+        """The holdings as they are now, which the latest report may not show yet."""
+        portfolio = self._portfolio(name)
+        if portfolio.account:
+            return self._accounts[self._identity(portfolio.account)].book
+        stated = self._stated.get(name) or stated_book(portfolio)
+        if portfolio.file:
+            return replace(
+                self._files[portfolio.file].book,
+                equity=stated.equity,
+                maintenance_margin=stated.maintenance_margin,
+                equity_statement=stated.equity_statement,
+            )
+        return self._pushed.book(name, stated, portfolio.max_age)
+
+    async def confirm(self, name: str) -> bool:
+        """Have an account read afresh. False if Bybit does not answer in time."""
+        account = self._portfolio(name).account
+        return await self._accounts[self._identity(account)].confirm() if account else True
+
+    def key_expiries(self) -> dict[str, float]:
+        """The seconds left to each account's key that expires."""
+        accounts = self._accounts.values()
+        return {a.name: left for a in accounts if (left := a.key_seconds_left) is not None}
+
+    def _portfolio(self, name: str) -> PortfolioSettings:
+        return self._settings.served.get(name, _UNSTATED)
+
+    def _identity(self, account: str) -> Hashable:
+        return account, self._settings.accounts[account]
+
+    def _follow(self, name: str) -> AccountSync:
+        account, bybit = self._settings.accounts[name], self._settings.bybit
+        signer = Account(self._rest, account.api_key, account.api_secret)
+        return AccountSync(name, signer, account, bybit, self._changed, resumed=self._resumed)

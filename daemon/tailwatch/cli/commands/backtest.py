@@ -1,0 +1,103 @@
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from tailwatch.cli import options, pool_options
+
+
+def backtest(
+    data: options.Data,
+    weights: options.Weights,
+    horizon: options.Horizon,
+    start: options.Start,
+    end: options.End = None,
+    forecasts: Annotated[
+        Path | None, Option(metavar="OUT.csv", help="Write each VaR and CVaR.")
+    ] = None,
+    given: Annotated[
+        str | None,
+        Option(metavar="SYMBOL", help="Backtest stress, given this symbol's real moves."),
+    ] = None,
+    conditional: Annotated[
+        Path | None,
+        Option(metavar="OUT.csv", help="Write the other symbols' quantiles; needs --given."),
+    ] = None,
+    hedge: Annotated[
+        str | None, Option(metavar="SYMBOL", help="Replay a policy that hedges with this.")
+    ] = None,
+    limit: Annotated[
+        float | None, Option(metavar="CVAR", help="The policy's limit, at the highest confidence.")
+    ] = None,
+    target: Annotated[
+        float, Option(metavar="SHARE", help="It hedges down to this share of the limit.")
+    ] = 0.8,
+    fee: options.Cost = options.DEFAULT_FEE,
+    slippage: options.Cost = options.DEFAULT_SLIPPAGE,
+    report: options.Report = None,
+    model: options.ModelChoice = options.Model.default,
+    draws: options.Draws = None,
+    confidences: options.Confidences = options.DEFAULT_CONFIDENCES,
+    workers: pool_options.Workers = None,
+    scheduler: pool_options.Scheduler = None,
+    dates: options.DatesChoice = None,
+    decimal: options.DecimalChoice = None,
+    as_json: options.Json = False,
+) -> None:
+    """Walk the daemon's own monitor forward over price files, and judge its forecasts."""
+    from tailwatch.cli import inputs, output
+    from tailwatch.cli.views import backtest as view
+    from tailwatch.core.symbols import clean_symbol
+    from tailwatch.workers.pool import open_pool
+    from tailwatch_engine.core.errors import InputError
+    from tailwatch_engine.research.backtest.hedging import Policy, replay_policy
+    from tailwatch_engine.research.backtest.verdict import judge, score
+    from tailwatch_engine.research.backtest.walk import run_backtest
+
+    if conditional and not given:
+        raise InputError("--conditional: it needs --given SYMBOL")
+    if bool(hedge) != (limit is not None):
+        raise InputError("give --hedge and --limit together")
+    policy = Policy(clean_symbol(hedge), limit or 0, target, fee, slippage) if hedge else None
+    output.check_writable(forecasts, conditional, report)
+    given = given and clean_symbol(given)
+    source = inputs.Source(data, dates, decimal)
+    study = inputs.load_study(
+        source,
+        weights,
+        horizon,
+        model,
+        draws,
+        confidences,
+        list(filter(None, [given, policy.symbol if policy else None])),
+    )
+    config = replace(study.config, given=(given,) if given else None)
+    first, last = study.span(start, end)
+    with (
+        open_pool(workers, scheduler) as pool,
+        output.progress("Backtesting", first, last) as reached,
+    ):
+        test = run_backtest(config, study.bars, first, last, given, reached, pool)
+    if forecasts:
+        output.write_csv(
+            forecasts, "time,horizon_seconds,confidence,var,cvar", view.forecast_rows(test)
+        )
+    if conditional:
+        output.write_csv(conditional, "time,symbol,p05,median,p95", view.conditional_rows(test))
+    with output.progress("Judging"):
+        scored = score(test)
+        verdict = judge(test, scored)
+    if policy:
+        with output.progress("Hedging", first, last) as reached:
+            verdict = replace(verdict, hedging=replay_policy(test, policy, reached))
+    for note in verdict.notes:
+        output.warn(note)
+    if report:
+        from tailwatch.cli.reports.backtest import backtest_page
+
+        output.write_text(report, backtest_page(weights, scored, verdict))
+    if as_json:
+        output.print_json(verdict)
+    else:
+        output.show(view.heading(verdict), view.tables(verdict))

@@ -1,0 +1,1 @@
+"""The longer work behind some commands."""

@@ -1,0 +1,88 @@
+"""What `tailwatch risk` prints."""
+
+from collections.abc import Iterator
+
+from tailwatch.api.documents import levels, rungs
+from tailwatch.cli.output import Table, amounts
+from tailwatch_engine.core.times import format_duration, format_time
+from tailwatch_engine.monitor.advice import LeastCvar
+from tailwatch_engine.monitor.config import MonitorConfig
+from tailwatch_engine.monitor.snapshot import HorizonRisk
+
+
+def document(
+    time: int, config: MonitorConfig, result: HorizonRisk, hedge: LeastCvar | None
+) -> dict[str, object]:
+    (risk,) = result.portfolios
+    body: dict[str, object] = {
+        "time": format_time(time),
+        "horizon_seconds": result.horizon,
+        "model": config.model,
+        "risk": levels(risk),
+        "exposure": risk.exposure,
+        "volatility": result.volatility,
+        "ladder": {"symbol": config.benchmark, "rungs": rungs(risk)},
+        "reverse": risk.reverse,
+    }
+    for stress in result.scenarios:
+        body["stress"] = {
+            "loss": stress.losses[risk.portfolio],
+            "moves": stress.moves,
+            "likelihood": stress.likelihood,
+            "copula": stress.copula,
+        }
+    return body | ({"hedge": hedge} if hedge else {})
+
+
+def heading(time: int, config: MonitorConfig) -> str:
+    horizon = format_duration(config.horizons[0])
+    return f"Risk over {horizon} from {format_time(time)}, {config.model} model"
+
+
+def tables(config: MonitorConfig, result: HorizonRisk, hedge: LeastCvar | None) -> Iterator[Table]:
+    (risk,) = result.portfolios
+    amount = amounts(max(map(abs, risk.exposures.values())))
+    headings = [f"{m.confidence * 100:g}%" for m in risk.measures]
+    rows = [
+        ["VaR", *(amount(m.var) for m in risk.measures)],
+        ["CVaR", *(amount(m.cvar) for m in risk.measures)],
+    ]
+    rows += [
+        [f"  of which {s}", *(amount(m.contributions[s]) for m in risk.measures)]
+        for s in risk.measures[0].contributions
+    ]
+    rows.append(["Saved by diversification", *map(amount, risk.diversification.values())])
+    assert risk.exposure
+    gross, net, beta = map(amount, vars(risk.exposure).values())
+    note = f"Gross {gross}, net {net}. It moves like {beta} of {config.benchmark}."
+    if hedge:
+        note += f"\nAdding {amount(hedge.weight)} of {hedge.symbol} leaves the least CVaR at "
+        note += f"{headings[-1]}: {amount(hedge.cvar)}."
+    yield Table("Loss, in the unit of the weights", ["", *headings], rows, note)
+    for scenario, stress in zip(config.scenarios, result.scenarios, strict=True):
+        loss = stress.losses[risk.portfolio]
+        note = "Loss: median {}, p95 {}, naive {}.".format(*map(amount, vars(loss).values()))
+        if stress.likelihood is not None:
+            note += f"\nThe model's chance of this or worse: {stress.likelihood:.2g}."
+        rows = [
+            [s, *(f"{move:+.2%}" for move in vars(moves).values())]
+            for s, moves in stress.moves.items()
+        ]
+        yield Table(
+            f"If {scenario} ({stress.copula} copula)",
+            ["Move of", "p05", "median", "p95"],
+            rows,
+            note,
+        )
+    rows = [
+        [f"{move:+.0%}", *map(amount, vars(loss).values())] for move, loss in risk.ladder.items()
+    ]
+    note = "Naive holds the other symbols still. A negative loss is a gain."
+    yield Table(
+        f"Loss if {config.benchmark} moves", ["Move", "median", "p95", "naive"], rows, note, words=0
+    )
+    if risk.reverse:
+        rows = [[symbol, f"{move:+.2%}"] for symbol, move in risk.reverse.moves.items()]
+        yield Table(
+            f"The likeliest way to lose {amount(risk.reverse.loss)}", ["Symbol", "Move"], rows
+        )

@@ -1,0 +1,1 @@
+"""Small helpers that know nothing of risk: tasks, retries, HTTP, JSON, logs and symbols."""

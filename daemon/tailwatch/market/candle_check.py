@@ -1,0 +1,68 @@
+"""Checking one symbol's candles against the trades that were received."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from tailwatch.bybit.wire import Candle
+from tailwatch_engine.core.times import MINUTE
+
+_MINUTES_KEPT = 30
+_MILLIS = 1000 * MINUTE
+_ROUNDING = 1e-9
+# A bar's last trades may arrive after its candle, so a close this near the last trade is accepted.
+_NEAR = 0.001
+
+
+class _Traded(NamedTuple):
+    time: int  # of the last trade
+    last: float
+    high: float
+    low: float
+
+
+class CandleCheck:
+    """Trades may have been missed, so they can cast doubt on a candle but cannot replace it."""
+
+    def __init__(self) -> None:
+        self._minutes: dict[int, _Traded] = {}
+
+    def add_trades(self, times: Sequence[int], prices: Sequence[float]) -> None:
+        """Times are in milliseconds."""
+        if min(times) // _MILLIS == max(times) // _MILLIS:
+            self._add(_Traded(times[-1], prices[-1], max(prices), min(prices)))
+        else:
+            for time, price in zip(times, prices, strict=True):
+                self._add(_Traded(time, price, price, price))
+
+    def contradicts(self, candle: Candle, seconds: int) -> bool:
+        """Whether something traded outside its range, or its close is far from the last trade."""
+        seen = self._within(candle, seconds)
+        return bool(seen) and (
+            not _covers(candle, seen) or abs(candle.close / max(seen).last - 1) > _NEAR
+        )
+
+    def confirms(self, candle: Candle, seconds: int) -> bool:
+        """Whether its range covers every trade received, and its close is the last of them."""
+        seen = self._within(candle, seconds)
+        return (
+            bool(seen)
+            and _covers(candle, seen)
+            and abs(candle.close / max(seen).last - 1) <= _ROUNDING
+        )
+
+    def _within(self, candle: Candle, seconds: int) -> list[_Traded]:
+        end = candle.start + 1000 * seconds
+        return [each for each in self._minutes.values() if candle.start <= each.time < end]
+
+    def _add(self, new: _Traded) -> None:
+        minute = new.time // _MILLIS
+        old = self._minutes.get(minute, new)
+        time, last, *_ = new if new.time >= old.time else old
+        self._minutes[minute] = _Traded(time, last, max(old.high, new.high), min(old.low, new.low))
+        if len(self._minutes) > _MINUTES_KEPT:
+            del self._minutes[next(iter(self._minutes))]
+
+
+def _covers(candle: Candle, seen: list[_Traded]) -> bool:
+    low, high = candle.low * (1 - _ROUNDING), candle.high * (1 + _ROUNDING)
+    return all(low <= each.low and each.high <= high for each in seen)

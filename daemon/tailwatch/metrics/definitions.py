@@ -1,0 +1,231 @@
+"""Every metric: its name, its labels and its meaning. Names ending in _total are counters."""
+
+from enum import Enum
+
+_RISK = "portfolio horizon confidence"
+_PAIR = "pair horizon"
+_CHALLENGER = "model pair horizon"
+_SYMBOL = "symbol category"
+_LIMIT = "portfolio measure horizon confidence scenario statistic"
+
+
+class Metric(Enum):
+    """A member's name, in lower case and after "tailwatch_", is the metric's."""
+
+    VAR_USD = _RISK, "Value at risk: the loss exceeded with probability 1 - confidence."
+    CVAR_USD = _RISK, "Conditional value at risk: the mean loss beyond VaR."
+    RISK_UPDATED_TIMESTAMP_SECONDS = (
+        "portfolio horizon",
+        "Wall time of the oldest price in the last published figure.",
+    )
+    RISK_UNAVAILABLE = (
+        "portfolio horizon reason",
+        "1 for the reason that the figures are missing; all are 0 while they are published.",
+    )
+    RISK_IN_DOUBT = (
+        "portfolio horizon",
+        "1 while an alarm says that the model does not fit, or the positions are unsure.",
+    )
+    REALISED_LOSS_USD = (
+        "portfolio horizon",
+        "The loss over the last whole horizon, on the positions held at its start.",
+    )
+    REALISED_VAR_USD = _RISK, "The VaR that was forecast for that same horizon."
+    EXPOSURE_USD = f"portfolio {_SYMBOL}", "Dollars held in a symbol; negative when short."
+    GROSS_EXPOSURE_USD = "portfolio", "The sum of the exposures' sizes."
+    NET_EXPOSURE_USD = "portfolio", "Longs less shorts."
+    BETA_USD = (
+        "portfolio horizon symbol",
+        "The holding of BTC, or else of the symbol named, that moves most like the book.",
+    )
+    CVAR_CONTRIBUTION_USD = f"{_RISK} {_SYMBOL}", "A position's part of CVaR; the parts sum to it."
+    DIVERSIFICATION_USD = _RISK, "The sum of the positions' own CVaRs, less the book's."
+    EQUITY_USD = "portfolio", "Equity as last stated, with the gains and losses since."
+    FREE_MARGIN_USD = "portfolio", "Equity less maintenance margin, at present prices."
+    LIQUIDATION_CHANCE_RATIO = (
+        "portfolio horizon",
+        "The chance of touching liquidation within the horizon.",
+    )
+    POSITIONS_FAULT = (
+        "portfolio source",
+        "1 while newer positions cannot be read, and the last good ones stand.",
+    )
+    POSITIONS_UNSURE = (
+        "portfolio",
+        "1 while an account's stream and REST disagree, or one cannot vouch for the other.",
+    )
+    KEY_EXPIRY_SECONDS = "account", "Time left until an account's key expires, if it does."
+    HEDGE_BLOCKED = (
+        "portfolio",
+        "1 while stale, unsure or incomplete data would prevent a proposal.",
+    )
+    BREACH_UNHEDGED_SECONDS = (
+        "portfolio reason",
+        "How long a limit has been broken, past its hold, with no proposal that can be filled.",
+    )
+    HEDGE_PROPOSAL_QUANTITY = (
+        f"portfolio {_SYMBOL}",
+        "An order of the standing proposal; negative to sell.",
+    )
+    HEDGE_POSTS_TOTAL = "result", "Posts of proposals: ok or error."
+    POSITION_UNPRICED = (
+        f"portfolio {_SYMBOL}",
+        "1 if a position cannot be priced, which leaves its portfolio without figures.",
+    )
+    DELISTING_SECONDS = (
+        f"portfolio {_SYMBOL}",
+        "Time left until a held contract expires or is delisted.",
+    )
+    LIMIT_USD = _LIMIT, "A limit, in dollars."
+    LIMIT_USE_RATIO = _LIMIT, "The limited figure over its limit; above 1 it is broken."
+
+    STRESS_LOSS_USD = "portfolio scenario statistic", "The loss in a scenario: median and p95."
+    STRESS_NAIVE_LOSS_USD = (
+        "portfolio scenario",
+        "The loss in a scenario if the other symbols stood still.",
+    )
+    STRESS_MARGIN_LEFT_USD = (
+        "portfolio scenario statistic",
+        "Free margin after the median or p95 loss; under 0 is liquidation.",
+    )
+    STRESS_MOVE_RATIO = (
+        f"scenario {_SYMBOL} statistic",
+        "A symbol's move in a scenario: p05, median and p95.",
+    )
+    STRESS_LIKELIHOOD_RATIO = (
+        "scenario",
+        "The model's chance of moves at least this far within the scenario's horizon.",
+    )
+    STRESS_INFO = (
+        "scenario horizon copula",
+        "1 while a scenario is published; names the copula that served it.",
+    )
+    LADDER_LOSS_USD = (
+        "portfolio horizon move statistic",
+        "The loss given a move of BTC: median and p95.",
+    )
+    REVERSE_STRESS_LOSS_USD = "portfolio horizon", "The loss that reverse stress explains."
+    REVERSE_STRESS_MOVE_RATIO = (
+        f"portfolio horizon {_SYMBOL}",
+        "A held symbol's move in the likeliest way to that loss.",
+    )
+
+    PRICE_USD = _SYMBOL, "The confirmed price."
+    VOLATILITY_RATIO = (
+        f"{_SYMBOL} horizon",
+        "The standard deviation of the log-return over the horizon.",
+    )
+    COPULA_RHO = _PAIR, "The correlation of the pair's time-varying t copula."
+    COPULA_NU = _PAIR, "The degrees of freedom of the pair's time-varying t copula."
+    COPULA_DELTA = (
+        _PAIR,
+        "The parameter of the pair's time-varying Gumbel copula, rotated 180 degrees.",
+    )
+    COPULA_TAU = _PAIR, "Kendall's tau."
+    COPULA_TAIL_DEPENDENCE_RATIO = (
+        f"{_PAIR} tail",
+        "Lower and upper tail dependence under the best family.",
+    )
+    COPULA_FAMILY_INFO = f"{_PAIR} family", "1 for the pair's best family."
+
+    PAIR_DIVERGENCE_PROBABILITY_RATIO = (
+        _PAIR,
+        "The chance of the second symbol's last move or a lower one, given the first's.",
+    )
+    PAIR_DIVERGENCE_CUMULATIVE = (
+        _PAIR,
+        "The running sum of that chance less a half, with a half-life of 24 horizons.",
+    )
+    PAIR_DIVERGENCE_Z = (
+        _PAIR,
+        "That sum in standard deviations; high when the second has outrun the first.",
+    )
+    TRADES_PER_SECOND = _SYMBOL, "The rate of trades over the last minute."
+    DURATION_CONCORDANCE = (
+        _SYMBOL,
+        "Kendall's tau of each wait between trades with the next, over the last 1,000.",
+    )
+
+    CHALLENGER_GAIN = (
+        _CHALLENGER,
+        "A challenger's mean predictive log-density less the default's, in nats.",
+    )
+    CHALLENGER_OBSERVATIONS = _CHALLENGER, "The horizons in that mean: the latest 1,000 at most."
+    CHALLENGER_FAILING = _CHALLENGER, "1 if a challenger's latest fit failed."
+    CHALLENGER_RHO = (
+        f"{_CHALLENGER} statistic",
+        "A challenger's correlation: its estimate, and for GPCC p10 and p90.",
+    )
+    CHALLENGER_HIGH_REGIME_RATIO = (
+        _CHALLENGER,
+        "The hidden Markov model's chance of its more correlated regime.",
+    )
+
+    ALARM_ACTIVE = "kind subject", "1 while an alarm is active, on any horizon."
+    ALARMS_TOTAL = "kind subject", "Times that an alarm has become active."
+    ALARM_EVIDENCE = (
+        "kind subject name",
+        "The numbers behind an active alarm, such as before, after and multiple.",
+    )
+    ALARM_LEVEL_RATIO = (
+        "kind subject horizon",
+        "How near a detector is to its threshold: 0 at rest, and 1 on it.",
+    )
+    GOODNESS_OF_FIT_P_VALUE = (
+        "subject horizon",
+        "A rolling test that a symbol's margin, or the copula, fits.",
+    )
+
+    INFO = "version model source", "1. The source is bybit, replay or synthetic."
+    READY = "", "1 while /readyz answers 200."
+    SETTINGS_FAULT = "", "1 if the latest reload was refused."
+    CLOCK_OFFSET_SECONDS = "", "The exchange's clock less this machine's."
+    MARKET_TIME_SECONDS = "", "The exchange's time at the latest bar or price."
+    FEED_AGE_SECONDS = (
+        _SYMBOL,
+        "The age of a symbol's price: since its last frame came, or was sent.",
+    )
+    FEED_TOPIC_AGE_SECONDS = f"{_SYMBOL} topic", "Time since the last frame of one topic."
+    FEED_CONNECTED = "category", "1 while the WebSocket is open."
+    FEED_RECONNECTS_TOTAL = "category", "Connections lost or refused."
+    FEED_BAD_FRAMES_TOTAL = "category", "Frames that could not be read."
+    FEED_REFUSED_TOPICS = "category", "Topics that Bybit is refusing."
+    FEED_COALESCING = "category", "1 while trades come too fast, and only the latest are read."
+    FEED_COALESCED_FRAMES_TOTAL = "category", "Frames of trades passed over for that reason."
+    FEED_BARS_TOTAL = f"{_SYMBOL} bar", "Closed bars passed to the model, history included."
+    FEED_GAPS_TOTAL = (
+        f"{_SYMBOL} bar",
+        "Times that bars were missing from the stream and sought over REST.",
+    )
+    FEED_REPEATS_TOTAL = f"{_SYMBOL} bar", "Confirmed candles ignored as repeated or old."
+    FEED_CONFLICTS_TOTAL = (
+        f"{_SYMBOL} bar",
+        "Times that two statements of a closed bar have differed.",
+    )
+    REST_REQUESTS_TOTAL = "result", "REST requests: ok or error."
+    ALERT_POSTS_TOTAL = "result", "Posts straight to Alertmanager, if any peer is set: ok or error."
+    HISTORY_LOADED_RATIO = "", "The share of history loaded since the start."
+    FIT_AGE_SECONDS = "horizon", "Market time since the serving fit's cut-off."
+    FIT_FAILING = "horizon", "1 if the latest fit failed."
+    FIT_DURATION_SECONDS = "horizon", "How long the latest fit took."
+    FITS_TOTAL = "horizon result", "Fits: ok or failed."
+    STORAGE_FAILING = "", "1 while the state cannot be written, as on a full disk."
+    STORAGE_SIZE_BYTES = "", "The size of the state's file."
+    STORAGE_SET_ASIDE_TOTAL = "", "Unusable state files set aside since the start."
+    STORAGE_DROPPED_TOTAL = "", "Writes of history given up, after writing had failed for long."
+    COMPUTE_DURATION_SECONDS = "", "How long the latest refresh of every figure took."
+    LOOP_LAG_SECONDS = "", "The event loop's longest delay in the last ten seconds."
+
+    # Enum's own hash is slow Python, and a scrape hashes every sample's metric.
+    __hash__ = object.__hash__
+
+    def __init__(self, labels: str, meaning: str) -> None:
+        self.labels, self.meaning = labels.split(), meaning
+
+    @property
+    def full_name(self) -> str:
+        return f"tailwatch_{self.name.lower()}"
+
+    @property
+    def kind(self) -> str:
+        return "counter" if self.name.endswith("_TOTAL") else "gauge"

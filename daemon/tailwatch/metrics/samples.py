@@ -1,0 +1,249 @@
+"""A report as samples. They are built afresh for each scrape, so none lingers."""
+
+from collections.abc import Iterator, Mapping
+from importlib.metadata import version
+from itertools import chain
+from typing import Any
+
+from tailwatch.core.symbols import split_key
+from tailwatch.metrics.definitions import Metric
+from tailwatch.report.limits import LimitUse, limit_uses
+from tailwatch.report.readiness import why_not_ready
+from tailwatch.report.report import Report
+from tailwatch_engine.core.missing import Cause
+from tailwatch_engine.core.times import format_duration
+
+VERSION = version("tailwatch")
+
+Labels = tuple[str, ...]
+# An instrument, which gives the labels `symbol` and `category`; or the values of the last labels.
+Key = str | Labels
+# A metric, its labels' values, and its value, which is left out if unknown. Values mapped by `Key`
+# make a series each, far faster than a sample for each would.
+Sample = tuple[Metric, Labels, float | Mapping[Any, float] | None]
+
+
+def samples(report: Report) -> Iterator[Sample]:
+    return chain(
+        _risk(report),
+        _books(report),
+        _stress(report),
+        _model(report),
+        _signals(report),
+        _alarms(report),
+        _health(report),
+    )
+
+
+def limit_labels(use: LimitUse) -> tuple[str, ...]:
+    limit = use.limit
+    figure = (
+        ("", limit.scenario, limit.statistic) if limit.scenario else (str(limit.confidence), "", "")
+    )
+    return (use.portfolio, limit.measure, format_duration(use.horizon), *figure)
+
+
+def _risk(report: Report) -> Iterator[Sample]:
+    for h, risk in report.risks():
+        where = (risk.portfolio, format_duration(h.horizon))
+        for measure in risk.measures:
+            yield Metric.VAR_USD, (*where, str(measure.confidence)), measure.var
+            yield Metric.CVAR_USD, (*where, str(measure.confidence)), measure.cvar
+        yield (
+            Metric.RISK_UPDATED_TIMESTAMP_SECONDS,
+            where,
+            report.updated.get((risk.portfolio, h.horizon)),
+        )
+        yield Metric.RISK_IN_DOUBT, where, report.in_doubt(risk)
+        for result in h.results:
+            if result.portfolio == risk.portfolio and risk.measures:
+                yield Metric.REALISED_LOSS_USD, where, result.loss
+                for measure in result.measures:
+                    yield Metric.REALISED_VAR_USD, (*where, str(measure.confidence)), measure.var
+        why = risk.missing and risk.missing.cause
+        yield Metric.RISK_UNAVAILABLE, where, {(cause,): cause == why for cause in Cause}
+        for confidence, saved in risk.diversification.items():
+            yield Metric.DIVERSIFICATION_USD, (*where, str(confidence)), saved
+        for measure in risk.measures:
+            level = (*where, str(measure.confidence))
+            yield Metric.CVAR_CONTRIBUTION_USD, level, measure.contributions
+        yield (
+            Metric.BETA_USD,
+            (*where, report.snapshot.benchmark),
+            risk.exposure.beta if risk.exposure else None,
+        )
+        yield (
+            Metric.LIQUIDATION_CHANCE_RATIO,
+            where,
+            risk.liquidation.chance if risk.liquidation else None,
+        )
+    for use in limit_uses(report):
+        yield Metric.LIMIT_USD, limit_labels(use), use.max_usd
+        yield Metric.LIMIT_USE_RATIO, limit_labels(use), use.use
+
+
+def _books(report: Report) -> Iterator[Sample]:
+    hedging, unpriced = report.hedging, report.unpriced
+    # These do not depend on the horizon, so any that has figures will do.
+    for name, risk in {risk.portfolio: risk for _, risk in report.risks() if risk.exposure}.items():
+        assert risk.exposure
+        yield Metric.GROSS_EXPOSURE_USD, (name,), risk.exposure.gross
+        yield Metric.NET_EXPOSURE_USD, (name,), risk.exposure.net
+        yield (
+            Metric.FREE_MARGIN_USD,
+            (name,),
+            risk.liquidation.free_margin if risk.liquidation else None,
+        )
+        yield Metric.EXPOSURE_USD, (name,), risk.exposures
+    for name, book in report.books.items():
+        yield Metric.EQUITY_USD, (name,), report.equity(name)
+        yield Metric.POSITIONS_FAULT, (name, book.source), bool(book.fault)
+        yield Metric.POSITIONS_UNSURE, (name,), bool(book.unsure)
+        yield Metric.POSITION_UNPRICED, (name,), {key: key in unpriced for key in book.keys}
+        ending = {key: left for key, left in report.delistings.items() if key in book.keys}
+        yield Metric.DELISTING_SECONDS, (name,), ending
+    for name, why in hedging.blocked.items():
+        yield Metric.HEDGE_BLOCKED, (name,), bool(why)
+    for name in hedging.standing:
+        yield Metric.HEDGE_PROPOSAL_QUANTITY, (name,), hedging.latest[name].data.quantities
+    for name, unhedged in hedging.unhedged.items():
+        yield Metric.BREACH_UNHEDGED_SECONDS, (name, unhedged.reason), unhedged.seconds
+    for account, left in report.key_expiries.items():
+        yield Metric.KEY_EXPIRY_SECONDS, (account,), left
+    for result, count in hedging.posts.items():
+        yield Metric.HEDGE_POSTS_TOTAL, (result,), count
+
+
+def _stress(report: Report) -> Iterator[Sample]:
+    for h, result in report.scenarios():
+        name = result.scenario
+        if not result.missing:
+            yield Metric.STRESS_INFO, (name, format_duration(h.horizon), result.copula), 1
+        yield Metric.STRESS_LIKELIHOOD_RATIO, (name,), result.likelihood
+        for portfolio, loss in result.losses.items():
+            yield Metric.STRESS_LOSS_USD, (portfolio, name, "median"), loss.median
+            yield Metric.STRESS_LOSS_USD, (portfolio, name, "p95"), loss.p95
+            yield Metric.STRESS_NAIVE_LOSS_USD, (portfolio, name), loss.naive
+        for portfolio, left in result.margin_left.items():
+            yield Metric.STRESS_MARGIN_LEFT_USD, (portfolio, name, "median"), left.median
+            yield Metric.STRESS_MARGIN_LEFT_USD, (portfolio, name, "p95"), left.p95
+        for statistic in ("p05", "median", "p95"):
+            moves = {key: getattr(each, statistic) for key, each in result.moves.items()}
+            yield Metric.STRESS_MOVE_RATIO, (name, statistic), moves
+    for h, risk in report.risks():
+        where = (risk.portfolio, format_duration(h.horizon))
+        rungs = [(f"{move:g}", loss) for move, loss in risk.ladder.items()]
+        yield Metric.LADDER_LOSS_USD, where, {(at, "median"): loss.median for at, loss in rungs}
+        yield Metric.LADDER_LOSS_USD, where, {(at, "p95"): loss.p95 for at, loss in rungs}
+        if risk.reverse:
+            yield Metric.REVERSE_STRESS_LOSS_USD, where, risk.reverse.loss
+            moves = {key: risk.reverse.moves[key] for key in risk.exposures}
+            yield Metric.REVERSE_STRESS_MOVE_RATIO, where, moves
+
+
+def _model(report: Report) -> Iterator[Sample]:
+    for h in report.snapshot.horizons:
+        horizon = format_duration(h.horizon)
+        yield Metric.VOLATILITY_RATIO, (horizon,), h.volatility
+        pairs = [(("/".join(pair), horizon), each) for pair, each in h.pairs.items()]
+        yield Metric.COPULA_RHO, (), {at: each.rho for at, each in pairs}
+        yield Metric.COPULA_NU, (), {at: each.nu for at, each in pairs}
+        yield Metric.COPULA_DELTA, (), {at: each.delta for at, each in pairs}
+        yield Metric.COPULA_TAU, (), {at: each.tau for at, each in pairs}
+        tails = Metric.COPULA_TAIL_DEPENDENCE_RATIO
+        yield tails, (), {(*at, "lower"): each.lower_tail for at, each in pairs}
+        yield tails, (), {(*at, "upper"): each.upper_tail for at, each in pairs}
+        yield Metric.COPULA_FAMILY_INFO, (), {(*at, each.family): 1 for at, each in pairs}
+        yield (
+            Metric.FIT_AGE_SECONDS,
+            (horizon,),
+            h.fit.cutoff and report.snapshot.time - h.fit.cutoff,
+        )
+        yield Metric.FIT_DURATION_SECONDS, (horizon,), report.timings.fits.get(h.horizon)
+        yield Metric.FIT_FAILING, (horizon,), bool(h.fit.last_failure)
+        yield Metric.FITS_TOTAL, (horizon, "ok"), h.fit.successes
+        yield Metric.FITS_TOTAL, (horizon, "failed"), h.fit.failures
+    yield Metric.PRICE_USD, (), report.prices
+
+
+def _signals(report: Report) -> Iterator[Sample]:
+    for h in report.snapshot.horizons:
+        horizon = format_duration(h.horizon)
+        pairs = [(("/".join(pair), horizon), each) for pair, each in h.divergence.items()]
+        chances = {at: each.probability for at, each in pairs}
+        yield Metric.PAIR_DIVERGENCE_PROBABILITY_RATIO, (), chances
+        yield Metric.PAIR_DIVERGENCE_CUMULATIVE, (), {at: each.total for at, each in pairs}
+        yield Metric.PAIR_DIVERGENCE_Z, (), {at: each.z for at, each in pairs}
+    fresh = report.prices
+    for key, pace in report.feed.paces.items():
+        if key in fresh:
+            yield Metric.TRADES_PER_SECOND, split_key(key), pace.rate
+            yield Metric.DURATION_CONCORDANCE, split_key(key), pace.concordance
+    for score in report.challengers:
+        challenger, prediction = score.challenger, score.prediction
+        who = (challenger.model, "/".join(challenger.pair), format_duration(challenger.horizon))
+        yield Metric.CHALLENGER_GAIN, who, score.gain
+        yield Metric.CHALLENGER_OBSERVATIONS, who, score.rows
+        yield Metric.CHALLENGER_FAILING, who, bool(score.failure)
+        if prediction and fresh.keys() >= set(challenger.pair):
+            yield Metric.CHALLENGER_HIGH_REGIME_RATIO, who, prediction.high_regime
+            yield Metric.CHALLENGER_RHO, (*who, "estimate"), prediction.rho
+            for statistic, rho in zip(("p10", "p90"), prediction.rho_band or (), strict=False):
+                yield Metric.CHALLENGER_RHO, (*who, statistic), rho
+
+
+def _alarms(report: Report) -> Iterator[Sample]:
+    state = report.snapshot.alarms
+    active = state.latest_by_subject
+    watched = [*((r.kind, r.subject) for r in state.readings), *active]
+    yield Metric.ALARM_ACTIVE, (), {key: key in active for key in watched}
+    yield Metric.ALARMS_TOTAL, (), {key: state.totals.get(key, 0) for key in watched}
+    for key, alarm in active.items():
+        for name, value in alarm.evidence.items():
+            yield Metric.ALARM_EVIDENCE, (*key, name), None if isinstance(value, str) else value
+    levels = {(r.kind, r.subject, format_duration(r.horizon)): r.level for r in state.readings}
+    yield Metric.ALARM_LEVEL_RATIO, (), levels
+    for h in report.snapshot.horizons:
+        horizon = format_duration(h.horizon)
+        p_values = {(subject, horizon): p for subject, p in h.fit_p_values.items()}
+        yield Metric.GOODNESS_OF_FIT_P_VALUE, (), p_values
+
+
+def _health(report: Report) -> Iterator[Sample]:
+    feed = report.feed
+    yield Metric.INFO, (VERSION, report.settings.risk.model, report.source), 1
+    yield Metric.READY, (), not why_not_ready(report)
+    yield Metric.SETTINGS_FAULT, (), bool(report.settings_fault)
+    yield Metric.CLOCK_OFFSET_SECONDS, (), feed.clock_offset
+    yield Metric.MARKET_TIME_SECONDS, (), report.snapshot.time or None
+    yield Metric.HISTORY_LOADED_RATIO, (), feed.history_loaded
+    yield Metric.COMPUTE_DURATION_SECONDS, (), report.timings.compute
+    yield Metric.LOOP_LAG_SECONDS, (), report.timings.loop_lag
+    yield Metric.STORAGE_FAILING, (), bool(report.storage.fault)
+    yield Metric.STORAGE_SIZE_BYTES, (), report.storage.size
+    yield Metric.STORAGE_SET_ASIDE_TOTAL, (), report.storage.set_aside
+    yield Metric.STORAGE_DROPPED_TOTAL, (), report.storage.dropped
+    since = report.age
+    yield Metric.FEED_AGE_SECONDS, (), {key: age + since for key, age in feed.ages.items()}
+    topics = {
+        (*split_key(key), topic.rpartition(".")[0]): age + since
+        for key, ages in feed.topic_ages.items()
+        for topic, age in ages.items()
+    }
+    yield Metric.FEED_TOPIC_AGE_SECONDS, (), topics
+    for category, stream in feed.streams.items():
+        yield Metric.FEED_CONNECTED, (category,), stream.connected
+        yield Metric.FEED_RECONNECTS_TOTAL, (category,), stream.reconnects
+        yield Metric.FEED_BAD_FRAMES_TOTAL, (category,), stream.bad_frames
+        yield Metric.FEED_REFUSED_TOPICS, (category,), stream.refused_topics
+        yield Metric.FEED_COALESCING, (category,), stream.coalescing
+        yield Metric.FEED_COALESCED_FRAMES_TOTAL, (category,), stream.coalesced_frames
+    series = [((*split_key(k), format_duration(bar)), s) for (k, bar), s in feed.series.items()]
+    yield Metric.FEED_BARS_TOTAL, (), {at: each.bars for at, each in series}
+    yield Metric.FEED_GAPS_TOTAL, (), {at: each.gaps for at, each in series}
+    yield Metric.FEED_REPEATS_TOTAL, (), {at: each.repeats for at, each in series}
+    yield Metric.FEED_CONFLICTS_TOTAL, (), {at: each.conflicts for at, each in series}
+    for result, count in feed.requests.items():
+        yield Metric.REST_REQUESTS_TOTAL, (result,), count
+    for result, count in report.alert_posts.items():
+        yield Metric.ALERT_POSTS_TOTAL, (result,), count

@@ -1,1 +1,0 @@
-"""What the daemon shows: metrics, JSON and probes."""

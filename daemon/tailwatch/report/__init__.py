@@ -1,0 +1,1 @@
+"""The result of one refresh, which every output reads."""

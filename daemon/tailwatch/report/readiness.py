@@ -1,0 +1,50 @@
+"""Whether a report is fit to be served."""
+
+from dataclasses import replace
+
+from tailwatch.report.report import Report
+from tailwatch_engine.core.missing import Cause, Missing
+from tailwatch_engine.core.times import format_duration
+from tailwatch_engine.monitor.snapshot import HorizonRisk
+from tailwatch_engine.risk.market import Market
+from tailwatch_engine.risk.results import PortfolioRisk, ScenarioResult
+
+# Figures missing for these causes are expected soon. The others need a change of settings, or time.
+_NOT_READY = (Cause.LOADING, Cause.STALE, Cause.FIT_FAILED)
+
+
+def why_not_ready(report: Report, portfolio: str | None = None) -> list[str]:
+    """Empty once some risk is published, and none is loading, stale or without a fit."""
+    if not report.books:
+        return ["there is no portfolio yet"]
+    risks = [(h, risk) for h, risk in report.risks() if portfolio in (None, risk.portfolio)]
+    published = any(risk.measures for _, risk in risks)
+    return [
+        f"{risk.portfolio}, {format_duration(h.horizon)}: {risk.missing}"
+        for h, risk in risks
+        if risk.missing and (risk.missing.cause in _NOT_READY or not published)
+    ]
+
+
+def unless_stale(report: Report) -> Report:
+    """The report, but with no figures if the daemon has failed to replace it in time."""
+    if report.age <= report.settings.bybit.stale_after + 1 or not report.snapshot.time:
+        return report
+    stale = Missing(Cause.STALE, f"risk has not been recomputed for {report.age:.0f} s")
+    horizons = tuple(
+        HorizonRisk(
+            h.horizon,
+            h.bar,
+            h.fit,
+            tuple(PortfolioRisk(p.portfolio, stale) for p in h.portfolios),
+            tuple(ScenarioResult(s.scenario, stale) for s in h.scenarios),
+            Market(h.market.time, h.horizon, dict.fromkeys(report.config.symbols, stale)),
+        )
+        for h in report.snapshot.horizons
+    )
+    hedging = replace(
+        report.hedging,
+        standing=frozenset(),
+        blocked=dict.fromkeys(report.hedging.blocked, str(stale)),
+    )
+    return replace(report, snapshot=replace(report.snapshot, horizons=horizons), hedging=hedging)

@@ -1,0 +1,90 @@
+"""The one immutable value that every route reads."""
+
+import math
+import time
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from tailwatch.books.book import Book
+from tailwatch.market.health import FeedHealth
+from tailwatch.report.proposals import HedgingState
+from tailwatch.settings import Settings
+from tailwatch.store.writer import StorageHealth
+from tailwatch_engine.core.missing import Cause
+from tailwatch_engine.monitor.config import MonitorConfig
+from tailwatch_engine.monitor.snapshot import HorizonRisk, Snapshot
+from tailwatch_engine.portfolio.positions import Portfolio
+from tailwatch_engine.research.live.scoreboard import Score
+from tailwatch_engine.risk.results import PortfolioRisk, ScenarioResult
+
+
+@dataclass(frozen=True)
+class Timings:
+    """In seconds."""
+
+    compute: float | None = None
+    loop_lag: float = 0.0
+    fits: Mapping[int, float] = field(default_factory=dict)  # the latest, by horizon
+
+
+@dataclass(frozen=True)
+class Report:
+    settings: Settings
+    source: str  # "bybit", "replay" or "synthetic"
+    config: MonitorConfig
+    snapshot: Snapshot
+    books: Mapping[str, Book]
+    feed: FeedHealth = field(default_factory=FeedHealth)
+    timings: Timings = field(default_factory=Timings)
+    # By portfolio and horizon: the wall time of the oldest price in its last figure.
+    updated: Mapping[tuple[str, int], float | None] = field(default_factory=dict)
+    alert_posts: Mapping[str, int] = field(default_factory=dict)  # by result
+    hedging: HedgingState = field(default_factory=HedgingState)
+    settings_fault: str = ""  # why the latest reload was refused
+    challengers: tuple[Score, ...] = ()
+    storage: StorageHealth = field(default_factory=StorageHealth)
+    delistings: Mapping[str, float] = field(default_factory=dict)  # seconds left, by instrument
+    key_expiries: Mapping[str, float] = field(default_factory=dict)  # seconds left, by account
+    made: float = field(default_factory=time.monotonic)  # when its books and prices were taken
+
+    @property
+    def age(self) -> float:
+        return time.monotonic() - self.made
+
+    @property
+    def unpriced(self) -> dict[str, str]:
+        """Instruments, and why."""
+        return {
+            key: why.detail
+            for key, why in self.config.unmodelled.items()
+            if why.cause == Cause.UNPRICED
+        }
+
+    @cached_property
+    def prices(self) -> dict[str, float]:
+        """Of the symbols that are fresh on any horizon."""
+        return {s: price for h in reversed(self.snapshot.horizons) for s, price in h.prices.items()}
+
+    def price_age(self, key: str) -> float:
+        """Of the price in this report, in seconds, as of now."""
+        return self.feed.ages.get(key, math.inf) + self.age
+
+    def equity(self, name: str) -> float | None:
+        """At this report's prices. An account's own statement is recent enough to stand in."""
+        book = self.books[name]
+        marked = book.equity_at(self.prices)
+        stated = book.equity if book.source == "account" else None
+        return None if book.missing else stated if marked is None else marked
+
+    def in_doubt(self, risk: PortfolioRisk) -> bool:
+        return risk.in_doubt or bool(risk.measures and self.books[risk.portfolio].unsure)
+
+    def portfolio(self, name: str) -> Portfolio:
+        return next(portfolio for portfolio in self.config.portfolios if portfolio.name == name)
+
+    def risks(self) -> Iterator[tuple[HorizonRisk, PortfolioRisk]]:
+        return ((h, risk) for h in self.snapshot.horizons for risk in h.portfolios)
+
+    def scenarios(self) -> Iterator[tuple[HorizonRisk, ScenarioResult]]:
+        return ((h, result) for h in self.snapshot.horizons for result in h.scenarios)

@@ -1,0 +1,1 @@
+"""The running daemon: its wiring, its refresh loop, and what it stores."""

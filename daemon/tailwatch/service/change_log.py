@@ -1,0 +1,38 @@
+"""Logging what differs between one report and the next."""
+
+import logging
+
+from tailwatch.report.report import Report
+from tailwatch_engine.core.times import DAY, format_duration
+
+log = logging.getLogger(__name__)
+
+_UNHEDGED_LOGGED_AFTER = 5.0
+
+
+def log_changes(before: Report, after: Report) -> None:
+    for symbol in after.unpriced.keys() - before.unpriced.keys():
+        log.error("unpriced: %s", after.unpriced[symbol])
+    for symbol in after.delistings.keys() - before.delistings.keys():
+        log.warning("%s stops trading in %.1f days", symbol, after.delistings[symbol] / DAY)
+    for name, unhedged in after.hedging.unhedged.items():
+        earlier = before.hedging.unhedged.get(name)
+        if unhedged.seconds > _UNHEDGED_LOGGED_AFTER >= (earlier.seconds if earlier else 0):
+            log.error("%s: a limit is broken, and is not being hedged: %s", name, unhedged.detail)
+    for name, book in after.books.items():
+        if name in before.books and bool(book.unsure) != bool(before.books[name].unsure):
+            state = f"unsure: {book.unsure}" if book.unsure else "sure"
+            log.debug("%s: the positions are %s", name, state)
+    causes = {(r.portfolio, h.horizon): r.missing and r.missing.cause for h, r in before.risks()}
+    for h, risk in after.risks():
+        where = f"{risk.portfolio}, {format_duration(h.horizon)}"
+        cause = causes.get((risk.portfolio, h.horizon))
+        if cause and not risk.missing:
+            log.info("%s: risk is published", where)
+        elif risk.missing and risk.missing.cause != cause:
+            log.warning("%s: no risk is published: %s", where, risk.missing.detail)
+    was, now = (report.snapshot.alarms.latest_by_subject for report in (before, after))
+    for key in now.keys() - was.keys():
+        log.warning("%s (%s): %s", now[key].kind, now[key].severity, now[key].summary)
+    for kind, subject in was.keys() - now.keys():
+        log.info("%s has cleared for %s", kind, subject)

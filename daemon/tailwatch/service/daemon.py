@@ -1,0 +1,118 @@
+"""The daemon's wiring: what is made at the start, and which tasks run.
+
+A task that fails ends the process.
+"""
+
+import asyncio
+import logging
+from collections.abc import Callable
+
+import aiohttp
+
+from tailwatch.alerting.alertmanager import AlertmanagerClient
+from tailwatch.api.routes import application
+from tailwatch.books.equity import EquityMarker
+from tailwatch.books.pushed import PushedBooks
+from tailwatch.books.registry import BookRegistry
+from tailwatch.books.stated import stated_book
+from tailwatch.bybit.rest import Rest
+from tailwatch.core.serving import serving
+from tailwatch.core.tasks import TaskSet
+from tailwatch.hedging.hedger import Hedger
+from tailwatch.market.feed import Feed
+from tailwatch.market.instruments import InstrumentList
+from tailwatch.service.journal import Journal
+from tailwatch.service.live_settings import LiveSettings
+from tailwatch.service.loop_lag import LoopLag
+from tailwatch.service.monitor_driver import MonitorDriver
+from tailwatch.service.plan import Planner, monitor_config
+from tailwatch.service.refresh import RefreshLoop
+from tailwatch.service.replays import ReplayShocks
+from tailwatch.service.reporting import ReportBuilder
+from tailwatch.service.restore import first_report, restore_monitor
+from tailwatch.service.systemd import SystemdNotifier
+from tailwatch.settings import Settings
+from tailwatch.settings.values import split_address
+from tailwatch.workers.fit_queue import FitQueue
+from tailwatch.workers.fitter import Fitter
+
+log = logging.getLogger(__name__)
+
+
+class Service:
+    def __init__(self, settings: Settings, source: str = "bybit") -> None:
+        self.address = ""  # where it listens, once it does
+        books = {name: stated_book(portfolio) for name, portfolio in settings.served.items()}
+        config = monitor_config(settings, books, settings.instruments)
+        self._journal = Journal(settings)
+        restored = self._journal.load(config.history_needed)
+        if restored.checkpoint:
+            log.info("resuming from %s", settings.state_dir)
+        monitor = restore_monitor(config, self._journal.symbols.values, restored)
+        self.latest = first_report(settings, source, config, books, monitor.alarms(), restored)
+        self._stored_until = {series: bars.end for series, bars in restored.bars.items()}
+        self._is_warm = any(monitor.fit_status(h).cutoff for h in config.all_horizons)
+        self._driver = MonitorDriver(monitor)
+        self._settings = LiveSettings(settings, self._journal.pushed)
+        self._changed = asyncio.Event()
+
+    def reload(self, load: Callable[[], Settings]) -> None:
+        """Take new settings at the next refresh."""
+        self._settings.reload(load)
+        self._changed.set()
+
+    async def run(self) -> None:
+        """Serve until cancelled."""
+        async with aiohttp.ClientSession(trust_env=True) as session, asyncio.TaskGroup() as tasks:
+            tasks.create_task(self._journal.writer.run())
+            loop = self._wire(session, tasks)
+            app = application(self.latest, loop.books.push)
+            listen = split_address(self._settings.current().listen)
+            async with serving(app, *listen) as self.address:
+                log.info("serving on http://%s", self.address)
+                self._settings.log_warnings()
+                for job in (loop.reports.lag.run(), loop.feed.run(), self._fit(loop.fits)):
+                    tasks.create_task(job)
+                await loop.run(self._changed)
+
+    def _wire(self, session: aiohttp.ClientSession, tasks: asyncio.TaskGroup) -> RefreshLoop:
+        settings, changed, journal = self._settings.current(), self._changed.set, self._journal
+        bybit = settings.bybit
+        rest = Rest(session, bybit.rest_url, bybit.requests_per_second)
+        instruments = InstrumentList(rest, TaskSet(tasks), changed)
+        books = BookRegistry(
+            settings,
+            rest,
+            PushedBooks(journal.pushed),
+            EquityMarker(journal.marks),
+            TaskSet(tasks),
+            changed,
+            resumed=bool(journal.symbols.values),
+        )
+        fits = FitQueue(Fitter(settings.risk.fit_deadline), changed)
+        alertmanager = AlertmanagerClient(session, TaskSet(tasks))
+        return RefreshLoop(
+            self._settings,
+            books,
+            Planner(instruments, journal.symbols, ReplayShocks(rest, TaskSet(tasks), changed)),
+            Feed(
+                rest, bybit.ws_url, bybit.stale_after, self._stored_until, TaskSet(tasks), changed
+            ),
+            fits,
+            self._driver,
+            ReportBuilder(
+                self._settings, instruments, books, fits, journal.writer, alertmanager, LoopLag()
+            ),
+            journal,
+            Hedger(session, instruments, books, journal.proposals, TaskSet(tasks), changed),
+            self.latest,
+            subscribers=(alertmanager.update, SystemdNotifier().update),
+        )
+
+    async def _fit(self, fits: FitQueue) -> None:
+        try:
+            if not self._is_warm:
+                await fits.fitter.compile_kernels(self._settings.current().risk.model)
+            await fits.run()
+        finally:
+            await fits.fitter.close()

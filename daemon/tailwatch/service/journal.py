@@ -1,0 +1,226 @@
+"""What the daemon stores as it runs, and loads when it starts."""
+
+import logging
+import sqlite3
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+from msgspec.structs import replace
+from yarl import URL
+
+from tailwatch.api.alarm_documents import IncidentEntry, incident_entry
+from tailwatch.books.equity import StoredMarks
+from tailwatch.books.pushed import StoredPush
+from tailwatch.hedging.fills import StoredProposal
+from tailwatch.market.feed import FeedBatch
+from tailwatch.market.origin import is_same_market
+from tailwatch.report.history import History, levels_of, point_of
+from tailwatch.report.report import Report
+from tailwatch.service.monitor_driver import Step
+from tailwatch.settings import EXAMPLE, Settings
+from tailwatch.settings.books import PushedBook
+from tailwatch.store import bars, codec, records
+from tailwatch.store.checkpoints import Checkpoints, read_checkpoint, unpack_part
+from tailwatch.store.folder import StateFolder
+from tailwatch.store.format import Damaged, noticing_damage
+from tailwatch.store.persistent_dict import PersistentDict, decode
+from tailwatch.store.salvage import RowFilters
+from tailwatch.store.writer import Writer
+from tailwatch_engine.alarms.incidents import Incident
+from tailwatch_engine.core.times import HOUR, MINUTE
+from tailwatch_engine.data.bars import Bars
+from tailwatch_engine.data.history import Series, with_slack
+from tailwatch_engine.monitor.checkpoint import Checkpoint
+
+log = logging.getLogger(__name__)
+
+_PUSH_WAIT = 8.0  # for a slow disk, before a push is answered as not stored
+_MATERIAL_MOVE = 0.25  # a change of this share in any VaR is recorded at once
+
+
+@dataclass(frozen=True)
+class RestoredState:
+    """What the last process left."""
+
+    bars: Mapping[Series, Bars] = field(default_factory=dict)  # of the series that are whole
+    checkpoint: Checkpoint | None = None
+    points: Mapping[int, list[records.Point]] = field(default_factory=dict)
+
+
+class Journal:
+    def __init__(self, settings: Settings) -> None:
+        self._rest_url = settings.bybit.rest_url
+        self._names_no_portfolio = not settings.beside([EXAMPLE]).portfolios
+        host = URL(self._rest_url).host or ""
+        self._folder = StateFolder(settings.state_dir, host, self._readable, self._other_market)
+        self.writer = Writer(self._folder, bars.mark_all_incomplete)
+        self.symbols = PersistentDict(self.writer, "symbols", int)
+        self.pushed = PersistentDict(
+            self.writer,
+            "pushed",
+            StoredPush,
+            check=lambda kept: PushedBook.model_validate(kept.body),
+            flush_timeout=_PUSH_WAIT,
+        )
+        self.marks = PersistentDict(self.writer, "marks", StoredMarks)
+        self.proposals = PersistentDict(self.writer, "proposals", StoredProposal)
+        self._dicts: list[PersistentDict[Any]] = [
+            self.symbols,
+            self.pushed,
+            self.marks,
+            self.proposals,
+        ]
+        self._checkpoints = Checkpoints(self.writer)
+        self._whole: dict[Series, int] = {}
+        self._incidents: dict[int, Incident] = {}
+        self._shown: records.Shown | None = None
+        self._pruned = 0
+
+    def load(self, needed: Mapping[int, int]) -> RestoredState:
+        """Fill the persistent dictionaries, and read this much history at each size of bar.
+
+        A damaged file is rebuilt. One that cannot be opened gives a cold start and an alert.
+        """
+        try:
+            try:
+                with noticing_damage():
+                    return self._load(self._folder.database(), needed)
+            except Damaged as error:
+                self._folder.set_aside(str(error))
+            with noticing_damage():
+                return self._load(self._folder.database(), needed)
+        except (sqlite3.Error, OSError, Damaged) as error:
+            log.error("cannot open %s: %s; starting cold", self._folder.file, error)
+            self.writer.fault = str(error)
+        return RestoredState()
+
+    def _load(self, database: sqlite3.Connection, needed: Mapping[int, int]) -> RestoredState:
+        contents = [stored.read(database) for stored in self._dicts]
+        whole = {}
+        for series, span in bars.read_spans(database).items():
+            symbol, bar = series
+            if symbol in contents[0] and span >= needed.get(bar, span + 1):
+                since = (bars.last_start(database, series) or 0) - with_slack(needed[bar])
+                whole[series] = bars.read_bars(database, series, since)
+        restored = RestoredState(
+            {series: held for series, held in whole.items() if len(held)},
+            read_checkpoint(database),
+            {h: records.read_latest_points(database, h) for h in records.read_horizons(database)},
+        )
+        for stored, values in zip(self._dicts, contents, strict=True):
+            stored.resume(values)
+        # The first release accepted pushes to the example portfolio. Keep such a push.
+        if self._names_no_portfolio and (kept := self.pushed.values.get(EXAMPLE)):
+            self.pushed.keep({**self.pushed.values, EXAMPLE: replace(kept, replaces="")})
+        return restored
+
+    def _readable(self) -> RowFilters:
+        """What is carried over from a damaged file: every row that can be read."""
+        dicts = {stored.name: stored for stored in self._dicts}
+        return {
+            "origin": lambda row: isinstance(row[0], str),
+            "shelves": lambda row: (
+                row[0] in dicts and isinstance(row[1], str) and [dicts[row[0]].parse(row[2])]
+            ),
+            "series": bars.checked_series,
+            "bars": bars.checked_bar,
+            "checkpoints": lambda row: [unpack_part(*row)],
+            "forecasts": lambda row: isinstance(row[0], int) and records.parse_point(row[2]),
+            "shown": lambda row: records.parse_shown(row[1]),
+            "alarms": lambda row: decode(row[3], IncidentEntry),
+        }
+
+    def _other_market(self, database: sqlite3.Connection, host: str) -> RowFilters | None:
+        """From another market's file, carry over only the pushed books, which hold no prices."""
+        if is_same_market(host, self._rest_url, bars.latest_bars(database)):
+            return None
+        readable = self._readable()["shelves"]
+        return {"shelves": lambda row: row[0] == self.pushed.name and readable(row)}
+
+    def record(self, batch: FeedBatch, step: Step, report: Report, history: History) -> None:
+        """Store one refresh as one transaction, and add its forecasts to `history`."""
+        self._record_bars(batch, report)
+        on_show: dict[int, list[str]] = {h.horizon: [] for h in report.snapshot.horizons}
+        for h, risk in report.risks():
+            on_show[h.horizon] += [risk.portfolio] * bool(risk.measures)
+        points = [(f.horizon, point_of(f, (), recomputed=True)) for f in step.backcasts]
+        points += [(f.horizon, point_of(f, on_show[f.horizon])) for f in step.forecasts]
+        history.keep_only(on_show)
+        for horizon, point in points:
+            history.add(horizon, point)
+            self.writer.append(partial(records.write_point, horizon, point))
+        self._record_shown(report)
+        if step.checkpoint:
+            self._checkpoints.keep(step.checkpoint)
+            self._record_incidents(report.snapshot.alarms.incidents)
+
+    def _record_bars(self, batch: FeedBatch, report: Report) -> None:
+        needed = report.config.history_needed
+        self._whole = {s: span for s, span in self._whole.items() if s in report.feed.series}
+        for symbol, closed, _ in batch.bars:
+            series, span = (symbol, closed.seconds), needed[closed.seconds]
+            self.writer.append(partial(bars.write_bars, symbol, closed), closed.values.nbytes)
+            # A series' first batch holds its whole history.
+            if self._whole.get(series) != span:
+                self._whole[series] = span
+                self.writer.append(partial(bars.mark_whole, series, span))
+            # Prune by a bar's time. A frame dated in the far future must not erase the past.
+            if len(closed) and closed.end >= self._pruned + HOUR:
+                now, retention = closed.end, report.settings.retention
+                self._pruned = now
+                self.writer.append(partial(bars.prune_bars, now, retention, needed))
+                self.writer.append(partial(records.prune_records, now, retention))
+
+    def _record_incidents(self, incidents: tuple[Incident, ...]) -> None:
+        for incident in incidents:
+            if self._incidents.get(incident.id) is not incident:
+                first = incident.alarms[0]
+                name = f"{first.kind} {first.horizon} {first.subject}"
+                self.writer.append(
+                    partial(
+                        records.write_alarm,
+                        first.time,
+                        name,
+                        incident.cleared_at,
+                        incident_entry(incident),
+                    )
+                )
+        self._incidents = {incident.id: incident for incident in incidents}
+
+    def _record_shown(self, report: Report) -> None:
+        figures = [risk for _, risk in report.risks() if risk.measures]
+        # With no figures the snapshot's time may stand still, so use the exchange's.
+        now = int(report.snapshot.time if figures else report.feed.exchange_time)
+        shown = records.Shown(
+            now,
+            [
+                records.ShownRisk(
+                    r.portfolio,
+                    h.horizon,
+                    r.missing.cause if r.missing else "",
+                    levels_of(r.measures),
+                )
+                for h, r in report.risks()
+            ],
+            {risk.portfolio: dict(risk.exposures) for risk in figures},
+            report.prices,
+            {risk.portfolio: codec.pack(risk.positions) for risk in figures if risk.positions},
+        )
+        if now and (not self._shown or _is_news(self._shown, shown)):
+            self._shown = shown
+            self.writer.append(partial(records.write_shown, shown), 500 * len(shown.risks))
+
+
+def _is_news(last: records.Shown, now: records.Shown) -> bool:
+    if last.time // MINUTE != now.time // MINUTE or len(last.risks) != len(now.risks):
+        return True
+    return any(
+        (a.portfolio, a.missing) != (b.portfolio, b.missing)
+        or any(
+            abs(y.var - x.var) > _MATERIAL_MOVE * abs(x.var)
+            for x, y in zip(a.risk, b.risk, strict=False)
+        )
+        for a, b in zip(last.risks, now.risks, strict=True)
+    )

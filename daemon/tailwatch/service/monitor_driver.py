@@ -1,0 +1,105 @@
+"""All that happens on the monitor's thread."""
+
+import time
+from dataclasses import dataclass
+
+from tailwatch.market.feed import FeedBatch
+from tailwatch_engine.model.fitting import Fit, FitRequest
+from tailwatch_engine.monitor.checkpoint import Checkpoint
+from tailwatch_engine.monitor.config import MonitorConfig
+from tailwatch_engine.monitor.snapshot import Snapshot
+from tailwatch_engine.monitor.state_machine import Monitor
+from tailwatch_engine.research.live.scoreboard import (
+    Challenger,
+    ChallengerJob,
+    ChallengerResult,
+    Score,
+    Scoreboard,
+)
+from tailwatch_engine.risk.results import Forecast
+
+_EXPLORE_EVERY = 3.0
+
+
+@dataclass(frozen=True)
+class Inputs:
+    config: MonitorConfig
+    challengers: tuple[Challenger, ...]
+    batch: FeedBatch
+    fits: list[Fit]
+    answers: list[tuple[ChallengerJob, ChallengerResult]]
+
+
+@dataclass(frozen=True)
+class Step:
+    snapshot: Snapshot
+    backcasts: list[Forecast]  # from before a horizon's first forecast
+    forecasts: list[Forecast]
+    requests: list[FitRequest]
+    challenge: ChallengerJob | None
+    scores: tuple[Score, ...]
+    checkpoint: Checkpoint | None  # if anything has happened that a restart should know
+    alarms_changed: bool
+    seconds: float
+
+
+class MonitorDriver:
+    def __init__(self, monitor: Monitor) -> None:
+        self._monitor = monitor
+        self._explored, self._turn = 0.0, 0
+        self._scoreboard = Scoreboard()
+
+    def step(self, inputs: Inputs) -> Step:
+        config, batch, fits = inputs.config, inputs.batch, inputs.fits
+        monitor, began = self._monitor, time.monotonic()
+        alarms = _active(monitor)
+        for fit in fits:
+            monitor.accept_fit(fit)
+        if config != monitor.config:
+            monitor.reconfigure(config)
+        for symbol, bars, through in batch.bars:
+            monitor.add_bars(symbol, bars, through, mend=True)
+        for (symbol, bar), through in batch.overdue.items():
+            monitor.go_on_without(symbol, bar, through)
+        unfitted = [h for h in config.all_horizons if monitor.fit_status(h).cutoff is None]
+        forecasts = [forecast for forecast in monitor.advance(batch.outages) if forecast.outlook]
+        firsts = {f.horizon: f.time for f in reversed(forecasts) if f.horizon in unfitted}
+        backcasts = [
+            f for h, first in firsts.items() for f in monitor.backcast(h) if f.time < first
+        ]
+        explore = self._due_to_explore(config.all_horizons, began)
+        snapshot = monitor.snapshot(batch.quotes, batch.outages, explore=explore, watch=True)
+        alarms_changed = alarms != _active(monitor)
+        news = batch.bars or fits or forecasts or alarms_changed
+        return Step(
+            snapshot,
+            backcasts,
+            forecasts,
+            monitor.fit_requests(),
+            *self._score_challengers(inputs, forecasts),
+            monitor.checkpoint() if news else None,
+            alarms_changed,
+            time.monotonic() - began,
+        )
+
+    def _due_to_explore(self, horizons: tuple[int, ...], now: float) -> tuple[int, ...]:
+        """One horizon at a time, in turn, so that no refresh is much slower than the others."""
+        if now - self._explored < _EXPLORE_EVERY / len(horizons):
+            return ()
+        self._explored, self._turn = now, self._turn + 1
+        return (horizons[self._turn % len(horizons)],)
+
+    def _score_challengers(
+        self, inputs: Inputs, forecasts: list[Forecast]
+    ) -> tuple[ChallengerJob | None, tuple[Score, ...]]:
+        scoreboard = self._scoreboard
+        scoreboard.reconfigure(inputs.challengers)
+        for job, answer in inputs.answers:
+            scoreboard.accept(job, answer)
+        for forecast in forecasts:
+            scoreboard.observe(forecast, self._monitor.serving_fit(forecast.horizon))
+        return scoreboard.next_job(), scoreboard.read()
+
+
+def _active(monitor: Monitor) -> set[object]:
+    return {(alarm.kind, alarm.subject, alarm.horizon) for alarm in monitor.alarms().active}

@@ -1,0 +1,87 @@
+"""The refresh loop: all that has arrived goes to the monitor, and a new report comes out."""
+
+import asyncio
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+
+from tailwatch.books.registry import BookRegistry
+from tailwatch.core.tasks import wait_for_event
+from tailwatch.hedging.hedger import Hedger
+from tailwatch.market.feed import Feed
+from tailwatch.report.latest import LatestReport
+from tailwatch.report.report import Report
+from tailwatch.service.change_log import log_changes
+from tailwatch.service.journal import Journal
+from tailwatch.service.live_settings import LiveSettings
+from tailwatch.service.monitor_driver import Inputs, MonitorDriver
+from tailwatch.service.plan import Planner
+from tailwatch.service.reporting import Observed, ReportBuilder
+from tailwatch.workers.fit_queue import FitQueue
+from tailwatch_engine.core.errors import TailwatchError
+from tailwatch_engine.research.live.scoreboard import Challenger
+
+_SHORTEST_REFRESH, _LONGEST_REFRESH = 0.125, 1.0
+_HUNG_AFTER = 600.0
+
+
+@dataclass(frozen=True)
+class RefreshLoop:
+    settings: LiveSettings
+    books: BookRegistry
+    planner: Planner
+    feed: Feed
+    fits: FitQueue
+    driver: MonitorDriver
+    reports: ReportBuilder
+    journal: Journal
+    hedger: Hedger
+    latest: LatestReport
+    subscribers: Sequence[Callable[[Report], None]]  # each is given every new report
+
+    async def run(self, changed: asyncio.Event) -> None:
+        """Refresh as soon as something has `changed`, and at least once a second."""
+        thread = ThreadPoolExecutor(1, "monitor")
+        while True:
+            began = time.monotonic()
+            with self.latest.refreshing():
+                await self._refresh(thread)
+            await asyncio.sleep(max(began + _SHORTEST_REFRESH - time.monotonic(), 0))
+            await wait_for_event(changed, _LONGEST_REFRESH - _SHORTEST_REFRESH)
+
+    async def _refresh(self, thread: ThreadPoolExecutor) -> None:
+        before = self.latest.report
+        observed, inputs = self._gather(before)
+        try:
+            async with asyncio.timeout(_HUNG_AFTER):
+                step = await asyncio.wrap_future(thread.submit(self.driver.step, inputs))
+        except TimeoutError:
+            raise TailwatchError(f"a refresh has hung for {_HUNG_AFTER:.0f} s") from None
+        self.fits.want(step.requests, step.challenge)
+        report = self.reports.build(before, observed, step)
+        self.journal.record(inputs.batch, step, report, self.latest.history)
+        if step.alarms_changed:  # stored before it is announced, so that it is announced once
+            await self.journal.writer.flushed()
+        report = self.latest.report = replace(report, hedging=self.hedger.update(report))
+        for subscriber in self.subscribers:
+            subscriber(report)
+        log_changes(before, report)
+
+    def _gather(self, before: Report) -> tuple[Observed, Inputs]:
+        settings = self.settings.current()
+        if settings is not before.settings:
+            self.books.configure(settings)
+            self.fits.fitter.deadline = settings.risk.fit_deadline
+        books = self.books.books(before.prices)
+        config = self.planner.config(settings, books)
+        self.feed.configure(config.symbols, config.history_needed)
+        wall_time, monotonic_time, batch = time.time(), time.monotonic(), self.feed.take()
+        challengers = tuple(
+            Challenger(each.model, each.pair.partition("/")[::2], each.horizon)
+            for each in settings.challengers
+        )
+        return (
+            Observed(settings, books, config, self.feed.health(), wall_time, monotonic_time),
+            Inputs(config, challengers, batch, self.fits.take(), self.fits.take_answers()),
+        )

@@ -1,0 +1,70 @@
+"""From one step of the monitor, and the health of everything around it, to a report."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from tailwatch.alerting.alertmanager import AlertmanagerClient
+from tailwatch.books.book import Book
+from tailwatch.books.registry import BookRegistry
+from tailwatch.market.health import FeedHealth
+from tailwatch.market.instruments import InstrumentList
+from tailwatch.report.report import Report, Timings
+from tailwatch.service.live_settings import LiveSettings
+from tailwatch.service.loop_lag import LoopLag
+from tailwatch.service.monitor_driver import Step
+from tailwatch.settings import Settings
+from tailwatch.store.writer import Writer
+from tailwatch.workers.fit_queue import FitQueue
+from tailwatch_engine.monitor.config import MonitorConfig
+
+
+@dataclass(frozen=True)
+class Observed:
+    """What a refresh read before its step, which may take long."""
+
+    settings: Settings
+    books: Mapping[str, Book]
+    config: MonitorConfig
+    feed: FeedHealth
+    wall_time: float
+    monotonic_time: float
+
+
+@dataclass(frozen=True)
+class ReportBuilder:
+    settings: LiveSettings
+    instruments: InstrumentList
+    books: BookRegistry
+    fits: FitQueue
+    writer: Writer
+    alertmanager: AlertmanagerClient
+    lag: LoopLag
+
+    def build(self, before: Report, observed: Observed, step: Step) -> Report:
+        """Its hedging state is left for the hedger to add."""
+        ages = observed.feed.ages
+        updated = {
+            (risk.portfolio, h.horizon): observed.wall_time
+            - max((ages[s] for s in risk.exposures), default=0)
+            if risk.measures
+            else before.updated.get((risk.portfolio, h.horizon))
+            for h in step.snapshot.horizons
+            for risk in h.portfolios
+        }
+        return Report(
+            observed.settings,
+            before.source,
+            observed.config,
+            step.snapshot,
+            observed.books,
+            feed=observed.feed,
+            timings=Timings(step.seconds, self.lag.worst, dict(self.fits.seconds)),
+            updated=updated,
+            alert_posts=dict(self.alertmanager.posts),
+            settings_fault=self.settings.fault,
+            challengers=step.scores,
+            storage=self.writer.health,
+            delistings=self.instruments.delistings(observed.config.symbols),
+            key_expiries=self.books.key_expiries(),
+            made=observed.monotonic_time,
+        )

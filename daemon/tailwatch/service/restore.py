@@ -1,0 +1,42 @@
+"""Taking up where the last process stopped."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+
+from tailwatch.books.book import Book
+from tailwatch.report.latest import LatestReport
+from tailwatch.report.report import Report
+from tailwatch.service.journal import RestoredState
+from tailwatch.settings import Settings
+from tailwatch_engine.alarms.incidents import AlarmState
+from tailwatch_engine.monitor.config import MonitorConfig
+from tailwatch_engine.monitor.state_machine import Monitor
+
+
+def restore_monitor(
+    config: MonitorConfig, symbols: Iterable[str], restored: RestoredState
+) -> Monitor:
+    """`symbols` are those that were in the model. It shows nothing until the feed is live."""
+    monitor = Monitor(replace(config, symbols=tuple(sorted(symbols))))
+    for (symbol, _), bars in restored.bars.items():
+        monitor.add_bars(symbol, bars)
+    if restored.checkpoint:
+        monitor.restore(restored.checkpoint)
+    return monitor
+
+
+def first_report(
+    settings: Settings,
+    source: str,
+    config: MonitorConfig,
+    books: Mapping[str, Book],
+    alarms: AlarmState,
+    restored: RestoredState,
+) -> LatestReport:
+    """What is served before the first refresh: stored alarms and history, and no figures."""
+    snapshot = replace(Monitor(config).snapshot(), alarms=alarms)
+    latest = LatestReport(Report(settings, source, config, snapshot, books))
+    for horizon, points in restored.points.items():
+        for point in points:
+            latest.history.add(horizon, point)
+    return latest

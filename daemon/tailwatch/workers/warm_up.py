@@ -1,0 +1,29 @@
+"""A small run of the monitor that calls every kernel the daemon needs, and so compiles it."""
+
+import numpy as np
+
+from tailwatch_engine import Bars, MonitorConfig, Portfolio, Replay
+from tailwatch_engine.core.times import DAY, MINUTE
+from tailwatch_engine.model.fitting import ModelName
+
+_BARS, _HORIZON = 720, 5 * MINUTE
+
+
+def warm_up(model: ModelName) -> None:
+    rng = np.random.default_rng(0)
+    starts = 365 * DAY + MINUTE * np.arange(_BARS)
+    returns = 1e-3 * (rng.standard_t(5, _BARS) + rng.standard_t(5, (2, _BARS)))
+    market = {
+        symbol: Bars.of(MINUTE, starts, np.exp(np.cumsum(own)))
+        for symbol, own in zip("AB", returns, strict=True)
+    }
+    config = MonitorConfig(
+        symbols=tuple(market),
+        portfolios=(Portfolio.of_weights(dict.fromkeys(market, 1.0)),),
+        horizons=(_HORIZON,),
+        model=model,
+        draws=256,
+    )
+    replay, end = Replay(config, market), market["A"].end
+    list(replay.walk(end - _HORIZON, end))
+    replay.monitor.snapshot()

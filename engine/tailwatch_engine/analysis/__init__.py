@@ -1,1 +1,0 @@
-"""Batch studies, which see a whole sample at once."""

@@ -1,1 +1,0 @@
-"""The pair families, one a file. `catalogue` lists them."""

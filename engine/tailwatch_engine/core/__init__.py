@@ -1,0 +1,1 @@
+"""What every layer uses: numerics, the t distribution, searches, times and errors."""

@@ -1,0 +1,25 @@
+"""An unknown value is never zero: it is absent, with its reason."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+
+class Cause(StrEnum):
+    """Why a figure is missing. Where several hold, the earliest here is given."""
+
+    UNPRICED = "unpriced"
+    NO_POSITIONS = "no_positions"
+    STALE = "stale"
+    STOPPED = "stopped"
+    SHORT_HISTORY = "short_history"
+    FIT_FAILED = "fit_failed"
+    LOADING = "loading"
+
+
+@dataclass(frozen=True)
+class Missing:
+    cause: Cause
+    detail: str
+
+    def __str__(self) -> str:
+        return f"{self.cause}: {self.detail}"

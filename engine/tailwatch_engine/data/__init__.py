@@ -1,0 +1,1 @@
+"""Market data: bars, their history, the price between closes, and the pace of trades."""

@@ -1,0 +1,1 @@
+"""The joint distribution of the risk factors: marginals, copulas, and their fitting."""

@@ -1,0 +1,1 @@
+"""The pair families, one a file. `registry` lists them."""

@@ -1,0 +1,37 @@
+"""What each horizon's return turned out to be, in units of the volatility forecast for it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tailwatch_engine.core.numeric import Floats, Ints
+from tailwatch_engine.core.state import Filter
+from tailwatch_engine.model.marginals.returns import Returns
+
+
+@dataclass(frozen=True)
+class Outcomes:
+    """Horizons that start on a multiple of their length, so that no two overlap."""
+
+    rows: Ints  # the row at whose close each one ended
+    z: Floats  # NaN where a price at either end was over half a horizon old
+
+
+class OutcomeFilter(Filter):
+    STATE = ("log_price", "volatility")
+
+    def __init__(self, symbols: int, horizon: int) -> None:
+        self._horizon = horizon
+        self.log_price: Floats = np.full(symbols, np.nan)
+        self.volatility: Floats = np.full(symbols, np.nan)
+
+    def update(self, returns: Returns, volatility: Floats) -> Outcomes:
+        bars = self._horizon // returns.seconds
+        rows = np.arange(-(returns.start // returns.seconds + 1) % bars, len(returns), bars)
+        recent = returns.age[rows] <= bars / 2
+        prices = np.concatenate(
+            (self.log_price[None], np.where(recent, returns.log_price[rows], np.nan))
+        )
+        forecasts = np.concatenate((self.volatility[None], volatility[rows]))
+        self.log_price, self.volatility = prices[-1].copy(), forecasts[-1].copy()
+        return Outcomes(rows, (prices[1:] - prices[:-1]) / forecasts[:-1])

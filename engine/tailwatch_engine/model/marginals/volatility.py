@@ -1,0 +1,23 @@
+"""What the rest of the model needs from a volatility filter."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+from tailwatch_engine.core.numeric import Floats
+from tailwatch_engine.core.state import Filter
+from tailwatch_engine.model.marginals.returns import Returns
+
+
+@dataclass(frozen=True)
+class VolatilityPath:
+    """Standard deviations of log-returns, shape (rows, symbols)."""
+
+    bar: Floats  # of each bar, as forecast before it
+    horizon: Floats  # over the horizon that starts at each bar's close
+    season: Floats  # shape (rows, 1): the part of `horizon` that is due to the time of week
+
+
+class VolatilityFilter(Filter, ABC):
+    @abstractmethod
+    def update(self, returns: Returns) -> VolatilityPath:
+        """Step every symbol that has a return in a row, and leave the others as they are."""

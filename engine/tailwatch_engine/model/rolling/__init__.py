@@ -1,0 +1,1 @@
+"""A model through time: when it is refitted, on which symbols, and which fit serves."""

@@ -1,0 +1,1 @@
+"""The state machine that live running and every backtest drive."""

@@ -1,0 +1,163 @@
+"""One horizon from close to close: a forecast at each, and the evaluation of the one before."""
+
+from collections.abc import Collection, Mapping, Set
+from dataclasses import replace
+
+import numpy as np
+
+from tailwatch_engine.alarms.detector import Outcome
+from tailwatch_engine.alarms.evaluator import ForecastEvaluator, outcome_of
+from tailwatch_engine.alarms.incidents import Incidents
+from tailwatch_engine.alarms.kinds import ASK_FOR_A_REFIT, Kind
+from tailwatch_engine.alarms.surge import measure_surges
+from tailwatch_engine.core.missing import Cause, Missing
+from tailwatch_engine.data.bars import Bars
+from tailwatch_engine.data.history import History
+from tailwatch_engine.model.joint_model import Model
+from tailwatch_engine.model.rolling.rolling_model import RollingModel
+from tailwatch_engine.model.rolling.schedule import Schedule
+from tailwatch_engine.monitor.calculator import RiskCalculator
+from tailwatch_engine.monitor.checkpoint import EvaluationState, HorizonCheckpoint
+from tailwatch_engine.monitor.config import MonitorConfig
+from tailwatch_engine.monitor.published import PublishedForecasts
+from tailwatch_engine.risk.divergence import DivergenceFilter
+from tailwatch_engine.risk.market import Market
+from tailwatch_engine.risk.realised import realised_losses
+from tailwatch_engine.risk.results import Forecast
+
+
+class HorizonMonitor:
+    def __init__(
+        self, config: MonitorConfig, schedule: Schedule, history: History, incidents: Incidents
+    ) -> None:
+        self.horizon, self.bar = schedule.horizon, schedule.bar
+        self.model = RollingModel(schedule, config.spec, sorted(config.symbols), history)
+        self.evaluator = ForecastEvaluator(config.alarm_config(self.horizon), incidents)
+        self.divergence = DivergenceFilter(())
+        # `restore` leaves this alone, since a published figure never changes.
+        self.published = PublishedForecasts()
+        self.last: Forecast | None = None
+        self._incidents = incidents
+        self.reconfigure(config)
+
+    def reconfigure(self, config: MonitorConfig) -> None:
+        self.config, self.calculator = config, RiskCalculator(config, self.horizon)
+        self.model.reconfigure(config.spec, sorted(config.symbols))
+        self.evaluator.reconfigure(config.alarm_config(self.horizon))
+
+    def save(self) -> HorizonCheckpoint:
+        model, detectors = self.model, self.evaluator.detectors
+        evaluation = EvaluationState(
+            detectors and detectors.copy(),
+            self.evaluator.built_for,
+            self.last,
+            self.divergence.copy(),
+        )
+        return HorizonCheckpoint(model.save(), evaluation, model.serving, model.refits.coming)
+
+    def restore(self, saved: HorizonCheckpoint) -> None:
+        self.model.restore(saved.model, saved.serving, saved.coming)
+        state = saved.evaluation
+        self.evaluator.detectors = state.detectors and state.detectors.copy()
+        self.evaluator.built_for = state.built_for
+        self.last, self.divergence = state.last, state.divergence.copy()
+
+    def correct_last_close(self, symbol: str, bars: Bars) -> None:
+        """If these bars restate the last forecast's price, measure the next move from theirs."""
+        if (last := self.last) and symbol in last.prices:
+            for close in bars.between(last.time - bars.seconds, last.time).close.tolist():
+                self.last = replace(last, prices={**last.prices, symbol: close})
+
+    def advance(self, overdue: Mapping[str, int], stale: Set[str]) -> list[Forecast]:
+        """`overdue` has the time through which each symbol that is not waited for is known.
+
+        A timely forecast counts as published, except for a portfolio that holds a `stale` symbol.
+        """
+        forecasts = []
+        for time in self.model.advance():
+            model = self.model.settled
+            forecast, market = self._forecast(time, model, overdue)
+            if model:
+                self.look_for_surges(time, model, market)
+            on_show = [
+                risk.portfolio
+                for risk in forecast.portfolios
+                if forecast.timely and stale.isdisjoint(risk.exposures)
+            ]
+            forecasts.append(self._evaluate(forecast, on_show))
+        return forecasts
+
+    def backcast(self, overdue: Mapping[str, int]) -> list[Forecast]:
+        forecasts: list[Forecast] = []
+        for time, model in self.model.rewind():
+            forecast = self._forecast(time, model, overdue)[0]
+            results = realised_losses(forecasts[-1], forecast) if forecasts else ()
+            forecasts.append(replace(forecast, results=results))
+        return forecasts
+
+    def look_for_surges(self, time: int, model: Model, market: Market) -> None:
+        assert market.distribution
+        watched = self.evaluator.config
+        if Kind.RISK_SURGE not in watched.kinds or not watched.portfolios:
+            return
+        surges = measure_surges(
+            market.valuations(self.config.known_portfolios),
+            market.distribution,
+            model.baseline(),
+            watched.budget,
+            len(watched.portfolios),
+        )
+        if surges:  # an alarm must not clear merely because nothing can be valued
+            alarms = filter(None, (surge.alarm(time) for surge in surges))
+            self._incidents.update(time, alarms, [surge.reading for surge in surges])
+
+    def _forecast(
+        self, time: int, model: Model | None, overdue: Mapping[str, int]
+    ) -> tuple[Forecast, Market]:
+        late = {
+            symbol: Missing(Cause.STALE, f"the bars of {symbol} are overdue")
+            for symbol, known in overdue.items()
+            if known < time
+        }
+        market, prices, rho = Market(time, self.horizon, self.model.missing(model) | late), {}, {}
+        if model:
+            closes = dict(zip(model.symbols, model.returns.price.tolist(), strict=True))
+            market = Market(time, self.horizon, market.missing, model.distribution(), closes)
+            recent = model.returns.age * self.bar <= self.horizon / 2
+            prices = {
+                symbol: close
+                for (symbol, close), is_recent in zip(closes.items(), recent, strict=True)
+                if is_recent and symbol not in late
+            }
+            rho = {
+                pair: each.student.copula.parameters[0]
+                for pair, each in model.pair_dependences.items()
+            }
+        risks, timely = self.calculator.portfolios(market), time == self.model.history.end
+        return Forecast(time, self.horizon, risks, market.distribution, prices, rho, timely), market
+
+    def _evaluate(self, forecast: Forecast, on_show: Collection[str]) -> Forecast:
+        """Test the forecast made one horizon before this one, and add its results to this one.
+
+        `on_show` are the portfolios for which this one is published now.
+        """
+        if last := self.last:
+            forecast = replace(forecast, results=realised_losses(last, forecast))
+        self.last = forecast = self.published.settle(forecast, on_show)
+        outcome = outcome_of(last, forecast, self.published.names(last.time)) if last else None
+        self._update_divergence(forecast, outcome)
+        alarms = self.evaluator.evaluate(outcome, forecast.time) if outcome else []
+        if any(alarm.kind in ASK_FOR_A_REFIT for alarm in alarms):
+            self.model.refits.bring_forward(forecast.time)
+        fit = self.model.serving
+        if forecast.outlook and fit and fit.outcomes is not None:
+            self.evaluator.build_detectors(forecast.time, forecast.outlook, fit.outcomes)
+        return forecast
+
+    def _update_divergence(self, forecast: Forecast, outcome: Outcome | None) -> None:
+        if self.divergence.pairs != (pairs := self.config.spec.pairs):
+            earlier, self.divergence = self.divergence, DivergenceFilter(pairs)
+            self.divergence.inherit(earlier)
+        if pairs and (distribution := outcome.distribution if outcome else forecast.outlook):
+            unknown = np.full(len(distribution.symbols), np.nan)
+            self.divergence.update(distribution, outcome.scores if outcome else unknown)

@@ -1,0 +1,61 @@
+"""One horizon's figures between closes, from the latest quotes."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from tailwatch_engine.core.missing import Missing
+from tailwatch_engine.data.history import Series
+from tailwatch_engine.data.price_filter import Quote
+from tailwatch_engine.monitor.forming_bar import read_forming_bar
+from tailwatch_engine.monitor.horizon import HorizonMonitor
+from tailwatch_engine.monitor.snapshot import HorizonRisk
+from tailwatch_engine.risk.market import Market
+
+
+def live_market(
+    monitor: HorizonMonitor,
+    now: float,
+    quotes: Mapping[str, Quote],
+    outages: Mapping[Series, Missing],
+) -> Market:
+    rolling, model = monitor.model, monitor.model.current()
+    stale = {symbol: why for (symbol, bar), why in outages.items() if bar == monitor.bar}
+    missing = {**rolling.missing(model), **stale, **monitor.config.unmodelled}
+    if not model:
+        return Market(now, monitor.horizon, missing)
+    distribution, prices = read_forming_bar(model, rolling.history, quotes, missing)
+    by_symbol = dict(zip(model.symbols, prices.tolist(), strict=True))
+    return Market(now, monitor.horizon, missing, distribution, by_symbol)
+
+
+def horizon_risk(monitor: HorizonMonitor, market: Market, *, explore: bool) -> HorizonRisk:
+    """Without `explore`, the last ladder and reverse stress are reused."""
+    calculator, fit, model = monitor.calculator, monitor.model.fit_status, monitor.model.current()
+    explored = calculator.explore(
+        market, calculator.portfolios(market, explained=True), afresh=explore
+    )
+    risks = tuple(
+        replace(risk, in_doubt=monitor.evaluator.doubts(portfolio, fit.cutoff or 0))
+        for risk, portfolio in zip(explored, monitor.config.portfolios, strict=False)
+    )
+    figures = HorizonRisk(
+        monitor.horizon, monitor.bar, fit, risks, calculator.scenarios(market), market
+    )
+    if not (model and market.distribution):
+        return figures
+    volatility = zip(model.symbols, market.distribution.volatility.tolist(), strict=True)
+    detectors = monitor.evaluator.detectors
+    families = detectors.families if detectors else {}
+    return replace(
+        figures,
+        prices={s: price for s, price in market.prices.items() if s not in market.missing},
+        volatility={s: value for s, value in volatility if s not in market.missing},
+        pairs={
+            pair: each.read(families.get("/".join(pair), "student"))
+            for pair, each in model.pair_dependences.items()
+            if not market.why_not(pair)
+        },
+        fit_p_values=detectors.p_values if detectors else {},
+        results=monitor.last.results if monitor.last else (),
+        divergence={p: d for p, d in monitor.divergence.read().items() if not market.why_not(p)},
+    )

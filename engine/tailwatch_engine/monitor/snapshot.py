@@ -1,0 +1,35 @@
+"""What a monitor says now. An unknown value is absent, with its reason."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from tailwatch_engine.alarms.incidents import AlarmState
+from tailwatch_engine.model.copulas.pair_dependence import Dependence
+from tailwatch_engine.model.rolling.rolling_model import FitStatus
+from tailwatch_engine.risk.divergence import Divergence
+from tailwatch_engine.risk.market import Market
+from tailwatch_engine.risk.results import PortfolioRisk, RealisedLoss, ScenarioResult
+
+
+@dataclass(frozen=True)
+class HorizonRisk:
+    horizon: int
+    bar: int
+    fit: FitStatus
+    portfolios: tuple[PortfolioRisk, ...]
+    scenarios: tuple[ScenarioResult, ...]
+    market: Market  # from which questions about other positions can be answered
+    prices: Mapping[str, float] = field(default_factory=dict)
+    volatility: Mapping[str, float] = field(default_factory=dict)  # of the log-return
+    pairs: Mapping[tuple[str, str], Dependence] = field(default_factory=dict)
+    fit_p_values: Mapping[str, float] = field(default_factory=dict)  # by symbol, and "copula"
+    results: tuple[RealisedLoss, ...] = ()  # of the last horizon to end
+    divergence: Mapping[tuple[str, str], Divergence] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    time: float  # the exchange's, at the latest bar or price
+    horizons: tuple[HorizonRisk, ...]
+    alarms: AlarmState
+    benchmark: str  # the symbol that the ladders move

@@ -1,0 +1,1 @@
+"""Instruments, positions, and the one place where they are valued."""

@@ -1,0 +1,33 @@
+"""What an instrument must say about itself, for every risk figure to value it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import ClassVar
+
+from tailwatch_engine.core.numeric import Floats
+
+
+class Instrument(ABC):
+    """Something whose value is not simply one risk factor's level.
+
+    Write a kind as a frozen dataclass of numbers and strings, so that it can be stored.
+    """
+
+    KIND: ClassVar[str]  # its name in stored state, which must never change
+    kinds: ClassVar[dict[str, type["Instrument"]]] = {}  # every class that has a `KIND`
+
+    def __init_subclass__(cls) -> None:
+        if "KIND" in vars(cls):
+            Instrument.kinds[cls.KIND] = cls
+
+    @property
+    @abstractmethod
+    def factors(self) -> tuple[str, ...]:
+        """The risk factors that it needs. The first is the price of its underlying."""
+
+    @abstractmethod
+    def value(self, levels: Mapping[str, Floats], time: float) -> Floats:
+        """The dollars that one unit is worth in each scenario.
+
+        `levels` has each factor's level in each scenario. `time` is in epoch seconds.
+        """

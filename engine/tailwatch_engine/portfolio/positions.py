@@ -1,0 +1,83 @@
+"""What a portfolio holds."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Self
+
+from tailwatch_engine.core.errors import InputError
+from tailwatch_engine.portfolio.instrument import Instrument
+
+
+@dataclass(frozen=True)
+class Position:
+    """A holding, negative when short: `size` units, or a fixed `notional` in dollars.
+
+    With no `instrument` it is linear: `symbol` is a risk factor, and one unit is worth its level.
+    """
+
+    symbol: str
+    size: float = 0.0
+    notional: float = 0.0
+    mark: float | None = None  # the price at which its portfolio's margin was last known
+    instrument: Instrument | None = field(default=None, kw_only=True)
+
+    @classmethod
+    def inverse(
+        cls, symbol: str, dollars: float, entry: float | None = None, mark: float | None = None
+    ) -> Self:
+        """Q dollars of an inverse contract gain Q·(P/E − 1) dollars, as Q/E coins would.
+
+        Without the entry price E, it is taken to be the present one. The coin that backs the
+        contract is a position of its own.
+        """
+        return cls(symbol, dollars / entry, mark=mark) if entry else cls(symbol, 0.0, dollars, mark)
+
+    def __post_init__(self) -> None:
+        if not math.isfinite(self.size + self.notional):
+            raise InputError(f"the position in {self.symbol} is not a finite number")
+        if self.instrument and self.notional:
+            raise InputError(f"the position in {self.symbol} needs a size, and not a notional")
+
+    @property
+    def factors(self) -> tuple[str, ...]:
+        return self.instrument.factors if self.instrument else (self.symbol,)
+
+    def dollars(self, levels: Mapping[str, float]) -> float:
+        """Its notional in dollars, at its underlying's price."""
+        return self.size * levels[self.factors[0]] + self.notional
+
+    def gain(self, price: float) -> float:
+        """The dollars gained from its mark to this price. With no mark there is no gain to tell."""
+        return (self.size + self.notional / self.mark) * (price - self.mark) if self.mark else 0.0
+
+
+@dataclass(frozen=True)
+class Portfolio:
+    name: str
+    positions: tuple[Position, ...]
+    reverse_loss: float | None = None  # for reverse stress; by default a tenth of gross exposure
+    free_margin: float | None = None  # equity less maintenance margin, at the positions' marks
+
+    @classmethod
+    def of_weights(cls, weights: Mapping[str, float], name: str = "book") -> Self:
+        return cls(name, tuple(Position(symbol, notional=w) for symbol, w in weights.items()))
+
+    def plus(self, trades: Iterable[Position]) -> Self:
+        return replace(self, positions=(*self.positions, *trades))
+
+    @cached_property
+    def symbols(self) -> tuple[str, ...]:
+        """The risk factors that its positions need."""
+        return tuple(dict.fromkeys(f for position in self.positions for f in position.factors))
+
+    @cached_property
+    def instruments(self) -> dict[str, Instrument]:
+        """Those of its non-linear positions, by symbol."""
+        return {p.symbol: p.instrument for p in self.positions if p.instrument}
+
+    def __post_init__(self) -> None:
+        for position in self.positions:
+            if position.instrument != self.instruments.get(position.symbol):
+                raise InputError(f"{position.symbol} names two different instruments")

@@ -1,0 +1,113 @@
+"""The one place where a portfolio meets a scenario.
+
+A scenario is each risk factor's move, as a simple return, over a horizon. A portfolio's profit in
+it is Σ notional · return, over its rows. Each factor is a row, whose return is its move. Each
+non-linear instrument is a further row, whose return is its change in value, fully repriced, over
+its underlying's price. So a linear portfolio costs one matrix product.
+"""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from tailwatch_engine.core.errors import InputError
+from tailwatch_engine.core.numeric import Floats, floats
+from tailwatch_engine.portfolio.instrument import Instrument
+from tailwatch_engine.portfolio.positions import Portfolio, Position
+
+_BUMP = 1e-5  # of a factor's level, for a central difference
+
+
+class Valuation:
+    """A portfolio at one moment. Moves have the shape (factors, scenarios)."""
+
+    def __init__(
+        self, portfolio: Portfolio, levels: Mapping[str, float], time: float, horizon: float
+    ) -> None:
+        """`levels` must hold every factor that the portfolio needs. Their order is the moves'."""
+        self.portfolio, self.levels = portfolio, levels
+        self._time, self._horizon = time, horizon
+        self.factors = tuple(levels)
+        self.rows = (*levels, *portfolio.instruments)
+        self._places = {name: row for row, name in enumerate(self.rows)}
+        if len(self._places) < len(self.rows):
+            raise InputError(f"{portfolio.name} has an instrument with a risk factor's name")
+        notionals = [0.0] * len(self.rows)
+        for position in portfolio.positions:
+            notionals[self.row_of(position)] += position.dollars(levels)
+        self.notionals: Floats = np.array(notionals)
+
+    @classmethod
+    def of_notionals(cls, portfolio: Portfolio, factors: Sequence[str]) -> Self:
+        """For a linear portfolio of fixed notionals, which needs neither prices nor a time."""
+        if any(position.size for position in portfolio.positions):
+            raise InputError(f"{portfolio.name} must hold fixed notionals, and not sizes")
+        return cls(portfolio, dict.fromkeys(factors, 1.0), 0, 0)
+
+    def row_of(self, position: Position) -> int:
+        return self._places[position.symbol]
+
+    def returns(self, moves: Floats) -> Floats:
+        """Each row's over the horizon, with the shape (rows, scenarios)."""
+        if not self.portfolio.instruments:
+            return moves
+        repriced = [
+            self._return(instrument, moves, self._horizon)
+            for instrument in self.portfolio.instruments.values()
+        ]
+        return np.vstack((moves, *repriced), dtype=moves.dtype)
+
+    def losses(self, moves: Floats) -> Floats:
+        """In dollars over the horizon, in each scenario."""
+        return -self.notionals.astype(moves.dtype) @ self.returns(moves)
+
+    def loss(self, moves: Floats) -> float:
+        """In the one scenario of these moves, which have the shape (factors,)."""
+        return float(self.losses(moves[:, None])[0]) + 0.0
+
+    @cached_property
+    def exposures(self) -> Floats:
+        """The dollar delta in each factor now: the gain on a small move, over that move."""
+        return self._deltas(np.zeros(len(self.factors)), 0)
+
+    def exposures_after(self, moves: Floats) -> Floats:
+        """The slope of the profit in each factor's move, at the end of one scenario."""
+        return self._deltas(moves, self._horizon)
+
+    @property
+    def free_margin(self) -> float | None:
+        """The portfolio's, with the gains and losses since its positions' marks."""
+        if self.portfolio.free_margin is None:
+            return None
+        gains = (p.gain(self._price(p)) for p in self.portfolio.positions)
+        return self.portfolio.free_margin + float(sum(gains))
+
+    def _price(self, position: Position) -> float:
+        if position.instrument:
+            return self._value_now(position.instrument)
+        return self.levels[position.symbol]
+
+    def _value_now(self, instrument: Instrument) -> float:
+        levels = {factor: floats([self.levels[factor]]) for factor in instrument.factors}
+        return float(instrument.value(levels, self._time)[0])
+
+    def _return(self, instrument: Instrument, moves: Floats, elapsed: float) -> Floats:
+        levels = {
+            factor: self.levels[factor] * (1 + floats(moves[self._places[factor]]))
+            for factor in instrument.factors
+        }
+        gain = instrument.value(levels, self._time + elapsed) - self._value_now(instrument)
+        return gain / self.levels[instrument.factors[0]]
+
+    def _deltas(self, moves: Floats, elapsed: float) -> Floats:
+        count = len(self.factors)
+        deltas = self.notionals[:count].copy()
+        for row, instrument in enumerate(self.portfolio.instruments.values(), count):
+            bumps = _BUMP * np.eye(count)
+            up, down = (
+                self._return(instrument, moves[:, None] + side, elapsed) for side in (bumps, -bumps)
+            )
+            deltas += self.notionals[row] * (up - down) / (2 * _BUMP)
+        return deltas

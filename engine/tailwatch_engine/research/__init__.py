@@ -1,0 +1,1 @@
+"""Backtests, batch studies, and the models that challenge the default."""

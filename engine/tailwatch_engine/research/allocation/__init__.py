@@ -1,0 +1,1 @@
+"""The allocation with least CVaR, walked forward."""

@@ -1,0 +1,1 @@
+"""Walking the monitor over history, and scoring its forecasts."""

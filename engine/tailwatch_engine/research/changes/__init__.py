@@ -1,0 +1,1 @@
+"""Dating changes in a pair's copula, after Guégan and Zhang."""

@@ -1,0 +1,1 @@
+"""Ranking models of a pair's dependence out of sample."""

@@ -1,0 +1,1 @@
+"""Scoring challengers on the daemon's own forecasts."""

@@ -1,0 +1,64 @@
+"""The figures of one portfolio, of one scenario, and of one forecast. All are immutable."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from tailwatch_engine.core.missing import Missing
+from tailwatch_engine.model.distribution import ReturnDistribution
+from tailwatch_engine.portfolio.positions import Position
+from tailwatch_engine.risk.explain import Exposure, Liquidation
+from tailwatch_engine.risk.measures import Measure
+from tailwatch_engine.risk.reverse import ReverseStress
+from tailwatch_engine.risk.stress import MoveRange, StressLoss
+
+
+@dataclass(frozen=True)
+class PortfolioRisk:
+    """Either `missing` says why there are no figures, or they are all there."""
+
+    portfolio: str
+    missing: Missing | None = None
+    measures: tuple[Measure, ...] = ()
+    exposures: Mapping[str, float] = field(default_factory=dict)  # dollar delta, by risk factor
+    ladder: Mapping[float, StressLoss] = field(default_factory=dict)  # by the benchmark's move
+    reverse: ReverseStress | None = None
+    exposure: Exposure | None = None
+    diversification: Mapping[float, float] = field(default_factory=dict)  # by confidence
+    liquidation: Liquidation | None = None  # if its margin is known
+    in_doubt: bool = False  # an active alarm says that these figures may be wrong
+    # Given only if some are non-linear, since `exposures` then cannot say what the book lost.
+    positions: tuple[Position, ...] = ()
+
+
+@dataclass(frozen=True)
+class ScenarioResult:
+    scenario: str
+    missing: Missing | None = None
+    copula: str = "t"
+    likelihood: float | None = None
+    moves: Mapping[str, MoveRange] = field(default_factory=dict)
+    losses: Mapping[str, StressLoss] = field(default_factory=dict)  # by portfolio
+    margin_left: Mapping[str, StressLoss] = field(default_factory=dict)  # after each loss
+
+
+@dataclass(frozen=True)
+class RealisedLoss:
+    """What a portfolio lost over a horizon, and what had been published at its start."""
+
+    portfolio: str
+    loss: float
+    measures: tuple[Measure, ...]
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """The risk at a multiple of the horizon, from closed bars alone."""
+
+    time: int
+    horizon: int
+    portfolios: tuple[PortfolioRisk, ...]
+    outlook: ReturnDistribution | None  # this field's name is public
+    prices: Mapping[str, float]  # less those over half a horizon old
+    rho: Mapping[tuple[str, str], float]  # of each watched pair
+    timely: bool  # False if later bars had already closed when it was made
+    results: tuple[RealisedLoss, ...] = ()  # of the horizon that has just ended

@@ -1,0 +1,325 @@
+"""What the daemon tells Alertmanager and systemd."""
+
+import asyncio
+import contextlib
+import socket
+import threading
+import time
+from datetime import UTC, datetime
+from types import SimpleNamespace
+
+import aiohttp
+import pytest
+from aiohttp import web
+
+from tailwatch.alerting import alertmanager
+from tailwatch.alerting.alerts import LIMIT_BREACHED, Alerts
+from tailwatch.books.book import Book
+from tailwatch.core.serving import serving
+from tailwatch.core.tasks import TaskSet
+from tailwatch.report.proposals import HedgingState, Unhedged
+from tailwatch.service.monitor_driver import MonitorDriver
+from tailwatch.service.systemd import SystemdNotifier
+from tailwatch.settings.books import LimitSettings
+from tailwatch.settings.sections import AlertmanagerSettings
+from tailwatch_engine.alarms.incidents import AlarmState
+from tailwatch_engine.core.missing import Cause, Missing
+from tailwatch_engine.risk.measures import Measure
+from tailwatch_engine.risk.results import PortfolioRisk
+from tests.support.live import POSITIONS, desk, free_port, until
+
+LIMIT = {"measure": "var", "horizon": "5m", "confidence": 0.99, "max_usd": 1}
+HEARTBEAT, STALE = "TailwatchHeartbeat", "TailwatchDaemonStale"
+
+
+class OneLimit:
+    """As much of a report as the alerts read."""
+
+    alarms, hedging = AlarmState(), HedgingState()
+
+    def __init__(self, value, cause=None, updated=1, age=0, peers=(), listen="127.0.0.1:9753"):
+        self.snapshot, self._value, self._cause, self.age = self, value, cause, age
+        self.books, self.key_expiries = {"main": Book("settings")}, {}
+        self.updated = {("main", 300): updated}
+        self.settings = SimpleNamespace(
+            listen=listen,
+            shard="1/2",
+            served={"main": SimpleNamespace(limits=[LimitSettings(**LIMIT)])},
+            bybit=SimpleNamespace(stale_after=600),
+            alertmanager=AlertmanagerSettings(urls=peers),
+        )
+
+    def risks(self):
+        missing = self._cause and Missing(self._cause, "why")
+        measures = () if self._value is None else (Measure(0.99, self._value, 0, {}),)
+        return [(SimpleNamespace(horizon=300), PortfolioRisk("main", missing, measures))]
+
+
+def firing(alerts, report, now):
+    alerts.update(report, now)
+    return {a.labels["alertname"]: a for a in alerts.read() if not a.ended}
+
+
+class Peer:
+    """Stands for Alertmanager, or for what is in front of it."""
+
+    def __init__(self, answer=web.Response):
+        self.answer, self.posts = answer, []
+
+    def firing(self):
+        """By name, in the latest post."""
+        return {
+            alert["labels"]["alertname"]: alert
+            for alert in (self.posts[-1] if self.posts else ())
+            if datetime.fromisoformat(alert["endsAt"]).timestamp() > time.time()
+        }
+
+    @contextlib.asynccontextmanager
+    async def serving(self):
+        async def receive(request):
+            if (request.method, request.path) != ("POST", "/api/v2/alerts"):
+                return web.Response()
+            self.posts.append(await request.json())
+            return self.answer()
+
+        app = web.Application()
+        app.router.add_route("*", "/{path:.*}", receive)
+        async with serving(app, "127.0.0.1", 0) as address:
+            yield f"http://{address}"
+
+
+@contextlib.asynccontextmanager
+async def posting_to(peer):
+    async with (
+        peer.serving() as url,
+        aiohttp.ClientSession() as session,
+        asyncio.TaskGroup() as tasks,
+    ):
+        alertmanager_client = alertmanager.AlertmanagerClient(session, tasks := TaskSet(tasks))
+        alertmanager_client.update(OneLimit(2, peers=[url]))
+        yield alertmanager_client, url
+        tasks.keep_running({})
+
+
+def test_a_limits_alert_outlasts_a_dip_and_unknown_figures_and_falls_silent_before_it_is_resolved():
+    alerts, states = Alerts(), []
+    for now, value in (
+        (1, None),
+        (2, 1.5),
+        (20, 0.5),
+        (25, 1.2),
+        (50, None),
+        (900, None),
+        (920, 0.5),
+        (931, 0.5),
+        (990, 0.5),
+        (992, 0.5),
+        (1_280, 0.5),
+        (1_300, 0.5),
+    ):
+        alerts.update(OneLimit(value), now)
+        states.append(
+            next(
+                (
+                    (a.starts, a.ended)
+                    for a in alerts.read()
+                    if a.labels["alertname"] == LIMIT_BREACHED
+                ),
+                None,
+            )
+        )
+    assert states == [
+        None,
+        (2, None),
+        None,
+        *[(2, None)] * 3,
+        *[None] * 3,
+        (2, 931),
+        (2, 931),
+        None,
+    ]
+
+
+def test_a_figure_that_goes_stale_is_reported_under_this_daemons_name_and_resolved_at_once():
+    alerts, stale = Alerts(), OneLimit(None, Cause.STALE, updated=100)
+    assert STALE not in firing(alerts, stale, 160)
+    alert = firing(alerts, stale, 180)[STALE]
+    assert alert.labels == {"alertname": STALE, "severity": "critical", "portfolio": "main"} | {
+        "horizon": "5m",
+        "daemon": f"{socket.gethostname()}/127.0.0.1:9753",
+        "shard": "1/2",
+    }
+    assert "80 s old (stale: why)" in alert.summary
+    assert alerts.update(OneLimit(0.5, updated=181), 181)
+    assert (alert in alerts.read(), alert.ended) == (True, 181)
+
+
+def test_a_figure_that_is_never_published_is_reported_though_its_cause_keeps_changing():
+    alerts = Alerts()
+    for now, cause in ((1, Cause.LOADING), (300, Cause.FIT_FAILED), (600, Cause.STALE)):
+        assert STALE not in firing(alerts, OneLimit(None, cause, updated=None), now)
+    alert = firing(alerts, OneLimit(None, Cause.LOADING, updated=None), 620)[STALE]
+    assert alert.labels["severity"] == "warning"
+    assert STALE not in firing(alerts, OneLimit(0.5), 621)
+    # The wait begins again.
+    assert STALE not in firing(alerts, OneLimit(None, Cause.LOADING, updated=None), 622)
+
+
+def test_replicas_share_their_limits_alerts_but_not_their_heartbeats():
+    one, two = (firing(Alerts(), OneLimit(2, listen=f"127.0.0.1:{port}"), 1) for port in (1, 2))
+    assert one[LIMIT_BREACHED].labels == two[LIMIT_BREACHED].labels
+    assert one[HEARTBEAT].labels != two[HEARTBEAT].labels
+
+
+@pytest.mark.parametrize(("updated", "slow", "hung"), [(1, 29, 31), (None, 119, 121)])
+def test_a_hang_ends_the_heartbeat_and_resolves_nothing_else(updated, slow, hung):
+    alerts = Alerts()
+    for age, name in ((slow, HEARTBEAT), (hung, STALE), (900, STALE)):
+        report = OneLimit(2, updated=updated, age=age)
+        assert firing(alerts, report, age).keys() == {name, LIMIT_BREACHED}
+
+
+async def test_a_running_daemon_posts_a_hang_and_a_dead_feed_and_the_end_of_each(monkeypatch):
+    monkeypatch.setattr("tailwatch.alerting.alerts.STALE_AFTER", 1, raising=False)
+    peer, free, step = Peer(), threading.Event(), MonitorDriver.step
+    monkeypatch.setattr(MonitorDriver, "step", lambda *given: free.wait(60) and step(*given))
+    free.set()
+    async with (
+        peer.serving() as url,
+        desk(alertmanager={"urls": [url]}, bybit={"stale_after": "3s"}) as client,
+    ):
+        await until(lambda: peer.firing().keys() == {HEARTBEAT})
+        free.clear()
+        try:
+            await until(lambda: peer.firing().keys() == {STALE}, 40)
+            assert "has not recomputed risk" in peer.firing()[STALE]["annotations"]["summary"]
+        finally:
+            free.set()
+        await until(lambda: peer.firing().keys() == {HEARTBEAT})
+        client.exchange.faults.muted.add("BTCUSDT")
+        await until(lambda: peer.firing().keys() == {HEARTBEAT, STALE})
+        assert peer.firing()[STALE]["labels"]["portfolio"] == "main"
+
+
+@pytest.mark.parametrize(
+    ("answer", "logged"),
+    [
+        *[({"status": s, "headers": {"Location": "/new"}}, f"HTTP {s}") for s in (301, 302, 303)],
+        ({"text": "<h1>Sign in</h1>", "content_type": "text/html"}, "a web page answered"),
+    ],
+)
+async def test_a_post_that_a_proxy_swallows_is_counted_and_logged(answer, logged, caplog):
+    async with posting_to(Peer(lambda: web.Response(**answer))) as (alertmanager_client, _):
+        await until(alertmanager_client.posts.total)
+    assert (alertmanager_client.posts["ok"], logged in caplog.text) == (0, True)
+
+
+async def test_a_busy_peer_is_left_alone_but_not_until_its_alerts_lapse(monkeypatch):
+    monkeypatch.setattr(alertmanager, "RESEND_EVERY", 1.5)
+    times = []
+
+    def busy():
+        times.append(time.monotonic())
+        return web.Response(status=429, headers={"Retry-After": "3600"})
+
+    async with posting_to(Peer(busy)):
+        await until(lambda: len(times) > 1)
+    assert times[1] - times[0] > 1.4
+
+
+async def test_a_peer_that_a_reload_adds_hears_at_once(monkeypatch):
+    monkeypatch.setattr(alertmanager, "RESEND_EVERY", 3600)
+    added = Peer()
+    async with added.serving() as url, posting_to(Peer()) as (alertmanager_client, first):
+        alertmanager_client.update(OneLimit(2, peers=[first, url]))
+        await until(lambda: LIMIT_BREACHED in added.firing(), 20)
+
+
+async def test_no_alert_ends_before_it_starts_when_the_clock_is_set_back(monkeypatch):
+    monkeypatch.setattr(alertmanager, "RESEND_EVERY", 0.1)
+    async with posting_to(peer := Peer()):
+        await until(peer.firing)
+        monkeypatch.setattr(alertmanager, "time", SimpleNamespace(time=lambda: time.time() - 3600))
+        await until(lambda: not peer.firing())
+    assert [alert["startsAt"] <= alert["endsAt"] for alert in peer.posts[-1]] == [True, True]
+
+
+async def test_each_peer_is_retried_and_resent_to_on_its_own(monkeypatch):
+    monkeypatch.setattr(alertmanager, "RESEND_EVERY", 0.5)
+    posts = []
+
+    async def receive(request):
+        posts.append(
+            [
+                alert
+                for alert in await request.json()
+                if alert["labels"]["alertname"] == LIMIT_BREACHED
+            ]
+        )
+        return web.Response(status=500 if len(posts) < 3 else 200)
+
+    app = web.Application()
+    app.router.add_post("/prefix/api/v2/alerts", receive)
+    async with serving(app, "127.0.0.1", 0) as peer:
+        peers = {
+            "urls": [f"http://127.0.0.1:{free_port()}", f"http://{peer}/prefix"],
+            "labels": {"site": "a"},
+        }
+        async with desk(
+            portfolios={"main": {"positions": POSITIONS, "limits": [LIMIT]}}, alertmanager=peers
+        ) as client:
+            await until(lambda: sum(map(len, posts)) >= 4)
+            await client.when("alert_posts_total", result="ok")
+    first, *_, last = (post[0] for post in posts if post)
+    assert first["labels"] == {
+        "alertname": LIMIT_BREACHED,
+        "severity": "critical",
+        "site": "a",
+        "portfolio": "main",
+    } | {"measure": "var", "horizon": "5m", "confidence": "0.99"}
+    assert (first["startsAt"], first["endsAt"] < last["endsAt"]) == (last["startsAt"], True)
+    assert (
+        datetime.fromisoformat(last["endsAt"]) - datetime.now(UTC)
+    ).total_seconds() == pytest.approx(240, abs=60)
+
+
+async def test_systemd_hears_the_watchdog_and_then_readiness_once(tmp_path, monkeypatch):
+    monkeypatch.setenv("NOTIFY_SOCKET", path := str(tmp_path / "notify"))
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
+        systemd.bind(path)
+        systemd.setblocking(False)
+        async with desk(ready=False) as client, asyncio.timeout(200):
+            heard = []
+            while not any("READY=1" in lines for lines in heard[:-3]):
+                heard.append(
+                    (await asyncio.get_running_loop().sock_recv(systemd, 999)).decode().splitlines()
+                )
+            assert await client.ready()
+    assert all("WATCHDOG=1" in lines for lines in heard)
+    assert "loading" in heard[0][1]
+    assert [lines[1] for lines in heard if "READY=1" in lines] == ["STATUS=risk is published"]
+
+
+def test_a_book_that_never_loads_does_not_run_out_systemds_start_timeout(tmp_path, monkeypatch):
+    monkeypatch.setenv("NOTIFY_SOCKET", path := str(tmp_path / "notify"))
+    report, notifier, ready = OneLimit(None, Cause.LOADING), SystemdNotifier(), []
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
+        systemd.bind(path)
+        for minute in (0, 9, 11, 12):
+            report.made = time.monotonic() + 60 * minute
+            notifier.update(report)
+            ready.append(b"READY=1" in systemd.recv(999))
+    assert ready == [False, False, True, False]
+
+
+def test_the_daemon_says_what_keeps_a_hedge_from_being_made():
+    alerts, report = Alerts(), OneLimit(0.5)
+    report.books, report.key_expiries = {"main": Book("account", unsure="why")}, {"a": 15 * 86_400}
+    report.hedging = HedgingState(unhedged={"main": Unhedged("storage", "the disk is full", 29)})
+    assert firing(alerts, report, 1_000).keys() == {HEARTBEAT}
+    report.key_expiries = {"a": 86_400}
+    report.hedging = HedgingState(unhedged={"main": Unhedged("storage", "the disk is full", 31)})
+    fired = firing(alerts, report, 1_181)
+    assert fired["TailwatchBreachUnhedged"].summary.endswith("the disk is full")
+    assert fired["TailwatchPositionsUnsure"].labels["portfolio"] == "main"
+    assert fired["TailwatchKeyExpiring"].summary == "The API key of a expires in 1.0 days"

@@ -1,0 +1,23 @@
+"""A few seeds of each chaos run. `benchmarks/chaos.py` runs a thousand."""
+
+import asyncio
+from collections import Counter
+
+from tests.support import chaos, desk_chaos
+
+
+async def test_bars_forecasts_and_alarms_equal_those_of_a_clean_run(tmp_path):
+    assert {kind for _, kind, _ in chaos.clean_run()[1]} >= {"dependence_shift", "risk_surge"}
+    first, met = await chaos.first_start(tmp_path), Counter()
+    for seed in range(5):
+        (folder := tmp_path / str(seed)).mkdir()
+        met += await chaos.run(seed, first, folder)
+    assert met.keys() == {*chaos.FaultInjector.KINDS, "kill"}
+
+
+async def test_a_trading_desk_is_shown_truly_and_never_hedged_wrongly(tmp_path):
+    first = await desk_chaos.first_start(tmp_path)
+    runs = [desk_chaos.run(seed, first, tmp_path / str(seed)) for seed in range(3)]
+    met = sum(await asyncio.gather(*runs), Counter())
+    assert met.keys() >= {"proposals accepted", "sure books checked", "trades"}
+    assert met.keys() & set(desk_chaos.FaultInjector.KINDS)
