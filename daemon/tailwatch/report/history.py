@@ -1,6 +1,6 @@
 """The recent forecasts at each horizon's end, and how they turned out."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 
 from msgspec import Struct
 
@@ -28,9 +28,15 @@ def point_of(forecast: Forecast, on_show: Collection[str], *, recomputed: bool =
         recomputed,
         risk,
         losses={result.portfolio: result.loss for result in forecast.results},
-        rho={"/".join(pair): value for pair, value in forecast.rho.items()},
+        rho=_by_name(forecast.rho),
+        nu=_by_name(forecast.nu),
+        delta=_by_name(forecast.delta),
         published=[name for name in risk if forecast.timely and name in on_show],
     )
+
+
+def _by_name(pairs: Mapping[tuple[str, str], float]) -> dict[str, float]:
+    return {"/".join(pair): value for pair, value in pairs.items()}
 
 
 class History:

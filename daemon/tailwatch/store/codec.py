@@ -5,6 +5,7 @@ An object is stored as a name and its attributes. Only instruments, and the clas
 """
 
 import zlib
+from dataclasses import MISSING, fields, is_dataclass
 from enum import Enum
 from functools import cached_property
 from typing import Any
@@ -77,6 +78,10 @@ def _built(plain: Any) -> Any:
     if issubclass(kind, Enum):
         return kind(parts[0])
     value: object = object.__new__(kind)
+    if is_dataclass(kind):  # a field that is newer than the file takes its default
+        for each in fields(kind):
+            if each.default_factory is not MISSING:
+                vars(value)[each.name] = each.default_factory()
     renamed = ATTRIBUTES.get(kind, {})
     for stored, part in dict(parts[0]).items():
         vars(value)[renamed.get(stored, stored)] = _built(part)

@@ -42,6 +42,8 @@ class Point(Struct):
     losses: dict[str, float]
     rho: dict[str, float]
     published: list[str]
+    nu: dict[str, float] = {}
+    delta: dict[str, float] = {}
 
     def succeeding(self, earlier: "Point | None", previous: "Point | None") -> "Point":
         """Merge this recomputed point with the `earlier` one. `previous` is one horizon older.
@@ -58,6 +60,8 @@ class Point(Struct):
             risk=self.risk | {n: v for n, v in earlier.risk.items() if n in earlier.published},
             losses=self.losses | {n: v for n, v in earlier.losses.items() if n in judged},
             rho=self.rho | earlier.rho if earlier.published else self.rho,
+            nu=self.nu | earlier.nu if earlier.published else self.nu,
+            delta=self.delta | earlier.delta if earlier.published else self.delta,
             published=list(dict.fromkeys([*earlier.published, *self.published])),
         )
 

@@ -119,7 +119,7 @@ class HorizonMonitor:
             for symbol, known in overdue.items()
             if known < time
         }
-        market, prices, rho = Market(time, self.horizon, self.model.missing(model) | late), {}, {}
+        market, prices, pairs = Market(time, self.horizon, self.model.missing(model) | late), {}, {}
         if model:
             closes = dict(zip(model.symbols, model.returns.price.tolist(), strict=True))
             market = Market(time, self.horizon, market.missing, model.distribution(), closes)
@@ -129,12 +129,19 @@ class HorizonMonitor:
                 for (symbol, close), is_recent in zip(closes.items(), recent, strict=True)
                 if is_recent and symbol not in late
             }
-            rho = {
-                pair: each.student.copula.parameters[0]
-                for pair, each in model.pair_dependences.items()
-            }
-        risks, timely = self.calculator.portfolios(market), time == self.model.history.end
-        return Forecast(time, self.horizon, risks, market.distribution, prices, rho, timely), market
+            pairs = model.pair_dependences
+        forecast = Forecast(
+            time,
+            self.horizon,
+            self.calculator.portfolios(market),
+            market.distribution,
+            prices,
+            rho={pair: each.student.copula.parameters[0] for pair, each in pairs.items()},
+            timely=time == self.model.history.end,
+            nu={pair: each.student.copula.parameters[1] for pair, each in pairs.items()},
+            delta={pair: each.gumbel.copula.parameters[0] for pair, each in pairs.items()},
+        )
+        return forecast, market
 
     def _evaluate(self, forecast: Forecast, on_show: Collection[str]) -> Forecast:
         """Test the forecast made one horizon before this one, and add its results to this one.

@@ -34,6 +34,8 @@ class PublishedForecasts:
             outlook=None,
             prices={},
             rho={},
+            nu={},
+            delta={},
         )
         return forecast
 

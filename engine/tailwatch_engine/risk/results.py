@@ -62,3 +62,5 @@ class Forecast:
     rho: Mapping[tuple[str, str], float]  # of each watched pair
     timely: bool  # False if later bars had already closed when it was made
     results: tuple[RealisedLoss, ...] = ()  # of the horizon that has just ended
+    nu: Mapping[tuple[str, str], float] = field(default_factory=dict)  # as `rho`
+    delta: Mapping[tuple[str, str], float] = field(default_factory=dict)

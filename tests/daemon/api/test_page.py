@@ -47,6 +47,11 @@ async def test_it_answers_from_the_first_moment_and_keeps_names_as_text(page):
             0,
         ]
 
+        for parameter in ("rho", "nu", "delta"):
+            lines = page.locator(f"#{parameter}-chart svg[role=img] path.line")
+            await expect(lines).to_have_count(3)
+            assert (await lines.first.get_attribute("d")).count("L") > 100
+
         await expect(page.locator("#exposure")).to_contain_text("Gross")
 
         await page.keyboard.press("Tab")

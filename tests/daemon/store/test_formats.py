@@ -58,6 +58,7 @@ def test_a_stored_monitor_gives_figures_with_no_new_fit(name, model, tmp_path):
     assert horizon.fit.cutoff == checkpoint.horizons[300].serving.cutoff
     assert 0.005 < horizon.portfolios[0].measures[-1].var < 0.1  # it is just after the crash
     assert len(horizon.pairs) == 3
+    assert checkpoint.horizons[300].evaluation.last.nu == {}  # a field that is newer than the file
     assert {result.portfolio for result in horizon.results} == {"main", "pushed"}
 
 

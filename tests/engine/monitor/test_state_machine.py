@@ -323,3 +323,11 @@ def test_a_replay_loses_only_the_holders_of_a_symbol_that_is_stale_awaited_or_no
     assert (list(result.moves), result.likelihood) == (["BTCUSDT"], None)
     (result,) = monitor.snapshot({}, {(s, 60): stale for s in minutes()}).horizons[0].scenarios
     assert result.missing
+
+
+def test_a_forecast_has_each_pairs_gauges_as_a_snapshot_at_that_close_does():
+    replay = Replay(config(pairs=None), minutes())
+    forecast, (horizon,) = replay.advance_to(START)[-1], replay.monitor.snapshot().horizons
+    assert len(horizon.pairs) == 3
+    for name in ("rho", "nu", "delta"):
+        assert getattr(forecast, name) == {p: getattr(d, name) for p, d in horizon.pairs.items()}

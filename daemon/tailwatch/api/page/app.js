@@ -68,8 +68,9 @@ function draw() {
   fill("clock", source && el("span", { class: "tag warn" }, source), view.risk?.time && `${view.risk.time.replace("T", " ").replace("Z", " UTC")}`);
   fill("ladder-title", state.risk ? `Loss if ${state.risk.benchmark} moves` : "Ladder");
   const { loss, crash, changed, trust } = answers;
-  const { riskChart, rhoChart, ...others } = panels;
-  for (const [id, panel] of Object.entries({ loss, crash, changed, trust, "risk-chart": riskChart, "rho-chart": rhoChart, ...others })) {
+  const { riskChart, rhoChart, nuChart, deltaChart, ...others } = panels;
+  const charts = { "risk-chart": riskChart, "rho-chart": rhoChart, "nu-chart": nuChart, "delta-chart": deltaChart };
+  for (const [id, panel] of Object.entries({ loss, crash, changed, trust, ...charts, ...others })) {
     fill(id, panel(view, document.getElementById(id).clientWidth));
   }
 }

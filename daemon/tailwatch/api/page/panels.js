@@ -134,19 +134,24 @@ export function ladder(view, width) {
   });
 }
 
-export function rhoChart(view, width) {
-  const pairs = [...new Set(view.points.flatMap((point) => Object.keys(point.rho)))].slice(0, MOST_LINES);
-  if (!pairs.length) return view.level ? note("No pair is watched.") : unknown(view);
+// A chart of one parameter of the watched pairs' copulas: "rho", "nu" or "delta".
+const pairChart = (parameter, label, digits) => (view, width) => {
+  const pairs = [...new Set(view.points.flatMap((point) => Object.keys(point[parameter])))].slice(0, MOST_LINES);
+  if (!pairs.length) return view.level ? note(Object.keys(view.model?.pairs ?? {}).length ? "There is no history yet." : "No pair is watched.") : unknown(view);
   const lines = pairs.map((pair, index) => {
     const now = view.model?.pairs[pair];
-    const points = view.points.map((point) => [Date.parse(point.time), point.rho[pair] ?? null]);
-    return { name: coin(pair), style: `s${index}`, live: Boolean(now), points: now ? [...points, [Date.parse(view.risk.time), now.rho]] : points };
+    const points = view.points.map((point) => [Date.parse(point.time), point[parameter][pair] ?? null]);
+    return { name: coin(pair), style: `s${index}`, live: Boolean(now), points: now ? [...points, [Date.parse(view.risk.time), now[parameter]]] : points };
   });
   return chart({
-    label: "The correlation of the watched pairs through time",
-    width, height: 220, lines, xTicks: timeTicks, yFormat: (value) => value.toFixed(2), shadeUntil: recomputedUntil(view.points),
+    label: `${label} of the watched pairs through time`,
+    width, height: 220, lines, xTicks: timeTicks, yFormat: (value) => value.toFixed(digits), shadeUntil: recomputedUntil(view.points),
   });
-}
+};
+
+export const rhoChart = pairChart("rho", "The correlation", 2);
+export const nuChart = pairChart("nu", "The degrees of freedom", 1);
+export const deltaChart = pairChart("delta", "The lower-tail dependence", 2);
 
 export function heat(view) {
   const pairs = view.model?.pairs ?? {};
