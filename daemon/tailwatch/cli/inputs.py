@@ -74,6 +74,7 @@ class Source:
 class Study:
     bars: dict[str, Bars]
     config: MonitorConfig
+    changing: bool = False  # whether the book changes with time
 
     @property
     def horizon(self) -> int:
@@ -81,8 +82,8 @@ class Study:
 
     @property
     def end(self) -> int:
-        """The last close that every symbol reaches."""
-        return min(bars.end for bars in self.bars.values())
+        """The last close that every symbol reaches. For a changing book, that any reaches."""
+        return (max if self.changing else min)(bars.end for bars in self.bars.values())
 
     def time(self, flag: str, text: str) -> int:
         with error_context(flag):
@@ -105,32 +106,31 @@ class Study:
 
 def load_study(
     data: Source,
-    weights: str,
+    portfolios: Sequence[Portfolio],
     horizon: str,
     model: Model,
     draws: int | None,
     confidences: str,
     also: Sequence[str] = (),
 ) -> Study:
-    """`also` are symbols to model that the book does not hold."""
-    items = assignments("--weights", [weights], "BTCUSDT=0.5")
-    book = {symbol: number(f"--weights: {symbol}", text) for symbol, text in items.items()}
-    if not any(book.values()):
-        raise InputError("--weights: the book holds nothing")
+    """The config holds the first portfolio. `also` are symbols to model that none of them holds."""
     with error_context("--horizon"):
         seconds = parse_duration(horizon)
     levels = sorted({number("--confidences", text) for text in confidences.split(",")})
-    bars = data.read(list(dict.fromkeys([*book, *also])), seconds)
+    held = [symbol for portfolio in portfolios for symbol in portfolio.symbols]
+    bars = data.read(list(dict.fromkeys([*held, *also])), seconds)
     config = MonitorConfig(
         symbols=tuple(bars),
-        portfolios=(Portfolio.of_weights(book),),
+        portfolios=(portfolios[0],),
         horizons=(seconds,),
         confidences=tuple(levels),
         model=model.value,
         finest_bar=next(iter(bars.values())).seconds,
         pair_gauges=False,
     )
-    return Study(bars, config if draws is None else replace(config, draws=draws))
+    return Study(
+        bars, config if draws is None else replace(config, draws=draws), len(portfolios) > 1
+    )
 
 
 def load_symbols(data: Source, symbols: str | None) -> dict[str, Bars]:

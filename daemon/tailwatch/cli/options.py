@@ -44,6 +44,17 @@ Data = Annotated[
 Weights = Annotated[
     str, Option(metavar="W", help="Fixed notionals, as in BTCUSDT=0.5,ETHUSDT=-0.2.")
 ]
+WeightsOrBook = Annotated[
+    str | None,
+    Option("--weights", metavar="W", help="Fixed notionals, as in BTCUSDT=0.5,ETHUSDT=-0.2."),
+]
+Book = Annotated[
+    Path | None,
+    Option(
+        metavar="FILE",
+        help="Positions in place of --weights; with a time column, a history of them.",
+    ),
+]
 Horizon = Annotated[str, Option(metavar="H", help="A multiple of the bar, such as 5m, 1h or 24h.")]
 Start = Annotated[
     str, Option(metavar="TIME", help="The first forecast; what comes before is history.")
@@ -60,8 +71,8 @@ Symbols = Annotated[
 InnovationsChoice = Annotated[
     Innovations, Option("--innovations", help="The marginals' shocks, whose CDF is the transform.")
 ]
-DatesChoice = Annotated[Dates | None, Option("--dates", help="How to read 03/04/2025 in DATA.")]
-DecimalChoice = Annotated[Decimal | None, Option("--decimal", help="How to read 1,234 in DATA.")]
+DatesChoice = Annotated[Dates | None, Option("--dates", help="How to read 03/04/2025 in files.")]
+DecimalChoice = Annotated[Decimal | None, Option("--decimal", help="How to read 1,234 in files.")]
 PlayedData = Annotated[
     Path | None, Option(metavar="DATA", help="Real prices to play; by default a synthetic market.")
 ]

@@ -204,6 +204,10 @@ class Monitor:
         """Apply a scenario to the distribution of an earlier forecast."""
         return self._horizons[scenario.horizon].calculator.stress(distribution, scenario)
 
+    def market(self, horizon: int) -> Market:
+        """The forecast and the prices at the latest close, on which any portfolio can be valued."""
+        return live_market(self._horizons[horizon], self._now({}), {}, {})
+
     def watch(
         self,
         quotes: Mapping[str, Quote] | None = None,

@@ -26,11 +26,12 @@ def alarms(
     """Replay price files, and list the alarms that the daemon would have raised."""
     from tailwatch.api.alarm_documents import incident_entry
     from tailwatch.cli import inputs, output
+    from tailwatch.cli.holdings import of_weights
     from tailwatch_engine import InputError, Replay
     from tailwatch_engine.core.times import format_time
 
     source = inputs.Source(data, dates, decimal)
-    study = inputs.load_study(source, weights, horizon, model, draws, confidences)
+    study = inputs.load_study(source, [of_weights(weights)], horizon, model, draws, confidences)
     config = study.config if budget is None else replace(study.config, false_alarms_per_year=budget)
     first, last = study.span(start, end)
     replay = Replay(config, study.bars)

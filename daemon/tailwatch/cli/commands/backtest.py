@@ -9,9 +9,10 @@ from tailwatch.cli import options, pool_options
 
 def backtest(
     data: options.Data,
-    weights: options.Weights,
     horizon: options.Horizon,
     start: options.Start,
+    weights: options.WeightsOrBook = None,
+    book: options.Book = None,
     end: options.End = None,
     forecasts: Annotated[
         Path | None, Option(metavar="OUT.csv", help="Write each VaR and CVaR.")
@@ -47,6 +48,7 @@ def backtest(
 ) -> None:
     """Walk the daemon's own monitor forward over price files, and judge its forecasts."""
     from tailwatch.cli import inputs, output
+    from tailwatch.cli.holdings import load_holdings
     from tailwatch.cli.views import backtest as view
     from tailwatch.core.symbols import clean_symbol
     from tailwatch.workers.pool import open_pool
@@ -59,13 +61,16 @@ def backtest(
         raise InputError("--conditional: it needs --given SYMBOL")
     if bool(hedge) != (limit is not None):
         raise InputError("give --hedge and --limit together")
+    if hedge and book:
+        raise InputError("--hedge: a policy is replayed on --weights, and not on a --book")
     policy = Policy(clean_symbol(hedge), limit or 0, target, fee, slippage) if hedge else None
     output.check_writable(forecasts, conditional, report)
     given = given and clean_symbol(given)
     source = inputs.Source(data, dates, decimal)
+    holdings = load_holdings(source, weights, book)
     study = inputs.load_study(
         source,
-        weights,
+        holdings.portfolios,
         horizon,
         model,
         draws,
@@ -78,7 +83,7 @@ def backtest(
         open_pool(workers, scheduler) as pool,
         output.progress("Backtesting", first, last) as reached,
     ):
-        test = run_backtest(config, study.bars, first, last, given, reached, pool)
+        test = run_backtest(config, study.bars, first, last, given, reached, pool, holdings.history)
     if forecasts:
         output.write_csv(
             forecasts, "time,horizon_seconds,confidence,var,cvar", view.forecast_rows(test)
@@ -96,7 +101,7 @@ def backtest(
     if report:
         from tailwatch.cli.reports.backtest import backtest_page
 
-        output.write_text(report, backtest_page(weights, scored, verdict))
+        output.write_text(report, backtest_page(holdings.label, scored, verdict))
     if as_json:
         output.print_json(verdict)
     else:

@@ -8,8 +8,9 @@ from tailwatch.cli import options
 
 def risk(
     data: options.Data,
-    weights: options.Weights,
     horizon: options.Horizon,
+    weights: options.WeightsOrBook = None,
+    book: options.Book = None,
     at: Annotated[
         str | None, Option(metavar="TIME", help="The moment; by default the last close.")
     ] = None,
@@ -49,11 +50,12 @@ def risk(
 ) -> None:
     """VaR, CVaR and stress at one moment, from price files."""
     from tailwatch.cli import inputs, output
+    from tailwatch.cli.holdings import load_holdings
     from tailwatch.cli.views import risk as view
     from tailwatch.core.symbols import clean_symbol
     from tailwatch_engine import InputError, Replay, Scenario, Shock
     from tailwatch_engine.core.errors import error_context
-    from tailwatch_engine.core.times import format_time, round_down
+    from tailwatch_engine.core.times import format_time, parse_time, round_down
     from tailwatch_engine.monitor.advice import least_cvar_hedge
     from tailwatch_engine.risk.periods import Period
 
@@ -66,8 +68,13 @@ def risk(
         raise InputError("--reverse: a loss is a positive number")
     hedge = hedge and clean_symbol(hedge)
     source = inputs.Source(data, dates, decimal)
+    holdings = load_holdings(source, weights, book)
+    with error_context("--at"):
+        portfolio = holdings.at(parse_time(at) if at else None)
+    if not portfolio.positions:
+        raise InputError(f"{book}: the book holds nothing then")
     study = inputs.load_study(
-        source, weights, horizon, model, draws, confidences, [*texts, *filter(None, [hedge])]
+        source, [portfolio], horizon, model, draws, confidences, [*texts, *filter(None, [hedge])]
     )
     if replay:
         with error_context("--replay"):
@@ -75,7 +82,7 @@ def risk(
     scenario = Scenario("stress", study.horizon, shocks, volatility, correlation)
     config = replace(
         study.config,
-        portfolios=(replace(study.config.portfolios[0], reverse_loss=reverse),),
+        portfolios=(replace(portfolio, reverse_loss=reverse),),
         scenarios=(scenario,) if str(scenario) else (),
     )
     time = round_down(study.time("--at", at) if at else study.end, config.schedules[0].bar)
@@ -100,4 +107,7 @@ def risk(
     if as_json:
         output.print_json(view.document(time, config, result, best))
     else:
-        output.show(view.heading(time, config), view.tables(config, result, best))
+        output.show(
+            view.heading(time, config),
+            view.tables(config, result, best, "dollars" if book else "the unit of the weights"),
+        )

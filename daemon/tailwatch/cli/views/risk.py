@@ -39,7 +39,9 @@ def heading(time: int, config: MonitorConfig) -> str:
     return f"Risk over {horizon} from {format_time(time)}, {config.model} model"
 
 
-def tables(config: MonitorConfig, result: HorizonRisk, hedge: LeastCvar | None) -> Iterator[Table]:
+def tables(
+    config: MonitorConfig, result: HorizonRisk, hedge: LeastCvar | None, unit: str
+) -> Iterator[Table]:
     (risk,) = result.portfolios
     amount = amounts(max(map(abs, risk.exposures.values())))
     headings = [f"{m.confidence * 100:g}%" for m in risk.measures]
@@ -58,7 +60,7 @@ def tables(config: MonitorConfig, result: HorizonRisk, hedge: LeastCvar | None) 
     if hedge:
         note += f"\nAdding {amount(hedge.weight)} of {hedge.symbol} leaves the least CVaR at "
         note += f"{headings[-1]}: {amount(hedge.cvar)}."
-    yield Table("Loss, in the unit of the weights", ["", *headings], rows, note)
+    yield Table(f"Loss, in {unit}", ["", *headings], rows, note)
     for scenario, stress in zip(config.scenarios, result.scenarios, strict=True):
         loss = stress.losses[risk.portfolio]
         note = "Loss: median {}, p95 {}, naive {}.".format(*map(amount, vars(loss).values()))

@@ -82,28 +82,46 @@ class Scored:
 
 
 def score(test: Backtest) -> Scored:
-    realised, config = test.realised, test.config
-    portfolio = config.portfolios[0]
-    held = [realised.symbols.index(symbol) for symbol in portfolio.symbols]
-    returns = -Valuation.of_notionals(portfolio, portfolio.symbols).losses(realised.moves.T[held])
-    starts, returns = realised.starts[np.isfinite(returns)], returns[np.isfinite(returns)]
-    times, mine, rows = np.intersect1d(test.times, starts, return_indices=True)
-    models: dict[str, Floats] = {config.model: floats(test.figures).T[:, :, mine]}
+    config, known = test.config, np.isfinite(test.losses)
+    times, losses = np.array(test.times)[known], floats(test.losses)[known]
+    models: dict[str, Floats] = {config.model: floats(test.figures).T[:, :, known]}
     notes = []
     if not len(times):
         notes.append("No forecast's horizon ends within the data, so there are no statistics.")
-    elif rows[0] < baselines.MIN_RETURNS:
+    elif test.history:
+        notes.append("The baselines are left out, as they need a book that does not change.")
+        if (np.diff(times) < config.horizons[0]).any():
+            notes.append("Some forecasts' horizons overlap, so the p-values are too small.")
+    else:
+        models |= _baselines(test, times, notes)
+    return Scored(times, losses, models, notes)
+
+
+def _baselines(test: Backtest, times: Ints, notes: list[str]) -> dict[str, Floats]:
+    """Each is fitted to the book's past returns on its gross notional, and scaled back."""
+    realised, portfolio = test.realised, test.config.portfolios[0]
+    held = [realised.symbols.index(symbol) for symbol in portfolio.symbols]
+    known = np.isfinite(realised.moves[:, held]).all(axis=1)
+    gross, returns = np.empty((2, known.sum()))
+    for row, place in enumerate(np.flatnonzero(known)):
+        prices = dict(zip(portfolio.symbols, realised.prices[place, held].tolist(), strict=True))
+        valuation = Valuation(portfolio, prices, realised.starts[place], test.config.horizons[0])
+        gross[row] = np.abs(valuation.notionals).sum() or 1.0
+        returns[row] = -valuation.loss(realised.moves[place, held]) / gross[row]
+    rows = realised.starts[known].searchsorted(times)
+    if rows[0] < baselines.MIN_RETURNS:
         notes.append(
             f"The baselines need {baselines.MIN_RETURNS} returns before the first forecast."
         )
-    else:
-        for name, baseline in baselines.BASELINES.items():
-            try:
-                figures = baseline(returns, int(rows[0]), 1 - floats(config.confidences))
-                models[name] = figures[:, :, rows - rows[0]]
-            except FitError as error:
-                notes.append(f"The {name} baseline is left out: {error}.")
-    return Scored(times, -returns[rows], models, notes)
+        return {}
+    found = {}
+    for name, baseline in baselines.BASELINES.items():
+        try:
+            figures = baseline(returns, int(rows[0]), 1 - floats(test.config.confidences))
+            found[name] = figures[:, :, rows - rows[0]] * gross[rows]
+        except FitError as error:
+            notes.append(f"The {name} baseline is left out: {error}.")
+    return found
 
 
 def judge(test: Backtest, scored: Scored) -> Verdict:

@@ -1,6 +1,7 @@
 """Walking a monitor forward over history, and recording what it said and what happened."""
 
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -10,39 +11,53 @@ from tailwatch_engine.core.errors import InputError
 from tailwatch_engine.core.mapping import Mapper
 from tailwatch_engine.core.missing import Missing
 from tailwatch_engine.core.numeric import Floats, Ints
-from tailwatch_engine.core.times import format_time, round_up
+from tailwatch_engine.core.times import format_time, round_down, round_up
 from tailwatch_engine.data.bars import Bars
 from tailwatch_engine.model.distribution import ReturnDistribution
 from tailwatch_engine.model.fitting import fit
+from tailwatch_engine.model.rolling.schedule import Schedule
+from tailwatch_engine.monitor.calculator import RiskCalculator
 from tailwatch_engine.monitor.config import MonitorConfig
 from tailwatch_engine.monitor.replay import Replay
+from tailwatch_engine.portfolio.positions import Portfolio
 from tailwatch_engine.research.backtest.fits_ahead import FitsAhead
+from tailwatch_engine.risk.realised import realised_loss
+from tailwatch_engine.risk.results import Forecast
 from tailwatch_engine.risk.scenarios import Scenario, Shock
 from tailwatch_engine.risk.stress import MoveRange
 
 
-@dataclass(frozen=True)
 class Realised:
-    """Every whole horizon in the data, history included. NaN where a close is absent."""
+    """What the prices really did over each horizon. NaN where a close is absent."""
 
-    symbols: tuple[str, ...]
-    starts: Ints
-    moves: Floats  # shape (horizons, symbols)
-
-    @classmethod
-    def of(cls, bars: Mapping[str, Bars], horizon: int, end: int) -> "Realised":
-        symbols = tuple(sorted(bars))
+    def __init__(self, bars: Mapping[str, Bars], schedule: Schedule, end: int) -> None:
+        self._bars, self._schedule, self._end = bars, schedule, end
+        self.symbols, horizon = tuple(sorted(bars)), schedule.horizon
         first = round_up(
             min(int(series.starts[0]) + series.seconds for series in bars.values()), horizon
         )
         times = np.arange(first, max(end, first) + 1, horizon)
-        closes = np.column_stack([bars[symbol].closes_at(times) for symbol in symbols])
-        return cls(symbols, times[:-1], closes[1:] / closes[:-1] - 1)
+        # Every whole horizon in the data, history included, with a column for each symbol.
+        self.starts: Ints = times[:-1]
+        self.prices = self._closes(times)  # at each start, and at the last horizon's end
+        self.moves: Floats = self.prices[1:] / self.prices[:-1] - 1
+
+    def prices_around(self, time: int) -> Floats | None:
+        """Two rows: the last closes by `time`, and those a horizon later. None if yet to come."""
+        row = int(self.starts.searchsorted(time))
+        if row < len(self.starts) and self.starts[row] == time:
+            return self.prices[row : row + 2]
+        start = round_down(time, self._schedule.bar)
+        end = start + self._schedule.horizon
+        return self._closes(np.array([start, end])) if end <= self._end else None
 
     def after(self, time: int) -> Floats | None:
-        row = int(self.starts.searchsorted(time))
-        found = row < len(self.starts) and self.starts[row] == time
-        return self.moves[row] if found else None
+        """The moves over the horizon that starts at `time`."""
+        prices = self.prices_around(time)
+        return None if prices is None else prices[1] / prices[0] - 1
+
+    def _closes(self, times: Ints) -> Floats:
+        return np.column_stack([self._bars[symbol].closes_at(times) for symbol in self.symbols])
 
 
 @dataclass(frozen=True)
@@ -56,10 +71,12 @@ class Conditional:
 
 @dataclass
 class Backtest:
-    """Of the config's one portfolio, held at fixed notionals, over its one horizon."""
+    """Over the config's one horizon: of its one portfolio, or of a `history` of them."""
 
     config: MonitorConfig
     realised: Realised
+    history: Mapping[int, Portfolio]
+    losses: list[float] = field(default_factory=list)  # NaN if unknown, or if nothing was held
     times: list[int] = field(default_factory=list)
     figures: list[list[tuple[float, float]]] = field(
         default_factory=list
@@ -79,17 +96,23 @@ def run_backtest(
     given: str | None = None,
     progress: Callable[[int], None] = lambda time: None,
     mapper: Mapper = map,
+    history: Mapping[int, Portfolio] | None = None,
 ) -> Backtest:
-    """Any `mapper` but `map` makes the fits ahead of the walk, which changes no figure."""
-    (horizon,) = config.horizons
-    test = Backtest(config, Realised.of({s: bars[s] for s in config.symbols}, horizon, end))
+    """Forecast at each multiple of the horizon or, given a `history` of books, at its times.
+
+    Any `mapper` but `map` makes the fits ahead of the walk, which changes no figure.
+    """
+    (schedule,), horizon = config.schedules, config.horizons[0]
+    realised = Realised({s: bars[s] for s in config.symbols}, schedule, end)
+    test = Backtest(config, realised, history or {})
     fitter = fit if mapper is map else FitsAhead(config, bars, start, end, mapper)
     # It reports no alarms, so it looks only for those on which a forecast depends.
     replay = Replay(
         replace(config, alarm_kinds=ASK_FOR_A_REFIT & config.alarm_kinds), bars, fitter=fitter
     )
     missing = None
-    for forecast in replay.walk(start, end):
+    forecasts = _at_times(replay, history, start, end) if history else replay.walk(start, end)
+    for forecast in forecasts:
         progress(forecast.time)
         (risk,), distribution = forecast.portfolios, forecast.outlook
         if risk.missing:
@@ -101,22 +124,58 @@ def run_backtest(
         test.times.append(forecast.time)
         test.figures.append([(measure.var, measure.cvar) for measure in risk.measures])
         test.distributions.append(distribution)
-        after = test.realised.after(forecast.time)
-        if given in distribution.symbols and after is not None:
-            moves = dict(zip(test.realised.symbols, after.tolist(), strict=True))
-            if np.isfinite(moves[given]):
-                scenario = Scenario("given", horizon, (Shock(given, moves[given]),))
-                test.conditionals += [
-                    Conditional(forecast.time, moves[given], symbol, quantiles, moves[symbol])
-                    for symbol, quantiles in replay.monitor.stress(distribution, scenario)
-                    .moves()
-                    .items()
-                    if symbol != given
-                ]
+        test.losses.append(_loss(forecast, realised))
+        if given:
+            test.conditionals += _conditionals(replay, forecast, given, realised)
     if not test.times:
+        kind = "time of the book" if history else "multiple of the horizon"
         raise InputError(
             f"no forecast can be made from {format_time(start)} to {format_time(end)}: "
-            + (missing.detail if missing else "no multiple of the horizon lies between them")
+            + (missing.detail if missing else f"no {kind} lies between them")
         )
     test.failed_fits = replay.monitor.fit_status(horizon).failures
     return test
+
+
+def _at_times(
+    replay: Replay, history: Mapping[int, Portfolio], start: int, end: int
+) -> Iterator[Forecast]:
+    """Each book's forecast at its own time, from the bars that had closed by then."""
+    config = replay.monitor.config
+    (schedule,), horizon = config.schedules, config.horizons[0]
+    replay.monitor.reconfigure(replace(config, portfolios=()))
+    for time, portfolio in history.items():
+        if start <= time <= end:
+            replay.advance_to(round_down(time, schedule.bar))
+            market = replace(replay.monitor.market(horizon), time=time)
+            calculator = RiskCalculator(replace(config, portfolios=(portfolio,)), horizon)
+            risks = calculator.portfolios(market)
+            yield Forecast(time, horizon, risks, market.distribution, market.prices, {}, True)
+
+
+def _loss(forecast: Forecast, realised: Realised) -> float:
+    (risk,), prices = forecast.portfolios, realised.prices_around(forecast.time)
+    if prices is None or not risk.measures[0].contributions:
+        return math.nan
+    start, end = (dict(zip(realised.symbols, row, strict=True)) for row in prices.tolist())
+    loss = realised_loss(
+        risk.exposures, risk.positions, start, end, forecast.time, forecast.horizon
+    )
+    return math.nan if loss is None else loss
+
+
+def _conditionals(
+    replay: Replay, forecast: Forecast, given: str, realised: Realised
+) -> list[Conditional]:
+    distribution, after = forecast.outlook, realised.after(forecast.time)
+    if after is None or not distribution or given not in distribution.symbols:
+        return []
+    moves = dict(zip(realised.symbols, after.tolist(), strict=True))
+    if not math.isfinite(moves[given]):
+        return []
+    scenario = Scenario("given", forecast.horizon, (Shock(given, moves[given]),))
+    return [
+        Conditional(forecast.time, moves[given], symbol, quantiles, moves[symbol])
+        for symbol, quantiles in replay.monitor.stress(distribution, scenario).moves().items()
+        if symbol != given
+    ]
