@@ -84,7 +84,7 @@ def draft(
         ],
         positions_version=version,
     )
-    # An empty proposal would use up the key.
+    # A proposal with no orders is not posted, since the receiver would count its key as filled.
     posted = bool(data.orders and hedging.webhook_url and hedging.webhook_secret)
     return Proposal(
         f"msg_{uuid.uuid4().hex}", format_time(now), data, "pending" if posted else "not_posted"

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from tailwatch.books.book import Book
 from tailwatch.report.proposals import Proposal
 
-# Shares of an order. Lots and fees keep a whole fill from being exact.
+# The range of an order's share that counts as a whole fill. Lots and fees make it inexact.
 _WHOLE = (0.9, 1.1)
 # A book that is pushed or filed may lag its fills, so a smaller move is put down to other trading.
 _LEAST_PARTIAL_FILL = 0.1
@@ -53,9 +53,9 @@ class StoredProposal(Struct, frozen=True):
         return not self.moved_back and all(_WHOLE[0] <= share <= _WHOLE[1] for share in shares)
 
     def key_to_repeat(self, book: Book) -> str | None:
-        """The next proposal keeps this key while a fill may have happened unseen.
+        """The key that the next proposal must reuse, while a fill may have happened unseen.
 
-        A new `version` on the very same positions is the owner's word that none did.
+        If the owner pushes the same positions under a new `version`, that says that none did.
         """
         least = 0 if book.source == "account" else _LEAST_PARTIAL_FILL
         relabelled = not self.moved and self.label not in (None, book.label)

@@ -61,7 +61,7 @@ class Hedger:
             assert hedging
             if not p.slot.broken_since or checks.check_report(report, name, p.uses, hedging):
                 continue
-            if p.slot.can_be_sent:  # the last process left it
+            if p.slot.can_be_sent:  # it was restored after a restart, and not yet delivered
                 await self._outbox.deliver(name, p, checked=None)
             elif p.slot.broken_for() > hedging.hold and not self._tracker.is_taken(name):
                 pause = await self._propose(name, p, hedging)

@@ -100,7 +100,7 @@ class Outbox:
     def check_now(
         self, name: str, p: HedgedPortfolio, proposal: Proposal, checked: Book
     ) -> Obstacle | None:
-        """The last look before a post, with no wait between them."""
+        """The last check before a post. Nothing is awaited between the two."""
         report, book = self._tracker.report, self._books.latest(name)
         return (
             checks.check_positions(book)

@@ -14,11 +14,11 @@ from tailwatch_engine.core.times import parse_time
 
 # Seconds after its expiry in which a proposal's last order may still reach the positions.
 _LAST_ORDER_SHOWS_WITHIN = 2.0
-_JOURNEY = 0.25  # with less left, a proposal might expire on its way
+_LEAST_TIME_TO_SEND = 0.25  # with less left, a proposal might expire on its way
 
 
 class ProposalSlot:
-    """A proposal fills it until it expires, or the positions show it filled whole.
+    """A proposal occupies the slot until it expires, or the positions show it filled whole.
 
     One that is filled in part stays, since the rest of it can still be filled. Times are monotonic.
     """
@@ -54,7 +54,7 @@ class ProposalSlot:
         if not (self.is_taken and self.proposal and self.proposal.status == "pending"):
             return False
         by_the_wall = parse_time(self.proposal.data.expires_at) - time.time()
-        return min(by_the_wall, self._expires - time.monotonic()) > _JOURNEY
+        return min(by_the_wall, self._expires - time.monotonic()) > _LEAST_TIME_TO_SEND
 
     @property
     def is_unexpired(self) -> bool:

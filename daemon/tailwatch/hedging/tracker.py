@@ -22,7 +22,7 @@ class HedgedPortfolio:
     uses: list[LimitUse] = field(default_factory=list)  # empty unless it is being hedged
     fruitless: Proposal | None = None  # the latest draft, if it has no orders
     obstacle: Obstacle | None = None  # that the last attempt met
-    answered: float = 0.0  # the monotonic time at which it last needed nothing
+    answered: float = 0.0  # when a breach was last absent or answered; monotonic
 
 
 class HedgeTracker:
@@ -98,7 +98,7 @@ class HedgeTracker:
         )
 
     def _is_answered(self, name: str) -> bool:
-        """Whether the receiver has a proposal that it can fill; with none, whether one is shown."""
+        """Whether a proposal that can be filled is delivered or, with no receiver, on show."""
         return any(
             slot.is_taken
             and slot.stored

@@ -44,7 +44,7 @@ class DivergenceFilter(Filter):
         self.take_rows(earlier, *shared_rows(self.pairs, earlier.pairs))
 
     def update(self, distribution: ReturnDistribution, scores: Floats) -> None:
-        """Take a horizon's forecast and the scores of its moves. A pair with a NaN sits it out."""
+        """Take a horizon's forecast and the scores of its moves. A pair with a NaN is skipped."""
         columns = {symbol: column for column, symbol in enumerate(distribution.symbols)}
         both = np.array([[columns.get(s, -1) for s in pair] for pair in self.pairs], dtype=int)
         first, second = both.reshape(-1, 2).T

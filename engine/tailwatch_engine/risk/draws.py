@@ -36,7 +36,7 @@ class Draws:
         """Shape (dimensions − skip, count). The first `skip` columns of `uniforms` stay unused."""
         directions = np.empty(self.uniforms[:, skip:].T.shape, np.float32)
         for row, column in zip(directions, self.uniforms.T[skip:], strict=True):
-            row[:] = special.ndtri(column)  # one at a time, so that no second whole is held
+            row[:] = special.ndtri(column)  # a row at a time, to save memory
         # ν/(ν + radius²) has a beta distribution. Between logits its quantiles are nearly a line.
         logits = special.logit(self._grid**2)
         nodes = np.linspace(logits.min(), logits.max(), _RADIUS_NODES)

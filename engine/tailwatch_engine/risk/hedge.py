@@ -133,7 +133,7 @@ def least_cvar(
     """The dollars to add in one symbol that leave the least CVaR, and that CVaR."""
     spreads = np.sqrt(sample.moves.astype(float) ** 2 @ sample.weights)
     reach = np.array([3 * np.abs(notionals) @ spreads / spreads[column]])
-    # A bound far out of reach makes the nearest approach to it the least CVaR.
+    # With a bound that cannot be met, the nearest trade is the one with the least CVaR.
     bound = Bound(sample, notionals, [column], confidence, True, 1e-4 * reach[0] * spreads[column])
     trade = best_trade([bound], reach, reach)
     return float(trade[0]), bound.figure(trade)[0]

@@ -79,7 +79,7 @@ def quantiles(values: Floats, weights: Floats, levels: Sequence[float]) -> list[
 
 
 def tail_moves(sample: Sample, losses: Floats, draw: int, confidence: float) -> Floats:
-    """Each row's mean move in the tail that begins at `draw`, which makes up its weight."""
+    """Each row's mean move in the tail beyond `draw`. That draw fills the rest of its mass."""
     return _tail_moves(sample.moves, sample.weights, losses, draw, 1 - confidence)
 
 

@@ -14,12 +14,17 @@ _LEVEL_ROWS: dict[str, Callable[[LevelVerdict], str]] = {
     "Right rate, Kupiec's p": lambda v: p_value(v.kupiec_p),
     "No clusters, Christoffersen's p": lambda v: p_value(v.christoffersen_p),
     "Traffic light": lambda v: v.traffic_light,
-    "Mean loss in a breach": lambda v: cell(v.realised_shortfall, ",.5g"),
-    "Mean CVaR in a breach": lambda v: cell(v.predicted_shortfall, ",.5g"),
+    "Mean loss in a breach": lambda v: _loss(v.realised_shortfall, ".5g"),
+    "Mean CVaR in a breach": lambda v: _loss(v.predicted_shortfall, ".5g"),
     "Mean of loss / CVaR": lambda v: cell(v.tail_ratio),
     "CVaR is right, McNeil and Frey's p": lambda v: p_value(v.shortfall_p),
     "Quantile loss over GARCH-t's": lambda v: cell(v.loss_ratio),
 }
+
+
+def _loss(value: float | None, small: str) -> str:
+    """Thousands of dollars are written in full, and not with an exponent."""
+    return cell(value, ",.0f" if value is not None and abs(value) >= 1_000 else small)
 
 
 def forecast_rows(test: Backtest) -> Iterator[tuple[object, ...]]:
@@ -58,7 +63,7 @@ def tables(verdict: Verdict) -> Iterator[Table]:
                     "" if index else level(each),
                     c.model,
                     f"{c.breach_rate:.2%}",
-                    f"{c.quantile_loss:#,.4g}",
+                    _loss(c.quantile_loss, "#.4g"),
                     p_value(c.quantile_loss_p) if index else "",
                     cell(c.fissler_ziegel_loss),
                     p_value(c.fissler_ziegel_p) if index else "",
