@@ -206,6 +206,7 @@ def desk():
                 "Gross": by("", "gross_exposure_usd", PORTFOLIO),
                 "Net": by("", "net_exposure_usd", PORTFOLIO),
                 "Beta": by("", "beta_usd", BOOK),
+                "By proxy": by("", "proxied_usd", PORTFOLIO),
             },
         ),
         graph(

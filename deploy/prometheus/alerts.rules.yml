@@ -42,6 +42,16 @@ groups:
             times its usual level
           runbook: docs/runbook.md#tailwatchrisksurge
 
+      - alert: TailwatchPegLost
+        expr: tailwatch:alarm_active:held{kind="peg_lost"} == 1
+        labels:
+          severity: critical
+        annotations:
+          summary: >-
+            {{ $labels.subject }} has lost its peg, and was at
+            {{ with printf "tailwatch:alarm_evidence:max{kind='peg_lost',name='price',subject=%q}" $labels.subject | query }}{{ . | first | value | printf "%.4f" }}{{ else }}?{{ end }}
+          runbook: docs/runbook.md#tailwatchpeglost
+
       - alert: TailwatchVarBreaches
         expr: tailwatch:alarm_active:held{kind="var_breaches"} == 1
         labels:

@@ -7,6 +7,7 @@ from tailwatch_engine.core.errors import FitError, InputError, TailwatchError
 from tailwatch_engine.data.bars import Bars
 from tailwatch_engine.data.price_filter import PriceFilter as Tape  # its public name
 from tailwatch_engine.model.copulas.pair import PairCopula
+from tailwatch_engine.model.factors.listing import Listing
 from tailwatch_engine.model.fitting import fit
 from tailwatch_engine.monitor.config import MonitorConfig
 from tailwatch_engine.monitor.replay import Replay
@@ -23,6 +24,7 @@ __all__ = [
     "Forecast",
     "InputError",
     "Instrument",
+    "Listing",
     "Monitor",
     "MonitorConfig",
     "PairCopula",

@@ -3,7 +3,7 @@
 from functools import cache
 
 import numpy as np
-from scipy import stats
+from scipy import signal, stats
 
 from tailwatch.simulator.synthetic import synthetic_market
 from tailwatch_engine import Bars, MonitorConfig, Portfolio
@@ -20,6 +20,36 @@ CORRELATION = np.array([[1, 0.8, 0.6], [0.8, 1, 0.7], [0.6, 0.7, 1]])
 @cache
 def minutes(days_before=2, days_after=1):
     return synthetic_market(days_before=days_before, days_after=days_after)
+
+
+def following(bars, spread):
+    """Another symbol on the same coin, whose log price differs by `spread`."""
+    return Bars(bars.seconds, bars.starts, bars.values * np.exp(np.outer(spread, [1, 1, 1, 1, 0])))
+
+
+def reverting(count, size, kept=0.5, seed=0):
+    """An AR(1) with t(4) shocks of this scale."""
+    return signal.lfilter([size], [1, -kept], np.random.default_rng(seed).standard_t(4, count))
+
+
+def stablecoin(like, seed=1):
+    closes = np.round(1 + reverting(len(like), 5e-5, 0.9, seed), 4)
+    return Bars.of(like.seconds, like.starts, closes, high=closes + 1e-4, volume=1.0)
+
+
+def rescaled(bars, first, ratio, count=None):
+    """The bars with the prices of `count` of them, by default all from `first`, times `ratio`."""
+    values, row = bars.values.copy(), bars.starts.searchsorted(first)
+    values[row : count and row + count, :4] *= ratio
+    return Bars(bars.seconds, bars.starts, values)
+
+
+@cache
+def whole_account():
+    """`minutes`, with spot beside the perpetual, and a stablecoin."""
+    btc = minutes()["BTCUSDT"]
+    spot = following(btc, reverting(len(btc), 5e-5))
+    return minutes() | {"spot:BTCUSDT": spot, "spot:USDCUSDT": stablecoin(btc)}
 
 
 def config(symbols=tuple(BOOK), **changes):

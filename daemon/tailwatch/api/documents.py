@@ -1,6 +1,6 @@
 """The JSON API's documents. They are typed, so that its description cannot drift from them."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 from msgspec import Struct
 
@@ -10,8 +10,10 @@ from tailwatch.report.readiness import why_not_ready
 from tailwatch.report.report import Report
 from tailwatch_engine.core.missing import Missing
 from tailwatch_engine.core.times import format_duration, format_time
+from tailwatch_engine.data.breaks import Break
 from tailwatch_engine.model.copulas.pair_dependence import Dependence
 from tailwatch_engine.monitor.snapshot import HorizonRisk
+from tailwatch_engine.portfolio.proxy import Proxied
 from tailwatch_engine.risk.explain import Exposure, Liquidation
 from tailwatch_engine.risk.results import PortfolioRisk
 from tailwatch_engine.risk.reverse import ReverseStress
@@ -36,7 +38,10 @@ class Rung(Struct):
 
 
 class RiskEntry(Struct):
-    """One portfolio over one horizon. While `missing` is set, it has no figures."""
+    """One portfolio over one horizon. While `missing` is set, it has no figures.
+
+    `unreliable` says why figures that are there should not be hedged on.
+    """
 
     portfolio: str
     horizon: str
@@ -50,6 +55,19 @@ class RiskEntry(Struct):
     exposures: dict[str, float]
     ladder: list[Rung]
     reverse: ReverseStress | None
+    proxied: dict[str, Proxied]
+    unreliable: str | None
+
+
+class BreakEntry(Struct):
+    """A `split`, whose `ratio` is that of new prices to old, or an `absurd_close`."""
+
+    symbol: str
+    time: str
+    kind: str
+    ratio: float | None
+    provisional: bool
+    summary: str
 
 
 class ScenarioEntry(Struct):
@@ -65,6 +83,8 @@ class ScenarioEntry(Struct):
 
 
 class ModelEntry(Struct):
+    """`anchors` names, for each symbol that is modelled as a spread, the symbol that it follows."""
+
     horizon: str
     bar: str
     fitted_through: str | None
@@ -73,6 +93,7 @@ class ModelEntry(Struct):
     volatility: dict[str, float]
     pairs: dict[str, Dependence]
     fit_p_values: dict[str, float]
+    anchors: dict[str, str]
 
 
 class LimitEntry(Struct):
@@ -89,7 +110,7 @@ class LimitEntry(Struct):
 class BookEntry(Struct):
     """`fault` says why a newer version was refused, and `hedge_blocked` why none can be proposed.
 
-    `unsure` says why an account's positions may not be these. `proposal` is the latest. It
+    `unsure` says why its positions may not be these. `proposal` is the latest. It
     `stands` while it can be filled, it is for these positions or nearly, and the breach lasts.
     """
 
@@ -134,6 +155,7 @@ class RiskDocument(Struct):
     limits: list[LimitEntry]
     scenarios: list[ScenarioEntry]
     horizons: list[ModelEntry]
+    breaks: list[BreakEntry]
 
 
 def levels(risk: PortfolioRisk) -> list[RiskLevel]:
@@ -219,7 +241,15 @@ def risk_document(report: Report) -> RiskDocument:
             for h, r in report.scenarios()
         ],
         horizons=[_model_entry(h) for h in report.snapshot.horizons],
+        breaks=break_entries(report.snapshot.breaks),
     )
+
+
+def break_entries(breaks: Iterable[Break]) -> list[BreakEntry]:
+    return [
+        BreakEntry(b.symbol, format_time(b.start), b.kind, b.ratio, b.provisional, str(b))
+        for b in breaks
+    ]
 
 
 def _time(seconds: float | None) -> str | None:
@@ -237,9 +267,11 @@ def _risk_entry(report: Report, h: HorizonRisk, risk: PortfolioRisk) -> RiskEntr
         levels(risk),
         risk.exposure,
         risk.liquidation,
-        dict(risk.exposures),
+        risk.held,
         rungs(risk),
         risk.reverse,
+        dict(risk.proxied),
+        risk.unreliable or None,
     )
 
 
@@ -253,4 +285,5 @@ def _model_entry(h: HorizonRisk) -> ModelEntry:
         dict(h.volatility),
         {"/".join(pair): dependence for pair, dependence in h.pairs.items()},
         dict(h.fit_p_values),
+        h.anchors,
     )

@@ -23,6 +23,9 @@ class Book:
     fault: str = ""  # why a newer version was not taken
     unsure: str = ""  # why these holdings may be wrong, though they are the latest known
     equity_statement: str = ""  # it changes whenever equity is stated anew
+    # Its owner's latest prices, in dollars, for the holdings that no market prices.
+    last_prices: Mapping[str, float] = field(default_factory=dict)
+    recent_splits: Mapping[str, float] = field(default_factory=dict)  # new price over old
 
     @cached_property
     def keys(self) -> tuple[str, ...]:
@@ -30,7 +33,16 @@ class Book:
 
     @cached_property
     def positions(self) -> tuple[Position, ...]:
-        return tuple(h.position(self.marks.get(h.key)) for h in self.holdings if h.size)
+        return tuple(
+            h.position(self.marks.get(h.key), self.last_prices.get(h.key))
+            for h in self.holdings
+            if h.size
+        )
+
+    @cached_property
+    def factors(self) -> tuple[str, ...]:
+        """Its keys, and the stablecoins that they are priced in."""
+        return tuple(dict.fromkeys(f for position in self.positions for f in position.factors))
 
     @property
     def free_margin(self) -> float | None:

@@ -1,5 +1,6 @@
 """Equity between statements: what was last stated, with the gains and losses since."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 
@@ -40,7 +41,7 @@ class EquityMarker:
         """`usual_statement` gives the `equity_statement` of a portfolio's settings."""
         marked, before, marks = dict(books), {**self._stored.values, **self._of_accounts}, {}
         for name, book in books.items():
-            if book.missing and name in before:
+            if (book.missing or (book.unsure and book.equity is None)) and name in before:
                 marks[name] = before[name]
             elif book.equity is not None and not book.missing:
                 usual = usual_statement(name)
@@ -72,6 +73,14 @@ def carry_equity(
     elif before and before.equity is not None and _stands(before, statement, usual_statement):
         equity, marks, held = before.equity, dict(before.prices), dict(before.sizes)
         statement = before.statement
+    for key, ratio in book.recent_splits.items():
+        if key in marks and key in prices and _is_in_old_units(marks[key], prices[key], ratio):
+            size, notional = held.get(key, (0.0, 0.0))
+            restated = sizes.get(key) == held.get(key)  # ahead of the price
+            marks[key], held[key] = (
+                marks[key] * ratio,
+                (size if restated else size / ratio, notional),
+            )
     for key in held.keys() | sizes.keys():
         if key in marks and held.get(key) != sizes.get(key):
             if key not in prices:
@@ -86,6 +95,10 @@ def carry_equity(
         replace(book, equity=equity if held == sizes else None, marks=marks),
         StoredMarks(version, marks, equity, held, statement, usual_statement),
     )
+
+
+def _is_in_old_units(mark: float, price: float, ratio: float) -> bool:
+    return abs(math.log(price / mark / ratio)) < abs(math.log(price / mark))
 
 
 def _stands(before: StoredMarks, statement: str, usual_statement: str) -> bool:

@@ -30,6 +30,15 @@ class _Slot(NamedTuple):
         return self.category == "spot" and self.name in DOLLARS
 
     @property
+    def is_unit(self) -> bool:
+        """Whether it is the dollar in which every figure is given."""
+        return self.is_cash and self.name != "USDC"
+
+    @property
+    def key(self) -> str:
+        return instrument_key(self.symbol, self.category)
+
+    @property
     def symbol(self) -> str:
         return f"{self.name}USDT" if self.category == "spot" else self.name
 
@@ -53,6 +62,7 @@ class Reconciler:
         """`resumed` says that the account was followed before, so that there has been a break."""
         self._max_lag, self._ignored = settings.max_lag, settings.ignore_coins
         self._holdings: dict[_Slot, HoldingReadings] = {}
+        self._prices: dict[_Slot, float] = {}  # Bybit's latest for each holding
         self._statement: Statement | None = None
         self._first_asked = self._asked = -math.inf
         self._totals: _Totals | None = None
@@ -72,7 +82,8 @@ class Reconciler:
     def pushed(self, change: AccountChange, now: float) -> None:
         stated_at = self._statement.time if self._statement else 0
         readings = self._readings(change.positions, change.wallets, now, change.time)
-        for slot, reading, _ in readings:
+        for slot, reading, mark in readings:
+            self._prices |= {slot: mark} if mark else {}
             if self._holding(slot).pushed(reading, change.time, stated_at) and not slot.is_cash:
                 self._changed = now
                 if slot.category == "spot":
@@ -113,6 +124,7 @@ class Reconciler:
             for slot, h in self._holdings.items()
             if h.newest.size or h.disputed or asked - h.by_stream.came <= 2 * self._max_lag
         }
+        self._prices = {s: p for s, p in (self._prices | marks).items() if s in self._holdings}
         if not self._statement:
             self._first_asked = asked
         self._statement, self._asked = statement, asked
@@ -152,7 +164,7 @@ class Reconciler:
         """None before the first statement. Raises ValueError if a holding cannot be read."""
         if not (self._statement and self._totals):
             return None
-        held = {s: h.newest for s, h in self._holdings.items() if h.newest.size and not s.is_cash}
+        held = {s: h.newest for s, h in self._holdings.items() if h.newest.size and not s.is_unit}
         holdings = tuple(
             Holding.model_validate(
                 {"symbol": slot.symbol, "category": slot.category}
@@ -174,10 +186,11 @@ class Reconciler:
             holdings,
             equity,
             margin,
-            marks={
-                instrument_key(slot.symbol, slot.category): mark
-                for slot, mark in totals.marks.items()
-                if slot in held
+            marks={slot.key: mark for slot, mark in totals.marks.items() if slot in held},
+            last_prices={
+                slot.key: price
+                for slot, price in self._prices.items()
+                if slot in held and slot.category != "option" and price > 0
             },
             equity_statement=totals.id,
             unsure=self.why_unsure,
@@ -219,7 +232,7 @@ class Reconciler:
 
 
 def _counts(slot: _Slot, holding: HoldingReadings) -> bool:
-    """Cash carries no risk, so it matters only when REST lists none, as a placeholder would."""
+    """Cash moves with every fee, so it matters only when REST lists none, as in a placeholder."""
     return not (slot.is_cash and holding.by_rest.size)
 
 

@@ -9,6 +9,7 @@ from tailwatch.books.book import Book
 from tailwatch.books.equity import EquityMarker
 from tailwatch.books.file import FileSync
 from tailwatch.books.pushed import PushedBooks
+from tailwatch.books.splits import SplitEvidence, SplitWatch
 from tailwatch.books.stated import settings_statement, stated_book
 from tailwatch.bybit.account import Account
 from tailwatch.bybit.rest import Rest
@@ -26,6 +27,7 @@ class BookRegistry:
         rest: Rest,
         pushed: PushedBooks,
         equity: EquityMarker,
+        splits: SplitWatch,
         tasks: TaskSet,
         changed: Callable[[], None],
         *,
@@ -33,7 +35,7 @@ class BookRegistry:
     ) -> None:
         """`resumed` says that an earlier process ran, whose accounts may have traded since."""
         self._rest, self._tasks, self._changed = rest, tasks, changed
-        self._pushed, self._equity = pushed, equity
+        self._pushed, self._equity, self._splits = pushed, equity, splits
         self._files: dict[Path, FileSync] = {}
         self._accounts: dict[Hashable, AccountSync] = {}  # by the account's name and settings
         self._resumed = resumed
@@ -65,9 +67,10 @@ class BookRegistry:
         self._changed()
         return await self._pushed.flushed()
 
-    def books(self, prices: Mapping[str, float]) -> dict[str, Book]:
+    def books(self, prices: Mapping[str, float], market: SplitEvidence) -> dict[str, Book]:
         """`prices` are the latest, and mark a stated equity so that it moves with the market."""
         books = {name: self.latest(name) for name in (*self._settings.served, *self._pushed.names)}
+        books = self._splits.check(books, market)
         return self._equity.mark(books, prices, lambda n: settings_statement(self._portfolio(n)))
 
     def latest(self, name: str) -> Book:

@@ -45,7 +45,10 @@ def load_holdings(data: Source, weights: str | None, book: Path | None) -> Holdi
     series = _series_of({h.key for each in books.values() for h in each if h.size}, data, book)
     portfolios = {
         time: Portfolio(
-            "book", tuple(replace(h.position(), symbol=series[h.key]) for h in each if h.size)
+            "book",
+            tuple(
+                replace(h.position(), symbol=series[h.key], currency=None) for h in each if h.size
+            ),
         )
         for time, each in books.items()
     }

@@ -1,12 +1,13 @@
 """Turning a file command's arguments into bars and a monitor's config."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from tailwatch.cli.options import Dates, Decimal, Model
 from tailwatch.cli.output import warn
+from tailwatch.core.listings import listings_of
 from tailwatch.core.symbols import choose_symbols, clean_symbol
 from tailwatch.files.prices import read_prices
 from tailwatch.files.table import Dialect
@@ -15,6 +16,7 @@ from tailwatch.store.format import is_state
 from tailwatch_engine.core.errors import InputError, error_context
 from tailwatch_engine.core.times import format_time, parse_duration, parse_time
 from tailwatch_engine.data.bars import Bars
+from tailwatch_engine.data.breaks import breaks_in, mended
 from tailwatch_engine.monitor.config import MonitorConfig
 from tailwatch_engine.portfolio.positions import Portfolio
 
@@ -127,6 +129,7 @@ def load_study(
         model=model.value,
         finest_bar=next(iter(bars.values())).seconds,
         pair_gauges=False,
+        listings=listings_of(bars),
     )
     return Study(
         bars, config if draws is None else replace(config, draws=draws), len(portfolios) > 1
@@ -136,9 +139,19 @@ def load_study(
 def load_symbols(data: Source, symbols: str | None) -> dict[str, Bars]:
     """The symbols asked for; by default the first two, with BTC and ETH counting as first."""
     if symbols:
-        return data.read(list(dict.fromkeys(map(clean_symbol, symbols.split(",")))))
+        return with_breaks_mended(
+            data.read(list(dict.fromkeys(map(clean_symbol, symbols.split(",")))))
+        )
     bars = data.read()
     chosen = sorted(bars, key=lambda symbol: not symbol.startswith(("BTCUSD", "ETHUSD")))[:2]
     if len(bars) > len(chosen):
         warn(f"using {' and '.join(chosen)}; choose others with --symbols")
-    return {symbol: bars[symbol] for symbol in chosen}
+    return with_breaks_mended({symbol: bars[symbol] for symbol in chosen})
+
+
+def with_breaks_mended(bars: Mapping[str, Bars]) -> dict[str, Bars]:
+    """For a study of a whole sample. A monitor mends breaks itself, as they become known."""
+    found = {symbol: breaks_in(symbol, series) for symbol, series in bars.items()}
+    for each in (each for breaks in found.values() for each in breaks):
+        warn(str(each))
+    return {symbol: mended(series, found[symbol]) for symbol, series in bars.items()}

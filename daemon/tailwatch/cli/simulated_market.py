@@ -13,7 +13,7 @@ from tailwatch.simulator.exchange import Exchange
 from tailwatch_engine.core.errors import InputError, error_context
 from tailwatch_engine.core.times import DAY, MINUTE, format_duration, format_time, parse_time
 from tailwatch_engine.data.bars import Bars
-from tailwatch_engine.model.rolling.schedule import MIN_HORIZONS
+from tailwatch_engine.model.fitting import MIN_HORIZONS
 
 log = logging.getLogger(__name__)
 

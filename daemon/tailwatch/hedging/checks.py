@@ -4,10 +4,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from tailwatch.books.book import Book
+from tailwatch.core.listings import is_stablecoin
 from tailwatch.report.limits import LimitUse
 from tailwatch.report.proposals import ProposalData, Reason
 from tailwatch.report.report import Report
 from tailwatch.settings.sections import HedgingSettings
+from tailwatch_engine.core.missing import Missing
+from tailwatch_engine.model.factors.listing import PEG_TOLERANCE
+from tailwatch_engine.monitor.calculator import why_unreliable
 
 # Holdings with old prices do not matter while they are worth under this share of the tightest
 # limit: a jump of 10% in all of them would then move its use by under a hundredth.
@@ -34,15 +38,23 @@ def check_report(
     book = report.books[name]
     if obstacle := check_positions(book):
         return obstacle
+    proxied: set[str] = set()
     for h in report.snapshot.horizons:
-        if any(use.horizon == h.horizon for use in uses) and (why := h.market.why_not(book.keys)):
-            return Obstacle("prices", str(why))
+        if not any(use.horizon == h.horizon for use in uses):
+            continue
+        valuation = h.market.value(report.portfolio(name))
+        if isinstance(valuation, Missing):
+            return Obstacle("prices", str(valuation))
+        if why := why_unreliable(h.market, valuation, report.config.max_proxied_share):
+            return Obstacle("prices", why)
+        proxied.update(valuation.proxies)
     if any(use.use is None for use in uses):
         return Obstacle(
             "prices", "a limit's figure, or the equity that it is a share of, is unknown"
         )
     prices, tightest = report.prices, min(use.max_usd or 0 for use in uses)
-    old = [p for p in book.positions if report.price_age(p.symbol) > hedging.max_price_age]
+    moving = (p for p in book.positions if not (p.symbol in proxied or _is_cash(p.symbol, prices)))
+    old = [p for p in moving if report.price_age(p.symbol) > hedging.max_price_age]
     old.sort(key=lambda p: -abs(p.dollars(prices)))
     if sum(abs(p.dollars(prices)) for p in old) > _NEGLIGIBLE_SHARE_OF_LIMIT * tightest:
         return _too_old(old[0].symbol, hedging)
@@ -67,7 +79,9 @@ def check_drift(
 ) -> Obstacle | None:
     """Whether a book's sizes have changed by much, for an order of this size."""
     changes = {key: now.get(key, 0) - then.get(key, 0) for key in then.keys() | now.keys()}
-    changes = {key: change for key, change in changes.items() if change}
+    changes = {
+        key: change for key, change in changes.items() if change and not _is_cash(key, prices)
+    }
     if changes.keys() | data.quantities.keys() <= prices.keys() and (
         _gross(changes, prices) <= _MOST_DRIFT * _gross(data.quantities, prices)
     ):
@@ -77,6 +91,10 @@ def check_drift(
 
 def dollars_in_a_unit(key: str, prices: Mapping[str, float]) -> float:
     return 1.0 if key.startswith("inverse:") else prices[key]
+
+
+def _is_cash(key: str, prices: Mapping[str, float]) -> bool:
+    return is_stablecoin(key) and abs(prices.get(key, 1) - 1) < PEG_TOLERANCE
 
 
 def _gross(quantities: Mapping[str, float], prices: Mapping[str, float]) -> float:

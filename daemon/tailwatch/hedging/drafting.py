@@ -7,6 +7,7 @@ from decimal import Decimal
 
 from tailwatch.books.book import Book, digest
 from tailwatch.bybit.wire import InstrumentInfo
+from tailwatch.core.listings import is_stablecoin
 from tailwatch.core.symbols import split_key
 from tailwatch.hedging.checks import dollars_in_a_unit
 from tailwatch.report.limits import LimitUse, limit_uses
@@ -39,7 +40,8 @@ def draft(
     book, uses = report.books[name], [use for use in limit_uses(report) if use.portfolio == name]
     targets = [_target(use, hedging.target) for use in uses]
     prices = report.prices
-    gross = sum(abs(position.dollars(prices)) for position in book.positions)
+    at_risk = (position for position in book.positions if not is_stablecoin(position.symbol))
+    gross = sum(abs(position.dollars(report.last_prices)) for position in at_risk)
     most = hedging.max_order_usd or _MOST_AS_SHARE_OF_GROSS * gross
     lots = {
         each: _lot(each, instrument, dollars_in_a_unit(each, prices), most, book.sizes.get(each, 0))

@@ -18,7 +18,7 @@ from tailwatch_engine.core.missing import Cause, Missing
 log = logging.getLogger(__name__)
 
 PRICED_CATEGORIES = ("linear", "spot", "inverse")
-DOLLARS = ("USDT", "USDC", "USD")  # each taken to be worth one dollar
+DOLLARS = ("USDT", "USDC", "USD")
 
 _RENEW_EVERY = 300.0  # so that listings, expiries and delistings are noticed
 # A list may be incomplete, so an instrument is gone only once this many in a row have lacked it.

@@ -24,7 +24,7 @@ class Metric(Enum):
     )
     RISK_IN_DOUBT = (
         "portfolio horizon",
-        "1 while an alarm says that the model does not fit, or the positions are unsure.",
+        "1 while the model does not fit, the positions are unsure, or too much is proxied.",
     )
     REALISED_LOSS_USD = (
         "portfolio horizon",
@@ -32,8 +32,8 @@ class Metric(Enum):
     )
     REALISED_VAR_USD = _RISK, "The VaR that was forecast for that same horizon."
     EXPOSURE_USD = f"portfolio {_SYMBOL}", "Dollars held in a symbol; negative when short."
-    GROSS_EXPOSURE_USD = "portfolio", "The sum of the exposures' sizes."
-    NET_EXPOSURE_USD = "portfolio", "Longs less shorts."
+    GROSS_EXPOSURE_USD = "portfolio", "The sum of the exposures' sizes, stablecoins apart."
+    NET_EXPOSURE_USD = "portfolio", "Longs less shorts, stablecoins apart."
     BETA_USD = (
         "portfolio horizon symbol",
         "The holding of BTC, or else of the symbol named, that moves most like the book.",
@@ -52,7 +52,7 @@ class Metric(Enum):
     )
     POSITIONS_UNSURE = (
         "portfolio",
-        "1 while an account's stream and REST disagree, or one cannot vouch for the other.",
+        "1 while an account's stream and REST cannot be reconciled, or a size may predate a split.",
     )
     KEY_EXPIRY_SECONDS = "account", "Time left until an account's key expires, if it does."
     HEDGE_BLOCKED = (
@@ -71,6 +71,11 @@ class Metric(Enum):
     POSITION_UNPRICED = (
         f"portfolio {_SYMBOL}",
         "1 if a position cannot be priced, which leaves its portfolio without figures.",
+    )
+    PROXIED_USD = "portfolio", "Gross dollars that a proxy stands in for, on any horizon."
+    POSITION_PROXIED_USD = (
+        f"portfolio {_SYMBOL} reason",
+        "Dollars held in a symbol that has a proxy; negative when short.",
     )
     DELISTING_SECONDS = (
         f"portfolio {_SYMBOL}",
@@ -111,6 +116,10 @@ class Metric(Enum):
     )
 
     PRICE_USD = _SYMBOL, "The confirmed price."
+    SERIES_BREAKS = (
+        f"{_SYMBOL} kind",
+        "How many breaks have been mended in the history held: split, or absurd_close.",
+    )
     VOLATILITY_RATIO = (
         f"{_SYMBOL} horizon",
         "The standard deviation of the log-return over the horizon.",

@@ -1,5 +1,6 @@
 """A report as samples. They are built afresh for each scrape, so none lingers."""
 
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from importlib.metadata import version
 from itertools import chain
@@ -83,7 +84,7 @@ def _risk(report: Report) -> Iterator[Sample]:
 
 
 def _books(report: Report) -> Iterator[Sample]:
-    hedging, unpriced = report.hedging, report.unpriced
+    hedging = report.hedging
     # These do not depend on the horizon, so any that has figures will do.
     for name, risk in {risk.portfolio: risk for _, risk in report.risks() if risk.exposure}.items():
         assert risk.exposure
@@ -94,11 +95,16 @@ def _books(report: Report) -> Iterator[Sample]:
             (name,),
             risk.liquidation.free_margin if risk.liquidation else None,
         )
-        yield Metric.EXPOSURE_USD, (name,), risk.exposures
+        yield Metric.EXPOSURE_USD, (name,), risk.held
+        proxied = report.proxied(name)
+        yield Metric.PROXIED_USD, (name,), sum(abs(each.dollars) for each in proxied.values())
+        by_name = {(*split_key(key), each.why.cause): each.dollars for key, each in proxied.items()}
+        yield Metric.POSITION_PROXIED_USD, (name,), by_name
     for name, book in report.books.items():
         yield Metric.EQUITY_USD, (name,), report.equity(name)
         yield Metric.POSITIONS_FAULT, (name, book.source), bool(book.fault)
         yield Metric.POSITIONS_UNSURE, (name,), bool(book.unsure)
+        unpriced = report.unpriced_in(name)
         yield Metric.POSITION_UNPRICED, (name,), {key: key in unpriced for key in book.keys}
         ending = {key: left for key, left in report.delistings.items() if key in book.keys}
         yield Metric.DELISTING_SECONDS, (name,), ending
@@ -164,6 +170,8 @@ def _model(report: Report) -> Iterator[Sample]:
         yield Metric.FITS_TOTAL, (horizon, "ok"), h.fit.successes
         yield Metric.FITS_TOTAL, (horizon, "failed"), h.fit.failures
     yield Metric.PRICE_USD, (), report.prices
+    breaks = Counter((*split_key(each.symbol), each.kind) for each in report.snapshot.breaks)
+    yield Metric.SERIES_BREAKS, (), dict(breaks)
 
 
 def _signals(report: Report) -> Iterator[Sample]:

@@ -15,6 +15,7 @@ from tailwatch_engine.core.missing import Cause
 from tailwatch_engine.monitor.config import MonitorConfig
 from tailwatch_engine.monitor.snapshot import HorizonRisk, Snapshot
 from tailwatch_engine.portfolio.positions import Portfolio
+from tailwatch_engine.portfolio.proxy import Proxied
 from tailwatch_engine.research.live.scoreboard import Score
 from tailwatch_engine.risk.results import PortfolioRisk, ScenarioResult
 
@@ -54,17 +55,36 @@ class Report:
 
     @property
     def unpriced(self) -> dict[str, str]:
-        """Instruments, and why."""
+        """Instruments, and why, less those whose every holder has a proxy for them."""
+        wanted = {*self.settings.instruments}.union(*map(self.unpriced_in, self.books))
         return {
             key: why.detail
             for key, why in self.config.unmodelled.items()
-            if why.cause == Cause.UNPRICED
+            if why.cause == Cause.UNPRICED and key in wanted
         }
+
+    def unpriced_in(self, name: str) -> list[str]:
+        book, unmodelled = self.books[name], self.config.unmodelled
+        without = (key for key in book.keys if key in unmodelled and key not in book.last_prices)
+        return [key for key in without if unmodelled[key].cause == Cause.UNPRICED]
+
+    def proxied(self, name: str) -> dict[str, Proxied]:
+        """The holdings that have a proxy on any horizon."""
+        risks = (risk for _, risk in self.risks() if risk.portfolio == name)
+        return {key: each for risk in risks for key, each in risk.proxied.items()}
 
     @cached_property
     def prices(self) -> dict[str, float]:
         """Of the symbols that are fresh on any horizon."""
         return {s: price for h in reversed(self.snapshot.horizons) for s, price in h.prices.items()}
+
+    @cached_property
+    def last_prices(self) -> dict[str, float]:
+        """With those of proxied holdings, which may be old."""
+        stand_ins = {
+            key: each.price for name in self.books for key, each in self.proxied(name).items()
+        }
+        return stand_ins | self.prices
 
     def price_age(self, key: str) -> float:
         """Of the price in this report, in seconds, as of now."""
@@ -73,7 +93,7 @@ class Report:
     def equity(self, name: str) -> float | None:
         """At this report's prices. An account's own statement is recent enough to stand in."""
         book = self.books[name]
-        marked = book.equity_at(self.prices)
+        marked = book.equity_at(self.last_prices)
         stated = book.equity if book.source == "account" else None
         return None if book.missing else stated if marked is None else marked
 

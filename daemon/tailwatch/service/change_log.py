@@ -15,6 +15,17 @@ def log_changes(before: Report, after: Report) -> None:
         log.error("unpriced: %s", after.unpriced[symbol])
     for symbol in after.delistings.keys() - before.delistings.keys():
         log.warning("%s stops trading in %.1f days", symbol, after.delistings[symbol] / DAY)
+    for each in after.snapshot.breaks:
+        if not any(
+            each.is_same_as(known) and each.provisional == known.provisional
+            for known in before.snapshot.breaks
+        ):
+            log.warning("%s", each)
+    for name in after.books.keys() & before.books.keys():
+        for symbol in (proxied := after.proxied(name)).keys() - before.proxied(name).keys():
+            log.warning(
+                "%s: a proxy stands in for %s: %s", name, symbol, proxied[symbol].why.detail
+            )
     for name, unhedged in after.hedging.unhedged.items():
         earlier = before.hedging.unhedged.get(name)
         if unhedged.seconds > _UNHEDGED_LOGGED_AFTER >= (earlier.seconds if earlier else 0):

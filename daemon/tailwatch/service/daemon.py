@@ -6,6 +6,7 @@ A task that fails ends the process.
 import asyncio
 import logging
 from collections.abc import Callable
+from dataclasses import replace
 
 import aiohttp
 
@@ -14,6 +15,7 @@ from tailwatch.api.routes import application
 from tailwatch.books.equity import EquityMarker
 from tailwatch.books.pushed import PushedBooks
 from tailwatch.books.registry import BookRegistry
+from tailwatch.books.splits import SplitWatch
 from tailwatch.books.stated import stated_book
 from tailwatch.bybit.rest import Rest
 from tailwatch.core.serving import serving
@@ -48,7 +50,10 @@ class Service:
         restored = self._journal.load(config.history_needed)
         if restored.checkpoint:
             log.info("resuming from %s", settings.state_dir)
-        monitor = restore_monitor(config, self._journal.symbols.values, restored)
+        stored = monitor_config(settings, books, tuple(sorted(self._journal.symbols.values)))
+        monitor = restore_monitor(
+            replace(stored, restatements=self._journal.restatements.values), restored
+        )
         self.latest = first_report(settings, source, config, books, monitor.alarms(), restored)
         self._stored_until = {series: bars.end for series, bars in restored.bars.items()}
         self._is_warm = any(monitor.fit_status(h).cutoff for h in config.all_horizons)
@@ -85,6 +90,7 @@ class Service:
             rest,
             PushedBooks(journal.pushed),
             EquityMarker(journal.marks),
+            SplitWatch(journal.sizes, journal.restatements),
             TaskSet(tasks),
             changed,
             resumed=bool(journal.symbols.values),
@@ -94,7 +100,12 @@ class Service:
         return RefreshLoop(
             self._settings,
             books,
-            Planner(instruments, journal.symbols, ReplayShocks(rest, TaskSet(tasks), changed)),
+            Planner(
+                instruments,
+                journal.symbols,
+                journal.restatements,
+                ReplayShocks(rest, TaskSet(tasks), changed),
+            ),
             Feed(
                 rest, bybit.ws_url, bybit.stale_after, self._stored_until, TaskSet(tasks), changed
             ),

@@ -13,6 +13,7 @@ from yarl import URL
 from tailwatch.api.alarm_documents import IncidentEntry, incident_entry
 from tailwatch.books.equity import StoredMarks
 from tailwatch.books.pushed import StoredPush
+from tailwatch.books.splits import HeldSizes
 from tailwatch.hedging.fills import StoredProposal
 from tailwatch.market.feed import FeedBatch
 from tailwatch.market.origin import is_same_market
@@ -31,6 +32,7 @@ from tailwatch.store.writer import Writer
 from tailwatch_engine.alarms.incidents import Incident
 from tailwatch_engine.core.times import HOUR, MINUTE
 from tailwatch_engine.data.bars import Bars
+from tailwatch_engine.data.breaks import Restatement
 from tailwatch_engine.data.history import Series, with_slack
 from tailwatch_engine.monitor.checkpoint import Checkpoint
 
@@ -66,11 +68,15 @@ class Journal:
         )
         self.marks = PersistentDict(self.writer, "marks", StoredMarks)
         self.proposals = PersistentDict(self.writer, "proposals", StoredProposal)
+        self.sizes = PersistentDict(self.writer, "sizes", HeldSizes)
+        self.restatements = PersistentDict(self.writer, "restatements", Restatement)
         self._dicts: list[PersistentDict[Any]] = [
             self.symbols,
             self.pushed,
             self.marks,
             self.proposals,
+            self.sizes,
+            self.restatements,
         ]
         self._checkpoints = Checkpoints(self.writer)
         self._whole: dict[Series, int] = {}
@@ -204,7 +210,7 @@ class Journal:
                 )
                 for h, r in report.risks()
             ],
-            {risk.portfolio: dict(risk.exposures) for risk in figures},
+            {risk.portfolio: risk.held for risk in figures},
             report.prices,
             {risk.portfolio: codec.pack(risk.positions) for risk in figures if risk.positions},
         )

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from tailwatch.books.book import Book
+from tailwatch.core.listings import listings_of
 from tailwatch.market.instruments import InstrumentList
 from tailwatch.service.replays import ReplayShocks
 from tailwatch.settings import Settings
@@ -12,6 +13,7 @@ from tailwatch.settings.sections import MOST_SYMBOLS
 from tailwatch.store.persistent_dict import PersistentDict
 from tailwatch_engine.core.missing import Cause, Missing
 from tailwatch_engine.core.times import DAY, HOUR, round_up
+from tailwatch_engine.data.breaks import Restatement
 from tailwatch_engine.monitor.config import MonitorConfig
 from tailwatch_engine.portfolio.positions import Portfolio
 
@@ -44,20 +46,28 @@ def monitor_config(
         else tuple(pair.partition("/")[::2] for pair in dict.fromkeys(risk.pairs)),
         draws=risk.draws,
         false_alarms_per_year=settings.alarms.false_alarms_per_year,
+        listings=listings_of([*symbols, *(key for book in books.values() for key in book.factors)]),
+        peg_tolerance=settings.alarms.peg_tolerance,
+        max_proxied_share=risk.max_proxied_share,
     )
 
 
 class Planner:
     def __init__(
-        self, instruments: InstrumentList, modelled: PersistentDict[int], replays: ReplayShocks
+        self,
+        instruments: InstrumentList,
+        modelled: PersistentDict[int],
+        restatements: PersistentDict[Restatement],
+        replays: ReplayShocks,
     ) -> None:
         """`modelled` holds each symbol in the model, with the wall time it was last wanted."""
         self._instruments, self._modelled, self._replays = instruments, modelled, replays
+        self._restatements = restatements
 
     def config(self, settings: Settings, books: Mapping[str, Book]) -> MonitorConfig:
         now, before = round_up(int(time.time()), HOUR), self._modelled.values
         wanted = dict.fromkeys(
-            [*settings.instruments, *(key for book in books.values() for key in book.keys)], now
+            [*settings.instruments, *(key for book in books.values() for key in book.factors)], now
         )
         # After a restart a symbol keeps its model until Bybit has said that it is gone.
         unavailable = {
@@ -79,4 +89,5 @@ class Planner:
         )
         config = monitor_config(settings, books, tuple(sorted(modelled)))
         unmodelled = {key: unavailable.get(key, full) for key in wanted if key not in modelled}
-        return self._replays.fill_in(settings, replace(config, unmodelled=unmodelled))
+        config = replace(config, unmodelled=unmodelled, restatements=self._restatements.values)
+        return self._replays.fill_in(settings, config)

@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 
 from tailwatch.books.registry import BookRegistry
+from tailwatch.books.splits import SplitEvidence
 from tailwatch.core.tasks import wait_for_event
 from tailwatch.hedging.hedger import Hedger
 from tailwatch.market.feed import Feed
@@ -73,7 +74,10 @@ class RefreshLoop:
         if settings is not before.settings:
             self.books.configure(settings)
             self.fits.fitter.deadline = settings.risk.fit_deadline
-        books = self.books.books(before.prices)
+        market = SplitEvidence(
+            int(before.feed.exchange_time), before.config.symbols, before.snapshot.breaks
+        )
+        books = self.books.books(before.prices, market)
         config = self.planner.config(settings, books)
         self.feed.configure(config.symbols, config.history_needed)
         wall_time, monotonic_time, batch = time.time(), time.monotonic(), self.feed.take()

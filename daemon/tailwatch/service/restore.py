@@ -1,6 +1,6 @@
 """Taking up where the last process stopped."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 
 from tailwatch.books.book import Book
@@ -13,11 +13,9 @@ from tailwatch_engine.monitor.config import MonitorConfig
 from tailwatch_engine.monitor.state_machine import Monitor
 
 
-def restore_monitor(
-    config: MonitorConfig, symbols: Iterable[str], restored: RestoredState
-) -> Monitor:
-    """`symbols` are those that were in the model. It shows nothing until the feed is live."""
-    monitor = Monitor(replace(config, symbols=tuple(sorted(symbols))))
+def restore_monitor(config: MonitorConfig, restored: RestoredState) -> Monitor:
+    """`config` has the symbols that were in the model. It shows nothing until the feed is live."""
+    monitor = Monitor(config)
     for (symbol, _), bars in restored.bars.items():
         monitor.add_bars(symbol, bars)
     if restored.checkpoint:

@@ -1,12 +1,14 @@
 """The settings of portfolios and accounts, and the body that pushes a book."""
 
 import hashlib
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, FiniteFloat, SecretStr, model_validator
 
+from tailwatch.core.listings import listing_of
 from tailwatch.core.symbols import instrument_key
 from tailwatch.settings.values import Confidence, Duration, Positive, Section, Symbol
 from tailwatch_engine.portfolio.positions import Position
@@ -27,17 +29,28 @@ class Holding(Section):
         "linear", description="`linear`, `spot` or `inverse`. An `option` is unpriced."
     )
     entry_price: Positive | None = Field(
-        None, description="It matters only if inverse. By default, the present price."
+        None, description="It matters only if inverse or in USDC. By default, the present price."
     )
 
     @property
     def key(self) -> str:
         return instrument_key(self.symbol, self.category)
 
-    def position(self, mark: float | None = None) -> Position:
-        if self.key.startswith("inverse:"):
-            return Position.inverse(self.key, self.size, self.entry_price, mark)
-        return Position(self.key, self.size, mark=mark)
+    def position(self, mark: float | None = None, last_price: float | None = None) -> Position:
+        key, listing = self.key, listing_of(self.key)
+        if key.startswith("inverse:"):
+            contract = Position.inverse(key, self.size, self.entry_price, mark)
+            return replace(contract, last_price=last_price)
+        position = Position(key, self.size, mark=mark, last_price=last_price)
+        if not (listing and listing.currency):
+            return position
+        entry = 0.0 if key.startswith("spot:") else self.entry_price
+        return replace(position, currency=listing.currency, entry=entry)
+
+    def in_units(self, ratio: float) -> "Holding":
+        """The same holding, once its price has been multiplied by `ratio`."""
+        entry = self.entry_price and self.entry_price * ratio
+        return self.model_copy(update={"size": self.size / ratio, "entry_price": entry})
 
 
 class LimitSettings(Section):

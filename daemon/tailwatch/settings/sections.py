@@ -89,6 +89,12 @@ class RiskSettings(Section):
     innovations: Literal["t", "skewt"] = Field(
         "t", description="The `classic` model's shocks: `t` or `skewt`."
     )
+    max_proxied_share: float = Field(
+        MonitorConfig.max_proxied_share,
+        ge=0,
+        le=1,
+        description="Past this share of a book in proxies, it is in doubt and is not hedged.",
+    )
     finest_bar: Duration = Field(MINUTE, description="No bars shorter than this are used.")
     fit_deadline: Duration = Field(10 * MINUTE, description="A fit that takes longer is dropped.")
 
@@ -138,6 +144,12 @@ class AlarmSettings(Section):
         ge=BUDGET_RANGE[0],
         le=BUDGET_RANGE[1],
         description="For all detectors together.",
+    )
+    peg_tolerance: float = Field(
+        MonitorConfig.peg_tolerance,
+        gt=0,
+        lt=1,
+        description="A stablecoin this far from 1 has lost its peg.",
     )
 
 

@@ -78,6 +78,16 @@ class Ledger(Holdings):
             [coin for coin, balance in self.coins.items() if balance != before.coins.get(coin)],
         )
 
+    def split(self, symbol: str, ratio: float) -> Change:
+        """Restate the positions in a contract whose price is to be multiplied by `ratio`."""
+        self.past.append((self.now(), self.copy()))
+        self._latest = max(int(self.now() * 1000), self._latest + 1)
+        slots = [slot for slot, held in self.positions.items() if slot[1] == symbol and held.size]
+        for slot in slots:
+            size, entry = self.positions[slot].size / ratio, self.positions[slot].entry * ratio
+            self.positions[slot] = Held(size, entry, self._latest, next(self._seqs))
+        return Change(self._latest, slots, [])
+
     def _fill_contract(self, fill: Fill, price: float) -> None:
         slot, change = (fill.category, fill.symbol, fill.index), fill.change
         held = self.positions.get(slot, Held(0.0, price, 0))

@@ -12,6 +12,7 @@ from tailwatch_engine.alarms.kinds import Alarm, Budget, Kind, Reading
 from tailwatch_engine.alarms.misfit import MisfitDetector
 from tailwatch_engine.alarms.sequential import ShiryaevRoberts
 from tailwatch_engine.alarms.shift import ShiftDetector
+from tailwatch_engine.core.averages import MovingAverages
 from tailwatch_engine.core.missing import Cause, Missing
 from tailwatch_engine.model.copulas.correlation import (
     CorrelationDynamics,
@@ -19,11 +20,16 @@ from tailwatch_engine.model.copulas.correlation import (
     HorizonMap,
 )
 from tailwatch_engine.model.copulas.elliptical import StudentCopula
+from tailwatch_engine.model.copulas.own_risk import OwnRiskFilter, OwnRiskResponse
 from tailwatch_engine.model.copulas.pair import PairCopula
 from tailwatch_engine.model.copulas.pair_dependence import PairDependence
 from tailwatch_engine.model.copulas.recursion import DynamicPair, Recursion
+from tailwatch_engine.model.copulas.skewed import Skew, SkewedCopula
 from tailwatch_engine.model.copulas.vine import Vine, VineFilter, VineStructure
 from tailwatch_engine.model.distribution import ReturnDistribution
+from tailwatch_engine.model.factors.listing import Listing
+from tailwatch_engine.model.factors.spreads import SpreadFilter, SpreadForecast
+from tailwatch_engine.model.factors.structure import Structure
 from tailwatch_engine.model.fitting import Fit, ModelSpec
 from tailwatch_engine.model.joint_model import Model
 from tailwatch_engine.model.marginals.baseline import BaselineVolatility
@@ -31,6 +37,7 @@ from tailwatch_engine.model.marginals.components import ComponentFilter, Mix
 from tailwatch_engine.model.marginals.garch import GarchFilter
 from tailwatch_engine.model.marginals.innovations import Innovations
 from tailwatch_engine.model.marginals.outcomes import OutcomeFilter
+from tailwatch_engine.model.marginals.pools import PooledTailCalibration, PooledVolatility
 from tailwatch_engine.model.marginals.returns import ReturnFilter
 from tailwatch_engine.model.marginals.seasonality import Season
 from tailwatch_engine.model.marginals.tail_calibration import TailCalibration
@@ -39,6 +46,7 @@ from tailwatch_engine.model.rolling.rolling_model import RollingModelState
 from tailwatch_engine.model.rolling.schedule import Schedule
 from tailwatch_engine.monitor.checkpoint import EvaluationState
 from tailwatch_engine.portfolio.positions import Position
+from tailwatch_engine.portfolio.proxy import Proxied
 from tailwatch_engine.risk.divergence import DivergenceFilter
 from tailwatch_engine.risk.measures import Measure
 from tailwatch_engine.risk.results import Forecast, PortfolioRisk, RealisedLoss
@@ -63,6 +71,7 @@ CLASSES: dict[str, type] = {
     "Incident": Incident,
     "IncidentsState": IncidentsState,
     "Kind": Kind,
+    "Listing": Listing,
     "LookoutState": EvaluationState,
     "Measure": Measure,
     "MisfitDetector": MisfitDetector,
@@ -70,12 +79,18 @@ CLASSES: dict[str, type] = {
     "Mix": Mix,
     "Model": Model,
     "ModelSpec": ModelSpec,
+    "MovingAverages": MovingAverages,
     "OutcomeFilter": OutcomeFilter,
     "Outlook": ReturnDistribution,
+    "OwnRiskFilter": OwnRiskFilter,
+    "OwnRiskResponse": OwnRiskResponse,
     "PairCopula": PairCopula,
     "PairWatch": PairDependence,
+    "PooledTailCalibration": PooledTailCalibration,
+    "PooledVolatility": PooledVolatility,
     "PortfolioRisk": PortfolioRisk,
     "Position": Position,
+    "Proxied": Proxied,
     "Reading": Reading,
     "Recursion": Recursion,
     "Refit": Refit,
@@ -87,6 +102,11 @@ CLASSES: dict[str, type] = {
     "ShiftDetector": ShiftDetector,
     "ShiryaevRoberts": ShiryaevRoberts,
     "Shocks": Innovations,
+    "Skew": Skew,
+    "SkewedCopula": SkewedCopula,
+    "SpreadFilter": SpreadFilter,
+    "SpreadForecast": SpreadForecast,
+    "Structure": Structure,
     "StudentCopula": StudentCopula,
     "TrackState": RollingModelState,
     "UsualVolatility": BaselineVolatility,

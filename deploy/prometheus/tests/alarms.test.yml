@@ -33,6 +33,35 @@ tests:
               summary: "The VaR of main has surged to ? times its usual level"
               runbook: docs/runbook.md#tailwatchrisksurge
 
+  - name: peg_lost
+    interval: 1m
+    input_series:
+      - series: 'up{job="tailwatch",instance="a"}'
+        values: 1x2 0x10 1x20
+      - series: 'tailwatch_info{instance="a"}'
+        values: 1x2 stale _x10 1x20
+      - series: 'tailwatch_alarm_active{kind="peg_lost",subject="spot:USDEUSDT"}'
+        values: 0 1 1 stale _x10 0x5
+      - series: 'tailwatch_alarm_evidence{kind="peg_lost",subject="spot:USDEUSDT",name="price"}'
+        values: _ 0.92 0.92 stale
+    alert_rule_test:
+      - { eval_time: 0m, alertname: TailwatchPegLost, exp_alerts: [] } # quiet
+      - { eval_time: 16m, alertname: TailwatchPegLost, exp_alerts: [] } # resolved
+      - eval_time: 2m # firing
+        alertname: TailwatchPegLost
+        exp_alerts:
+          - exp_labels: { kind: peg_lost, subject: "spot:USDEUSDT", severity: critical }
+            exp_annotations:
+              summary: "spot:USDEUSDT has lost its peg, and was at 0.9200"
+              runbook: docs/runbook.md#tailwatchpeglost
+      - eval_time: 12m # missing daemon
+        alertname: TailwatchPegLost
+        exp_alerts:
+          - exp_labels: { kind: peg_lost, subject: "spot:USDEUSDT", severity: critical }
+            exp_annotations:
+              summary: "spot:USDEUSDT has lost its peg, and was at ?"
+              runbook: docs/runbook.md#tailwatchpeglost
+
   - name: var_breaches
     interval: 1m
     input_series:

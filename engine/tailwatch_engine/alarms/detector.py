@@ -10,6 +10,7 @@ from tailwatch_engine.alarms.sequential import Crossing, ShiryaevRoberts
 from tailwatch_engine.core.numeric import Floats
 from tailwatch_engine.core.state import Filter, shared_rows
 from tailwatch_engine.model.distribution import ReturnDistribution
+from tailwatch_engine.model.factors.structure import Structure
 from tailwatch_engine.risk.measures import Measure
 
 
@@ -22,6 +23,7 @@ class Outcome:
     distribution: ReturnDistribution
     scores: Floats  # of the symbols' moves; NaN for one without a price at either end
     losses: Mapping[str, tuple[float, tuple[Measure, ...]]]  # by portfolio, if it was published
+    structure: Structure | None = None  # of the forecast, whose prices `distribution` is of
 
 
 class Detector(Filter, ABC):

@@ -28,15 +28,22 @@ class DetectorSet(Filter):
         portfolios: Sequence[str],
         confidences: Sequence[float],
     ) -> None:
-        symbols = distribution.symbols
-        horizon, copula = budget.horizon, distribution.copula
+        symbols, structure = distribution.symbols, distribution.structure
+        horizon, copula = budget.horizon, distribution.of_prices.copula
+        # A series that is mostly still has no dependence to test, nor has a coin with itself.
+        coins = {
+            symbol: distribution.anchor(column)
+            for column, symbol in enumerate(symbols)
+            if not (structure and column in structure.still)
+        }
         watched = {
             "/".join(pair): [symbols.index(s) for s in pair]
             for pair in pairs
-            if set(pair) <= set(symbols)
+            if set(pair) <= coins.keys() and coins[pair[0]] != coins[pair[1]]
         }
         # With only two symbols, the book's detector would repeat the pair's.
-        book = {BOOK: list(range(len(symbols)))} if len(symbols) > 2 else {}
+        anchors = [column for symbol, column in coins.items() if symbols[column] == symbol]
+        book = {BOOK: anchors} if len(anchors) > 2 else {}
         shift = budget.steps_between(Kind.DEPENDENCE_SHIFT, len(watched) + len(book))
         misfit = budget.steps_between(Kind.MODEL_MISFIT, 2 * len(symbols) - 1)
         breach = budget.steps_between(Kind.VAR_BREACHES, len(portfolios) * len(confidences))
@@ -58,16 +65,18 @@ class DetectorSet(Filter):
         for ours, theirs in product(self.detectors, earlier.detectors):
             if type(ours) is not type(theirs) or _is_of_book(ours) != _is_of_book(theirs):
                 continue
-            if _is_of_book(ours) and self._symbols != earlier._symbols:
+            if _is_of_book(ours) and self._book_symbols != earlier._book_symbols:
                 assert isinstance(ours, ShiftDetector)
                 assert isinstance(theirs, ShiftDetector)
-                ours.inherit_book(theirs, *shared_rows(self._symbols, earlier._symbols))
+                ours.inherit_book(theirs, *shared_rows(self._book_symbols, earlier._book_symbols))
             else:
                 ours.inherit(theirs)
 
     @property
-    def _symbols(self) -> list[str]:
-        return next(d.symbols for d in self.detectors if isinstance(d, MisfitDetector))
+    def _book_symbols(self) -> list[str]:
+        symbols = next(d.symbols for d in self.detectors if isinstance(d, MisfitDetector))
+        book = next(d for d in self.detectors if isinstance(d, ShiftDetector) and _is_of_book(d))
+        return [symbols[column] for column in book.columns_of(0)]
 
     @property
     def families(self) -> dict[str, str]:

@@ -8,7 +8,7 @@ import numpy as np
 from tailwatch_engine.alarms.detector import Outcome
 from tailwatch_engine.alarms.detector_set import DetectorSet
 from tailwatch_engine.alarms.incidents import Incidents
-from tailwatch_engine.alarms.kinds import COPULA, Alarm, Budget, Kind
+from tailwatch_engine.alarms.kinds import BETWEEN_CLOSES, COPULA, Alarm, Budget, Kind
 from tailwatch_engine.core.numeric import Floats
 from tailwatch_engine.model.distribution import ReturnDistribution
 from tailwatch_engine.portfolio.positions import Portfolio
@@ -53,12 +53,15 @@ class ForecastEvaluator:
         """Only if the subjects have changed. `past` is as in `DetectorSet`."""
         config, horizon = self.config, self.config.budget.horizon
         subjects = config.pairs, list(config.portfolios), config.confidences
-        if self.built_for != (wanted := (config.budget, distribution.symbols, subjects)):
+        wanted: tuple[object, ...] = (config.budget, distribution.symbols, subjects)
+        if (structure := distribution.structure) and (structure.spreads or structure.still):
+            wanted += (structure,)
+        if self.built_for != wanted:
             detectors = DetectorSet(config.budget, distribution, past, *subjects)
             if self.detectors:
                 detectors.inherit(self.detectors)
             self.detectors, self.built_for = detectors, wanted
-            self._incidents.forget(lambda r: r.horizon == horizon and r.kind != Kind.RISK_SURGE)
+            self._incidents.forget(lambda r: r.horizon == horizon and r.kind not in BETWEEN_CLOSES)
             self._incidents.update(time, (), detectors.read(config.kinds))
 
     def doubts(self, portfolio: Portfolio, fit_cutoff: int) -> bool:
@@ -82,6 +85,7 @@ def outcome_of(then: Forecast, now: Forecast, published: Collection[str] = ()) -
     distribution, moves = then.outlook, realised_moves(then, now)
     if not (distribution and moves):
         return None
-    scores = distribution.scores(np.array([moves.get(s, np.nan) for s in distribution.symbols]))
+    prices = distribution.of_prices
+    scores = prices.scores(np.array([moves.get(s, np.nan) for s in prices.symbols]))
     losses = {r.portfolio: (r.loss, r.measures) for r in now.results if r.portfolio in published}
-    return Outcome(then.time, now.time, distribution, scores, losses)
+    return Outcome(then.time, now.time, prices, scores, losses, distribution.structure)

@@ -20,9 +20,12 @@ class Kind(StrEnum):
     MODEL_MISFIT = "model_misfit"
     VAR_BREACHES = "var_breaches"
     RISK_SURGE = "risk_surge"
+    PEG_LOST = "peg_lost"
 
 
 ALL_KINDS = frozenset(Kind)
+# These read the market as it stands. The others judge outcomes, in a `DetectorSet`.
+BETWEEN_CLOSES = frozenset({Kind.RISK_SURGE, Kind.PEG_LOST})
 # No other kind changes a forecast.
 ASK_FOR_A_REFIT = frozenset({Kind.MODEL_MISFIT, Kind.FAMILY_CHANGE})
 
@@ -45,6 +48,7 @@ POLICIES = {
     Kind.MODEL_MISFIT: Policy("warning", 0.15, 72, 14 * DAY),
     Kind.VAR_BREACHES: Policy("critical", 0.1, 72, 14 * DAY),
     Kind.RISK_SURGE: Policy("critical", 0.2, 12, DAY),
+    Kind.PEG_LOST: Policy("critical", 0.0, 12, DAY),  # a threshold, which raises no false alarm
 }
 
 

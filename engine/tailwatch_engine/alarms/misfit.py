@@ -82,8 +82,12 @@ class MisfitDetector(Detector):
         return {subject: 1 - (1 - min(each)) ** len(each) for subject, each in found.items()}
 
     def update(self, outcome: Outcome) -> list[Alarm]:
-        distribution, scores = outcome.distribution, outcome.scores
-        (present,) = np.isfinite(scores).nonzero()
+        distribution, scores = outcome.distribution, outcome.scores.copy()
+        joint = np.isfinite(scores)
+        if structure := outcome.structure:
+            scores[list(structure.still)] = np.nan
+            joint[[*structure.still, *structure.spreads]] = False  # a coin counts once
+        (present,) = joint.nonzero()
         innovations = scores * np.nan
         if len(present) == len(scores):
             innovations = distribution.rosenblatt(scores)

@@ -62,6 +62,9 @@ class ShiftDetector(Detector):
         x = scores_to_t(past[-3 * MEMORY :], copula.nu)
         _learn(x, self._columns, copula.nu, self.level, self.counts)
 
+    def columns_of(self, group: int) -> list[int]:
+        return [int(column) for column in self._columns[group]]
+
     def inherit_book(self, earlier: "ShiftDetector", ours: list[int], theirs: list[int]) -> None:
         """Go on testing a book whose symbols have changed. These are the columns that both have."""
         if len(ours) < 2:

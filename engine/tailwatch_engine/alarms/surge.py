@@ -51,9 +51,13 @@ def measure_surges(
     steps, horizon = budget.steps_between(Kind.RISK_SURGE, portfolio_count), budget.horizon
     # Volatility persists, so the horizons within one hold count as one look.
     looks = max(steps * horizon / POLICIES[Kind.RISK_SURGE].hold(horizon), 10)
+    count = len(distribution.symbols)  # a proxy's factor, which comes after, has no usual level
+    held = {
+        v.portfolio.name: distribution.factor_exposures(v.exposures[:count]) for v in valuations
+    }
     return [
-        Surge(v.portfolio.name, horizon, *_surge(v.exposures, distribution, baseline, looks))
-        for v in valuations
+        Surge(name, horizon, *_surge(exposures, distribution, baseline, looks))
+        for name, exposures in held.items()
     ]
 
 

@@ -24,9 +24,8 @@ def most_probable(
     centres: Sequence[float],
     spreads: Sequence[float],
     bounds: Sequence[tuple[float, float]],
-    weights: Floats | float = 1.0,
 ) -> Floats:
-    """Maximise the weighted sum of the rows' log-likelihoods, under independent normal priors.
+    """Maximise the sum of the rows' log-likelihoods, under independent normal priors.
 
     It takes Newton's steps from the priors' centres. The first curvature is the outer product of
     the rows' scores (Berndt, Hall, Hall and Hausman 1974), and BFGS corrects it from there. A
@@ -35,15 +34,15 @@ def most_probable(
     centre, precision, (low, high) = floats(centres), floats(spreads) ** -2, floats(bounds).T
 
     def height(point: Floats, values: Floats) -> float:
-        return float((weights * values).sum() - precision @ (point - centre) ** 2 / 2)
+        return float(values.sum() - precision @ (point - centre) ** 2 / 2)
 
     point, here, last = centre, rows(centre), None
     for _ in range(_MOST_STEPS):
         scores = floats([rows(point + nudge) - here for nudge in _NUDGE * np.eye(len(point))])
         scores /= _NUDGE
-        slope = (weights * scores).sum(axis=1) - precision * (point - centre)
+        slope = scores.sum(axis=1) - precision * (point - centre)
         if last is None:
-            curvature = (weights * scores) @ scores.T + np.diag(precision + 1e-6)
+            curvature = scores @ scores.T + np.diag(precision + 1e-6)
         else:
             curvature = _corrected(curvature, point - last[0], last[1] - slope)
         last = point, slope

@@ -140,6 +140,8 @@ class Panel:
     start: int
     seconds: int
     prices: Floats  # shape (rows, symbols, 3): high, low, close
+    # Shape (rows, symbols), if there is any split: the ratio of new prices to old from that bar on.
+    splits: Floats | None = None
 
     def __len__(self) -> int:
         return len(self.prices)
@@ -149,13 +151,14 @@ class Panel:
         return self.start + len(self) * self.seconds
 
     def select(self, columns: list[int]) -> "Panel":
-        return Panel(self.start, self.seconds, self.prices.take(columns, axis=1))
+        splits = None if self.splits is None else self.splits.take(columns, axis=1)
+        return Panel(self.start, self.seconds, self.prices.take(columns, axis=1), splits)
 
     def trimmed(self) -> "Panel":
         """Without the leading rows in which no symbol has a bar."""
-        first = int(np.isfinite(self.prices[:, :, 0]).any(axis=1).argmax())
-        return Panel(self.start + first * self.seconds, self.seconds, self.prices[first:])
+        return self.split(int(np.isfinite(self.prices[:, :, 0]).any(axis=1).argmax()))[1]
 
     def split(self, row: int) -> tuple["Panel", "Panel"]:
-        before = Panel(self.start, self.seconds, self.prices[:row])
-        return before, Panel(before.end, self.seconds, self.prices[row:])
+        early, late = (None, None) if self.splits is None else np.split(self.splits, [row])
+        before = Panel(self.start, self.seconds, self.prices[:row], early)
+        return before, Panel(before.end, self.seconds, self.prices[row:], late)

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 from itertools import groupby
 
 import numpy as np
@@ -14,15 +15,28 @@ from tailwatch_engine.model.copulas.elliptical import (
     StudentCopula,
     spherical_to_scores,
     t_copula_log_density,
+    unit_diagonal,
+    valid_correlation,
 )
 from tailwatch_engine.model.copulas.families.base import EDGE
+from tailwatch_engine.model.copulas.skewed import (
+    SkewedCopula,
+    SkewedMarginals,
+    skewed_log_density,
+    skewed_rosenblatt,
+)
 from tailwatch_engine.model.copulas.vine import Vine
+from tailwatch_engine.model.factors.structure import Structure
 from tailwatch_engine.model.marginals.innovations import Innovations
 
 # With t tails in logs a rise has no finite mean, and a short position no CVaR. So past +25% the
 # price grows along the tangent of the exponential.
 TEMPER_FROM = 1.25
 _KNEE = math.log(TEMPER_FROM)
+_LEAST_LEFT = 1e-6  # of a stablecoin, since a fall far out in its tail rounds to 100%
+
+# One fit's forecasts then share one object, by which their tables are cached.
+select_innovations = lru_cache(16)(Innovations.select)
 
 
 def tempered_moves(log_returns: Floats) -> Floats:
@@ -41,24 +55,90 @@ class Baseline:
 
 @dataclass(frozen=True, eq=False)
 class ReturnDistribution:
-    """Log-return = volatility · width · z, with z from `innovations`, joined by a copula.
+    """A factor's log-return = drift + volatility · width · z, with z from `innovations`.
 
-    Arrays passed in have the symbols on their last axis. Moves are simple returns.
+    Each symbol has a column, which is its price's factor or, as `structure` says, its spread's. A
+    copula joins the factors. Scores are the factors', and moves are the symbols' simple returns.
+    Arrays passed in have the columns on their last axis.
     """
 
     symbols: tuple[str, ...]
     volatility: Floats
     innovations: Innovations
     copula: StudentCopula
-    widths: tuple[float, float] = (1.0, 1.0)  # of falls, and of rises
+    widths: tuple[Floats | float, Floats | float] = (1.0, 1.0)  # of falls, and of rises
     vine: Vine | None = None  # when given, it replaces the t copula wherever it can
+    structure: Structure | None = None
+    drift: Floats | None = None  # only spreads have any
+
+    @property
+    def spreads(self) -> list[int]:
+        return self.structure.spreads if self.structure else []
+
+    @property
+    def pegs(self) -> tuple[int, ...]:
+        return self.structure.pegs if self.structure else ()
+
+    def anchor(self, column: int) -> int:
+        return self.structure.anchors[column] if self.structure else column
 
     def moves(self, scores: Floats) -> Floats:
-        z = self.innovations.from_scores(scores)
-        return tempered_moves(z * self.volatility * np.where(z < 0, *self.widths))
+        return self.add_anchors(self.factor_moves(scores).T).T
+
+    def factor_moves(self, scores: Floats, columns: list[int] | None = None) -> Floats:
+        """Each factor's own, before any drift. `scores` may be those of some `columns` only."""
+        innovations = self.innovations.select(columns) if columns else self.innovations
+        falls, rises = ((w * self.volatility)[columns or slice(None)] for w in self.widths)
+        z = innovations.from_scores(scores)
+        return tempered_moves(z * np.where(z < 0, falls, rises))
+
+    def add_anchors(self, moves: Floats) -> Floats:
+        """Turn `factor_moves` into the symbols', in place. The columns are on the first axis."""
+        for column in self.spreads:
+            carried = self._carried(moves, column)
+            moves[column] += carried + carried * moves[column]
+        return moves
 
     def scores(self, moves: Floats) -> Floats:
-        return _scores(self.innovations, self.volatility, *self.widths, moves)
+        return _scores(self.innovations, self.volatility, *self.widths, self.less_anchors(moves))
+
+    def less_anchors(self, moves: Floats) -> Floats:
+        """From the symbols' moves to `factor_moves`."""
+        own = floats(moves).copy()
+        for column in self.spreads:
+            own[..., column] = (1 + own[..., column]) / (1 + self._carried(moves.T, column).T) - 1
+        return own
+
+    def _carried(self, moves: Floats, column: int) -> Floats:
+        """A symbol's move if its spread only drifts. No 1 is added, which would lose digits."""
+        assert self.structure
+        drift = 0.0 if self.drift is None else math.expm1(self.drift[column])
+        move = moves[self.structure.anchors[column]] * (1 + drift) + drift
+        if (currency := self.structure.currencies[column]) >= 0:
+            move = (move - moves[currency]) / np.maximum(1 + moves[currency], _LEAST_LEFT)
+        return np.asarray(move)
+
+    def factor_exposures(self, exposures: Floats) -> Floats:
+        """From dollars in each symbol to dollars in each factor."""
+        return exposures @ self.structure.loadings if self.structure and self.spreads else exposures
+
+    @cached_property
+    def of_prices(self) -> "ReturnDistribution":
+        """Nearly the same distribution with each symbol's price as its factor, as users see it."""
+        if not (self.structure and self.spreads):
+            return self
+        anchors = list(self.structure.anchors)
+        scaled = self.structure.loadings * self.volatility
+        covariance = scaled @ self.copula.correlation @ scaled.T
+        correlation = valid_correlation(unit_diagonal(covariance))
+        falls, rises = (np.broadcast_to(each, len(anchors))[anchors] for each in self.widths)
+        return ReturnDistribution(
+            self.symbols,
+            np.sqrt(covariance.diagonal()),
+            select_innovations(self.innovations, self.structure.anchors),
+            replace(self.copula.select(anchors), correlation=correlation),
+            (falls, rises),
+        )
 
     def rosenblatt(self, scores: Floats) -> Floats:
         """One row's Rosenblatt transform under the copula, as scores."""
@@ -76,39 +156,43 @@ class ReturnDistribution:
 def score_outcomes(
     distributions: Sequence[ReturnDistribution], moves: Floats
 ) -> tuple[Floats, Floats, Floats]:
-    """Each row's `scores`, `rosenblatt` and `log_density` under its own distribution.
+    """Each row's `scores`, `rosenblatt` and `log_density` under its own distribution of prices.
 
     Those of one fit differ only in volatility, widths and correlation, and are taken together.
     """
-    parts, first = [], 0
-    for (_, nu, has_vine), run in groupby(
-        distributions, lambda o: (o.innovations, o.copula.nu, bool(o.vine))
-    ):
+    parts, first, prices = [], 0, [each.of_prices for each in distributions]
+    for _, run in groupby(prices, lambda each: (each.innovations, each.copula.nu, bool(each.vine))):
         block = list(run)
-        widths = np.array([distribution.widths for distribution in block]).T[:, :, None]
-        volatility = np.array([distribution.volatility for distribution in block])
-        scores = _scores(
-            block[0].innovations,
-            volatility,
-            widths[0],
-            widths[1],
-            moves[first : first + len(block)],
-        )
+        widths = np.array([each.widths for each in block]).reshape(len(block), 2, -1)
+        volatility = np.array([each.volatility for each in block])
+        rows = moves[first : first + len(block)]
+        scores = _scores(block[0].innovations, volatility, widths[:, 0], widths[:, 1], rows)
+        parts.append((scores, *_score_copulas(block, scores)))
         first += len(block)
-        if has_vine:
-            rows = [
-                (o.rosenblatt(row), o.log_density(row))
-                for o, row in zip(block, scores, strict=True)
-            ]
-            parts.append((scores, *map(floats, zip(*rows, strict=True))))
-            continue
-        factors, x = np.array([o.copula.factor for o in block]), scores_to_t(scores, nu)
-        white = np.linalg.solve(factors, x[:, :, None])[:, :, 0]
-        log_determinant = 2 * np.log(factors.diagonal(0, 1, 2)).sum(axis=1)
-        log_density = t_copula_log_density(x, (white**2).sum(axis=1), log_determinant, nu)
-        parts.append((scores, spherical_to_scores(white, nu), log_density))
     scores, innovations, log_density = map(np.concatenate, zip(*parts, strict=True))
     return scores, innovations, log_density
+
+
+def _score_copulas(block: Sequence[ReturnDistribution], scores: Floats) -> tuple[Floats, Floats]:
+    copulas = [each.copula for each in block]
+    if block[0].vine:
+        pairs = list(zip(block, scores, strict=True))
+        return (
+            floats([each.rosenblatt(row) for each, row in pairs]),
+            floats([each.log_density(row) for each, row in pairs]),
+        )
+    if skewed := [copula for copula in copulas if isinstance(copula, SkewedCopula)]:
+        skew, correlations = skewed[0].skew, floats([each.correlation for each in skewed])
+        return (
+            skewed_rosenblatt(floats([each.hidden_last for each in skewed]), scores, skew),
+            skewed_log_density(correlations, SkewedMarginals.of(scores, skew)),
+        )
+    nu = copulas[0].nu
+    factors, x = np.array([each.factor for each in copulas]), scores_to_t(scores, nu)
+    white = np.linalg.solve(factors, x[:, :, None])[:, :, 0]
+    log_determinant = 2 * np.log(factors.diagonal(0, 1, 2)).sum(axis=1)
+    log_density = t_copula_log_density(x, (white**2).sum(axis=1), log_determinant, nu)
+    return spherical_to_scores(white, nu), log_density
 
 
 def _scores(

@@ -1,37 +1,44 @@
 """From a window of bars to a fitted model. `fit` is pure, so it can run in any process."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
 from scipy import special
 
 from tailwatch_engine.core.errors import FitError, TailwatchError
-from tailwatch_engine.core.numeric import Floats
+from tailwatch_engine.core.numeric import Flags, Floats, Ints
 from tailwatch_engine.data.bars import Panel
 from tailwatch_engine.model.copulas.correlation_fit import fit_correlation
+from tailwatch_engine.model.copulas.horizon_fit import HorizonSample, fit_horizon
+from tailwatch_engine.model.copulas.own_risk import OwnRiskFilter
 from tailwatch_engine.model.copulas.pair_dependence import fit_pair_dependences
 from tailwatch_engine.model.copulas.vine_fit import fit_vine
-from tailwatch_engine.model.joint_model import Marginals, Model, bar_residuals
-from tailwatch_engine.model.marginals.components import fit_components
+from tailwatch_engine.model.factors.listing import Listing
+from tailwatch_engine.model.factors.spreads import Factors, fit_spreads
+from tailwatch_engine.model.factors.structure import find_structure
+from tailwatch_engine.model.joint_model import Dependence, Marginals, Model, price_scores
 from tailwatch_engine.model.marginals.garch import Garch, GarchFilter, fit_garch
-from tailwatch_engine.model.marginals.innovations import Innovations, fit_pooled_tails, fit_skewed_t
 from tailwatch_engine.model.marginals.outcomes import OutcomeFilter
 from tailwatch_engine.model.marginals.returns import ReturnFilter, Returns
-from tailwatch_engine.model.marginals.tail_calibration import TailCalibration
-from tailwatch_engine.model.marginals.volatility import VolatilityFilter
+from tailwatch_engine.model.marginals_fit import (
+    classic_shapes,
+    factor_pools,
+    fit_volatility,
+    pooled_shapes,
+)
 
 ModelName = Literal["default", "classic", "vine"]
 
 BACKCAST_HORIZONS = 120
+MIN_HORIZONS = 90  # of history, for a series to decide its own parameters
 
 _GARCH_ROWS = 8_000
 _NEARLY_INTEGRATED = 0.9999
 _WARM_UP_BARS = 20
 _ROWS_AT_ONCE = 2_000
 _PAIRS_WARM_UP_BARS = 1_000  # their recursions are slow to run, and forget what is older
-WEIGHT_OF_FALLS = 0.95
 # A fit is dropped if more than this share of its own window falls in its two 2.5% tails.
 _MOST_IN_TAILS = 0.2
 
@@ -44,6 +51,7 @@ class ModelSpec:
     innovations: Literal["t", "skewt"] = "t"
     pairs: tuple[tuple[str, str], ...] = ()
     given: tuple[str, ...] = ()  # for "vine": the symbols on which its stress is exact
+    listings: tuple[Listing, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -67,7 +75,7 @@ class Fit:
     model: Model | None
     failure: str = ""
     left_out: Mapping[str, str] = field(default_factory=dict)  # symbols, and why
-    outcomes: Floats | None = None  # the scores of the window's returns over whole horizons
+    outcomes: Floats | None = None  # the scores of each symbol's coin, over the window's horizons
     earlier: tuple[int, Model] | None = None  # the same model, standing some horizons before
     integrated: tuple[str, ...] = ()  # symbols whose GARCH has no long-run variance to return to
 
@@ -93,30 +101,17 @@ def _fit(request: FitRequest, left_out: dict[str, str]) -> Fit:
         panel = panel.select([request.symbols.index(symbol) for symbol in symbols])
         returns = ReturnFilter(len(symbols)).update(panel)
 
-    volatility: VolatilityFilter = (
-        GarchFilter(garch, bars) if garch else fit_components(returns, bars)
+    marginals, window = _fit_marginals(request, symbols, returns, garch)
+    structure, shapes = marginals.structure, marginals.shapes
+    outcome_scores = shapes.innovations.to_scores(window.outcomes)
+    dependence = _fit_dependence(request, symbols, marginals, window)
+    pairs = fit_pair_dependences(
+        [(symbols.index(a), symbols.index(b)) for a, b in spec.pairs if {a, b} <= {*symbols}],
+        "product" if garch else "score",
+        price_scores(window.prices, structure, shapes.bar_innovations),
+        window.prices.residuals,
     )
-    path = volatility.copy().update(returns)
-    cold = np.cumsum(np.isfinite(returns.close), axis=0) <= _WARM_UP_BARS
-    residuals = bar_residuals(returns, np.where(cold, np.nan, path.bar))
-    forecasts = np.where(cold, np.nan, path.horizon)
-    outcomes = OutcomeFilter(len(symbols), request.horizon).update(returns, forecasts)
-    if garch:
-        marginals = _classic_marginals(volatility, garch, outcomes.z, spec)
-    else:
-        marginals = _default_marginals(volatility, residuals, returns, forecasts, bars)
-
-    scores = marginals.bar_innovations.to_scores(residuals)
-    outcome_scores = marginals.innovations.to_scores(outcomes.z)
-    components, falls = (1, 0.5) if garch else (2, WEIGHT_OF_FALLS)
-    correlation = fit_correlation(scores, outcomes.rows[:-1], outcome_scores[1:], components, falls)
-    columns = [(symbols.index(a), symbols.index(b)) for a, b in spec.pairs if {a, b} <= {*symbols}]
-    pairs = fit_pair_dependences(columns, "product" if garch else "score", scores, residuals)
-    vine = None
-    if spec.name == "vine":
-        given = frozenset(symbols.index(symbol) for symbol in spec.given if symbol in symbols)
-        vine = fit_vine(special.ndtr(outcome_scores), given)
-    model = Model(symbols, request.horizon, marginals, correlation, (), vine)
+    model = Model(symbols, request.horizon, marginals, dependence)
     split = len(panel) - bars * min(BACKCAST_HORIZONS, len(panel) // bars // 2)
     before, after = panel.split(split)
     long_ago, lately = before.split(max(len(before) - _PAIRS_WARM_UP_BARS, 0))
@@ -127,13 +122,12 @@ def _fit(request: FitRequest, left_out: dict[str, str]) -> Fit:
     model.update(lately)
     earlier = before.end, model.copy()
     model.update(after)
-    _check(model, outcome_scores)
+    _check(model, outcome_scores[:, window.coins])
     integrated = tuple(
         s for s, g in zip(symbols, garch, strict=False) if g.persistence > _NEARLY_INTEGRATED
     )
-    return Fit(
-        request.horizon, request.cutoff, model, "", left_out, outcome_scores, earlier, integrated
-    )
+    past = outcome_scores[:, structure.anchors]
+    return Fit(request.horizon, request.cutoff, model, "", left_out, past, earlier, integrated)
 
 
 def _screen(request: FitRequest, returns: Floats, left_out: dict[str, str]) -> list[Garch]:
@@ -156,28 +150,72 @@ def _screen(request: FitRequest, returns: Floats, left_out: dict[str, str]) -> l
     return fits
 
 
-def _classic_marginals(
-    volatility: VolatilityFilter, garch: list[Garch], z: Floats, spec: ModelSpec
-) -> Marginals:
-    if not np.isfinite(z).any(axis=0).all():
-        raise FitError("a symbol has no whole horizon without a gap")
-    nu, skew = np.array([(g.nu, g.skew) for g in garch]).T
-    innovations = fit_skewed_t(z, skewed=spec.innovations == "skewt")
-    return Marginals(volatility, Innovations.skewed_t(nu, skew), innovations, tail_calibration=None)
+@dataclass(frozen=True)
+class _Window:
+    """A fit's bars through its marginals, less each series' first few."""
+
+    prices: Factors
+    factors: Factors
+    ends: Ints  # the rows at which horizons end
+    outcomes: Floats  # the factors' standardised returns over those horizons
+    coins: Flags  # the price factors of the largest pool
 
 
-def _default_marginals(
-    volatility: VolatilityFilter, residuals: Floats, returns: Returns, forecasts: Floats, bars: int
-) -> Marginals:
-    # Horizons that start at every bar overlap, but still say more of the tail than aligned ones.
-    prices = np.where(returns.age <= bars / 2, returns.log_price, np.nan)
-    z = (prices[bars:] - prices[:-bars]) / forecasts[:-bars]
-    if not (np.isfinite(z).any() and np.isfinite(residuals).any()):
-        raise FitError("the bars have too many gaps")
-    rows = np.isfinite(z).any(axis=1).sum()
-    innovations = fit_pooled_tails(z, 1.5 * rows / bars)
-    bar_innovations = fit_pooled_tails(residuals, 1.5 * rows) if bars > 1 else innovations
-    return Marginals(volatility, bar_innovations, innovations, TailCalibration(innovations))
+def _fit_marginals(
+    request: FitRequest, symbols: tuple[str, ...], returns: Returns, garch: list[Garch]
+) -> tuple[Marginals, _Window]:
+    spec, bars = request.spec, request.horizon // returns.seconds
+    listings = {listing.symbol: listing for listing in spec.listings}
+    structure, pools = find_structure(symbols, listings, returns, MIN_HORIZONS * bars)
+    volatility = GarchFilter(garch, bars) if garch else fit_volatility(returns, pools, bars)
+    path, spreads = volatility.copy().update(returns), None
+    factors = prices = Factors.of_prices(returns, path)
+    if structure.spreads:
+        listed = (listings.get(symbols[column]) for column in structure.spreads)
+        expiries = np.array([listing.expiry if listing else 0 for listing in listed])
+        spreads = fit_spreads(structure, expiries, returns, path, request.horizon)
+        factors = spreads.copy().update(returns, path)
+    factors, prices, pools = _warm(factors), _warm(prices), factor_pools(pools, structure)
+    outcomes = OutcomeFilter(len(symbols), request.horizon).update(
+        factors.returns, factors.volatility.horizon, factors.drift
+    )
+    if garch:
+        shapes = classic_shapes(garch, outcomes.z, spec.innovations)
+    else:
+        shapes = pooled_shapes(factors, factors.residuals, pools, bars)
+    coins = np.isin(range(len(symbols)), pools[0].columns)
+    window = _Window(prices, factors, outcomes.rows, outcomes.z, coins)
+    return Marginals(structure, volatility, spreads, shapes), window
+
+
+def _warm(factors: Factors) -> Factors:
+    """With no forecast until a series has had a few bars."""
+    cold = np.cumsum(np.isfinite(factors.returns.close), axis=0) <= _WARM_UP_BARS
+    path = factors.volatility
+    bar, horizon = (np.where(cold, np.nan, each) for each in (path.bar, path.horizon))
+    return replace(factors, volatility=replace(path, bar=bar, horizon=horizon))
+
+
+def _fit_dependence(
+    request: FitRequest, symbols: tuple[str, ...], marginals: Marginals, window: _Window
+) -> Dependence:
+    spec, shapes, residuals = request.spec, marginals.shapes, window.factors.residuals
+    scores, origins = shapes.bar_innovations.to_scores(residuals), window.ends[:-1]
+    outcome_scores = shapes.innovations.to_scores(window.outcomes)
+    correlation = fit_correlation(scores, 1 if spec.name == "classic" else 2, window.coins)
+    own_risk = signals = vine = None
+    if spec.name == "default" and window.coins.sum() > 1:
+        bars = request.horizon // request.panel.seconds
+        own_risk = OwnRiskFilter(correlation.dynamics.level, window.coins, bars)
+        signals = own_risk.copy().update(residuals, window.factors.volatility)[origins]
+    sample = HorizonSample(scores, origins, outcome_scores[1:], window.coins, signals)
+    if spec.name == "vine":
+        anchors = marginals.structure.anchors
+        given = frozenset(anchors[symbols.index(s)] for s in spec.given if s in symbols)
+        vine = fit_vine(special.ndtr(outcome_scores), given)
+    return Dependence(
+        fit_horizon(correlation, sample, skewed=spec.name == "default"), own_risk, vine
+    )
 
 
 def _check(model: Model, outcome_scores: Floats) -> None:

@@ -1,6 +1,6 @@
 """A fitted model of one horizon: its filters joined, stepping bar by bar."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,28 +10,38 @@ from tailwatch_engine.core.numeric import Floats
 from tailwatch_engine.core.state import Filter
 from tailwatch_engine.data.bars import Panel
 from tailwatch_engine.model.copulas.correlation import CorrelationFilter
+from tailwatch_engine.model.copulas.own_risk import OwnRiskFilter
 from tailwatch_engine.model.copulas.pair_dependence import PairDependence
 from tailwatch_engine.model.copulas.vine import VineFilter
-from tailwatch_engine.model.distribution import Baseline, ReturnDistribution
+from tailwatch_engine.model.distribution import Baseline, ReturnDistribution, select_innovations
+from tailwatch_engine.model.factors.spreads import Factors, SpreadFilter
+from tailwatch_engine.model.factors.structure import Structure
 from tailwatch_engine.model.marginals.baseline import BaselineVolatility
 from tailwatch_engine.model.marginals.innovations import Innovations
 from tailwatch_engine.model.marginals.outcomes import OutcomeFilter
-from tailwatch_engine.model.marginals.returns import ReturnFilter, Returns
-from tailwatch_engine.model.marginals.tail_calibration import TailCalibration
+from tailwatch_engine.model.marginals.returns import ReturnFilter
 from tailwatch_engine.model.marginals.volatility import VolatilityFilter
+from tailwatch_engine.model.marginals_fit import Shapes
 
 
 @dataclass(frozen=True)
 class Marginals:
-    volatility: VolatilityFilter
-    bar_innovations: Innovations
-    innovations: Innovations  # of the return over the horizon
-    tail_calibration: TailCalibration | None
+    structure: Structure
+    volatility: VolatilityFilter  # of every symbol's price
+    spreads: SpreadFilter | None
+    shapes: Shapes
 
 
-def bar_residuals(returns: Returns, volatility: Floats) -> Floats:
-    """Returns over their volatility. One that spans a gap says nothing of a bar's dependence."""
-    return np.where(returns.span == 1, returns.close / volatility, np.nan)
+@dataclass(frozen=True)
+class Dependence:
+    correlation: CorrelationFilter
+    own_risk: OwnRiskFilter | None
+    vine: VineFilter | None
+
+
+def price_scores(prices: Factors, structure: Structure, innovations: Innovations) -> Floats:
+    """Of each symbol's own bars. One that has a spread takes its anchor's `innovations`."""
+    return select_innovations(innovations, structure.anchors).to_scores(prices.residuals)
 
 
 class Model(Filter):
@@ -40,48 +50,71 @@ class Model(Filter):
     STATE = (
         "returns",
         "volatility",
+        "spreads",
         "forecast",
+        "price_forecast",
+        "drift",
         "season",
         "outcomes",
         "tail_calibration",
         "baseline_volatility",
         "correlation",
+        "own_risk",
+        "own_risk_signals",
         "pairs",
         "vine",
     )
 
+    # A model that an earlier release stored has none of these.
+    structure: Structure | None = None
+    spreads: SpreadFilter | None = None
+    price_forecast: Floats | None = None
+    drift: Floats | None = None
+    own_risk: OwnRiskFilter | None = None
+    own_risk_signals: Floats | None = None
+
     def __init__(
-        self,
-        symbols: tuple[str, ...],
-        horizon: int,
-        marginals: Marginals,
-        correlation: CorrelationFilter,
-        pairs: Sequence[PairDependence] = (),
-        vine: VineFilter | None = None,
+        self, symbols: tuple[str, ...], horizon: int, marginals: Marginals, dependence: Dependence
     ) -> None:
-        self.symbols = symbols
-        self.bar_innovations, self.innovations = marginals.bar_innovations, marginals.innovations
+        self.symbols, self.structure, shapes = symbols, marginals.structure, marginals.shapes
+        self.bar_innovations, self.innovations = shapes.bar_innovations, shapes.innovations
         self.returns = ReturnFilter(len(symbols))
-        self.volatility, self.tail_calibration = marginals.volatility, marginals.tail_calibration
-        self.forecast: Floats = np.full(len(symbols), np.nan)
-        self.season = 1.0
+        self.volatility, self.spreads = marginals.volatility, marginals.spreads
+        self.tail_calibration = shapes.tail_calibration
+        self.forecast: Floats = np.full(len(symbols), np.nan)  # each factor's volatility
+        self.season: Floats | float = 1.0
         self.outcomes = OutcomeFilter(len(symbols), horizon)
         self.baseline_volatility = BaselineVolatility(len(symbols), horizon)
-        self.correlation, self.pairs, self.vine = correlation, list(pairs), vine
+        self.correlation, self.own_risk = dependence.correlation, dependence.own_risk
+        self.vine = dependence.vine
+        self.pairs: Sequence[PairDependence] = []
 
     def update(self, panel: Panel) -> None:
         """Step on the bars that follow the last ones given."""
         if not len(panel):
             return
         returns = self.returns.update(panel)
-        volatility = self.volatility.update(returns)
-        self.forecast, self.season = volatility.horizon[-1].copy(), float(volatility.season[-1, 0])
-        residuals = bar_residuals(returns, volatility.bar)
+        factors = prices = Factors.of_prices(returns, self.volatility.update(returns))
+        if self.spreads:
+            factors = self.spreads.update(returns, prices.volatility)
+            self.price_forecast = prices.volatility.horizon[-1].copy()
+            self.drift = factors.drift[-1].copy()
+        volatility, residuals = factors.volatility, factors.residuals
+        self.forecast, self.season = volatility.horizon[-1].copy(), volatility.season[-1].copy()
         scores = self.bar_innovations.to_scores(residuals)
         self.correlation.update(scores)
+        if self.own_risk:
+            self.own_risk_signals = self.own_risk.update(residuals, volatility)[-1].copy()
+        if self.pairs and self.spreads and self.structure:
+            scores = price_scores(prices, self.structure, self.bar_innovations)
+            residuals = prices.residuals
         for pair in self.pairs:
             pair.update(scores, residuals)
-        outcomes = self.outcomes.update(returns, volatility.horizon)
+        self._end_horizons(factors)
+
+    def _end_horizons(self, factors: Factors) -> None:
+        volatility = factors.volatility
+        outcomes = self.outcomes.update(factors.returns, volatility.horizon, factors.drift)
         if not len(outcomes.rows):
             return
         ended = (volatility.horizon / volatility.season)[outcomes.rows]
@@ -99,25 +132,42 @@ class Model(Filter):
         """A busy hour of the week is usual at its own level, and a quiet one at the average."""
         volatility = self.baseline_volatility
         return Baseline(
-            volatility.level * max(self.season, 1.0), volatility.spread, self.correlation.usual
+            volatility.level * np.maximum(self.season, 1.0),
+            volatility.spread,
+            self.correlation.usual,
         )
 
-    def distribution(self, forming: Panel | None = None) -> ReturnDistribution:
-        """The forecast. A forming bar is read as if it had closed, where that raises volatility."""
-        volatility = self.forecast
+    def distribution(
+        self, forming: Panel | None = None, stale: Collection[str] = ()
+    ) -> ReturnDistribution:
+        """The forecast. A forming bar is read as if it had closed, where that raises volatility.
+
+        If an anchor is `stale`, its coin is as volatile as any of its symbols says.
+        """
+        volatility, own, drift = self.forecast, self.price_forecast, self.drift
         if forming is not None:
-            if_closed = (
-                self.volatility.copy().update(self.returns.copy().update(forming)).horizon[-1]
-            )
+            returns = self.returns.copy().update(forming)
+            path = self.volatility.copy().update(returns)
             traded = np.isfinite(forming.prices[0, :, 0])
-            volatility = np.where(traded, np.maximum(volatility, if_closed), volatility)
+            if self.spreads and own is not None:
+                own = np.where(traded, np.maximum(own, path.horizon[-1]), own)
+                factors = self.spreads.copy().update(returns, path)
+                path, drift = factors.volatility, factors.drift[-1]
+            volatility = np.where(traded, np.maximum(volatility, path.horizon[-1]), volatility)
+        if self.structure and own is not None:
+            volatility = volatility.copy()
+            for column in self.structure.spreads:
+                anchor = self.structure.anchors[column]
+                if self.symbols[anchor] in stale or self.returns.age[anchor]:
+                    volatility[anchor] = max(volatility[anchor], own[column])
         falls, rises = self.tail_calibration.widths if self.tail_calibration else (1.0, 1.0)
-        vine = self.vine.vine if self.vine else None
         return ReturnDistribution(
             self.symbols,
             volatility,
             self.innovations,
-            self.correlation.copula,
+            self.correlation.copula(self.own_risk_signals),
             (falls, rises),
-            vine,
+            self.vine.vine if self.vine else None,
+            self.structure,
+            drift,
         )

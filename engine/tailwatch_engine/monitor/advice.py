@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 
 from tailwatch_engine.core.errors import InputError
+from tailwatch_engine.core.missing import Missing
 from tailwatch_engine.core.numeric import floats
 from tailwatch_engine.monitor.calculator import RiskCalculator
 from tailwatch_engine.monitor.config import MonitorConfig
@@ -106,11 +107,14 @@ def _bound(
 ) -> Bound:
     """`tradable` are positions of no size, one in each instrument that a hedge may use."""
     market = next(h.market for h in snapshot.horizons if h.horizon == target.horizon)
-    portfolio = portfolio.plus(tradable)
-    missing, distribution = market.why_not(portfolio.symbols), market.distribution
-    if missing or not distribution:
-        raise InputError(str(missing))
-    calculator, valuation = RiskCalculator(config, target.horizon), market.valuation(portfolio)
+    untradable = market.why_not(factor for position in tradable for factor in position.factors)
+    valuation = untradable or market.value(portfolio.plus(tradable))
+    if isinstance(valuation, Missing):
+        raise InputError(str(valuation))
+    calculator, distribution = (
+        RiskCalculator(config, target.horizon),
+        market.distribution_for(valuation),
+    )
     if scenario := next((s for s in config.scenarios if s.name == target.scenario), None):
         sample = calculator.stress(distribution, scenario).sample
     else:

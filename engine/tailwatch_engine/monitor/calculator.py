@@ -1,20 +1,18 @@
 """From one horizon's market to its published figures."""
 
 from dataclasses import replace
-
-import numpy as np
+from functools import cache, partial
 
 from tailwatch_engine.core.missing import Cause, Missing
 from tailwatch_engine.model.distribution import ReturnDistribution
 from tailwatch_engine.monitor.config import MonitorConfig
 from tailwatch_engine.portfolio.valuation import Valuation
 from tailwatch_engine.risk import explain
-from tailwatch_engine.risk.draws import shared_draws
 from tailwatch_engine.risk.market import Market
 from tailwatch_engine.risk.measures import measure
 from tailwatch_engine.risk.results import PortfolioRisk, ScenarioResult
 from tailwatch_engine.risk.reverse import ReverseStress, likeliest_moves
-from tailwatch_engine.risk.sampling import Sample, simulate
+from tailwatch_engine.risk.sampling import Sample, draws_for, simulate
 from tailwatch_engine.risk.scenarios import Scenario, Shock
 from tailwatch_engine.risk.stress import Stress, StressLoss
 
@@ -33,45 +31,54 @@ class RiskCalculator:
         self._explored_without: set[str] = set()
 
     def sample(self, distribution: ReturnDistribution) -> Sample:
-        draws = shared_draws(self._config.draws, len(distribution.symbols), self._config.seed)
-        return simulate(distribution, draws)
+        return simulate(
+            distribution, draws_for(distribution, self._config.draws, self._config.seed)
+        )
 
     def portfolios(self, market: Market, *, explained: bool = False) -> tuple[PortfolioRisk, ...]:
-        """VaR and CVaR. A portfolio that lacks any risk factor gets no figure for the rest."""
+        """VaR and CVaR. A portfolio with a holding that cannot be valued gets no figure at all."""
         if self._horizon not in self._config.horizons:
             return ()
-        sample, risks = None, []
+        sample, risks = cache(self.sample), []
         for portfolio in self._config.portfolios:
-            withheld = self._config.withheld_portfolios.get(portfolio.name)
-            missing = withheld or market.why_not(portfolio.symbols)
-            if missing or not market.distribution:
-                loading = Missing(Cause.LOADING, "no symbol has a model yet")
-                risks.append(PortfolioRisk(portfolio.name, missing or loading))
-                continue
-            sample = sample or self.sample(market.distribution)
-            valuation = market.valuation(portfolio)
-            repriced = sample.repriced(valuation)
-            deltas = dict(zip(valuation.factors, valuation.exposures.tolist(), strict=True))
-            risk = PortfolioRisk(
-                portfolio.name,
-                None,
-                measure(repriced, valuation.rows, valuation.notionals, self._config.confidences),
-                {factor: deltas[factor] for factor in portfolio.symbols},
-                positions=portfolio.positions if portfolio.instruments else (),
+            valuation = self._config.withheld_portfolios.get(portfolio.name) or market.value(
+                portfolio
             )
+            if isinstance(valuation, Missing):
+                risks.append(PortfolioRisk(portfolio.name, valuation))
+                continue
+            repriced = sample(market.distribution_for(valuation)).repriced(valuation)
+            risk = self._measured(market, valuation, repriced)
             risks.append(self._explained(risk, market, valuation, repriced) if explained else risk)
         return tuple(risks)
+
+    def _measured(self, market: Market, valuation: Valuation, repriced: Sample) -> PortfolioRisk:
+        portfolio, proxied = valuation.portfolio, valuation.proxied
+        deltas = dict(zip(valuation.factors, valuation.exposures.tolist(), strict=True))
+        followed = (proxy.follows for proxy in valuation.proxies.values() if proxy.follows)
+        unreliable = why_unreliable(market, valuation, self._config.max_proxied_share)
+        return PortfolioRisk(
+            portfolio.name,
+            None,
+            measure(repriced, valuation.rows, valuation.notionals, self._config.confidences),
+            {f: deltas[f] for f in (*portfolio.symbols, *followed) if f not in proxied},
+            in_doubt=bool(unreliable),
+            positions=()
+            if portfolio.is_linear
+            else tuple(p for p in portfolio.positions if proxied.keys().isdisjoint(p.factors)),
+            proxied=proxied,
+            unreliable=unreliable,
+        )
 
     def _explained(
         self, risk: PortfolioRisk, market: Market, valuation: Valuation, repriced: Sample
     ) -> PortfolioRisk:
-        distribution, benchmark = market.distribution, self._config.benchmark
-        assert distribution
+        distribution, benchmark = market.distribution_for(valuation), self._config.benchmark
         column = None if market.why_not([benchmark]) else distribution.symbols.index(benchmark)
         margin = valuation.free_margin
         return replace(
             risk,
-            exposure=explain.exposure(distribution, valuation.exposures, column),
+            exposure=explain.exposure(distribution, valuation, column, market.pegs),
             diversification={
                 m.confidence: explain.diversification(distribution, valuation, repriced, m)
                 for m in risk.measures
@@ -87,7 +94,7 @@ class RiskCalculator:
             shocks = tuple(shock for shock in scenario.shocks if shock.symbol in symbols)
             scenario = replace(scenario, shocks=shocks)
         count = min(self._config.draws, _STRESS_DRAWS)
-        return Stress(distribution, scenario, shared_draws(count, len(symbols), self._config.seed))
+        return Stress(distribution, scenario, draws_for(distribution, count, self._config.seed))
 
     def scenarios(self, market: Market) -> tuple[ScenarioResult, ...]:
         own = [scenario for scenario in self._config.scenarios if scenario.horizon == self._horizon]
@@ -111,7 +118,8 @@ class RiskCalculator:
             return ScenarioResult(
                 scenario.name, missing or Missing(Cause.UNPRICED, "no symbol has a price")
             )
-        stress = self.stress(market.distribution, scenario)
+        stress_of = cache(partial(self.stress, scenario=scenario))
+        stress = stress_of(market.distribution)
         hidden = {*market.missing, *awaited}
         moves = {s: moves for s, moves in stress.moves().items() if s not in hidden}
         losses, margin_left = {}, {}
@@ -119,7 +127,8 @@ class RiskCalculator:
             portfolio = valuation.portfolio
             if not awaited.isdisjoint(portfolio.symbols):
                 continue
-            loss = losses[portfolio.name] = stress.loss(valuation)
+            loss = stress_of(market.distribution_for(valuation)).loss(valuation)
+            losses[portfolio.name] = loss
             if (margin := valuation.free_margin) is not None:
                 margin_left[portfolio.name] = StressLoss(
                     *(margin - each for each in vars(loss).values())
@@ -133,16 +142,15 @@ class RiskCalculator:
         self, market: Market, risks: tuple[PortfolioRisk, ...], afresh: bool
     ) -> tuple[PortfolioRisk, ...]:
         """Add the ladder and reverse stress. Old ones serve while the same symbols are fresh."""
-        distribution = market.distribution
-        if not (distribution and any(risk.measures for risk in risks)):
+        if not any(risk.measures for risk in risks):
             return risks
         unseen = any(risk.measures and risk.portfolio not in self._explored for risk in risks)
         if afresh or unseen or self._explored_without != set(market.missing):
             valuations = market.valuations(self._config.known_portfolios)
-            ladders = self._ladders(market, distribution, valuations)
+            ladders = self._ladders(market, valuations)
             self._explored_without = set(market.missing)
             self._explored = {
-                valuation.portfolio.name: (ladder, _reverse(market, distribution, valuation))
+                valuation.portfolio.name: (ladder, _reverse(market, valuation))
                 for valuation, ladder in zip(valuations, ladders, strict=True)
             }
         return tuple(
@@ -152,26 +160,32 @@ class RiskCalculator:
             for risk in risks
         )
 
-    def _ladders(
-        self, market: Market, distribution: ReturnDistribution, valuations: list[Valuation]
-    ) -> list[_Ladder]:
+    def _ladders(self, market: Market, valuations: list[Valuation]) -> list[_Ladder]:
         """Rung by rung, so that one rung's draws are held at a time."""
         benchmark = self._config.benchmark
         ladders: list[_Ladder] = [{} for _ in valuations]
         for move in () if market.why_not([benchmark]) else LADDER:
             scenario = Scenario("ladder", self._horizon, (Shock(benchmark, move),))
-            rung = self.stress(distribution, scenario)
+            rung = cache(partial(self.stress, scenario=scenario))
             for ladder, valuation in zip(ladders, valuations, strict=True):
-                ladder[move] = rung.loss(valuation)
+                ladder[move] = rung(market.distribution_for(valuation)).loss(valuation)
         return ladders
 
 
-def _reverse(
-    market: Market, distribution: ReturnDistribution, valuation: Valuation
-) -> ReverseStress | None:
-    gross = float(np.abs(valuation.notionals).sum())
+def why_unreliable(market: Market, valuation: Valuation, most: float) -> str:
+    """Why nothing should be hedged on this valuation, if proxies may hold `most` of it."""
+    if (share := market.proxied_share(valuation)) > most:
+        return f"proxies stand in for {share:.1%} of the book, and the most allowed is {most:.1%}"
+    held = valuation.portfolio.symbols
+    return next(
+        (str(each) for each in market.breaks if each.provisional and each.symbol in held), ""
+    )
+
+
+def _reverse(market: Market, valuation: Valuation) -> ReverseStress | None:
+    gross = valuation.gross(market.pegs) or valuation.gross()
     loss = valuation.portfolio.reverse_loss or REVERSE_SHARE_OF_GROSS * gross
-    found = likeliest_moves(distribution, valuation, loss) if gross else None
+    found = likeliest_moves(market.distribution_for(valuation), valuation, loss) if gross else None
     return found and ReverseStress(
         loss, {s: m for s, m in found.moves.items() if s not in market.missing}
     )

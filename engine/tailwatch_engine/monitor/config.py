@@ -1,5 +1,6 @@
 """What a monitor is asked to watch."""
 
+from collections import Counter
 from collections.abc import Mapping, Set
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -11,6 +12,8 @@ from tailwatch_engine.alarms.kinds import ALL_KINDS, Budget, Kind
 from tailwatch_engine.core.errors import InputError
 from tailwatch_engine.core.missing import Missing
 from tailwatch_engine.core.times import HOUR, MINUTE
+from tailwatch_engine.data.breaks import Restatement
+from tailwatch_engine.model.factors.listing import PEG_TOLERANCE, Listing
 from tailwatch_engine.model.fitting import ModelName, ModelSpec
 from tailwatch_engine.model.rolling.schedule import Schedule, bar_for
 from tailwatch_engine.portfolio.positions import Portfolio
@@ -54,6 +57,12 @@ class MonitorConfig:
     # The scenarios that replay a period, each with the symbols whose moves are still awaited. Their
     # shocks are separate facts, so a symbol that is missing costs only its holders their figures.
     replays: Mapping[str, Set[str]] = field(default_factory=dict)
+    # What is known of symbols besides their prices. Whatever is not said here is found from those.
+    listings: Mapping[str, Listing] = field(default_factory=dict)
+    restatements: Mapping[str, Restatement] = field(default_factory=dict)
+    peg_tolerance: float = PEG_TOLERANCE
+    # Past this share of its gross dollars in proxies, a portfolio's figures are in doubt.
+    max_proxied_share: float = 0.05
 
     def __post_init__(self) -> None:
         if self.model not in get_args(ModelName):
@@ -69,6 +78,8 @@ class MonitorConfig:
                 raise InputError(
                     f"a confidence lies between 0.5 and 1, as 0.99 does; not {confidence}"
                 )
+        if not (0 < self.peg_tolerance < 1 and 0 <= self.max_proxied_share <= 1):
+            raise InputError("peg_tolerance and max_proxied_share are shares, such as 0.01")
         if unknown := sorted(set(self.alarm_kinds) - ALL_KINDS):
             raise InputError(f"{unknown[0]!r} is not a kind of alarm: use {', '.join(Kind)}")
         for horizon in self.all_horizons:
@@ -95,7 +106,8 @@ class MonitorConfig:
     @cached_property
     def benchmark(self) -> str:
         """The symbol that the ladder moves: BTC if it is modelled, or else the first."""
-        ranked = sorted(self.symbols, key=lambda s: (s != "BTCUSDT", "BTCUSD" not in s))
+        pegs = {symbol for symbol, listing in self.listings.items() if listing.is_peg}
+        ranked = sorted(self.symbols, key=lambda s: (s != "BTCUSDT", "BTCUSD" not in s, s in pegs))
         return ranked[0] if ranked else ""
 
     @cached_property
@@ -124,10 +136,13 @@ class MonitorConfig:
         given = first if self.given is None else self.given
         # Only what the model reads, so that a change to anything else asks for no refit.
         classic = self.model == "classic"
+        listings = [self.listings[s] for s in sorted(self.symbols) if s in self.listings]
+        coins = Counter(listing.coin for listing in listings)
         return ModelSpec(
             self.model,
             self.classic_variance if classic else "garch",
             self.classic_innovations if classic else "t",
             self.watched_pairs if self.pair_gauges else (),
             given if self.model == "vine" else (),
+            tuple(each for each in listings if each.is_peg or coins[each.coin] > 1),
         )

@@ -9,8 +9,10 @@ from tailwatch_engine.alarms.detector import Outcome
 from tailwatch_engine.alarms.evaluator import ForecastEvaluator, outcome_of
 from tailwatch_engine.alarms.incidents import Incidents
 from tailwatch_engine.alarms.kinds import ASK_FOR_A_REFIT, Kind
+from tailwatch_engine.alarms.pegs import check_pegs
 from tailwatch_engine.alarms.surge import measure_surges
 from tailwatch_engine.core.missing import Cause, Missing
+from tailwatch_engine.core.times import round_down
 from tailwatch_engine.data.bars import Bars
 from tailwatch_engine.data.history import History
 from tailwatch_engine.model.joint_model import Model
@@ -22,6 +24,7 @@ from tailwatch_engine.monitor.config import MonitorConfig
 from tailwatch_engine.monitor.published import PublishedForecasts
 from tailwatch_engine.risk.divergence import DivergenceFilter
 from tailwatch_engine.risk.market import Market
+from tailwatch_engine.risk.proxies import PASSING
 from tailwatch_engine.risk.realised import realised_losses
 from tailwatch_engine.risk.results import Forecast
 
@@ -79,6 +82,7 @@ class HorizonMonitor:
             forecast, market = self._forecast(time, model, overdue)
             if model:
                 self.look_for_surges(time, model, market)
+            self.look_at_pegs(time, market)
             on_show = [
                 risk.portfolio
                 for risk in forecast.portfolios
@@ -91,7 +95,11 @@ class HorizonMonitor:
         forecasts: list[Forecast] = []
         for time, model in self.model.rewind():
             forecast = self._forecast(time, model, overdue)[0]
-            results = realised_losses(forecasts[-1], forecast) if forecasts else ()
+            results = (
+                realised_losses(self._in_todays_units(forecasts[-1], time), forecast)
+                if forecasts
+                else ()
+            )
             forecasts.append(replace(forecast, results=results))
         return forecasts
 
@@ -111,6 +119,36 @@ class HorizonMonitor:
             alarms = filter(None, (surge.alarm(time) for surge in surges))
             self._incidents.update(time, alarms, [surge.reading for surge in surges])
 
+    def look_at_pegs(self, time: int, market: Market) -> None:
+        """Only the shortest horizon does, so that one event is one alarm."""
+        config = self.config
+        if Kind.PEG_LOST not in config.alarm_kinds or self.horizon != config.all_horizons[0]:
+            return
+        pegs = market.pegs.intersection(config.symbols)
+        self._incidents.forget(lambda r: r.kind == Kind.PEG_LOST and r.subject not in pegs)
+        late = {symbol for symbol, why in market.missing.items() if why.cause in PASSING}
+        known = {**market.other_prices, **market.prices}
+        if prices := {s: known[s] for s in sorted(pegs - late) if s in known}:
+            found = check_pegs(time, self.horizon, prices, config.peg_tolerance)
+            self._incidents.update(time, *found)
+
+    def bare_market(
+        self, time: float, missing: Mapping[str, Missing], model: Model | None
+    ) -> Market:
+        """With all but the model's own forecast and prices."""
+        history, config = self.model.history, self.config
+        unmodelled = (s for s in config.symbols if not (model and s in model.symbols))
+        closes = {s: history.last_close(s, round_down(int(time), self.bar)) for s in unmodelled}
+        return Market(
+            time,
+            self.horizon,
+            missing,
+            other_prices={symbol: close for symbol, close in closes.items() if close},
+            listings=config.listings,
+            benchmark=config.benchmark,
+            breaks=[each for each in history.breaks if each.start < time],
+        )
+
     def _forecast(
         self, time: int, model: Model | None, overdue: Mapping[str, int]
     ) -> tuple[Forecast, Market]:
@@ -119,10 +157,14 @@ class HorizonMonitor:
             for symbol, known in overdue.items()
             if known < time
         }
-        market, prices, pairs = Market(time, self.horizon, self.model.missing(model) | late), {}, {}
+        market, prices, pairs = (
+            self.bare_market(time, self.model.missing(model) | late, model),
+            {},
+            {},
+        )
         if model:
             closes = dict(zip(model.symbols, model.returns.price.tolist(), strict=True))
-            market = Market(time, self.horizon, market.missing, model.distribution(), closes)
+            market = replace(market, distribution=model.distribution(), prices=closes)
             recent = model.returns.age * self.bar <= self.horizon / 2
             prices = {
                 symbol: close
@@ -148,7 +190,7 @@ class HorizonMonitor:
 
         `on_show` are the portfolios for which this one is published now.
         """
-        if last := self.last:
+        if last := self.last and self._in_todays_units(self.last, forecast.time):
             forecast = replace(forecast, results=realised_losses(last, forecast))
         self.last = forecast = self.published.settle(forecast, on_show)
         outcome = outcome_of(last, forecast, self.published.names(last.time)) if last else None
@@ -160,6 +202,18 @@ class HorizonMonitor:
         if forecast.outlook and fit and fit.outcomes is not None:
             self.evaluator.build_detectors(forecast.time, forecast.outlook, fit.outcomes)
         return forecast
+
+    def _in_todays_units(self, then: Forecast, now: int) -> Forecast:
+        """Its prices rescaled by the splits since, and less any that has turned out absurd."""
+        prices = dict(then.prices)
+        for each in self.model.history.breaks:
+            if each.symbol not in prices:
+                continue
+            if each.ratio and then.time <= each.start < now:
+                prices[each.symbol] *= each.ratio
+            elif not each.ratio and each.start + self.bar == then.time:
+                del prices[each.symbol]
+        return then if prices == then.prices else replace(then, prices=prices)
 
     def _update_divergence(self, forecast: Forecast, outcome: Outcome | None) -> None:
         if self.divergence.pairs != (pairs := self.config.spec.pairs):

@@ -21,11 +21,15 @@ def live_market(
     rolling, model = monitor.model, monitor.model.current()
     stale = {symbol: why for (symbol, bar), why in outages.items() if bar == monitor.bar}
     missing = {**rolling.missing(model), **stale, **monitor.config.unmodelled}
+    market = monitor.bare_market(now, missing, model)
+    quoted = {symbol: quotes[symbol].price for symbol in missing if symbol in quotes}
+    market = replace(market, other_prices={**market.other_prices, **quoted})
     if not model:
-        return Market(now, monitor.horizon, missing)
-    distribution, prices = read_forming_bar(model, rolling.history, quotes, missing)
-    by_symbol = dict(zip(model.symbols, prices.tolist(), strict=True))
-    return Market(now, monitor.horizon, missing, distribution, by_symbol)
+        return market
+    bar = read_forming_bar(model, rolling.history, quotes, missing, monitor.config.restatements)
+    prices = dict(zip(model.symbols, bar.prices.tolist(), strict=True))
+    breaks = [*market.breaks, *bar.splits]
+    return replace(market, distribution=bar.distribution, prices=prices, breaks=breaks)
 
 
 def horizon_risk(monitor: HorizonMonitor, market: Market, *, explore: bool) -> HorizonRisk:
@@ -35,7 +39,9 @@ def horizon_risk(monitor: HorizonMonitor, market: Market, *, explore: bool) -> H
         market, calculator.portfolios(market, explained=True), afresh=explore
     )
     risks = tuple(
-        replace(risk, in_doubt=monitor.evaluator.doubts(portfolio, fit.cutoff or 0))
+        replace(
+            risk, in_doubt=risk.in_doubt or monitor.evaluator.doubts(portfolio, fit.cutoff or 0)
+        )
         for risk, portfolio in zip(explored, monitor.config.portfolios, strict=False)
     )
     figures = HorizonRisk(
@@ -43,7 +49,7 @@ def horizon_risk(monitor: HorizonMonitor, market: Market, *, explore: bool) -> H
     )
     if not (model and market.distribution):
         return figures
-    volatility = zip(model.symbols, market.distribution.volatility.tolist(), strict=True)
+    volatility = zip(model.symbols, market.distribution.of_prices.volatility.tolist(), strict=True)
     detectors = monitor.evaluator.detectors
     families = detectors.families if detectors else {}
     return replace(

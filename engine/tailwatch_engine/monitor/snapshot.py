@@ -2,8 +2,10 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from tailwatch_engine.alarms.incidents import AlarmState
+from tailwatch_engine.data.breaks import Break
 from tailwatch_engine.model.copulas.pair_dependence import Dependence
 from tailwatch_engine.model.rolling.rolling_model import FitStatus
 from tailwatch_engine.risk.divergence import Divergence
@@ -26,6 +28,16 @@ class HorizonRisk:
     results: tuple[RealisedLoss, ...] = ()  # of the last horizon to end
     divergence: Mapping[tuple[str, str], Divergence] = field(default_factory=dict)
 
+    @property
+    def anchors(self) -> dict[str, str]:
+        """For each symbol that is modelled as a spread, the one that it follows."""
+        found = self.market.distribution
+        return (
+            {found.symbols[c]: found.symbols[found.anchor(c)] for c in found.spreads}
+            if found
+            else {}
+        )
+
 
 @dataclass(frozen=True)
 class Snapshot:
@@ -33,3 +45,12 @@ class Snapshot:
     horizons: tuple[HorizonRisk, ...]
     alarms: AlarmState
     benchmark: str  # the symbol that the ladders move
+
+    @cached_property
+    def breaks(self) -> list[Break]:
+        """In any symbol's history, each once, oldest first."""
+        found: list[Break] = []
+        for each in (each for h in self.horizons for each in h.market.breaks):
+            if not any(map(each.is_same_as, found)):
+                found.append(each)
+        return sorted(found, key=lambda each: each.start)

@@ -54,6 +54,11 @@ class Monitor:
                 history = self._histories[schedule.bar]
                 monitor = HorizonMonitor(config, schedule, history, self._incidents)
             self._horizons[schedule.horizon] = monitor
+        for bar, history in self._histories.items():
+            for symbol, start in history.restate(config.restatements).items():
+                for monitor in self._horizons.values():
+                    if monitor.bar == bar:
+                        monitor.model.revise(symbol, start)
         self._before_overdue = {
             h: saved
             for h, saved in self._before_overdue.items()
@@ -213,7 +218,7 @@ class Monitor:
         quotes: Mapping[str, Quote] | None = None,
         outages: Mapping[Series, Missing] | None = None,
     ) -> None:
-        """Look for a surge of risk now, between the ends of horizons. See `snapshot`."""
+        """Look for surges of risk and lost pegs now, between closes. See `snapshot`."""
         now = self._now(quotes or {})
         for monitor in self._horizons.values():
             _watch(monitor, live_market(monitor, now, quotes or {}, outages or {}))
@@ -251,5 +256,8 @@ class Monitor:
 def _watch(monitor: HorizonMonitor, market: Market) -> None:
     model, lead = monitor.model.current(), market.time - monitor.model.history.end
     # A quote from the far future must not date an alarm, or clear one.
-    if model and lead < _MOST_QUOTE_LEAD + monitor.bar:
+    if lead >= _MOST_QUOTE_LEAD + monitor.bar:
+        return
+    if model:
         monitor.look_for_surges(int(market.time), model, market)
+    monitor.look_at_pegs(int(market.time), market)

@@ -15,6 +15,8 @@ class Position:
     """A holding, negative when short: `size` units, or a fixed `notional` in dollars.
 
     With no `instrument` it is linear: `symbol` is a risk factor, and one unit is worth its level.
+    If it is priced in a stablecoin, `currency` is that coin's risk factor. What it gains over
+    `entry` is then held in that coin. `entry` is 0 for a coin, and by default the present price.
     """
 
     symbol: str
@@ -22,6 +24,10 @@ class Position:
     notional: float = 0.0
     mark: float | None = None  # the price at which its portfolio's margin was last known
     instrument: Instrument | None = field(default=None, kw_only=True)
+    currency: str | None = field(default=None, kw_only=True)
+    entry: float | None = field(default=None, kw_only=True)
+    # Its owner's latest price. A position that has one can be proxied when no market prices it.
+    last_price: float | None = field(default=None, kw_only=True)
 
     @classmethod
     def inverse(
@@ -42,11 +48,17 @@ class Position:
 
     @property
     def factors(self) -> tuple[str, ...]:
-        return self.instrument.factors if self.instrument else (self.symbol,)
+        if self.instrument:
+            return self.instrument.factors
+        return (self.symbol, self.currency) if self.currency else (self.symbol,)
 
     def dollars(self, levels: Mapping[str, float]) -> float:
         """Its notional in dollars, at its underlying's price."""
         return self.size * levels[self.factors[0]] + self.notional
+
+    def currency_held(self, price: float) -> float:
+        """The units of its `currency` that it is worth at this price."""
+        return 0.0 if self.entry is None else self.size * (price - self.entry)
 
     def gain(self, price: float) -> float:
         """The dollars gained from its mark to this price. With no mark there is no gain to tell."""
@@ -76,6 +88,10 @@ class Portfolio:
     def instruments(self) -> dict[str, Instrument]:
         """Those of its non-linear positions, by symbol."""
         return {p.symbol: p.instrument for p in self.positions if p.instrument}
+
+    @cached_property
+    def is_linear(self) -> bool:
+        return not any(position.instrument or position.currency for position in self.positions)
 
     def __post_init__(self) -> None:
         for position in self.positions:

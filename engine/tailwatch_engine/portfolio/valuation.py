@@ -3,10 +3,11 @@
 A scenario is each risk factor's move, as a simple return, over a horizon. A portfolio's profit in
 it is Σ notional · return, over its rows. Each factor is a row, whose return is its move. Each
 non-linear instrument is a further row, whose return is its change in value, fully repriced, over
-its underlying's price. So a linear portfolio costs one matrix product.
+its underlying's price, and so is each proxied holding. So a
+linear portfolio costs one matrix product.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
 from typing import Self
 
@@ -16,6 +17,7 @@ from tailwatch_engine.core.errors import InputError
 from tailwatch_engine.core.numeric import Floats, floats
 from tailwatch_engine.portfolio.instrument import Instrument
 from tailwatch_engine.portfolio.positions import Portfolio, Position
+from tailwatch_engine.portfolio.proxy import PROXY, Proxied, Proxy
 
 _BUMP = 1e-5  # of a factor's level, for a central difference
 
@@ -24,19 +26,36 @@ class Valuation:
     """A portfolio at one moment. Moves have the shape (factors, scenarios)."""
 
     def __init__(
-        self, portfolio: Portfolio, levels: Mapping[str, float], time: float, horizon: float
+        self,
+        portfolio: Portfolio,
+        levels: Mapping[str, float],
+        time: float,
+        horizon: float,
+        proxies: Mapping[str, Proxy] | None = None,
     ) -> None:
-        """`levels` must hold every factor that the portfolio needs. Their order is the moves'."""
-        self.portfolio, self.levels = portfolio, levels
+        """Every factor that the portfolio needs is in `levels` or has a proxy.
+
+        The order of `levels` is that of the moves. With `proxies` it must hold `PROXY`.
+        """
+        self.portfolio, self.proxies = portfolio, proxies or {}
+        self.levels = {**levels, **{s: proxy.price for s, proxy in self.proxies.items()}}
         self._time, self._horizon = time, horizon
         self.factors = tuple(levels)
-        self.rows = (*levels, *portfolio.instruments)
-        self._places = {name: row for row, name in enumerate(self.rows)}
-        if len(self._places) < len(self.rows):
+        if not levels.keys().isdisjoint(portfolio.instruments):
             raise InputError(f"{portfolio.name} has an instrument with a risk factor's name")
+        self.rows = (*levels, *portfolio.instruments, *self.proxies)
+        # A symbol that has both a factor and a proxy is held in its later row, the proxy's.
+        self._places = {name: row for row, name in enumerate(self.rows)}
+        self._currencies: dict[int, int] = {}  # the row of each row's stablecoin
         notionals = [0.0] * len(self.rows)
         for position in portfolio.positions:
-            notionals[self.row_of(position)] += position.dollars(levels)
+            row, dollars = self.row_of(position), position.dollars(self.levels)
+            if currency := position.currency:
+                held = position.currency_held(self.levels[position.symbol])
+                self._currencies[row] = self._places[currency]
+                notionals[self._places[currency]] += held * self.levels[currency]
+                dollars *= self.levels[currency]
+            notionals[row] += dollars
         self.notionals: Floats = np.array(notionals)
 
     @classmethod
@@ -51,13 +70,31 @@ class Valuation:
 
     def returns(self, moves: Floats) -> Floats:
         """Each row's over the horizon, with the shape (rows, scenarios)."""
-        if not self.portfolio.instruments:
+        if self.portfolio.is_linear and not self.proxies:
             return moves
         repriced = [
             self._return(instrument, moves, self._horizon)
             for instrument in self.portfolio.instruments.values()
         ]
-        return np.vstack((moves, *repriced), dtype=moves.dtype)
+        proxied = [self._proxy_return(symbol, moves) for symbol in self.proxies]
+        returns = np.vstack((moves, *repriced, *proxied), dtype=moves.dtype)
+        for row, currency in self._currencies.items():
+            returns[row] *= 1 + returns[currency]
+        return returns
+
+    @cached_property
+    def proxied(self) -> dict[str, Proxied]:
+        return {
+            symbol: Proxied(
+                float(self.notionals[self._places[symbol]]), proxy.price, proxy.why, proxy.follows
+            )
+            for symbol, proxy in self.proxies.items()
+        }
+
+    def gross(self, leaving_out: Collection[str] = ()) -> float:
+        """The sum of its rows' dollars, without their signs."""
+        rows = zip(self.rows, self.notionals.tolist(), strict=True)
+        return float(sum(abs(dollars) for name, dollars in rows if name not in leaving_out))
 
     def losses(self, moves: Floats) -> Floats:
         """In dollars over the horizon, in each scenario."""
@@ -101,6 +138,11 @@ class Valuation:
         gain = instrument.value(levels, self._time + elapsed) - self._value_now(instrument)
         return gain / self.levels[instrument.factors[0]]
 
+    def _proxy_return(self, symbol: str, moves: Floats) -> Floats:
+        proxy, side = self.proxies[symbol], np.sign(self.notionals[self._places[symbol]])
+        adverse = proxy.share * side * np.minimum(side * moves[self._places[PROXY]], 0)
+        return np.asarray(adverse + (moves[self._places[proxy.follows]] if proxy.follows else 0))
+
     def _deltas(self, moves: Floats, elapsed: float) -> Floats:
         count = len(self.factors)
         deltas = self.notionals[:count].copy()
@@ -110,4 +152,10 @@ class Valuation:
                 self._return(instrument, moves[:, None] + side, elapsed) for side in (bumps, -bumps)
             )
             deltas += self.notionals[row] * (up - down) / (2 * _BUMP)
+        for symbol, proxy in self.proxies.items():
+            dollars = self.notionals[self._places[symbol]]
+            if proxy.follows:
+                deltas[self._places[proxy.follows]] += dollars
+            if dollars * moves[self._places[PROXY]] < 0:
+                deltas[self._places[PROXY]] += dollars * proxy.share
         return deltas

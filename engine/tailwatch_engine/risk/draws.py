@@ -30,6 +30,7 @@ class Draws:
         self.weights: Floats = 2 * self._grid / count
         self.uniforms: Floats = points[:, 1:]
         self.spherical = lru_cache(_KEPT)(self._spherical)
+        self.folded = lru_cache(4)(self._folded)
         self.independent = lru_cache(4)(self._independent)
 
     def _spherical(self, nu: float, skip: int) -> Floats:
@@ -44,6 +45,14 @@ class Draws:
         odds = np.exp(-CubicSpline(nodes, special.logit(shares))(logits))
         directions *= np.sqrt(nu * odds / np.einsum("ij,ij->j", directions, directions))
         return directions
+
+    def _folded(self, nu: float, hidden: int) -> Floats:
+        """The spherical draws, with the first `hidden` coordinates turned to lie under 0."""
+        if not hidden:
+            return self.spherical(nu, 0)
+        draws = self._spherical(nu, 0)
+        draws[:hidden] = -np.abs(draws[:hidden])
+        return draws
 
     def _independent(self, nu: float) -> Floats:
         """The same draws as independent uniforms, shape (count, dimensions)."""

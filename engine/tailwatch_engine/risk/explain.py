@@ -1,5 +1,6 @@
 """Figures that explain a portfolio's risk."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,7 +18,7 @@ _GRID = (_NODES + 1) / 2
 
 @dataclass(frozen=True)
 class Exposure:
-    """In dollars of delta, after netting within each risk factor."""
+    """In dollars of delta, after netting within each symbol. Stablecoins are left out."""
 
     gross: float
     net: float
@@ -31,14 +32,20 @@ class Liquidation:
 
 
 def exposure(
-    distribution: ReturnDistribution, exposures: Floats, benchmark: int | None
+    distribution: ReturnDistribution,
+    valuation: Valuation,
+    benchmark: int | None,
+    pegs: Collection[str] = (),
 ) -> Exposure:
     """Beta is Σ eᵢ·ρᵢ·σᵢ/σ, where σ is the benchmark's, and ρᵢ the correlation with it."""
-    beta = None
+    beta, distribution, exposures = None, distribution.of_prices, valuation.exposures
     if benchmark is not None:
         scaled = exposures * distribution.volatility / distribution.volatility[benchmark]
         beta = float(scaled @ distribution.copula.correlation[benchmark])
-    return Exposure(float(np.abs(exposures).sum()), float(exposures.sum()), beta)
+    held = list(zip(valuation.factors, exposures.tolist(), strict=True))
+    held += [(s, each.dollars) for s, each in valuation.proxied.items() if not each.follows]
+    dollars = np.array([amount for symbol, amount in held if symbol not in pegs])
+    return Exposure(float(np.abs(dollars).sum()), float(dollars.sum()), beta)
 
 
 def diversification(
@@ -54,7 +61,7 @@ def diversification(
         return 0.0
     linear = notionals[:count]
     scores = special.ndtri((1 - book.confidence) * _GRID**4)[:, None] * np.sign(linear)
-    alone = float(-(2 * _WEIGHTS * _GRID**3) @ distribution.moves(scores) @ linear)
+    alone = float(-(2 * _WEIGHTS * _GRID**3) @ distribution.of_prices.moves(scores) @ linear)
     for row in range(count, len(notionals)):
         only = slice(row, row + 1)
         own = Sample(repriced.moves[only], repriced.weights)

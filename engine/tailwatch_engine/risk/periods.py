@@ -10,6 +10,7 @@ import numpy as np
 from tailwatch_engine.core.errors import InputError
 from tailwatch_engine.core.times import format_duration, format_time, parse_time
 from tailwatch_engine.data.bars import Bars
+from tailwatch_engine.data.breaks import breaks_in, mended
 from tailwatch_engine.risk.scenarios import Shock
 
 
@@ -39,7 +40,8 @@ class Period:
         shocks = []
         for symbol, series in bars.items():
             self.check_grid(series.seconds)
-            first, last = series.closes_at(np.array([self.start, self.end])).tolist()
+            whole = mended(series, breaks_in(symbol, series))
+            first, last = whole.closes_at(np.array([self.start, self.end])).tolist()
             if math.isfinite(first + last):
                 shocks.append(Shock(symbol, last / first - 1))
         if not shocks:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from tailwatch_engine.core.missing import Missing
 from tailwatch_engine.model.distribution import ReturnDistribution
 from tailwatch_engine.portfolio.positions import Position
+from tailwatch_engine.portfolio.proxy import Proxied
 from tailwatch_engine.risk.explain import Exposure, Liquidation
 from tailwatch_engine.risk.measures import Measure
 from tailwatch_engine.risk.reverse import ReverseStress
@@ -25,9 +26,23 @@ class PortfolioRisk:
     exposure: Exposure | None = None
     diversification: Mapping[float, float] = field(default_factory=dict)  # by confidence
     liquidation: Liquidation | None = None  # if its margin is known
-    in_doubt: bool = False  # an active alarm says that these figures may be wrong
+    in_doubt: bool = False  # they are `unreliable`, or an active alarm says that they may be wrong
     # Given only if some are non-linear, since `exposures` then cannot say what the book lost.
     positions: tuple[Position, ...] = ()
+    proxied: Mapping[str, Proxied] = field(
+        default_factory=dict
+    )  # in `exposures` only as what they follow
+    unreliable: str = ""  # why nothing should be hedged on these figures
+
+    @property
+    def held(self) -> dict[str, float]:
+        """Dollars by symbol, with each proxied holding under its own name."""
+        dollars = dict(self.exposures)
+        for symbol, each in self.proxied.items():
+            dollars[symbol] = each.dollars
+            if each.follows:
+                dollars[each.follows] -= each.dollars
+        return dollars
 
 
 @dataclass(frozen=True)

@@ -7,13 +7,15 @@ import numpy as np
 from scipy import optimize
 
 from tailwatch_engine.core.numeric import Floats, floats
-from tailwatch_engine.core.student import t_to_scores
+from tailwatch_engine.core.student import MAX_SCORE, t_to_scores
 from tailwatch_engine.model.distribution import ReturnDistribution
+from tailwatch_engine.portfolio.proxy import PROXY
 from tailwatch_engine.portfolio.valuation import Valuation
 
 _RADII = np.geomspace(0.01, 1e4, 60)
 _STRIDE = 6
 _MOST_POSITIONS = 10
+_SCORES = np.outer(np.arange(0.5, MAX_SCORE, 0.5), [-1, 1]).ravel()  # nearest first
 
 
 @dataclass(frozen=True)
@@ -25,24 +27,69 @@ class ReverseStress:
 def likeliest_moves(
     distribution: ReturnDistribution, valuation: Valuation, loss: float
 ) -> ReverseStress | None:
-    """Minimise xᵀR⁻¹x, on which the t copula's latent density depends, among x that lose `loss`.
+    """The likelier of two ways to lose `loss`: prices move, or one spread or peg gives way.
 
-    This is the design point of Hasofer and Lind (1974). None if no moves lose that much.
+    With heavy tails a large loss comes from one cause. None if no moves lose that much.
     """
-    copula = distribution.copula
-
-    def moves(x: Floats) -> Floats:
-        return distribution.moves(t_to_scores(x, copula.nu))
-
     if valuation.loss(np.zeros(len(valuation.factors))) >= loss:  # time alone loses it
         return ReverseStress(loss, dict.fromkeys(distribution.symbols, 0.0))
-    rays = _rays(distribution, valuation)
+    apart = [*distribution.spreads, *distribution.pegs]
+    held = distribution.factor_exposures(np.abs(valuation.exposures))
+    ways = [_one_factor(distribution, valuation, loss, column) for column in apart if held[column]]
+    prices = [column for column in range(len(distribution.symbols)) if column not in apart]
+    found = list(filter(None, [_prices(distribution, valuation, loss, prices), *ways]))
+    if not found:
+        return None
+    moves = distribution.moves(min(found, key=lambda way: way.distance).scores)
+    return ReverseStress(loss, dict(zip(distribution.symbols, moves.tolist(), strict=True)))
+
+
+@dataclass(frozen=True)
+class _Way:
+    scores: Floats
+    distance: float  # from the centre, as a score
+
+
+def _one_factor(
+    distribution: ReturnDistribution, valuation: Valuation, loss: float, column: int
+) -> _Way | None:
+    only = np.arange(len(distribution.symbols)) == column
+
+    def excess(scores: Floats) -> Floats:
+        return valuation.losses(distribution.moves(scores[:, None] * only).T) - loss
+
+    (enough,) = (excess(_SCORES) >= 0).nonzero()
+    if not len(enough):
+        return None
+    score = _SCORES[enough[0]]
+    if excess(np.zeros(1))[0] < 0:
+        score = optimize.brentq(lambda trial: excess(floats([trial]))[0], 0, score)
+    return _Way(score * only, abs(score))
+
+
+def _prices(
+    distribution: ReturnDistribution, valuation: Valuation, loss: float, columns: list[int]
+) -> _Way | None:
+    """Minimise xᵀR⁻¹x, on which a t copula's latent density depends, among x that lose `loss`.
+
+    This is the design point of Hasofer and Lind (1974). It leaves out the copula's skew.
+    """
+    if not columns:
+        return None
+    nu = distribution.copula.nu
+    factor = np.zeros((len(distribution.symbols), len(columns)))
+    factor[columns] = distribution.copula.select(columns).factor
+
+    def moves(x: Floats) -> Floats:
+        return distribution.moves(t_to_scores(x, nu))
+
+    rays = _rays(distribution, valuation, factor, columns)
     if not len(rays):
         return None
     points = _RADII[:, None, None] * rays
 
     def losses(index: int) -> Floats:
-        return valuation.losses(moves(points[index] @ copula.factor.T).T)
+        return valuation.losses(moves(points[index] @ factor.T).T)
 
     # A hedged book's loss need not grow all along a ray, so the radii are scanned, not halved.
     far = next(
@@ -52,16 +99,16 @@ def likeliest_moves(
     index = next((i for i in candidates if losses(i).max() >= loss), None)
     if index is None:
         return None
-    radius = _RADII[index]
+    radius, anchors = _RADII[index], [distribution.anchor(c) for c in range(len(factor))]
 
     def excess(white: Floats) -> float:
-        return valuation.loss(moves(radius * copula.factor @ white)) / loss - 1
+        return valuation.loss(moves(radius * factor @ white)) / loss - 1
 
     def slope(white: Floats) -> Floats:
-        x, nudge = radius * copula.factor @ white, 1e-4 * radius
+        x, nudge = radius * factor @ white, 1e-4 * radius * factor.any(axis=1)
         above, below = moves(np.array((x + nudge, x - nudge)))
         exposures = valuation.exposures_after((above + below) / 2)
-        return floats((below - above) / (2 * nudge) * exposures @ copula.factor * radius / loss)
+        return floats((below - above) / 2e-4 * exposures @ factor[anchors] / loss)
 
     best = optimize.minimize(
         lambda white: (white @ white / 2, white),  # its curvature is the one that SLSQP assumes
@@ -72,23 +119,25 @@ def likeliest_moves(
     ).x
     if abs(excess(best)) > 1e-3:
         return None
-    found = moves(radius * copula.factor @ best)
-    return ReverseStress(loss, dict(zip(distribution.symbols, found.tolist(), strict=True)))
+    distance = float(t_to_scores(radius * float(np.linalg.norm(best)), nu))
+    return _Way(t_to_scores(radius * factor @ best, nu), distance)
 
 
-def _rays(distribution: ReturnDistribution, valuation: Valuation) -> Floats:
+def _rays(
+    distribution: ReturnDistribution, valuation: Valuation, factor: Floats, columns: list[int]
+) -> Floats:
     """Unit directions to start from: against the book, and against its riskiest positions.
 
-    A non-linear instrument may lose whichever way its factors go, so both are tried.
+    A proxy or a non-linear instrument may lose whichever way its factors go, so both are tried.
     """
-    exposures, factor = valuation.exposures, distribution.copula.factor
-    risks = exposures * distribution.volatility
+    exposures, lower = distribution.factor_exposures(valuation.exposures)[columns], factor[columns]
+    risks = exposures * distribution.volatility[columns]
     riskiest = np.argsort(-np.abs(risks))[: min(_MOST_POSITIONS, np.count_nonzero(exposures))]
     against = -np.vstack((risks, np.diag(exposures)[riskiest]))
-    needed = {f for each in valuation.portfolio.instruments.values() for f in each.factors}
-    either_way = factor[[name in needed for name in valuation.factors]]
-    rays = np.vstack(
-        (against @ factor, np.linalg.solve(factor, against[0]), either_way, -either_way)
-    )
+    needed = {PROXY}.union(*(each.factors for each in valuation.portfolio.instruments.values()))
+    either_way = factor[
+        [distribution.anchor(c) for c, name in enumerate(valuation.factors) if name in needed]
+    ]
+    rays = np.vstack((against @ lower, np.linalg.solve(lower, against[0]), either_way, -either_way))
     lengths = np.linalg.norm(rays, axis=1)
     return floats(rays[lengths > 0] / lengths[lengths > 0, None])

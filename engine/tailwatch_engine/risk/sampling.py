@@ -8,11 +8,12 @@ import numpy as np
 from tailwatch_engine.core.numeric import Floats, kernel
 from tailwatch_engine.core.student import t_quantile, t_to_scores
 from tailwatch_engine.model.copulas.pair import PairCopula
+from tailwatch_engine.model.copulas.skewed import Skew, SkewedCopula
 from tailwatch_engine.model.copulas.vine import Vine, VineStructure
 from tailwatch_engine.model.distribution import ReturnDistribution, tempered_moves
 from tailwatch_engine.model.marginals.innovations import Innovations
 from tailwatch_engine.portfolio.valuation import Valuation
-from tailwatch_engine.risk.draws import Draws
+from tailwatch_engine.risk.draws import Draws, shared_draws
 
 # The table is even in x/(|x| + _BEND), which covers the whole line.
 _CELLS, _BEND = 2048, 4.0
@@ -33,17 +34,22 @@ class Sample:
         return -notionals.astype(self.moves.dtype) @ self.moves
 
 
+def draws_for(distribution: ReturnDistribution, count: int, seed: int) -> Draws:
+    return shared_draws(count, len(distribution.symbols) + distribution.copula.HIDDEN, seed)
+
+
 def simulate(distribution: ReturnDistribution, draws: Draws) -> Sample:
-    nu = distribution.copula.nu
-    if distribution.vine:
-        x = _vine_draws(distribution.vine.structure, distribution.vine.pairs, nu, draws).copy()
+    copula = distribution.copula
+    if vine := distribution.vine:
+        x = _vine_draws(vine.structure, vine.pairs, copula.nu, draws).copy()
     else:
-        x = distribution.copula.factor.astype(np.float32) @ draws.spherical(nu, 0)
-    return Sample(moves_of_t(distribution, x), draws.weights)
+        factor = copula.latent.factor[copula.HIDDEN :].astype(np.float32)
+        x = factor @ draws.folded(copula.nu, copula.HIDDEN)
+    return Sample(distribution.add_anchors(moves_of_t(distribution, x)), draws.weights)
 
 
 def moves_of_t(distribution: ReturnDistribution, x: Floats) -> Floats:
-    """The moves for the copula's t values, shape (symbols, draws). It may overwrite `x`."""
+    """The factors' moves for latent t values, shape (factors, draws). It may overwrite `x`."""
     moves = np.ascontiguousarray(x, dtype=np.float32)
     look_up(moves, move_table(distribution))
     return moves
@@ -51,10 +57,12 @@ def moves_of_t(distribution: ReturnDistribution, x: Floats) -> Floats:
 
 @lru_cache(2)
 def move_table(distribution: ReturnDistribution) -> Floats:
-    """Shape (symbols, cells + 1). VaR, the ladder and most scenarios share one table."""
-    falls, rises = _shock_table(distribution.innovations, distribution.copula.nu)
-    innovations = falls * float(distribution.widths[0]) + rises * float(distribution.widths[1])
-    return tempered_moves(innovations * distribution.volatility.astype(np.float32)[:, None])
+    """Shape (factors, cells + 1). VaR, the ladder and most scenarios share one table."""
+    copula = distribution.copula
+    skew = copula.skew if isinstance(copula, SkewedCopula) else None
+    falls, rises = _shock_table(distribution.innovations, copula.nu, skew)
+    down, up = ((w * distribution.volatility).astype(np.float32) for w in distribution.widths)
+    return tempered_moves(falls * down[:, None] + rises * up[:, None])
 
 
 @lru_cache(6)
@@ -67,10 +75,11 @@ def _vine_draws(
 
 
 @lru_cache(16)
-def _shock_table(innovations: Innovations, nu: float) -> Floats:
+def _shock_table(innovations: Innovations, nu: float, skew: Skew | None) -> Floats:
     """The shocks under zero, and those above it."""
     even = np.linspace(-1, 1, _CELLS + 1).clip(-1 + 1 / _CELLS, 1 - 1 / _CELLS)
-    z = innovations.from_scores(t_to_scores(_BEND * even / (1 - np.abs(even)), nu)[:, None]).T
+    latent = t_to_scores(_BEND * even / (1 - np.abs(even)), nu)[:, None]
+    z = innovations.from_scores(skew.from_latent(latent) if skew else latent).T
     return np.array((np.minimum(z, 0), np.maximum(z, 0)), np.float32, order="C")
 
 

@@ -4,9 +4,10 @@ Given k of its coordinates at squared distance d², a multivariate t is again t,
 of freedom and its scale stretched by √((ν + d²)/(ν + k)) (Ding 2016). Fixed moves use that
 directly. Bounded moves are drawn one after another from their truncated conditionals, and each
 draw is weighted by the chance of the bounds (Genz and Bretz 2002), which conditions them jointly.
+The skewed copula is a t with one more bound, on its hidden coordinate.
 """
 
-from collections.abc import Sequence
+import math
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -18,15 +19,16 @@ from tailwatch_engine.core.student import scores_to_t, t_cdf, t_quantile, t_to_s
 from tailwatch_engine.model.copulas import vine as vines
 from tailwatch_engine.model.copulas.elliptical import StudentCopula
 from tailwatch_engine.model.copulas.families.base import EDGE
+from tailwatch_engine.model.copulas.skewed import selected_quantiles
 from tailwatch_engine.model.distribution import ReturnDistribution
 from tailwatch_engine.portfolio.valuation import Valuation
 from tailwatch_engine.risk.draws import Draws
 from tailwatch_engine.risk.measures import quantiles
 from tailwatch_engine.risk.sampling import Sample, moves_of_t
-from tailwatch_engine.risk.scenarios import Scenario, Shock
+from tailwatch_engine.risk.scenarios import Scenario
+from tailwatch_engine.risk.shocks import Limit, ShockedFactors
 
 _LEVELS = (0.05, 0.5, 0.95)
-_SIDES = {"=": 0, "<=": 1, ">=": -1}
 _MOST_CORRELATION_PUSH = 0.9999
 
 
@@ -44,21 +46,14 @@ class StressLoss:
     naive: float  # with the shocked symbols at their stated moves, and all others still
 
 
-@dataclass(frozen=True)
-class _Limit:
-    column: int
-    score: float
-    side: int  # 0 holds the score there, 1 keeps it below, −1 above
-
-
 class Stress:
     """One scenario applied to one forecast distribution."""
 
     def __init__(self, distribution: ReturnDistribution, scenario: Scenario, draws: Draws) -> None:
         self._unstrained, self._draws = distribution, draws
-        self._stated = _stated_moves(distribution, scenario.shocks)
+        self._shocked = ShockedFactors(distribution, scenario.shocks)
         self._distribution = _strained(distribution, scenario)
-        self._limits = _limits(self._distribution, scenario.shocks, self._stated)
+        self._limits = self._shocked.limits(self._distribution)
         self._sample: Sample | None = None
 
     @property
@@ -70,24 +65,26 @@ class Stress:
     @property
     def sample(self) -> Sample:
         if self._sample is None:
-            draw = _draw_vine if self.copula == "vine" else _draw_t
-            x, weights = draw(self._distribution, self._limits, self._draws)
-            moves = moves_of_t(self._distribution, x)
-            for limit in self._limits:
-                if not limit.side:
-                    moves[limit.column] = self._stated[limit.column]
+            distribution, draw = (
+                self._distribution,
+                _draw_vine if self.copula == "vine" else _draw_t,
+            )
+            x, weights = draw(distribution, self._limits, self._draws)
+            moves = moves_of_t(distribution, x)
+            # Reversed, so that a factor that is set shares no uniforms with those that are bound.
+            moves = self._shocked.symbol_moves(distribution, moves, self._draws.uniforms[::-1])
             self._sample = Sample(moves, weights / weights.sum())
         return self._sample
 
     def moves(self) -> dict[str, MoveRange]:
         """The 5%, 50% and 95% quantiles of every symbol's move."""
-        if self.copula == "t" and not any(limit.side for limit in self._limits):
-            table = self._exact_quantiles().T.tolist()
+        distribution = self._distribution
+        if self.copula == "t" and self._shocked.is_exact and not distribution.spreads:
+            table = distribution.moves(self._exact_scores()).T.tolist()
         else:
             table = [quantiles(moves, self.sample.weights, _LEVELS) for moves in self.sample.moves]
-        for limit in self._limits:
-            if not limit.side:
-                table[limit.column] = [float(self._stated[limit.column])] * len(_LEVELS)
+        for column in self._shocked.fixed:
+            table[column] = [float(self._shocked.stated[column])] * len(_LEVELS)
         return {
             s: MoveRange(*row) for s, row in zip(self._distribution.symbols, table, strict=True)
         }
@@ -95,51 +92,49 @@ class Stress:
     def loss(self, valuation: Valuation) -> StressLoss:
         losses = valuation.losses(self.sample.moves)
         median, p95 = quantiles(losses, self.sample.weights, _LEVELS[1:])
-        return StressLoss(median, p95, valuation.loss(self._stated))
+        return StressLoss(median, p95, valuation.loss(self._shocked.stated))
 
     def likelihood(self) -> float | None:
         """The unstrained model's chance that every shocked symbol goes at least as far.
 
         None for a scenario that shocks nothing.
         """
-        if not self._limits:
+        limits = self._shocked.limits(self._unstrained)
+        apart = [_beyond(limit) for limit in self._shocked.set_limits(self._unstrained)]
+        if not (limits or apart):
             return None
-        scores = self._unstrained.scores(self._stated)
-        beyond = [
-            _Limit(x.column, scores[x.column], x.side or (1 if scores[x.column] < 0 else -1))
-            for x in self._limits
-        ]
-        if len(beyond) == 1:
-            return float(special.ndtr(beyond[0].side * beyond[0].score))
-        if self.copula == "vine":
-            return float(_draw_vine(self._unstrained, beyond, self._draws)[1].mean())
         # The rarest first: that makes the weights nearly even.
-        beyond.sort(key=lambda limit: limit.side * limit.score)
-        copula = self._unstrained.copula.select([limit.column for limit in beyond])
-        return float(_draw_limited(copula, beyond, self._draws.uniforms)[1].mean())
+        beyond = sorted(map(_beyond, limits), key=lambda limit: limit.side * limit.score)
+        if len(beyond) < 2:
+            apart, together = apart + beyond, 1.0
+        elif self.copula == "vine":
+            together = float(_draw_vine(self._unstrained, beyond, self._draws)[1].mean())
+        else:
+            copula, latent = _latent(self._unstrained.copula, beyond)
+            part = copula.select([limit.column for limit in latent])
+            weights = _draw_limited(part, latent, self._draws.uniforms)[1]
+            together = float(weights.mean()) * 2**self._unstrained.copula.HIDDEN
+        return together * math.prod(float(special.ndtr(x.side * x.score)) for x in apart)
 
-    def _exact_quantiles(self) -> Floats:
-        copula, order = _shocked_first(self._distribution.copula, self._limits)
-        known = len(self._limits)
-        white = _draw_limited(copula, self._limits, self._draws.uniforms[:1])[0][:, 0]
-        stretch = np.sqrt((copula.nu + white @ white) / (copula.nu + known))
-        spread = stretch * np.linalg.norm(copula.factor[:, known:], axis=1)
-        levels = t_quantile(np.array(_LEVELS)[:, None], copula.nu + known)
-        x = copula.factor[:, :known] @ white + spread * levels
-        return self._distribution.moves(t_to_scores(x[:, np.argsort(order)], copula.nu))
+    def _exact_scores(self) -> Floats:
+        """Given fixed moves each symbol is t, or with a hidden coordinate a selection from one."""
+        hidden, known = self._distribution.copula.HIDDEN, len(self._limits)
+        latent, limits = _latent(self._distribution.copula, self._limits)
+        copula, order = _shocked_first(latent, limits)
+        white = _draw_limited(copula, limits[:known], self._draws.uniforms[:1])[0][:, 0]
+        factor, freedom = copula.factor[np.argsort(order)], copula.nu + known
+        centres, lengths = factor[:, :known] @ white, np.linalg.norm(factor[:, known:], axis=1)
+        spreads = lengths * np.sqrt((copula.nu + white @ white) / freedom)
+        levels = special.ndtri(np.array(_LEVELS))[:, None]
+        if hidden:
+            loadings = factor[1:, known] / np.maximum(lengths[1:], 1e-12)
+            levels = selected_quantiles(levels[:, 0], loadings, -centres[0] / spreads[0], freedom)
+        x = centres[hidden:] + spreads[hidden:] * scores_to_t(levels, freedom)
+        return self._distribution.copula.from_latent(t_to_scores(x, copula.nu))
 
 
-def _stated_moves(distribution: ReturnDistribution, shocks: Sequence[Shock]) -> Floats:
-    """Each shock as a move, with zero for the other symbols."""
-    moves = np.zeros(len(distribution.symbols))
-    for shock in shocks:
-        column = distribution.symbols.index(shock.symbol)
-        moves[column] = (
-            distribution.moves(special.ndtri(np.array([shock.value])))[column]
-            if shock.is_quantile
-            else shock.value
-        )
-    return moves
+def _beyond(limit: Limit) -> Limit:
+    return replace(limit, side=limit.side or (1 if limit.score < 0 else -1))
 
 
 def _strained(distribution: ReturnDistribution, scenario: Scenario) -> ReturnDistribution:
@@ -150,32 +145,30 @@ def _strained(distribution: ReturnDistribution, scenario: Scenario) -> ReturnDis
     if not scenario.correlation:
         return distribution
     push = min(scenario.correlation, _MOST_CORRELATION_PUSH)
-    pushed = StudentCopula(
-        (1 - push) * distribution.copula.correlation + push, distribution.copula.nu
-    )
-    return replace(distribution, copula=pushed, vine=None)
+    # Only prices are pushed together. A spread or a peg has no direction in common with them.
+    prices = ~np.isin(range(len(distribution.symbols)), [*distribution.spreads, *distribution.pegs])
+    together = np.maximum(np.outer(prices, prices), np.eye(len(prices)))
+    pushed = (1 - push) * distribution.copula.correlation + push * together
+    return replace(distribution, copula=StudentCopula(pushed, distribution.copula.nu), vine=None)
 
 
-def _limits(
-    distribution: ReturnDistribution, shocks: Sequence[Shock], moves: Floats
-) -> list[_Limit]:
-    """Fixed moves first, then bounds from the rarest."""
-    scores = distribution.scores(moves)
-    columns = (distribution.symbols.index(shock.symbol) for shock in shocks)
-    limits = [
-        _Limit(c, scores[c], _SIDES[s.relation]) for c, s in zip(columns, shocks, strict=True)
-    ]
-    return sorted(limits, key=lambda limit: (limit.side != 0, limit.side * limit.score))
+def _latent(copula: StudentCopula, limits: list[Limit]) -> tuple[StudentCopula, list[Limit]]:
+    """The symmetric copula behind this one, with the same limits on it, and then its own."""
+    scores = np.zeros(len(copula.correlation))
+    scores[[limit.column for limit in limits]] = [limit.score for limit in limits]
+    latent = copula.to_latent(scores)
+    stated = [Limit(x.column + copula.HIDDEN, latent[x.column], x.side) for x in limits]
+    return copula.latent, stated + [Limit(column, 0.0, 1) for column in range(copula.HIDDEN)]
 
 
-def _shocked_first(copula: StudentCopula, limits: list[_Limit]) -> tuple[StudentCopula, list[int]]:
+def _shocked_first(copula: StudentCopula, limits: list[Limit]) -> tuple[StudentCopula, list[int]]:
     order = [limit.column for limit in limits]
     order += [column for column in range(len(copula.correlation)) if column not in order]
     return copula.select(order), order
 
 
 def _draw_limited(
-    copula: StudentCopula, limits: list[_Limit], uniforms: Floats
+    copula: StudentCopula, limits: list[Limit], uniforms: Floats
 ) -> tuple[Floats, Floats]:
     """The uncorrelated t coordinates of the copula's first columns, and each draw's weight."""
     white, weights = np.zeros((len(limits), len(uniforms))), np.ones(len(uniforms))
@@ -192,12 +185,13 @@ def _draw_limited(
 
 
 def _draw_t(
-    distribution: ReturnDistribution, limits: list[_Limit], draws: Draws
+    distribution: ReturnDistribution, limits: list[Limit], draws: Draws
 ) -> tuple[Floats, Floats]:
-    copula, order = _shocked_first(distribution.copula, limits)
+    copula, limits = _latent(distribution.copula, limits)
+    copula, order = _shocked_first(copula, limits)
     known = len(limits)
     white, weights = _draw_limited(copula, limits, draws.uniforms)
-    factor = copula.factor[np.argsort(order)].astype(np.float32)
+    factor = copula.factor[np.argsort(order)[distribution.copula.HIDDEN :]].astype(np.float32)
     coordinates = np.empty((len(order), len(weights)), np.float32)
     coordinates[:known] = white
     if known < len(order):
@@ -209,7 +203,7 @@ def _draw_t(
 
 
 def _draw_vine(
-    distribution: ReturnDistribution, limits: list[_Limit], draws: Draws
+    distribution: ReturnDistribution, limits: list[Limit], draws: Draws
 ) -> tuple[Floats, Floats]:
     assert distribution.vine
     relations, edges = (

@@ -22,10 +22,10 @@ def test_it_comes_near_scipys_maximum_in_few_passes():
     assert rows(point).sum() > stats.gamma.logpdf(X, *stats.gamma.fit(X, floc=0)).sum() - 0.1
 
 
-def test_a_weighted_normal_mean_has_its_closed_form_unless_a_bound_stops_it():
+def test_a_normal_mean_has_its_closed_form_unless_a_bound_stops_it():
     def mean(highest):
-        rows, bounds = lambda point: -((X - point[0]) ** 2) / 24, [(0, highest)]
-        return most_probable(rows, [4.0], [0.1], bounds, np.full(len(X), 0.6))[0]
+        rows, bounds = lambda point: -((X - point[0]) ** 2) / 40, [(0, highest)]
+        return most_probable(rows, [4.0], [0.1], bounds)[0]
 
     assert mean(10) == pytest.approx((X.mean() + 4) / 2, abs=0.01)
     assert mean(4.5) == 4.5

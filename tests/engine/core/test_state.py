@@ -19,15 +19,15 @@ from tailwatch_engine.model.fitting import FitRequest, ModelSpec
 from tailwatch_engine.risk.divergence import DivergenceFilter
 from tailwatch_engine.risk.measures import Measure
 from tests.support.filters import state_of
-from tests.support.markets import BOOK, elliptical_distribution, minutes, t_draws
+from tests.support.markets import BOOK, elliptical_distribution, t_draws, whole_account
 
-SYMBOLS = tuple(BOOK)
+SYMBOLS = (*BOOK, "spot:BTCUSDT", "spot:USDCUSDT")
 
 
 @cache
 def history():
     history = History(SYMBOLS, 60, 5_000)
-    for symbol, bars in minutes().items():
+    for symbol, bars in whole_account().items():
         history.add(symbol, bars.between(0, START + 600), START + 600)
         history.add(
             symbol, bars.between(START + (900 if symbol == "SOLUSDT" else 600), bars.end), bars.end
@@ -38,13 +38,14 @@ def history():
 @cache
 def fitted(name):
     spec = ModelSpec(name, pairs=(SYMBOLS[:2],))
+    symbols = SYMBOLS if name == "default" else tuple(BOOK)
     return fit(
-        FitRequest(spec, 300, SYMBOLS, history().panel(SYMBOLS, START - 86_400, START))
+        FitRequest(spec, 300, symbols, history().panel(symbols, START - 86_400, START))
     ).model
 
 
 def step(model, first, last):
-    model.update(history().panel(SYMBOLS, START + 60 * first, START + 60 * last))
+    model.update(history().panel(model.symbols, START + 60 * first, START + 60 * last))
 
 
 SCORES = t_to_scores(t_draws(np.random.default_rng(1), 2_000), 5.0)
@@ -130,7 +131,7 @@ def test_the_state_does_not_grow(subject):
 def test_reading_changes_nothing(name):
     model = fitted(name).copy()
     before = json.dumps(state_of(model))
-    model.distribution(history().panel(SYMBOLS, START, START + 60))
+    model.distribution(history().panel(model.symbols, START, START + 60))
     model.pairs[0].read()
     assert json.dumps(state_of(model)) == before
 
@@ -146,5 +147,5 @@ def test_these_subjects_hold_every_kind_of_filter():
     def descendants(kind):
         return {kind}.union(*map(descendants, kind.__subclasses__()))
 
-    subjects = [fitted("classic"), fitted("vine"), detectors(), DivergenceFilter([])]
+    subjects = [*map(fitted, ("default", "classic", "vine")), detectors(), DivergenceFilter([])]
     assert descendants(Filter) <= kinds(subjects)

@@ -187,7 +187,7 @@ def test_a_change_of_subjects_keeps_the_evidence_on_the_others(what, removed):
         monitor.advance()
     after = evidence(monitor)
     kept = before.keys() & after.keys()
-    assert {kind for kind, _ in kept} == {*Kind, "divergence"} - {"risk_surge"}
+    assert {kind for kind, _ in kept} == {*Kind, "divergence"} - {"risk_surge", "peg_lost"}
     assert {("dependence_shift", "book"), ("model_misfit", "BTCUSDT")} <= kept
     assert (before.keys() != after.keys()) == (what in ("portfolio", "pair", "symbol"))
     for key in kept - {("model_misfit", "copula")}:

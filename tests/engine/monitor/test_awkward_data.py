@@ -53,6 +53,8 @@ def test_awkward_data(market_data, folder, symbols, horizon, span, causes):
         forecast.portfolios[0]
         for forecast in Replay(settings, bars).walk(*map(parse_time, span.split()))
     ]
-    assert {risk.missing and risk.missing.cause for risk in risks} == causes
+    reasons = [risk.missing or next((p.why for p in risk.proxied.values()), None) for risk in risks]
+    assert {why and why.cause for why in reasons} == causes
+    assert all(risk.in_doubt for risk in risks if risk.proxied)
     assert all(len(risk.measures) == (0 if risk.missing else 2) for risk in risks)
     assert all(1e-4 < m.var < m.cvar < 1 for risk in risks for m in risk.measures)

@@ -201,10 +201,10 @@ def test_a_horizon_without_history_is_left_out_while_the_others_are_served():
     assert "has 1 of the 90 horizons of 24h" in long.portfolios[0].missing.detail
 
 
-def test_a_new_listing_is_served_once_it_has_200_bars():
+def test_a_new_listing_has_a_proxy_until_it_has_200_bars():
     market = minutes() | {"SOLUSDT": minutes()["SOLUSDT"].between(START - 180 * 60, END)}
     forecasts = list(Replay(config(), market).walk(START, START + 1800))
-    assert [bool(f.portfolios[0].measures) for f in forecasts] == [False] * 4 + [True] * 3
+    assert [list(f.portfolios[0].proxied) for f in forecasts] == [["SOLUSDT"]] * 4 + [[]] * 3
 
 
 def test_a_market_that_has_stopped_is_named():
@@ -212,14 +212,14 @@ def test_a_market_that_has_stopped_is_named():
     bars = bars_of(np.append(returns, np.zeros(30)))
     bars.values[600:, 4] = 0
     replay = Replay(config(["BTCUSDT"], horizons=(3600,), finest_bar=3600), {"BTCUSDT": bars})
-    missing = replay.advance_to(bars.end)[-1].portfolios[0].missing
+    missing = replay.advance_to(bars.end)[-1].portfolios[0].proxied["BTCUSDT"].why
     assert (missing.cause, missing.detail) == ("stopped", "BTCUSDT has not traded for 30h")
 
 
 def test_a_constant_price_is_left_out_and_the_rest_are_fitted():
     flat = Bars.of(60, minutes()["BTCUSDT"].starts, 1.0)
     (result,) = started(minutes() | {"SOLUSDT": flat}).snapshot().horizons
-    assert result.portfolios[0].missing == Missing(
+    assert result.portfolios[0].proxied["SOLUSDT"].why == Missing(
         Cause.FIT_FAILED, "SOLUSDT: the price hardly ever moves"
     )
     assert list(result.volatility) == ["BTCUSDT", "ETHUSDT"]

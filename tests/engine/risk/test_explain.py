@@ -14,7 +14,7 @@ SAMPLE = simulate(DISTRIBUTION, Draws(16_384, 3, 0))
 
 def test_beta_is_the_slope_on_the_benchmark():
     slope = np.polyfit(SAMPLE.moves[0], BOOK @ SAMPLE.moves, 1, w=np.sqrt(SAMPLE.weights))[0]
-    found = explain.exposure(DISTRIBUTION, BOOK, 0)
+    found = explain.exposure(DISTRIBUTION, holding(DISTRIBUTION, BOOK), 0)
     assert (found.gross, found.net, found.beta) == pytest.approx((9e5, -1e5, slope), rel=0.01)
 
 

@@ -2,7 +2,7 @@
 
 import { chance, count, dollars, el, move, note, percent } from "./dom.js";
 
-const WEEK = 7 * 86400;
+const WEEK = 7 * 86400, MOST_NAMES = 3;
 export const CAUSES = {
   loading: "Starting up",
   stale: "Stale data",
@@ -17,6 +17,7 @@ export const SEVERITIES = { critical: ["bad", "▲"], warning: ["warn", "◆"], 
 const big = (text, tone = "") => el("p", { class: `big ${tone}` }, text);
 const sentence = (text) => `${text[0].toUpperCase()}${text.slice(1)}.`;
 export const unknown = (view) => note(view.lost ? "Unknown: the daemon does not answer." : "Unknown for now.");
+export const modelled = (entry) => Object.keys(entry.exposures).filter((symbol) => !Object.hasOwn(entry.proxied, symbol));
 
 export function banner({ lost, risk, entry }) {
   if (lost) return [`▲ LOST THE DAEMON. It has not answered ${lost}, so no figure is shown. Trying again.`];
@@ -64,20 +65,34 @@ export function changed(view) {
   return [big(`${sign} ${count(active.length, "alarm")}`, tone), el("p", {}, active[0].latest_summary)];
 }
 
+function standIns({ proxied }) {
+  const held = Object.entries(proxied).toSorted((a, b) => Math.abs(b[1].dollars) - Math.abs(a[1].dollars));
+  const total = held.reduce((sum, [, each]) => sum + Math.abs(each.dollars), 0);
+  const names = held.slice(0, MOST_NAMES).map(([symbol]) => symbol).join(", ");
+  const more = held.length > MOST_NAMES ? ` and ${held.length - MOST_NAMES} more` : "";
+  return held.length > 0 && ` A proxy stands in for ${dollars(total)} of ${names}${more}.`;
+}
+
+function lastBreak(entry, risk) {
+  const recent = risk.breaks.findLast((each) => Object.hasOwn(entry.exposures, each.symbol) && Date.parse(risk.time) - Date.parse(each.time) < 1000 * WEEK);
+  return recent !== undefined && !entry.unreliable && !risk.books[entry.portfolio].unsure && ` ${recent.summary}.`;
+}
+
 export function trust({ lost, entry, risk, model, portfolio }) {
   if (lost) return [big("✕ No", "bad"), el("p", {}, "The daemon does not answer.")];
   if (entry.missing) {
     const waiting = entry.missing.cause === "loading";
     return [big(waiting ? "Not yet" : "✕ No", waiting ? "soft" : "bad"), el("p", {}, sentence(entry.missing.detail))];
   }
-  const age = Math.max(0, ...Object.keys(entry.exposures).map((symbol) => risk.feed_age_seconds[symbol]));
+  const age = Math.max(0, ...modelled(entry).map((symbol) => risk.feed_age_seconds[symbol]));
   const prices = `Prices are ${age < 1 ? "under a second" : `${Math.round(age)} s`} old.`;
-  const fitted = note(`The ${risk.model} model was fitted through ${model.fitted_through.slice(0, 10)}.`);
+  const fitted = note(`The ${risk.model} model was fitted through ${model.fitted_through.slice(0, 10)}.`, standIns(entry), lastBreak(entry, risk));
   const fault = risk.books[portfolio].fault ?? risk.settings_fault;
   if (fault) return [big("◆ With care", "warn"), el("p", {}, `The last good positions and settings stand. ${fault}`)];
   const { unsure } = risk.books[portfolio];
   if (unsure) return [big("◆ Unsure", "warn"), el("p", {}, `The positions may not be these: ${unsure}.`), fitted];
   const ending = Object.entries(risk.delisting_in_seconds).find(([symbol, left]) => left < WEEK && Object.hasOwn(entry.exposures, symbol));
+  if (entry.unreliable) return [big("◆ In doubt", "warn"), el("p", {}, sentence(entry.unreliable)), fitted];
   if (entry.in_doubt) return [big("◆ In doubt", "warn"), el("p", {}, `An alarm says that the model does not fit. ${prices}`), fitted];
   if (model.last_fit_failure) return [big("◆ With care", "warn"), el("p", {}, `The last refit failed. ${prices}`), fitted];
   if (ending) return [big("◆ With care", "warn"), el("p", {}, `${ending[0]} stops trading in ${count(Math.ceil(ending[1] / 3600), "hour")}. ${prices}`), fitted];

@@ -1,6 +1,6 @@
 // The charts, tables and lists under the four answers.
 
-import { SEVERITIES, unknown } from "./answers.js";
+import { SEVERITIES, modelled, unknown } from "./answers.js";
 import { chart, timeTicks } from "./charts.js";
 import { chance, coin, dollars, el, moment, move, note, percent, shortDollars, table } from "./dom.js";
 
@@ -11,6 +11,7 @@ const KINDS = {
   model_misfit: "Model misfit",
   var_breaches: "VaR breaches",
   risk_surge: "Risk surge",
+  peg_lost: "Peg lost",
 };
 const MOST_LINES = 4, MOST_POSITIONS = 8, MOST_MOVES = 4, MOST_ALARMS = 20;
 
@@ -92,7 +93,7 @@ export function positions(view) {
   return [
     parts.map(([symbol, part]) => {
       const held = view.entry.exposures[symbol];
-      return meter(`${symbol}, ${held < 0 ? "short" : "long"} ${shortDollars(Math.abs(held))}`, dollars(part), part / largest);
+      return meter(`${symbol}, ${held < 0 ? "short" : "long"} ${shortDollars(Math.abs(held))}${Object.hasOwn(view.entry.proxied, symbol) ? ", by proxy" : ""}`, dollars(part), part / largest);
     }),
     note(parts.length ? "Each position's part of CVaR. A negative one is a hedge." : "It holds nothing."),
   ];
@@ -101,12 +102,12 @@ export function positions(view) {
 export function stress(view) {
   if (!view.level) return unknown(view);
   if (!view.scenarios.length) return note("No scenario is set.");
-  const held = Object.entries(view.entry.exposures).toSorted((a, b) => Math.abs(b[1]) - Math.abs(a[1])).slice(0, MOST_MOVES).map(([symbol]) => symbol);
+  const held = modelled(view.entry).toSorted((a, b) => Math.abs(view.entry.exposures[b]) - Math.abs(view.entry.exposures[a])).slice(0, MOST_MOVES);
   const margined = view.entry.liquidation ? ["Margin left"] : [];
   const rows = view.scenarios.map(({ scenario, supposes, horizon, loss, likelihood, moves, missing, margin_left: left }) => [
     [scenario, el("small", {}, `${supposes}, in ${horizon}`)],
     ...(loss
-      ? [...[loss.median, loss.p95, loss.naive, ...margined.map(() => left[view.portfolio].median)].map(dollars), ...held.map((symbol) => move(moves[symbol].median)), chance(likelihood)].map((text) => el("td", {}, text))
+      ? [...[loss.median, loss.p95, loss.naive, ...margined.map(() => left[view.portfolio].median)].map(dollars), ...held.map((symbol) => moves[symbol] ? move(moves[symbol].median) : "unknown"), chance(likelihood)].map((text) => el("td", {}, text))
       : [el("td", { colspan: 4 + margined.length + held.length }, `Unknown: ${missing?.detail ?? "a price is missing"}`)]),
   ]);
   return table(["Scenario", "Likely loss", "Bad case", "Naive", ...margined, ...held.map(coin), "Chance"], rows);
@@ -115,7 +116,7 @@ export function stress(view) {
 export function reverse({ level, entry }) {
   if (!level) return [];
   const found = entry.reverse;
-  const moves = found && Object.keys(entry.exposures).map((symbol) => `${coin(symbol)} ${move(found.moves[symbol])}`);
+  const moves = found && [...modelled(entry), "proxy"].filter((symbol) => symbol in found.moves).map((symbol) => `${coin(symbol)} ${move(found.moves[symbol])}`);
   return [
     found && el("p", {}, `The likeliest way to lose ${dollars(found.loss)}: ${moves.join(", ")}.`),
     note("Likely is the median, and the bad case the 95th percentile. Naive holds the other coins still. A negative loss is a gain."),

@@ -27,6 +27,7 @@ def alarms(
     from tailwatch.api.alarm_documents import incident_entry
     from tailwatch.cli import inputs, output
     from tailwatch.cli.holdings import of_weights
+    from tailwatch.cli.views.risk import caveats
     from tailwatch_engine import InputError, Replay
     from tailwatch_engine.core.times import format_time
 
@@ -37,12 +38,11 @@ def alarms(
     replay = Replay(config, study.bars)
     with output.progress("Replaying", first, last) as reached:
         entries = list(map(incident_entry, replay.incidents(first, last, reached)))
-    if missing := replay.monitor.snapshot(explore=False).horizons[0].portfolios[0].missing:
-        if missing.cause != "stopped":
-            raise InputError(
-                f"the book cannot be watched up to {format_time(last)}: {missing.detail}"
-            )
-        output.warn(missing.detail)
+    (result,) = replay.monitor.snapshot(explore=False).horizons
+    if missing := result.portfolios[0].missing:
+        raise InputError(f"the book cannot be watched up to {format_time(last)}: {missing.detail}")
+    for caveat in caveats(result, sized=False):
+        output.warn(caveat)
     if as_json:
         output.print_json({"alarms": entries})
         return

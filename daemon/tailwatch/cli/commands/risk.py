@@ -99,6 +99,8 @@ def risk(
             output.warn(
                 f"the last bar of {symbol} before {format_time(time)} closed at {format_time(last)}"
             )
+    for caveat in view.caveats(result, sized=bool(book)):
+        output.warn(caveat)
     if config.model == "vine" and result.scenarios and result.scenarios[0].copula != "vine":
         output.warn("the vine cannot serve this stress, so it comes from the t copula")
     if reverse and not result.portfolios[0].reverse:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from tailwatch.cli.inputs import Source, Study, assignments, number
+from tailwatch.cli.inputs import Source, Study, assignments, number, with_breaks_mended
 from tailwatch.cli.options import Model
 from tailwatch.core.suggest import did_you_mean
 from tailwatch.core.symbols import clean_symbol
@@ -31,6 +31,7 @@ def load(
     bars = data.read(
         list(dict.fromkeys(map(clean_symbol, symbols.split(",")))) if symbols else None
     )
+    bars = with_breaks_mended(bars)
     if len(bars) < 2:
         raise InputError(
             f"{data.path}: an allocation needs two symbols, not only {', '.join(bars)}"

@@ -17,7 +17,7 @@ from tailwatch.service.daemon import Service
 from tailwatch.settings import Settings
 from tailwatch.simulator.exchange import Exchange
 from tailwatch_engine.core.times import DAY, HOUR, MINUTE, format_duration, format_time
-from tailwatch_engine.model.rolling.schedule import MIN_HORIZONS
+from tailwatch_engine.model.fitting import MIN_HORIZONS
 
 log = logging.getLogger(__name__)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from tailwatch.api.documents import levels, rungs
+from tailwatch.api.documents import break_entries, levels, rungs
 from tailwatch.cli.output import Table, amounts
 from tailwatch_engine.core.times import format_duration, format_time
 from tailwatch_engine.monitor.advice import LeastCvar
@@ -23,6 +23,10 @@ def document(
         "volatility": result.volatility,
         "ladder": {"symbol": config.benchmark, "rungs": rungs(risk)},
         "reverse": risk.reverse,
+        "anchors": result.anchors,
+        "proxied": risk.proxied,
+        "in_doubt": risk.in_doubt,
+        "breaks": break_entries(result.market.breaks),
     }
     for stress in result.scenarios:
         body["stress"] = {
@@ -34,6 +38,17 @@ def document(
     return body | ({"hedge": hedge} if hedge else {})
 
 
+def caveats(result: HorizonRisk, *, sized: bool) -> Iterator[str]:
+    """What the figures rest on, besides plain prices. A `sized` book holds units, not dollars."""
+    (risk,) = result.portfolios
+    for each in result.market.breaks:
+        yield f"{each}; sizes must be in the new units" if sized and each.ratio else str(each)
+    for symbol, proxied in risk.proxied.items():
+        yield f"a proxy stands in for {symbol}: {proxied.why.detail}"
+    if risk.unreliable:
+        yield f"these figures are in doubt: {risk.unreliable}"
+
+
 def heading(time: int, config: MonitorConfig) -> str:
     horizon = format_duration(config.horizons[0])
     return f"Risk over {horizon} from {format_time(time)}, {config.model} model"
@@ -43,7 +58,7 @@ def tables(
     config: MonitorConfig, result: HorizonRisk, hedge: LeastCvar | None, unit: str
 ) -> Iterator[Table]:
     (risk,) = result.portfolios
-    amount = amounts(max(map(abs, risk.exposures.values())))
+    amount = amounts(max(map(abs, risk.held.values())))
     headings = [f"{m.confidence * 100:g}%" for m in risk.measures]
     rows = [
         ["VaR", *(amount(m.var) for m in risk.measures)],
@@ -57,6 +72,8 @@ def tables(
     assert risk.exposure
     gross, net, beta = map(amount, vars(risk.exposure).values())
     note = f"Gross {gross}, net {net}. It moves like {beta} of {config.benchmark}."
+    for symbol, anchor in result.anchors.items():
+        note += f"\n{symbol} is modelled as a spread to {anchor}."
     if hedge:
         note += f"\nAdding {amount(hedge.weight)} of {hedge.symbol} leaves the least CVaR at "
         note += f"{headings[-1]}: {amount(hedge.cvar)}."

@@ -25,6 +25,8 @@ from tailwatch_engine.model.copulas.elliptical import (
     t_copula_log_density,
     valid_correlation,
 )
+from tailwatch_engine.model.copulas.own_risk import OwnRiskResponse
+from tailwatch_engine.model.copulas.skewed import Skew, SkewedCopula
 
 _BEFORE_ANY, _NO_ROWS = np.array([-1]), np.empty(0, np.int64)
 
@@ -42,12 +44,14 @@ class HorizonMap:
     """From the bars' correlation to the horizon's: z′ = level·z̄ + response·(z − z̄), z = atanh ρ.
 
     Short bars understate correlation (the Epps effect), and part of its swings die out within
-    the horizon. The horizon also has its own ν.
+    the horizon. The horizon also has its own ν, and may have a skew and follow own risk.
     """
 
     level: float
     response: float
     nu: float
+    skew: Skew | None = None
+    own_risk: OwnRiskResponse | None = None
 
     def apply(self, correlation: Floats, usual: Floats) -> Floats:
         return valid_correlation(self.of_fisher(*fisher(np.array((correlation, usual)))))
@@ -84,11 +88,16 @@ class CorrelationFilter(Filter):
         """R for the next bar."""
         return floats(self.update_t(np.empty((0, len(self.usual))), _BEFORE_ANY).kept[0])
 
-    @property
-    def copula(self) -> StudentCopula:
-        """The copula of the returns over the coming horizon."""
-        mapped = self.horizon.apply(self.correlation, self.dynamics.level)
-        return StudentCopula(mapped, self.horizon.nu)
+    def copula(self, signals: Floats | None = None) -> StudentCopula:
+        """Of the returns over the coming horizon. `signals` are `OwnRiskFilter`'s latest."""
+        horizon, level = self.horizon, self.dynamics.level
+        mapped = horizon.apply(self.correlation, level)
+        if horizon.own_risk and signals is not None:
+            rescaled = horizon.own_risk.apply(mapped[None], level, signals[None])
+            mapped = valid_correlation(rescaled[0])
+        if horizon.skew:
+            return SkewedCopula(mapped, horizon.nu, horizon.skew)
+        return StudentCopula(mapped, horizon.nu)
 
     def update(self, scores: Floats) -> CorrelationPath:
         return self.update_t(scores_to_t(scores, self.dynamics.nu))

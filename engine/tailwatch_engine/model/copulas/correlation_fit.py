@@ -1,4 +1,4 @@
-"""Fitting the many-asset t copula: its level, its dynamics, and its map to the horizon."""
+"""Fitting the many-asset t copula to the bars: its level and its dynamics."""
 
 import math
 from collections.abc import Callable
@@ -14,19 +14,16 @@ from tailwatch_engine.core.student import scores_to_t
 from tailwatch_engine.model.copulas.correlation import (
     CorrelationDynamics,
     CorrelationFilter,
-    HorizonMap,
 )
 from tailwatch_engine.model.copulas.elliptical import (
-    fisher,
-    quadratic_forms,
     t_copula_log_density,
     valid_correlation,
 )
 
 # The few dynamic parameters are shared by all symbols, so a subset of symbols and rows is enough.
-_MOST_SYMBOLS, _MOST_ROWS, _MOST_OUTCOMES = 10, 8_000, 4_000
+_MOST_SYMBOLS, _MOST_ROWS = 10, 8_000
 _MOST_CELLS = 200_000  # of a block of rows that is worked on at once
-_ETA_RANGE = (1 / 50, 1 / 2.5)
+ETA_RANGE = (1 / 50, 1 / 2.5)
 _FIRST_NU = 6.0
 # Where the search starts, and where it stays if the data are few: logits of the rates, then logs
 # of the weights over the level's. A unit normal prior surrounds each.
@@ -34,26 +31,21 @@ _PRIOR = {1: np.array([-4.0, 1.5]), 2: np.array([-3.0, -6.0, 0.7, 1.0])}
 
 
 def fit_correlation(
-    bar_scores: Floats, origins: Ints, outcome_scores: Floats, components: int, falls: float = 0.5
+    bar_scores: Floats, components: int, coins: Flags | None = None
 ) -> CorrelationFilter:
-    """Fit by maximum likelihood, in three steps. The result stands before the first bar.
+    """The level, and then the dynamics, by maximum likelihood. It stands before the first bar.
 
-    `outcome_scores` are those of the returns over the horizons that start after the rows
-    `origins` of `bar_scores`. Those in which the market fell get the share `falls` of the weight.
-    Symbols fall together more than they rise together, and a t copula must choose between the
-    two. If the truth is symmetric, no choice of `falls` biases the fit.
+    The dynamics are fitted on the `coins`, by default every column.
     """
     rates, weights = _unpack(_PRIOR[components])
     if bar_scores.shape[1] == 1:
         return CorrelationFilter(CorrelationDynamics(np.eye(1), rates, weights, _FIRST_NU))
     level = _fit_level(bar_scores)
-    core = _core(bar_scores, level)
-    sample = bar_scores[:, core]
+    core = core_columns(bar_scores, level, coins)
     dynamics = _fit_dynamics(
-        floats(level[np.ix_(core, core)]), sample[-_MOST_ROWS:], _PRIOR[components]
+        floats(level[np.ix_(core, core)]), bar_scores[-_MOST_ROWS:, core], _PRIOR[components]
     )
-    horizon = _fit_horizon(dynamics, sample, origins, outcome_scores[:, core], falls)
-    return CorrelationFilter(replace(dynamics, level=level), horizon)
+    return CorrelationFilter(replace(dynamics, level=level))
 
 
 def _unpack(point: Floats) -> tuple[Floats, Floats]:
@@ -61,7 +53,15 @@ def _unpack(point: Floats) -> tuple[Floats, Floats]:
     return floats(special.expit(logits)), floats(special.softmax([*log_weights, 0.0])[:-1])
 
 
-def _core(scores: Floats, level: Floats) -> Ints:
+def core_columns(scores: Floats, level: Floats, coins: Flags | None) -> Ints:
+    """The columns on which shared parameters are fitted: coins, if there are two."""
+    if coins is None or coins.sum() < 2:
+        return _best_observed(scores, level)
+    (among,) = coins.nonzero()
+    return among[_best_observed(scores[:, among], level[np.ix_(among, among)])]
+
+
+def _best_observed(scores: Floats, level: Floats) -> Ints:
     """The best observed symbols. Of too many, an even spread from most to least correlated."""
     counts = np.isfinite(scores).sum(axis=0)
     (best,) = (counts >= max(np.sort(counts)[-_MOST_SYMBOLS:][0], counts.max() / 2)).nonzero()
@@ -110,7 +110,7 @@ def _sum_of_products(x: Floats, absent: Flags, precision: Floats) -> Floats:
     return floats(total + (x.T * ((_FIRST_NU + size - gaps.shape[1]) / (_FIRST_NU + distance))) @ x)
 
 
-def _t_values(scores: Floats) -> Callable[[float], tuple[Floats, Floats]]:
+def t_values_of(scores: Floats) -> Callable[[float], tuple[Floats, Floats]]:
     """For an η: the t values, and each row's log-density less what depends on its correlation."""
 
     @lru_cache(2)
@@ -122,7 +122,7 @@ def _t_values(scores: Floats) -> Callable[[float], tuple[Floats, Floats]]:
 
 
 def _fit_dynamics(level: Floats, scores: Floats, prior: Floats) -> CorrelationDynamics:
-    t_values, present = _t_values(scores), np.isfinite(scores).sum(axis=1)
+    t_values, present = t_values_of(scores), np.isfinite(scores).sum(axis=1)
 
     def dynamics(point: Floats) -> CorrelationDynamics:
         return CorrelationDynamics(level, *_unpack(point[:-1]), 1 / float(point[-1]))
@@ -133,31 +133,6 @@ def _fit_dynamics(level: Floats, scores: Floats, prior: Floats) -> CorrelationDy
         misfit = path.log_determinant + (1 / eta + present) * np.log1p(eta * path.distance)
         return floats(fixed - misfit / 2)
 
-    bounds = [*((centre - 3, centre + 2.5) for centre in prior), _ETA_RANGE]
+    bounds = [*((centre - 3, centre + 2.5) for centre in prior), ETA_RANGE]
     spreads = [*[1.0] * len(prior), math.inf]
     return dynamics(most_probable(rows, [*prior, 1 / _FIRST_NU], spreads, bounds))
-
-
-def _fit_horizon(
-    dynamics: CorrelationDynamics, bar_scores: Floats, origins: Ints, outcomes: Floats, falls: float
-) -> HorizonMap:
-    usable = np.flatnonzero(np.isfinite(outcomes).all(axis=1))[-_MOST_OUTCOMES:]
-    if not len(usable):
-        return HorizonMap(1.0, 1.0, dynamics.nu)
-    x = scores_to_t(bar_scores, dynamics.nu)
-    before = fisher(CorrelationFilter(dynamics).update_t(x, origins[usable]).kept)
-    scores, usual = outcomes[usable], fisher(dynamics.level)
-    emphasis, t_values = 2 * np.where(scores.sum(axis=1) < 0, falls, 1 - falls), _t_values(scores)
-
-    def line(point: Floats) -> HorizonMap:
-        return HorizonMap(float(point[0]), float(point[1]), 1 / float(point[2]))
-
-    def rows(point: Floats) -> Floats:
-        (t, fixed), eta = t_values(point[2]), point[2]
-        distance, log_determinant = quadratic_forms(line(point).of_fisher(before, usual), t)
-        misfit = log_determinant + (1 / eta + t.shape[1]) * np.log1p(eta * distance)
-        return floats(fixed - misfit / 2)
-
-    # With few outcomes the horizon is taken to look like the bars.
-    prior, spreads = [1.0, 1.0, 1 / dynamics.nu], [0.1, 0.25, 0.05]
-    return line(most_probable(rows, prior, spreads, [(0.5, 1.6), (0.0, 1.5), _ETA_RANGE], emphasis))

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from typing import ClassVar
 
 import numpy as np
 from scipy import special
@@ -136,6 +137,20 @@ def spherical_to_scores(x: Floats, nu: float) -> Floats:
 class StudentCopula:
     correlation: Floats
     nu: float
+
+    HIDDEN: ClassVar[int] = 0  # how many coordinates `latent` has before the symbols'
+
+    @property
+    def latent(self) -> "StudentCopula":
+        """The symmetric copula from which this one is drawn. Hidden coordinates stay under 0."""
+        return self
+
+    def to_latent(self, scores: Floats) -> Floats:
+        """The symbols' scores as those of `latent`."""
+        return scores
+
+    def from_latent(self, latent: Floats) -> Floats:
+        return latent
 
     @cached_property
     def factor(self) -> Floats:

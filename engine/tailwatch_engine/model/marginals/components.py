@@ -14,7 +14,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import optimize
 
-from tailwatch_engine.core.numeric import Floats, Ints, floats, kernel
+from tailwatch_engine.core.numeric import Flags, Floats, Ints, floats, kernel
 from tailwatch_engine.core.times import DAY
 from tailwatch_engine.model.marginals.returns import Returns
 from tailwatch_engine.model.marginals.seasonality import Season, fit_season
@@ -29,6 +29,9 @@ _LONGEST_HALF_LIFE = 180 * DAY
 _LEAST_SIZE = 1e-7
 _MOST_SAMPLES = 20_000
 _WARM_UP_BARS = 20
+# A return counts for at most this many mean absolute returns in its own symbol's scale, and this
+# many deviations in the level that all share.
+_OUTLIER, _WILD = 8.0, 15.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,15 +109,19 @@ def _step(
     return out
 
 
-def fit_components(returns: Returns, bars: int) -> ComponentFilter:
-    """Fit the season, the weights and the scales. The result stands before the first row."""
+def fit_components(returns: Returns, bars: int, fitted: Flags | None = None) -> ComponentFilter:
+    """Fit the season, the weights and the scales. The result stands before the first row.
+
+    What the symbols share is decided by those that are `fitted`, by default all.
+    """
     seconds, symbols = returns.seconds, returns.close.shape[1]
+    own = np.ones(symbols, bool) if fitted is None else fitted
     half_lives = bars * np.array(_HALF_LIVES_IN_HORIZONS)
     longest = max(_LONGEST_HALF_LIFE / seconds, 128)
     rates = 1 - 0.5 ** (1 / half_lives[(half_lives >= 0.4) & (half_lives <= longest)])
     starts = returns.ends - seconds
     ranges = np.maximum(returns.high, 0) - np.minimum(returns.low, 0)
-    season = fit_season(starts, seconds, ranges)
+    season = fit_season(starts, seconds, ranges[:, own])
     inputs = returns.high, returns.low, returns.close, season.at(starts), rates
     warm = np.cumsum(np.isfinite(ranges), axis=0) > _WARM_UP_BARS
     squares = ranges**2
@@ -125,7 +132,7 @@ def fit_components(returns: Returns, bars: int) -> ComponentFilter:
         return _step(*inputs, totals, masses, np.eye(len(rates)), stride)
 
     def mix(ahead: int, usual_scale: Floats) -> Mix:
-        stride = max(1, ahead // 4, len(returns) * symbols // _MOST_SAMPLES)
+        stride = max(1, ahead // 4, len(returns) * int(own.sum()) // _MOST_SAMPLES)
         # An odd stride visits every minute of the hour, and every hour of the day.
         rows = np.arange(0, len(returns) - ahead + 1, stride | 1)
         sizes = (
@@ -133,9 +140,10 @@ def fit_components(returns: Returns, bars: int) -> ComponentFilter:
         )
         sizes[:, ~warm[rows]] = np.nan
         share = min(1.0, (stride | 1) / ahead)
-        weights = _fit_weights(sizes, np.sqrt(_sum_ahead(squares, rows, ahead)), share)
+        realised = np.where(own, np.sqrt(_sum_ahead(squares, rows, ahead)), np.nan)
+        weights = fit_weights(sizes, realised, share)
         z = _sum_ahead(returns.close, rows, ahead) / np.tensordot(weights, sizes, 1) / usual_scale
-        return Mix(weights, usual_scale * _fit_scale(z, 0.0 if ahead == 1 else 500 / share))
+        return Mix(weights, usual_scale * _fit_scale(z, own, 0.0 if ahead == 1 else 500 / share))
 
     bar = mix(1, np.ones(symbols))
     return ComponentFilter(rates, season, bars, bar, mix(bars, bar.scale) if bars > 1 else bar)
@@ -149,7 +157,7 @@ def _sum_ahead(values: Floats, rows: Ints, ahead: int) -> Floats:
     return floats(np.where(count >= ahead / 2, total, np.nan))
 
 
-def _fit_weights(sizes: Floats, realised: Floats, share: float) -> Floats:
+def fit_weights(sizes: Floats, realised: Floats, share: float) -> Floats:
     """Weights that best forecast the realised range, under the loss ln f + y/f.
 
     The range is a far less noisy target than the return. Overlapping samples count for `share`
@@ -172,15 +180,18 @@ def _fit_weights(sizes: Floats, realised: Floats, share: float) -> Floats:
     return floats(weights / weights.sum())
 
 
-def _fit_scale(z: Floats, patience: float) -> Floats:
-    """Each column's standard deviation, shrunk toward that of all.
+def _fit_scale(z: Floats, fitted: Flags, patience: float) -> Floats:
+    """Each column's standard deviation, shrunk toward that of the `fitted` ones.
 
-    Columns are compared by mean absolute size, which outliers disturb far less than variance.
+    Columns are compared with their outliers capped, which would otherwise decide the matter.
     """
     seen = np.isfinite(z)
-    if not seen.any():
+    if not seen[:, fitted].any():
         return np.ones(z.shape[1])
-    pooled = np.abs(z[seen]).mean()
-    sizes = (np.nansum(np.abs(z), axis=0) + (patience + 1) * pooled) / (seen.sum(0) + patience + 1)
+    typical = np.nansum(np.abs(z), axis=0) / np.maximum(seen.sum(axis=0), 1)
+    squares = np.minimum(np.abs(z), _OUTLIER * typical) ** 2
+    prior = (patience + 1) * squares[seen & fitted].mean()
+    sizes = np.sqrt((np.nansum(squares, axis=0) + prior) / (seen.sum(axis=0) + patience + 1))
     sizes = np.maximum(sizes, _LEAST_SIZE)
-    return floats(sizes * max(np.sqrt(np.nanmean(np.minimum((z / sizes) ** 2, 400))), 1.0))
+    whole = np.minimum(np.abs(z / sizes)[seen & fitted], _WILD) ** 2
+    return floats(sizes * max(np.sqrt(whole.mean()), 1.0))

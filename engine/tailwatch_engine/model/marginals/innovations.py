@@ -1,7 +1,8 @@
 """The distribution of standardised returns: a t on each side of a pivot."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
 from functools import cache, cached_property
 from typing import Self
 
@@ -20,7 +21,9 @@ from tailwatch_engine.core.student import (
 
 NU_RANGE = (2.1, 60.0)
 
-_BODY = 0.7  # the share of shocks, by size, that a fit of the tails only counts
+# The share of shocks, by size, that a fit of the tails only counts. At 0.7 the body still made
+# the far tails too thin.
+_BODY = 0.9
 _MOST_SHOCKS = 40_000
 
 
@@ -48,6 +51,14 @@ class Innovations:
         unit = deviation / np.sqrt(1 + 3 * skew**2 - a**2)
         scale = unit * np.sqrt((nu - 2) / nu)
         return cls(-a * unit, (1 - skew) / 2, scale * (1 - skew), scale * (1 + skew), nu, nu)
+
+    @property
+    def table(self) -> Floats:
+        """A row for each field, and a column for each symbol."""
+        return floats([getattr(self, each.name) for each in fields(self)])
+
+    def select(self, columns: Sequence[int]) -> "Innovations":
+        return Innovations(*floats(self.table[:, columns]))
 
     def to_scores(self, z: Floats) -> Floats:
         """Φ⁻¹(F(z)), computed from the nearer tail."""
@@ -146,5 +157,5 @@ def fit_pooled_tails(z: Floats, independent_rows: float) -> Innovations:
     centre = math.log(cut / float(special.stdtrit(4, (1 + _BODY) / 2)))
     bounds = [(1 / NU_RANGE[1], 1 / 2.5)] * 2 + [(centre - 1, centre + 1)] * 2
     point = optimize.minimize(cost, [0.25, 0.25, centre, centre], bounds=bounds).x
-    fields = (0.0, 0.5, *np.exp(point[2:]), *(1 / point[:2]))
-    return Innovations(*(np.full(z.shape[1], value) for value in fields))
+    values = (0.0, 0.5, *np.exp(point[2:]), *(1 / point[:2]))
+    return Innovations(*(np.full(z.shape[1], value) for value in values))

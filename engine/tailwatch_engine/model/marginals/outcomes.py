@@ -22,16 +22,16 @@ class OutcomeFilter(Filter):
 
     def __init__(self, symbols: int, horizon: int) -> None:
         self._horizon = horizon
-        self.log_price: Floats = np.full(symbols, np.nan)
+        self.log_price: Floats = np.full(symbols, np.nan)  # expected at the horizon's end
         self.volatility: Floats = np.full(symbols, np.nan)
 
-    def update(self, returns: Returns, volatility: Floats) -> Outcomes:
+    def update(self, returns: Returns, volatility: Floats, drift: Floats) -> Outcomes:
+        """`volatility` and `drift` are the forecasts made at each row's close."""
         bars = self._horizon // returns.seconds
         rows = np.arange(-(returns.start // returns.seconds + 1) % bars, len(returns), bars)
         recent = returns.age[rows] <= bars / 2
-        prices = np.concatenate(
-            (self.log_price[None], np.where(recent, returns.log_price[rows], np.nan))
-        )
+        prices = np.where(recent, returns.log_price[rows], np.nan)
+        expected = np.concatenate((self.log_price[None], prices + drift[rows]))
         forecasts = np.concatenate((self.volatility[None], volatility[rows]))
-        self.log_price, self.volatility = prices[-1].copy(), forecasts[-1].copy()
-        return Outcomes(rows, (prices[1:] - prices[:-1]) / forecasts[:-1])
+        self.log_price, self.volatility = expected[-1].copy(), forecasts[-1].copy()
+        return Outcomes(rows, (prices - expected[:-1]) / forecasts[:-1])

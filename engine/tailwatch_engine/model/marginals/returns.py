@@ -10,6 +10,8 @@ from tailwatch_engine.core.numeric import Floats, Ints, kernel
 from tailwatch_engine.core.state import Filter
 from tailwatch_engine.data.bars import Panel
 
+_LOG_PRICE = 4  # its place among the kernel's results
+
 
 @dataclass(frozen=True)
 class Returns:
@@ -25,11 +27,15 @@ class Returns:
     low: Floats
     close: Floats
     span: Floats  # bars since the previous close; 1 when there was no gap
-    log_price: Floats  # the latest close, carried over gaps
+    log_price: Floats  # the latest close, carried over gaps, and unbroken by splits
     age: Floats  # bars since that close
 
     def __len__(self) -> int:
         return len(self.close)
+
+    def select(self, columns: list[int]) -> "Returns":
+        arrays = self.high, self.low, self.close, self.span, self.log_price, self.age
+        return Returns(self.start, self.seconds, *(each.take(columns, axis=1) for each in arrays))
 
     @cached_property
     def ends(self) -> Ints:
@@ -41,14 +47,23 @@ class Returns:
 class ReturnFilter(Filter):
     """Remembers each symbol's last close, and how many bars ago it was."""
 
-    STATE = ("price", "age")
+    STATE = ("price", "age", "log_units")
+
+    log_units: Floats | float = 0.0  # the log of the product of the splits' ratios so far
 
     def __init__(self, symbols: int) -> None:
         self.price: Floats = np.full(symbols, np.nan)
         self.age: Floats = np.zeros(symbols)
 
     def update(self, panel: Panel) -> Returns:
-        return Returns(panel.start, panel.seconds, *_step(panel.prices, self.price, self.age))
+        units = None if panel.splits is None else panel.splits.cumprod(axis=0)
+        prices = panel.prices if units is None else panel.prices / units[:, :, None]
+        parts = _step(prices, self.price, self.age)
+        parts[_LOG_PRICE] -= self.log_units
+        if units is not None and len(units):
+            self.price *= units[-1]
+            self.log_units = self.log_units + np.log(units[-1])
+        return Returns(panel.start, panel.seconds, *parts)
 
 
 @kernel

@@ -14,7 +14,7 @@ class VolatilityPath:
 
     bar: Floats  # of each bar, as forecast before it
     horizon: Floats  # over the horizon that starts at each bar's close
-    season: Floats  # shape (rows, 1): the part of `horizon` that is due to the time of week
+    season: Floats  # the part of `horizon` due to the time of week; one column if all share it
 
 
 class VolatilityFilter(Filter, ABC):

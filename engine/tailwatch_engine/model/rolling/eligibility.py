@@ -8,8 +8,8 @@ import numpy as np
 from tailwatch_engine.core.missing import Cause, Missing
 from tailwatch_engine.core.times import format_duration
 from tailwatch_engine.data.history import History
-from tailwatch_engine.model.fitting import ModelSpec
-from tailwatch_engine.model.rolling.schedule import MIN_BARS_OF_NEW_LISTING, MIN_HORIZONS, Schedule
+from tailwatch_engine.model.fitting import MIN_HORIZONS, ModelSpec
+from tailwatch_engine.model.rolling.schedule import MIN_BARS_OF_NEW_LISTING, Schedule
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from tailwatch_engine.core.errors import InputError
 from tailwatch_engine.core.times import DAY, HOUR, MINUTE, format_duration, round_down, round_up
+from tailwatch_engine.model.fitting import MIN_HORIZONS
 
-MIN_HORIZONS = 90
 # Under the pooled models a new listing borrows the others' parameters, and needs only this many.
 MIN_BARS_OF_NEW_LISTING = 200
 

@@ -77,15 +77,16 @@ def _simulate(distributions: Sequence[ReturnDistribution]) -> Floats:
     chosen = distributions[:: len(distributions) // _SIMULATED_DISTRIBUTIONS + 1]
     shape = (_SIMULATED_ROWS // len(chosen), len(chosen[0].symbols))
     blocks = []
-    for distribution in chosen:
+    for distribution in (each.of_prices for each in chosen):
         copula = distribution.copula
         if distribution.vine:
             blocks.append(special.ndtri(distribution.vine.sample(rng.random(shape))[0]))
         else:
             mixing = np.sqrt(copula.nu / rng.chisquare(copula.nu, (shape[0], 1)))
-            blocks.append(
-                t_to_scores(rng.standard_normal(shape) @ copula.factor.T * mixing, copula.nu)
-            )
+            white = rng.standard_normal((shape[0], shape[1] + copula.HIDDEN))
+            white[:, : copula.HIDDEN] = -np.abs(white[:, : copula.HIDDEN])
+            x = white @ copula.latent.factor[copula.HIDDEN :].T * mixing
+            blocks.append(copula.from_latent(t_to_scores(x, copula.nu)))
     return np.vstack(blocks)
 
 

@@ -55,8 +55,10 @@ def _scheduled(
 
 
 def _same(a: FitRequest, b: FitRequest) -> bool:
+    ours, theirs = (1 if each.panel.splits is None else each.panel.splits for each in (a, b))
     return (
         (a.panel.start, a.panel.seconds) == (b.panel.start, b.panel.seconds)
         and np.array_equal(a.panel.prices, b.panel.prices, equal_nan=True)
+        and np.array_equal(ours, theirs)
         and replace(a, panel=b.panel) == b
     )

@@ -131,6 +131,8 @@ def judge(test: Backtest, scored: Scored) -> Verdict:
         notes.append(
             f"{test.skipped:,} forecasts are missing. At {format_time(time)}: {missing.detail}."
         )
+    notes += [f"{each}." for each in test.realised.breaks]
+    notes += [f"A proxy stood in for {s} in {n:,} forecasts." for s, n in test.proxied.items()]
     if test.failed_fits:
         notes.append(f"{test.failed_fits} fits failed; the last good one served in their place.")
     known = [

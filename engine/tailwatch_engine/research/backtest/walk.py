@@ -1,6 +1,7 @@
 """Walking a monitor forward over history, and recording what it said and what happened."""
 
 import math
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 
@@ -13,6 +14,7 @@ from tailwatch_engine.core.missing import Missing
 from tailwatch_engine.core.numeric import Floats, Ints
 from tailwatch_engine.core.times import format_time, round_down, round_up
 from tailwatch_engine.data.bars import Bars
+from tailwatch_engine.data.breaks import breaks_in, mended
 from tailwatch_engine.model.distribution import ReturnDistribution
 from tailwatch_engine.model.fitting import fit
 from tailwatch_engine.model.rolling.schedule import Schedule
@@ -28,10 +30,16 @@ from tailwatch_engine.risk.stress import MoveRange
 
 
 class Realised:
-    """What the prices really did over each horizon. NaN where a close is absent."""
+    """What the prices really did over each horizon. NaN where a close is absent.
+
+    This is hindsight, so their breaks are all mended.
+    """
 
     def __init__(self, bars: Mapping[str, Bars], schedule: Schedule, end: int) -> None:
-        self._bars, self._schedule, self._end = bars, schedule, end
+        found = {symbol: breaks_in(symbol, series) for symbol, series in bars.items()}
+        self.breaks = [each for breaks in found.values() for each in breaks if each.start < end]
+        self._bars = {symbol: mended(series, found[symbol]) for symbol, series in bars.items()}
+        self._schedule, self._end = schedule, end
         self.symbols, horizon = tuple(sorted(bars)), schedule.horizon
         first = round_up(
             min(int(series.starts[0]) + series.seconds for series in bars.values()), horizon
@@ -86,6 +94,7 @@ class Backtest:
     skipped: int = 0
     first_skipped: tuple[int, Missing] | None = None
     failed_fits: int = 0
+    proxied: Counter[str] = field(default_factory=Counter)  # the forecasts in which each was
 
 
 def run_backtest(
@@ -121,6 +130,7 @@ def run_backtest(
             test.first_skipped = test.first_skipped or (forecast.time, missing)
             continue
         assert distribution
+        test.proxied.update(risk.proxied.keys())
         test.times.append(forecast.time)
         test.figures.append([(measure.var, measure.cvar) for measure in risk.measures])
         test.distributions.append(distribution)
@@ -158,10 +168,17 @@ def _loss(forecast: Forecast, realised: Realised) -> float:
     if prices is None or not risk.measures[0].contributions:
         return math.nan
     start, end = (dict(zip(realised.symbols, row, strict=True)) for row in prices.tolist())
+    # The book's sizes are in the units of its own time, and these prices in the latest.
+    units = {s: forecast.prices.get(s, price) / price for s, price in start.items()}
+    start, end = ({s: price * units[s] for s, price in row.items()} for row in (start, end))
     loss = realised_loss(
         risk.exposures, risk.positions, start, end, forecast.time, forecast.horizon
     )
-    return math.nan if loss is None else loss
+    if loss is None:
+        return math.nan
+    # A proxy that follows another symbol is already in `exposures`, as that symbol.
+    alone = {s: each for s, each in risk.proxied.items() if not each.follows}
+    return loss - sum(each.dollars * (end[s] / start[s] - 1) for s, each in alone.items())
 
 
 def _conditionals(

@@ -11,10 +11,11 @@ from tailwatch_engine.core.errors import FitError, TailwatchError
 from tailwatch_engine.core.numeric import Floats
 from tailwatch_engine.model.copulas.correlation_fit import fit_correlation
 from tailwatch_engine.model.copulas.families.base import EDGE
+from tailwatch_engine.model.copulas.horizon_fit import HorizonSample, fit_horizon
 from tailwatch_engine.model.copulas.pair import PairCopula
 from tailwatch_engine.model.copulas.recursion import Driver, fit_dynamic_pair
 from tailwatch_engine.model.copulas.selection import fit_pair, kendall_tau
-from tailwatch_engine.model.fitting import WEIGHT_OF_FALLS
+from tailwatch_engine.model.copulas.skewed import SkewedMarginals, skewed_log_density
 from tailwatch_engine.research.challengers.gpcc import fit_gpcc
 from tailwatch_engine.research.challengers.regimes import fit_regimes
 from tailwatch_engine.research.challengers.rows import CopulaPath, Rows, log_densities
@@ -57,17 +58,22 @@ def attempt(trial: Trial) -> Attempt:
     return Attempt(path)
 
 
-def _default(falls: float, trial: Trial) -> CopulaPath:
-    """The daemon's copula, where the horizon is one bar."""
+def _default(trial: Trial, *, skewed: bool) -> CopulaPath:
+    """The daemon's copula, where the horizon is one bar. Own risk needs returns, so it has none."""
     rows, fitted = trial.rows, trial.fitted
     kendall_tau(trial.past.u, trial.past.v)  # refuses rows that have no copula
     scores = special.ndtri(np.column_stack((rows.u, rows.v)).clip(EDGE, 1 - EDGE))
-    model = fit_correlation(scores[:fitted], np.arange(fitted - 1), scores[1:fitted], 2, falls)
+    past = HorizonSample(scores[:fitted], np.arange(fitted - 1), scores[1:fitted])
+    model = fit_horizon(fit_correlation(scores[:fitted], 2), past, skewed=skewed)
     model.update(scores[:fitted])
-    rho, nu = np.empty(len(rows) - fitted), np.full(len(rows) - fitted, model.horizon.nu)
+    correlations, horizon = np.empty((len(rows) - fitted, 2, 2)), model.horizon
     for t, row in enumerate(scores[fitted:]):
-        rho[t] = model.copula.correlation[0, 1]
+        correlations[t] = model.copula().correlation
         model.update(row[None])
+    rho, nu = correlations[:, 0, 1].copy(), np.full(len(correlations), horizon.nu)
+    if horizon.skew:
+        marginals = SkewedMarginals.of(scores[fitted:], horizon.skew)
+        return CopulaPath(skewed_log_density(correlations, marginals), rho=rho, nu=nu)
     return CopulaPath(
         log_densities("student", rows.u[fitted:], rows.v[fitted:], rho, nu), rho=rho, nu=nu
     )
@@ -117,8 +123,8 @@ def _gpcc_of_volatility(family: str, trial: Trial) -> CopulaPath:
 
 
 MODELS: dict[str, Callable[[Trial], CopulaPath]] = {
-    DEFAULT: partial(_default, WEIGHT_OF_FALLS),
-    "default-even": partial(_default, 0.5),
+    DEFAULT: partial(_default, skewed=True),
+    "default-even": partial(_default, skewed=False),
     "score-t": partial(_recursion, "student", 0, "score"),
     "gpcc-gaussian": partial(_gpcc_of_time, "gaussian"),
     "gpcc-t": partial(_gpcc_of_time, "student"),

@@ -136,7 +136,7 @@ class Scoreboard:
 
     def observe(self, forecast: Forecast, serving: Fit | None) -> None:
         """Take each forecast of `Monitor.advance`, with the fit that serves its horizon."""
-        horizon, distribution = forecast.horizon, forecast.outlook
+        horizon, distribution = forecast.horizon, forecast.outlook and forecast.outlook.of_prices
         pairs = {challenger.pair for challenger in self._records if challenger.horizon == horizon}
         last = self._last.get(horizon)
         if not pairs or (last and forecast.time <= last.time):

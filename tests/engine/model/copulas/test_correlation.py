@@ -10,11 +10,19 @@ from tailwatch_engine.model.copulas.correlation import (
 )
 from tailwatch_engine.model.copulas.correlation_fit import fit_correlation
 from tailwatch_engine.model.copulas.elliptical import StudentCopula, quadratic_forms
+from tailwatch_engine.model.copulas.horizon_fit import HorizonSample, fit_horizon
 from tests.support.markets import CORRELATION, t_draws
 
 
 def dynamics(rates, weights, nu=6.0):
     return CorrelationDynamics(CORRELATION, np.array(rates), np.array(weights), nu)
+
+
+def fit_both(scores, components, outcomes=None):
+    """The bars' filter and a symmetric horizon. By default each horizon is the next bar."""
+    outcomes = scores[1:] if outcomes is None else outcomes
+    sample = HorizonSample(scores, np.arange(len(outcomes)), outcomes)
+    return fit_horizon(fit_correlation(scores, components), sample, skewed=False)
 
 
 def copula_log_density(x, correlation, nu):
@@ -48,7 +56,7 @@ def test_a_simulation_is_recovered(rates, weights):
         rows.append(np.linalg.cholesky(truth.correlation) @ white)
         truth.update_t(rows[-1][None])
     scores = t_to_scores(np.array(rows), 6.0)
-    fitted = fit_correlation(scores, np.arange(len(scores) - 1), scores[1:], len(rates))
+    fitted = fit_both(scores, len(rates))
     assert fitted.dynamics.rates == pytest.approx(rates, rel=0.5)
     assert fitted.dynamics.weights == pytest.approx(weights, abs=0.15)
     assert fitted.dynamics.level == pytest.approx(CORRELATION, abs=0.08)
@@ -58,21 +66,20 @@ def test_a_simulation_is_recovered(rates, weights):
     assert fitted.correlation == pytest.approx(truth.correlation, abs=0.03)
 
 
-@pytest.mark.parametrize("falls", [0.5, 0.9])
-def test_the_horizon_gets_its_own_level_whatever_the_weight_of_falls(falls):
+def test_the_horizon_gets_its_own_level():
     rng = np.random.default_rng(3)
     bars, outcomes = (
         t_to_scores(t_draws(rng, 4_000, np.array([[1, r], [r, 1]])), 5.0) for r in (0.6, 0.75)
     )
-    fitted = fit_correlation(bars, np.arange(4_000), outcomes, 2, falls)
-    assert fitted.copula.correlation[0, 1] == pytest.approx(0.75, abs=0.03)
+    fitted = fit_both(bars, 2, outcomes)
+    assert fitted.copula().correlation[0, 1] == pytest.approx(0.75, abs=0.03)
 
 
 def test_identical_symbols_and_wild_bars_keep_the_matrix_valid():
     scores = np.random.default_rng(4).standard_normal((500, 1)).repeat(3, axis=1)
-    driver = fit_correlation(scores, np.arange(499), scores[1:], 2)
+    driver = fit_both(scores, 2)
     driver.update(np.array([[12.0, -12.0, 12.0]] * 5))
-    assert np.isfinite(driver.copula.factor).all()
+    assert np.isfinite(driver.copula().factor).all()
     opposed = np.array([[1, 0.7, 0.7], [0.7, 1, 0], [0.7, 0, 1]])
     assert np.linalg.eigvalsh(HorizonMap(1.6, 1, 5).apply(opposed, opposed)).min() > 0
 
@@ -102,7 +109,7 @@ def test_the_level_is_recovered_when_symbols_come_and_go():
     rng = np.random.default_rng(6)
     scores = t_to_scores(t_draws(rng, 4_000, nu=6), 6.0)
     scores[:2_000, 2] = scores[rng.random(scores.shape) < 0.1] = np.nan
-    fitted = fit_correlation(scores, np.arange(3_999), scores[1:], 1)
+    fitted = fit_correlation(scores, 1)
     assert fitted.dynamics.level == pytest.approx(CORRELATION, abs=0.03)
 
 
@@ -116,7 +123,7 @@ def test_beyond_ten_symbols_the_fit_does_not_depend_on_their_order(short):
     scores[:400, :short] = np.nan
 
     def fitted(columns):
-        found = fit_correlation(scores[:, columns], np.arange(599), scores[1:, columns], 2)
+        found = fit_both(scores[:, columns], 2)
         return [*found.dynamics.rates, *found.dynamics.weights, found.dynamics.nu, found.horizon.nu]
 
     assert fitted(rng.permutation(14)) == pytest.approx(fitted(np.arange(14)), rel=1e-3)

@@ -1,0 +1,64 @@
+"""What a symbol's name says of it: its coin, its currency, its expiry, and whether it is a peg."""
+
+import calendar
+import re
+from collections.abc import Iterable
+from datetime import UTC, datetime
+from functools import lru_cache
+
+from tailwatch.core.symbols import split_key
+from tailwatch_engine.model.factors.listing import Listing
+
+USDC = "spot:USDCUSDT"  # the market that values what is held or settled in USDC
+
+# Coins that are meant to be worth one dollar. Any other is found from its prices.
+_STABLECOINS = frozenset(
+    ("USDT", "USDC", "USDE", "USDS", "USDTB", "USD1", "DAI", "FDUSD", "PYUSD", "RLUSD", "TUSD")
+)
+# Staked and wrapped tokens, likewise.
+_UNDERLYING = {
+    **dict.fromkeys(("STETH", "WSTETH", "METH", "CMETH", "WEETH", "WBETH"), "ETH"),
+    **dict.fromkeys(("BBSOL", "JITOSOL", "BNSOL"), "SOL"),
+    "WBTC": "BTC",
+}
+_MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
+_QUARTERS = {"H": 3, "M": 6, "U": 9, "Z": 12}
+_DELIVERY_HOUR = 8
+# BTCUSDT, 1000PEPEPERP, SHIB1000USDT, BTCUSDT-25SEP26, BTC-25SEP26 (in USDC) and BTCUSDU26.
+_NAME = re.compile(
+    r"(?:1000+)?(?P<coin>[A-Z0-9]+?)(?:1000+)?(?:"
+    r"(?P<quote>USDT|USDC|USD|PERP)"
+    rf"|(?P<dated>USDT)?-(?P<day>\d\d?)(?P<month>{'|'.join(_MONTHS)})(?P<year>\d\d)"
+    r"|USD(?P<quarter>[HMUZ])(?P<quarter_year>\d\d))"
+)
+
+
+@lru_cache(4_096)
+def listing_of(key: str) -> Listing | None:
+    """None for a name that says nothing."""
+    if not (name := _NAME.fullmatch(split_key(key)[0])):
+        return None
+    coin, in_usdc = name["coin"], name["quote"] in ("USDC", "PERP")
+    expiry = 0
+    if name["day"]:
+        month, in_usdc = _MONTHS.index(name["month"]) + 1, not name["dated"]
+        expiry = _delivery(2000 + int(name["year"]), month, int(name["day"]))
+    elif name["quarter"]:
+        year, month = 2000 + int(name["quarter_year"]), _QUARTERS[name["quarter"]]
+        last_friday = max(week[calendar.FRIDAY] for week in calendar.monthcalendar(year, month))
+        expiry = _delivery(year, month, last_friday)
+    currency = USDC if in_usdc and coin not in _STABLECOINS else ""
+    return Listing(key, _UNDERLYING.get(coin, coin), currency, expiry, coin in _STABLECOINS)
+
+
+def listings_of(keys: Iterable[str]) -> dict[str, Listing]:
+    return {key: listing for key in keys if (listing := listing_of(key))}
+
+
+def is_stablecoin(key: str) -> bool:
+    return bool((listing := listing_of(key)) and listing.is_peg)
+
+
+def _delivery(year: int, month: int, day: int) -> int:
+    day = min(max(day, 1), calendar.monthrange(year, month)[1])  # a user may name 31FEB
+    return int(datetime(year, month, day, _DELIVERY_HOUR, tzinfo=UTC).timestamp())

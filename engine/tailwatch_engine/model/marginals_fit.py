@@ -1,0 +1,84 @@
+"""Fitting every risk factor's marginal: its volatility, and its innovations."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from tailwatch_engine.core.errors import FitError
+from tailwatch_engine.core.numeric import Floats, floats
+from tailwatch_engine.model.factors.spreads import Factors
+from tailwatch_engine.model.factors.structure import Pool, Structure
+from tailwatch_engine.model.marginals.components import fit_components
+from tailwatch_engine.model.marginals.garch import Garch
+from tailwatch_engine.model.marginals.innovations import Innovations, fit_pooled_tails, fit_skewed_t
+from tailwatch_engine.model.marginals.pools import PooledTailCalibration, PooledVolatility
+from tailwatch_engine.model.marginals.returns import Returns
+from tailwatch_engine.model.marginals.tail_calibration import TailCalibration
+from tailwatch_engine.model.marginals.volatility import VolatilityFilter
+
+_FEWEST_SHOCKS = 20  # with fewer that are not zero, a pool gets the t with `_USUAL_NU`
+_USUAL_NU = 4.0
+
+
+@dataclass(frozen=True)
+class Shapes:
+    bar_innovations: Innovations
+    innovations: Innovations  # of the return over the horizon
+    tail_calibration: TailCalibration | PooledTailCalibration | None
+
+
+def fit_volatility(returns: Returns, pools: Sequence[Pool], bars: int) -> VolatilityFilter:
+    parts = [
+        fit_components(returns.select(list(p.columns)), bars, np.isin(p.columns, p.fitted))
+        for p in pools
+    ]
+    return parts[0] if len(parts) == 1 else PooledVolatility([p.columns for p in pools], parts)
+
+
+def factor_pools(pools: Sequence[Pool], structure: Structure) -> list[Pool]:
+    """A spread is like no price, so each leaves its anchor's pool for one of its own."""
+    prices = [
+        Pool(tuple(c for c in pool.columns if c not in structure.spreads), pool.fitted)
+        for pool in pools
+    ]
+    return prices + [Pool((column,), (column,)) for column in structure.spreads]
+
+
+def pooled_shapes(factors: Factors, residuals: Floats, pools: Sequence[Pool], bars: int) -> Shapes:
+    # Horizons that start at every bar overlap, but still say more of the tail than aligned ones.
+    returns, forecasts = factors.returns, factors.volatility.horizon
+    prices = np.where(returns.age <= bars / 2, returns.log_price, np.nan)
+    z = (prices[bars:] - prices[:-bars] - factors.drift[:-bars]) / forecasts[:-bars]
+    if not (np.isfinite(z).any() and np.isfinite(residuals).any()):
+        raise FitError("the bars have too many gaps")
+    of_horizons = [_tails(z[:, pool.fitted], bars) for pool in pools]
+    of_bars = [_tails(residuals[:, pool.fitted], 1) for pool in pools] if bars > 1 else of_horizons
+    parts = [TailCalibration(innovations) for innovations in of_horizons]
+    columns, fitted = [p.columns for p in pools], [p.fitted for p in pools]
+    return Shapes(
+        _side_by_side(of_bars, pools),
+        _side_by_side(of_horizons, pools),
+        parts[0] if columns == fitted[:1] else PooledTailCalibration(columns, fitted, parts),
+    )
+
+
+def _tails(z: Floats, bars: int) -> Innovations:
+    if np.count_nonzero(np.nan_to_num(z)) < _FEWEST_SHOCKS:
+        return Innovations.skewed_t(np.full(z.shape[1], _USUAL_NU), np.zeros(z.shape[1]))
+    return fit_pooled_tails(z, 1.5 * np.isfinite(z).any(axis=1).sum() / bars)
+
+
+def _side_by_side(shapes: Sequence[Innovations], pools: Sequence[Pool]) -> Innovations:
+    pool_of = {column: index for index, pool in enumerate(pools) for column in pool.columns}
+    firsts = floats([shape.table[:, 0] for shape in shapes])
+    return Innovations(*floats(firsts[[pool_of[column] for column in range(len(pool_of))]].T))
+
+
+def classic_shapes(garch: Sequence[Garch], z: Floats, family: Literal["t", "skewt"]) -> Shapes:
+    if not np.isfinite(z).any(axis=0).all():
+        raise FitError("a symbol has no whole horizon without a gap")
+    nu, skew = np.array([(g.nu, g.skew) for g in garch]).T
+    innovations = fit_skewed_t(z, skewed=family == "skewt")
+    return Shapes(Innovations.skewed_t(nu, skew), innovations, tail_calibration=None)

@@ -1,0 +1,79 @@
+"""Which holdings get a proxy, and the risk factor that all proxies share."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+
+from tailwatch_engine.core.missing import Cause, Missing
+from tailwatch_engine.core.times import DAY
+from tailwatch_engine.model.copulas.elliptical import StudentCopula, valid_correlation
+from tailwatch_engine.model.copulas.skewed import Skew, SkewedCopula
+from tailwatch_engine.model.distribution import ReturnDistribution, select_innovations
+from tailwatch_engine.model.factors.listing import PEG_TOLERANCE, Listing
+from tailwatch_engine.portfolio.proxy import PROXY, Proxy
+
+# The proxy is a wild small coin: this many times as volatile as the benchmark, and at least this
+# much in a day. On hourly bars the wildest tenth of small coins are about four times BTC.
+VOLATILITY_MULTIPLE, LEAST_DAILY_VOLATILITY = 5.0, 0.15
+CORRELATION = 0.5  # with the benchmark
+# The shares of its move that stand in for a spread, and for a stablecoin on its peg. Over an hour
+# they are about 15 and 3 basis points, several times what real ones move.
+SPREAD_SHARE, PEG_SHARE = 0.05, 0.01
+# A price that is only late or loading gets a proxy if it is for under this share of the book.
+DUST = 0.01
+PASSING = (Cause.STALE, Cause.LOADING)
+
+
+def proxy_for(
+    symbol: str,
+    price: float,
+    why: Missing,
+    listings: Mapping[str, Listing],
+    modelled: Iterable[str],
+) -> Proxy:
+    """What its listing says can make it milder than a wild coin."""
+    if not (listing := listings.get(symbol)):
+        return Proxy(price, why)
+    if listing.is_peg:
+        on_peg = abs(price - 1) < PEG_TOLERANCE
+        return Proxy(price, why, PEG_SHARE, is_cash=True) if on_peg else Proxy(price, why)
+    kin = [s for s in modelled if s in listings and listings[s].coin == listing.coin]
+    return Proxy(price, why, SPREAD_SHARE, min(kin, key=len)) if kin else Proxy(price, why)
+
+
+def with_proxy(
+    distribution: ReturnDistribution, benchmark: str, horizon: int
+) -> ReturnDistribution:
+    """The same, with `PROXY` as a last column. A vine gives way to the t copula."""
+    symbols, copula = distribution.symbols, distribution.copula
+    known = distribution.anchor(symbols.index(benchmark) if benchmark in symbols else 0)
+    columns = (*range(len(symbols)), known)
+    correlation = copula.correlation[np.ix_(columns, columns)]
+    correlation[-1, :-1] = correlation[:-1, -1] = CORRELATION * copula.correlation[known]
+    widened = StudentCopula(valid_correlation(correlation), copula.nu)
+    if isinstance(copula, SkewedCopula):
+        widened = SkewedCopula(widened.correlation, copula.nu, _skew_with_proxy(copula.skew, known))
+    volatility = max(
+        VOLATILITY_MULTIPLE * distribution.volatility[known],
+        LEAST_DAILY_VOLATILITY * math.sqrt(horizon / DAY),
+    )
+    falls, rises = (np.broadcast_to(w, len(symbols))[list(columns)] for w in distribution.widths)
+    return replace(
+        distribution,
+        symbols=(*symbols, PROXY),
+        volatility=np.append(distribution.volatility, volatility),
+        innovations=select_innovations(distribution.innovations, columns),
+        copula=widened,
+        widths=(falls, rises),
+        vine=None,
+        structure=distribution.structure and distribution.structure.widened(),
+        drift=None if distribution.drift is None else np.append(distribution.drift, 0.0),
+    )
+
+
+@lru_cache(8)  # so that one fit's forecasts share its tables
+def _skew_with_proxy(skew: Skew, benchmark: int) -> Skew:
+    return Skew(np.append(skew.loadings, CORRELATION * skew.loadings[benchmark]), skew.nu)
