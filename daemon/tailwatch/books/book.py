@@ -3,9 +3,10 @@
 import hashlib
 import json
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
+from tailwatch.core.listings import USDT
 from tailwatch.settings.books import Holding
 from tailwatch_engine.core.missing import Missing
 from tailwatch_engine.portfolio.positions import Position
@@ -25,7 +26,14 @@ class Book:
     equity_statement: str = ""  # it changes whenever equity is stated anew
     # Its owner's latest prices, in dollars, for the holdings that no market prices.
     last_prices: Mapping[str, float] = field(default_factory=dict)
+    usdt: float = 0.0  # an account's balance of the coin in which figures are given
     recent_splits: Mapping[str, float] = field(default_factory=dict)  # new price over old
+
+    def with_usdt_held(self) -> "Book":
+        """With its USDT as a holding like any other."""
+        balance = Holding(symbol=USDT, size=self.usdt)
+        prices = {**self.last_prices, USDT: 1.0}
+        return replace(self, holdings=(*self.holdings, balance), last_prices=prices)
 
     @cached_property
     def keys(self) -> tuple[str, ...]:

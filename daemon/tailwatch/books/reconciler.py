@@ -192,6 +192,9 @@ class Reconciler:
                 for slot, price in self._prices.items()
                 if slot in held and slot.category != "option" and price > 0
             },
+            usdt=sum(
+                h.newest.size for s, h in self._holdings.items() if s.is_cash and s.name == "USDT"
+            ),
             equity_statement=totals.id,
             unsure=self.why_unsure,
         )

@@ -13,6 +13,7 @@ from tailwatch.books.splits import SplitEvidence, SplitWatch
 from tailwatch.books.stated import settings_statement, stated_book
 from tailwatch.bybit.account import Account
 from tailwatch.bybit.rest import Rest
+from tailwatch.core.listings import USDT
 from tailwatch.core.tasks import TaskSet
 from tailwatch.settings import Settings
 from tailwatch.settings.books import PortfolioSettings, PushedBook
@@ -44,7 +45,7 @@ class BookRegistry:
 
     def configure(self, settings: Settings) -> None:
         """Files and accounts whose settings are unchanged are followed without a break."""
-        self._settings = settings
+        self._settings, self._values_usdt = settings, USDT in settings.instruments
         self._pushed.configure(settings)
         self._stated = {name: stated_book(p) for name, p in settings.served.items()}
         portfolios = settings.served.values()
@@ -77,7 +78,8 @@ class BookRegistry:
         """The holdings as they are now, which the latest report may not show yet."""
         portfolio = self._portfolio(name)
         if portfolio.account:
-            return self._accounts[self._identity(portfolio.account)].book
+            book = self._accounts[self._identity(portfolio.account)].book
+            return book.with_usdt_held() if self._values_usdt else book
         stated = self._stated.get(name) or stated_book(portfolio)
         if portfolio.file:
             return replace(

@@ -10,6 +10,7 @@ from tailwatch.core.symbols import split_key
 from tailwatch_engine.model.factors.listing import Listing
 
 USDC = "spot:USDCUSDT"  # the market that values what is held or settled in USDC
+USDT = "spot:USDTUSD"  # and the one that values an account's USDT, if the settings name it
 
 # Coins that are meant to be worth one dollar. Any other is found from its prices.
 _STABLECOINS = frozenset(

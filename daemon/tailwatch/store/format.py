@@ -42,8 +42,13 @@ def _create(database: sqlite3.Connection) -> None:
         database.execute(statement)
 
 
+def _allow_risk_factors(database: sqlite3.Connection) -> None:
+    """No table changes. Checkpoints gain classes, which an older release would take for damage."""
+
+
 # The nth takes format n to n + 1. Add to the end, and never change one that has been released.
-MIGRATIONS: list[Callable[[sqlite3.Connection], None]] = [_create]
+MIGRATIONS: list[Callable[[sqlite3.Connection], None]] = [_create, _allow_risk_factors]
+_SAME_TABLES_SINCE = 1  # a file of this format or a later one can be read with no migration
 
 
 class Damaged(TailwatchError):
@@ -74,10 +79,10 @@ def connect(path: Path, mode: str) -> sqlite3.Connection:
     return sqlite3.connect(uri, _BUSY_WAIT, isolation_level=None, check_same_thread=False, uri=True)
 
 
-def is_current(database: sqlite3.Connection) -> bool:
-    """Whether it is our file, in today's format."""
+def is_readable(database: sqlite3.Connection) -> bool:
+    """Whether it is our file, with today's tables."""
     owner = database.execute("PRAGMA application_id").fetchone()[0]
-    return (owner, _version(database)) == (_APPLICATION_ID, len(MIGRATIONS))
+    return owner == _APPLICATION_ID and _SAME_TABLES_SINCE <= _version(database) <= len(MIGRATIONS)
 
 
 def open_to_write(path: Path) -> sqlite3.Connection:
@@ -129,7 +134,7 @@ def reading(place: Path) -> Iterator[sqlite3.Connection]:
     path = place / FILE_NAME if place.is_dir() else place
     try:
         with noticing_damage(), closing(open_to_read(path)) as database:
-            if _version(database) < len(MIGRATIONS):
+            if _version(database) < _SAME_TABLES_SINCE:
                 raise InputError(f"{path}: is in an older format; start the daemon on it once")
             database.execute("BEGIN")
             yield database

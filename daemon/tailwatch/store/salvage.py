@@ -34,7 +34,7 @@ def salvage(source: Path, target: Path, filters: RowFilters) -> None:
             with noticing_damage():
                 # Without this, a truncated file gives no rows.
                 old.execute("PRAGMA writable_schema = ON")
-                if not format.is_current(old):
+                if not format.is_readable(old):
                     return
         except Damaged as error:
             log.error("nothing in %s can be read: %s", source, error)

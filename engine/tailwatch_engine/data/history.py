@@ -118,9 +118,11 @@ class History:
 
     def last_close(self, symbol: str, time: int) -> float | None:
         """The latest by `time`, however old, of those that are still held."""
-        if self.known_through.get(symbol, math.inf) <= time:
-            return next(reversed(self._last_closes.get(symbol, ())), None)
-        closes = self._as_they_came([symbol], min(self.start, time), time)[:, 0, 2]
+        if not (latest := self._last_closes.get(symbol)):
+            return None
+        if self.known_through[symbol] <= time:
+            return latest[-1]
+        closes = self._as_they_came([symbol], self.start, max(time, self.start))[:, 0, 2]
         return next(reversed(closes[np.isfinite(closes)][-1:].tolist()), None)
 
     def _vacate(self, row: int, count: int) -> None:

@@ -23,7 +23,6 @@ from tailwatch_engine.model.copulas.skewed import (
     SkewedCopula,
     SkewedMarginals,
     skewed_log_density,
-    skewed_rosenblatt,
 )
 from tailwatch_engine.model.copulas.vine import Vine
 from tailwatch_engine.model.factors.structure import Structure
@@ -175,18 +174,13 @@ def score_outcomes(
 
 def _score_copulas(block: Sequence[ReturnDistribution], scores: Floats) -> tuple[Floats, Floats]:
     copulas = [each.copula for each in block]
-    if block[0].vine:
+    if block[0].vine or copulas[0].HIDDEN:
         pairs = list(zip(block, scores, strict=True))
-        return (
-            floats([each.rosenblatt(row) for each, row in pairs]),
-            floats([each.log_density(row) for each, row in pairs]),
-        )
-    if skewed := [copula for copula in copulas if isinstance(copula, SkewedCopula)]:
-        skew, correlations = skewed[0].skew, floats([each.correlation for each in skewed])
-        return (
-            skewed_rosenblatt(floats([each.hidden_last for each in skewed]), scores, skew),
-            skewed_log_density(correlations, SkewedMarginals.of(scores, skew)),
-        )
+        innovations = floats([each.rosenblatt(row) for each, row in pairs])
+        if isinstance(copulas[0], SkewedCopula):
+            rows = SkewedMarginals.of(scores, copulas[0].skew)
+            return innovations, skewed_log_density(floats([c.correlation for c in copulas]), rows)
+        return innovations, floats([each.log_density(row) for each, row in pairs])
     nu = copulas[0].nu
     factors, x = np.array([each.factor for each in copulas]), scores_to_t(scores, nu)
     white = np.linalg.solve(factors, x[:, :, None])[:, :, 0]

@@ -196,7 +196,8 @@ def _draw_t(
     coordinates[:known] = white
     if known < len(order):
         stretch = np.sqrt((copula.nu + (white**2).sum(axis=0)) / (copula.nu + known))
-        free = draws.spherical(copula.nu + known, known)
+        # Pushed correlations leave a hidden coordinate out, and the draws then have one to spare.
+        free = draws.spherical(copula.nu + known, known)[: len(order) - known]
         np.multiply(free, stretch.astype(np.float32), out=coordinates[known:])
         weights = weights * draws.weights
     return factor @ coordinates, weights

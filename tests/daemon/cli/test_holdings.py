@@ -60,7 +60,7 @@ def test_a_history_is_forecast_at_its_own_times_with_no_look_ahead(run, tmp_path
     assert var[format_time(CRASH + 3_600)] == 0
     assert verdict["risk"][0]["observations"] == 2  # a flat book is not scored
     lost = 2 * (close("BTCUSDT", CRASH + 120) - close("BTCUSDT", CRASH + 420))
-    assert (verdict["risk"][0]["breaches"], verdict["risk"][0]["realised_shortfall"]) == (
+    assert (verdict["risk"][1]["breaches"], verdict["risk"][1]["realised_shortfall"]) == (
         1,
         pytest.approx(lost),
     )

@@ -22,6 +22,8 @@ VAR = {"portfolio": "main", "horizon": "5m", "confidence": "0.99"}
 # a broken limit's hold.
 NOT_AT_FIRST = (
     Metric.DELISTING_SECONDS,
+    Metric.POSITION_PROXIED_USD,
+    Metric.SERIES_BREAKS,
     *(m for m in Metric if m.name.startswith("CHALLENGER")),
     Metric.ALERT_POSTS_TOTAL,
     Metric.HEDGE_PROPOSAL_QUANTITY,

@@ -259,7 +259,7 @@ async def test_a_vine_of_twins_stays_finite_and_ten_rows_are_too_few():
         scrape = await client.scrape()
     assert np.isfinite([sample.value for sample in scrape.samples]).all()
     assert 0 < scrape.value("var_usd", **VAR) < 0.05 * scrape.value("gross_exposure_usd")
-    assert scrape.value("risk_unavailable", portfolio="all", reason="short_history") == 1
+    assert scrape.value("position_proxied_usd", portfolio="all", reason="short_history") > 0
 
 
 async def test_a_killed_fit_leaves_the_last_good_one_serving_with_its_age(tmp_path):

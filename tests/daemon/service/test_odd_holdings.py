@@ -84,24 +84,32 @@ async def test_a_carry_trade_and_usdc_are_risk_factors_and_a_lost_peg_is_an_alar
         assert scrape.value("var_usd", **VAR) > 500
 
 
+async def test_a_scenario_can_shock_an_accounts_usdt():
+    market = minutes() | {"USDTUSD": stablecoin(minutes()["BTCUSDT"])}
+    scenarios = {"tether": {"horizon": "5m", "shocks": {"spot:USDTUSD": "-3%"}}}
+    async with account(None, market, scenarios=scenarios) as client:
+        scrape = await client.when("stress_loss_usd", statistic="median")
+        assert scrape.value("stress_loss_usd", statistic="median") == pytest.approx(3_000, rel=0.01)
+
+
 async def test_a_split_rescales_history_and_flags_a_size_that_a_person_wrote():
     market = minutes() | {"SOLUSDT": rescaled(minutes()["SOLUSDT"], SPLIT, 0.1)}
     token = "a-token-of-enough-length"
 
-    async def push(client, size, **more):
-        body = {"positions": [{"symbol": "SOLUSDT", "size": size}]} | more
+    async def push(client, size):
+        body = {"positions": [{"symbol": "SOLUSDT", "size": size}]}
         sent = await client.send(
             "PUT", "/api/v1/portfolios/main", body, Authorization=f"Bearer {token}"
         )
         assert sent[0] == 200
 
     settings = {
-        "portfolios": {"main": {}},
+        "portfolios": {"main": {"equity_usd": 10_000}},
         "api": {"write_token": token},
         "risk": {"symbols": ["SOLUSDT"]},
     }
     async with desk(market, ready=False, **settings) as client:
-        await push(client, 200, equity_usd=10_000)
+        await push(client, 200)
         await client.when("var_usd", **VAR)
         await play_to(client, SPLIT - 30)
         before = await client.scrape()

@@ -1,4 +1,5 @@
 import zlib
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
@@ -7,13 +8,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from tailwatch.core.listings import USDC, listings_of
 from tailwatch.simulator.synthetic import START
 from tailwatch.store import codec
 from tailwatch.store.codec import pack, unpack
 from tailwatch.store.format import Damaged
-from tailwatch_engine import Replay
+from tailwatch_engine import Position, Replay
 from tailwatch_engine.monitor.checkpoint import Checkpoint, HorizonCheckpoint
-from tests.support.markets import config, minutes
+from tests.support.markets import config, minutes, whole_account
 
 LAYOUT = Path(__file__).with_name("checkpoint_layout.txt")
 
@@ -39,8 +41,16 @@ def layout(plain):
 
 @pytest.mark.parametrize("model", ["default", "classic", "vine"])
 def test_a_monitor_that_was_stored_goes_on_as_one_that_never_stopped(model):
-    settings, cut, end = config(model=model, pairs=None), START + 4_800, START + 3 * 3_600
-    steady, resumed = Replay(settings, minutes(1)), Replay(settings, minutes(1))
+    cut, end, market = START + 4_800, START + 3 * 3_600, minutes(1)
+    settings = config(model=model, pairs=None)
+    if model == "default":  # with every kind of risk factor, and a proxy
+        market = {s: bars.between(START - 86_400, end) for s, bars in whole_account().items()}
+        odd = Position("ODD", 1e-4, last_price=1.0)
+        book = (settings.portfolios[0].plus([odd, Position("BTCUSDT", 1e-9, currency=USDC)]),)
+        settings = replace(
+            settings, symbols=tuple(market), portfolios=book, listings=listings_of(market)
+        )
+    steady, resumed = Replay(settings, market), Replay(settings, market)
     list(steady.walk(START, cut))
     saved = steady.monitor.checkpoint()
     assert saved.horizons[300].coming
@@ -51,7 +61,7 @@ def test_a_monitor_that_was_stored_goes_on_as_one_that_never_stopped(model):
         for line in layout(msgspec.msgpack.decode(zlib.decompress(pack(part))))
     }
     assert found - set(LAYOUT.read_text().splitlines()) == set(), "this needs a migration"
-    for symbol, bars in minutes(1).items():
+    for symbol, bars in market.items():
         resumed.monitor.add_bars(symbol, bars.between(0, cut))
     horizon = HorizonCheckpoint(
         *(unpack(pack(part)) for part in vars(saved.horizons[300]).values())

@@ -15,7 +15,7 @@ import pytest
 from tailwatch.simulator.synthetic import CRASH_AFTER, START
 from tailwatch.store.bars import read_bars, read_spans
 from tailwatch.store.checkpoints import read_checkpoint
-from tailwatch.store.format import FILE_NAME, MIGRATIONS, open_to_write
+from tailwatch.store.format import FILE_NAME, MIGRATIONS, open_to_write, reading
 from tailwatch_engine import Monitor
 from tailwatch_engine.core.times import format_time, parse_time
 from tests.support.hedging import LIMIT
@@ -48,6 +48,8 @@ def fixture(name):
 @pytest.mark.parametrize(("name", "model"), FILES)
 def test_a_stored_monitor_gives_figures_with_no_new_fit(name, model, tmp_path):
     (tmp_path / FILE_NAME).write_bytes(gzip.decompress(fixture(name).read_bytes()))
+    with reading(tmp_path) as database:  # as `export` does, with no migration
+        assert len(read_spans(database)) == 3
     monitor = Monitor(config(model=model, pairs=None))
     with closing(open_to_write(tmp_path / FILE_NAME)) as database:
         for series in read_spans(database):
@@ -58,7 +60,8 @@ def test_a_stored_monitor_gives_figures_with_no_new_fit(name, model, tmp_path):
     assert horizon.fit.cutoff == checkpoint.horizons[300].serving.cutoff
     assert 0.005 < horizon.portfolios[0].measures[-1].var < 0.1  # it is just after the crash
     assert len(horizon.pairs) == 3
-    assert checkpoint.horizons[300].evaluation.last.nu == {}  # a field that is newer than the file
+    # Format 1 had no such field.
+    assert bool(checkpoint.horizons[300].evaluation.last.nu) != name.startswith("format-1")
     assert {result.portfolio for result in horizon.results} == {"main", "pushed"}
 
 

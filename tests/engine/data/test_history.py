@@ -20,3 +20,11 @@ def test_the_ring_holds_what_a_dictionary_of_its_latest_rows_would(arrivals):
         np.testing.assert_array_equal(
             closes, [[held.get((s, r), np.nan) for s in "AB"] for r in rows]
         )
+
+
+def test_the_last_close_is_the_latest_known_by_then():
+    history = History(["A", "B"], 60, 10)
+    assert history.last_close("A", 1_800_000_000) is None
+    history.add("A", Bars.of(60, [600, 720], [1.0, 1.1]), 900)
+    assert [history.last_close("A", time) for time in (0, 720, 840, 9_000)] == [None, 1, 1.1, 1.1]
+    assert history.last_close("B", 900) is None

@@ -17,8 +17,8 @@ from typing import ClassVar, Self
 import numpy as np
 from scipy import special
 
-from tailwatch_engine.core.numeric import Floats, floats, kernel
-from tailwatch_engine.core.student import MAX_SCORE, scores_to_t, t_cdf, t_quantile
+from tailwatch_engine.core.numeric import Floats, floats, inlined, kernel
+from tailwatch_engine.core.student import MAX_SCORE, cdf, quantile, scores_to_t, t_cdf
 from tailwatch_engine.model.copulas.elliptical import (
     StudentCopula,
     eliminate,
@@ -38,33 +38,49 @@ def loadings_of(shocks: Floats) -> Floats:
     return floats(shocks / np.sqrt(1 + _HALF_LINE * shocks**2))
 
 
-def hidden_chance(y: Floats, loading: Floats, edge: Floats | float, nu: Floats | float) -> Floats:
+@inlined
+def _hidden_chance(y: float, loading: float, edge: float, nu: float) -> float:
     """P(H ≤ edge | Y = y), for standard t variables with the correlation `loading`."""
-    spread = np.sqrt((1 - loading**2) * (nu + y * y) / (nu + 1))
-    return t_cdf((edge - loading * y) / spread, nu + 1)
+    spread = math.sqrt((1 - loading**2) * (nu + y * y) / (nu + 1))
+    return cdf((edge - loading * y) / spread, 1 / (nu + 1))
 
 
-def selected_scores(y: Floats, loading: Floats, edge: Floats | float, nu: Floats | float) -> Floats:
-    """Φ⁻¹ of P(Y ≤ y | H ≤ edge).
+@inlined
+def _nearer_tail(y: float, loading: float, edge: float, nu: float) -> float:
+    """P(Y ≤ y | H ≤ edge) if that is under a half, and otherwise minus its complement.
 
-    The mass on each side of y is the integral of `hidden_chance` over that side's probabilities p.
-    Gauss-Legendre takes it in √p, which puts more nodes in the tails.
+    The mass on each side of y is the integral of `_hidden_chance` over that side's probabilities
+    p. Gauss-Legendre takes it in √p, which puts more nodes in the tails.
     """
-    nodes = _NODES.reshape(-1, *[1] * y.ndim)
-    masses = []
-    for side in (1, -1):
-        share = t_cdf(side * y, nu)
-        chances = hidden_chance(side * t_quantile(share * nodes**2, nu), loading, edge, nu)
-        masses.append(share * np.tensordot(2 * _NODES * _WEIGHTS, chances, 1) + 1e-300)
-    below, above = masses
-    score = np.maximum(special.ndtri(np.minimum(below, above) / (below + above)), -MAX_SCORE)
-    return floats(np.where(below < above, score, -score))
+    below, above, under, over = 1e-300, 1e-300, cdf(y, 1 / nu), cdf(-y, 1 / nu)
+    for k in range(_NODES.size):
+        weight, share = 2 * _NODES[k] * _WEIGHTS[k], _NODES[k] ** 2
+        below += weight * under * _hidden_chance(quantile(under * share, 1 / nu), loading, edge, nu)
+        above += weight * over * _hidden_chance(-quantile(over * share, 1 / nu), loading, edge, nu)
+    return (below if below < above else -above) / (below + above)
+
+
+def _scores_of(tails: Floats) -> Floats:
+    return floats(np.sign(tails) * np.maximum(special.ndtri(np.abs(tails)), -MAX_SCORE))
+
+
+@kernel
+def _tabulate(y: Floats, loadings: Floats, edge: float, nu: float) -> Floats:
+    tails = np.empty((loadings.size, y.size))
+    for i in range(loadings.size):
+        for k in range(y.size):
+            tails[i, k] = _nearer_tail(y[k], loadings[i], edge, nu)
+    return tails
+
+
+def _selected_scores(grid: Floats, loadings: Floats, edge: float, nu: float) -> Floats:
+    """Φ⁻¹ of P(Y ≤ y | H ≤ edge), for each loading, at each score of y in `grid`."""
+    return _scores_of(_tabulate(scores_to_t(grid, nu), floats(loadings), float(edge), float(nu)))
 
 
 def selected_quantiles(scores: Floats, loadings: Floats, edge: float, nu: float) -> Floats:
-    """The inverse of `selected_scores`, as the scores of y: shape (scores, loadings)."""
-    y = np.tile(scores_to_t(_COARSE_GRID, nu), (len(loadings), 1))
-    table = selected_scores(y, loadings[:, None], edge, nu)
+    """The scores of the y that have these scores given H ≤ edge: shape (scores, loadings)."""
+    table = _selected_scores(_COARSE_GRID, loadings, edge, nu)
     return np.column_stack([np.interp(scores, own, _COARSE_GRID) for own in table])
 
 
@@ -81,29 +97,24 @@ class Skew:
     @cached_property
     def _table(self) -> Floats:
         """Each symbol's own score, at each latent score of the grid."""
-        return selected_scores(
-            np.tile(scores_to_t(_GRID, self.nu), (len(self.loadings), 1)),
-            self.loadings[:, None],
-            0.0,
-            self.nu,
-        )
+        return _selected_scores(_GRID, self.loadings, 0.0, self.nu)
 
     def to_latent(self, scores: Floats) -> Floats:
-        shifts = [np.interp(s, own, _GRID - own) for s, own in self._columns(scores)]
-        return scores + np.stack(shifts, axis=-1)
+        latent = scores + np.zeros(len(self.loadings))
+        for column, own in enumerate(self._table):
+            latent[..., column] += np.interp(latent[..., column], own, _GRID - own)
+        return latent
 
     def from_latent(self, latent: Floats) -> Floats:
-        shifts = [np.interp(s, _GRID, own - _GRID) for s, own in self._columns(latent)]
-        return latent + np.stack(shifts, axis=-1)
+        scores = latent + np.zeros(len(self.loadings))
+        for column, own in enumerate(self._table):
+            scores[..., column] += np.interp(scores[..., column], _GRID, own - _GRID)
+        return scores
 
     def select(self, columns: list[int]) -> "Skew":
         part = Skew(self.loadings[columns], self.nu)
         vars(part)["_table"] = self._table[columns]
         return part
-
-    def _columns(self, scores: Floats) -> "zip[tuple[Floats, Floats]]":
-        full = np.broadcast_to(scores, (*scores.shape[:-1], len(self.loadings)))
-        return zip(np.moveaxis(full, -1, 0), self._table, strict=True)
 
 
 @dataclass(frozen=True)
@@ -117,8 +128,18 @@ class SkewedMarginals:
     @classmethod
     def of(cls, scores: Floats, skew: Skew) -> Self:
         y, zeros = scores_to_t(skew.to_latent(scores), skew.nu), np.zeros(len(scores))
-        alone = np.log(2 * hidden_chance(y, skew.loadings, 0.0, skew.nu)).sum(axis=1)
+        alone = _log_selected_alone(y, skew.loadings, skew.nu)
         return cls(skew, y, t_copula_log_density(y, zeros, zeros, skew.nu) - alone)
+
+
+@kernel
+def _log_selected_alone(y: Floats, loadings: Floats, nu: float) -> Floats:
+    """For each row, Σ ln 2·P(H ≤ 0) given each symbol alone."""
+    totals = np.zeros(len(y))
+    for row in range(len(y)):
+        for i in range(loadings.size):
+            totals[row] += math.log(2 * _hidden_chance(y[row, i], loadings[i], 0.0, nu))
+    return totals
 
 
 def skewed_log_density(correlations: Floats, rows: SkewedMarginals) -> Floats:
@@ -188,27 +209,29 @@ class SkewedCopula(StudentCopula):
         return log_density.reshape(scores.shape[:-1])
 
     def rosenblatt(self, scores: Floats) -> Floats:
-        return skewed_rosenblatt(self.hidden_last, scores, self.skew)
-
-    @cached_property
-    def hidden_last(self) -> Floats:
-        """Cholesky's factor of the latent matrix, with H moved to the end."""
-        return self.latent.select([*range(1, len(self.correlation) + 1), 0]).factor
+        y = scores_to_t(self.to_latent(np.atleast_2d(scores)), self.nu)
+        hidden_last = self.latent.select([*range(1, y.shape[1] + 1), 0]).factor
+        return _scores_of(_rosenblatt(hidden_last, y, self.nu)).reshape(scores.shape)
 
 
-def skewed_rosenblatt(factors: Floats, scores: Floats, skew: Skew) -> Floats:
-    """Rosenblatt's transform, as scores. `factors` is `hidden_last`, or a stack of one a row.
+@kernel
+def _rosenblatt(factor: Floats, y: Floats, nu: float) -> Floats:
+    """Given the j symbols before it, the next and H are bivariate t with ν + j degrees of freedom.
 
-    Given the j symbols before it, the next and H are bivariate t with ν + j degrees of freedom.
+    `factor` is Cholesky's, of the latent matrix with H last.
     """
-    nu, y = skew.nu, scores_to_t(skew.to_latent(scores), skew.nu)
-    white = np.linalg.solve(factors[..., :-1, :-1], y[..., None])[..., 0]
-    hidden, freedom = factors[..., -1, :-1], nu + np.arange(y.shape[-1], dtype=float)
-
-    def before(terms: Floats) -> Floats:
-        return floats(terms.cumsum(axis=-1) - terms)
-
-    stretch = np.sqrt((nu + before(white**2)) / freedom)
-    spread = np.sqrt(1 - before(hidden**2))
-    edge = -before(hidden * white) / (spread * stretch)
-    return selected_scores(white / stretch, hidden / spread, edge, freedom)
+    rows, n = y.shape
+    tails, white = np.empty((rows, n)), np.empty(n)
+    for row in range(rows):
+        distance, mean, variance = 0.0, 0.0, 1.0  # the last two are H's
+        for j in range(n):
+            white[j] = y[row, j]
+            for k in range(j):
+                white[j] -= factor[j, k] * white[k]
+            white[j] /= factor[j, j]
+            stretch, spread = math.sqrt((nu + distance) / (nu + j)), math.sqrt(variance)
+            edge = -mean / (spread * stretch)
+            tails[row, j] = _nearer_tail(white[j] / stretch, factor[n, j] / spread, edge, nu + j)
+            distance, mean = distance + white[j] ** 2, mean + factor[n, j] * white[j]
+            variance -= factor[n, j] ** 2
+    return tails

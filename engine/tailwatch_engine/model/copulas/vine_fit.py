@@ -17,11 +17,11 @@ _MOST_ROWS = 3_000
 def fit_vine(u: Floats, given: frozenset[int] = frozenset()) -> VineFilter | None:
     """Fit on rows of probabilities (NaN if absent). The result stands before the first row.
 
-    None if there is one column, or too few rows have every column.
+    None if there is one column, too few rows have every column, or one column never moves.
     """
     u = u[-_MOST_ROWS:]
     complete = u[np.isfinite(u).all(axis=1)]
-    if u.shape[1] < 2 or len(complete) < MIN_ROWS:
+    if u.shape[1] < 2 or len(complete) < MIN_ROWS or not np.ptp(complete, axis=0).all():
         return None
     structure = _choose_structure(complete, given)
     held = dict(enumerate(u.T))

@@ -105,6 +105,14 @@ def test_bounds_are_conditioned_jointly(relation, side):
     )
 
 
+def test_correlations_can_be_pushed_together():
+    scenario = Scenario("s", 1, (Shock("BTCUSDT", -0.05, "<="),), correlation=0.999)
+    moves = Stress(DISTRIBUTION, scenario, draws_for(DISTRIBUTION, 4_096, 0)).moves()
+    assert np.log1p(moves["SOLUSDT"].median) == pytest.approx(
+        2 * np.log1p(moves["BTCUSDT"].median), rel=0.01
+    )
+
+
 def test_a_fit_finds_the_skew_and_invents_none():
     def fitted(rows):
         sample = HorizonSample(rows, np.arange(len(rows) - 1), rows[1:])
