@@ -41,6 +41,7 @@ from tailwatch_engine.model.marginals.pools import PooledTailCalibration, Pooled
 from tailwatch_engine.model.marginals.returns import ReturnFilter
 from tailwatch_engine.model.marginals.seasonality import Season
 from tailwatch_engine.model.marginals.tail_calibration import TailCalibration
+from tailwatch_engine.model.marginals.trend import TrendFilter
 from tailwatch_engine.model.rolling.refits import Refit
 from tailwatch_engine.model.rolling.rolling_model import RollingModelState
 from tailwatch_engine.model.rolling.schedule import Schedule
@@ -109,6 +110,7 @@ CLASSES: dict[str, type] = {
     "Structure": Structure,
     "StudentCopula": StudentCopula,
     "TrackState": RollingModelState,
+    "TrendFilter": TrendFilter,
     "UsualVolatility": BaselineVolatility,
     "Vine": Vine,
     "VineFilter": VineFilter,

@@ -25,6 +25,7 @@ from tailwatch_engine.model.marginals.returns import ReturnFilter, Returns
 from tailwatch_engine.model.marginals_fit import (
     classic_shapes,
     factor_pools,
+    fit_coins_trend,
     fit_volatility,
     pooled_shapes,
 )
@@ -176,16 +177,18 @@ def _fit_marginals(
         spreads = fit_spreads(structure, expiries, returns, path, request.horizon)
         factors = spreads.copy().update(returns, path)
     factors, prices, pools = _warm(factors), _warm(prices), factor_pools(pools, structure)
+    trend = None if garch else fit_coins_trend(factors, pools[0], structure, bars)
+    factors = factors.tilted(trend and trend.copy())
     outcomes = OutcomeFilter(len(symbols), request.horizon).update(
-        factors.returns, factors.volatility.horizon, factors.drift
+        factors.returns, factors.volatility.horizon, factors.drift, factors.tilts
     )
     if garch:
         shapes = classic_shapes(garch, outcomes.z, spec.innovations)
     else:
-        shapes = pooled_shapes(factors, factors.residuals, pools, bars)
+        shapes = pooled_shapes(factors, pools, bars)
     coins = np.isin(range(len(symbols)), pools[0].columns)
     window = _Window(prices, factors, outcomes.rows, outcomes.z, coins)
-    return Marginals(structure, volatility, spreads, shapes), window
+    return Marginals(structure, volatility, spreads, trend, shapes), window
 
 
 def _warm(factors: Factors) -> Factors:

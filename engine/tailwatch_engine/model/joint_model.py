@@ -20,6 +20,7 @@ from tailwatch_engine.model.marginals.baseline import BaselineVolatility
 from tailwatch_engine.model.marginals.innovations import Innovations
 from tailwatch_engine.model.marginals.outcomes import OutcomeFilter
 from tailwatch_engine.model.marginals.returns import ReturnFilter
+from tailwatch_engine.model.marginals.trend import TrendFilter
 from tailwatch_engine.model.marginals.volatility import VolatilityFilter
 from tailwatch_engine.model.marginals_fit import Shapes
 
@@ -29,6 +30,7 @@ class Marginals:
     structure: Structure
     volatility: VolatilityFilter  # of every symbol's price
     spreads: SpreadFilter | None
+    trend: TrendFilter | None
     shapes: Shapes
 
 
@@ -54,6 +56,8 @@ class Model(Filter):
         "forecast",
         "price_forecast",
         "drift",
+        "trend",
+        "tilts",
         "season",
         "outcomes",
         "tail_calibration",
@@ -70,6 +74,8 @@ class Model(Filter):
     spreads: SpreadFilter | None = None
     price_forecast: Floats | None = None
     drift: Floats | None = None
+    trend: TrendFilter | None = None
+    tilts: Floats | float = 0.0
     own_risk: OwnRiskFilter | None = None
     own_risk_signals: Floats | None = None
 
@@ -80,7 +86,7 @@ class Model(Filter):
         self.bar_innovations, self.innovations = shapes.bar_innovations, shapes.innovations
         self.returns = ReturnFilter(len(symbols))
         self.volatility, self.spreads = marginals.volatility, marginals.spreads
-        self.tail_calibration = shapes.tail_calibration
+        self.trend, self.tail_calibration = marginals.trend, shapes.tail_calibration
         self.forecast: Floats = np.full(len(symbols), np.nan)  # each factor's volatility
         self.season: Floats | float = 1.0
         self.outcomes = OutcomeFilter(len(symbols), horizon)
@@ -100,6 +106,8 @@ class Model(Filter):
             self.price_forecast = prices.volatility.horizon[-1].copy()
             self.drift = factors.drift[-1].copy()
         volatility, residuals = factors.volatility, factors.residuals
+        factors = factors.tilted(self.trend)
+        self.tilts = factors.tilts[-1].copy()
         self.forecast, self.season = volatility.horizon[-1].copy(), volatility.season[-1].copy()
         scores = self.bar_innovations.to_scores(residuals)
         self.correlation.update(scores)
@@ -114,7 +122,9 @@ class Model(Filter):
 
     def _end_horizons(self, factors: Factors) -> None:
         volatility = factors.volatility
-        outcomes = self.outcomes.update(factors.returns, volatility.horizon, factors.drift)
+        outcomes = self.outcomes.update(
+            factors.returns, volatility.horizon, factors.drift, factors.tilts
+        )
         if not len(outcomes.rows):
             return
         ended = (volatility.horizon / volatility.season)[outcomes.rows]
@@ -140,15 +150,18 @@ class Model(Filter):
     def distribution(
         self, forming: Panel | None = None, stale: Collection[str] = ()
     ) -> ReturnDistribution:
-        """The forecast. A forming bar is read as if it had closed, where that raises volatility.
+        """The forecast. A forming bar is read as if it had closed, where that raises risk.
 
         If an anchor is `stale`, its coin is as volatile as any of its symbols says.
         """
         volatility, own, drift = self.forecast, self.price_forecast, self.drift
+        lowest = highest = self.tilts
         if forming is not None:
             returns = self.returns.copy().update(forming)
             path = self.volatility.copy().update(returns)
             traded = np.isfinite(forming.prices[0, :, 0])
+            tilts = Factors.of_prices(returns, path).tilted(self.trend and self.trend.copy()).tilts
+            lowest, highest = np.minimum(lowest, tilts[-1]), np.maximum(highest, tilts[-1])
             if self.spreads and own is not None:
                 own = np.where(traded, np.maximum(own, path.horizon[-1]), own)
                 factors = self.spreads.copy().update(returns, path)
@@ -166,7 +179,7 @@ class Model(Filter):
             volatility,
             self.innovations,
             self.correlation.copula(self.own_risk_signals),
-            (falls, rises),
+            (falls * np.exp(-lowest), rises * np.exp(highest)),
             self.vine.vine if self.vine else None,
             self.structure,
             drift,

@@ -16,6 +16,7 @@ from tailwatch_engine.model.marginals.innovations import Innovations, fit_pooled
 from tailwatch_engine.model.marginals.pools import PooledTailCalibration, PooledVolatility
 from tailwatch_engine.model.marginals.returns import Returns
 from tailwatch_engine.model.marginals.tail_calibration import TailCalibration
+from tailwatch_engine.model.marginals.trend import TrendFilter, fit_trend, untilted
 from tailwatch_engine.model.marginals.volatility import VolatilityFilter
 
 _FEWEST_SHOCKS = 20  # with fewer that are not zero, a pool gets the t with `_USUAL_NU`
@@ -46,11 +47,23 @@ def factor_pools(pools: Sequence[Pool], structure: Structure) -> list[Pool]:
     return prices + [Pool((column,), (column,)) for column in structure.spreads]
 
 
-def pooled_shapes(factors: Factors, residuals: Floats, pools: Sequence[Pool], bars: int) -> Shapes:
-    # Horizons that start at every bar overlap, but still say more of the tail than aligned ones.
+def overlapping_outcomes(factors: Factors, bars: int) -> Floats:
+    """Of the horizons that start at every bar. They say more of the tail than aligned ones."""
     returns, forecasts = factors.returns, factors.volatility.horizon
     prices = np.where(returns.age <= bars / 2, returns.log_price, np.nan)
     z = (prices[bars:] - prices[:-bars] - factors.drift[:-bars]) / forecasts[:-bars]
+    return untilted(z, factors.tilts[:-bars])
+
+
+def fit_coins_trend(factors: Factors, coins: Pool, structure: Structure, bars: int) -> TrendFilter:
+    columns = range(len(structure.anchors))
+    applied = np.isin(columns, coins.columns) & ~np.isin(columns, structure.pegs)
+    z = overlapping_outcomes(factors, bars)
+    return fit_trend(factors.residuals, z, np.isin(columns, coins.fitted), applied, bars)
+
+
+def pooled_shapes(factors: Factors, pools: Sequence[Pool], bars: int) -> Shapes:
+    z, residuals = overlapping_outcomes(factors, bars), factors.residuals
     if not (np.isfinite(z).any() and np.isfinite(residuals).any()):
         raise FitError("the bars have too many gaps")
     of_horizons = [_tails(z[:, pool.fitted], bars) for pool in pools]

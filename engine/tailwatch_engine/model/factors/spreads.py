@@ -9,6 +9,7 @@ even steps, by its expiry. A price in another stablecoin is first converted at t
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -19,6 +20,7 @@ from tailwatch_engine.core.state import Filter
 from tailwatch_engine.model.factors.structure import Structure
 from tailwatch_engine.model.marginals.components import fit_weights
 from tailwatch_engine.model.marginals.returns import Returns
+from tailwatch_engine.model.marginals.trend import TrendFilter
 from tailwatch_engine.model.marginals.volatility import VolatilityPath
 
 # In bars. The first keeps the latest level. Within a factor of four the others made no difference.
@@ -52,12 +54,17 @@ class Factors:
     returns: Returns  # a spread's `close` is its error, and its `log_price` its level
     volatility: VolatilityPath
     drift: Floats  # the expected change over the horizon that starts at each close
+    tilts: Floats  # and that horizon's γ·trend
 
     @classmethod
     def of_prices(cls, returns: Returns, volatility: VolatilityPath) -> Self:
-        return cls(returns, volatility, np.zeros(returns.close.shape))
+        return cls(returns, volatility, *np.zeros((2, *returns.close.shape)))
 
-    @property
+    def tilted(self, trend: TrendFilter | None) -> "Factors":
+        """It steps the filter."""
+        return replace(self, tilts=trend.update(self.residuals)) if trend else self
+
+    @cached_property
     def residuals(self) -> Floats:
         """Each bar's, over its volatility. One that spans a gap says nothing of dependence."""
         return np.where(self.returns.span == 1, self.returns.close / self.volatility.bar, np.nan)
@@ -103,6 +110,7 @@ class SpreadFilter(Filter):
                 placed(np.ones(1), volatility.season),
             ),
             placed(pull + path.closing, np.zeros(1)),
+            np.zeros(returns.close.shape),
         )
 
     def _step(self, returns: Returns, volatility: VolatilityPath) -> "_Path":
