@@ -185,7 +185,7 @@ def _fit_marginals(
     if garch:
         shapes = classic_shapes(garch, outcomes.z, spec.innovations)
     else:
-        shapes = pooled_shapes(factors, pools, bars)
+        shapes = pooled_shapes(factors, pools, structure, bars)
     coins = np.isin(range(len(symbols)), pools[0].columns)
     window = _Window(prices, factors, outcomes.rows, outcomes.z, coins)
     return Marginals(structure, volatility, spreads, trend, shapes), window

@@ -12,7 +12,12 @@ from tailwatch_engine.model.factors.spreads import Factors
 from tailwatch_engine.model.factors.structure import Pool, Structure
 from tailwatch_engine.model.marginals.components import fit_components
 from tailwatch_engine.model.marginals.garch import Garch
-from tailwatch_engine.model.marginals.innovations import Innovations, fit_pooled_tails, fit_skewed_t
+from tailwatch_engine.model.marginals.innovations import (
+    NU_RANGE,
+    Innovations,
+    fit_pooled_tails,
+    fit_skewed_t,
+)
 from tailwatch_engine.model.marginals.pools import PooledTailCalibration, PooledVolatility
 from tailwatch_engine.model.marginals.returns import Returns
 from tailwatch_engine.model.marginals.tail_calibration import TailCalibration
@@ -21,6 +26,8 @@ from tailwatch_engine.model.marginals.volatility import VolatilityFilter
 
 _FEWEST_SHOCKS = 20  # with fewer that are not zero, a pool gets the t with `_USUAL_NU`
 _USUAL_NU = 4.0
+# Spreads and pegs blow out once in years, so a window that lacks such a day is not believed.
+_MOST_NU_OF_A_SPREAD = 5.0
 
 
 @dataclass(frozen=True)
@@ -62,12 +69,14 @@ def fit_coins_trend(factors: Factors, coins: Pool, structure: Structure, bars: i
     return fit_trend(factors.residuals, z, np.isin(columns, coins.fitted), applied, bars)
 
 
-def pooled_shapes(factors: Factors, pools: Sequence[Pool], bars: int) -> Shapes:
+def pooled_shapes(
+    factors: Factors, pools: Sequence[Pool], structure: Structure, bars: int
+) -> Shapes:
     z, residuals = overlapping_outcomes(factors, bars), factors.residuals
     if not (np.isfinite(z).any() and np.isfinite(residuals).any()):
         raise FitError("the bars have too many gaps")
-    of_horizons = [_tails(z[:, pool.fitted], bars) for pool in pools]
-    of_bars = [_tails(residuals[:, pool.fitted], 1) for pool in pools] if bars > 1 else of_horizons
+    of_horizons = [_tails(z, pool, structure, bars) for pool in pools]
+    of_bars = [_tails(residuals, pool, structure, 1) for pool in pools] if bars > 1 else of_horizons
     parts = [TailCalibration(innovations) for innovations in of_horizons]
     columns, fitted = [p.columns for p in pools], [p.fitted for p in pools]
     return Shapes(
@@ -77,10 +86,12 @@ def pooled_shapes(factors: Factors, pools: Sequence[Pool], bars: int) -> Shapes:
     )
 
 
-def _tails(z: Floats, bars: int) -> Innovations:
+def _tails(z: Floats, pool: Pool, structure: Structure, bars: int) -> Innovations:
+    z, jumps = z[:, pool.fitted], pool.fitted[0] in (*structure.spreads, *structure.pegs)
     if np.count_nonzero(np.nan_to_num(z)) < _FEWEST_SHOCKS:
         return Innovations.skewed_t(np.full(z.shape[1], _USUAL_NU), np.zeros(z.shape[1]))
-    return fit_pooled_tails(z, 1.5 * np.isfinite(z).any(axis=1).sum() / bars)
+    independent_rows = 1.5 * np.isfinite(z).any(axis=1).sum() / bars
+    return fit_pooled_tails(z, independent_rows, _MOST_NU_OF_A_SPREAD if jumps else NU_RANGE[1])
 
 
 def _side_by_side(shapes: Sequence[Innovations], pools: Sequence[Pool]) -> Innovations:

@@ -31,7 +31,9 @@ _LEAST_CORRELATION = 0.3
 _MOST_WEEKEND_RATIO = 2.0
 # A tick is coarse if this share of bars, and twice the finest series' share, close unchanged.
 _COARSE = 0.05
-_MOSTLY_STILL = 0.4  # past this share no continuous distribution can pass a test of fit
+# A series is still if this share of its bars close unchanged, or its weekends are under this share
+# of its weekdays. No continuous distribution then passes a test of fit.
+_STILL = 0.25
 _WELL_OBSERVED = 0.9  # of the best count of bars among a coin's symbols
 
 
@@ -48,7 +50,7 @@ class Structure:
     anchors: tuple[int, ...]
     currencies: tuple[int, ...]
     pegs: tuple[int, ...] = ()
-    still: tuple[int, ...] = ()  # series whose bars often close unchanged
+    still: tuple[int, ...] = ()  # series that often do not move at all
 
     @cached_property
     def spreads(self) -> list[int]:
@@ -136,7 +138,8 @@ def find_structure(
         places.get(listing.currency, -1) if anchor != c and not known[anchor].currency else -1
         for c, (listing, anchor) in enumerate(zip(known, anchors, strict=True))
     )
-    still = {*pegs, *np.flatnonzero(traits.unchanged > _MOSTLY_STILL).tolist()}
+    quiet = (traits.unchanged > _STILL) | (traits.weekends < _STILL)
+    still = {*pegs, *np.flatnonzero(quiet).tolist()}
     structure = Structure(tuple(anchors), currencies, tuple(pegs), tuple(sorted(still)))
     return structure, _pools(traits, structure, long_history)
 

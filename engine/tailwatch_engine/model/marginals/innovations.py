@@ -123,7 +123,9 @@ def fit_skewed_t(z: Floats, *, skewed: bool) -> Innovations:
     return innovations(np.column_stack([fit(column) for column in z.T]))
 
 
-def fit_pooled_tails(z: Floats, independent_rows: float) -> Innovations:
+def fit_pooled_tails(
+    z: Floats, independent_rows: float, most_nu: float = NU_RANGE[1]
+) -> Innovations:
     """One distribution for all columns, with median zero and a separate t on each side.
 
     Far out, conditional stress depends on the ratio of two symbols' tail indices, and separate
@@ -155,7 +157,7 @@ def fit_pooled_tails(z: Floats, independent_rows: float) -> Innovations:
         return float(sum(gap * gap for gap in gaps) / 2 - fit * independent_rows / len(sample))
 
     centre = math.log(cut / float(special.stdtrit(4, (1 + _BODY) / 2)))
-    bounds = [(1 / NU_RANGE[1], 1 / 2.5)] * 2 + [(centre - 1, centre + 1)] * 2
+    bounds = [(1 / most_nu, 1 / 2.5)] * 2 + [(centre - 1, centre + 1)] * 2
     point = optimize.minimize(cost, [0.25, 0.25, centre, centre], bounds=bounds).x
     values = (0.0, 0.5, *np.exp(point[2:]), *(1 / point[:2]))
     return Innovations(*(np.full(z.shape[1], value) for value in values))

@@ -45,7 +45,7 @@ def structure_of(bars, *listings):
 def test_each_kind_of_series_is_told_from_its_prices_alone():
     structure, pools = structure_of(market())
     assert structure.anchors == (0, 1, 0, 3, 4, 5, 6, 7)
-    assert structure.pegs == (6,)
+    assert (structure.pegs, structure.still) == ((6,), (4, 5, 6))
     alone = [Pool((column,), (column,)) for column in (3, 4, 6)]
     assert pools == [Pool((0, 1, 2, 5, 7), (0, 1)), *alone]
 
