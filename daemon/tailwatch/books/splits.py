@@ -75,13 +75,15 @@ def _sizes(
     earlier = before.by_key if before else {}
     if book.missing:
         return HeldSizes(earlier)
-    held = {}
+    held, costs = {}, dict.fromkeys(book.keys, 0.0)
+    for holding in (each for each in book.holdings if each.size):
+        costs[holding.key] += holding.size * (holding.entry_price or 0)
     for key, size in book.sizes.items():
         old = earlier.get(key)
         if old and old.size == size:
             held[key] = old
             continue
-        cost = sum(h.size * (h.entry_price or 0) for h in book.holdings if h.key == key)
+        cost = costs[key]
         held[key] = HeldSize(size, cost, now, old.size if old else 0.0)
         if old and old.cost and old.size * size > 0 and not key.startswith("inverse:"):
             ratio, same_cost = old.size / size, math.isclose(cost, old.cost, rel_tol=_ROUNDING)

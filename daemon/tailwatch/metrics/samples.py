@@ -96,7 +96,7 @@ def _books(report: Report) -> Iterator[Sample]:
             risk.liquidation.free_margin if risk.liquidation else None,
         )
         yield Metric.EXPOSURE_USD, (name,), risk.held
-        proxied = report.proxied(name)
+        proxied = report.proxied[name]
         yield Metric.PROXIED_USD, (name,), sum(abs(each.dollars) for each in proxied.values())
         by_name = {(*split_key(key), each.why.cause): each.dollars for key, each in proxied.items()}
         yield Metric.POSITION_PROXIED_USD, (name,), by_name

@@ -53,7 +53,7 @@ class Report:
     def age(self) -> float:
         return time.monotonic() - self.made
 
-    @property
+    @cached_property
     def unpriced(self) -> dict[str, str]:
         """Instruments, and why, less those whose every holder has a proxy for them."""
         wanted = {*self.settings.instruments}.union(*map(self.unpriced_in, self.books))
@@ -68,10 +68,13 @@ class Report:
         without = (key for key in book.keys if key in unmodelled and key not in book.last_prices)
         return [key for key in without if unmodelled[key].cause == Cause.UNPRICED]
 
-    def proxied(self, name: str) -> dict[str, Proxied]:
-        """The holdings that have a proxy on any horizon."""
-        risks = (risk for _, risk in self.risks() if risk.portfolio == name)
-        return {key: each for risk in risks for key, each in risk.proxied.items()}
+    @cached_property
+    def proxied(self) -> dict[str, dict[str, Proxied]]:
+        """By portfolio, the holdings that have a proxy on any horizon."""
+        found: dict[str, dict[str, Proxied]] = {name: {} for name in self.books}
+        for _, risk in self.risks():
+            found[risk.portfolio].update(risk.proxied)
+        return found
 
     @cached_property
     def prices(self) -> dict[str, float]:
@@ -81,9 +84,7 @@ class Report:
     @cached_property
     def last_prices(self) -> dict[str, float]:
         """With those of proxied holdings, which may be old."""
-        stand_ins = {
-            key: each.price for name in self.books for key, each in self.proxied(name).items()
-        }
+        stand_ins = {key: p.price for held in self.proxied.values() for key, p in held.items()}
         return stand_ins | self.prices
 
     def price_age(self, key: str) -> float:

@@ -22,7 +22,7 @@ def log_changes(before: Report, after: Report) -> None:
         ):
             log.warning("%s", each)
     for name in after.books.keys() & before.books.keys():
-        for symbol in (proxied := after.proxied(name)).keys() - before.proxied(name).keys():
+        for symbol in (proxied := after.proxied[name]).keys() - before.proxied[name].keys():
             log.warning(
                 "%s: a proxy stands in for %s: %s", name, symbol, proxied[symbol].why.detail
             )

@@ -123,7 +123,7 @@ class AccountSettings(Section):
         60, description="The longest that REST or the private stream may run behind the other."
     )
     ignore_coins: tuple[str, ...] = Field(
-        (), description="Coins to leave out, such as dust with no USDT market."
+        (), description="Coins to leave out, such as one that Bybit gives no dollar value."
     )
 
 

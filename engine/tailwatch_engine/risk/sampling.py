@@ -1,11 +1,12 @@
 """Simulated moves: one matrix product, then a table from each t value to its move."""
 
+import math
 from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 
-from tailwatch_engine.core.numeric import Floats, kernel
+from tailwatch_engine.core.numeric import Floats, floats, kernel
 from tailwatch_engine.core.student import t_quantile, t_to_scores
 from tailwatch_engine.model.copulas.pair import PairCopula
 from tailwatch_engine.model.copulas.skewed import Skew, SkewedCopula
@@ -43,9 +44,21 @@ def simulate(distribution: ReturnDistribution, draws: Draws) -> Sample:
     if vine := distribution.vine:
         x = _vine_draws(vine.structure, vine.pairs, copula.nu, draws).copy()
     else:
-        factor = copula.latent.factor[copula.HIDDEN :].astype(np.float32)
-        x = factor @ draws.folded(copula.nu, copula.HIDDEN)
+        factor = _market_first(copula.latent.factor[copula.HIDDEN :], copula.HIDDEN)
+        x = factor.astype(np.float32) @ draws.folded(copula.nu, copula.HIDDEN)
     return Sample(distribution.add_anchors(moves_of_t(distribution, x)), draws.weights)
+
+
+def _market_first(factor: Floats, hidden: int) -> Floats:
+    """The same distribution, with the factors' sum along the first coordinate that is not hidden.
+
+    Sobol points are most even in their first coordinates, and most books' risk is the market's.
+    This is a Householder reflection, which moves smoothly with the correlation.
+    """
+    normal = factor.sum(axis=0)
+    normal[:hidden] = 0.0
+    normal[hidden] += math.sqrt(normal @ normal)
+    return floats(factor - np.outer(factor @ normal, 2 * normal / max(normal @ normal, 1e-30)))
 
 
 def moves_of_t(distribution: ReturnDistribution, x: Floats) -> Floats:

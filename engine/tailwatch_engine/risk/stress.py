@@ -128,7 +128,9 @@ class Stress:
         levels = special.ndtri(np.array(_LEVELS))[:, None]
         if hidden:
             loadings = factor[1:, known] / np.maximum(lengths[1:], 1e-12)
-            levels = selected_quantiles(levels[:, 0], loadings, -centres[0] / spreads[0], freedom)
+            levels = selected_quantiles(
+                floats(_LEVELS), loadings, -centres[0] / spreads[0], freedom
+            )
         x = centres[hidden:] + spreads[hidden:] * scores_to_t(levels, freedom)
         return self._distribution.copula.from_latent(t_to_scores(x, copula.nu))
 

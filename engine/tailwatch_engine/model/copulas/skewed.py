@@ -29,7 +29,7 @@ from tailwatch_engine.model.copulas.elliptical import (
 _HALF_LINE = 2 / math.pi  # the squared mean of |H|, for a normal H
 _LEAST_HIDDEN_VARIANCE = 0.01  # given all the symbols, so that no outcome is impossible
 _GRID = np.linspace(-10, 10, 161)  # the scores at which marginals are tabulated
-_COARSE_GRID = np.linspace(-7, 3, 41)  # enough for quantiles from 1% to 99%, given any shock
+_CELLS = np.linspace(-7, 5, 161)  # wide enough for the quantiles of a stress, given any shock
 _NODES, _WEIGHTS = (np.array(np.polynomial.legendre.leggauss(12)) + np.array([[1], [0]])) / 2
 
 
@@ -65,23 +65,24 @@ def _scores_of(tails: Floats) -> Floats:
 
 
 @kernel
-def _tabulate(y: Floats, loadings: Floats, edge: float, nu: float) -> Floats:
+def _tabulate(y: Floats, loadings: Floats, nu: float) -> Floats:
     tails = np.empty((loadings.size, y.size))
     for i in range(loadings.size):
         for k in range(y.size):
-            tails[i, k] = _nearer_tail(y[k], loadings[i], edge, nu)
+            tails[i, k] = _nearer_tail(y[k], loadings[i], 0.0, nu)
     return tails
 
 
-def _selected_scores(grid: Floats, loadings: Floats, edge: float, nu: float) -> Floats:
-    """Φ⁻¹ of P(Y ≤ y | H ≤ edge), for each loading, at each score of y in `grid`."""
-    return _scores_of(_tabulate(scores_to_t(grid, nu), floats(loadings), float(edge), float(nu)))
+def selected_quantiles(levels: Floats, loadings: Floats, edge: float, nu: float) -> Floats:
+    """The scores of Y's quantiles given H ≤ edge, from 1% to 99%: shape (levels, loadings).
 
-
-def selected_quantiles(scores: Floats, loadings: Floats, edge: float, nu: float) -> Floats:
-    """The scores of the y that have these scores given H ≤ edge: shape (scores, loadings)."""
-    table = _selected_scores(_COARSE_GRID, loadings, edge, nu)
-    return np.column_stack([np.interp(scores, own, _COARSE_GRID) for own in table])
+    Away from the tails, a sum over cells of even width in Y's score is enough, and far quicker.
+    """
+    y = scores_to_t((_CELLS[1:] + _CELLS[:-1]) / 2, nu)[:, None]
+    spreads = np.sqrt((1 - loadings**2) * (nu + y * y) / (nu + 1))
+    masses = t_cdf((edge - loadings * y) / spreads, nu + 1) * np.diff(special.ndtr(_CELLS))[:, None]
+    totals = masses.cumsum(axis=0)
+    return np.column_stack([np.interp(levels * each[-1], each, _CELLS[1:]) for each in totals.T])
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +98,7 @@ class Skew:
     @cached_property
     def _table(self) -> Floats:
         """Each symbol's own score, at each latent score of the grid."""
-        return _selected_scores(_GRID, self.loadings, 0.0, self.nu)
+        return _scores_of(_tabulate(scores_to_t(_GRID, self.nu), floats(self.loadings), self.nu))
 
     def to_latent(self, scores: Floats) -> Floats:
         latent = scores + np.zeros(len(self.loadings))
