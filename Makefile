@@ -6,8 +6,9 @@ BIN := .venv/bin
 demo: install
 	$(BIN)/tailwatch demo $(ARGS)
 
+# More workers than a small machine has cores, since many tests wait on sockets and clocks.
 test: .venv/.development .venv/.kernels
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal $(ARGS)
+	$(BIN)/pytest -n 4 --dist worksteal $(ARGS)
 
 lint: .venv/.development
 	$(BIN)/ruff check

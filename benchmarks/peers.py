@@ -205,11 +205,13 @@ def error():
     def plain(seed):
         rng = np.random.default_rng(seed)
         mixing = np.sqrt(copula.nu / rng.chisquare(copula.nu, DRAWS))
-        x = copula.factor @ rng.standard_normal((10, DRAWS)) * mixing
+        white = rng.standard_normal((10 + copula.HIDDEN, DRAWS))
+        white[: copula.HIDDEN] = -np.abs(white[: copula.HIDDEN])
+        x = copula.latent.factor[copula.HIDDEN :] @ white * mixing
         return [tail_figures(losses)[1] for losses in -books @ sampling.moves_of_t(distribution, x)]
 
     def ours(seed):
-        sample = sampling.simulate(distribution, Draws(DRAWS, 10, seed))
+        sample = sampling.simulate(distribution, Draws(DRAWS, 10 + copula.HIDDEN, seed))
         return [measure(sample, distribution.symbols, book, [CONFIDENCE])[0].cvar for book in books]
 
     mine, theirs = np.array([*map(ours, range(40))]), np.array([*map(plain, range(200))])

@@ -258,7 +258,11 @@ async def test_a_vine_of_twins_stays_finite_and_ten_rows_are_too_few():
     async with desk(market, portfolios=books, scenarios={}, risk={"model": "vine"}) as client:
         scrape = await client.scrape()
     assert np.isfinite([sample.value for sample in scrape.samples]).all()
-    assert 0 < scrape.value("var_usd", **VAR) < 0.05 * scrape.value("gross_exposure_usd")
+    assert (
+        0
+        < scrape.value("var_usd", **VAR)
+        < 0.05 * scrape.value("gross_exposure_usd", portfolio="main")
+    )
     assert scrape.value("position_proxied_usd", portfolio="all", reason="short_history") > 0
 
 

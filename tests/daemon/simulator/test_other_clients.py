@@ -1,6 +1,7 @@
 """Bybit's own client and ccxt read the simulated exchange, and must find what we find."""
 
 import asyncio
+import threading
 import time
 
 import aiohttp
@@ -101,6 +102,15 @@ async def test_pybit_logs_in_and_hears_trades_and_the_accounts_pushes(exchange):
         def _connect(self, url):
             super()._connect(exchange.urls["ws_url"] + url[url.index("/v5/") :])
 
+        # pybit notes a request only after sending it, and on loopback the answer can come first.
+        def subscribe(self, *arguments, **options):
+            with subscribing:
+                super().subscribe(*arguments, **options)
+
+        def _handle_incoming_message(self, message):
+            with subscribing:
+                super()._handle_incoming_message(message)
+
     def subscribe():
         sockets.append(OnLoopback("private", testnet=False, retries=2, **KEYS))
         sockets.append(OnLoopback("linear", testnet=False, retries=2))
@@ -108,7 +118,7 @@ async def test_pybit_logs_in_and_hears_trades_and_the_accounts_pushes(exchange):
         sockets[0].wallet_stream(heard.append)
         sockets[1].trade_stream("ETHUSDT", heard.append)
 
-    sockets, heard = [], []
+    sockets, heard, subscribing = [], [], threading.Lock()
     try:
         await asyncio.to_thread(subscribe)
         await until(lambda: sum(len(c.topics) for c in exchange.streams.clients) == 3)

@@ -7,8 +7,8 @@ ALL = np.ones(4, bool)
 
 
 def returns(response, count=6_000):
-    """t(3) shocks, each side scaled by the trend before it."""
-    shocks = np.random.default_rng(1).standard_t(3, (count, 4)) / np.sqrt(3)
+    """t(5) shocks, as coins have, each side scaled by the trend before it."""
+    shocks = np.random.default_rng(1).standard_t(5, (count, 4)) * np.sqrt(3 / 5)
     trend, tilts, rows = TrendFilter(np.full(4, response), 1), np.zeros((1, 4)), []
     for row in shocks:
         rows.append(untilted(row, -tilts[0]))
