@@ -38,7 +38,7 @@ class MonitorConfig:
     classic_variance: Literal["garch", "gjr"] = "garch"
     classic_innovations: Literal["t", "skewt"] = "t"
     finest_bar: int = MINUTE
-    # By default all pairs of up to ten symbols; beyond that, each against the benchmark.
+    # By default all pairs of up to ten symbols and any pegs; beyond, each with the benchmark.
     pairs: tuple[tuple[str, str], ...] | None = None
     # Where the vine's stress is exact: by default the first scenario's symbols, or the benchmark.
     given: tuple[str, ...] | None = None
@@ -106,7 +106,7 @@ class MonitorConfig:
     @cached_property
     def benchmark(self) -> str:
         """The symbol that the ladder moves: BTC if it is modelled, or else the first."""
-        pegs = {symbol for symbol, listing in self.listings.items() if listing.is_peg}
+        pegs = self._pegs
         ranked = sorted(self.symbols, key=lambda s: (s != "BTCUSDT", "BTCUSD" not in s, s in pegs))
         return ranked[0] if ranked else ""
 
@@ -115,9 +115,13 @@ class MonitorConfig:
         if self.pairs is not None:
             return self.pairs
         others = sorted(symbol for symbol in self.symbols if symbol != self.benchmark)
-        if len(self.symbols) <= _MOST_SYMBOLS_FOR_ALL_PAIRS:
+        if len(set(self.symbols) - self._pegs) <= _MOST_SYMBOLS_FOR_ALL_PAIRS:
             return tuple(combinations([self.benchmark, *others], 2))
         return tuple((self.benchmark, symbol) for symbol in others)
+
+    @cached_property
+    def _pegs(self) -> set[str]:
+        return {symbol for symbol, listing in self.listings.items() if listing.is_peg}
 
     def alarm_config(self, horizon: int) -> AlarmConfig:
         """The horizons share the budget of false alarms equally."""

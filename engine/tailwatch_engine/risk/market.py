@@ -38,7 +38,13 @@ class Market:
         reasons = self._reasons(portfolio.symbols)
         if not self.distribution:
             loading = Missing(Cause.LOADING, "no symbol has a model yet")
-            return _gravest(reasons.values()) or loading
+            valued = {p.symbol for p in portfolio.positions if p.last_price}
+            valued |= {p.currency for p in portfolio.positions if p.currency}
+            # That a symbol is not listed is not the trouble, if it is going to have a proxy.
+            causes = (
+                w for s, w in reasons.items() if not (s in valued and w.cause == Cause.UNPRICED)
+            )
+            return _gravest(causes) or loading
         if not reasons:
             return Valuation(portfolio, self.prices, self.time, self.horizon)
         proxies = self._proxies(portfolio, reasons)

@@ -6,7 +6,7 @@ import pytest
 
 from tailwatch.files.prices import read_prices
 from tailwatch.simulator.synthetic import START
-from tailwatch_engine import Listing, Portfolio, Position, Replay, Scenario, Shock
+from tailwatch_engine import Listing, Monitor, Portfolio, Position, Replay, Scenario, Shock
 from tailwatch_engine.core.missing import Cause, Missing
 from tailwatch_engine.core.times import DAY, HOUR
 from tests.support.markets import config, minutes
@@ -66,6 +66,11 @@ def test_past_the_share_that_is_set_the_figures_are_in_doubt():
 
 def test_with_no_dollar_value_there_is_no_figure():
     assert figures((BTC, Position("ODD", 1e-9))).portfolios[0].missing.cause == "unpriced"
+
+
+def test_before_there_is_a_model_dust_is_not_blamed():
+    settings = config(portfolios=(Portfolio("book", (BTC, odd(1))),))
+    assert Monitor(settings).snapshot().horizons[0].portfolios[0].missing.cause == "loading"
 
 
 def test_a_late_price_gets_a_proxy_only_if_it_is_dust():

@@ -99,3 +99,10 @@ def test_real_stablecoins_leave_btc_alone(market_data):
     span = list(span)
     alone, beside = (var_of("BTCUSDT", {"BTCUSDT": btc} | more, *span) for more in ({}, stable))
     assert (np.abs(beside / alone - 1) < 0.03).mean() >= 0.98
+
+
+def test_a_stablecoin_that_joins_ten_coins_costs_no_watched_pair():
+    coins, listings = list("ABCDEFGHIJ"), {"PEG": Listing("PEG", "USDC", is_peg=True)}
+    before, after = (config(s, pairs=None, listings=listings) for s in (coins, [*coins, "PEG"]))
+    assert len(before.watched_pairs) == 45
+    assert set(before.watched_pairs) < set(after.watched_pairs)
