@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy import special
@@ -61,11 +62,18 @@ class PairDependence(Filter):
         self.gumbel.update(*rows)
 
     def read(self, family: str = "student") -> Dependence:
-        student = self.student.copula
-        best = member_with_tau(family, student)
-        rho, nu = student.parameters
-        delta = self.gumbel.copula.parameters[0]
-        return Dependence(rho, nu, delta, best.name, student.tau, *best.tail_dependence)
+        student, gumbel = (tuple(each.linked.tolist()) for each in (self.student, self.gumbel))
+        return _dependence(family, student, gumbel)
+
+
+@lru_cache(2_048)  # a pair is read at every refresh, and changes only at a close
+def _dependence(
+    family: str, student_linked: tuple[float, ...], gumbel_linked: tuple[float, ...]
+) -> Dependence:
+    student = PairCopula.from_linked("student", student_linked)
+    best, (rho, nu) = member_with_tau(family, student), student.parameters
+    delta = PairCopula.from_linked("gumbel", gumbel_linked).parameters[0]
+    return Dependence(rho, nu, delta, best.name, student.tau, *best.tail_dependence)
 
 
 def _rows(
