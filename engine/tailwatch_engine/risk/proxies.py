@@ -16,7 +16,7 @@ from tailwatch_engine.model.factors.listing import PEG_TOLERANCE, Listing
 from tailwatch_engine.portfolio.proxy import PROXY, Proxy
 
 # The proxy is a wild small coin: this many times as volatile as the benchmark, and at least this
-# much in a day. On hourly bars the wildest tenth of small coins are about four times BTC.
+# much in a day. Both are chosen to be cautious, and are not fitted.
 VOLATILITY_MULTIPLE, LEAST_DAILY_VOLATILITY = 5.0, 0.15
 CORRELATION = 0.5  # with the benchmark
 # The shares of its move that stand in for a spread, and for a stablecoin on its peg. Over an hour

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-# A stablecoin further than this from 1 has lost its peg. Sound ones stay within about 0.3%.
+# A stablecoin further than this from 1 has lost its peg.
 PEG_TOLERANCE = 0.01
 
 

@@ -23,7 +23,7 @@ from tailwatch_engine.model.marginals.returns import Returns
 from tailwatch_engine.model.marginals.trend import TrendFilter
 from tailwatch_engine.model.marginals.volatility import VolatilityPath
 
-# In bars. The first keeps the latest level. Within a factor of four the others made no difference.
+# In bars. The first keeps the latest level. A few other choices forecast about as well.
 _MEAN_HALF_LIVES = (0, 2, 48)
 _SIZE_HALF_LIVES = (2, 16, 128, 1024)
 # In scales. A spread that has blown out may stay out, so no more of its return is counted on.

@@ -20,14 +20,14 @@ from tailwatch_engine.model.marginals.returns import Returns
 # Moves are compared over this many bars, since single bars are mostly noise in a thin market.
 _LAG = 24
 _MOST_SAMPLES, _FEWEST_SAMPLES = 2_000, 20
-# Two series are one coin if their ratio moves less than this share as much as they do. Spot and
-# its perpetual give under 0.05, and the closest of different coins about 0.4.
+# Two series are one coin if their ratio moves less than this share as much as they do. That is a
+# correlation of about 0.99, which different coins do not keep up.
 _SAME_COIN = 0.15
 # A peg spends most of its time this near 1, and mostly moves less than this in an hour.
 _PEG_BAND, _PEG_SHARE, _PEG_MOVE = 0.005, 0.8, 0.0003
-# Coins correlate at 0.4 or more with their pool, and gold at about 0.1 with coins.
+# Low enough to keep a loosely linked coin in its pool, and to leave an unrelated series out.
 _LEAST_CORRELATION = 0.3
-# Weekends are 0.5 to 0.9 as busy as weekdays for coins, and hardly at all for stocks.
+# Coins only slow down at weekends, and stocks stop.
 _MOST_WEEKEND_RATIO = 2.0
 # A tick is coarse if this share of bars, and twice the finest series' share, close unchanged.
 _COARSE = 0.05
