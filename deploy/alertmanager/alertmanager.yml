@@ -41,7 +41,7 @@ inhibit_rules:
   # A daemon that cannot be scraped may be alive, so its heartbeat and its pages still get through.
   - source_matchers: [alertname="TailwatchAbsent"]
     target_matchers: ['alertname=~"Tailwatch.*"', 'severity=~"warning|info"']
-  - source_matchers: [alertname="TailwatchLimitBreached"]
+  - source_matchers: ['alertname=~"Tailwatch(LimitBreached|MarginRateHigh|MarginLeftLow|LiquidationLikely)"']
     target_matchers: [alertname="TailwatchLimitNear"]
     equal: [portfolio, measure, horizon, confidence, scenario, statistic]
 

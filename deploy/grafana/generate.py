@@ -111,9 +111,58 @@ def transform(name, **settings):
     return model.DataTransformerConfig(name, options=settings)
 
 
+def liquidation():
+    return [
+        figure(
+            "How far are we from liquidation?",
+            "The move of BTC that liquidates, with the rest of the market following it.",
+            SHARE,
+            {
+                "{{symbol}} {{direction}}": by(
+                    "symbol, direction", "liquidation_move_ratio", PORTFOLIO
+                )
+            },
+        )
+        .no_value("no move does, or unknown")
+        .text_mode(options.BigValueTextMode.VALUE_AND_NAME)
+        .thresholds(
+            thresholds(
+                (None, "green"),
+                (-0.15, "orange"),
+                (-0.05, "red"),
+                (0.05, "orange"),
+                (0.15, "green"),
+            )
+        ),
+        figure(
+            "Margin rate",
+            "Maintenance margin over the margin balance. At 100% Bybit liquidates.",
+            SHARE,
+            {"Rate": by("", "margin_rate_ratio", PORTFOLIO)},
+        ).thresholds(thresholds((None, "green"), (0.5, "orange"), (0.8, "red"))),
+        figure(
+            "Margin left in the worst scenario",
+            "In its median case. Under zero is liquidation.",
+            USD,
+            {"Left": by("", "stress_margin_left_usd", f"{PORTFOLIO},{MEDIAN}", "min")},
+        ).thresholds(thresholds((None, "red"), (0, "green"))),
+        figure(
+            "Getting out, and staying in",
+            "The cost to close every derivative now, the dollars that the order books cannot take, "
+            "and a day's funding.",
+            USD,
+            {
+                "To close": by("", "close_cost_usd", PORTFOLIO),
+                "Beyond the book": by("", "close_beyond_book_usd", PORTFOLIO),
+                "Funding": by("", "funding_usd", PORTFOLIO),
+            },
+        ),
+    ]
+
+
 def desk():
     ladder = by("move", "ladder_loss_usd", f"{BOOK},{MEDIAN}")
-    limits = by("measure, confidence", "limit_usd", f'{BOOK},measure!="stress"')
+    limits = by("measure, confidence", "limit_usd", f'{BOOK},measure=~"c?var"')
     use = by("measure, horizon, confidence, scenario", "limit_use_ratio", PORTFOLIO)
     missing = f"min(sum by (instance) (tailwatch_risk_unavailable{{{BOOK}}}))"
     trust = f"2 * {missing} > 0 or {by('', 'risk_in_doubt', BOOK)}"
@@ -138,6 +187,7 @@ def desk():
             NUMBER,
             {"Trust": trust},
         ).mappings(words(("Yes", "green"), ("In doubt", "orange"), ("No figures", "red"))),
+        *liquidation(),
         graph(
             "VaR and CVaR against limits",
             "A gap is stale data.",
@@ -218,21 +268,25 @@ def desk():
         ),
         graph(
             "Margin",
-            "Free now, and after each scenario's median loss. Under zero is liquidation.",
+            "Free now, and in each scenario's median case. Under zero is liquidation.",
             USD,
             {
                 "Now": by("", "free_margin_usd", PORTFOLIO, "min"),
                 "{{scenario}}": by(
                     "scenario", "stress_margin_left_usd", f"{PORTFOLIO},{MEDIAN}", "min"
                 ),
+                "Gap to Bybit's": by("", "margin_gap_usd", PORTFOLIO),
             },
             span=8,
         ),
         graph(
-            "Chance of liquidation",
-            "Of touching it within each horizon.",
+            "Margin rate and chance of liquidation",
+            "A rate of 100% is liquidation. Each chance is of touching it within a horizon.",
             SHARE,
-            {"{{horizon}}": by("horizon", "liquidation_chance_ratio", PORTFOLIO)},
+            {
+                "Margin rate": by("", "margin_rate_ratio", PORTFOLIO),
+                "Chance in {{horizon}}": by("horizon", "liquidation_chance_ratio", PORTFOLIO),
+            },
             span=8,
         ).min(0),
         panel(

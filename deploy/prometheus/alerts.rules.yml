@@ -5,7 +5,7 @@ groups:
       # The 30 s keep a figure that hovers at its limit from flapping.
       - alert: TailwatchLimitBreached
         expr: |
-          tailwatch:limit_use_ratio:held
+          tailwatch:limit_use_ratio:held{measure!~"margin_rate|margin_left|liquidation_chance"}
           and max_over_time(tailwatch:limit_use_ratio:held[30s]) > 1
         labels:
           severity: critical
@@ -13,11 +13,59 @@ groups:
           summary: >-
             {{ $labels.portfolio }}: {{ $labels.horizon }} {{ $labels.measure }} {{ $labels.confidence }}{{ $labels.scenario }}
             is at {{ $value | humanizePercentage }} of its limit
-          proposal: >-
+          proposal: &proposal >-
             {{ range $i, $order := printf "sort(tailwatch:hedge_proposal_quantity:max{portfolio=%q})" $labels.portfolio | query -}}
             {{ if $i }}, {{ end }}{{ if lt .Value 0.0 }}Sell{{ else }}Buy{{ end }}
             {{ printf "%g" .Value | reReplaceAll "^-" "" }} {{ .Labels.symbol }}{{ else }}none{{ end }}
           runbook: docs/runbook.md#tailwatchlimitbreached
+
+      - alert: TailwatchMarginRateHigh
+        expr: |
+          tailwatch:limit_use_ratio:held{measure="margin_rate"}
+          and max_over_time(tailwatch:limit_use_ratio:held[30s]) > 1
+        labels:
+          severity: critical
+        annotations:
+          summary: >-
+            The margin rate of {{ $labels.portfolio }} is at {{ $value | humanizePercentage }} of its limit
+          proposal: *proposal
+          runbook: docs/runbook.md#tailwatchmarginratehigh
+
+      - alert: TailwatchMarginLeftLow
+        expr: |
+          tailwatch:limit_use_ratio:held{measure="margin_left"}
+          and max_over_time(tailwatch:limit_use_ratio:held[30s]) > 1
+        labels:
+          severity: critical
+        annotations:
+          summary: >-
+            {{ $labels.portfolio }} would have less margin left in {{ $labels.scenario }} than its limit allows
+          proposal: *proposal
+          runbook: docs/runbook.md#tailwatchmarginleftlow
+
+      - alert: TailwatchLiquidationLikely
+        expr: |
+          tailwatch:limit_use_ratio:held{measure="liquidation_chance"}
+          and max_over_time(tailwatch:limit_use_ratio:held[30s]) > 1
+        labels:
+          severity: critical
+        annotations:
+          summary: >-
+            The chance that {{ $labels.portfolio }} is liquidated within {{ $labels.horizon }}
+            is at {{ $value | humanizePercentage }} of its limit
+          proposal: *proposal
+          runbook: docs/runbook.md#tailwatchliquidationlikely
+
+      # The wait lets a statement pass whose replies were of different moments.
+      - alert: TailwatchMarginGap
+        expr: tailwatch:margin_gap_is_large:held == 1
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: >-
+            Our margin for {{ $labels.portfolio }} differs from Bybit's by over 2% of its margin balance
+          runbook: docs/runbook.md#tailwatchmargingap
 
       - alert: TailwatchLimitNear
         expr: tailwatch:limit_use_ratio:held > 0.8

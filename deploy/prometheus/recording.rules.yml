@@ -14,8 +14,16 @@ groups:
         expr: |
           max by (portfolio, measure, horizon, confidence, scenario, statistic) (tailwatch_limit_use_ratio)
           or (tailwatch:limit_use_ratio:held
-              and on (portfolio, measure, horizon, confidence, scenario, statistic) tailwatch_limit_usd)
+              and on (portfolio, measure, horizon, confidence, scenario, statistic)
+              (tailwatch_limit_usd or tailwatch_limit_ratio))
           or (tailwatch:limit_use_ratio:held and on () tailwatch:down)
+
+      # Over 2% of the margin balance, and over ten dollars.
+      - record: tailwatch:margin_gap_is_large:held
+        expr: |
+          max by (portfolio) (abs(tailwatch_margin_gap_usd) > bool clamp_min(0.02 * tailwatch_margin_balance_usd, 10))
+          or (tailwatch:margin_gap_is_large:held and on (portfolio) tailwatch_risk_unavailable{reason=~"stale|loading"} == 1)
+          or (tailwatch:margin_gap_is_large:held and on () tailwatch:down)
 
       # Held while a daemon that has restarted is still loading, too.
       - record: tailwatch:alarm_active:held

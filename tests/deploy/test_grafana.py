@@ -8,7 +8,9 @@ from tests.support.live import TAILWATCH, Client, free_port, process, until
 from tests.support.monitoring import BOARDS, DEPLOY, FOLDER, PANELS, prometheus, query
 
 # The demo has no account or peer, and may hedge every breach. These queries need only be valid.
-NOT_IN_THE_DEMO = re.compile("tailwatch_(positions_unsure|key_expiry|breach_unhedged|alert_posts)")
+NOT_IN_THE_DEMO = re.compile(
+    "tailwatch_(positions_unsure|key_expiry|breach_unhedged|alert_posts|margin_gap)"
+)
 
 
 def test_the_committed_json_is_current(tmp_path):

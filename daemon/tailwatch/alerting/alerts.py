@@ -18,6 +18,11 @@ from tailwatch_engine.alarms.kinds import Kind
 from tailwatch_engine.core.times import DAY, format_duration
 
 LIMIT_BREACHED = "TailwatchLimitBreached"
+MARGIN_ALERTS = {
+    "margin_rate": "TailwatchMarginRateHigh",
+    "margin_left": "TailwatchMarginLeftLow",
+    "liquidation_chance": "TailwatchLiquidationLikely",
+}
 HEARTBEAT = "TailwatchHeartbeat"
 DAEMON_STALE = "TailwatchDaemonStale"
 # A limit's alert fires until it has been kept for this many seconds, as its rule does.
@@ -29,7 +34,7 @@ SILENT_FOR = 60.0
 RESOLVED_FOR = 300.0  # a resolved alert is repeated this long, in case a peer has restarted
 # A little later than TailwatchRiskStale and TailwatchRiskMissing, which then inhibit ours.
 STALE_AFTER, MISSING_AFTER = 75.0, 615.0
-UNHEDGED_AFTER, UNSURE_AFTER = 30.0, 180.0  # as in their rules
+UNHEDGED_AFTER, UNSURE_AFTER, GAP_AFTER = 30.0, 180.0, 300.0  # as in their rules
 # Seconds without a refresh. Before the first figures, one may be waiting for the compiler.
 HUNG_AFTER, HUNG_AT_START_AFTER = 30.0, 120.0
 
@@ -181,15 +186,24 @@ def _conditions(report: Report) -> Iterator[_Condition]:
             for name in ("horizon", "measure", "confidence", "scenario")
             if labels[name]
         )
+        name = MARGIN_ALERTS.get(use.limit.measure, LIMIT_BREACHED)
         yield _Condition(
-            {"alertname": LIMIT_BREACHED, "severity": "critical"}
-            | {k: v for k, v in labels.items() if v},
+            {"alertname": name, "severity": "critical"} | {k: v for k, v in labels.items() if v},
             "" if use.use is None else f"{use.portfolio}: {what} is at {use.use:.1%} of its limit",
             None if use.use is None else use.use > 1,
             LIMIT_CLEARS_AFTER,
             report.hedging.latest[use.portfolio].data.summary
             if use.portfolio in report.hedging.standing
             else "none",
+        )
+    for name, figures in report.margins.items():
+        yield _Condition(
+            {"alertname": "TailwatchMarginGap", "severity": "warning", "portfolio": name},
+            f"Our free margin for {name} differs from Bybit's by {figures.gap:,.0f} dollars"
+            if figures.gap
+            else "",
+            figures.gap_is_large,
+            after=GAP_AFTER,
         )
     for (kind, subject), alarm in report.snapshot.alarms.latest_by_subject.items():
         labels = {

@@ -1,10 +1,11 @@
 """The JSON API's documents. They are typed, so that its description cannot drift from them."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 
 from msgspec import Struct
 
 from tailwatch.report.limits import limit_uses
+from tailwatch.report.margins import MarginFigures
 from tailwatch.report.proposals import Proposal, Unhedged
 from tailwatch.report.readiness import why_not_ready
 from tailwatch.report.report import Report
@@ -12,9 +13,11 @@ from tailwatch_engine.core.missing import Missing
 from tailwatch_engine.core.times import format_duration, format_time
 from tailwatch_engine.data.breaks import Break
 from tailwatch_engine.model.copulas.pair_dependence import Dependence
+from tailwatch_engine.monitor.advice import Supposed
 from tailwatch_engine.monitor.snapshot import HorizonRisk
 from tailwatch_engine.portfolio.proxy import Proxied
-from tailwatch_engine.risk.explain import Exposure, Liquidation
+from tailwatch_engine.risk.explain import Exposure
+from tailwatch_engine.risk.liquidation import Liquidation, Margin
 from tailwatch_engine.risk.results import PortfolioRisk
 from tailwatch_engine.risk.reverse import ReverseStress
 from tailwatch_engine.risk.stress import MoveRange, StressLoss
@@ -97,14 +100,19 @@ class ModelEntry(Struct):
 
 
 class LimitEntry(Struct):
+    """Above a `use` of 1 it is broken. `value` is the limited figure."""
+
     portfolio: str
     measure: str
-    horizon: str
+    horizon: str | None
     confidence: float | None
     scenario: str | None
     statistic: str | None
     max_usd: float | None
     use: float | None
+    max_ratio: float | None
+    min_usd: float | None
+    value: float | None
 
 
 class BookEntry(Struct):
@@ -122,6 +130,7 @@ class BookEntry(Struct):
     stands: bool
     unsure: str | None
     unhedged: Unhedged | None
+    margin: MarginFigures
 
 
 class Comparison(Struct):
@@ -130,9 +139,20 @@ class Comparison(Struct):
     after: RiskEntry
 
 
+class SupposedMargin(Struct):
+    """`left` is free margin in each scenario."""
+
+    now: Margin
+    left: dict[str, StressLoss]
+
+
 class WhatIfDocument(Struct):
+    """A margin is null if the book has no equity, or a traded contract's tiers are unknown."""
+
     time: str | None
     horizons: list[Comparison]
+    margin_before: SupposedMargin | None
+    margin_after: SupposedMargin | None
 
 
 class RiskDocument(Struct):
@@ -167,17 +187,22 @@ def levels(risk: PortfolioRisk) -> list[RiskLevel]:
     ]
 
 
-def what_if_document(
-    report: Report, risks: Mapping[int, tuple[PortfolioRisk, ...]]
-) -> WhatIfDocument:
+def what_if_document(report: Report, both: tuple[Supposed, Supposed]) -> WhatIfDocument:
     comparisons = [
         Comparison(
-            format_duration(h.horizon), *(_risk_entry(report, h, risk) for risk in risks[h.horizon])
+            format_duration(h.horizon),
+            *(_risk_entry(report, h, each.risks[h.horizon]) for each in both),
         )
         for h in report.snapshot.horizons
-        if h.horizon in risks
+        if h.horizon in report.config.horizons
     ]
-    return WhatIfDocument(_time(report.snapshot.time), comparisons)
+    before, after = (
+        SupposedMargin(each.margin, dict(each.margin_left))
+        if isinstance(each.margin, Margin)
+        else None
+        for each in both
+    )
+    return WhatIfDocument(_time(report.snapshot.time), comparisons, before, after)
 
 
 def rungs(risk: PortfolioRisk) -> list[Rung]:
@@ -206,6 +231,7 @@ def risk_document(report: Report) -> RiskDocument:
                 name in report.hedging.standing,
                 book.unsure or None,
                 report.hedging.unhedged.get(name),
+                report.margins[name],
             )
             for name, book in report.books.items()
         },
@@ -217,12 +243,15 @@ def risk_document(report: Report) -> RiskDocument:
             LimitEntry(
                 u.portfolio,
                 u.limit.measure,
-                format_duration(u.horizon),
+                format_duration(u.horizon) if u.horizon else None,
                 u.limit.confidence,
                 u.limit.scenario,
                 u.limit.scenario and u.limit.statistic,
-                u.max_usd,
+                None if u.limit.is_on_margin else u.bound,
                 u.use,
+                u.limit.max_ratio,
+                u.limit.min_usd,
+                u.value,
             )
             for u in limit_uses(report)
         ],

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from tailwatch.books.book import Book
+from tailwatch.books.margin.model import AccountTerms
 from tailwatch.books.readings import REST_TRAILS
 from tailwatch.books.reconciler import Reconciler
 from tailwatch.bybit import wire
@@ -27,6 +28,7 @@ KEY_WARNING_PERIOD = 14 * DAY
 # Seconds between statements: for a hedge, while a push is unconfirmed, and while otherwise unsure.
 _TO_CONFIRM, _WHILE_UNCONFIRMED, _WHILE_UNSURE = 0.25, 1.0, 5.0
 _CHECK_THE_KEY_EVERY, _CHECK_THE_MODE_EVERY, _RETRY_THE_MODE_AFTER = HOUR, 300.0, 10.0
+_RETRY_THE_RATES_AFTER = 60.0
 _TICK = 0.1
 # A dead socket brings no push, and looks like a quiet account until a ping goes unanswered.
 _STREAM_TIMEOUTS = StreamTimeouts(ping_every=5.0)
@@ -54,6 +56,7 @@ class AccountSync:
         # The stream's counts of lost connections and frames, while it is subscribed.
         self._connection: tuple[int, int] | None = None
         self._is_legacy: bool | None = None
+        self._terms = AccountTerms()
         # The rest are monotonic times.
         self._asked = self._mode_asked = -math.inf  # for the latest statement that was answered
         self._confirm_from = -math.inf
@@ -93,6 +96,7 @@ class AccountSync:
             await self._check_the_mode()  # this also learns Bybit's clock, to sign the login by
             tasks.create_task(self._stream.run())
             tasks.create_task(self._check_the_key())
+            tasks.create_task(self._check_the_rates())
             delays = backoff.delays(longest=_WHILE_UNSURE)
             while True:
                 if await self._reconcile():
@@ -137,10 +141,34 @@ class AccountSync:
     async def _check_the_mode(self) -> None:
         first, self._mode_asked = self._mode_asked == -math.inf, time.monotonic()
         try:
-            self._is_legacy = await self._account.is_legacy()
+            info = await self._account.info()
         except RestError as error:
             level = logging.WARNING if first else logging.DEBUG
             log.log(level, "account %s: its mode cannot be read: %s", self.name, error)
+        else:
+            self._is_legacy = info.is_legacy
+            self._terms = replace(self._terms, margin_mode=info.margin_mode)
+
+    async def _check_the_rates(self) -> None:
+        """The last rates that were read stand. Until there are any, the base rates stand in."""
+        while True:
+            fees, fee_fault, loan_fault = dict(self._terms.taker_fees), "", ""
+            for category in ("linear", "inverse", "spot", "option"):
+                try:
+                    rates = await self._account.taker_fees(category)
+                except RestError as error:
+                    fee_fault = fee_fault or str(error)
+                else:
+                    prefix = "" if category == "linear" else f"{category}:"
+                    fees |= {prefix + s if s else category: rate for s, rate in rates.items()}
+            try:
+                loans = await self._account.loan_rates()
+            except RestError as error:
+                loans, loan_fault = dict(self._terms.loan_rates), str(error)
+            mode, failed = self._terms.margin_mode, fee_fault or loan_fault
+            self._terms = AccountTerms(mode, fees, loans, "" if fees else fee_fault, loan_fault)
+            self._rebuild()
+            await asyncio.sleep(_RETRY_THE_RATES_AFTER if failed else _CHECK_THE_KEY_EVERY)
 
     async def _check_the_key(self) -> None:
         delays, warned = backoff.delays(longest=_CHECK_THE_MODE_EVERY), False
@@ -191,5 +219,5 @@ class AccountSync:
         if not book and self._fault:
             book = Book("account", missing=Missing(Cause.NO_POSITIONS, self._fault))
         if book:
-            self._book = replace(book, fault=self._fault or book.fault)
+            self._book = replace(book, fault=self._fault or book.fault, terms=self._terms)
             self._changed()

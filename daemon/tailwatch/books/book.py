@@ -6,9 +6,11 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
+from tailwatch.books.margin.model import AccountState, AccountTerms, MarginModel
 from tailwatch.core.listings import USDT
 from tailwatch.settings.books import Holding
 from tailwatch_engine.core.missing import Missing
+from tailwatch_engine.margin.holdings import OPTION_TAKER_FEE, TAKER_FEE
 from tailwatch_engine.portfolio.positions import Position
 
 
@@ -28,6 +30,15 @@ class Book:
     last_prices: Mapping[str, float] = field(default_factory=dict)
     usdt: float = 0.0  # an account's balance of the coin in which figures are given
     recent_splits: Mapping[str, float] = field(default_factory=dict)  # new price over old
+    account: AccountState | None = None
+    terms: AccountTerms = field(default_factory=AccountTerms)
+    usual_fee: float = TAKER_FEE  # where its `terms` give none
+    margin: MarginModel | None = None  # None if it has no equity
+
+    def taker_fee(self, key: str) -> float:
+        if key.startswith("option:"):
+            return self.terms.taker_fees.get("option", OPTION_TAKER_FEE)
+        return self.terms.taker_fees.get(key, self.usual_fee)
 
     def with_usdt_held(self) -> "Book":
         """With its USDT as a holding like any other."""
@@ -53,7 +64,7 @@ class Book:
         return tuple(dict.fromkeys(f for position in self.positions for f in position.factors))
 
     @property
-    def free_margin(self) -> float | None:
+    def stated_free_margin(self) -> float | None:
         if self.equity is None or self.maintenance_margin is None:
             return None
         return self.equity - self.maintenance_margin

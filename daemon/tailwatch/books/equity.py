@@ -65,7 +65,7 @@ def carry_equity(
     for position in book.positions:
         size, notional = sizes.get(position.symbol, (0.0, 0.0))
         sizes[position.symbol] = size + position.size, notional + position.notional
-    version = digest([replace(book, label="").version(()), book.free_margin])
+    version = digest([replace(book, label="").version(()), book.stated_free_margin])
     equity, marks, held = book.equity, dict(book.marks), dict(sizes)
     statement = book.equity_statement
     if before and before.equity is None:

@@ -4,6 +4,8 @@ import math
 from collections import deque
 from dataclasses import dataclass, replace
 
+from tailwatch.bybit.account_wire import PositionRow
+
 # Seconds by which REST may trail a push before that counts as a disagreement.
 REST_TRAILS = 0.25
 # A reply that is a placeholder lists nothing, so an absence must last this long to be believed.
@@ -21,6 +23,7 @@ class Reading:
     seq: int = 0
     time: int = 0
     came: float = -math.inf  # monotonic: when it was pushed, or when REST was asked
+    row: PositionRow | None = None  # all that Bybit said of a position
 
     def has_size_of(self, other: "Reading") -> bool:
         return math.isclose(self.size, other.size, rel_tol=1e-7, abs_tol=1e-12)

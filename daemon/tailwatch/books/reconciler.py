@@ -5,9 +5,19 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from msgspec.structs import replace
+
 from tailwatch.books.book import Book
+from tailwatch.books.margin.model import AccountState
 from tailwatch.books.readings import HoldingReadings, Reading
-from tailwatch.bybit.account_wire import UNIFIED, AccountChange, PositionRow, Statement, Wallet
+from tailwatch.bybit.account_wire import (
+    UNIFIED,
+    AccountChange,
+    Coin,
+    PositionRow,
+    Statement,
+    Wallet,
+)
 from tailwatch.bybit.fields import number
 from tailwatch.core.symbols import instrument_key
 from tailwatch.market.instruments import DOLLARS
@@ -66,6 +76,9 @@ class Reconciler:
         self._statement: Statement | None = None
         self._first_asked = self._asked = -math.inf
         self._totals: _Totals | None = None
+        self._anchor: Statement | None = None  # the latest that was of the newest holdings
+        self._coins: dict[str, Coin] = {}  # the unified wallet's, as last described
+        self._state: AccountState | None = None
         self._unbroken_since = math.inf
         self._missed_pushes = resumed
         # Bybit's times of the latest push of each kind, and of the latest change that each brought.
@@ -96,6 +109,9 @@ class Reconciler:
             is_news = change.time > max(self._wallet_at, stated_at)
             if is_news and wallet.account_type == UNIFIED and not _lacks_totals(wallet):
                 self._totals = _Totals(wallet, f"push {now}")
+            if wallet.account_type == UNIFIED:
+                described = {coin.coin: coin for coin in wallet.coin}
+                self._coins = self._coins | described if is_news else described | self._coins
             self._wallet_at = max(self._wallet_at, change.time)
 
     def stated(self, statement: Statement, asked: float) -> None:
@@ -113,6 +129,8 @@ class Reconciler:
         is_newest = all(h.by_rest.has_size_of(h.newest) for h in self._holdings.values())
         if (is_newest and not _why_incomplete(statement)) or not self._totals:
             self._totals = _Totals(statement.wallets[0], f"statement {asked}", marks)
+            self._anchor, self._coins = statement, {c.coin: c for c in statement.wallets[0].coin}
+        self._coins = {coin.coin: coin for coin in statement.wallets[0].coin} | self._coins
         if asked - self._changed >= _OTHER_PUSH_WITHIN:
             self._filled_at = self._coins_moved_at = 0
             # A push that was dated in the future must not make all later ones look old.
@@ -173,19 +191,20 @@ class Reconciler:
             for slot, reading in held.items()
         )
         totals = self._totals
-        # Under isolated margin Bybit leaves these blank, and they stay unknown.
-        balance = number(totals.wallet.total_margin_balance)
-        equity = number(totals.wallet.total_equity) if balance is None else balance
-        margin = None if balance is None else number(totals.wallet.total_maintenance_margin)
+        equity = number(totals.wallet.total_equity)
+        if equity is None:  # as under isolated margin
+            equity = sum(number(coin.usd_value) or 0.0 for coin in self._coins.values())
         # A legacy account's totals leave out its inverse side, which is margined apart.
         inverse_side = self._holds("inverse") or any(w.coin for w in self._statement.wallets[1:])
         if self._statement.is_legacy and inverse_side:
-            equity = margin = None
+            equity = None
+        # Half a trade would count a closed position's gain twice, or not at all.
+        if not (self._half_pushed and self._state):
+            self._state = self._account_state()
         return Book(
             "account",
             holdings,
             equity,
-            margin,
             marks={slot.key: mark for slot, mark in totals.marks.items() if slot in held},
             last_prices={
                 slot.key: price
@@ -197,6 +216,20 @@ class Reconciler:
             ),
             equity_statement=totals.id,
             unsure=self.why_unsure,
+            account=self._state,
+        )
+
+    def _account_state(self) -> AccountState:
+        assert self._anchor
+        newest = {slot: holding.newest for slot, holding in self._holdings.items()}
+        balances = {slot.name: each.size for slot, each in newest.items() if slot.part == UNIFIED}
+        return AccountState(
+            tuple(each.row for each in newest.values() if each.size and each.row),
+            tuple(
+                replace(coin, wallet_balance=balances.get(name, coin.held), spot_borrow="")
+                for name, coin in self._coins.items()
+            ),
+            self._anchor,
         )
 
     @property
@@ -224,7 +257,7 @@ class Reconciler:
                 seq, time = max(row.seq or 0, 0), row.updated_time or made
                 yield (
                     _Slot(row.category, row.symbol, row.position_idx),
-                    Reading(row.signed_size, entry, seq, time, came),
+                    Reading(row.signed_size, entry, seq, time, came, row),
                     number(row.mark_price),
                 )
         for wallet in wallets:

@@ -71,6 +71,7 @@ class BookRegistry:
     def books(self, prices: Mapping[str, float], market: SplitEvidence) -> dict[str, Book]:
         """`prices` are the latest, and mark a stated equity so that it moves with the market."""
         books = {name: self.latest(name) for name in (*self._settings.served, *self._pushed.names)}
+        books = {n: replace(b, usual_fee=self._portfolio(n).taker_fee) for n, b in books.items()}
         books = self._splits.check(books, market)
         return self._equity.mark(books, prices, lambda n: settings_statement(self._portfolio(n)))
 

@@ -18,6 +18,7 @@ from tailwatch.bybit.account_wire import (
     Statement,
     Wallet,
 )
+from tailwatch.bybit.margin_wire import FeeRate, LoanTiers
 from tailwatch.bybit.rest import Rest, RestError
 from tailwatch_engine.core.errors import InputError
 from tailwatch_engine.core.times import DAY, parse_time
@@ -50,8 +51,22 @@ class Account:
         days = info.deadline_day * DAY if info.deadline_day > 0 else None
         return KeyRights(not info.read_only, left if left > 0 else days)
 
-    async def is_legacy(self) -> bool:
-        return (await self._get("/v5/account/info", {}, AccountInfo)).is_legacy
+    async def info(self) -> AccountInfo:
+        return await self._get("/v5/account/info", {}, AccountInfo)
+
+    async def taker_fees(self, category: str) -> dict[str, float]:
+        """By symbol, which is empty for options."""
+        page = await self._get("/v5/account/fee-rate", {"category": category}, wire.Page[FeeRate])
+        return {row.symbol: row.taker_fee_rate for row in page.rows}
+
+    async def loan_rates(self) -> dict[str, float]:
+        """Each coin's maintenance rate for a loan in its lowest tier."""
+        page = await self._get("/v5/spot-margin-trade/position-tiers", {}, wire.Page[LoanTiers])
+        return {
+            row.currency: min(tier.rate for tier in row.position_tiers_ratio_list)
+            for row in page.rows
+            if row.position_tiers_ratio_list
+        }
 
     async def statement(self, is_legacy: bool | None = False) -> Statement:
         """Every position and wallet, or an error; never a partial result.

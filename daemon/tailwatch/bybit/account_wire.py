@@ -34,11 +34,23 @@ class PositionRow(Struct, frozen=True, rename="camel"):
     mark_price: str = ""
     updated_time: Millis | Literal[""] = 0
     seq: int | Literal[""] | None = None  # rises with each of the symbol's fills
+    session_avg_price: str = ""
+    leverage: str = ""
+    liq_price: str = ""
+    position_balance: str = ""
+    maintenance: str = field(name="positionMM", default="")
 
     def __post_init__(self) -> None:
         if self.size and self.side not in ("Buy", "Sell"):
             raise ValueError("an open position has no side")
-        _check_numbers(self.avg_price, self.entry_price, self.mark_price)
+        _check_numbers(self.avg_price, self.entry_price, self.mark_price, self.session_avg_price)
+        _check_numbers(self.leverage, self.liq_price, self.position_balance, self.maintenance)
+
+    @property
+    def basis(self) -> float:
+        """The price that its unrealised gain is from. A USDC contract's is settled each session."""
+        prices = self.session_avg_price, self.entry_price, self.avg_price, self.mark_price
+        return next((price for price in map(number, prices) if price and price > 0), 1.0)
 
     @property
     def signed_size(self) -> float:
@@ -56,9 +68,18 @@ class Coin(Struct, frozen=True, rename="camel"):
     spot_borrow: str = ""
     equity: str = ""
     usd_value: str = ""
+    unrealised_pnl: str = ""
+    spot_hedging_qty: str = ""
+    margin_collateral: bool = True  # Bybit's choice
+    collateral_switch: bool = True  # the owner's
 
     def __post_init__(self) -> None:
         _check_numbers(str(self.wallet_balance), self.spot_borrow, self.equity, self.usd_value)
+        _check_numbers(self.unrealised_pnl, self.spot_hedging_qty)
+
+    @property
+    def is_collateral(self) -> bool:
+        return self.margin_collateral and self.collateral_switch
 
     @property
     def held(self) -> float:
@@ -97,6 +118,7 @@ class KeyInfo(Struct, frozen=True, rename="camel"):
 
 class AccountInfo(Struct, frozen=True, rename="camel"):
     unified_margin_status: int
+    margin_mode: str = ""
 
     @property
     def is_legacy(self) -> bool:

@@ -6,6 +6,7 @@ from msgspec import Meta
 
 Price = Annotated[float, Meta(gt=0, lt=1e15)]
 Volume = Annotated[float, Meta(ge=0, lt=1e30)]
+Rate = Annotated[float, Meta(gt=-1, lt=1)]
 Millis = Annotated[int, Meta(ge=0, lt=2**43)]
 
 

@@ -10,6 +10,7 @@ import aiohttp
 from yarl import URL
 
 from tailwatch.bybit import wire
+from tailwatch.bybit.margin_wire import Collateral, Depth, RiskLimit
 from tailwatch_engine.core.errors import TailwatchError
 
 TIMEOUT = 10.0
@@ -66,6 +67,25 @@ class Rest:
             )[0]
 
         return await self.every_row({"category": category, "limit": "1000"}, page)
+
+    async def risk_limits(self, symbol: str, category: str) -> list[RiskLimit]:
+        query = {"category": category, "symbol": symbol}
+        page, _ = await self.get("/v5/market/risk-limit", query, wire.Page[RiskLimit])
+        if not (rows := [row for row in page.rows if row.symbol == symbol]):
+            raise RestError("Bybit lists none")
+        return rows
+
+    async def collateral(self) -> list[Collateral]:
+        page, _ = await self.get("/v5/spot-margin-trade/collateral", {}, wire.Page[Collateral])
+        if not page.rows:
+            raise RestError("Bybit lists none")
+        return page.rows
+
+    async def depth(self, symbol: str, category: str) -> tuple[Depth, int]:
+        """As many levels as Bybit gives, and the server's time."""
+        levels = "25" if category == "option" else "1000"
+        query = {"category": category, "symbol": symbol, "limit": levels}
+        return await self.get("/v5/market/orderbook", query, Depth)
 
     async def every_row(
         self,

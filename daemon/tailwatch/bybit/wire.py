@@ -10,7 +10,7 @@ from msgspec import Struct, field
 
 from tailwatch.bybit.account_wire import AccountChange as AccountChange
 from tailwatch.bybit.account_wire import PositionRow, Wallet
-from tailwatch.bybit.fields import Millis, Price, Volume, number
+from tailwatch.bybit.fields import Millis, Price, Rate, Volume, number
 from tailwatch.core.encoding import encode
 from tailwatch_engine.core.errors import TailwatchError
 
@@ -74,6 +74,9 @@ class Ticker:
     time: int
     mark: float | None
     last: float | None = None
+    dollar_index: float | None = None  # spot's
+    funding_rate: float | None = None
+    funding_hours: float | None = None
 
     @property
     def topic(self) -> str:
@@ -112,6 +115,9 @@ class _Frame(Struct, gc=False):
 class _Ticker(Struct, rename="camel"):
     mark_price: str = ""
     last_price: str = ""
+    usd_index_price: str = ""
+    funding_rate: str = ""
+    funding_interval_hour: str = ""
 
 
 class LotSize(Struct, frozen=True, rename="camel"):
@@ -148,6 +154,7 @@ class InstrumentInfo(Struct, frozen=True, rename="camel"):
     quote_coin: str = ""
     lot_size_filter: LotSize = LotSize()
     delivery_time: str = ""
+    funding_interval: int = 0  # in minutes
 
     @property
     def ends(self) -> int:
@@ -227,9 +234,7 @@ def decode_frame(raw: bytes | str) -> Frame:
             return _trades.decode(raw)
         if kind == "tickers":
             data = _tickers.decode(frame.data)
-            rows = data if isinstance(data, list) else [data]
-            mark, last = [r.mark_price for r in rows], [r.last_price for r in rows]
-            return Ticker(symbol, frame.ts, _latest_price(mark), _latest_price(last))
+            return _ticker(symbol, frame.ts, data if isinstance(data, list) else [data])
         if kind == "position":
             return AccountChange(frame.created or frame.ts, _positions.decode(frame.data))
         if kind == "wallet":
@@ -246,9 +251,21 @@ def decode_frame(raw: bytes | str) -> Frame:
     return Other(frame.topic or frame.op)
 
 
-def _latest_price(texts: list[str]) -> float | None:
+def _ticker(symbol: str, time: int, rows: list[_Ticker]) -> Ticker:
+    return Ticker(
+        symbol,
+        time,
+        _latest([row.mark_price for row in rows], Price),
+        _latest([row.last_price for row in rows], Price),
+        _latest([row.usd_index_price for row in rows], Volume) or None,
+        _latest([row.funding_rate for row in rows], Rate),
+        _latest([row.funding_interval_hour for row in rows], Volume),
+    )
+
+
+def _latest(texts: list[str], kind: object) -> float | None:
     text = next(filter(None, reversed(texts)), None)
-    return float(msgspec.convert(text, Price, strict=False)) if text else None
+    return float(msgspec.convert(text, kind, strict=False)) if text else None
 
 
 def decode_reply(raw: bytes, result: type[Result]) -> Reply[Result]:

@@ -60,6 +60,22 @@ def is_stablecoin(key: str) -> bool:
     return bool((listing := listing_of(key)) and listing.is_peg)
 
 
+def coin_of(key: str) -> str:
+    """The underlying coin, or the key itself if its name says nothing."""
+    return listing.coin if (listing := listing_of(key)) else key
+
+
+def settlement_coin(key: str) -> str:
+    if key.startswith("inverse:"):
+        return coin_of(key)
+    return "USDC" if (listing := listing_of(key)) and listing.currency else "USDT"
+
+
+def wallet_coin(key: str) -> str:
+    """A spot market's coin as a wallet names it: STETH is not ETH there."""
+    return re.sub(r"(?<=.)USD[TC]?$", "", split_key(key)[0])
+
+
 def _delivery(year: int, month: int, day: int) -> int:
     day = min(max(day, 1), calendar.monthrange(year, month)[1])  # a user may name 31FEB
     return int(datetime(year, month, day, _DELIVERY_HOUR, tzinfo=UTC).timestamp())

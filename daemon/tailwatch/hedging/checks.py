@@ -52,7 +52,7 @@ def check_report(
         return Obstacle(
             "prices", "a limit's figure, or the equity that it is a share of, is unknown"
         )
-    prices, tightest = report.prices, min(use.max_usd or 0 for use in uses)
+    prices, tightest = report.prices, min(use.bound or 0 for use in uses)
     moving = (p for p in book.positions if not (p.symbol in proxied or _is_cash(p.symbol, prices)))
     old = [p for p in moving if report.price_age(p.symbol) > hedging.max_price_age]
     old.sort(key=lambda p: -abs(p.dollars(prices)))

@@ -37,7 +37,8 @@ def draft(
     """
     if not instruments:
         raise InputError("no hedging instrument has a fresh price")
-    book, uses = report.books[name], [use for use in limit_uses(report) if use.portfolio == name]
+    book = report.books[name]
+    uses = [u for u in limit_uses(report) if u.portfolio == name and not u.limit.is_on_margin]
     targets = [_target(use, hedging.target) for use in uses]
     prices = report.prices
     at_risk = (position for position in book.positions if not is_stablecoin(position.symbol))
@@ -54,7 +55,7 @@ def draft(
             format_duration(u.horizon),
             u.limit.confidence,
             u.limit.scenario,
-            u.max_usd or 0,
+            u.bound or 0,
             t.most,
             u.value or 0,
             after,
@@ -114,7 +115,9 @@ def still_helps(report: Report, book: Book, uses: Sequence[LimitUse], data: Prop
 
 def _target(use: LimitUse, share: float) -> Target:
     """A broken limit is brought under its share. Any other must only stay unbroken."""
-    limit, most = use.limit, (use.max_usd or 0) * (share if (use.use or 0) > 1 else 1)
+    limit, most = use.limit, (use.bound or 0) * (share if (use.use or 0) > 1 else 1)
+    assert use.horizon
+    assert limit.measure in ("var", "cvar", "stress")
     return Target(
         limit.measure,
         use.horizon,

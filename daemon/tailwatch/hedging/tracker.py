@@ -53,7 +53,8 @@ class HedgeTracker:
         for portfolio in self._portfolios.values():
             portfolio.uses = []
         for use in limit_uses(report) if hedging else ():
-            self._portfolios.setdefault(use.portfolio, HedgedPortfolio()).uses.append(use)
+            if not use.limit.is_on_margin:
+                self._portfolios.setdefault(use.portfolio, HedgedPortfolio()).uses.append(use)
         # A proposal can be filled whatever the settings now say, so it is kept until it expires.
         self._portfolios = {n: p for n, p in self._portfolios.items() if p.uses or p.slot.is_taken}
         if not hedging:

@@ -18,6 +18,7 @@ from tailwatch.market.assembly import BarAssembler
 from tailwatch.market.backfill import Backfill
 from tailwatch.market.connections import Connections
 from tailwatch.market.health import FeedHealth, SeriesHealth
+from tailwatch.market.marks import Mark
 from tailwatch.market.symbol_feed import ExchangeClock, SymbolFeed
 from tailwatch_engine.core.missing import Cause, Missing
 from tailwatch_engine.core.times import MINUTE, format_duration
@@ -43,6 +44,7 @@ class FeedBatch:
     overdue: Mapping[Series, int]
     quotes: Mapping[str, Quote]
     outages: Mapping[Series, Missing]
+    marks: Mapping[str, Mark]  # those that are fresh
 
 
 class Feed:
@@ -126,7 +128,12 @@ class Feed:
                 outages[key, bar] = outage
         exchange_time = self._exchange_time()
         quotes = {key: q for key, each in self._symbols.items() if (q := each.quote(exchange_time))}
-        return FeedBatch(bars, overdue, quotes, outages)
+        marks = {
+            key: each.mark
+            for key, each in self._symbols.items()
+            if each.mark and each.age(self._clock, now) <= self._stale_after
+        }
+        return FeedBatch(bars, overdue, quotes, outages, marks)
 
     def ages(self) -> dict[str, float]:
         """Of each symbol's price, in seconds."""
@@ -174,11 +181,11 @@ class Feed:
         if isinstance(frame, wire.Trades):
             symbol_feed.hear_trades(frame.trades, stamp, time.monotonic())
         elif isinstance(frame, wire.Ticker):
-            symbol_feed.add_trades(frame, stamp, time.monotonic())
-            if not (frame.mark or frame.last):
+            symbol_feed.hear_frame(frame, stamp, time.monotonic())
+            if not (frame.mark or frame.last or frame.dollar_index):
                 return  # most deltas change only the order book, and no figure
         else:
-            symbol_feed.add_trades(frame, stamp, time.monotonic())
+            symbol_feed.hear_frame(frame, stamp, time.monotonic())
             if series := self._series.get((key, frame.seconds)):
                 for candle in frame.candles:
                     series.assembler.streamed(candle, stamp)

@@ -72,6 +72,10 @@ class InstrumentList:
             if (ends := instrument.ends)
         }
 
+    def funding_hours(self, keys: Iterable[str]) -> dict[str, float]:
+        listed = {key: self.instrument(key) for key in keys if not self._verdict(key)}
+        return {key: each.funding_interval / 60 for key, each in listed.items()}
+
     async def _keep_listed(self, category: str) -> None:
         lists, delays = self._lists[category], backoff.delays()
         while True:

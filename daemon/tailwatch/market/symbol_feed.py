@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 from tailwatch.bybit import wire
 from tailwatch.market.candle_check import CandleCheck
+from tailwatch.market.marks import Mark
 from tailwatch_engine.core.times import MINUTE
-from tailwatch_engine.data.price_filter import PriceFilter, Quote
+from tailwatch_engine.data.price_filter import MOST_MARK_AGE, PriceFilter, Quote
 from tailwatch_engine.data.trade_pace import Pace, TradePace
 
 # After this long with no trade, a changed last price in a ticker or a candle is used instead.
@@ -54,7 +55,8 @@ class SymbolFeed:
         self._price_filter, self._pace = PriceFilter(), TradePace()
         self._waiting: list[wire.Trade] = []  # applied together, which is far cheaper than singly
         self._stamps: deque[float] = deque([0.0], maxlen=_STAMPS_KEPT)
-        self._heard = self._trades_heard = now
+        self._heard = self._trades_heard = self._traded = self._marked = now
+        self._mark = Mark()
         self._last_trade = self._last_price = 0.0
         self._candle_check = CandleCheck()
         self._block_prices: deque[float] = deque(maxlen=_BLOCKS_KEPT)
@@ -70,6 +72,12 @@ class SymbolFeed:
         self._apply_trades()
         return self._last_trade
 
+    @property
+    def mark(self) -> Mark | None:
+        """None while trades go on and the ticker does not."""
+        is_current = self._mark.time and self._traded - self._marked <= MOST_MARK_AGE
+        return self._mark if is_current else None
+
     def candle_check(self) -> CandleCheck:
         self._apply_trades()
         return self._candle_check
@@ -78,18 +86,21 @@ class SymbolFeed:
         self._topics = {name: self._topics.get(name) or _Topic(now, now) for name in topics}
 
     def hear_trades(self, trades: list[wire.Trade], stamp: float, now: float) -> None:
-        self._heard = self._trades_heard = now
+        self._heard = self._trades_heard = self._traded = now
         self._stamps.append(stamp)
         self._waiting += trades
         if len(self._waiting) > _MOST_WAITING:
             self._apply_trades()
 
-    def add_trades(self, frame: wire.Ticker | wire.Candles, stamp: float, now: float) -> None:
+    def hear_frame(self, frame: wire.Ticker | wire.Candles, stamp: float, now: float) -> None:
         if topic := self._topics.get(frame.topic):
             topic.heard = now
         self._apply_trades()
         if isinstance(frame, wire.Ticker):
             self._hear_last_price(frame.last, stamp, now)
+            # A late frame is passed over, unless the one before was dated in the future.
+            if not stamp < self._mark.time <= self.stamp:
+                self._mark, self._marked = self._mark.updated(frame, stamp), now
             if frame.mark is not None:
                 self._price_filter.mark(stamp, frame.mark)
         elif frame.candles:
@@ -170,7 +181,7 @@ class SymbolFeed:
         if price in self._block_prices:
             return  # Bybit does not say that its tickers and candles leave block trades out
         if price and price != self._last_price and now - self._trades_heard > _TRADES_SILENT_AFTER:
-            self._last_price = price
+            self._last_price, self._traded = price, now
             self._price_filter.trade(stamp, price)
             if self._last_trade:  # a trade has been missed
                 self.miss_trades()

@@ -40,8 +40,32 @@ class Metric(Enum):
     )
     CVAR_CONTRIBUTION_USD = f"{_RISK} {_SYMBOL}", "A position's part of CVaR; the parts sum to it."
     DIVERSIFICATION_USD = _RISK, "The sum of the positions' own CVaRs, less the book's."
-    EQUITY_USD = "portfolio", "Equity as last stated, with the gains and losses since."
-    FREE_MARGIN_USD = "portfolio", "Equity less maintenance margin, at present prices."
+    EQUITY_USD = "portfolio", "Equity as last stated, with the gains and losses since, at marks."
+    MARGIN_BALANCE_USD = "portfolio", "The equity that counts as margin, after haircuts."
+    MAINTENANCE_MARGIN_USD = "portfolio", "Maintenance margin, at present marks."
+    FREE_MARGIN_USD = "portfolio", "The margin balance less maintenance margin."
+    MARGIN_RATE_RATIO = (
+        "portfolio",
+        "Maintenance margin over the margin balance, up to 100. At 1 Bybit liquidates.",
+    )
+    MARGIN_GAP_USD = "portfolio", "Our free margin less Bybit's, at its last statement."
+    MARGIN_APPROXIMATE = (
+        "portfolio",
+        "1 under portfolio margin, or while a stand-in serves for a tier, a rate or a mark.",
+    )
+    LIQUIDATION_MOVE_RATIO = (
+        "portfolio direction symbol",
+        "The move of BTC, or else of the symbol named, that liquidates; absent if none does.",
+    )
+    CLOSE_COST_USD = (
+        "portfolio",
+        "Slippage from the mid price, and fees, to close every derivative.",
+    )
+    CLOSE_BEYOND_BOOK_USD = (
+        "portfolio",
+        "Dollars of positions that the order books cannot take. Above 0, closing costs more.",
+    )
+    FUNDING_USD = "portfolio", "Funding to pay in 24 hours at present rates; negative if received."
     LIQUIDATION_CHANCE_RATIO = (
         "portfolio horizon",
         "The chance of touching liquidation within the horizon.",
@@ -82,7 +106,8 @@ class Metric(Enum):
         "Time left until a held contract expires or is delisted.",
     )
     LIMIT_USD = _LIMIT, "A limit, in dollars."
-    LIMIT_USE_RATIO = _LIMIT, "The limited figure over its limit; above 1 it is broken."
+    LIMIT_RATIO = _LIMIT, "A limit on the margin rate, or on the chance of liquidation."
+    LIMIT_USE_RATIO = _LIMIT, "How much of a limit is used; above 1 it is broken."
 
     STRESS_LOSS_USD = "portfolio scenario statistic", "The loss in a scenario: median and p95."
     STRESS_NAIVE_LOSS_USD = (
@@ -91,7 +116,7 @@ class Metric(Enum):
     )
     STRESS_MARGIN_LEFT_USD = (
         "portfolio scenario statistic",
-        "Free margin after the median or p95 loss; under 0 is liquidation.",
+        "Free margin in a scenario: median, and p95 for the bad case. Under 0 is liquidation.",
     )
     STRESS_MOVE_RATIO = (
         f"scenario {_SYMBOL} statistic",

@@ -28,6 +28,7 @@ def samples(report: Report) -> Iterator[Sample]:
     return chain(
         _risk(report),
         _books(report),
+        _margins(report),
         _stress(report),
         _model(report),
         _signals(report),
@@ -38,10 +39,9 @@ def samples(report: Report) -> Iterator[Sample]:
 
 def limit_labels(use: LimitUse) -> tuple[str, ...]:
     limit = use.limit
-    figure = (
-        ("", limit.scenario, limit.statistic) if limit.scenario else (str(limit.confidence), "", "")
-    )
-    return (use.portfolio, limit.measure, format_duration(use.horizon), *figure)
+    horizon = format_duration(use.horizon) if use.horizon else ""
+    scenario = (limit.scenario, limit.statistic) if limit.scenario else ("", "")
+    return (use.portfolio, limit.measure, horizon, str(limit.confidence or ""), *scenario)
 
 
 def _risk(report: Report) -> Iterator[Sample]:
@@ -79,7 +79,8 @@ def _risk(report: Report) -> Iterator[Sample]:
             risk.liquidation.chance if risk.liquidation else None,
         )
     for use in limit_uses(report):
-        yield Metric.LIMIT_USD, limit_labels(use), use.max_usd
+        yield Metric.LIMIT_USD, limit_labels(use), use.dollars
+        yield Metric.LIMIT_RATIO, limit_labels(use), use.limit.max_ratio
         yield Metric.LIMIT_USE_RATIO, limit_labels(use), use.use
 
 
@@ -90,11 +91,6 @@ def _books(report: Report) -> Iterator[Sample]:
         assert risk.exposure
         yield Metric.GROSS_EXPOSURE_USD, (name,), risk.exposure.gross
         yield Metric.NET_EXPOSURE_USD, (name,), risk.exposure.net
-        yield (
-            Metric.FREE_MARGIN_USD,
-            (name,),
-            risk.liquidation.free_margin if risk.liquidation else None,
-        )
         yield Metric.EXPOSURE_USD, (name,), risk.held
         proxied = report.proxied[name]
         yield Metric.PROXIED_USD, (name,), sum(abs(each.dollars) for each in proxied.values())
@@ -118,6 +114,23 @@ def _books(report: Report) -> Iterator[Sample]:
         yield Metric.KEY_EXPIRY_SECONDS, (account,), left
     for result, count in hedging.posts.items():
         yield Metric.HEDGE_POSTS_TOTAL, (result,), count
+
+
+def _margins(report: Report) -> Iterator[Sample]:
+    for name, figures in report.margins.items():
+        if margin := figures.margin:
+            yield Metric.MARGIN_BALANCE_USD, (name,), margin.balance
+            yield Metric.MAINTENANCE_MARGIN_USD, (name,), margin.maintenance
+            yield Metric.FREE_MARGIN_USD, (name,), margin.free
+            yield Metric.MARGIN_RATE_RATIO, (name,), margin.rate
+            yield Metric.MARGIN_APPROXIMATE, (name,), bool(figures.caveats)
+        yield Metric.MARGIN_GAP_USD, (name,), figures.gap
+        for direction, move in (figures.liquidation_moves or {}).items():
+            yield Metric.LIQUIDATION_MOVE_RATIO, (name, direction, report.snapshot.benchmark), move
+        if cost := figures.close_cost:
+            yield Metric.CLOSE_COST_USD, (name,), cost.total
+            yield Metric.CLOSE_BEYOND_BOOK_USD, (name,), sum(cost.beyond_book.values())
+        yield Metric.FUNDING_USD, (name,), figures.funding
 
 
 def _stress(report: Report) -> Iterator[Sample]:

@@ -11,37 +11,57 @@ from tailwatch.settings.books import LimitSettings
 class LimitUse:
     portfolio: str
     limit: LimitSettings
-    horizon: int
-    max_usd: float | None  # None while the equity that it is a share of is unknown
+    horizon: int | None  # a margin rate has none
+    bound: float | None  # in the figure's unit; None while the equity it is a share of is unknown
     value: float | None  # None while the figure is missing
+    balance: float | None = None  # the margin balance, for a limit on margin left
 
     @property
     def use(self) -> float | None:
-        return None if self.value is None or self.max_usd is None else self.value / self.max_usd
+        """Over 1 it is broken. A floor's is 1 less the room above it, as a share of the balance."""
+        if self.value is None or self.bound is None:
+            return None
+        if self.limit.measure != "margin_left":
+            return self.value / self.bound
+        if self.balance is None:
+            return None
+        return 1 - (self.value - self.bound) / max(self.balance, 1.0)
+
+    @property
+    def dollars(self) -> float | None:
+        """The bound, unless it is a ratio."""
+        return None if self.limit.max_ratio else self.bound
 
 
 def limit_uses(report: Report) -> Iterator[LimitUse]:
     for name, portfolio in report.settings.served.items():
         for limit in portfolio.limits:
-            dollars, value = limit.max_usd, _limited_figure(report, name, limit)
+            bound = limit.max_usd or limit.max_ratio or limit.min_usd or 0.0
+            value = _limited_figure(report, name, limit)
+            scenario = report.settings.scenarios.get(limit.scenario or "")
+            horizon = scenario.horizon if scenario else limit.horizon
             if limit.max_equity_share:
                 # While figures are missing the limit stays, so that its alert does too.
                 equity = report.books[name].equity if value is None else report.equity(name)
                 # With no equity left, any risk at all breaks the limit.
-                dollars = None if equity is None else max(limit.max_equity_share * equity, 0.01)
-            horizon = limit.horizon or report.settings.scenarios[limit.scenario or ""].horizon
-            yield LimitUse(name, limit, horizon, dollars, value)
+                share = None if equity is None else max(limit.max_equity_share * equity, 0.01)
+                yield LimitUse(name, limit, horizon, share, value)
+            elif limit.measure == "margin_left" and (margin := report.margins[name].margin):
+                yield LimitUse(name, limit, horizon, bound, value, margin.balance)
+            else:
+                yield LimitUse(name, limit, horizon, bound, value)
 
 
 def _limited_figure(report: Report, name: str, limit: LimitSettings) -> float | None:
-    if limit.measure == "stress":
-        losses = (r.losses.get(name) for _, r in report.scenarios() if r.scenario == limit.scenario)
-        return next((getattr(loss, limit.statistic) for loss in losses if loss), None)
-    figures = (
-        getattr(measure, limit.measure)
-        for h, risk in report.risks()
-        for measure in risk.measures
-        if (risk.portfolio, h.horizon, measure.confidence)
-        == (name, limit.horizon, limit.confidence)
-    )
-    return next(figures, None)
+    if limit.measure == "margin_rate":
+        margin = report.margins[name].margin
+        return margin.rate if margin else None
+    if limit.scenario:
+        results = (r for _, r in report.scenarios() if r.scenario == limit.scenario)
+        found = ((r.losses if limit.measure == "stress" else r.margin_left) for r in results)
+        return next((getattr(each[name], limit.statistic) for each in found if name in each), None)
+    risks = [r for h, r in report.risks() if (r.portfolio, h.horizon) == (name, limit.horizon)]
+    if limit.measure == "liquidation_chance":
+        return next((risk.liquidation.chance for risk in risks if risk.liquidation), None)
+    measures = (m for risk in risks for m in risk.measures if m.confidence == limit.confidence)
+    return next((getattr(measure, limit.measure) for measure in measures), None)

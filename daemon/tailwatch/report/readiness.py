@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from tailwatch.report.costs import TradingTerms
 from tailwatch.report.report import Report
 from tailwatch_engine.core.missing import Cause, Missing
 from tailwatch_engine.core.times import format_duration
@@ -47,4 +48,10 @@ def unless_stale(report: Report) -> Report:
         standing=frozenset(),
         blocked=dict.fromkeys(report.hedging.blocked, str(stale)),
     )
-    return replace(report, snapshot=replace(report.snapshot, horizons=horizons), hedging=hedging)
+    margins = dict.fromkeys(report.snapshot.margins, stale)
+    return replace(
+        report,
+        snapshot=replace(report.snapshot, horizons=horizons, margins=margins),
+        hedging=hedging,
+        trading=TradingTerms(dict.fromkeys(report.trading.order_books, stale)),
+    )

@@ -8,6 +8,8 @@ from functools import cached_property
 
 from tailwatch.books.book import Book
 from tailwatch.market.health import FeedHealth
+from tailwatch.report.costs import TradingTerms
+from tailwatch.report.margins import MarginFigures, margin_figures
 from tailwatch.report.proposals import HedgingState
 from tailwatch.settings import Settings
 from tailwatch.store.writer import StorageHealth
@@ -47,6 +49,7 @@ class Report:
     storage: StorageHealth = field(default_factory=StorageHealth)
     delistings: Mapping[str, float] = field(default_factory=dict)  # seconds left, by instrument
     key_expiries: Mapping[str, float] = field(default_factory=dict)  # seconds left, by account
+    trading: TradingTerms = field(default_factory=TradingTerms)
     made: float = field(default_factory=time.monotonic)  # when its books and prices were taken
 
     @property
@@ -87,14 +90,26 @@ class Report:
         stand_ins = {key: p.price for held in self.proxied.values() for key, p in held.items()}
         return stand_ins | self.prices
 
+    @cached_property
+    def marks(self) -> dict[str, float]:
+        """Mark and index prices, or where there is none the last price."""
+        return {**self.last_prices, **self.snapshot.horizons[0].market.marks}
+
+    @cached_property
+    def margins(self) -> dict[str, MarginFigures]:
+        return {
+            name: margin_figures(name, book, self.snapshot, self.trading)
+            for name, book in self.books.items()
+        }
+
     def price_age(self, key: str) -> float:
         """Of the price in this report, in seconds, as of now."""
         return self.feed.ages.get(key, math.inf) + self.age
 
     def equity(self, name: str) -> float | None:
-        """At this report's prices. An account's own statement is recent enough to stand in."""
+        """At this report's marks. An account's own statement is recent enough to stand in."""
         book = self.books[name]
-        marked = book.equity_at(self.last_prices)
+        marked = book.equity_at(self.marks)
         stated = book.equity if book.source == "account" else None
         return None if book.missing else stated if marked is None else marked
 

@@ -13,6 +13,7 @@ import aiohttp
 from tailwatch.alerting.alertmanager import AlertmanagerClient
 from tailwatch.api.routes import application
 from tailwatch.books.equity import EquityMarker
+from tailwatch.books.margin.models import MarginModels
 from tailwatch.books.pushed import PushedBooks
 from tailwatch.books.registry import BookRegistry
 from tailwatch.books.splits import SplitWatch
@@ -23,6 +24,8 @@ from tailwatch.core.tasks import TaskSet
 from tailwatch.hedging.hedger import Hedger
 from tailwatch.market.feed import Feed
 from tailwatch.market.instruments import InstrumentList
+from tailwatch.market.margin_tiers import TierSync
+from tailwatch.market.order_books import OrderBooks
 from tailwatch.service.journal import Journal
 from tailwatch.service.live_settings import LiveSettings
 from tailwatch.service.loop_lag import LoopLag
@@ -97,9 +100,15 @@ class Service:
         )
         fits = FitQueue(Fitter(settings.risk.fit_deadline), changed)
         alertmanager = AlertmanagerClient(session, TaskSet(tasks))
+        tiers = TierSync(rest, journal.risk_tiers, journal.collateral_tiers, changed)
+        order_books = OrderBooks(rest, bybit.requests_per_second, bybit.stale_after)
+        tasks.create_task(tiers.run())
+        tasks.create_task(order_books.run())
         return RefreshLoop(
             self._settings,
             books,
+            MarginModels(tiers),
+            order_books,
             Planner(
                 instruments,
                 journal.symbols,
@@ -112,7 +121,14 @@ class Service:
             fits,
             self._driver,
             ReportBuilder(
-                self._settings, instruments, books, fits, journal.writer, alertmanager, LoopLag()
+                self._settings,
+                instruments,
+                order_books,
+                books,
+                fits,
+                journal.writer,
+                alertmanager,
+                LoopLag(),
             ),
             journal,
             Hedger(session, instruments, books, journal.proposals, TaskSet(tasks), changed),

@@ -34,6 +34,7 @@ from tailwatch_engine.core.times import HOUR, MINUTE
 from tailwatch_engine.data.bars import Bars
 from tailwatch_engine.data.breaks import Restatement
 from tailwatch_engine.data.history import Series, with_slack
+from tailwatch_engine.margin.tiers import CollateralTiers, RiskTiers
 from tailwatch_engine.monitor.checkpoint import Checkpoint
 
 log = logging.getLogger(__name__)
@@ -70,6 +71,8 @@ class Journal:
         self.proposals = PersistentDict(self.writer, "proposals", StoredProposal)
         self.sizes = PersistentDict(self.writer, "sizes", HeldSizes)
         self.restatements = PersistentDict(self.writer, "restatements", Restatement)
+        self.risk_tiers = PersistentDict(self.writer, "risk_tiers", RiskTiers)
+        self.collateral_tiers = PersistentDict(self.writer, "collateral_tiers", CollateralTiers)
         self._dicts: list[PersistentDict[Any]] = [
             self.symbols,
             self.pushed,
@@ -77,6 +80,8 @@ class Journal:
             self.proposals,
             self.sizes,
             self.restatements,
+            self.risk_tiers,
+            self.collateral_tiers,
         ]
         self._checkpoints = Checkpoints(self.writer)
         self._whole: dict[Series, int] = {}

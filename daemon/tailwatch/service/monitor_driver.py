@@ -1,6 +1,7 @@
 """All that happens on the monitor's thread."""
 
 import time
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from tailwatch.market.feed import FeedBatch
@@ -26,6 +27,7 @@ class Inputs:
     config: MonitorConfig
     challengers: tuple[Challenger, ...]
     batch: FeedBatch
+    marks: Mapping[str, float]
     fits: list[Fit]
     answers: list[tuple[ChallengerJob, ChallengerResult]]
 
@@ -68,7 +70,9 @@ class MonitorDriver:
             f for h, first in firsts.items() for f in monitor.backcast(h) if f.time < first
         ]
         explore = self._due_to_explore(config.all_horizons, began)
-        snapshot = monitor.snapshot(batch.quotes, batch.outages, explore=explore, watch=True)
+        snapshot = monitor.snapshot(
+            batch.quotes, batch.outages, explore=explore, watch=True, marks=inputs.marks
+        )
         alarms_changed = alarms != _active(monitor)
         news = batch.bars or fits or forecasts or alarms_changed
         return Step(

@@ -14,6 +14,7 @@ from tailwatch.store.persistent_dict import PersistentDict
 from tailwatch_engine.core.missing import Cause, Missing
 from tailwatch_engine.core.times import DAY, HOUR, round_up
 from tailwatch_engine.data.breaks import Restatement
+from tailwatch_engine.margin.accounts import MarginAccount
 from tailwatch_engine.monitor.config import MonitorConfig
 from tailwatch_engine.portfolio.positions import Portfolio
 
@@ -30,7 +31,7 @@ def monitor_config(
     return MonitorConfig(
         symbols=symbols,
         portfolios=tuple(
-            Portfolio(name, book.positions, reverse.get(name), book.free_margin)
+            Portfolio(name, book.positions, reverse.get(name), margin=_account(book))
             for name, book in books.items()
         ),
         withheld_portfolios={name: book.missing for name, book in books.items() if book.missing},
@@ -50,6 +51,10 @@ def monitor_config(
         peg_tolerance=settings.alarms.peg_tolerance,
         max_proxied_share=risk.max_proxied_share,
     )
+
+
+def _account(book: Book) -> MarginAccount | None:
+    return book.margin.account if book.margin else None
 
 
 class Planner:

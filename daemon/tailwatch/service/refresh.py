@@ -6,16 +6,20 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 
+from tailwatch.books.margin.models import MarginModels
 from tailwatch.books.registry import BookRegistry
 from tailwatch.books.splits import SplitEvidence
+from tailwatch.core.symbols import split_key
 from tailwatch.core.tasks import wait_for_event
 from tailwatch.hedging.hedger import Hedger
 from tailwatch.market.feed import Feed
+from tailwatch.market.order_books import OrderBooks
 from tailwatch.report.latest import LatestReport
 from tailwatch.report.report import Report
 from tailwatch.service.change_log import log_changes
 from tailwatch.service.journal import Journal
 from tailwatch.service.live_settings import LiveSettings
+from tailwatch.service.marks import mark_prices
 from tailwatch.service.monitor_driver import Inputs, MonitorDriver
 from tailwatch.service.plan import Planner
 from tailwatch.service.reporting import Observed, ReportBuilder
@@ -31,6 +35,8 @@ _HUNG_AFTER = 600.0
 class RefreshLoop:
     settings: LiveSettings
     books: BookRegistry
+    margins: MarginModels
+    order_books: OrderBooks
     planner: Planner
     feed: Feed
     fits: FitQueue
@@ -77,15 +83,18 @@ class RefreshLoop:
         market = SplitEvidence(
             int(before.feed.exchange_time), before.config.symbols, before.snapshot.breaks
         )
-        books = self.books.books(before.prices, market)
+        books = self.margins.attach(self.books.books(before.marks, market), market.modelled)
         config = self.planner.config(settings, books)
+        held = (key for book in books.values() for key in book.keys)
+        self.order_books.want([key for key in held if split_key(key)[1] != "spot"])
         self.feed.configure(config.symbols, config.history_needed)
         wall_time, monotonic_time, batch = time.time(), time.monotonic(), self.feed.take()
         challengers = tuple(
             Challenger(each.model, each.pair.partition("/")[::2], each.horizon)
             for each in settings.challengers
         )
+        health, marks = self.feed.health(), mark_prices(batch.marks, books.values())
         return (
-            Observed(settings, books, config, self.feed.health(), wall_time, monotonic_time),
-            Inputs(config, challengers, batch, self.fits.take(), self.fits.take_answers()),
+            Observed(settings, books, config, health, batch.marks, wall_time, monotonic_time),
+            Inputs(config, challengers, batch, marks, self.fits.take(), self.fits.take_answers()),
         )

@@ -8,6 +8,9 @@ from tailwatch.books.book import Book
 from tailwatch.books.registry import BookRegistry
 from tailwatch.market.health import FeedHealth
 from tailwatch.market.instruments import InstrumentList
+from tailwatch.market.marks import Mark
+from tailwatch.market.order_books import OrderBooks
+from tailwatch.report.costs import TradingTerms
 from tailwatch.report.report import Report, Timings
 from tailwatch.service.live_settings import LiveSettings
 from tailwatch.service.loop_lag import LoopLag
@@ -26,6 +29,7 @@ class Observed:
     books: Mapping[str, Book]
     config: MonitorConfig
     feed: FeedHealth
+    marks: Mapping[str, Mark]
     wall_time: float
     monotonic_time: float
 
@@ -34,6 +38,7 @@ class Observed:
 class ReportBuilder:
     settings: LiveSettings
     instruments: InstrumentList
+    order_books: OrderBooks
     books: BookRegistry
     fits: FitQueue
     writer: Writer
@@ -66,5 +71,10 @@ class ReportBuilder:
             storage=self.writer.health,
             delistings=self.instruments.delistings(observed.config.symbols),
             key_expiries=self.books.key_expiries(),
+            trading=TradingTerms(
+                self.order_books.read(),
+                observed.marks,
+                self.instruments.funding_hours(observed.config.symbols),
+            ),
             made=observed.monotonic_time,
         )

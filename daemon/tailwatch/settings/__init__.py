@@ -15,7 +15,7 @@ from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, Settings
 
 from tailwatch.bybit.wire import INTERVALS
 from tailwatch.core.suggest import did_you_mean
-from tailwatch.settings.books import AccountSettings, LimitSettings, PortfolioSettings
+from tailwatch.settings.books import BOUNDS, AccountSettings, LimitSettings, PortfolioSettings
 from tailwatch.settings.sections import (
     MOST_SYMBOLS,
     AlarmSettings,
@@ -182,10 +182,10 @@ class Settings(BaseSettings):
             self.scenarios = {"btc_crash": ScenarioSettings.model_validate(crash)}
 
     def _limit_fault(self, portfolio: PortfolioSettings, index: int, limit: LimitSettings) -> str:
-        amounts = {"max_usd", "max_equity_share"}
         fixed = portfolio.positions is not None or portfolio.file
-        if limit.max_equity_share and fixed and not portfolio.equity_usd:
-            return "max_equity_share needs the portfolio's equity_usd"
+        if (limit.max_equity_share or limit.is_on_margin) and fixed and not portfolio.equity_usd:
+            what = limit.measure if limit.is_on_margin else "max_equity_share"
+            return f"{what} needs the portfolio's equity_usd"
         if limit.horizon and limit.horizon not in self.risk.horizons:
             return f"the horizon {format_duration(limit.horizon)} is not in risk.horizons"
         if limit.confidence and limit.confidence not in self.risk.confidences:
@@ -193,8 +193,8 @@ class Settings(BaseSettings):
         if limit.scenario and limit.scenario not in self.scenarios:
             hint = did_you_mean(limit.scenario, self.scenarios)
             return f"there is no scenario {limit.scenario}{hint}"
-        if limit.model_dump(exclude=amounts) in [
-            x.model_dump(exclude=amounts) for x in portfolio.limits[:index]
+        if limit.model_dump(exclude=BOUNDS) in [
+            x.model_dump(exclude=BOUNDS) for x in portfolio.limits[:index]
         ]:
             return "an earlier limit is on the same figure"
         return ""

@@ -4,13 +4,14 @@ import hashlib
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal, Self, get_args
 
 from pydantic import Field, FiniteFloat, SecretStr, model_validator
 
 from tailwatch.core.listings import listing_of
 from tailwatch.core.symbols import instrument_key
 from tailwatch.settings.values import Confidence, Duration, Positive, Section, Symbol
+from tailwatch_engine.margin.holdings import TAKER_FEE
 from tailwatch_engine.portfolio.positions import Position
 
 MOST_HOLDINGS = 2_000
@@ -53,27 +54,55 @@ class Holding(Section):
         return self.model_copy(update={"size": self.size / ratio, "entry_price": entry})
 
 
+LossMeasure = Literal["var", "cvar", "stress"]
+MarginMeasure = Literal["margin_rate", "margin_left", "liquidation_chance"]
+
+# For each measure, the keys that say which figure is meant, and those of which one may bound it.
+_DOLLARS = ("max_usd", "max_equity_share")
+_LIMIT_KEYS = {
+    "var": (("confidence", "horizon"), _DOLLARS),
+    "cvar": (("confidence", "horizon"), _DOLLARS),
+    "stress": (("scenario",), _DOLLARS),
+    "margin_rate": ((), ("max_ratio",)),
+    "margin_left": (("scenario",), ("min_usd",)),
+    "liquidation_chance": (("horizon",), ("max_ratio",)),
+}
+BOUNDS = {*_DOLLARS, "max_ratio", "min_usd"}
+
+
 class LimitSettings(Section):
-    measure: Literal["var", "cvar", "stress"] = Field(description="`var`, `cvar` or `stress`.")
-    horizon: Duration | None = Field(None, description="For `var` and `cvar`.")
+    measure: Literal[LossMeasure, MarginMeasure] = Field(
+        description="`var`, `cvar`, `stress`, `margin_rate`, `margin_left` or `liquidation_chance`."
+    )
+    horizon: Duration | None = Field(
+        None, description="For `var`, `cvar` and `liquidation_chance`."
+    )
     confidence: Confidence | None = Field(None, description="For `var` and `cvar`.")
-    scenario: str | None = Field(
-        None, description="For `stress`: the scenario whose loss is limited."
-    )
+    scenario: str | None = Field(None, description="For `stress` and `margin_left`.")
     statistic: Literal["median", "p95"] = Field(
-        "median", description="For `stress`: `median` or `p95`."
+        "median", description="With a scenario: `median`, or `p95` for its bad case."
     )
-    max_usd: Positive | None = Field(None, description="The limit in dollars.")
+    max_usd: Positive | None = Field(None, description="The limit on a loss, in dollars.")
     max_equity_share: Positive | None = Field(None, description="Or as a share of equity.")
+    max_ratio: Annotated[float, Field(gt=0, le=1)] | None = Field(
+        None, description="The limit on `margin_rate` or `liquidation_chance`, such as 0.5."
+    )
+    min_usd: Margin | None = Field(None, description="The least `margin_left`; 0 is liquidation.")
+
+    @property
+    def is_on_margin(self) -> bool:
+        return self.measure in get_args(MarginMeasure)
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
-        if (self.max_usd is None) == (self.max_equity_share is None):
-            raise ValueError("give one of max_usd and max_equity_share")
-        needed = {"scenario"} if self.measure == "stress" else {"horizon", "confidence"}
+        needed, bounds = _LIMIT_KEYS[self.measure]
+        bounded = [name for name in BOUNDS if getattr(self, name) is not None]
+        if len(bounded) != 1 or bounded[0] not in bounds:
+            raise ValueError(f"give {'one of ' * (len(bounds) > 1)}{' and '.join(bounds)}")
         given = {name for name in ("scenario", "horizon", "confidence") if getattr(self, name)}
-        if given != needed:
-            raise ValueError(f"a {self.measure} limit takes {' and '.join(sorted(needed))}")
+        if given != set(needed):
+            takes = " and ".join(needed) or "no horizon, confidence or scenario"
+            raise ValueError(f"a {self.measure} limit takes {takes}")
         return self
 
 
@@ -97,7 +126,10 @@ class PortfolioSettings(Section):
         description="Its equity, to which gains and losses are added. An account gives its own.",
     )
     maintenance_margin_usd: Margin | None = Field(
-        None, description="With equity, this gives the chance of liquidation."
+        None, description="Its maintenance margin then. By default, what Bybit's tiers give."
+    )
+    taker_fee: float = Field(
+        TAKER_FEE, ge=0, lt=0.1, description="On its contracts. An account gives its own."
     )
     reverse_loss_usd: Positive | None = Field(
         None,

@@ -3,19 +3,22 @@
 import hashlib
 import hmac
 import math
+from collections import deque
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, Literal
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal
 
 from aiohttp import web
-from msgspec import Struct
+from msgspec import Meta, Struct
 
-from tailwatch.simulator.ledger import Change, Fill, Holdings, Ledger, Slot
+from tailwatch.simulator.ledger import TAKER_FEE, Change, Fill, Holdings, Ledger, Slot
 from tailwatch.simulator.ledger import Held as Held
-from tailwatch.simulator.listing import Refused, base_coin, page_of, settle_coin
+from tailwatch.simulator.listing import Refused, is_listed, page_of, settle_coin
+from tailwatch.simulator.margin import MarginLedger, Mode, Rules, unrealised, value_of
 from tailwatch_engine.core.times import DAY, format_time
 
-_MAINTENANCE_RATE, _LEVERAGE = 0.005, 10
 _LEGACY = (3, 4)
+_LIQUIDATIONS_KEPT = 100
 
 Row = dict[str, Any]
 
@@ -31,20 +34,39 @@ class AccountFaults(Struct, forbid_unknown_fields=True):
     placeholders: set[Literal["position", "wallet"]] = set()  # of which REST lists nothing
 
 
+class AccountChoices(Struct, forbid_unknown_fields=True):
+    """What its owner can set. Whatever is left out stays as it is."""
+
+    coins: dict[str, float] = {}
+    margin_mode: Mode | None = None
+    not_collateral: set[str] | None = None
+    leverages: dict[str, Annotated[float, Meta(ge=1)]] = {}
+    order_margin: float | None = None
+
+
+@dataclass(frozen=True)
+class Prices:
+    """By symbol; 0 if it has none."""
+
+    last: Callable[[str], float]
+    mark: Callable[[str], float]
+    index: Callable[[str], float]
+
+
 class Account(Ledger):
     """It checks signatures as Bybit does."""
 
-    def __init__(
-        self, price: Callable[[str], float], mark: Callable[[str], float], now: Callable[[], float]
-    ) -> None:
-        super().__init__(price, now)
+    def __init__(self, name: str, prices: Prices, rules: Rules, now: Callable[[], float]) -> None:
+        super().__init__(prices.last, now)
+        self.margin = MarginLedger(rules, self._mark, self._dollars)
+        self.liquidations: deque[tuple[float, list[Slot]]] = deque(maxlen=_LIQUIDATIONS_KEPT)
         self.faults = AccountFaults()
-        self.key, self.secret = "simulated-key", "simulated-secret"
+        self.key, self.secret = f"{name}-key", f"{name}-secret"
         self.read_only = True
         self.key_expires: float | None = None
         self.unified_margin_status = 5
         self.inverse_coins: dict[str, float] = {}  # a legacy account's other wallet
-        self._mark_price = mark
+        self._prices = prices
 
     def check_request(self, request: web.Request) -> None:
         key, timestamp, window, signature = (
@@ -74,6 +96,25 @@ class Account(Ledger):
         """Trade, and push nothing."""
         return self.trade([Fill(category, symbol, change, index)])
 
+    def choose(self, choices: AccountChoices) -> None:
+        margin = self.margin
+        self.coins |= choices.coins
+        margin.leverages |= choices.leverages
+        margin.mode = choices.margin_mode or margin.mode
+        if choices.not_collateral is not None:
+            margin.not_collateral = choices.not_collateral
+        if choices.order_margin is not None:
+            margin.order_margin = choices.order_margin
+
+    def liquidate(self) -> Change | None:
+        """Close at its mark whatever has run out of margin. Bybit would close it in steps."""
+        if not (slots := self.margin.to_liquidate(self._unified(self))):
+            return None
+        self.liquidations.append((self.now(), slots))
+        return self.trade(
+            [Fill(*s[:2], -self.positions[s].size, s[2], self._mark(s[1])) for s in slots]
+        )
+
     def pushes(self, change: Change) -> list[tuple[str, list[Row]]]:
         """The topics and data that tell of the latest trade. Only changed coins are listed."""
         rows = [{"category": slot[0]} | self._row(slot, self) for slot in change.slots]
@@ -93,7 +134,12 @@ class Account(Ledger):
         }
 
     def info(self, query: Mapping[str, str]) -> object:
-        return {"unifiedMarginStatus": self.unified_margin_status, "marginMode": "REGULAR_MARGIN"}
+        return {"unifiedMarginStatus": self.unified_margin_status, "marginMode": self.margin.mode}
+
+    def fee_rates(self, symbols: Iterable[str], query: Mapping[str, str]) -> object:
+        listed = (s for s in symbols if is_listed(s, query.get("category", "")))
+        rates = {"takerFeeRate": str(TAKER_FEE), "makerFeeRate": "0.0002"}
+        return {"list": [{"symbol": symbol} | rates for symbol in listed]}
 
     def list_positions(self, query: Mapping[str, str]) -> object:
         """By symbol a flat position is listed too."""
@@ -126,51 +172,58 @@ class Account(Ledger):
         state = self.earlier(self.faults.wallet_lag)
         if "wallet" in self.faults.placeholders:
             state = Holdings({})
-        return {"list": [self._unified_wallet(state, [c for c, n in state.coins.items() if n])]}
+        return {"list": [self._unified_wallet(state)]}
 
-    def _unified_wallet(self, state: Holdings, listed: Iterable[str]) -> Row:
-        gains: dict[str, float] = {}  # in each coin that they are settled in
-        margin = 0.0
-        for (category, symbol, _), held in state.positions.items():
-            mark, inverse = self._mark(symbol), category == "inverse"
-            if held.size and not (inverse and self.unified_margin_status in _LEGACY):
-                coin = base_coin(symbol) if inverse else settle_coin(symbol)
-                gains[coin] = gains.get(coin, 0.0) + _unrealised(held, mark, inverse)
-                margin += _MAINTENANCE_RATE * abs(held.size) * (1 if inverse else mark)
-        balance, unrealised = (
-            sum(amount * self._dollars(coin) for coin, amount in each.items())
-            for each in (state.coins, gains)
+    def _unified(self, state: Holdings) -> Holdings:
+        """Less a legacy account's inverse side."""
+        if self.unified_margin_status not in _LEGACY:
+            return state
+        return Holdings(
+            state.coins, {s: h for s, h in state.positions.items() if s[0] != "inverse"}
         )
-        return {
+
+    def _unified_wallet(self, state: Holdings, listed: Iterable[str] | None = None) -> Row:
+        state = self._unified(state)
+        totals, gains = self.margin.totals(state), self.margin.gains(state)
+        sums = {
+            "totalEquity": totals.equity,
+            "totalWalletBalance": totals.wallet,
+            "totalMarginBalance": totals.balance,
+            "totalPerpUPL": totals.unrealised,
+            "totalMaintenanceMargin": totals.maintenance,
+        }
+        if listed is None:
+            listed = dict.fromkeys([*(c for c, n in state.coins.items() if n), *gains])
+        isolated = self.margin.mode == "ISOLATED_MARGIN"
+        return {name: "" if isolated else str(amount) for name, amount in sums.items()} | {
             "accountType": "UNIFIED",
-            "totalEquity": str(balance + unrealised),
-            "totalWalletBalance": str(balance),
-            "totalMarginBalance": str(balance + unrealised),
-            "totalPerpUPL": str(unrealised),
-            "totalMaintenanceMargin": str(margin),
-            "coin": [self._coin(c, state.coins[c], gains.get(c, 0.0)) for c in listed],
+            "coin": [self._coin(c, state.coins.get(c, 0.0), gains.get(c, 0.0)) for c in listed],
         }
 
-    def _coin(self, coin: str, balance: float, unrealised: float) -> Row:
+    def _coin(self, coin: str, balance: float, gain: float) -> Row:
         return {
             "coin": coin,
             "walletBalance": str(balance),
             "spotBorrow": "0",
             "locked": "0",
-            "unrealisedPnl": str(unrealised),
-            "equity": str(balance + unrealised),
-            "usdValue": str((balance + unrealised) * self._dollars(coin)),
+            "unrealisedPnl": str(gain),
+            "equity": str(balance + gain),
+            "usdValue": str((balance + gain) * self._dollars(coin)),
+            "marginCollateral": True,
+            "collateralSwitch": coin not in self.margin.not_collateral,
         }
 
     def _dollars(self, coin: str) -> float:
-        return 1.0 if coin.startswith("USD") else self._mark(f"{coin}USDT")
+        return 1.0 if coin.startswith("USD") else self._prices.index(f"{coin}USDT") or 1.0
 
     def _mark(self, symbol: str) -> float:
-        return self._mark_price(symbol) or 1.0  # an option, or anything else that is not listed
+        return self._prices.mark(symbol) or 1.0  # an option, or anything else that is not listed
 
     def _row(self, slot: Slot, state: Holdings) -> Row:
         held, mark = state.positions.get(slot, Held(0.0, 0.0, 0, seq=-1)), self._mark(slot[1])
-        inverse = slot[0] == "inverse"
+        margin, has_margin = self.margin, slot in state.contracts
+        isolated = has_margin and margin.mode == "ISOLATED_MARGIN"
+        has_margin &= margin.mode != "PORTFOLIO_MARGIN"
         return {
             "symbol": slot[1],
             "positionIdx": slot[2],
@@ -178,17 +231,14 @@ class Account(Ledger):
             "size": str(abs(held.size)),
             "avgPrice": str(held.entry if held.size else 0),
             "markPrice": str(mark),
-            "positionValue": str(abs(held.size) * (1 / mark if inverse else mark)),
-            "unrealisedPnl": str(_unrealised(held, mark, inverse)),
-            "leverage": str(_LEVERAGE),
+            "positionValue": str(value_of(slot, held, mark)),
+            "unrealisedPnl": str(unrealised(slot, held, mark)),
+            "leverage": "" if margin.mode == "PORTFOLIO_MARGIN" else str(margin.leverage(slot[1])),
+            "positionMM": str(margin.maintenance(slot, held)) if has_margin else "",
+            "liqPrice": str(margin.liquidation_price(slot, held) or "") if isolated else "",
             "updatedTime": str(held.updated),
             "seq": held.seq,
         }
 
     def _sign(self, text: str) -> str:
         return hmac.new(self.secret.encode(), text.encode(), hashlib.sha256).hexdigest()
-
-
-def _unrealised(held: Held, mark: float, inverse: bool) -> float:
-    """In the coin that the contract is settled in."""
-    return held.size and held.size * (1 / held.entry - 1 / mark if inverse else mark - held.entry)

@@ -5,30 +5,36 @@ import itertools
 import time
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
-from typing import Self
+from functools import partial
+from typing import Self, TypeVar
 
 import msgspec
 from aiohttp import web
 
 from tailwatch.bybit.wire import INTERVALS, SECONDS
 from tailwatch.core.serving import serving
-from tailwatch.simulator.account import Account, AccountFaults
+from tailwatch.simulator.account import Account, AccountChoices, AccountFaults, Prices
 from tailwatch.simulator.faults import Faults
-from tailwatch.simulator.ledger import Fill
+from tailwatch.simulator.ledger import Change, Fill
+from tailwatch.simulator.margin import Rules
+from tailwatch.simulator.market_data import MarketData
 from tailwatch.simulator.playback import Playback
 from tailwatch.simulator.pushes import Pushes
 from tailwatch.simulator.rest import RestApi
 from tailwatch.simulator.streams import Client, StreamApi
 from tailwatch_engine.core.times import MINUTE, round_down
-from tailwatch_engine.data.bars import Bars
+from tailwatch_engine.data.bars import HIGH, LOW, Bars
 
 _TICK = 0.1
+_USUAL_FUNDING = 0.0001
 _QUIET_TICKERS_EVERY = 20  # seconds
 _MOST_BARS_A_TICK = 200  # at 4 prints a bar, this stays within Bybit's 1,024 trades a frame
 
+_Body = TypeVar("_Body")
+
 
 class Exchange:
-    """It has one account. The routes under `/simulator` act on it, and are not Bybit's."""
+    """The routes under `/simulator` act on its first account, and are not Bybit's."""
 
     def __init__(self, market: Mapping[str, Bars], now: float, speed: float = 1.0) -> None:
         self.now, self.speed = now, speed
@@ -37,11 +43,23 @@ class Exchange:
         self.address = ""
         self._market = {symbol: Playback(bars) for symbol, bars in market.items()}
         self._bar = min(bars.seconds for bars in market.values())
-        self.account = Account(self._price, self.mark_price, lambda: self.now)
-        self.rest = RestApi(self._market, lambda: self.now, self.faults, self.account)
-        self.streams = StreamApi(self._exists, self.faults, self.account)
-        self.pushes = Pushes(self.account, self.faults, lambda topic: self._symbol_feeds("", topic))
+        self.rules = Rules()
+        self.mark_bars: Mapping[str, Bars] = {}  # marks and indices stay within their range
+        self.accounts: list[Account] = []
+        self._pushes: dict[str, Pushes] = {}  # by the account's key
+        self.account = self.open_account("simulated")
+        self.pushes = self._pushes[self.account.key]
+        data = MarketData(self._market, self.rules, self._price, lambda: self.now)
+        self.rest = RestApi(self._market, lambda: self.now, self.faults, self.accounts, data)
+        self.streams = StreamApi(self._exists, self.faults, self.accounts)
         self._trade_ids = itertools.count(1)
+
+    def open_account(self, name: str) -> Account:
+        """Its key is NAME-key, and its secret NAME-secret."""
+        prices = Prices(self._price, self.mark_price, self.index_price)
+        self.accounts.append(account := Account(name, prices, self.rules, lambda: self.now))
+        self._pushes[account.key] = Pushes(account, self.faults, partial(self._subscribers, ""))
+        return account
 
     @property
     def urls(self) -> dict[str, str]:
@@ -56,6 +74,7 @@ class Exchange:
                 *self.streams.routes(),
                 web.post("/simulator/fill", self._fill),
                 web.put("/simulator/account-faults", self._set_account_faults),
+                web.put("/simulator/account", self._set_account),
             ]
         )
         async with serving(app, "127.0.0.1", port) as self.address:
@@ -77,15 +96,19 @@ class Exchange:
     async def advance_to(self, now: float) -> None:
         """Send the trades, marks and candles of the time that passes."""
         before, self.now = self.now, now
-        await self.pushes.send_those_due()
+        for pushes in self._pushes.values():
+            await pushes.send_those_due()
         for symbol, playback in self._market.items():
-            if not self._symbol_feeds(symbol):
+            if not self._subscribers(symbol):
                 continue
             if prints := playback.prints(before, now):
                 await self._send_prints(symbol, prints, before)
             for seconds in filter(playback.serves, INTERVALS):
-                if self._symbol_feeds(symbol, f"kline.{INTERVALS[seconds]}.{symbol}"):
+                if self._subscribers(symbol, f"kline.{INTERVALS[seconds]}.{symbol}"):
                     await self._send_candles(symbol, seconds, before)
+        for account in self.accounts:
+            if change := account.liquidate():
+                await self._pushes[account.key].tell(change)
 
     async def fill(self, category: str, symbol: str, change: float, index: int = 0) -> None:
         await self.trade(Fill(category, symbol, change, index))
@@ -111,17 +134,27 @@ class Exchange:
         return candles[-1].close if candles else 0.0
 
     async def _set_account_faults(self, request: web.Request) -> web.Response:
-        try:
-            self.account.faults = msgspec.json.decode(await request.read(), type=AccountFaults)
-        except msgspec.DecodeError as error:
-            raise web.HTTPBadRequest(text=f"{error}\n") from None
+        self.account.faults = await _body(request, AccountFaults)
+        return web.Response()
+
+    async def _set_account(self, request: web.Request) -> web.Response:
+        choices = await _body(request, AccountChoices)
+        self.account.choose(choices)
+        await self.pushes.tell(Change(int(self.now * 1000), [], list(self.account.coins)))
         return web.Response()
 
     def mark_price(self, symbol: str) -> float:
-        return self._price(symbol) * (1 + self.faults.mark_gaps.get(symbol, 0))
+        return self._marked(symbol, self._price(symbol), self.faults.mark_gaps)
 
     def index_price(self, symbol: str) -> float:
-        return self._price(symbol) * (1 + self.faults.index_gaps.get(symbol, 0))
+        return self._marked(symbol, self._price(symbol), self.faults.index_gaps)
+
+    def _marked(self, symbol: str, price: float, gaps: Mapping[str, float]) -> float:
+        if bars := self.mark_bars.get(symbol):
+            start = round_down(int(self.now), bars.seconds)
+            for row in bars.between(start, start + bars.seconds).values.tolist():
+                price = min(max(price, row[LOW]), row[HIGH])
+        return price * (1 + gaps.get(symbol, 0))
 
     async def _send_prints(
         self, symbol: str, prints: list[tuple[float, float]], before: float
@@ -155,20 +188,21 @@ class Exchange:
     async def send_mark(self, symbol: str, price: float) -> None:
         """`price` is the last trade's. The mark and the index lie where the faults put them."""
         topic = f"tickers.{symbol}"
-        mark = str(price * (1 + self.faults.mark_gaps.get(symbol, 0)))
-        index = str(price * (1 + self.faults.index_gaps.get(symbol, 0)))
-        for client in self._symbol_feeds(symbol, topic):
+        mark = str(self._marked(symbol, price, self.faults.mark_gaps))
+        index = str(self._marked(symbol, price, self.faults.index_gaps))
+        for client in self._subscribers(symbol, topic):
             data = {"symbol": symbol, "lastPrice": str(price)}
             if client.category == "spot":
                 data["usdIndexPrice"] = index
             else:
                 data |= {"markPrice": mark, "indexPrice": index}
+                data["fundingRate"] = str(self.faults.funding_rates.get(symbol, _USUAL_FUNDING))
             delta = client.category != "spot" and topic in client.has_snapshot
             client.has_snapshot.add(topic)
             await self._deliver(client, topic, data, "delta" if delta else "snapshot")
 
     async def send(self, topic: str, data: object) -> None:
-        for client in self._symbol_feeds(topic.rpartition(".")[2], topic):
+        for client in self._subscribers(topic.rpartition(".")[2], topic):
             await self._deliver(client, topic, data, "snapshot")
 
     async def _send_candles(self, symbol: str, seconds: int, before: float) -> None:
@@ -196,7 +230,7 @@ class Exchange:
         for sent in self.faults.tamper(frame) if self.faults.tamper else [frame]:
             await client.send(sent)
 
-    def _symbol_feeds(self, symbol: str, topic: str | None = None) -> list[Client]:
+    def _subscribers(self, symbol: str, topic: str | None = None) -> list[Client]:
         if self.faults.deaf or self.faults.muted & {symbol, topic}:
             return []
         return [
@@ -217,3 +251,10 @@ class Exchange:
         return (
             self._market[symbol].serves(seconds) if seconds else kind in ("publicTrade", "tickers")
         )
+
+
+async def _body(request: web.Request, kind: type[_Body]) -> _Body:
+    try:
+        return msgspec.json.decode(await request.read(), type=kind)
+    except msgspec.DecodeError as error:
+        raise web.HTTPBadRequest(text=f"{error}\n") from None

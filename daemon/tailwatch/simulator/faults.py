@@ -25,6 +25,7 @@ class Faults:
     block_trades: dict[str, float] = field(default_factory=dict)
     mark_gaps: dict[str, float] = field(default_factory=dict)
     index_gaps: dict[str, float] = field(default_factory=dict)
+    funding_rates: dict[str, float] = field(default_factory=dict)  # in place of the usual one
     # By symbol: what a closed candle becomes on the stream. REST still gives the true one.
     misstated: dict[str, Callable[[Candle], Candle]] = field(default_factory=dict)
     deaf: bool = False  # the socket stays open, and answers nothing

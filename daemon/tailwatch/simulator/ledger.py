@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 from tailwatch.simulator.listing import base_coin, settle_coin
 
-_TAKER_FEE = 0.00055
+TAKER_FEE = 0.00055
 _STATES_KEPT = 2_000
 
 # Category, symbol, and index: 0 for one-way, and 1 and 2 for the sides in hedge mode.
@@ -28,12 +28,18 @@ class Fill:
     symbol: str
     change: float
     index: int = 0
+    price: float | None = None  # by default, the last trade's
 
 
 @dataclass
 class Holdings:
     coins: dict[str, float] = field(default_factory=lambda: {"USDT": 100_000.0})
     positions: dict[Slot, Held] = field(default_factory=dict)
+
+    @property
+    def contracts(self) -> dict[Slot, Held]:
+        """The perpetuals and futures that are open."""
+        return {s: held for s, held in self.positions.items() if held.size and s[0] != "option"}
 
     def copy(self) -> "Holdings":
         return Holdings(dict(self.coins), dict(self.positions))
@@ -62,11 +68,11 @@ class Ledger(Holdings):
         return next((state for ended, state in self.past if seconds and ended > time), self)
 
     def trade(self, fills: Sequence[Fill]) -> Change:
-        """Fill every leg at once, at the present prices."""
+        """Fill every leg at once."""
         self.past.append((self.now(), self.copy()))
         before, self._latest = self.copy(), max(int(self.now() * 1000), self._latest + 1)
         for fill in fills:
-            price = self.price(fill.symbol) or 1.0  # an option, or anything else that is not listed
+            price = fill.price or self.price(fill.symbol) or 1.0  # if it is not listed
             if fill.category == "spot":
                 self._credit(base_coin(fill.symbol), fill.change)
                 self._credit(settle_coin(fill.symbol), -fill.change * price)
@@ -100,10 +106,10 @@ class Ledger(Holdings):
             entry = (held.size * held.entry + change * price) / size
         self.positions[slot] = Held(size, entry, self._latest, next(self._seqs))
         if fill.category == "inverse":
-            gain = closed * (1 / held.entry - 1 / price) - _TAKER_FEE * abs(change) / price
+            gain = closed * (1 / held.entry - 1 / price) - TAKER_FEE * abs(change) / price
             self._credit(base_coin(fill.symbol), gain)
         else:
-            gain = closed * (price - held.entry) - _TAKER_FEE * abs(change) * price
+            gain = closed * (price - held.entry) - TAKER_FEE * abs(change) * price
             self._credit(settle_coin(fill.symbol), gain)
 
     def _credit(self, coin: str, amount: float) -> None:

@@ -4,6 +4,8 @@ import re
 from collections.abc import Mapping, Sequence
 from urllib.parse import quote
 
+FUNDING_HOURS = 8
+
 
 class Refused(Exception):
     def __init__(self, code: int, message: str) -> None:
@@ -50,6 +52,7 @@ def instrument(symbol: str, category: str, delivery_time: int) -> dict[str, obje
     return row | {
         "contractType": f"{category.title()}Perpetual",
         "settleCoin": base_coin(symbol) if category == "inverse" else settle_coin(symbol),
+        "fundingInterval": 60 * FUNDING_HOURS,
         "deliveryTime": str(1000 * delivery_time),
         "lotSizeFilter": lots,
     }

@@ -14,9 +14,9 @@ _MOST_WAITING = 10_000
 
 class Pushes:
     def __init__(
-        self, account: Account, faults: Faults, symbol_feeds: Callable[[str], Iterable[Client]]
+        self, account: Account, faults: Faults, subscribers: Callable[[str], Iterable[Client]]
     ) -> None:
-        self._account, self._faults, self._symbol_feeds = account, faults, symbol_feeds
+        self._account, self._faults, self._subscribers = account, faults, subscribers
         # Each goes to those who were subscribed when it was made. Bybit replays nothing.
         self._waiting: deque[tuple[float, list[Client], dict[str, Any]]] = deque(
             maxlen=_MOST_WAITING
@@ -27,7 +27,8 @@ class Pushes:
         due = account.now() + account.faults.stream_lag
         for topic, data in account.pushes(change):
             frame = {"id": f"{topic}-{change.time}", "topic": topic, "creationTime": change.time}
-            self._waiting.append((due, list(self._symbol_feeds(topic)), frame | {"data": data}))
+            clients = [each for each in self._subscribers(topic) if each.account is account]
+            self._waiting.append((due, clients, frame | {"data": data}))
             due += account.faults.between_pushes
         await self.send_those_due()
 

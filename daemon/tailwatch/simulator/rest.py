@@ -2,7 +2,8 @@
 
 import time
 from collections import deque
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
@@ -11,6 +12,7 @@ from tailwatch.bybit.wire import PAGE_ROWS, SECONDS
 from tailwatch.simulator.account import Account
 from tailwatch.simulator.faults import Faults
 from tailwatch.simulator.listing import Refused, instrument, is_listed, page_of
+from tailwatch.simulator.market_data import MarketData
 from tailwatch.simulator.playback import Playback
 from tailwatch_engine.core.times import round_down
 
@@ -24,28 +26,50 @@ class RestApi:
         market: Mapping[str, Playback],
         now: Callable[[], float],
         faults: Faults,
-        account: Account,
+        accounts: Sequence[Account],
+        data: MarketData,
     ) -> None:
         self.requests: deque[tuple[float, str]] = deque(maxlen=_REQUESTS_KEPT)  # monotonic, URL
         # Any other symbol is linear and spot too, so that every price file can be held.
         self.inverse_only: set[str] = set()
-        self._account = account
+        self._accounts, self._data = accounts, data
         self._market, self.now, self._faults = market, now, faults
 
     def routes(self) -> list[web.RouteDef]:
-        account = self._account
-        answers: dict[str, Callable[[Mapping[str, str]], object]] = {
+        public: dict[str, Callable[[Mapping[str, str]], object]] = {
             "market/time": self._time,
             "market/instruments-info": self._instruments,
             "market/kline": self._klines,
-            "position/list": account.list_positions,
-            "account/wallet-balance": account.wallet,
-            "user/query-api": account.key_info,
-            "account/info": account.info,
+            "market/risk-limit": self._data.risk_limits,
+            "market/orderbook": self._data.order_book,
+            "spot-margin-trade/collateral": self._data.collateral,
         }
+        private: dict[str, Callable[[Account, Mapping[str, str]], object]] = {
+            "position/list": Account.list_positions,
+            "account/wallet-balance": Account.wallet,
+            "user/query-api": Account.key_info,
+            "account/info": Account.info,
+            "account/fee-rate": lambda account, query: account.fee_rates(self._market, query),
+            "spot-margin-trade/position-tiers": lambda _, query: self._data.loan_tiers(query),
+        }
+        answers = {path: partial(self._public, each) for path, each in public.items()}
+        answers |= {path: partial(self._private, each) for path, each in private.items()}
         return [web.get(f"/v5/{path}", self._handler(answer)) for path, answer in answers.items()]
 
-    def _handler(self, answer: Callable[[Mapping[str, str]], object]) -> Handler:
+    def _public(
+        self, answer: Callable[[Mapping[str, str]], object], request: web.Request
+    ) -> object:
+        return answer(request.query)
+
+    def _private(
+        self, answer: Callable[[Account, Mapping[str, str]], object], request: web.Request
+    ) -> object:
+        key = request.headers.get("X-BAPI-API-KEY")
+        account = next((each for each in self._accounts if each.key == key), self._accounts[0])
+        account.check_request(request)
+        return answer(account, request.query)
+
+    def _handler(self, answer: Callable[[web.Request], object]) -> Handler:
         async def handle(request: web.Request) -> web.Response:
             self.requests.append((time.monotonic(), request.path_qs))
             status = self._faults.rest_statuses.popleft() if self._faults.rest_statuses else 200
@@ -58,11 +82,9 @@ class RestApi:
                     status=status, text="<html>Refused</html>", content_type="text/html"
                 )
             try:
-                if not request.path.startswith("/v5/market/"):
-                    self._account.check_request(request)
                 if self._faults.failing_urls and self._faults.failing_urls in request.path_qs:
                     raise Refused(10016, "Server error.")
-                code, message, result = 0, "OK", answer(request.query)
+                code, message, result = 0, "OK", answer(request)
             except (Refused, ValueError) as error:
                 code, message, result = getattr(error, "code", 10001), str(error), {}
             envelope = {"retCode": code, "retMsg": message, "result": result, "retExtInfo": {}}

@@ -3,7 +3,7 @@
 import asyncio
 import json
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -24,7 +24,7 @@ class Client:
     category: str
     transport: asyncio.Transport
     topics: set[str] = field(default_factory=set)
-    logged_in: bool = False
+    account: Account | None = None  # once it has logged in
     has_snapshot: set[str] = field(default_factory=set)
 
     async def send(self, frame: object) -> None:
@@ -38,10 +38,12 @@ class Client:
 
 
 class StreamApi:
-    def __init__(self, exists: Callable[[str], bool], faults: Faults, account: Account) -> None:
+    def __init__(
+        self, exists: Callable[[str], bool], faults: Faults, accounts: Sequence[Account]
+    ) -> None:
         self.clients: set[Client] = set()
         self.requests: deque[dict[str, Any]] = deque(maxlen=_REQUESTS_KEPT)
-        self._exists, self._faults, self._account = exists, faults, account
+        self._exists, self._faults, self._accounts = exists, faults, accounts
 
     def routes(self) -> list[web.RouteDef]:
         return [
@@ -88,8 +90,8 @@ class StreamApi:
             return {"op": "pong", "args": ["0"], "req_id": request.get("req_id", "")}
         refusal = self._refusal(client, topics) if op == "subscribe" else ""
         if op == "auth":
-            client.logged_in = self._account.accepts_login(*topics)
-            refusal = "" if client.logged_in else "Invalid sign"
+            client.account = next((a for a in self._accounts if a.accepts_login(*topics)), None)
+            refusal = "" if client.account else "Invalid sign"
         if spot and refusal.startswith("error:already"):
             return None
         if op == "subscribe" and not refusal:
@@ -105,7 +107,7 @@ class StreamApi:
         """One bad topic voids the whole request."""
         spot = client.category == "spot"
         if client.category == "private":
-            return "" if client.logged_in else "Request not authorized"
+            return "" if client.account else "Request not authorized"
         if spot and len(topics) > _SPOT_TOPICS_A_REQUEST:
             return "args size >10"
         if (

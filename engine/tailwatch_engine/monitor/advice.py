@@ -11,10 +11,14 @@ from tailwatch_engine.core.missing import Missing
 from tailwatch_engine.core.numeric import floats
 from tailwatch_engine.monitor.calculator import RiskCalculator
 from tailwatch_engine.monitor.config import MonitorConfig
+from tailwatch_engine.monitor.margins import present_margins
 from tailwatch_engine.monitor.snapshot import Snapshot
 from tailwatch_engine.portfolio.positions import Portfolio, Position
+from tailwatch_engine.portfolio.valuation import Valuation
 from tailwatch_engine.risk.hedge import Bound, Lot, best_order, least_cvar, worst_use
+from tailwatch_engine.risk.liquidation import Margin
 from tailwatch_engine.risk.results import PortfolioRisk
+from tailwatch_engine.risk.stress import StressLoss
 
 # Fresh draws give a slightly different figure, so they may miss a target by this share.
 SAMPLING_SLACK = 0.03
@@ -45,16 +49,39 @@ class LeastCvar:
     cvar: float
 
 
+@dataclass(frozen=True)
+class Supposed:
+    """One portfolio's figures, as if it were held."""
+
+    risks: Mapping[int, PortfolioRisk]  # by horizon
+    margin: Margin | Missing | None
+    margin_left: Mapping[str, StressLoss]  # by scenario
+
+
 def what_if(
     config: MonitorConfig, snapshot: Snapshot, portfolio: Portfolio, trades: Sequence[Position]
-) -> dict[int, tuple[PortfolioRisk, ...]]:
-    """By horizon, the portfolio's risk before the trades and after them."""
-    both = replace(config, portfolios=(portfolio, portfolio.plus(trades)))
-    horizons = (h for h in snapshot.horizons if h.horizon in config.horizons)
-    return {
-        h.horizon: RiskCalculator(both, h.horizon).portfolios(h.market, explained=True)
-        for h in horizons
-    }
+) -> tuple[Supposed, Supposed]:
+    """The portfolio's figures before the trades, and after them."""
+    untraded = replace(portfolio.plus(trades), margin=None)
+    valued = (h.market.value(untraded) for h in snapshot.horizons)
+    valuation = next((each for each in valued if isinstance(each, Valuation)), None)
+    account = valuation.traded(portfolio.margin, trades) if valuation else None
+    after = replace(untraded, margin=account)
+    return _suppose(config, snapshot, portfolio), _suppose(config, snapshot, after)
+
+
+def _suppose(config: MonitorConfig, snapshot: Snapshot, portfolio: Portfolio) -> Supposed:
+    alone, name = replace(config, portfolios=(portfolio,)), portfolio.name
+    risks, left = {}, {}
+    for h in snapshot.horizons:
+        calculator = RiskCalculator(alone, h.horizon)
+        for risk in calculator.portfolios(h.market, explained=True):
+            risks[h.horizon] = risk
+        for result in calculator.scenarios(h.market) if portfolio.margin else ():
+            if name in result.margin_left:
+                left[result.scenario] = result.margin_left[name]
+    margins = present_margins(alone, snapshot.horizons, snapshot.horizons[0].market.marks)
+    return Supposed(risks, margins.get(name), left)
 
 
 def find_hedge(

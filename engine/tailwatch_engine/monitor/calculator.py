@@ -3,11 +3,15 @@
 from dataclasses import replace
 from functools import cache, partial
 
+import numpy as np
+
 from tailwatch_engine.core.missing import Cause, Missing
+from tailwatch_engine.core.numeric import floats
 from tailwatch_engine.model.distribution import ReturnDistribution
 from tailwatch_engine.monitor.config import MonitorConfig
 from tailwatch_engine.portfolio.valuation import Valuation
 from tailwatch_engine.risk import explain
+from tailwatch_engine.risk.liquidation import MedianMoves, liquidation
 from tailwatch_engine.risk.market import Market
 from tailwatch_engine.risk.measures import measure
 from tailwatch_engine.risk.results import PortfolioRisk, ScenarioResult
@@ -29,6 +33,7 @@ class RiskCalculator:
         self._config, self._horizon = config, horizon
         self._explored: dict[str, tuple[_Ladder, ReverseStress | None]] = {}
         self._explored_without: set[str] = set()
+        self._medians: dict[tuple[str, ...], MedianMoves] = {}  # by the distribution's symbols
 
     def sample(self, distribution: ReturnDistribution) -> Sample:
         return simulate(
@@ -75,7 +80,6 @@ class RiskCalculator:
     ) -> PortfolioRisk:
         distribution, benchmark = market.distribution_for(valuation), self._config.benchmark
         column = None if market.why_not([benchmark]) else distribution.symbols.index(benchmark)
-        margin = valuation.free_margin
         return replace(
             risk,
             exposure=explain.exposure(distribution, valuation, column, market.pegs),
@@ -84,9 +88,25 @@ class RiskCalculator:
                 for m in risk.measures
             },
             liquidation=None
-            if margin is None
-            else explain.liquidation(repriced, valuation.notionals, margin),
+            if valuation.free_margin is None
+            else liquidation(
+                valuation, repriced, None if column is None else self._median_moves(distribution)
+            ),
         )
+
+    def _median_moves(self, distribution: ReturnDistribution) -> MedianMoves:
+        """They change slowly, and so are renewed with the ladder."""
+        if distribution.symbols not in self._medians:
+            rungs = [self.stress(distribution, self._rung(move)).moves() for move in LADDER]
+            medians = floats([[each.median for each in rung.values()] for rung in rungs]).T
+            middle = len(LADDER) // 2
+            self._medians[distribution.symbols] = MedianMoves(
+                np.insert(LADDER, middle, 0.0), np.insert(medians, middle, 0.0, axis=1)
+            )
+        return self._medians[distribution.symbols]
+
+    def _rung(self, move: float) -> Scenario:
+        return Scenario("ladder", self._horizon, (Shock(self._config.benchmark, move),))
 
     def stress(self, distribution: ReturnDistribution, scenario: Scenario) -> Stress:
         symbols = distribution.symbols
@@ -127,18 +147,22 @@ class RiskCalculator:
             portfolio = valuation.portfolio
             if not awaited.isdisjoint(portfolio.symbols):
                 continue
-            loss = stress_of(market.distribution_for(valuation)).loss(valuation)
-            losses[portfolio.name] = loss
-            if (margin := valuation.free_margin) is not None:
-                margin_left[portfolio.name] = StressLoss(
-                    *(margin - each for each in vars(loss).values())
-                )
+            own = stress_of(market.distribution_for(valuation))
+            losses[portfolio.name] = own.loss(valuation)
+            if valuation.free_margin is not None:
+                margin_left[portfolio.name] = own.margin_left(valuation)
         likelihood = None if unknown or awaited else stress.likelihood()
         return ScenarioResult(
             scenario.name, None, stress.copula, likelihood, moves, losses, margin_left
         )
 
-    def explore(
+    def live_portfolios(self, market: Market, *, afresh: bool) -> tuple[PortfolioRisk, ...]:
+        """With every figure. Unless `afresh`, the slowest are reused from an earlier call."""
+        if afresh:
+            self._medians = {}
+        return self._explore(market, self.portfolios(market, explained=True), afresh)
+
+    def _explore(
         self, market: Market, risks: tuple[PortfolioRisk, ...], afresh: bool
     ) -> tuple[PortfolioRisk, ...]:
         """Add the ladder and reverse stress. Old ones serve while the same symbols are fresh."""
@@ -162,11 +186,9 @@ class RiskCalculator:
 
     def _ladders(self, market: Market, valuations: list[Valuation]) -> list[_Ladder]:
         """Rung by rung, so that one rung's draws are held at a time."""
-        benchmark = self._config.benchmark
         ladders: list[_Ladder] = [{} for _ in valuations]
-        for move in () if market.why_not([benchmark]) else LADDER:
-            scenario = Scenario("ladder", self._horizon, (Shock(benchmark, move),))
-            rung = cache(partial(self.stress, scenario=scenario))
+        for move in () if market.why_not([self._config.benchmark]) else LADDER:
+            rung = cache(partial(self.stress, scenario=self._rung(move)))
             for ladder, valuation in zip(ladders, valuations, strict=True):
                 ladder[move] = rung(market.distribution_for(valuation)).loss(valuation)
         return ladders

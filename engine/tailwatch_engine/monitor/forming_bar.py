@@ -40,11 +40,9 @@ def read_forming_bar(
     missing: Collection[str],
     restatements: Mapping[str, Restatement],
 ) -> FormingBar:
-    row, ratios, splits = (
-        np.full((1, len(model.symbols), 3), np.nan),
-        np.ones(len(model.symbols)),
-        [],
-    )
+    row = np.full((1, len(model.symbols), 3), np.nan)
+    ratios, splits = np.ones(len(model.symbols)), []
+    volatility = model.forecast if model.price_forecast is None else model.price_forecast
     for column, symbol in enumerate(model.symbols):
         closed = history.end - int(model.returns.age[column]) * history.seconds
         quote = quotes.get(symbol)
@@ -53,7 +51,7 @@ def read_forming_bar(
         row[0, column] = (*quote.extremes_since(closed), quote.price)
         restated = restatements.get(symbol)
         expected = restated.ratio if restated and restated.explains(quote.time) else None
-        last, usual = float(model.returns.price[column]), float(model.forecast[column])
+        last, usual = float(model.returns.price[column]), float(volatility[column])
         if ratio := _split_since(quote, closed, last, usual, expected):
             ratios[column] = ratio
             mend_bar(row[0, column], ratio)

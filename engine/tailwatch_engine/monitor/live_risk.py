@@ -35,9 +35,7 @@ def live_market(
 def horizon_risk(monitor: HorizonMonitor, market: Market, *, explore: bool) -> HorizonRisk:
     """Without `explore`, the last ladder and reverse stress are reused."""
     calculator, fit, model = monitor.calculator, monitor.model.fit_status, monitor.model.current()
-    explored = calculator.explore(
-        market, calculator.portfolios(market, explained=True), afresh=explore
-    )
+    explored = calculator.live_portfolios(market, afresh=explore)
     risks = tuple(
         replace(
             risk, in_doubt=risk.in_doubt or monitor.evaluator.doubts(portfolio, fit.cutoff or 0)

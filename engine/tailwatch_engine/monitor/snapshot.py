@@ -5,10 +5,12 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from tailwatch_engine.alarms.incidents import AlarmState
+from tailwatch_engine.core.missing import Missing
 from tailwatch_engine.data.breaks import Break
 from tailwatch_engine.model.copulas.pair_dependence import Dependence
 from tailwatch_engine.model.rolling.rolling_model import FitStatus
 from tailwatch_engine.risk.divergence import Divergence
+from tailwatch_engine.risk.liquidation import Margin
 from tailwatch_engine.risk.market import Market
 from tailwatch_engine.risk.results import PortfolioRisk, RealisedLoss, ScenarioResult
 
@@ -45,6 +47,8 @@ class Snapshot:
     horizons: tuple[HorizonRisk, ...]
     alarms: AlarmState
     benchmark: str  # the symbol that the ladders move
+    # Of each portfolio that has a `margin`.
+    margins: Mapping[str, Margin | Missing] = field(default_factory=dict)
 
     @cached_property
     def breaks(self) -> list[Break]:

@@ -17,6 +17,7 @@ from tailwatch_engine.monitor.checkpoint import Checkpoint, HorizonCheckpoint
 from tailwatch_engine.monitor.config import MonitorConfig
 from tailwatch_engine.monitor.horizon import HorizonMonitor
 from tailwatch_engine.monitor.live_risk import horizon_risk, live_market
+from tailwatch_engine.monitor.margins import present_margins
 from tailwatch_engine.monitor.published import PublishedForecasts
 from tailwatch_engine.monitor.snapshot import Snapshot
 from tailwatch_engine.risk.market import Market
@@ -230,21 +231,24 @@ class Monitor:
         *,
         explore: bool | Collection[int] = True,
         watch: bool = False,
+        marks: Mapping[str, float] | None = None,
     ) -> Snapshot:
         """The figures now. `quotes` are prices since the last close; `outages` are not trusted.
 
         The ladder and reverse stress cost many times what the rest does. Without `explore`, or on
         the horizons that it does not list, the last ones are reused. With `watch`, it first does
-        as that method does.
+        as that method does. Margin follows `marks`: fresh mark prices, and coins' index prices.
         """
         now, horizons = self._now(quotes or {}), []
         for horizon, monitor in self._horizons.items():
             market = live_market(monitor, now, quotes or {}, outages or {})
+            market = replace(market, marks=marks or {})
             if watch:
                 _watch(monitor, market)
             afresh = horizon in explore if isinstance(explore, Collection) else explore
             horizons.append(horizon_risk(monitor, market, explore=afresh))
-        return Snapshot(now, tuple(horizons), self.alarms(), self.config.benchmark)
+        margins = present_margins(self.config, horizons, marks or {})
+        return Snapshot(now, tuple(horizons), self.alarms(), self.config.benchmark, margins)
 
     def alarms(self) -> AlarmState:
         return self._incidents.read()

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Self
 
 from tailwatch_engine.core.errors import InputError
+from tailwatch_engine.margin.accounts import MarginAccount
 from tailwatch_engine.portfolio.instrument import Instrument
 
 
@@ -71,12 +72,15 @@ class Portfolio:
     positions: tuple[Position, ...]
     reverse_loss: float | None = None  # for reverse stress; by default a tenth of gross exposure
     free_margin: float | None = None  # equity less maintenance margin, at the positions' marks
+    # Bybit's rules, in place of a `free_margin` that moves only with gains and losses.
+    margin: MarginAccount | None = field(default=None, kw_only=True)
 
     @classmethod
     def of_weights(cls, weights: Mapping[str, float], name: str = "book") -> Self:
         return cls(name, tuple(Position(symbol, notional=w) for symbol, w in weights.items()))
 
     def plus(self, trades: Iterable[Position]) -> Self:
+        """Its `margin` stays as it is, since that needs prices: see `Valuation.traded`."""
         return replace(self, positions=(*self.positions, *trades))
 
     @cached_property

@@ -3,11 +3,11 @@
 A scenario is each risk factor's move, as a simple return, over a horizon. A portfolio's profit in
 it is Σ notional · return, over its rows. Each factor is a row, whose return is its move. Each
 non-linear instrument is a further row, whose return is its change in value, fully repriced, over
-its underlying's price, and so is each proxied holding. So a
-linear portfolio costs one matrix product.
+its underlying's price, and so is each proxied holding. So a linear portfolio costs one matrix
+product.
 """
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Self
 
@@ -15,11 +15,13 @@ import numpy as np
 
 from tailwatch_engine.core.errors import InputError
 from tailwatch_engine.core.numeric import Floats, floats
+from tailwatch_engine.margin.accounts import MarginAccount
 from tailwatch_engine.portfolio.instrument import Instrument
 from tailwatch_engine.portfolio.positions import Portfolio, Position
 from tailwatch_engine.portfolio.proxy import PROXY, Proxied, Proxy
 
 _BUMP = 1e-5  # of a factor's level, for a central difference
+_LEAST_LEFT = 1e-6  # of a price, however far it falls
 
 
 class Valuation:
@@ -32,14 +34,16 @@ class Valuation:
         time: float,
         horizon: float,
         proxies: Mapping[str, Proxy] | None = None,
+        marks: Mapping[str, float] | None = None,
     ) -> None:
         """Every factor that the portfolio needs is in `levels` or has a proxy.
 
-        The order of `levels` is that of the moves. With `proxies` it must hold `PROXY`.
+        The order of `levels` is that of the moves. With `proxies` it must hold `PROXY`. Margin
+        follows `marks`, where they are known.
         """
         self.portfolio, self.proxies = portfolio, proxies or {}
         self.levels = {**levels, **{s: proxy.price for s, proxy in self.proxies.items()}}
-        self._time, self._horizon = time, horizon
+        self._time, self._horizon, self._marks = time, horizon, marks or {}
         self.factors = tuple(levels)
         if not levels.keys().isdisjoint(portfolio.instruments):
             raise InputError(f"{portfolio.name} has an instrument with a risk factor's name")
@@ -113,13 +117,56 @@ class Valuation:
         """The slope of the profit in each factor's move, at the end of one scenario."""
         return self._deltas(moves, self._horizon)
 
-    @property
+    @cached_property
+    def underlyings(self) -> list[int]:
+        """For each row, that of its underlying's price. A linear one's is its own."""
+        instruments = self.portfolio.instruments
+        return [
+            self._places[instruments[name].factors[0]] if name in instruments else row
+            for row, name in enumerate(self.rows)
+        ]
+
+    @cached_property
     def free_margin(self) -> float | None:
-        """The portfolio's, with the gains and losses since its positions' marks."""
+        """The portfolio's, now."""
+        if self.portfolio.margin:
+            return float(self.free_margins(np.zeros((len(self.rows), 1)))[0])
         if self.portfolio.free_margin is None:
             return None
         gains = (p.gain(self._price(p)) for p in self.portfolio.positions)
         return self.portfolio.free_margin + float(sum(gains))
+
+    def free_margins(self, returns: Floats) -> Floats:
+        """In each scenario of these `returns`, for a portfolio that has a `free_margin`."""
+        if not (account := self.portfolio.margin):
+            assert self.free_margin is not None
+            return self.free_margin + self.notionals @ returns
+        free = account.at({s: self._marks_after(s, returns) for s in account.symbols}).free
+        return np.broadcast_to(free, returns.shape[1])
+
+    def traded(
+        self, account: MarginAccount | None, trades: Iterable[Position]
+    ) -> MarginAccount | None:
+        """An account after trades at their marks. None if it lacks the terms of one of them."""
+        for trade in trades:
+            if not (account and trade.symbol in account.tradable):
+                return None
+            inverse = any(c.is_inverse and c.symbol == trade.symbol for c in account.contracts)
+            index = self.levels[trade.factors[0]]
+            quantity = trade.dollars(self.levels) / (1.0 if inverse else index)
+            mark = self._marks.get(trade.symbol) or self._price(trade)
+            account = account.traded(trade.symbol, quantity, mark, index)
+        return account
+
+    def _marks_after(self, symbol: str, returns: Floats) -> Floats:
+        row = self._places[symbol]
+        move = floats(returns[row])
+        if row in self._currencies:
+            move = move / np.maximum(1 + returns[self._currencies[row]], _LEAST_LEFT)
+        if instrument := self.portfolio.instruments.get(symbol):
+            mark = self._marks.get(symbol) or self._value_now(instrument)
+            return np.maximum(mark + move * self.levels[instrument.factors[0]], 0.0)
+        return (self._marks.get(symbol) or self.levels[symbol]) * np.maximum(1 + move, _LEAST_LEFT)
 
     def _price(self, position: Position) -> float:
         if position.instrument:

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from tailwatch_engine.core.numeric import Floats
 from tailwatch_engine.model.distribution import ReturnDistribution
 from tailwatch_engine.portfolio.valuation import Valuation
 from tailwatch_engine.risk.measures import Measure, measure
@@ -23,12 +22,6 @@ class Exposure:
     gross: float
     net: float
     beta: float | None  # the holding of the benchmark that moves most like the whole book
-
-
-@dataclass(frozen=True)
-class Liquidation:
-    free_margin: float  # equity less maintenance margin, at today's prices
-    chance: float  # of touching zero within the horizon
 
 
 def exposure(
@@ -67,13 +60,3 @@ def diversification(
         own = Sample(repriced.moves[only], repriced.weights)
         alone += measure(own, valuation.rows[only], notionals[only], [book.confidence])[0].cvar
     return max(alone - book.cvar, 0.0)
-
-
-def liquidation(repriced: Sample, notionals: Floats, free_margin: float) -> Liquidation:
-    """Twice the chance of ending the horizon past the margin: the reflection principle.
-
-    That is exact for a continuous path without drift, whatever its volatility. It is too low for
-    real marks, which spike and come back. Maintenance margin is taken to stay as it is.
-    """
-    beyond = float(repriced.weights[repriced.losses(notionals) >= free_margin].sum())
-    return Liquidation(free_margin, 1.0 if free_margin <= 0 else min(2 * beyond, 1.0))

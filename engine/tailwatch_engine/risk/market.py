@@ -28,6 +28,7 @@ class Market:
     listings: Mapping[str, Listing] = field(default_factory=dict)
     benchmark: str = ""
     breaks: Sequence[Break] = ()  # in the history behind it, and in the forming bar
+    marks: Mapping[str, float] = field(default_factory=dict)  # for margin; a coin's is its index
 
     def why_not(self, symbols: Iterable[str]) -> Missing | None:
         """The gravest reason that one of these symbols has no forecast."""
@@ -46,12 +47,12 @@ class Market:
             )
             return _gravest(causes) or loading
         if not reasons:
-            return Valuation(portfolio, self.prices, self.time, self.horizon)
+            return Valuation(portfolio, self.prices, self.time, self.horizon, marks=self.marks)
         proxies = self._proxies(portfolio, reasons)
         if unvalued := _gravest(why for s, why in reasons.items() if s not in proxies):
             return unvalued
         levels = {**self.prices, PROXY: 1.0}
-        valuation = Valuation(portfolio, levels, self.time, self.horizon, proxies)
+        valuation = Valuation(portfolio, levels, self.time, self.horizon, proxies, self.marks)
         late = {s: p for s, p in proxies.items() if p.why.cause in PASSING and not p.is_cash}
         dollars = sum(abs(valuation.proxied[symbol].dollars) for symbol in late)
         worst = _gravest(proxy.why for proxy in late.values())

@@ -7,7 +7,8 @@ from tailwatch_engine.core.missing import Missing
 from tailwatch_engine.model.distribution import ReturnDistribution
 from tailwatch_engine.portfolio.positions import Position
 from tailwatch_engine.portfolio.proxy import Proxied
-from tailwatch_engine.risk.explain import Exposure, Liquidation
+from tailwatch_engine.risk.explain import Exposure
+from tailwatch_engine.risk.liquidation import Liquidation
 from tailwatch_engine.risk.measures import Measure
 from tailwatch_engine.risk.reverse import ReverseStress
 from tailwatch_engine.risk.stress import MoveRange, StressLoss
@@ -29,9 +30,8 @@ class PortfolioRisk:
     in_doubt: bool = False  # they are `unreliable`, or an active alarm says that they may be wrong
     # Given only if some are non-linear, since `exposures` then cannot say what the book lost.
     positions: tuple[Position, ...] = ()
-    proxied: Mapping[str, Proxied] = field(
-        default_factory=dict
-    )  # in `exposures` only as what they follow
+    # These are in `exposures` only as what they follow.
+    proxied: Mapping[str, Proxied] = field(default_factory=dict)
     unreliable: str = ""  # why nothing should be hedged on these figures
 
     @property
@@ -53,7 +53,7 @@ class ScenarioResult:
     likelihood: float | None = None
     moves: Mapping[str, MoveRange] = field(default_factory=dict)
     losses: Mapping[str, StressLoss] = field(default_factory=dict)  # by portfolio
-    margin_left: Mapping[str, StressLoss] = field(default_factory=dict)  # after each loss
+    margin_left: Mapping[str, StressLoss] = field(default_factory=dict)  # free margin in it
 
 
 @dataclass(frozen=True)

@@ -94,6 +94,13 @@ class Stress:
         median, p95 = quantiles(losses, self.sample.weights, _LEVELS[1:])
         return StressLoss(median, p95, valuation.loss(self._shocked.stated))
 
+    def margin_left(self, valuation: Valuation) -> StressLoss:
+        """Free margin in the scenario. Its `p95` is the bad case, as a loss's is."""
+        shortfalls = -valuation.free_margins(valuation.returns(self.sample.moves))
+        median, p95 = quantiles(shortfalls, self.sample.weights, _LEVELS[1:])
+        naive = valuation.free_margins(valuation.returns(self._shocked.stated[:, None]))
+        return StressLoss(-median, -p95, float(naive[0]))
+
     def likelihood(self) -> float | None:
         """The unstrained model's chance that every shocked symbol goes at least as far.
 

@@ -17,6 +17,7 @@ from tailwatch.alerting.alerts import LIMIT_BREACHED, Alerts
 from tailwatch.books.book import Book
 from tailwatch.core.serving import serving
 from tailwatch.core.tasks import TaskSet
+from tailwatch.report.margins import MarginFigures
 from tailwatch.report.proposals import HedgingState, Unhedged
 from tailwatch.service.monitor_driver import MonitorDriver
 from tailwatch.service.systemd import SystemdNotifier
@@ -24,6 +25,7 @@ from tailwatch.settings.books import LimitSettings
 from tailwatch.settings.sections import AlertmanagerSettings
 from tailwatch_engine.alarms.incidents import AlarmState
 from tailwatch_engine.core.missing import Cause, Missing
+from tailwatch_engine.risk.liquidation import Margin
 from tailwatch_engine.risk.measures import Measure
 from tailwatch_engine.risk.results import PortfolioRisk
 from tests.support.live import POSITIONS, desk, free_port, until
@@ -40,10 +42,12 @@ class OneLimit:
     def __init__(self, value, cause=None, updated=1, age=0, peers=(), listen="127.0.0.1:9753"):
         self.snapshot, self._value, self._cause, self.age = self, value, cause, age
         self.books, self.key_expiries = {"main": Book("settings")}, {}
+        self.margins = {}
         self.updated = {("main", 300): updated}
         self.settings = SimpleNamespace(
             listen=listen,
             shard="1/2",
+            scenarios={},
             served={"main": SimpleNamespace(limits=[LimitSettings(**LIMIT)])},
             bybit=SimpleNamespace(stale_after=600),
             alertmanager=AlertmanagerSettings(urls=peers),
@@ -323,3 +327,19 @@ def test_the_daemon_says_what_keeps_a_hedge_from_being_made():
     assert fired["TailwatchBreachUnhedged"].summary.endswith("the disk is full")
     assert fired["TailwatchPositionsUnsure"].labels["portfolio"] == "main"
     assert fired["TailwatchKeyExpiring"].summary == "The API key of a expires in 1.0 days"
+
+
+def test_a_margin_rate_and_a_lasting_gap_have_alerts_of_their_own():
+    report, alerts = OneLimit(0), Alerts()
+    report.settings.served["main"].limits = [LimitSettings(measure="margin_rate", max_ratio=0.5)]
+    margin = Margin("cross", 1e5, 6e4, 4e4, 0.6)
+    report.margins = {"main": MarginFigures(margin, -2_500, None, None, None, (), {})}
+    first, later = firing(alerts, report, 1_000), firing(alerts, report, 1_301)
+    assert first.keys() == {HEARTBEAT, "TailwatchMarginRateHigh"}
+    assert first["TailwatchMarginRateHigh"].labels == {
+        "alertname": "TailwatchMarginRateHigh",
+        "severity": "critical",
+        "portfolio": "main",
+        "measure": "margin_rate",
+    }
+    assert "-2,500 dollars" in later["TailwatchMarginGap"].summary

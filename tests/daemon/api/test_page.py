@@ -9,7 +9,7 @@ from tests.support.live import POSITIONS, desk
 HTML = '<img src=x onerror="window.hacked=1"><b>a</b>'
 LIMITS = [{"measure": "var", "horizon": "5m", "confidence": 0.99, "max_usd": 1}]
 BOOKS = {
-    HTML: {"positions": POSITIONS, "limits": LIMITS},
+    HTML: {"positions": POSITIONS, "limits": LIMITS, "equity_usd": 6_000},
     "constructor": {"positions": POSITIONS[:1]},
 }
 
@@ -53,10 +53,12 @@ async def test_it_answers_from_the_first_moment_and_keeps_names_as_text(page):
             assert (await lines.first.get_attribute("d")).count("L") > 100
 
         await expect(page.locator("#exposure")).to_contain_text("Gross")
+        await expect(page.locator("#liquidation .big.bad")).to_contain_text("BTC −")
 
         await page.keyboard.press("Tab")
         await page.keyboard.press("ArrowRight")
         await expect(page.locator("#limits")).to_have_text("This portfolio has none.")
+        await expect(page.locator("#liquidation")).to_contain_text("Give this portfolio its equity")
         await page.wait_for_timeout(1_500)
         assert await page.evaluate("document.activeElement.value") == "constructor"
 

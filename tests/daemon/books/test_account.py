@@ -125,7 +125,8 @@ async def test_every_kind_of_holding_is_valued_and_a_fill_arrives_by_the_stream(
         free = float(wallet["totalMarginBalance"]) - float(wallet["totalMaintenanceMargin"])
         assert scrape.value("free_margin_usd") == pytest.approx(free, rel=0.01)
         assert scrape.value("stress_margin_left_usd", statistic="median") == pytest.approx(
-            scrape.value("free_margin_usd") - scrape.value("stress_loss_usd", statistic="median")
+            scrape.value("free_margin_usd") - scrape.value("stress_loss_usd", statistic="median"),
+            rel=0.01,
         )
         await until(lambda: any("position" in c.topics for c in client.exchange.streams.clients))
         client.exchange.faults.failing_urls = "position/list"

@@ -11,12 +11,16 @@ from tailwatch.books.reconciler import Reconciler
 from tailwatch.bybit import wire
 from tailwatch.bybit.account_wire import PositionRow, Statement, Wallet
 from tailwatch.settings.books import AccountSettings
-from tailwatch.simulator.account import Account
+from tailwatch.simulator.account import Account, Prices
 from tailwatch.simulator.ledger import Fill
+from tailwatch.simulator.margin import Rules
 from tests.support.accounts import KEYS, carry, rounded, sizes_in
 
 LONG = Fill("linear", "BTCUSDT", 2)
 CLOSE = Fill("linear", "BTCUSDT", -2)
+
+
+PRICES = Prices(lambda _: 100.0, lambda _: 101.0, lambda _: 101.0)
 
 
 class Bench:
@@ -24,7 +28,7 @@ class Bench:
 
     def __init__(self, *legs, resumed=False):
         self.now, self.connected, self.waiting = 1_000.0, True, deque()
-        self.account = Account(lambda _: 100.0, lambda _: 101.0, lambda: self.now)
+        self.account = Account("a", PRICES, Rules(), lambda: self.now)
         self.faults = self.account.faults
         self.account.trade(legs)
         self.now += 100

@@ -29,6 +29,7 @@ NOT_AT_FIRST = (
     Metric.HEDGE_PROPOSAL_QUANTITY,
     Metric.BREACH_UNHEDGED_SECONDS,
     Metric.KEY_EXPIRY_SECONDS,
+    Metric.MARGIN_GAP_USD,
 )
 # Whether these are there yet depends on how far the market has played.
 IN_TIME = (Metric.ALARM_EVIDENCE, Metric.DURATION_CONCORDANCE, Metric.GOODNESS_OF_FIT_P_VALUE)
@@ -92,6 +93,7 @@ async def test_drops_lost_candles_and_failed_requests_change_no_forecast():
 
 async def test_every_metric_is_published_and_promtool_accepts_them(program):
     limits = [{"measure": "var", "horizon": "5m", "confidence": 0.99, "max_usd": 100}]
+    limits.append({"measure": "margin_rate", "max_ratio": 0.5})
     name = '<b>"desk"\\\n'
     books = {
         name: {
@@ -128,7 +130,7 @@ async def test_every_metric_is_published_and_promtool_accepts_them(program):
     }
     assert np.isfinite([sample.value for sample in scrape.samples]).all()
     var = scrape.value("var_usd", **VAR | {"portfolio": name})
-    assert scrape.value("limit_use_ratio") == pytest.approx(var / 100)
+    assert scrape.value("limit_use_ratio", measure="var") == pytest.approx(var / 100)
     assert scrape.value("risk_updated_timestamp_seconds", horizon="5m") == pytest.approx(
         time.time(), abs=100
     )

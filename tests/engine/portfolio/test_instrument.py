@@ -135,7 +135,8 @@ def test_reverse_stress(horizon):
 
 
 def test_a_what_if(horizon):
-    before, after = what_if(CONFIG, snapshot(), SHORT, [puts(6), Position(BTC, -1)])[HORIZON]
+    both = what_if(CONFIG, snapshot(), SHORT, [puts(6), Position(BTC, -1)])
+    before, after = (each.risks[HORIZON] for each in both)
     assert before.measures == horizon.portfolios[0].measures
     assert after.measures[-1].cvar == pytest.approx(cvar_by_hand(horizon, -1, size=-4), rel=0.03)
 

@@ -24,22 +24,3 @@ def test_diversification_has_its_closed_form():
     assert explain.diversification(
         DISTRIBUTION, holding(DISTRIBUTION, BOOK), SAMPLE, book
     ) == pytest.approx(alone - book.cvar, rel=0.002)
-
-
-@pytest.mark.parametrize("margin", [150, 300])
-def test_the_chance_of_liquidation_is_that_of_simulated_paths(margin):
-    """Brownian paths with a random volatility, which end as the forecast's t distribution."""
-    rng, steps = np.random.default_rng(1), 500
-    lowest = np.concatenate(
-        [rng.standard_normal((10_000, steps), np.float32).cumsum(1).min(1) for _ in range(10)]
-    )
-    # Steps miss the true lowest point by 0.5826 of a step (Broadie, Glasserman and Kou 1997).
-    dips = (lowest - 0.5826) / np.sqrt(steps) * np.sqrt(5 / rng.chisquare(5, len(lowest))) * 1e-4
-    touched = np.mean(-1e6 * np.expm1(dips) >= margin)
-    assert explain.liquidation(SAMPLE, np.array([1e6, 0, 0]), margin).chance == pytest.approx(
-        touched, rel=0.05
-    )
-
-
-def test_no_margin_left_is_a_certain_liquidation():
-    assert explain.liquidation(SAMPLE, BOOK, -1).chance == 1

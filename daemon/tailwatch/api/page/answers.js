@@ -14,8 +14,8 @@ export const CAUSES = {
 };
 export const SEVERITIES = { critical: ["bad", "▲"], warning: ["warn", "◆"], info: ["soft", "●"] };
 
-const big = (text, tone = "") => el("p", { class: `big ${tone}` }, text);
-const sentence = (text) => `${text[0].toUpperCase()}${text.slice(1)}.`;
+export const big = (text, tone = "") => el("p", { class: `big ${tone}` }, text);
+export const sentence = (text) => `${text[0].toUpperCase()}${text.slice(1)}.`;
 export const unknown = (view) => note(view.lost ? "Unknown: the daemon does not answer." : "Unknown for now.");
 export const modelled = (entry) => Object.keys(entry.exposures).filter((symbol) => !Object.hasOwn(entry.proxied, symbol));
 

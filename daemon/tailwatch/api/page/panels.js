@@ -2,7 +2,7 @@
 
 import { SEVERITIES, modelled, unknown } from "./answers.js";
 import { chart, timeTicks } from "./charts.js";
-import { chance, coin, dollars, el, moment, move, note, percent, shortDollars, table } from "./dom.js";
+import { chance, coin, dollars, el, facts, moment, move, note, percent, shortDollars, table } from "./dom.js";
 
 const MEASURES = { var: "VaR", cvar: "CVaR" };
 const KINDS = {
@@ -46,12 +46,19 @@ export function riskChart(view, width) {
   });
 }
 
+function limitName({ measure, horizon, confidence, scenario, max_usd: most, max_ratio: ratio, min_usd: least }) {
+  if (measure === "margin_rate") return `Margin rate under ${percent(ratio)}`;
+  if (measure === "margin_left") return `Margin left in ${scenario} over ${shortDollars(least)}`;
+  if (measure === "liquidation_chance") return `Liquidation in ${horizon} under ${percent(ratio)}`;
+  return `${scenario ?? `${horizon} ${percent(confidence)} ${MEASURES[measure]}`} under ${most === null ? "a share of equity" : shortDollars(most)}`;
+}
+
 export function limits(view) {
   if (view.lost) return unknown(view);
   const own = view.risk.limits.filter((limit) => limit.portfolio === view.portfolio);
   if (!own.length) return note("This portfolio has none.");
-  return own.map(({ measure, horizon, confidence, scenario, max_usd: most, use }) => {
-    const name = `${scenario ?? `${horizon} ${percent(confidence)} ${MEASURES[measure]}`} under ${most === null ? "a share of equity" : shortDollars(most)}`;
+  return own.map((limit) => {
+    const name = limitName(limit), use = limit.use;
     if (use === null) return meter(name, "unknown", 0, "soft");
     const [tone, word] = use > 1 ? ["bad", "▲ broken, "] : use > 0.8 ? ["warn", "◆ near, "] : ["", ""];
     return meter(name, `${word}${Math.max(Math.round(100 * use), 0)}%`, use, tone);
@@ -75,15 +82,13 @@ export function hedge(view) {
 
 export function exposure(view) {
   if (!view.level) return unknown(view);
-  const { exposure: { gross, net, beta }, liquidation } = view.entry;
-  const rows = [
+  const { gross, net, beta } = view.entry.exposure;
+  return facts([
     ["Gross", dollars(gross)],
     ["Net", dollars(net)],
     [`Beta, as dollars of ${coin(view.risk.benchmark)}`, beta === null ? "unknown" : dollars(beta)],
     ["CVaR saved by diversification", dollars(view.level.diversification)],
-    ...(liquidation ? [["Free margin", dollars(liquidation.free_margin)], [`Liquidation within ${view.horizon}`, chance(liquidation.chance)]] : []),
-  ];
-  return el("dl", {}, rows.map(([name, value]) => el("div", {}, el("dt", {}, name), el("dd", {}, value))));
+  ]);
 }
 
 export function positions(view) {

@@ -1,6 +1,7 @@
 // The form that asks what some trades would do to the risk.
 
-import { dollars, el, fill, note, percent, table } from "./dom.js";
+import { chance, dollars, el, fill, note, percent, table } from "./dom.js";
+import { rate } from "./margin.js";
 
 function parse(text) {
   return text.split(/[;,](?!\d)/).filter((item) => item.trim()).map((item) => {
@@ -19,6 +20,19 @@ function row({ horizon, before, after }) {
   return [`${horizon}, ${percent(now.confidence)}`, ...cells.map((text) => el("td", {}, text))];
 }
 
+function margins({ margin_before: before, margin_after: after, horizons }) {
+  if (!before) return null;
+  if (!after) return note("Margin after the trades is unknown, since a contract's tiers are.");
+  const both = (name, figure, pair = [before, after]) => [name, ...pair.map((each) => el("td", {}, figure(each)))];
+  return table(["Margin", "Now", "After"], [
+    both("Margin rate", (each) => rate(each.now.rate)),
+    both("Free margin", (each) => dollars(each.now.free)),
+    ...Object.keys(before.left).filter((name) => Object.hasOwn(after.left, name)).map((name) => both(`Left in ${name}`, (each) => dollars(each.left[name].median))),
+    ...horizons.filter((h) => h.before.liquidation && h.after.liquidation)
+      .map((h) => both(`Liquidation within ${h.horizon}`, (each) => chance(each.liquidation.chance), [h.before, h.after])),
+  ]);
+}
+
 export async function compare(portfolio, text) {
   try {
     const response = await fetch("api/v1/what-if", {
@@ -31,6 +45,7 @@ export async function compare(portfolio, text) {
     if (!response.ok) throw new Error(answer.error);
     fill("comparison",
       table(["", "VaR now", "VaR after", "CVaR now", "CVaR after", "Change"], answer.horizons.map(row)),
+      margins(answer),
       note(`For ${portfolio}, as of ${answer.time}. Nothing was traded.`));
   } catch (error) {
     fill("comparison", el("p", { class: "bad" }, `✕ ${error.message}`));

@@ -24,7 +24,7 @@ log = logging.getLogger(__name__)
 MOST_SYMBOLS = 3
 
 _BOOKS = {"main": (500_000, 300_000, 200_000), "hedged": (-500_000, 250_000, 150_000)}
-_EQUITY, _MAINTENANCE_MARGIN = 300_000, 10_000
+_EQUITY = 300_000
 _REDRAW, _LINE_EVERY = 0.5, 5.0
 
 
@@ -44,6 +44,7 @@ def _settings(
     limits = [
         {"measure": "cvar", "horizon": horizon, "confidence": 0.99, "max_usd": 40_000},
         {"measure": "stress", "scenario": "btc_crash", "max_equity_share": 0.8},
+        {"measure": "margin_rate", "max_ratio": 0.5},
     ]
     values: dict[str, Any] = {
         "listen": listen,
@@ -61,7 +62,6 @@ def _settings(
                     for (symbol, price), dollars in zip(prices.items(), book, strict=False)
                 ],
                 "equity_usd": _EQUITY,
-                "maintenance_margin_usd": _MAINTENANCE_MARGIN,
                 "limits": limits,
             }
             for name, book in _BOOKS.items()

@@ -1,0 +1,1 @@
+"""From a book to the engine's model of its margin."""

@@ -1,0 +1,38 @@
+"""What a book's margin model is made from, and what comes out."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from tailwatch.bybit.account_wire import Coin, PositionRow, Statement
+from tailwatch_engine.core.missing import Missing
+from tailwatch_engine.margin.accounts import MarginAccount
+
+
+@dataclass(frozen=True)
+class AccountTerms:
+    """What Bybit has said of an account besides its holdings."""
+
+    margin_mode: str = ""
+    taker_fees: Mapping[str, float] = field(default_factory=dict)  # by instrument, or "option"
+    loan_rates: Mapping[str, float] = field(default_factory=dict)  # by coin
+    fee_fault: str = ""
+    loan_fault: str = ""
+
+
+@dataclass(frozen=True)
+class AccountState:
+    """The newest reading of each holding, and the latest statement that agreed with them all."""
+
+    positions: tuple[PositionRow, ...]
+    coins: tuple[Coin, ...]
+    statement: Statement
+
+
+@dataclass(frozen=True)
+class MarginModel:
+    """Either an `account`, or why it is `missing`."""
+
+    account: MarginAccount | None = None
+    missing: Missing | None = None
+    gap: float | None = None  # our free margin less Bybit's, at its statement
+    caveats: tuple[str, ...] = ()  # why it is only approximate

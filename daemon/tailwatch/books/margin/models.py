@@ -1,0 +1,49 @@
+"""Every book's margin model, made again only when something that it rests on has changed."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+
+from tailwatch.books.book import Book
+from tailwatch.books.margin.account import account_margin
+from tailwatch.books.margin.builder import HoldingBuilder
+from tailwatch.books.margin.model import MarginModel
+from tailwatch.books.margin.stated import stated_margin
+from tailwatch.core.symbols import split_key
+from tailwatch.market.margin_tiers import COLLATERAL, Tiers, TierSync
+from tailwatch_engine.core.missing import Cause, Missing
+
+
+class MarginModels:
+    def __init__(self, sync: TierSync) -> None:
+        self._sync = sync
+        self._made: dict[str, tuple[object, MarginModel | None]] = {}
+
+    def attach(self, books: Mapping[str, Book], modelled: Collection[str]) -> dict[str, Book]:
+        """`modelled` symbols get their terms too, for what-ifs and hedges."""
+        margined = [b for b in books.values() if b.equity is not None or b.source == "account"]
+        keys = [*(key for book in margined for key in book.keys), *(modelled if margined else ())]
+        contracts = [key for key in keys if split_key(key)[1] in ("linear", "inverse")]
+        self._sync.want([COLLATERAL, *contracts] if margined else [])
+        if modelled and not any(book.missing for book in books.values()):
+            self._sync.forget_all_but({*contracts, *modelled})
+        tiers, before, self._made = self._sync.tiers, self._made, {}
+        for name, book in books.items():
+            inputs = book, tiers, modelled
+            unchanged = name in before and before[name][0] == inputs
+            self._made[name] = before[name] if unchanged else (inputs, margin_model(*inputs))
+        return {name: replace(book, margin=self._made[name][1]) for name, book in books.items()}
+
+
+def margin_model(book: Book, tiers: Tiers, tradable: Collection[str]) -> MarginModel | None:
+    """None for a book that has no equity, and is not meant to."""
+    if book.missing:
+        return MarginModel(missing=book.missing) if book.source == "account" else None
+    if book.equity is None:
+        if book.source != "account" and not book.unsure:
+            return None
+        why = book.unsure or "a legacy account's inverse side is margined apart"
+        return MarginModel(missing=Missing(Cause.UNPRICED, why))
+    builder = HoldingBuilder(book, tiers)
+    if book.account:
+        return account_margin(builder, book.account, tradable)
+    return stated_margin(builder, tradable)

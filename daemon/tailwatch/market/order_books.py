@@ -1,0 +1,85 @@
+"""The order books of the contracts that are held, read in turn over REST."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Collection
+
+from tailwatch.bybit.margin_wire import Depth
+from tailwatch.bybit.rest import Rest, RestError
+from tailwatch.core.symbols import split_key
+from tailwatch_engine.core.missing import Cause, Missing
+from tailwatch_engine.core.numeric import floats
+from tailwatch_engine.margin.closing import OrderBook
+
+log = logging.getLogger(__name__)
+
+_READ_EVERY, _RETRY_AFTER = 5.0, 15.0
+# Order books take at most this share of the requests allowed, and this many a second.
+_SHARE_OF_REQUESTS, _MOST_A_SECOND = 0.2, 10.0
+_IDLE = 0.2
+
+
+class OrderBooks:
+    def __init__(self, rest: Rest, requests_per_second: float, stale_after: float) -> None:
+        self._rest, self._stale_after = rest, stale_after
+        self._spacing = 1 / min(_SHARE_OF_REQUESTS * requests_per_second, _MOST_A_SECOND)
+        # Times are monotonic.
+        self._due: dict[str, float] = {}
+        self._books: dict[str, tuple[float, OrderBook]] = {}
+        self._faults: dict[str, str] = {}
+
+    def want(self, keys: Collection[str]) -> None:
+        self._due = {key: self._due.get(key, 0.0) for key in keys}
+        self._books = {key: each for key, each in self._books.items() if key in self._due}
+        self._faults = {key: why for key, why in self._faults.items() if key in self._due}
+
+    def read(self) -> dict[str, OrderBook | Missing]:
+        """A book is stale once it has missed its turn by `stale_after`."""
+        a_round = max(_READ_EVERY, 2 * self._spacing * len(self._due))
+        oldest = time.monotonic() - a_round - self._stale_after
+        found: dict[str, OrderBook | Missing] = {}
+        for key in self._due:
+            if key in self._books and self._books[key][0] > oldest:
+                found[key] = self._books[key][1]
+            elif key in self._faults or key in self._books:
+                why = self._faults.get(key, "Bybit has not answered")
+                found[key] = Missing(Cause.STALE, f"the order book of {key} is unknown: {why}")
+            else:
+                found[key] = Missing(Cause.LOADING, f"the order book of {key} is being read")
+        return found
+
+    async def run(self) -> None:
+        while True:
+            key, began = min(self._due, key=self._due.__getitem__, default=""), time.monotonic()
+            if not key or self._due[key] > began:
+                await asyncio.sleep(_IDLE)
+                continue
+            self._due[key] = began + _READ_EVERY
+            try:
+                self._books[key] = (
+                    began,
+                    self._checked(key, *await self._rest.depth(*split_key(key))),
+                )
+                self._faults.pop(key, None)
+            except RestError as error:
+                if key not in self._faults:
+                    log.warning("cannot read the order book of %s: %s", key, error)
+                self._faults[key] = str(error)
+                if key in self._due:
+                    self._due[key] = began + _RETRY_AFTER
+            await asyncio.sleep(began + self._spacing - time.monotonic())
+
+    def _checked(self, key: str, depth: Depth, now: int) -> OrderBook:
+        symbol, category = split_key(key)
+        bids, asks = sorted(depth.bids, reverse=True), sorted(depth.asks)
+        if depth.symbol != symbol:
+            raise RestError(f"Bybit sent that of {depth.symbol}")
+        # An option's book may really stand still for long.
+        if category != "option" and depth.time and now - depth.time > 1000 * self._stale_after:
+            raise RestError(f"Bybit's is {(now - depth.time) / 1000:.0f} s old")
+        if bids and asks and bids[0][0] > asks[0][0]:
+            raise RestError("its best bid is over its best ask")
+        return OrderBook(
+            floats(bids).reshape(-1, 2), floats(asks).reshape(-1, 2), category == "inverse"
+        )

@@ -1,0 +1,82 @@
+"""What a book's derivatives cost to close now, and to keep for a day."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from tailwatch.books.book import Book
+from tailwatch.core.listings import listing_of
+from tailwatch.core.symbols import split_key
+from tailwatch.market.marks import Mark
+from tailwatch_engine.core.errors import InputError
+from tailwatch_engine.core.missing import Cause, Missing
+from tailwatch_engine.margin.closing import OrderBook
+
+
+@dataclass(frozen=True)
+class CloseCost:
+    """In dollars. It is only a least cost if any position is `beyond_book`, by those dollars."""
+
+    slippage: float
+    fees: float
+    beyond_book: Mapping[str, float]
+
+    @property
+    def total(self) -> float:
+        return self.slippage + self.fees
+
+
+@dataclass(frozen=True)
+class TradingTerms:
+    """By instrument."""
+
+    order_books: Mapping[str, OrderBook | Missing] = field(default_factory=dict)
+    marks: Mapping[str, Mark] = field(default_factory=dict)  # those that are fresh
+    funding_hours: Mapping[str, float] = field(default_factory=dict)  # as they are listed
+
+    def close_cost(self, book: Book) -> CloseCost | Missing:
+        """In hedge mode each side is closed against its own side of the order book."""
+        sides: dict[tuple[str, bool], float] = defaultdict(float)
+        for holding in book.holdings:
+            if holding.size and split_key(holding.key)[1] != "spot":
+                is_long = holding.size > 0 and book.source == "account"
+                sides[holding.key, is_long] += holding.size
+        costs = {
+            side: self.trade_cost(book, side[0], -size) for side, size in sides.items() if size
+        }
+        found = CloseCost(0.0, 0.0, {})
+        for (key, _), cost in costs.items():
+            if isinstance(cost, Missing):
+                return cost
+            beyond = dict(found.beyond_book)
+            if cost.beyond_book:
+                beyond[key] = beyond.get(key, 0.0) + cost.beyond_book[key]
+            found = CloseCost(found.slippage + cost.slippage, found.fees + cost.fees, beyond)
+        return found
+
+    def trade_cost(self, book: Book, key: str, quantity: float) -> CloseCost | Missing:
+        """Of one market order, at this book's fees."""
+        depth = self.order_books.get(key, Missing(Cause.LOADING, f"{key} has no order book"))
+        if isinstance(depth, Missing):
+            return depth
+        try:
+            sweep = depth.sweep(quantity, self.marks.get(key, Mark()).price)
+        except InputError as error:
+            return Missing(Cause.UNPRICED, f"{key}: {error}")
+        beyond = {key: sweep.beyond_book} if sweep.beyond_book else {}
+        return CloseCost(sweep.slippage, book.taker_fee(key) * sweep.value, beyond)
+
+    def funding(self, sizes: Mapping[str, float]) -> float | Missing:
+        """What is paid in 24 hours at present rates; negative if it is received."""
+        total = 0.0
+        for key, size in sizes.items():
+            category, listing = split_key(key)[1], listing_of(key)
+            if not size or category in ("spot", "option") or (listing and listing.expiry):
+                continue
+            mark = self.marks.get(key, Mark())
+            hours = mark.funding_hours or self.funding_hours.get(key)
+            if mark.funding_rate is None or not (hours and mark.price):
+                return Missing(Cause.STALE, f"the funding rate of {key} is unknown")
+            dollars = size * (1.0 if category == "inverse" else mark.price)
+            total += dollars * mark.funding_rate * 24 / hours
+        return total

@@ -1,0 +1,81 @@
+"""One portfolio's margin and costs, as every output shows them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from tailwatch.books.book import Book
+from tailwatch.core.symbols import split_key
+from tailwatch.report.costs import CloseCost, TradingTerms
+from tailwatch_engine.core.missing import Missing
+from tailwatch_engine.core.times import HOUR
+from tailwatch_engine.monitor.snapshot import Snapshot
+from tailwatch_engine.risk.liquidation import Margin
+
+# A gap to Bybit's figure is large when it is over this share of the margin balance, and this many
+# dollars. `TailwatchMarginGap`'s rule has the same two numbers.
+LARGE_GAP_SHARE, LARGE_GAP_DOLLARS = 0.02, 10.0
+
+
+@dataclass(frozen=True)
+class MarginFigures:
+    """A figure that is None has its reason in `unknown`, unless the book has no equity at all.
+
+    `gap` is our free margin less Bybit's, at its last statement. `liquidation_moves` are the
+    benchmark's, "down" and "up", on the horizon nearest to an hour; one that does not exist is left
+    out. `caveats` say why the figures are only approximate.
+    """
+
+    margin: Margin | None
+    gap: float | None
+    liquidation_moves: Mapping[str, float] | None
+    close_cost: CloseCost | None
+    funding: float | None
+    caveats: tuple[str, ...]
+    unknown: Mapping[str, str]
+
+    @property
+    def gap_is_large(self) -> bool | None:
+        if self.gap is None or not self.margin:
+            return None
+        return abs(self.gap) > max(LARGE_GAP_SHARE * self.margin.balance, LARGE_GAP_DOLLARS)
+
+
+def margin_figures(name: str, book: Book, snapshot: Snapshot, terms: TradingTerms) -> MarginFigures:
+    model = book.margin
+    margin = snapshot.margins.get(name) or (model.missing if model else None)
+    cost, funding = (
+        book.missing or terms.close_cost(book),
+        book.missing or terms.funding(book.sizes),
+    )
+    figures = {"margin": margin, "close_cost": cost, "funding": funding}
+    caveats = list(model.caveats) if model else []
+    if isinstance(margin, Margin) and (unmarked := _unmarked(book, snapshot)):
+        caveats.append(f"{unmarked[0]} has no fresh mark, so its last price stands in")
+    if book.terms.fee_fault:
+        caveats.append(f"fees are at the base rate: {book.terms.fee_fault}")
+    return MarginFigures(
+        margin if isinstance(margin, Margin) else None,
+        model.gap if model and isinstance(margin, Margin) else None,
+        _moves(name, snapshot),
+        None if isinstance(cost, Missing) else cost,
+        None if isinstance(funding, Missing) else funding,
+        tuple(caveats),
+        {what: why.detail for what, why in figures.items() if isinstance(why, Missing)},
+    )
+
+
+def _unmarked(book: Book, snapshot: Snapshot) -> list[str]:
+    """Bybit gives no index for a coin that cannot be collateral, so only contracts count."""
+    marks = snapshot.horizons[0].market.marks
+    return [key for key in book.keys if key not in marks and split_key(key)[1] != "spot"]
+
+
+def _moves(name: str, snapshot: Snapshot) -> Mapping[str, float] | None:
+    horizons = sorted(snapshot.horizons, key=lambda h: max(h.horizon / HOUR, HOUR / h.horizon))
+    found = (
+        risk.liquidation.moves
+        for h in horizons
+        for risk in h.portfolios
+        if risk.portfolio == name and risk.liquidation and snapshot.benchmark in h.prices
+    )
+    return next(found, None)

@@ -1,0 +1,74 @@
+"""The simulated exchange's public replies on margin tiers and order books."""
+
+from collections.abc import Callable, Collection, Mapping
+
+from tailwatch.simulator.listing import Refused, base_coin
+from tailwatch.simulator.margin import LOAN_RATE, Rules, by_slices
+
+# Each side of an order book has this many levels, this far apart, each of this many dollars.
+LEVELS, LEVEL_SPACING, LEVEL_DOLLARS = 200, 1e-4, 50_000.0
+
+
+class MarketData:
+    def __init__(
+        self,
+        symbols: Collection[str],
+        rules: Rules,
+        price: Callable[[str], float],
+        now: Callable[[], float],
+    ) -> None:
+        self._symbols, self._rules, self._price, self._now = symbols, rules, price, now
+
+    def risk_limits(self, query: Mapping[str, str]) -> object:
+        symbol = self._listed(query)
+        ladder = self._rules.risk_limit(symbol)
+        rows = [
+            {
+                "id": number,
+                "symbol": symbol,
+                "riskLimitValue": str(end),
+                "maintenanceMargin": str(rate),
+                "initialMargin": str(2 * rate),
+                "isLowestRisk": int(number == 1),
+                "maxLeverage": f"{0.5 / rate:.2f}",
+                "mmDeduction": f"{end * rate - by_slices(ladder, end):.8f}" if number > 1 else "",
+            }
+            for number, (end, rate) in enumerate(ladder, 1)
+        ]
+        return {"category": query.get("category"), "list": rows, "nextPageCursor": ""}
+
+    def collateral(self, query: Mapping[str, str]) -> object:
+        rows = []
+        for coin in self._coins:
+            ladder = self._rules.collateral_of(coin)
+            ends = ["0", *(str(end) for end, _ in ladder[:-1]), ""]
+            ratios = [
+                {"minQty": start, "maxQty": end, "collateralRatio": str(ratio)}
+                for start, end, (_, ratio) in zip(ends, ends[1:], ladder, strict=False)
+            ]
+            rows.append({"currency": coin, "collateralRatioList": ratios})
+        return {"list": rows}
+
+    def loan_tiers(self, query: Mapping[str, str]) -> object:
+        tiers = [{"tier": "1", "borrowLimit": "1000000000", "positionMMR": str(LOAN_RATE)}]
+        return {"list": [{"currency": c, "positionTiersRatioList": tiers} for c in self._coins]}
+
+    def order_book(self, query: Mapping[str, str]) -> object:
+        symbol, category = self._listed(query), query.get("category")
+        price, usual = self._price(symbol), 1 if category in ("spot", "option") else 25
+        size = str(LEVEL_DOLLARS / (1 if category == "inverse" else price or 1))
+        steps = range(min(int(query.get("limit", usual)), LEVELS) if price else 0)
+        asks, bids = (
+            [[str(price * (1 + side * LEVEL_SPACING * (step + 0.5))), size] for step in steps]
+            for side in (1, -1)
+        )
+        return {"s": symbol, "a": asks, "b": bids, "ts": int(self._now() * 1000), "u": 1, "seq": 1}
+
+    @property
+    def _coins(self) -> list[str]:
+        return sorted({*self._rules.collateral, *map(base_coin, self._symbols)})
+
+    def _listed(self, query: Mapping[str, str]) -> str:
+        if (symbol := query.get("symbol", "")) not in self._symbols:
+            raise Refused(10001, "params error: symbol invalid")
+        return symbol

@@ -1,0 +1,1 @@
+"""Bybit's margin rules, as functions of mark and index prices."""

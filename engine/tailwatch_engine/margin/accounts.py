@@ -1,0 +1,183 @@
+"""Bybit's three margin modes. Each gives a margin balance and a maintenance margin, in dollars."""
+
+from abc import ABC, abstractmethod
+from collections import defaultdict
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import ClassVar, Self
+
+import numpy as np
+
+from tailwatch_engine.core.errors import InputError
+from tailwatch_engine.core.numeric import Floats, floats
+from tailwatch_engine.margin.holdings import Coin, Contract, Marks, OptionPosition, option_fee
+
+# Portfolio margin's moves of price. Bybit steps by 2%, and a book's worst case is at an end or
+# near the middle.
+STRESS_MOVES = (-0.1, 0.0, 0.1)
+
+
+@dataclass(frozen=True, eq=False)
+class Margins:
+    """In each scenario. Bybit liquidates when `free` reaches 0."""
+
+    balance: Floats
+    maintenance: Floats
+
+    @property
+    def free(self) -> Floats:
+        return self.balance - self.maintenance
+
+
+@dataclass(frozen=True, kw_only=True)
+class MarginAccount(ABC):
+    """Holdings of no size may be listed, so that `traded` knows their terms.
+
+    The offsets are what an anchor's figures exceeded the model's by. With them only the change
+    since that anchor rests on the formulas.
+    """
+
+    MODE: ClassVar[str]
+
+    coins: tuple[Coin, ...]  # every coin that a position settles in, too
+    contracts: tuple[Contract, ...] = ()
+    options: tuple[OptionPosition, ...] = ()
+    balance_offset: float = 0.0
+    maintenance_offset: float = 0.0
+
+    @abstractmethod
+    def at(self, marks: Marks) -> Margins: ...
+
+    @cached_property
+    def symbols(self) -> tuple[str, ...]:
+        """Those whose marks it needs."""
+        named = [coin.symbol for coin in self._coins.values()]
+        named += [each.symbol for each in self._contracts]
+        named += [symbol for each in self._options for symbol in (each.symbol, each.underlying)]
+        return tuple(dict.fromkeys(filter(None, named)))
+
+    @cached_property
+    def tradable(self) -> set[str]:
+        """The symbols whose terms it knows."""
+        derivatives = {each.symbol for each in self.contracts} | {o.symbol for o in self.options}
+        return derivatives | {coin.symbol for coin in self.coins if coin.symbol}
+
+    def equity(self, marks: Marks) -> Floats:
+        """Every coin at its index, with unrealised gains and the options' value."""
+        amounts = self._amounts(marks, with_options=True)
+        return sum((amounts[n] * coin.index(marks) for n, coin in self._coins.items()), np.zeros(1))
+
+    def credited(self, name: str, amount: float) -> Self:
+        coins = (replace(c, balance=c.balance + amount * (c.name == name)) for c in self.coins)
+        return replace(self, coins=tuple(coins))
+
+    def traded(self, symbol: str, quantity: float, price: float, index: float = 0.0) -> Self:
+        """After a trade in Bybit's own quantity. An option's fee needs its coin's `index`."""
+        # In hedge mode a symbol has two legs, and the one that the trade reduces goes first.
+        legs = sorted(
+            (each for each in self.contracts if each.symbol == symbol),
+            key=lambda each: each.size * quantity,
+        )
+        if legs:
+            leg, realised = legs[0].traded(quantity, price)
+            contracts = tuple(leg if each is legs[0] else each for each in self.contracts)
+            return replace(self, contracts=contracts).credited(leg.settles, realised)
+        if old := next((each for each in self.options if each.symbol == symbol), None):
+            new = replace(old, size=old.size + quantity)
+            paid = quantity * price + option_fee(quantity, price, index, old.taker_fee)
+            options = tuple(new if each is old else each for each in self.options)
+            return replace(self, options=options).credited(old.settles, -paid)
+        if coin := next((each for each in self.coins if each.symbol == symbol), None):
+            return self.credited(coin.name, quantity).credited("USDT", -quantity * price)
+        raise InputError(f"the margin terms of {symbol} are not known")
+
+    @cached_property
+    def _contracts(self) -> list[Contract]:
+        return [each for each in self.contracts if each.size]
+
+    @cached_property
+    def _options(self) -> list[OptionPosition]:
+        return [each for each in self.options if each.size]
+
+    @cached_property
+    def _coins(self) -> dict[str, Coin]:
+        used = {each.settles for each in self._contracts} | {o.settles for o in self._options}
+        return {coin.name: coin for coin in self.coins if coin.balance or coin.name in used}
+
+    def _amounts(self, marks: Marks, *, with_options: bool) -> dict[str, Floats]:
+        """Each coin's equity, in that coin."""
+        amounts = {name: floats([coin.balance]) for name, coin in self._coins.items()}
+        for each in self._contracts:
+            amounts[each.settles] = amounts[each.settles] + each.gain(marks[each.symbol])
+        for option in self._options if with_options else ():
+            amounts[option.settles] = amounts[option.settles] + option.size * marks[option.symbol]
+        return amounts
+
+    def _with_wallet(self, marks: Marks, needed: Floats, *, with_options: bool) -> Margins:
+        """Adds the coins' collateral value, and their loans' margin, to what positions need."""
+        balance = floats([self.balance_offset])
+        for name, amount in self._amounts(marks, with_options=with_options).items():
+            coin = self._coins[name]
+            balance = balance + coin.collateral.counted(amount) * coin.index(marks)
+            needed = needed + coin.loan_rate * np.maximum(-amount, 0.0) * coin.index(marks)
+        return Margins(
+            *np.broadcast_arrays(balance, np.maximum(needed + self.maintenance_offset, 0))
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class CrossMargin(MarginAccount):
+    """One balance backs every position. The options' value is no part of it."""
+
+    MODE = "cross"
+
+    def at(self, marks: Marks) -> Margins:
+        amounts: dict[str, Floats] = defaultdict(lambda: np.zeros(1))
+        for each in self._contracts:
+            own = each.maintenance(marks[each.symbol]) + each.closing_fee
+            amounts[each.settles] = amounts[each.settles] + own
+        for option in self._options:
+            amounts[option.settles] = amounts[option.settles] + option.maintenance(marks)
+        needed = sum((n * self._coins[c].index(marks) for c, n in amounts.items()), np.zeros(1))
+        return self._with_wallet(marks, needed, with_options=False)
+
+
+@dataclass(frozen=True, kw_only=True)
+class IsolatedMargin(MarginAccount):
+    """Each position has only its own margin. The figures are of the one nearest to liquidation."""
+
+    MODE = "isolated"
+
+    def at(self, marks: Marks) -> Margins:
+        if not self._contracts:
+            return self._with_wallet(marks, np.zeros(1), with_options=False)
+        rows = []
+        for each in self._contracts:
+            mark, index = marks[each.symbol], self._coins[each.settles].index(marks)
+            rows.append(((each.posted + each.gain(mark)) * index, each.maintenance(mark) * index))
+        balance, maintenance = floats(rows).swapaxes(0, 1)
+        # By the share of its value that each can still lose, or a tiny one would always be chosen.
+        values = [
+            each.value(marks[each.symbol]) * self._coins[each.settles].index(marks)
+            for each in self._contracts
+        ]
+        nearest = ((balance - maintenance) / values).argmin(axis=0)[None]
+        return Margins(*(np.take_along_axis(x, nearest, 0)[0] for x in (balance, maintenance)))
+
+
+@dataclass(frozen=True, kw_only=True)
+class PortfolioMargin(MarginAccount):
+    """Each coin's worst loss over `STRESS_MOVES`. Bybit's contingencies are left to the offset."""
+
+    MODE = "portfolio"
+
+    def at(self, marks: Marks) -> Margins:
+        moves = floats(STRESS_MOVES)[:, None]
+        gains: dict[str, Floats] = defaultdict(lambda: np.zeros((len(moves), 1)))
+        for each in self._contracts:
+            dollars = each.size * (np.ones(1) if each.is_inverse else marks[each.symbol])
+            gains[each.coin] = gains[each.coin] + moves * dollars
+        for name, coin in self._coins.items():
+            gains[name] = gains[name] + moves * coin.hedging * coin.index(marks)
+        needed = sum((-each.min(axis=0) for each in gains.values()), np.zeros(1))
+        return self._with_wallet(marks, needed, with_options=True)

@@ -1,0 +1,146 @@
+"""What an account holds, each with Bybit's formulas for it. The source is Bybit's help centre."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from tailwatch_engine.core.numeric import Floats, floats
+from tailwatch_engine.margin.tiers import CollateralTiers, RiskTiers
+
+# Each symbol's mark price in each scenario. A coin's is its index price, in dollars.
+Marks = Mapping[str, Floats]
+
+TAKER_FEE = 0.00055  # Bybit's base rate for perpetuals and futures
+OPTION_TAKER_FEE, _MOST_OF_PREMIUM = 0.0003, 0.07
+LOAN_RATE = 0.04  # the maintenance rate of the one loan that Bybit's documentation shows
+
+_OPTION_FACTOR, _OPTION_LIQUIDATION_FEE = 0.03, 0.002
+
+
+@dataclass(frozen=True)
+class Coin:
+    """A coin in the wallet. It is priced as `symbol` or, with none, at a fixed `price`."""
+
+    name: str
+    balance: float = 0.0  # less what is borrowed for spot trades
+    collateral: CollateralTiers = CollateralTiers()  # noqa: RUF009
+    symbol: str | None = None
+    price: float = 1.0
+    loan_rate: float = LOAN_RATE
+    hedging: float = 0.0  # the part that portfolio margin nets against derivatives
+
+    def index(self, marks: Marks) -> Floats:
+        return marks[self.symbol] if self.symbol else floats([self.price])
+
+
+@dataclass(frozen=True)
+class Contract:
+    """A position in a perpetual or a future. Its amounts are in the coin that it `settles` in.
+
+    `size` is negative when short, and is in dollars if it is inverse.
+    """
+
+    symbol: str
+    size: float
+    entry: float
+    tiers: RiskTiers
+    settles: str = "USDT"
+    is_inverse: bool = False
+    leverage: float = math.inf
+    taker_fee: float = TAKER_FEE
+    coin: str = ""  # its underlying, by which portfolio margin nets positions
+    posted: float = 0.0  # under isolated margin, the margin that is its own
+
+    def value(self, mark: Floats) -> Floats:
+        return abs(self.size) / mark if self.is_inverse else abs(self.size) * mark
+
+    def gain(self, mark: Floats) -> Floats:
+        """Unrealised: Q·(P − E), or Q·(1/E − 1/P) if inverse."""
+        return self.size * (1 / self.entry - 1 / mark if self.is_inverse else mark - self.entry)
+
+    def maintenance(self, mark: Floats) -> Floats:
+        """Before the closing fee."""
+        return self.tiers.maintenance(self.value(mark))
+
+    @property
+    def closing_fee(self) -> float:
+        """The taker's fee at the bankruptcy price: value at entry · (1 ∓ 1/leverage) · rate."""
+        return self._cost * max(1 - self._side / self.leverage, 0.0) * self.taker_fee
+
+    def isolated(self, added: float = 0.0) -> Self:
+        """With its initial margin posted, and this much `added` by hand."""
+        extra = added / (1 - self._side * self.taker_fee)
+        return replace(self, posted=self._cost / self.leverage + extra)
+
+    def liquidated_at(self, price: float) -> Self:
+        """With the margin posted that runs out at this price."""
+        mark = floats([price])
+        return replace(self, posted=float((self.maintenance(mark) - self.gain(mark))[0]))
+
+    @property
+    def liquidation_price(self) -> float | None:
+        """Under isolated margin: where posted margin + gain = maintenance margin. None if never.
+
+        With s its side, and V₀ its value at entry, the value there is
+        (V₀ − s·(posted + deduction))/(1 − s·rate), in the tier that is reached first.
+        """
+        tiers, side = self.tiers, self._side
+        values = [
+            (self._cost - side * (self.posted + deduction)) / (1 - side * rate)
+            for rate, deduction in zip(tiers.rates, tiers.deductions, strict=True)
+            if side * rate < 1
+        ]
+        value = side * max((side * each for each in values), default=0.0)
+        if value <= 0 or not self.size:
+            return None
+        return abs(self.size) / value if self.is_inverse else value / abs(self.size)
+
+    def traded(self, quantity: float, price: float) -> tuple[Self, float]:
+        """The position after a trade, and the gain that the trade realises, less its fee."""
+        at, size = floats([price]), self.size + quantity
+        kept = replace(self, size=np.median([0.0, self.size, size]).item())
+        opened = replace(self, size=size - kept.size, entry=price).isolated()
+        fee = self.taker_fee * replace(self, size=quantity).value(at)
+        realised = float((self.gain(at) - kept.gain(at) - fee)[0])
+        cost = kept._cost + opened._cost
+        entry = price if not size else abs(size) / cost if self.is_inverse else cost / abs(size)
+        posted = opened.posted + (self.posted * kept.size / self.size if self.size else 0.0)
+        return replace(self, size=size, entry=entry, posted=posted), realised
+
+    @property
+    def _cost(self) -> float:
+        return float(self.value(floats(self.entry)))
+
+    @property
+    def _side(self) -> float:
+        """1 if it gains as its value rises. An inverse one's value falls as its price rises."""
+        return math.copysign(1.0, -self.size if self.is_inverse else self.size)
+
+
+@dataclass(frozen=True)
+class OptionPosition:
+    """`size` is in coins, and negative when short. `underlying` prices its coin."""
+
+    symbol: str
+    size: float
+    underlying: str
+    settles: str = "USDT"
+    coin: str = ""
+    taker_fee: float = OPTION_TAKER_FEE
+
+    def maintenance(self, marks: Marks) -> Floats:
+        """For a short, |size| · (3% · max(index, mark) + mark + 0.2% · index). A long needs none.
+
+        The 3% is BTC's, of December 2023. Today's factors, and other coins', are not published.
+        """
+        index, mark = marks[self.underlying], marks[self.symbol]
+        each = _OPTION_FACTOR * np.maximum(index, mark) + mark + _OPTION_LIQUIDATION_FEE * index
+        return floats(max(-self.size, 0.0) * each)
+
+
+def option_fee(quantity: float, premium: float, index: float, rate: float) -> float:
+    """The rate is on the coin's index price, up to 7% of the premium."""
+    return abs(quantity) * min(rate * index, _MOST_OF_PREMIUM * premium)

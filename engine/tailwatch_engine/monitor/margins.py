@@ -1,0 +1,34 @@
+"""Each account's margin now. It needs marks alone, and so stands while a model is missing."""
+
+from collections.abc import Mapping, Sequence
+
+from tailwatch_engine.core.missing import Cause, Missing
+from tailwatch_engine.margin.accounts import MarginAccount
+from tailwatch_engine.monitor.config import MonitorConfig
+from tailwatch_engine.monitor.snapshot import HorizonRisk
+from tailwatch_engine.risk.liquidation import Margin, margin_at
+
+
+def present_margins(
+    config: MonitorConfig, horizons: Sequence[HorizonRisk], marks: Mapping[str, float]
+) -> dict[str, Margin | Missing]:
+    """A symbol with no mark takes a fresh price, or else the one that its proxy has."""
+    fresh = {symbol: price for h in horizons for symbol, price in h.prices.items()} | dict(marks)
+    found = {}
+    for portfolio in config.known_portfolios:
+        if portfolio.margin:
+            risks = (r for h in horizons for r in h.portfolios if r.portfolio == portfolio.name)
+            proxied = {s: each.price for risk in risks for s, each in risk.proxied.items()}
+            found[portfolio.name] = _margin(portfolio.margin, proxied | fresh, horizons)
+    return found
+
+
+def _margin(
+    account: MarginAccount, prices: Mapping[str, float], horizons: Sequence[HorizonRisk]
+) -> Margin | Missing:
+    if lacking := [symbol for symbol in account.symbols if symbol not in prices]:
+        return horizons[0].market.why_not(lacking) or Missing(Cause.LOADING, "a mark is awaited")
+    for each in (each for h in horizons for each in h.market.breaks):
+        if each.provisional and each.symbol in account.symbols:
+            return Missing(Cause.STALE, str(each))
+    return margin_at(account, prices)
