@@ -1,6 +1,7 @@
 """Turning a file command's arguments into bars and a monitor's config."""
 
 import math
+import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -9,13 +10,13 @@ from tailwatch.cli.options import Dates, Decimal, Model
 from tailwatch.cli.output import warn
 from tailwatch.core.listings import listings_of
 from tailwatch.core.symbols import choose_symbols, clean_symbol
-from tailwatch.files.prices import read_prices
+from tailwatch.files.prices import load_one, load_prices, summary_of
 from tailwatch.files.table import Dialect
 from tailwatch.store.bars import stored_prices
 from tailwatch.store.format import is_state
 from tailwatch_engine.core.errors import InputError, error_context
 from tailwatch_engine.core.times import format_time, parse_duration, parse_time
-from tailwatch_engine.data.bars import Bars
+from tailwatch_engine.data.bars import Bars, Trades
 from tailwatch_engine.data.breaks import breaks_in, mended
 from tailwatch_engine.monitor.config import MonitorConfig
 from tailwatch_engine.portfolio.positions import Portfolio
@@ -63,13 +64,29 @@ class Source:
     def read(
         self, symbols: Sequence[str] | None = None, horizon: int | None = None
     ) -> dict[str, Bars]:
-        """A daemon's state has several sizes of bar, and `horizon` chooses among them."""
+        """Where there are several sizes of bar, as in a daemon's state, `horizon` chooses."""
         if is_state(self.path):
             stored = {
                 clean_symbol(k): bars for k, bars in stored_prices(self.path, horizon).items()
             }
-            return {s: stored[s] for s in choose_symbols(self.path, list(stored), symbols)}
-        return read_prices(self.path, symbols, self.dialect)
+            found = {s: stored[s] for s in choose_symbols(self.path, list(stored), symbols)}
+            self.tell(summary_of(found, self.path))
+            return found
+        reading = load_prices(self.path, symbols, self.dialect, horizon)
+        self.tell(reading.summary, reading.notes.warnings)
+        return reading.found
+
+    def read_one(self, symbol: str | None) -> tuple[str, Bars | Trades]:
+        reading = load_one(self.path, symbol, self.dialect)
+        self.tell(reading.summary, reading.notes.warnings)
+        return reading.found
+
+    @staticmethod
+    def tell(summary: str, warnings: Sequence[str] = ()) -> None:
+        """Say what was read, apart from the results on standard output."""
+        print(f"tailwatch: {summary}", file=sys.stderr)
+        for warning in warnings:
+            warn(warning)
 
 
 @dataclass(frozen=True)

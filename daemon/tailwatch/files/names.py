@@ -1,11 +1,11 @@
-"""Which symbol a file holds, from its name."""
+"""What a file holds, from its name."""
 
 import re
 from pathlib import Path
 
 from tailwatch.core.symbols import clean_symbol
 
-SUFFIX = re.compile(r"\.((csv|tsv|txt|json)(\.gz)?|parquet|feather)$", re.IGNORECASE)
+SUFFIX = re.compile(r"\.((csv|tsv|txt|jsonl?)(\.(gz|bz2|xz))?|parquet|feather)$", re.IGNORECASE)
 
 # As in Binance_ETHUSDT_d, BTC_USDT_USDT-5m-futures, BTCUSD2019-10-01 and ETHUSDT-26MAR27.
 _PAIRS = [
@@ -13,12 +13,38 @@ _PAIRS = [
     for quotes in ("USDT|USDC|BUSD|USD|PERP", "BTC|ETH|EUR")
     for joint in ("", "[-_ ]")
 ]
+# What exchanges and bots save beside a symbol's candles, often in the same columns.
+_NOT_PRICES = re.compile(
+    r"(?<![a-z])(funding|premium|open.?interest|oi(?![a-z])|metrics|book.?(ticker|depth)"
+    r"|order.?book|liquidation|leverage|(fills|orders|positions)(?![a-z]))"
+)
+_REFERENCE_PRICES = re.compile(r"(?<![a-z])(mark|index)(.?price|.?klines?|(?![a-z]))")
+
+
+def pair_in(name: str) -> str | None:
+    for pattern in _PAIRS:
+        if match := pattern.search(name.upper()):
+            return "".join(filter(None, match.groups()))
+    return None
 
 
 def symbol_of(path: Path) -> str:
     """The pair named in it or, failing that, its last word, as in yahoo-IXIC."""
     stem = SUFFIX.sub("", path.name).upper()
-    for pattern in _PAIRS:
-        if match := pattern.search(stem):
-            return "".join(filter(None, match.groups()))
-    return clean_symbol(re.sub(r"^[A-Z]{4,}-(?=[A-Z^]+$)", "", stem))
+    return pair_in(stem) or clean_symbol(re.sub(r"^[A-Z]{4,}-(?=[A-Z^]+$)", "", stem))
+
+
+def is_of_no_prices(name: str) -> bool:
+    """As for BTC_USDT_USDT-8h-funding_rate."""
+    return bool(_NOT_PRICES.search(_beside_the_pair(name)))
+
+
+def is_of_reference_prices(name: str) -> bool:
+    """Whether it says that these are mark or index prices, at which nobody traded."""
+    return bool(_REFERENCE_PRICES.search(_beside_the_pair(name)))
+
+
+def _beside_the_pair(name: str) -> str:
+    """A coin may itself be called INDEX, and a file with no pair is the symbol that it says."""
+    found = (pattern.sub(" ", name.upper()) for pattern in _PAIRS if pattern.search(name.upper()))
+    return next(found, "").lower()

@@ -1,0 +1,111 @@
+"""The checks on a file's candles: the order of their columns, and bars that cannot be."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from tailwatch.files import cells
+from tailwatch.files.notes import Notes, counted
+from tailwatch.files.price_columns import PRICES, Layout
+from tailwatch_engine.core.errors import InputError
+from tailwatch_engine.core.numeric import Flags, Floats
+
+# With more than this share of its bars at fault, a file is not what it seems, and is refused.
+MOST_FAULTY = 0.1
+
+_ROUNDING = 1.001  # a vendor may round its closes and its highs differently
+_LEAST_TO_TELL_ORDER = 10
+
+
+@dataclass(frozen=True)
+class _Order:
+    """An exchange's columns, counted from the time."""
+
+    prices: tuple[int, int, int, int]  # open, high, low, close
+    volume: int
+    words: str
+
+
+_USUAL = _Order((1, 2, 3, 4), 5, "time, open, high, low, close")
+_ORDERS = (
+    _USUAL,
+    _Order((1, 3, 4, 2), 5, "time, open, close, high, low"),  # KuCoin and Bitfinex
+    _Order((3, 2, 1, 4), 5, "time, low, high, open, close"),  # Coinbase
+    _Order((5, 3, 4, 2), 6, "time, turnover, close, high, low, open"),  # Gate
+    _Order((4, 2, 3, 1), 5, "time, close, high, low, open"),  # yfinance
+    _Order((1, 4, 3, 2), 5, "time, open, close, low, high"),  # HTX
+    _Order((3, 1, 2, 4), 5, "time, high, low, open, close"),
+)
+
+
+def in_order(layout: Layout, times: Floats, notes: Notes) -> Layout:
+    """A file with no header, its columns named by the order in which its bars make sense."""
+    table, lead = layout.table, layout.values["open"] - 1
+    rows, width = times.argsort(kind="stable"), len(table.names) - lead
+    columns = {c: cells.numbers(table, c + lead)[rows] for c in range(1, min(width, 6))}
+    gaps: dict[_Order, float] = {}
+    for order in (order for order in _ORDERS if max(order.prices) < width):
+        opens, highs, lows, closes = (columns[c] for c in order.prices)
+        # Strictly, since in a quiet market every price is within rounding of every other.
+        outside = (closes > highs) | (closes < lows) | (opens > highs) | (opens < lows)
+        if np.count_nonzero(outside) <= MOST_FAULTY * len(rows):
+            # Open and close both lie in the range, but a bar opens near the last close.
+            gaps[order] = float(np.nansum(np.abs(opens[1:] - closes[:-1])))
+    best = min(gaps, key=gaps.__getitem__, default=_USUAL)
+    if _USUAL in gaps and (len(rows) < _LEAST_TO_TELL_ORDER or gaps[_USUAL] <= 2 * gaps[best]):
+        best = _USUAL
+    if best is _USUAL:
+        return _with_krakens_volume(layout, columns)
+    notes.remarks.append(f"{table.path}: has no header, and its bars make sense as {best.words}")
+    values = dict(zip((*PRICES, "volume"), (*best.prices, best.volume), strict=True))
+    return _relaid(layout, {role: c + lead for role, c in values.items() if c < width})
+
+
+def _with_krakens_volume(layout: Layout, columns: dict[int, Floats]) -> Layout:
+    """Kraken's eight cells have the mean price before the volume."""
+    if len(layout.table.names) != 8 or layout.values["open"] != 1:
+        return layout
+    mean = columns[5]
+    within = ((mean <= columns[2] * _ROUNDING) & (mean * _ROUNDING >= columns[3])) | (mean == 0)
+    return _relaid(layout, layout.values | {"volume": 6}) if within.all() and mean.any() else layout
+
+
+def _relaid(layout: Layout, values: dict[str, int]) -> Layout:
+    names = list(layout.table.names)
+    for role, column in values.items():
+        names[column] = role
+    return replace(layout, table=replace(layout.table, names=names), values=values)
+
+
+def possible(layout: Layout, times: Floats, values: dict[str, Floats], notes: Notes) -> Flags:
+    """Whether each row's open and close lie between its low and high. Blanks are no fault."""
+    table, close = layout.table, values["close"]
+    unknown = np.full(len(close), np.nan)
+    opens, high, low = (values.get(role, unknown) for role in PRICES[:3])
+    if not (high > low).any():  # the two have each other's names
+        high, low = (low, high) if (high < low).any() else (high, low)
+    rows = times.argsort(kind="stable")
+    previous = unknown.copy()
+    previous[rows[1:]] = close[rows[:-1]]
+    # Some exchanges open each bar at the last close, whether or not anything trades there.
+    is_carried = np.abs(np.log(opens / previous)) <= np.log(_ROUNDING)
+    faults = {
+        "its high is below its low": high * _ROUNDING < low,
+        "its close is above its high": close > high * _ROUNDING,
+        "its close is below its low": close * _ROUNDING < low,
+        "its open is above its high": (opens > high * _ROUNDING) & ~is_carried,
+        "its open is below its low": (opens * _ROUNDING < low) & ~is_carried,
+    }
+    wrong: Flags = np.logical_or.reduce(list(faults.values())) & np.isfinite(close)
+    if count := int(np.count_nonzero(wrong)):
+        row = int(wrong.argmax())
+        fault = next(words for words, flags in faults.items() if flags[row])
+        error = table.error(row, f"the bar is impossible, since {fault}")
+        others = f", and {counted(count - 1, 'other bar')} too" if count > 1 else ""
+        if count > max(1, MOST_FAULTY * len(close)):
+            columns = ", ".join(
+                table.names[c] for c in sorted({layout.time, *layout.values.values()})
+            )
+            raise InputError(f"{error}{others}; check that the columns are {columns}")
+        notes.mend(f"{error}{others}", "they are left out" if others else "it is left out")
+    return ~wrong
