@@ -7,7 +7,7 @@ from pathlib import Path
 from tailwatch.cli.inputs import Source, assignments, number
 from tailwatch.cli.output import warn
 from tailwatch.core.symbols import clean_symbol, split_key
-from tailwatch.files.positions import read_history
+from tailwatch.files.positions import load_history
 from tailwatch.store.format import is_state
 from tailwatch_engine.core.errors import InputError
 from tailwatch_engine.core.times import format_time
@@ -41,7 +41,9 @@ def load_holdings(data: Source, weights: str | None, book: Path | None) -> Holdi
         return Holdings(weights, of_weights(weights))
     if book is None or weights is not None:
         raise InputError("give one of --weights and --book")
-    books = read_history(book, data.dialect)
+    reading = load_history(book, data.dialect)
+    data.tell(reading.summary)
+    books = reading.found
     series = _series_of({h.key for each in books.values() for h in each if h.size}, data, book)
     portfolios = {
         time: Portfolio(

@@ -29,7 +29,7 @@ def test_positions_are_read_as_people_write_them(tmp_path, text):
         ("symbol,size\nBTCUSDT,1\nETH", "row 3: has 1 cells"),
         ("symbol,size\nBTCUSDT,1\nETHUSDT,", "row 3: size: is blank"),
         ("symbol,size,side\nBTCUSDT,-1,Buy", "row 2: the side 'Buy'"),
-        ("symbol,size,sides\nBTCUSDT,1,Sell", "did you mean side"),
+        ("symbol,size,sides\nBTCUSDT,1,2", "did you mean side"),
         ("symbol,size,category\nBTCUSDT,1,swap", "row 2: category"),
     ],
 )

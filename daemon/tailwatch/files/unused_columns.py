@@ -1,0 +1,135 @@
+"""Refusing a position file with a column that is not used, and might change a sign or a size."""
+
+import math
+import re
+from collections.abc import Callable, Sequence
+from functools import cache
+
+from tailwatch.files import cells
+from tailwatch.files.position_columns import SIZES, Columns, is_familiar, is_free_text, name_words
+from tailwatch.files.sides import hinted_sign
+from tailwatch.files.table import Table, plain
+from tailwatch.settings.books import Holding
+
+# These match whole words of a column's name.
+_FACTOR = re.compile(
+    r"\b(mult\w*|fa[ck]tor|scal(e|ing)|ratio|fraction|ownership|ct ?(val|mult)|point value"
+    r"|(contract|lot) ?(size|val|value)|per (contract|lot))\b"
+)
+_OF_MARGIN = re.compile(r"margin|pn?l|risk|mm|im")
+_COUNT = re.compile(r"(net |num |number of )?(contracts|lots|units|shares|position|pos|holding)")
+_UNIT = re.compile(r"\b(units?|uom|denom\w*|(size|qty|quantity) (in|type|currency|ccy))\b")
+_ADJUSTMENT = re.compile(
+    r"\b(borrow(ed)?|liabilit(y|ies)|debt|loan|(long|short|buy|sell|closed|sold|bought) "
+    r"(size|qty|quantity|amount)|(size|qty|quantity) (long|short|closed|sold|bought))\b"
+)
+_OPTION_TERM = re.compile(r"\b(strike|call ?put|put ?call|option type)\b")
+
+_NOTHING = re.compile(r"[-+]?[0.,]*|-+|none|null|nan|n/a|false|no")
+_ONE = re.compile(r"|1([.,]0+)?")
+_CLOSED = re.compile(r"closed?|cancell?ed|liquidated|settled|expired|inactive|pending|excluded?")
+_SWITCH = re.compile(r"(is ?)?(?:(?P<off>closed|exclude|ignore|skip)d?|open|active|included?)")
+_KIND = re.compile(r"\b(inverse|coin.?m(argined)?)\b")
+_FLAG = re.compile(r"[-+−]?1([.,]0+)?|[02]|true|false|yes|no|[ynx]|")
+
+_Doubt = Callable[[str, Holding], object]
+
+
+def check_unused(table: Table, columns: Columns, holdings: Sequence[Holding]) -> None:
+    """`holdings` has one for each row."""
+    held = [row for row, holding in enumerate(holdings) if holding.size]
+    is_unsigned = not columns.sides and all(holding.size >= 0 for holding in holdings)
+    for column in columns.unused:
+        name, written = table.names[column], [cell.lower() for cell in table.column(column)]
+        words = name_words(name)
+        if plain(name) in SIZES or (_COUNT.fullmatch(words) and _is_numeric(written)):
+            _check_same_sizes(table, column, holdings)
+            continue
+        for doubt, effect in _doubts(name, {written[row] for row in held}, is_unsigned):
+            if (row := next((r for r in held if doubt(written[r], holdings[r])), None)) is not None:
+                raise table.error(
+                    row,
+                    f"{name or f'column {column + 1}'} is {table.column(column)[row]!r}, which "
+                    f"may change the position's {effect}; state that in the size, side and "
+                    "category columns, and remove this one or call it a note",
+                )
+
+
+def _doubts(name: str, values: set[str], is_unsigned: bool) -> list[tuple[_Doubt, str]]:
+    """Tests of a cell and its position, each with what the cell might change."""
+    words, is_note = name_words(name), is_free_text(name)
+    hint = cache(lambda cell: hinted_sign(cell, is_note))
+    doubts: list[tuple[_Doubt, str]] = []
+    if any(map(hint, values)):
+        doubts.append((lambda cell, held: hint(cell) * held.size < 0, "sign"))
+    if is_note:
+        return doubts
+    if any(map(_KIND.search, values)) or "inverse" in words:
+        doubts.append((lambda cell, held: _says_inverse(words, cell, held), "size"))
+    if any(map(_CLOSED.fullmatch, values)):
+        doubts.append((lambda cell, _: _CLOSED.fullmatch(cell), "size"))
+    if _FACTOR.search(words) and not any(map(_OF_MARGIN.fullmatch, words.split())):
+        doubts.append((lambda cell, _: not _ONE.fullmatch(cell), "size"))
+    elif _UNIT.search(words) and "price" not in words and "cost" not in words:
+        doubts.append((lambda cell, held: not _is_own_unit(cell, held), "size"))
+    elif _ADJUSTMENT.search(words):
+        doubts.append((lambda cell, _: not _NOTHING.fullmatch(cell), "size"))
+    elif switch := _SWITCH.fullmatch(words):
+        doubts.append((lambda cell, _: _is_switched_off(cell, bool(switch["off"])), "size"))
+    elif _OPTION_TERM.search(words):
+        doubts.append(
+            (lambda cell, held: held.category != "option" and not _NOTHING.fullmatch(cell), "kind")
+        )
+    elif _is_a_code(name, values, is_unsigned):
+        doubts.append((lambda cell, _: cell, "sign or size"))
+    return doubts
+
+
+def _is_a_code(name: str, values: set[str], is_unsigned: bool) -> bool:
+    """Flags, powers of ten, or two words where nothing else tells long from short."""
+    if re.search(r"\b(side|direction|sign)\b", name_words(name)):
+        return True
+    if is_familiar(name) or values <= {"1", ""}:
+        return False
+    if not name and all(map(str.isdecimal, values)):  # as pandas saves its index
+        return False
+    if all(map(_FLAG.fullmatch, values)):
+        return not values <= {"0", "true", "yes", "y", ""} or len(values - {""}) > 1
+    if all(re.fullmatch(r"10*([.,]0+)?|0[.,]0*1", value) for value in values):
+        return True
+    return is_unsigned and len(values) == 2 and not any(re.search(r"\d", v) for v in values)
+
+
+def _is_switched_off(cell: str, is_named_for_off: bool) -> bool:
+    is_no = cell in ("0", "false", "no", "n")
+    return bool(cell) and not is_no if is_named_for_off else is_no
+
+
+def _says_inverse(words: str, cell: str, held: Holding) -> bool:
+    said = not _NOTHING.fullmatch(cell) if "inverse" in words else _KIND.search(cell)
+    return bool(said) and held.category != "inverse"
+
+
+def _is_own_unit(cell: str, held: Holding) -> bool:
+    """Bybit counts an inverse contract in dollars, and all else in the coin."""
+    if held.key.startswith("inverse:"):
+        return cell in ("", "usd", "$", "contract", "contracts")
+    is_the_coin = re.fullmatch(
+        rf"(\w+:)?{re.escape(cell)}(usd[tc]?|perp|-.*)+", held.symbol.lower()
+    )
+    return cell in ("", "coin", "coins", "base", "basecoin") or bool(is_the_coin)
+
+
+def _is_numeric(written: list[str]) -> bool:
+    return any(map(cells.NUMBER.fullmatch, written))
+
+
+def _check_same_sizes(table: Table, column: int, holdings: Sequence[Holding]) -> None:
+    others = cells.numbers(table, column).tolist()
+    for row, (other, held) in enumerate(zip(others, holdings, strict=True)):
+        if other not in (held.size, abs(held.size)) and not math.isnan(other):
+            raise table.error(
+                row,
+                f"{table.names[column]} is {other:g} but the size is {held.size:g}; "
+                "keep only the one that is the quantity held",
+            )
