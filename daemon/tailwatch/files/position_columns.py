@@ -17,10 +17,12 @@ _SPELLINGS = {
     "size": SIZES,
     "category": ("category",),
     "entry_price": ("entryprice", "avgprice", "entry"),
-    "time": ("time", "timestamp", "datetime", "date"),
+    "time": ("time", "timestamp", "datetime", "date", "asof", "asofdate", "snapshottime"),
 }
 # Words after a name that leave its meaning alone, as in "Size (coins)" and "Time (UTC+8)".
-_PLAIN_UNIT = re.compile(r"[\s_(\[]+(in )?(coins?|base|signed|(utc|gmt)[-+ :\d]*)[)\]]?$", re.I)
+_PLAIN_UNIT = re.compile(
+    r"[\s_(\[]+(in )?(coins?|base|signed|(utc|gmt)[-+ :\d]*)[)\]]?$|(?<=time|date) ?\(.*\)$", re.I
+)
 _CATEGORIES = {
     **{word: word for word in ("linear", "spot", "inverse", "option")},
     **dict.fromkeys(("perp", "perpetual", "swap", "future", "futures"), "linear"),

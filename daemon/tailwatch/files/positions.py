@@ -105,10 +105,12 @@ def _ends_in_a_sum(symbols: Sequence[str], sizes: Sequence[float]) -> bool:
 def _signed(table: Table, columns: Columns, sizes: list[float]) -> list[float]:
     """Every column of sides must agree with every other, and with a size that is negative."""
     signed = list(sizes)
+    # Where sizes have signs, a "short" under some other name may be a term or a strategy.
+    are_signed = any(size < 0 for size in sizes) and not any(s.is_named for s in columns.sides)
     for row, size in enumerate(sizes if columns.sides else ()):
         if not size or math.isnan(size):
             continue
-        stated = -1 if size < 0 else 0
+        stated = -1 if size < 0 else int(are_signed)
         for place, sides in enumerate(columns.sides):
             sign = sides.signs[row]
             if sign is None or sign * stated < 0:

@@ -33,6 +33,7 @@ _PHRASE = re.compile(r"((open|cross|isolated) )?(?P<side>\w+)( (\d+x|position|to
 class Sides:
     column: int
     signs: list[int | None]  # 0 where it leaves the sign to the size, None where it is unclear
+    is_named: bool  # whether its name says that it holds sides, and not its words alone
 
 
 def sides_in(table: Table, column: int, is_free_text: bool) -> Sides | None:
@@ -40,6 +41,7 @@ def sides_in(table: Table, column: int, is_free_text: bool) -> Sides | None:
     name, cells = plain(table.names[column]), table.column(column)
     written = {cell: _fold(cell) for cell in set(cells)}
     codes: Mapping[str, int]
+    is_named = True
     if name == "positionidx":
         codes = _HEDGE_MODE
     elif flag := re.fullmatch(r"(?:is)?(long|buy|short|sell)", name):
@@ -54,9 +56,9 @@ def sides_in(table: Table, column: int, is_free_text: bool) -> Sides | None:
         has_gaps = is_free_text and "" in written
         if not (said <= _WORDS.keys() and (is_plain or is_paired)) or has_gaps:
             return None
-        codes = _WORDS | _UNSTATED
+        codes, is_named = _WORDS | _UNSTATED, False
     signs = {cell: codes.get(word) for cell, word in written.items()}
-    return Sides(column, [signs[cell] for cell in cells])
+    return Sides(column, [signs[cell] for cell in cells], is_named)
 
 
 def hinted_sign(cell: str, is_free_text: bool) -> int:

@@ -124,9 +124,17 @@ class Survey:
     def _read(self, entry: Entry, own: str, into: dict[str, list[Series]], is_alone: bool) -> None:
         """Among other files, one gives only the symbol that it is named for."""
         table = parse_table(entry.path, entry.read(), (), self.dialect)
-        layouts = [(s, each) for s, each in layouts_of(table, own) if is_alone or s == own]
+        every = layouts_of(table, own)
+        layouts = [(symbol, each) for symbol, each in every if is_alone or symbol == own]
+        pairs = [symbol for symbol, _ in every if symbol != own and names.pair_in(symbol)]
+        if pairs and not is_alone:
+            self.notes.remarks.append(
+                f"{table.path}: its prices of {listed(pairs)} are passed over, since among "
+                "other files it stands for the symbol in its name alone"
+            )
         if not layouts:
-            raise NoTableError(f"{table.path}: has no close column; it has {listed(table.names)}")
+            lack, has = (f"prices of {own}", pairs) if pairs else ("close column", table.names)
+            raise NoTableError(f"{table.path}: has no {lack}; it has {listed(has)}")
         symbols = [symbol for symbol, _ in layouts]
         for symbol, layout in layouts:
             if self._skips(symbol):

@@ -22,7 +22,8 @@ _STARTS_LIKE_A_TIME = re.compile(
 # A spreadsheet's summary, as in "Grand Total", "Total long" and "BTCUSDT Total".
 _TOTAL = re.compile(
     r"(.*\s)?(sub-?)?(totals?|totale|totaal|summe|gesamt|gesamtergebnis|итого|всего|合计|总计|合計)"
-    r"([\s:(].*)?|(sum|net|gross|average|avg|mean|median|min|max|minimum|maximum|count):?",
+    r"([\s:(].*)?|(?!(?-i:[A-Z]{3,4})$)(net|avg|mean|min|max):?"  # in capitals it may be a ticker
+    r"|(sum|gross|average|median|minimum|maximum|count):?",
     re.IGNORECASE,
 )
 

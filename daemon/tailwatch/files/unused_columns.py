@@ -23,6 +23,9 @@ _ADJUSTMENT = re.compile(
     r"\b(borrow(ed)?|liabilit(y|ies)|debt|loan|(long|short|buy|sell|closed|sold|bought) "
     r"(size|qty|quantity|amount)|(size|qty|quantity) (long|short|closed|sold|bought))\b"
 )
+_WORTH = re.compile(
+    r"(net |position |market |usd )?(notional|exposure|value|weight|amount)( usdt?)?"
+)
 _OPTION_TERM = re.compile(r"\b(strike|call ?put|put ?call|option type)\b")
 
 _NOTHING = re.compile(r"[-+]?[0.,]*|-+|none|null|nan|n/a|false|no")
@@ -76,6 +79,8 @@ def _doubts(name: str, values: set[str], is_unsigned: bool) -> list[tuple[_Doubt
         doubts.append((lambda cell, _: not _NOTHING.fullmatch(cell), "size"))
     elif switch := _SWITCH.fullmatch(words):
         doubts.append((lambda cell, _: _is_switched_off(cell, bool(switch["off"])), "size"))
+    elif _WORTH.fullmatch(words):
+        doubts.append((_is_worth_a_short, "sign"))
     elif _OPTION_TERM.search(words):
         doubts.append(
             (lambda cell, held: held.category != "option" and not _NOTHING.fullmatch(cell), "kind")
@@ -87,7 +92,7 @@ def _doubts(name: str, values: set[str], is_unsigned: bool) -> list[tuple[_Doubt
 
 def _is_a_code(name: str, values: set[str], is_unsigned: bool) -> bool:
     """Flags, powers of ten, or two words where nothing else tells long from short."""
-    if re.search(r"\b(side|direction|sign)\b", name_words(name)):
+    if re.search(r"\b(side|direction|dir|sign)\b", name_words(name)):
         return True
     if is_familiar(name) or values <= {"1", ""}:
         return False
@@ -98,6 +103,11 @@ def _is_a_code(name: str, values: set[str], is_unsigned: bool) -> bool:
     if all(re.fullmatch(r"10*([.,]0+)?|0[.,]0*1", value) for value in values):
         return True
     return is_unsigned and len(values) == 2 and not any(re.search(r"\d", v) for v in values)
+
+
+def _is_worth_a_short(cell: str, held: Holding) -> bool:
+    """A put that is held long has a negative exposure."""
+    return held.size > 0 and held.category != "option" and bool(re.match(r"[-−(].*[1-9]", cell))
 
 
 def _is_switched_off(cell: str, is_named_for_off: bool) -> bool:

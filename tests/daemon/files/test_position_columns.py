@@ -69,8 +69,14 @@ def test_each_is_the_same_book(tmp_path, text):
         (beside("action", "Sell", ""), "row 3: the action '' is not known"),
         (beside("side,positionIdx", "Buy,2", "Buy,1"), "row 2: the positionIdx '2' .* its side"),
         (beside("action", "Close Short", "roll"), "row 2: action is 'Close Short'"),
+        (beside("term", "short", "short", "-1500"), "row 3: the term 'short' does not go with"),
+        (
+            beside("as_of", "2025-01-01", "2025-01-01") + "BTCUSDT,1,2025-01-02",
+            "row 4: .*two times",
+        ),
         (beside("note", "short", ""), "row 2: note is 'short'"),
         (beside("suunta", "myynti", "osto"), "row 2: suunta is 'myynti'"),
+        (beside("Notional (USD)", "-3750000", "198000"), r"row 2: Notional \(USD\) is '-3750000'"),
         (beside("flag", "-1", "1"), "row 2: flag is '-1'"),
         (beside("contractSize", "0.01", "1"), "row 2: contractSize is '0.01'"),
         (beside("ctVal", "1", "0.1"), "row 3: ctVal is '0.1'"),
@@ -106,6 +112,10 @@ def test_a_category_is_known_under_any_name_and_an_option_by_its_own(tmp_path):
         ("SOLUSDT", 3),
         ("option:BTC-27NOV26-81000-C-USDT", -2),
     ]
+
+
+def test_a_ticker_is_not_taken_for_a_total(tmp_path):
+    assert read(tmp_path, "symbol,size\nNET,5\nNet,5\n") == [("NET", 5)]
 
 
 def test_the_user_settles_a_doubtful_size(tmp_path):

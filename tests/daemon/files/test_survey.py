@@ -121,6 +121,13 @@ def test_of_several_sizes_the_longest_that_suits_is_used(tmp_path, horizon, seco
     assert reading.notes.warnings[0].startswith(f"passed over BTCUSDT-{passed}.csv")
 
 
+def test_a_file_among_others_gives_only_its_own_symbol_and_says_so(tmp_path):
+    both = as_csv(BTC.assign(symbol=["ETHUSDT"] * 20 + ["BTCUSDT"] * 20)).encode()
+    reading = load_prices(saved(tmp_path, {"BTCUSDT.csv": both}))
+    assert rows_of(reading.found["BTCUSDT"]) == rows_of(BTC[20:])
+    assert "its prices of ETHUSDT are passed over" in reading.notes.warnings[0]
+
+
 def test_files_of_one_bar_each_are_joined(tmp_path):
     days = candles(3, DAY)
     saved(tmp_path, {f"BTCUSDT-{n}.csv": as_csv(days[n : n + 1], False).encode() for n in range(3)})
