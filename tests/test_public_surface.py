@@ -45,7 +45,8 @@ def python_names():
 PUBLIC_MEMBERS = {
     "Bars": "of between coarsen close end",
     "Instrument": "factors value",
-    "Monitor": "reconfigure add_bars advance fit_requests accept_fit watch snapshot alarms",
+    "Monitor": "reconfigure add_bars advance fit_requests accept_fit watch snapshot alarms "
+    "quote_options",
     "MonitorConfig": "history_needed",
     "PairCopula": "from_tau density log_density cdf h_first h_second "
     "h_first_inverse h_second_inverse sample tau tail_dependence",

@@ -28,6 +28,7 @@ SOURCE = options.DataSourceRef("prometheus", "${datasource}")
 PORTFOLIO, HORIZON = 'portfolio="$portfolio"', 'horizon="$horizon"'
 BOOK = f"{PORTFOLIO},{HORIZON}"
 MEDIAN = 'statistic="median"'
+AS_NUMBERS = [{"targetField": "move", "destinationType": "number"}]
 USD, SHARE, SECONDS, NUMBER = "currencyUSD", "percentunit", "s", "none"
 
 
@@ -509,8 +510,60 @@ def operations():
     ]
 
 
-def variable(name):
-    query = f"label_values(tailwatch_risk_unavailable, {name})"
+def option_books():
+    def greek(name, description):
+        held = by("coin", "greek_usd", f'{PORTFOLIO},greek="{name}"')
+        return graph(name.title(), description, USD, {"{{coin}}": held}, span=6)
+
+    each = by("coin, move, volatility_points", "option_profit_usd", PORTFOLIO)
+    profit = f"sum by (move, volatility_points) ({each})"
+    return [
+        greek("delta", "Dollars of each coin, with its spot and contracts."),
+        greek("gamma", "The change in delta if the coin rises 1%."),
+        greek("vega", "The gain if volatility rises one point."),
+        greek("theta", "The gain in a day."),
+        panel(
+            table,
+            "Profit by price and volatility",
+            "At once, if every coin with options moves by a column's share, and every option's "
+            "volatility by a row's points.",
+            USD,
+            {"Profit": profit},
+            span=24,
+        )
+        .with_transformation(transform("convertFieldType", conversions=AS_NUMBERS))
+        .with_transformation(transform("sortBy", sort=[{"field": "move"}]))
+        .with_transformation(
+            transform(
+                "groupingToMatrix",
+                columnField="move",
+                rowField="volatility_points",
+                valueField="Value",
+            )
+        )
+        .override_by_regexp("volatility_points.*", [model.DynamicConfigValue("unit", NUMBER)]),
+        graph(
+            "Implied volatility and skew",
+            "At 30 days. The skew is how much dearer a put one deviation out is.",
+            SHARE,
+            {
+                "{{coin}} level": by("coin", "implied_volatility_ratio"),
+                "{{coin}} skew": by("coin", "implied_skew_ratio"),
+            },
+        ),
+        graph(
+            "History against priors",
+            "The share of each implied level's forecast that rests on its own history.",
+            SHARE,
+            {"{{coin}}": by("coin", "implied_history_ratio", HORIZON)},
+        )
+        .min(0)
+        .max(1),
+    ]
+
+
+def variable(name, metric="risk_unavailable"):
+    query = f"label_values(tailwatch_{metric}, {name})"
     return (
         dashboard.QueryVariable(name)
         .label(name.title())
@@ -548,7 +601,9 @@ def board(name, title, panels):
         .with_variable(
             dashboard.DatasourceVariable("datasource").label("Data source").type("prometheus")
         )
-        .with_variable(variable("portfolio"))
+        .with_variable(
+            variable("portfolio", "greek_usd" if name == "options" else "risk_unavailable")
+        )
         .with_variable(variable("horizon"))
     )
     for number, each in enumerate(panels, 1):
@@ -563,6 +618,7 @@ if __name__ == "__main__":
     folder = Path(sys.argv[1]) if sys.argv[1:] else Path(__file__).parent / "dashboards"
     for name, title, panels in (
         ("desk", "Desk", desk),
+        ("options", "Options", option_books),
         ("dependence", "Dependence and model", dependence),
         ("operations", "Operations", operations),
     ):

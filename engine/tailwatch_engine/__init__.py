@@ -14,7 +14,9 @@ from tailwatch_engine.monitor.replay import Replay
 from tailwatch_engine.monitor.snapshot import Snapshot
 from tailwatch_engine.monitor.state_machine import Monitor
 from tailwatch_engine.portfolio.instrument import Instrument
+from tailwatch_engine.portfolio.option import Option
 from tailwatch_engine.portfolio.positions import Portfolio, Position
+from tailwatch_engine.risk.options import OptionMarket, OptionQuote
 from tailwatch_engine.risk.results import Forecast
 from tailwatch_engine.risk.scenarios import Scenario, Shock
 
@@ -27,6 +29,9 @@ __all__ = [
     "Listing",
     "Monitor",
     "MonitorConfig",
+    "Option",
+    "OptionMarket",
+    "OptionQuote",
     "PairCopula",
     "Portfolio",
     "Position",

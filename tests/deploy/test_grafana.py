@@ -22,7 +22,7 @@ def test_the_committed_json_is_current(tmp_path):
 
 
 def test_boards_have_their_variables_and_panels_their_descriptions_units_and_gaps():
-    assert len(BOARDS) == 3
+    assert len(BOARDS) == 4
     for board in BOARDS:
         assert [v["name"] for v in board["templating"]["list"]] == [
             "datasource",
@@ -67,7 +67,7 @@ async def test_every_query_has_an_answer_from_prometheus_scraping_the_demo(tmp_p
             # The demo has no 5m limit, and has not run for 50 hours, so each query may use either.
             for template in map(Template, expressions):
                 filled = [
-                    template.safe_substitute(portfolio="main", horizon=horizon)
+                    template.safe_substitute(portfolio="short_put", horizon=horizon)
                     for horizon in ("5m", "1h")
                 ]
                 answers = [await query(server, expression) for expression in filled]

@@ -1,7 +1,7 @@
 """The routes that do work: pushing a book, and asking what trades would do or what was shown."""
 
 import asyncio
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Collection
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -14,6 +14,7 @@ from tailwatch.api import documents
 from tailwatch.api.guard import presents
 from tailwatch.api.past import PastDocument, past_document
 from tailwatch.api.responses import json_response, refusal
+from tailwatch.core.listings import option_of
 from tailwatch.core.suggest import did_you_mean
 from tailwatch.report.latest import LatestReport
 from tailwatch.report.report import Report
@@ -29,6 +30,7 @@ _DEADLINE = 10.0
 
 _Body = TypeVar("_Body", bound=BaseModel)
 Push = Callable[[str, PushedBook], Awaitable[bool]]
+AskChains = Callable[[Collection[str]], Awaitable[None]]
 
 
 class WhatIfRequest(Section):
@@ -39,8 +41,8 @@ class WhatIfRequest(Section):
 
 
 class Commands:
-    def __init__(self, latest: LatestReport, push: Push) -> None:
-        self._latest, self._push = latest, push
+    def __init__(self, latest: LatestReport, push: Push, ask_chains: AskChains) -> None:
+        self._latest, self._push, self._ask_chains = latest, push, ask_chains
         # One thread, and not the monitor's, so that a flood cannot delay the live figures.
         self._thread = ThreadPoolExecutor(1, "questions")
         self._waiting = 0
@@ -84,11 +86,22 @@ class Commands:
                 web.HTTPNotFound,
                 f"there is no such portfolio{did_you_mean(question.portfolio, report.books)}",
             )
-        for key in (trade.key for trade in question.trades):
+        for key in (trade.position().factors[0] for trade in question.trades):
             if key not in report.config.symbols:
                 hint = did_you_mean(key, report.config.symbols) or "; add it to risk.symbols"
                 raise refusal(web.HTTPUnprocessableEntity, f"{key} is not modelled{hint}")
+        coins = {option.coin for trade in question.trades if (option := option_of(trade.key))}
+        if new := coins - report.snapshot.horizons[0].market.options.surfaces.keys():
+            report = await self._report_with_chains(new)
         return await self._answer_in_turn(partial(_answer, report, question))
+
+    async def _report_with_chains(self, coins: Collection[str]) -> Report:
+        try:
+            await self._ask_chains(coins)
+        except TimeoutError:
+            raise refusal(web.HTTPServiceUnavailable, "the options are not quoted yet") from None
+        self._latest.outdate()
+        return await self._report_with_pushes()
 
     async def _report_with_pushes(self) -> Report:
         try:

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 from msgspec import Struct
 
+from tailwatch.api.greek_documents import GreeksEntry, ImpliedEntry, greeks_entries, implied_entries
 from tailwatch.report.limits import limit_uses
 from tailwatch.report.margins import MarginFigures
 from tailwatch.report.proposals import Proposal, Unhedged
@@ -131,6 +132,7 @@ class BookEntry(Struct):
     unsure: str | None
     unhedged: Unhedged | None
     margin: MarginFigures
+    greeks: dict[str, GreeksEntry]
 
 
 class Comparison(Struct):
@@ -153,6 +155,8 @@ class WhatIfDocument(Struct):
     horizons: list[Comparison]
     margin_before: SupposedMargin | None
     margin_after: SupposedMargin | None
+    greeks_before: dict[str, GreeksEntry]
+    greeks_after: dict[str, GreeksEntry]
 
 
 class RiskDocument(Struct):
@@ -176,6 +180,7 @@ class RiskDocument(Struct):
     scenarios: list[ScenarioEntry]
     horizons: list[ModelEntry]
     breaks: list[BreakEntry]
+    implied: dict[str, ImpliedEntry]
 
 
 def levels(risk: PortfolioRisk) -> list[RiskLevel]:
@@ -202,7 +207,8 @@ def what_if_document(report: Report, both: tuple[Supposed, Supposed]) -> WhatIfD
         else None
         for each in both
     )
-    return WhatIfDocument(_time(report.snapshot.time), comparisons, before, after)
+    greeks = (greeks_entries(each.greeks) for each in both)
+    return WhatIfDocument(_time(report.snapshot.time), comparisons, before, after, *greeks)
 
 
 def rungs(risk: PortfolioRisk) -> list[Rung]:
@@ -232,6 +238,7 @@ def risk_document(report: Report) -> RiskDocument:
                 book.unsure or None,
                 report.hedging.unhedged.get(name),
                 report.margins[name],
+                greeks_entries(report.snapshot.greeks.get(name, {})),
             )
             for name, book in report.books.items()
         },
@@ -271,6 +278,7 @@ def risk_document(report: Report) -> RiskDocument:
         ],
         horizons=[_model_entry(h) for h in report.snapshot.horizons],
         breaks=break_entries(report.snapshot.breaks),
+        implied=implied_entries(report.snapshot),
     )
 
 
@@ -299,7 +307,7 @@ def _risk_entry(report: Report, h: HorizonRisk, risk: PortfolioRisk) -> RiskEntr
         risk.held,
         rungs(risk),
         risk.reverse,
-        dict(risk.proxied),
+        {**risk.proxied, **risk.estimated},
         risk.unreliable or None,
     )
 

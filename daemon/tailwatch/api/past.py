@@ -1,7 +1,8 @@
 """What was shown at a past moment, and whether it was right: read from the store."""
 
 import sqlite3
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from itertools import chain, pairwise
 
 from msgspec import Struct
@@ -67,7 +68,8 @@ def past_document(database: sqlite3.Connection, time: int) -> PastDocument:
     for record in list(records.read_shown(database, time - _RECORD_LASTS, time + 1))[-1:]:
         longest = max((risk.horizon for risk in record.risks), default=0)
         prices = finest_bars(database, record.time - DAY, record.time + longest + DAY)
-        shown = list(judge_shown(record, prices))
+        later = partial(prices_shown, database)
+        shown = list(judge_shown(record, prices, later))
     forecasts = [
         entry
         for horizon in records.read_horizons(database)
@@ -87,9 +89,19 @@ def finest_bars(database: sqlite3.Connection, start: int, end: int) -> dict[str,
     return found
 
 
-def judge_shown(record: records.Shown, prices: Mapping[str, Bars]) -> Iterator[PastEntry]:
+def prices_shown(database: sqlite3.Connection, time: int) -> Mapping[str, float]:
+    following = records.read_shown(database, time - MINUTE // 2, time + MINUTE)
+    return next((record.prices for record in following), {})
+
+
+def judge_shown(
+    record: records.Shown,
+    prices: Mapping[str, Bars],
+    shown_at: Callable[[int], Mapping[str, float]] = lambda time: {},
+) -> Iterator[PastEntry]:
+    """Options have no bars, so their values at a horizon's end are those `shown_at` that time."""
     for risk in record.risks:
-        loss = _loss_after(record, risk, prices) if risk.risk else None
+        loss = _loss_after(record, risk, prices, shown_at) if risk.risk else None
         yield _entry(
             record.time,
             risk.portfolio,
@@ -116,18 +128,23 @@ def judge_forecasts(
 
 
 def _loss_after(
-    record: records.Shown, risk: records.ShownRisk, prices: Mapping[str, Bars]
+    record: records.Shown,
+    risk: records.ShownRisk,
+    prices: Mapping[str, Bars],
+    shown_at: Callable[[int], Mapping[str, float]],
 ) -> float | None:
     exposures, packed = (
         record.exposures.get(risk.portfolio, {}),
         record.positions.get(risk.portfolio),
     )
     closes = {s: _close_near(prices.get(s), record.time, risk.horizon) for s in exposures}
+    later = shown_at(record.time + risk.horizon) if packed else {}
+    closes |= {key: value for key, value in later.items() if key.startswith("option:")}
     return realised_loss(
         exposures,
         codec.unpack(packed) if packed else (),
         record.prices,
-        {symbol: close for symbol, close in closes.items() if close},
+        {symbol: close for symbol, close in closes.items() if close is not None},
         record.time,
         risk.horizon,
     )

@@ -7,7 +7,7 @@ from aiohttp import web
 
 from tailwatch.api import documents, openapi
 from tailwatch.api.alarm_documents import alarms_document
-from tailwatch.api.commands import Commands, Push
+from tailwatch.api.commands import AskChains, Commands, Push
 from tailwatch.api.guard import MOST_BODY_BYTES, guard
 from tailwatch.api.responses import json_response
 from tailwatch.metrics import exposition
@@ -29,7 +29,7 @@ _PAGE_HEADERS = {
 _HUNG_AFTER = 120.0
 
 
-def application(latest: LatestReport, push: Push) -> web.Application:
+def application(latest: LatestReport, push: Push, ask_chains: AskChains) -> web.Application:
     routes, renderer = web.RouteTableDef(), exposition.Renderer()
 
     page = {
@@ -88,5 +88,5 @@ def application(latest: LatestReport, push: Push) -> web.Application:
         return json_response(openapi.describe())
 
     app = web.Application(middlewares=[guard(latest)], client_max_size=MOST_BODY_BYTES)
-    app.add_routes([*routes, *Commands(latest, push).routes()])
+    app.add_routes([*routes, *Commands(latest, push, ask_chains).routes()])
     return app

@@ -2,12 +2,13 @@
 
 import hashlib
 import json
+import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from tailwatch.books.margin.model import AccountState, AccountTerms, MarginModel
-from tailwatch.core.listings import USDT
+from tailwatch.core.listings import USDT, option_of
 from tailwatch.settings.books import Holding
 from tailwatch_engine.core.missing import Missing
 from tailwatch_engine.margin.holdings import OPTION_TAKER_FEE, TAKER_FEE
@@ -49,6 +50,18 @@ class Book:
     @cached_property
     def keys(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(holding.key for holding in self.holdings if holding.size))
+
+    @cached_property
+    def underlyings(self) -> set[str]:
+        """Of its options."""
+        return {option.underlying for key in self.keys if (option := option_of(key))}
+
+    def derivatives(self, time: float) -> list[str]:
+        """Its keys that are not spot, nor options that have expired by the exchange's `time`."""
+        expiries = {key: option.expiry for key in self.keys if (option := option_of(key))}
+        return [
+            k for k in self.keys if not k.startswith("spot:") and expiries.get(k, math.inf) > time
+        ]
 
     @cached_property
     def positions(self) -> tuple[Position, ...]:

@@ -85,7 +85,7 @@ def _sizes(
             continue
         cost = costs[key]
         held[key] = HeldSize(size, cost, now, old.size if old else 0.0)
-        if old and old.cost and old.size * size > 0 and not key.startswith("inverse:"):
+        if old and old.cost and old.size * size > 0 and not key.startswith(("inverse:", "option:")):
             ratio, same_cost = old.size / size, math.isclose(cost, old.cost, rel_tol=_ROUNDING)
             if book.source == "account" and same_cost and abs(math.log(ratio)) >= LEAST_JUMP:
                 restated[key] = Restatement(now, ratio)

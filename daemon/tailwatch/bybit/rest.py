@@ -11,6 +11,7 @@ from yarl import URL
 
 from tailwatch.bybit import wire
 from tailwatch.bybit.margin_wire import Collateral, Depth, RiskLimit
+from tailwatch.bybit.option_wire import OptionRow
 from tailwatch_engine.core.errors import TailwatchError
 
 TIMEOUT = 10.0
@@ -80,6 +81,12 @@ class Rest:
         if not page.rows:
             raise RestError("Bybit lists none")
         return page.rows
+
+    async def option_tickers(self, coin: str) -> tuple[list[OptionRow], int]:
+        """A coin's whole chain, and the server's time."""
+        query = {"category": "option", "baseCoin": coin}
+        page, now = await self.get("/v5/market/tickers", query, wire.Page[OptionRow])
+        return page.rows, now
 
     async def depth(self, symbol: str, category: str) -> tuple[Depth, int]:
         """As many levels as Bybit gives, and the server's time."""

@@ -172,8 +172,25 @@ class Stream:
             return
         if isinstance(frame, wire.Ack):
             self._acknowledge(frame)
+        elif isinstance(frame, wire.TopicAck):
+            self._acknowledge_topics(frame.success_topics or [], frame.fail_topics or [])
         elif not isinstance(frame, wire.Other):
             self._deliver(frame)
+
+    def _acknowledge_topics(self, granted: list[str], failed: list[str]) -> None:
+        for request_id, (topics, sent) in list(self._unacked.items()):
+            for topic in (topic for topic in topics if topic in failed):
+                self._refuse(topic, "it is among the topics that failed")
+            if left := [topic for topic in topics if topic not in (*granted, *failed)]:
+                self._unacked[request_id] = left, sent
+            else:
+                del self._unacked[request_id]
+        self.refused = {topic: why for topic, why in self.refused.items() if topic not in granted}
+
+    def _refuse(self, topic: str, why: str) -> None:
+        log.warning("Bybit refused %s: %s", topic, why)
+        self.refused[topic] = why
+        self._retry_at[topic] = time.monotonic() + self._timeouts.retry_refused_after
 
     def _acknowledge(self, ack: wire.Ack) -> None:
         # Spot acks have been seen without an id. Acks come in order, so it answers the oldest
@@ -188,9 +205,7 @@ class Stream:
         elif ack.success or "already subscribed" in ack.message:
             self.refused = {t: why for t, why in self.refused.items() if t not in topics}
         elif topics:
-            log.warning("Bybit refused %s: %s", topics[0], ack.message)
-            self.refused[topics[0]] = ack.message
-            self._retry_at[topics[0]] = time.monotonic() + self._timeouts.retry_refused_after
+            self._refuse(topics[0], ack.message)
 
     async def _maintain(self, socket: ClientConnection) -> None:
         if self._account:

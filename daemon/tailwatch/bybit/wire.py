@@ -11,7 +11,9 @@ from msgspec import Struct, field
 from tailwatch.bybit.account_wire import AccountChange as AccountChange
 from tailwatch.bybit.account_wire import PositionRow, Wallet
 from tailwatch.bybit.fields import Millis, Price, Rate, Volume, number
+from tailwatch.bybit.option_wire import OptionRow, OptionTicker
 from tailwatch.core.encoding import encode
+from tailwatch.core.symbols import OPTION_NAME
 from tailwatch_engine.core.errors import TailwatchError
 
 # Bybit's name for each size of bar, in seconds.
@@ -90,6 +92,13 @@ class Ack:
     message: str
 
 
+class TopicAck(Struct, frozen=True, rename="camel"):
+    """The option stream's. It has no request's id, and grants or refuses each topic alone."""
+
+    success_topics: list[str] | None = None
+    fail_topics: list[str] | None = None
+
+
 @dataclass(frozen=True, slots=True)
 class Other:
     """A pong, or anything else that is well formed and of no use here."""
@@ -97,8 +106,8 @@ class Other:
     name: str
 
 
-Data = Trades | Candles | Ticker | AccountChange
-Frame = Data | Ack | Other
+Data = Trades | Candles | Ticker | OptionTicker | AccountChange
+Frame = Data | Ack | TopicAck | Other
 
 
 class _Frame(Struct, gc=False):
@@ -107,6 +116,7 @@ class _Frame(Struct, gc=False):
     created: Millis = field(name="creationTime", default=0)  # the private stream's `ts`
     data: msgspec.Raw = msgspec.Raw(b"null")
     op: str = ""
+    type: str = ""
     success: bool = False
     ret_msg: str = ""
     req_id: str | None = None
@@ -215,6 +225,8 @@ _frames = msgspec.json.Decoder(_Frame, strict=False)
 _trades = msgspec.json.Decoder(Trades, strict=False)
 _positions = msgspec.json.Decoder(list[PositionRow], strict=False)
 _wallets = msgspec.json.Decoder(list[Wallet], strict=False)
+_option = msgspec.json.Decoder(OptionRow)
+_topic_ack = msgspec.json.Decoder(TopicAck)
 _candles = msgspec.json.Decoder(list[Candle], strict=False)
 # Bybit's examples show an object, and its tables say an array.
 _tickers: msgspec.json.Decoder[_Ticker | list[_Ticker]] = msgspec.json.Decoder(
@@ -232,6 +244,10 @@ def decode_frame(raw: bytes | str) -> Frame:
         kind, _, symbol = frame.topic.partition(".")
         if kind == "publicTrade":
             return _trades.decode(raw)
+        if frame.type == "COMMAND_RESP":
+            return _topic_ack.decode(frame.data)
+        if kind == "tickers" and "-" in symbol and OPTION_NAME.fullmatch(symbol):
+            return OptionTicker(frame.ts, _option.decode(frame.data))
         if kind == "tickers":
             data = _tickers.decode(frame.data)
             return _ticker(symbol, frame.ts, data if isinstance(data, list) else [data])

@@ -4,13 +4,16 @@ from collections.abc import Mapping, Set
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from tailwatch.cli.inputs import Source, assignments, number
+from tailwatch.cli.inputs import Source, Study, assignments, number
 from tailwatch.cli.output import warn
+from tailwatch.core.listings import option_of
 from tailwatch.core.symbols import clean_symbol, split_key
 from tailwatch.files.positions import load_history
+from tailwatch.files.quotes import read_indices, read_quotes
 from tailwatch.store.format import is_state
 from tailwatch_engine.core.errors import InputError
 from tailwatch_engine.core.times import format_time
+from tailwatch_engine.monitor.quote_history import QuoteHistory, index_series
 from tailwatch_engine.portfolio.positions import Portfolio
 
 
@@ -21,6 +24,11 @@ class Holdings:
     label: str
     constant: Portfolio | None = None
     history: Mapping[int, Portfolio] = field(default_factory=dict)
+
+    @property
+    def underlyings(self) -> dict[str, str]:
+        """Of each coin whose options it ever holds."""
+        return {o.coin: o.underlying for each in self.portfolios for o in each.options.values()}
 
     @property
     def portfolios(self) -> list[Portfolio]:
@@ -36,7 +44,9 @@ class Holdings:
         return self.history[earlier[-1]]
 
 
-def load_holdings(data: Source, weights: str | None, book: Path | None) -> Holdings:
+def load_holdings(
+    data: Source, weights: str | None, book: Path | None, *, quoted: bool = False
+) -> Holdings:
     if weights is not None and book is None:
         return Holdings(weights, of_weights(weights))
     if book is None or weights is not None:
@@ -45,6 +55,8 @@ def load_holdings(data: Source, weights: str | None, book: Path | None) -> Holdi
     data.tell(reading.summary)
     books = reading.found
     series = _series_of({h.key for each in books.values() for h in each if h.size}, data, book)
+    if not quoted and (held := next(filter(option_of, series), None)):
+        raise InputError(f"{book}: {split_key(held)[0]} is an option, so it needs --quotes")
     portfolios = {
         time: Portfolio(
             "book",
@@ -56,6 +68,30 @@ def load_holdings(data: Source, weights: str | None, book: Path | None) -> Holdi
     }
     history = {time: portfolio for time, portfolio in portfolios.items() if time is not None}
     return Holdings(book.name, portfolios.get(None), history)
+
+
+def load_quotes(
+    data: Source, study: Study, coins: Mapping[str, str], quotes: Path | None, implied: Path | None
+) -> QuoteHistory | None:
+    """`coins` are those with options or implied shocks, each with its underlying."""
+    if not coins:
+        if quotes or implied:
+            warn("the book holds no option, so --quotes and --implied are not read")
+        return None
+    prices, found, indices = {s: study.bars[s] for s in coins.values()}, [], {}
+    if quotes:
+        reading = read_quotes(quotes, data.dialect, prices)
+        data.tell(reading.summary, reading.notes.warnings)
+        found = reading.found
+    for coin, underlying in coins.items() if implied else ():
+        assert implied
+        index = read_indices(implied, data.dialect, coin)
+        if index:
+            data.tell(index.summary, index.notes.warnings)
+            indices[coin] = index_series(index.found[coin], prices[underlying])
+        else:
+            warn(f"{implied}: has no index of {coin}, so its level comes from the quotes")
+    return QuoteHistory(found, indices)
 
 
 def of_weights(weights: str) -> Portfolio:
@@ -74,7 +110,10 @@ def _series_of(keys: Set[str], data: Source, book: Path) -> dict[str, str]:
     for key in sorted(keys):
         symbol, category = split_key(key)
         if category == "option":
-            raise InputError(f"{book}: {symbol} is an option, which cannot be valued")
+            if not option_of(key):
+                raise InputError(f"{book}: {symbol} is not named as BTC-27NOV26-81000-C-USDT is")
+            series[key] = key
+            continue
         name = clean_symbol(key) if is_state(data.path) else symbol
         if other := next((each for each, taken in series.items() if taken == name), None):
             warn(

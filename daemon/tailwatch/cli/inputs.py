@@ -9,7 +9,7 @@ from pathlib import Path
 from tailwatch.cli.options import Dates, Decimal, Model
 from tailwatch.cli.output import warn
 from tailwatch.core.listings import listings_of
-from tailwatch.core.symbols import choose_symbols, clean_symbol
+from tailwatch.core.symbols import choose_symbols, clean_symbol, factor_key
 from tailwatch.files.prices import load_one, load_prices, summary_of
 from tailwatch.files.table import Dialect
 from tailwatch.store.bars import stored_prices
@@ -28,7 +28,8 @@ def assignments(flag: str, texts: Sequence[str], example: str) -> dict[str, str]
     for item in (item for text in texts for item in text.split(",") if item.strip()):
         left, equals, value = item.partition("=")
         name = left.rstrip("<>")
-        symbol = clean_symbol(name)
+        is_implied = name.strip().lower().startswith(("iv:", "skew:"))
+        symbol = factor_key(name) if is_implied else clean_symbol(name)
         if not (equals and symbol and value.strip()):
             raise InputError(f"{flag}: {item!r} is not of the form {example}")
         if symbol in found:

@@ -55,6 +55,14 @@ Book = Annotated[
         help="Positions in place of --weights; with a time column, a history of them.",
     ),
 ]
+Quotes = Annotated[
+    Path | None,
+    Option(metavar="FILE", help="Options' quotes: timestamp,symbol,underlying_price,mark_iv."),
+]
+Implied = Annotated[
+    Path | None,
+    Option(metavar="DIR", help="Bars of each coin's 30-day implied volatility, such as BTC.csv."),
+]
 Horizon = Annotated[str, Option(metavar="H", help="A multiple of the bar, such as 5m, 1h or 24h.")]
 Start = Annotated[
     str, Option(metavar="TIME", help="The first forecast; what comes before is history.")

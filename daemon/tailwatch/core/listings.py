@@ -6,8 +6,9 @@ from collections.abc import Iterable
 from datetime import UTC, datetime
 from functools import lru_cache
 
-from tailwatch.core.symbols import split_key
+from tailwatch.core.symbols import MONTHS, OPTION_NAME, split_key
 from tailwatch_engine.model.factors.listing import Listing
+from tailwatch_engine.portfolio.option import Option
 
 USDC = "spot:USDCUSDT"  # the market that values what is held or settled in USDC
 USDT = "spot:USDTUSD"  # and the one that values an account's USDT, if the settings name it
@@ -22,14 +23,13 @@ _UNDERLYING = {
     **dict.fromkeys(("BBSOL", "JITOSOL", "BNSOL"), "SOL"),
     "WBTC": "BTC",
 }
-_MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
 _QUARTERS = {"H": 3, "M": 6, "U": 9, "Z": 12}
 _DELIVERY_HOUR = 8
 # BTCUSDT, 1000PEPEPERP, SHIB1000USDT, BTCUSDT-25SEP26, BTC-25SEP26 (in USDC) and BTCUSDU26.
 _NAME = re.compile(
     r"(?:1000+)?(?P<coin>[A-Z0-9]+?)(?:1000+)?(?:"
     r"(?P<quote>USDT|USDC|USD|PERP)"
-    rf"|(?P<dated>USDT)?-(?P<day>\d\d?)(?P<month>{'|'.join(_MONTHS)})(?P<year>\d\d)"
+    rf"|(?P<dated>USDT)?-(?P<day>\d\d?)(?P<month>{'|'.join(MONTHS)})(?P<year>\d\d)"
     r"|USD(?P<quarter>[HMUZ])(?P<quarter_year>\d\d))"
 )
 
@@ -42,7 +42,7 @@ def listing_of(key: str) -> Listing | None:
     coin, in_usdc = name["coin"], name["quote"] in ("USDC", "PERP")
     expiry = 0
     if name["day"]:
-        month, in_usdc = _MONTHS.index(name["month"]) + 1, not name["dated"]
+        month, in_usdc = MONTHS.index(name["month"]) + 1, not name["dated"]
         expiry = _delivery(2000 + int(name["year"]), month, int(name["day"]))
     elif name["quarter"]:
         year, month = 2000 + int(name["quarter_year"]), _QUARTERS[name["quarter"]]
@@ -50,6 +50,20 @@ def listing_of(key: str) -> Listing | None:
         expiry = _delivery(year, month, last_friday)
     currency = USDC if in_usdc and coin not in _STABLECOINS else ""
     return Listing(key, _UNDERLYING.get(coin, coin), currency, expiry, coin in _STABLECOINS)
+
+
+@lru_cache(16_384)
+def option_of(key: str) -> Option | None:
+    """None for anything else, and for a strike or a date that cannot be."""
+    symbol, category = split_key(key)
+    if category != "option" or not (name := OPTION_NAME.fullmatch(symbol)):
+        return None
+    year, month, day = 2000 + int(name["year"]), MONTHS.index(name["month"]) + 1, int(name["day"])
+    if not (float(name["strike"]) and 0 < day <= calendar.monthrange(year, month)[1]):
+        return None
+    coin, settles = name["coin"], "USDT" if name["usdt"] else "USDC"
+    expiry = _delivery(year, month, day)
+    return Option(coin, f"{coin}USDT", float(name["strike"]), expiry, name["side"] == "C", settles)
 
 
 def listings_of(keys: Iterable[str]) -> dict[str, Listing]:

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from tailwatch.books.book import Book
-from tailwatch.core.listings import is_stablecoin
+from tailwatch.core.listings import is_stablecoin, option_of
 from tailwatch.report.limits import LimitUse
 from tailwatch.report.proposals import ProposalData, Reason
 from tailwatch.report.report import Report
@@ -54,10 +54,10 @@ def check_report(
         )
     prices, tightest = report.prices, min(use.bound or 0 for use in uses)
     moving = (p for p in book.positions if not (p.symbol in proxied or _is_cash(p.symbol, prices)))
-    old = [p for p in moving if report.price_age(p.symbol) > hedging.max_price_age]
+    old = [p for p in moving if report.price_age(p.factors[0]) > hedging.max_price_age]
     old.sort(key=lambda p: -abs(p.dollars(prices)))
     if sum(abs(p.dollars(prices)) for p in old) > _NEGLIGIBLE_SHARE_OF_LIMIT * tightest:
-        return _too_old(old[0].symbol, hedging)
+        return _too_old(old[0].factors[0], hedging)
     obstacles = [check_instrument(report, key, uses, hedging) for key in hedging.instruments]
     return obstacles[0] if all(obstacles) else None
 
@@ -82,7 +82,7 @@ def check_drift(
     changes = {
         key: change for key, change in changes.items() if change and not _is_cash(key, prices)
     }
-    if changes.keys() | data.quantities.keys() <= prices.keys() and (
+    if {*map(_priced_by, changes), *data.quantities} <= prices.keys() and (
         _gross(changes, prices) <= _MOST_DRIFT * _gross(data.quantities, prices)
     ):
         return None
@@ -90,7 +90,11 @@ def check_drift(
 
 
 def dollars_in_a_unit(key: str, prices: Mapping[str, float]) -> float:
-    return 1.0 if key.startswith("inverse:") else prices[key]
+    return 1.0 if key.startswith("inverse:") else prices[_priced_by(key)]
+
+
+def _priced_by(key: str) -> str:
+    return option.underlying if (option := option_of(key)) else key
 
 
 def _is_cash(key: str, prices: Mapping[str, float]) -> bool:

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from tailwatch.bybit import wire
+from tailwatch.bybit.option_wire import OptionTicker
 from tailwatch.bybit.rest import Rest, RestError
 from tailwatch.bybit.stream import Stream, StreamTimeouts
 from tailwatch.core.symbols import split_key
@@ -60,7 +61,7 @@ class Feed:
         changed: Callable[[], None],
     ) -> None:
         """The first series to be followed need no bars before `stored_until`."""
-        self._stored_until, self._clock = stored_until, ExchangeClock()
+        self._stored_until, self.clock = stored_until, ExchangeClock()
         self._rest, self._ws_url, self._stale_after = rest, ws_url.rstrip("/"), stale_after
         self._tasks, self._changed = tasks, changed
         self._bar_sizes: list[int] = []
@@ -131,14 +132,14 @@ class Feed:
         marks = {
             key: each.mark
             for key, each in self._symbols.items()
-            if each.mark and each.age(self._clock, now) <= self._stale_after
+            if each.mark and each.age(self.clock, now) <= self._stale_after
         }
         return FeedBatch(bars, overdue, quotes, outages, marks)
 
     def ages(self) -> dict[str, float]:
         """Of each symbol's price, in seconds."""
         now = time.monotonic()
-        return {key: each.age(self._clock, now) for key, each in self._symbols.items()}
+        return {key: each.age(self.clock, now) for key, each in self._symbols.items()}
 
     def health(self) -> FeedHealth:
         now = time.monotonic()
@@ -173,7 +174,7 @@ class Feed:
         return wire.topics(split_key(key)[0], self._bar_sizes)
 
     def _receive(self, prefix: str, frame: wire.Data) -> None:
-        if isinstance(frame, wire.AccountChange):
+        if isinstance(frame, wire.AccountChange | OptionTicker):
             return
         if not (symbol_feed := self._symbols.get(key := prefix + frame.symbol)):
             return
@@ -203,10 +204,10 @@ class Feed:
             if due := [each for each in self._series.values() if each.wants_audit(self._now, now)]:
                 min(due, key=lambda each: each.fetched_at).wake.set()
             if self._rest.heard:
-                self._clock.note(self._rest.server_time / 1000, self._rest.heard)
+                self.clock.note(self._rest.server_time / 1000, self._rest.heard)
             for key, symbol_feed in self._symbols.items():
                 silence = symbol_feed.silence(now)
-                if symbol_feed.age(self._clock, now) > self._stale_after >= silence:
+                if symbol_feed.age(self.clock, now) > self._stale_after >= silence:
                     self._stream_of(key).abandon_backlog(self._stale_after)
                 if topics := symbol_feed.topics_to_renew(self._stale_after, now):
                     log.log(
@@ -252,7 +253,7 @@ class Feed:
         bar = format_duration(assembler.seconds)
         if not assembler.through and not series.trouble:
             return Missing(Cause.LOADING, f"history is loading ({self._history_loaded():.0%})")
-        if (age := symbol.age(self._clock, now)) > self._stale_after:
+        if (age := symbol.age(self.clock, now)) > self._stale_after:
             silent = symbol.silence(now) > self._stale_after
             return Missing(
                 Cause.STALE, f"{key} has been {'silent' if silent else 'behind'} for {age:.0f} s"

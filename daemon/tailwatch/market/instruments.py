@@ -100,7 +100,7 @@ class InstrumentList:
     def _judge(self, key: str) -> Missing | None:
         symbol, category = split_key(key)
         if category not in PRICED_CATEGORIES:
-            return Missing(Cause.UNPRICED, f"{symbol} is an {category}, which cannot be modelled")
+            return Missing(Cause.UNPRICED, f"{symbol} is not named as BTC-27NOV26-81000-C-USDT is")
         if category not in self._listed:
             return Missing(Cause.LOADING, "history is loading")
         instrument = self._listed[category].get(symbol)

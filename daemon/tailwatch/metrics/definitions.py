@@ -38,7 +38,10 @@ class Metric(Enum):
         "portfolio horizon symbol",
         "The holding of BTC, or else of the symbol named, that moves most like the book.",
     )
-    CVAR_CONTRIBUTION_USD = f"{_RISK} {_SYMBOL}", "A position's part of CVaR; the parts sum to it."
+    CVAR_CONTRIBUTION_USD = (
+        f"{_RISK} {_SYMBOL}",
+        "A position's part of CVaR; the parts sum to it. A coin's options count as one.",
+    )
     DIVERSIFICATION_USD = _RISK, "The sum of the positions' own CVaRs, less the book's."
     EQUITY_USD = "portfolio", "Equity as last stated, with the gains and losses since, at marks."
     MARGIN_BALANCE_USD = "portfolio", "The equity that counts as margin, after haircuts."
@@ -69,6 +72,14 @@ class Metric(Enum):
     LIQUIDATION_CHANCE_RATIO = (
         "portfolio horizon",
         "The chance of touching liquidation within the horizon.",
+    )
+    GREEK_USD = (
+        "portfolio coin greek",
+        "Delta, gamma for +1%, vega for a point, and theta for a day. Delta counts hedges too.",
+    )
+    OPTION_PROFIT_USD = (
+        "portfolio coin move volatility_points",
+        "The profit on a coin's holdings, at once, if its price and its options' volatility move.",
     )
     POSITIONS_FAULT = (
         "portfolio source",
@@ -148,6 +159,12 @@ class Metric(Enum):
     VOLATILITY_RATIO = (
         f"{_SYMBOL} horizon",
         "The standard deviation of the log-return over the horizon.",
+    )
+    IMPLIED_VOLATILITY_RATIO = "coin", "The implied volatility at the money and at 30 days, a year."
+    IMPLIED_SKEW_RATIO = "coin", "The log of a put's volatility one deviation out, over the level."
+    IMPLIED_HISTORY_RATIO = (
+        "coin horizon",
+        "The share of the implied level's forecast that rests on history. The rest is priors.",
     )
     COPULA_RHO = _PAIR, "The correlation of the pair's time-varying t copula."
     COPULA_NU = _PAIR, "The degrees of freedom of the pair's time-varying t copula."

@@ -6,6 +6,7 @@ from importlib.metadata import version
 from itertools import chain
 from typing import Any
 
+from tailwatch.core.listings import option_of
 from tailwatch.core.symbols import split_key
 from tailwatch.metrics.definitions import Metric
 from tailwatch.report.limits import LimitUse, limit_uses
@@ -13,6 +14,7 @@ from tailwatch.report.readiness import why_not_ready
 from tailwatch.report.report import Report
 from tailwatch_engine.core.missing import Cause
 from tailwatch_engine.core.times import format_duration
+from tailwatch_engine.risk.greeks import GRID_MOVES, GRID_POINTS
 
 VERSION = version("tailwatch")
 
@@ -29,6 +31,7 @@ def samples(report: Report) -> Iterator[Sample]:
         _risk(report),
         _books(report),
         _margins(report),
+        _options(report),
         _stress(report),
         _model(report),
         _signals(report),
@@ -67,7 +70,7 @@ def _risk(report: Report) -> Iterator[Sample]:
             yield Metric.DIVERSIFICATION_USD, (*where, str(confidence)), saved
         for measure in risk.measures:
             level = (*where, str(measure.confidence))
-            yield Metric.CVAR_CONTRIBUTION_USD, level, measure.contributions
+            yield Metric.CVAR_CONTRIBUTION_USD, level, _by_coin(measure.contributions)
         yield (
             Metric.BETA_USD,
             (*where, report.snapshot.benchmark),
@@ -94,14 +97,22 @@ def _books(report: Report) -> Iterator[Sample]:
         yield Metric.EXPOSURE_USD, (name,), risk.held
         proxied = report.proxied[name]
         yield Metric.PROXIED_USD, (name,), sum(abs(each.dollars) for each in proxied.values())
-        by_name = {(*split_key(key), each.why.cause): each.dollars for key, each in proxied.items()}
-        yield Metric.POSITION_PROXIED_USD, (name,), by_name
+        for cause in {each.why.cause for each in proxied.values()}:
+            held = _by_coin(
+                {k: each.dollars for k, each in proxied.items() if each.why.cause == cause}
+            )
+            by_name = {(*split_key(key), cause): dollars for key, dollars in held.items()}
+            yield Metric.POSITION_PROXIED_USD, (name,), by_name
     for name, book in report.books.items():
         yield Metric.EQUITY_USD, (name,), report.equity(name)
         yield Metric.POSITIONS_FAULT, (name, book.source), bool(book.fault)
         yield Metric.POSITIONS_UNSURE, (name,), bool(book.unsure)
         unpriced = report.unpriced_in(name)
-        yield Metric.POSITION_UNPRICED, (name,), {key: key in unpriced for key in book.keys}
+        yield (
+            Metric.POSITION_UNPRICED,
+            (name,),
+            {key: key in unpriced for key in book.keys if not option_of(key)},
+        )
         ending = {key: left for key, left in report.delistings.items() if key in book.keys}
         yield Metric.DELISTING_SECONDS, (name,), ending
     for name, why in hedging.blocked.items():
@@ -131,6 +142,37 @@ def _margins(report: Report) -> Iterator[Sample]:
             yield Metric.CLOSE_COST_USD, (name,), cost.total
             yield Metric.CLOSE_BEYOND_BOOK_USD, (name,), sum(cost.beyond_book.values())
         yield Metric.FUNDING_USD, (name,), figures.funding
+
+
+def _options(report: Report) -> Iterator[Sample]:
+    for name, by_coin in report.snapshot.greeks.items():
+        for coin, each in by_coin.items():
+            yield Metric.GREEK_USD, (name, coin), {(k,): usd for k, usd in vars(each.total).items()}
+            grid = {
+                (f"{move:g}", str(points)): usd
+                for points, row in zip(GRID_POINTS, each.grid, strict=True)
+                for move, usd in zip(GRID_MOVES, row, strict=True)
+            }
+            yield Metric.OPTION_PROFIT_USD, (name, coin), grid
+    for coin, implied in {
+        c: i for h in report.snapshot.horizons for c, i in h.implied.items()
+    }.items():
+        yield Metric.IMPLIED_VOLATILITY_RATIO, (coin,), implied.level
+        yield Metric.IMPLIED_SKEW_RATIO, (coin,), implied.skew
+    for h in report.snapshot.horizons:
+        shares = {
+            (coin, format_duration(h.horizon)): i.history_share for coin, i in h.implied.items()
+        }
+        yield Metric.IMPLIED_HISTORY_RATIO, (), shares
+
+
+def _by_coin(dollars: Mapping[str, float]) -> dict[str, float]:
+    """With each coin's options added up as "option:BTC", or every expiry would bring new series."""
+    found: dict[str, float] = {}
+    for key, amount in dollars.items():
+        name = f"option:{option.coin}" if (option := option_of(key)) else key
+        found[name] = found.get(name, 0.0) + amount
+    return found
 
 
 def _stress(report: Report) -> Iterator[Sample]:

@@ -1,16 +1,18 @@
 """What a book's derivatives cost to close now, and to keep for a day."""
 
+import math
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from tailwatch.books.book import Book
-from tailwatch.core.listings import listing_of
+from tailwatch.core.listings import listing_of, option_of
 from tailwatch.core.symbols import split_key
 from tailwatch.market.marks import Mark
 from tailwatch_engine.core.errors import InputError
 from tailwatch_engine.core.missing import Cause, Missing
 from tailwatch_engine.margin.closing import OrderBook
+from tailwatch_engine.margin.holdings import option_fee
 
 
 @dataclass(frozen=True)
@@ -34,11 +36,12 @@ class TradingTerms:
     marks: Mapping[str, Mark] = field(default_factory=dict)  # those that are fresh
     funding_hours: Mapping[str, float] = field(default_factory=dict)  # as they are listed
 
-    def close_cost(self, book: Book) -> CloseCost | Missing:
+    def close_cost(self, book: Book, time: float) -> CloseCost | Missing:
         """In hedge mode each side is closed against its own side of the order book."""
         sides: dict[tuple[str, bool], float] = defaultdict(float)
+        derivatives = set(book.derivatives(time))
         for holding in book.holdings:
-            if holding.size and split_key(holding.key)[1] != "spot":
+            if holding.size and holding.key in derivatives:
                 is_long = holding.size > 0 and book.source == "account"
                 sides[holding.key, is_long] += holding.size
         costs = {
@@ -64,7 +67,11 @@ class TradingTerms:
         except InputError as error:
             return Missing(Cause.UNPRICED, f"{key}: {error}")
         beyond = {key: sweep.beyond_book} if sweep.beyond_book else {}
-        return CloseCost(sweep.slippage, book.taker_fee(key) * sweep.value, beyond)
+        fee = book.taker_fee(key) * sweep.value
+        if option := option_of(key):
+            index = self.marks.get(option.underlying, Mark()).price or math.inf
+            fee = option_fee(quantity, sweep.value / abs(quantity), index, book.taker_fee(key))
+        return CloseCost(sweep.slippage, fee, beyond)
 
     def funding(self, sizes: Mapping[str, float]) -> float | Missing:
         """What is paid in 24 hours at present rates; negative if it is received."""

@@ -44,7 +44,7 @@ def margin_figures(name: str, book: Book, snapshot: Snapshot, terms: TradingTerm
     model = book.margin
     margin = snapshot.margins.get(name) or (model.missing if model else None)
     cost, funding = (
-        book.missing or terms.close_cost(book),
+        book.missing or terms.close_cost(book, snapshot.time),
         book.missing or terms.funding(book.sizes),
     )
     figures = {"margin": margin, "close_cost": cost, "funding": funding}
@@ -67,7 +67,9 @@ def margin_figures(name: str, book: Book, snapshot: Snapshot, terms: TradingTerm
 def _unmarked(book: Book, snapshot: Snapshot) -> list[str]:
     """Bybit gives no index for a coin that cannot be collateral, so only contracts count."""
     marks = snapshot.horizons[0].market.marks
-    return [key for key in book.keys if key not in marks and split_key(key)[1] != "spot"]
+    return [
+        key for key in book.keys if key not in marks and split_key(key)[1] in ("linear", "inverse")
+    ]
 
 
 def _moves(name: str, snapshot: Snapshot) -> Mapping[str, float] | None:

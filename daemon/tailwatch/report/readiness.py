@@ -51,7 +51,7 @@ def unless_stale(report: Report) -> Report:
     margins = dict.fromkeys(report.snapshot.margins, stale)
     return replace(
         report,
-        snapshot=replace(report.snapshot, horizons=horizons, margins=margins),
+        snapshot=replace(report.snapshot, horizons=horizons, margins=margins, greeks={}),
         hedging=hedging,
         trading=TradingTerms(dict.fromkeys(report.trading.order_books, stale)),
     )

@@ -76,7 +76,7 @@ class Report:
         """By portfolio, the holdings that have a proxy on any horizon."""
         found: dict[str, dict[str, Proxied]] = {name: {} for name in self.books}
         for _, risk in self.risks():
-            found[risk.portfolio].update(risk.proxied)
+            found[risk.portfolio].update({**risk.proxied, **risk.estimated})
         return found
 
     @cached_property
@@ -93,7 +93,11 @@ class Report:
     @cached_property
     def marks(self) -> dict[str, float]:
         """Mark and index prices, or where there is none the last price."""
-        return {**self.last_prices, **self.snapshot.horizons[0].market.marks}
+        return {**self.last_prices, **self.option_values, **self.snapshot.horizons[0].market.marks}
+
+    @cached_property
+    def option_values(self) -> dict[str, float]:
+        return {key: usd for h in self.snapshot.horizons for key, usd in h.option_values.items()}
 
     @cached_property
     def margins(self) -> dict[str, MarginFigures]:

@@ -25,6 +25,7 @@ from tailwatch.hedging.hedger import Hedger
 from tailwatch.market.feed import Feed
 from tailwatch.market.instruments import InstrumentList
 from tailwatch.market.margin_tiers import TierSync
+from tailwatch.market.option_feed import OptionFeed
 from tailwatch.market.order_books import OrderBooks
 from tailwatch.service.journal import Journal
 from tailwatch.service.live_settings import LiveSettings
@@ -59,6 +60,7 @@ class Service:
         )
         self.latest = first_report(settings, source, config, books, monitor.alarms(), restored)
         self._stored_until = {series: bars.end for series, bars in restored.bars.items()}
+        self._surfaces = restored.surfaces
         self._is_warm = any(monitor.fit_status(h).cutoff for h in config.all_horizons)
         self._driver = MonitorDriver(monitor)
         self._settings = LiveSettings(settings, self._journal.pushed)
@@ -74,7 +76,7 @@ class Service:
         async with aiohttp.ClientSession(trust_env=True) as session, asyncio.TaskGroup() as tasks:
             tasks.create_task(self._journal.writer.run())
             loop = self._wire(session, tasks)
-            app = application(self.latest, loop.books.push)
+            app = application(self.latest, loop.books.push, loop.options.ask)
             listen = split_address(self._settings.current().listen)
             async with serving(app, *listen) as self.address:
                 log.info("serving on http://%s", self.address)
@@ -104,6 +106,9 @@ class Service:
         order_books = OrderBooks(rest, bybit.requests_per_second, bybit.stale_after)
         tasks.create_task(tiers.run())
         tasks.create_task(order_books.run())
+        feed = Feed(
+            rest, bybit.ws_url, bybit.stale_after, self._stored_until, TaskSet(tasks), changed
+        )
         return RefreshLoop(
             self._settings,
             books,
@@ -115,9 +120,8 @@ class Service:
                 journal.restatements,
                 ReplayShocks(rest, TaskSet(tasks), changed),
             ),
-            Feed(
-                rest, bybit.ws_url, bybit.stale_after, self._stored_until, TaskSet(tasks), changed
-            ),
+            feed,
+            OptionFeed(rest, bybit, feed.clock, self._surfaces, TaskSet(tasks), changed),
             fits,
             self._driver,
             ReportBuilder(

@@ -2,7 +2,7 @@
 
 import logging
 import sqlite3
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -14,6 +14,7 @@ from tailwatch.api.alarm_documents import IncidentEntry, incident_entry
 from tailwatch.books.equity import StoredMarks
 from tailwatch.books.pushed import StoredPush
 from tailwatch.books.splits import HeldSizes
+from tailwatch.core.symbols import is_surface
 from tailwatch.hedging.fills import StoredProposal
 from tailwatch.market.feed import FeedBatch
 from tailwatch.market.origin import is_same_market
@@ -50,6 +51,7 @@ class RestoredState:
     bars: Mapping[Series, Bars] = field(default_factory=dict)  # of the series that are whole
     checkpoint: Checkpoint | None = None
     points: Mapping[int, list[records.Point]] = field(default_factory=dict)
+    surfaces: Mapping[str, Bars] = field(default_factory=dict)  # of implied levels and skews
 
 
 class Journal:
@@ -119,6 +121,11 @@ class Journal:
             {series: held for series, held in whole.items() if len(held)},
             read_checkpoint(database),
             {h: records.read_latest_points(database, h) for h in records.read_horizons(database)},
+            {
+                s[0]: bars.read_bars(database, s)
+                for s in bars.read_spans(database)
+                if is_surface(s[0])
+            },
         )
         for stored, values in zip(self._dicts, contents, strict=True):
             stored.resume(values)
@@ -166,6 +173,10 @@ class Journal:
         if step.checkpoint:
             self._checkpoints.keep(step.checkpoint)
             self._record_incidents(report.snapshot.alarms.incidents)
+
+    def record_surfaces(self, closed: Iterable[tuple[str, Bars]]) -> None:
+        for name, bar in closed:
+            self.writer.append(partial(bars.write_bars, name, bar))
 
     def _record_bars(self, batch: FeedBatch, report: Report) -> None:
         needed = report.config.history_needed
@@ -216,7 +227,7 @@ class Journal:
                 for h, r in report.risks()
             ],
             {risk.portfolio: risk.held for risk in figures},
-            report.prices,
+            report.prices | report.option_values,
             {risk.portfolio: codec.pack(risk.positions) for risk in figures if risk.positions},
         )
         if now and (not self._shown or _is_news(self._shown, shown)):

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from tailwatch.market.feed import FeedBatch
+from tailwatch.market.option_feed import OptionBatch
 from tailwatch_engine.model.fitting import Fit, FitRequest
 from tailwatch_engine.monitor.checkpoint import Checkpoint
 from tailwatch_engine.monitor.config import MonitorConfig
@@ -27,6 +28,7 @@ class Inputs:
     config: MonitorConfig
     challengers: tuple[Challenger, ...]
     batch: FeedBatch
+    options: OptionBatch
     marks: Mapping[str, float]
     fits: list[Fit]
     answers: list[tuple[ChallengerJob, ChallengerResult]]
@@ -59,6 +61,7 @@ class MonitorDriver:
             monitor.accept_fit(fit)
         if config != monitor.config:
             monitor.reconfigure(config)
+        monitor.quote_options(inputs.options.market)
         for symbol, bars, through in batch.bars:
             monitor.add_bars(symbol, bars, through, mend=True)
         for (symbol, bar), through in batch.overdue.items():

@@ -9,10 +9,10 @@ from dataclasses import dataclass, replace
 from tailwatch.books.margin.models import MarginModels
 from tailwatch.books.registry import BookRegistry
 from tailwatch.books.splits import SplitEvidence
-from tailwatch.core.symbols import split_key
 from tailwatch.core.tasks import wait_for_event
 from tailwatch.hedging.hedger import Hedger
 from tailwatch.market.feed import Feed
+from tailwatch.market.option_feed import OptionFeed
 from tailwatch.market.order_books import OrderBooks
 from tailwatch.report.latest import LatestReport
 from tailwatch.report.report import Report
@@ -39,6 +39,7 @@ class RefreshLoop:
     order_books: OrderBooks
     planner: Planner
     feed: Feed
+    options: OptionFeed
     fits: FitQueue
     driver: MonitorDriver
     reports: ReportBuilder
@@ -67,6 +68,7 @@ class RefreshLoop:
             raise TailwatchError(f"a refresh has hung for {_HUNG_AFTER:.0f} s") from None
         self.fits.want(step.requests, step.challenge)
         report = self.reports.build(before, observed, step)
+        self.journal.record_surfaces(inputs.options.bars)
         self.journal.record(inputs.batch, step, report, self.latest.history)
         if step.alarms_changed:  # stored before it is announced, so that it is announced once
             await self.journal.writer.flushed()
@@ -83,18 +85,25 @@ class RefreshLoop:
         market = SplitEvidence(
             int(before.feed.exchange_time), before.config.symbols, before.snapshot.breaks
         )
-        books = self.margins.attach(self.books.books(before.marks, market), market.modelled)
+        books = self.margins.attach(
+            self.books.books(before.marks, market), market.modelled, before.marks
+        )
         config = self.planner.config(settings, books)
-        held = (key for book in books.values() for key in book.keys)
-        self.order_books.want([key for key in held if split_key(key)[1] != "spot"])
+        self.order_books.want(
+            [key for book in books.values() for key in book.derivatives(market.time)]
+        )
+        self.options.configure(config.options, config.underlyings, market.time)
         self.feed.configure(config.symbols, config.history_needed)
         wall_time, monotonic_time, batch = time.time(), time.monotonic(), self.feed.take()
         challengers = tuple(
             Challenger(each.model, each.pair.partition("/")[::2], each.horizon)
             for each in settings.challengers
         )
-        health, marks = self.feed.health(), mark_prices(batch.marks, books.values())
+        options, health = self.options.take(), self.feed.health()
+        health = replace(health, streams={**health.streams, **self.options.health()})
+        marks = {**batch.marks, **options.marks}
+        prices, fits = mark_prices(marks, books.values()), self.fits
         return (
-            Observed(settings, books, config, health, batch.marks, wall_time, monotonic_time),
-            Inputs(config, challengers, batch, marks, self.fits.take(), self.fits.take_answers()),
+            Observed(settings, books, config, health, marks, wall_time, monotonic_time),
+            Inputs(config, challengers, batch, options, prices, fits.take(), fits.take_answers()),
         )

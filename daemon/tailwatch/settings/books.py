@@ -8,7 +8,7 @@ from typing import Annotated, Literal, Self, get_args
 
 from pydantic import Field, FiniteFloat, SecretStr, model_validator
 
-from tailwatch.core.listings import listing_of
+from tailwatch.core.listings import listing_of, option_of
 from tailwatch.core.symbols import instrument_key
 from tailwatch.settings.values import Confidence, Duration, Positive, Section, Symbol
 from tailwatch_engine.margin.holdings import TAKER_FEE
@@ -27,7 +27,7 @@ class Holding(Section):
         description="Bybit's own quantity, which is dollars if inverse; negative when short.",
     )
     category: Literal["linear", "spot", "inverse", "option"] = Field(
-        "linear", description="`linear`, `spot` or `inverse`. An `option` is unpriced."
+        "linear", description="`linear`, `spot`, `inverse` or `option`. An option's name is enough."
     )
     entry_price: Positive | None = Field(
         None, description="It matters only if inverse or in USDC. By default, the present price."
@@ -39,6 +39,8 @@ class Holding(Section):
 
     def position(self, mark: float | None = None, last_price: float | None = None) -> Position:
         key, listing = self.key, listing_of(self.key)
+        if option := option_of(key):
+            return Position(key, self.size, mark=mark, instrument=option)
         if key.startswith("inverse:"):
             contract = Position.inverse(key, self.size, self.entry_price, mark)
             return replace(contract, last_price=last_price)

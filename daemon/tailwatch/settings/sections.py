@@ -102,7 +102,9 @@ class RiskSettings(Section):
 class ScenarioSettings(Section):
     horizon: Duration = Field(HOUR, description="The time in which it happens.")
     shocks: Annotated[dict[str, str | float], AfterValidator(checked_shocks)] = Field(
-        {}, description='By symbol: `"-15%"`, `"<=-15%"`, `">=10%"`, `"q1%"` or `"<=q1%"`.'
+        {},
+        description='By symbol: `"-15%"`, `"<=-15%"`, `">=10%"`, `"q1%"` or `"<=q1%"`. '
+        '`"iv:BTC"` is the implied level of BTC, and `"skew:BTC"` its skew.',
     )
     volatility: float = Field(1.0, gt=0, le=100, description="Multiplies every volatility.")
     correlation: float = Field(

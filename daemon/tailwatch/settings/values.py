@@ -7,7 +7,7 @@ from urllib.parse import urlsplit
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, FiniteFloat
 from yarl import URL
 
-from tailwatch.core.symbols import instrument_key
+from tailwatch.core.symbols import factor_key, instrument_key
 from tailwatch_engine.core.times import parse_duration
 from tailwatch_engine.risk.periods import Period
 from tailwatch_engine.risk.scenarios import Shock
@@ -27,7 +27,7 @@ def _confidence(value: float) -> float:
 
 
 def checked_shocks(value: dict[str, str | float]) -> dict[str, str | float]:
-    shocks = {instrument_key(symbol): text for symbol, text in value.items()}
+    shocks = {factor_key(symbol): text for symbol, text in value.items()}
     if len(shocks) < len(value):
         raise ValueError("one symbol is shocked twice")
     for symbol, text in shocks.items():

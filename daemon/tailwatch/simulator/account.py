@@ -15,6 +15,7 @@ from tailwatch.simulator.ledger import TAKER_FEE, Change, Fill, Holdings, Ledger
 from tailwatch.simulator.ledger import Held as Held
 from tailwatch.simulator.listing import Refused, is_listed, page_of, settle_coin
 from tailwatch.simulator.margin import MarginLedger, Mode, Rules, unrealised, value_of
+from tailwatch.simulator.options import terms_of
 from tailwatch_engine.core.times import DAY, format_time
 
 _LEGACY = (3, 4)
@@ -106,11 +107,20 @@ class Account(Ledger):
         if choices.order_margin is not None:
             margin.order_margin = choices.order_margin
 
+    def settle_options(self) -> Change | None:
+        expired = [
+            s for s in self.options if (terms := terms_of(s[1])) and terms.expiry <= self.now()
+        ]
+        return self._close(expired) if expired else None
+
     def liquidate(self) -> Change | None:
         """Close at its mark whatever has run out of margin. Bybit would close it in steps."""
         if not (slots := self.margin.to_liquidate(self._unified(self))):
             return None
         self.liquidations.append((self.now(), slots))
+        return self._close(slots)
+
+    def _close(self, slots: Iterable[Slot]) -> Change:
         return self.trade(
             [Fill(*s[:2], -self.positions[s].size, s[2], self._mark(s[1])) for s in slots]
         )
@@ -185,6 +195,7 @@ class Account(Ledger):
     def _unified_wallet(self, state: Holdings, listed: Iterable[str] | None = None) -> Row:
         state = self._unified(state)
         totals, gains = self.margin.totals(state), self.margin.gains(state)
+        options = self.margin.option_values(state)
         sums = {
             "totalEquity": totals.equity,
             "totalWalletBalance": totals.wallet,
@@ -197,18 +208,21 @@ class Account(Ledger):
         isolated = self.margin.mode == "ISOLATED_MARGIN"
         return {name: "" if isolated else str(amount) for name, amount in sums.items()} | {
             "accountType": "UNIFIED",
-            "coin": [self._coin(c, state.coins.get(c, 0.0), gains.get(c, 0.0)) for c in listed],
+            "coin": [
+                self._coin(c, state.coins.get(c, 0.0), gains.get(c, 0.0), options.get(c, 0.0))
+                for c in listed
+            ],
         }
 
-    def _coin(self, coin: str, balance: float, gain: float) -> Row:
+    def _coin(self, coin: str, balance: float, gain: float, options: float = 0.0) -> Row:
         return {
             "coin": coin,
             "walletBalance": str(balance),
             "spotBorrow": "0",
             "locked": "0",
             "unrealisedPnl": str(gain),
-            "equity": str(balance + gain),
-            "usdValue": str((balance + gain) * self._dollars(coin)),
+            "equity": str(balance + gain + options),
+            "usdValue": str((balance + gain + options) * self._dollars(coin)),
             "marginCollateral": True,
             "collateralSwitch": coin not in self.margin.not_collateral,
         }
@@ -217,7 +231,7 @@ class Account(Ledger):
         return 1.0 if coin.startswith("USD") else self._prices.index(f"{coin}USDT") or 1.0
 
     def _mark(self, symbol: str) -> float:
-        return self._prices.mark(symbol) or 1.0  # an option, or anything else that is not listed
+        return self._prices.mark(symbol) or float(not terms_of(symbol))  # 1 if it is not listed
 
     def _row(self, slot: Slot, state: Holdings) -> Row:
         held, mark = state.positions.get(slot, Held(0.0, 0.0, 0, seq=-1)), self._mark(slot[1])

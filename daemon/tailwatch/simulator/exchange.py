@@ -18,6 +18,7 @@ from tailwatch.simulator.faults import Faults
 from tailwatch.simulator.ledger import Change, Fill
 from tailwatch.simulator.margin import Rules
 from tailwatch.simulator.market_data import MarketData
+from tailwatch.simulator.options import OptionDesk, terms_of
 from tailwatch.simulator.playback import Playback
 from tailwatch.simulator.pushes import Pushes
 from tailwatch.simulator.rest import RestApi
@@ -44,13 +45,16 @@ class Exchange:
         self._market = {symbol: Playback(bars) for symbol, bars in market.items()}
         self._bar = min(bars.seconds for bars in market.values())
         self.rules = Rules()
+        self.options = OptionDesk(self._price_at, lambda: self.now, self.faults.option_fields)
         self.mark_bars: Mapping[str, Bars] = {}  # marks and indices stay within their range
         self.accounts: list[Account] = []
         self._pushes: dict[str, Pushes] = {}  # by the account's key
         self.account = self.open_account("simulated")
         self.pushes = self._pushes[self.account.key]
         data = MarketData(self._market, self.rules, self._price, lambda: self.now)
-        self.rest = RestApi(self._market, lambda: self.now, self.faults, self.accounts, data)
+        self.rest = RestApi(
+            self._market, lambda: self.now, self.faults, self.accounts, data, self.options
+        )
         self.streams = StreamApi(self._exists, self.faults, self.accounts)
         self._trade_ids = itertools.count(1)
 
@@ -106,9 +110,21 @@ class Exchange:
             for seconds in filter(playback.serves, INTERVALS):
                 if self._subscribers(symbol, f"kline.{INTERVALS[seconds]}.{symbol}"):
                     await self._send_candles(symbol, seconds, before)
+        await self.send_options()
         for account in self.accounts:
-            if change := account.liquidate():
+            for change in filter(None, (account.settle_options(), account.liquidate())):
                 await self._pushes[account.key].tell(change)
+
+    async def send_options(self) -> None:
+        topics = {
+            t for each in self.streams.clients if each.category == "option" for t in each.topics
+        }
+        for topic in sorted(topics):
+            if self.options.quotes(symbol := topic.removeprefix("tickers.")):
+                for client in self._subscribers(symbol, topic):
+                    await self._deliver(
+                        client, topic, self.options.ticker(symbol, streamed=True), "snapshot"
+                    )
 
     async def fill(self, category: str, symbol: str, change: float, index: int = 0) -> None:
         await self.trade(Fill(category, symbol, change, index))
@@ -127,10 +143,11 @@ class Exchange:
 
     def _price(self, symbol: str) -> float:
         """0 if it has none."""
-        playback, now = self._market.get(symbol), int(self.now)
-        candles = (
-            playback.candles(self._bar, now - 10 * self._bar, now, self.now) if playback else []
-        )
+        return self.options.mark(symbol) if terms_of(symbol) else self._price_at(symbol, self.now)
+
+    def _price_at(self, symbol: str, time: float) -> float:
+        playback, first = self._market.get(symbol), int(time) - 10 * self._bar
+        candles = playback.candles(self._bar, first, int(time), time) if playback else []
         return candles[-1].close if candles else 0.0
 
     async def _set_account_faults(self, request: web.Request) -> web.Response:
@@ -244,6 +261,8 @@ class Exchange:
         ]
 
     def _exists(self, topic: str) -> bool:
+        if self.options.quotes(topic.removeprefix("tickers.")):
+            return True
         kind, _, symbol = topic.rpartition(".")
         if symbol not in self._market:
             return False

@@ -26,6 +26,8 @@ class Faults:
     mark_gaps: dict[str, float] = field(default_factory=dict)
     index_gaps: dict[str, float] = field(default_factory=dict)
     funding_rates: dict[str, float] = field(default_factory=dict)  # in place of the usual one
+    # By option: fields of its ticker to send in place of the true ones.
+    option_fields: dict[str, dict[str, str]] = field(default_factory=dict)
     # By symbol: what a closed candle becomes on the stream. REST still gives the true one.
     misstated: dict[str, Callable[[Candle], Candle]] = field(default_factory=dict)
     deaf: bool = False  # the socket stays open, and answers nothing

@@ -41,6 +41,10 @@ class Holdings:
         """The perpetuals and futures that are open."""
         return {s: held for s, held in self.positions.items() if held.size and s[0] != "option"}
 
+    @property
+    def options(self) -> dict[Slot, Held]:
+        return {s: held for s, held in self.positions.items() if held.size and s[0] == "option"}
+
     def copy(self) -> "Holdings":
         return Holdings(dict(self.coins), dict(self.positions))
 
@@ -72,7 +76,8 @@ class Ledger(Holdings):
         self.past.append((self.now(), self.copy()))
         before, self._latest = self.copy(), max(int(self.now() * 1000), self._latest + 1)
         for fill in fills:
-            price = fill.price or self.price(fill.symbol) or 1.0  # if it is not listed
+            listed = self.price(fill.symbol) or 1.0
+            price = listed if fill.price is None else fill.price
             if fill.category == "spot":
                 self._credit(base_coin(fill.symbol), fill.change)
                 self._credit(settle_coin(fill.symbol), -fill.change * price)
@@ -105,7 +110,9 @@ class Ledger(Holdings):
         elif held.size * change > 0:
             entry = (held.size * held.entry + change * price) / size
         self.positions[slot] = Held(size, entry, self._latest, next(self._seqs))
-        if fill.category == "inverse":
+        if fill.category == "option":  # the premium is paid at once
+            self._credit(settle_coin(fill.symbol), -change * price)
+        elif fill.category == "inverse":
             gain = closed * (1 / held.entry - 1 / price) - TAKER_FEE * abs(change) / price
             self._credit(base_coin(fill.symbol), gain)
         else:

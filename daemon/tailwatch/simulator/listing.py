@@ -14,7 +14,7 @@ class Refused(Exception):
 
 
 def settle_coin(symbol: str) -> str:
-    return "USDC" if re.search("PERP$|USDC", symbol) else "USDT"
+    return "USDC" if re.search("PERP$|USDC|-[CP]$", symbol) else "USDT"
 
 
 def base_coin(symbol: str) -> str:

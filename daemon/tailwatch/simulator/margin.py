@@ -103,16 +103,32 @@ class MarginLedger:
             gains[settles_in(slot)] = gains.get(settles_in(slot), 0.0) + gain
         return gains
 
+    def option_values(self, state: Holdings) -> dict[str, float]:
+        """By the coin that they are settled in."""
+        values: dict[str, float] = {}
+        for slot, held in state.options.items():
+            values[settles_in(slot)] = values.get(settles_in(slot), 0.0) + held.size * self._mark(
+                slot[1]
+            )
+        return values
+
     def totals(self, state: Holdings) -> Totals:
         gains = self.gains(state)
         equities = {c: state.coins.get(c, 0.0) + gains.get(c, 0.0) for c in state.coins | gains}
         loans = sum(LOAN_RATE * -n * self._index(c) for c, n in equities.items() if n < 0)
+        options = sum(self.option_values(state).values())
+        shorts = sum(
+            -held.size * (0.032 * self._index(base_coin(symbol)) + self._mark(symbol))
+            for (_, symbol, _), held in state.options.items()
+            if held.size < 0
+        )
         return Totals(
-            sum(n * self._index(coin) for coin, n in equities.items()),
+            sum(n * self._index(coin) for coin, n in equities.items()) + options,
             sum(self._collateral(coin, n) for coin, n in state.coins.items()),
             sum(n * self._index(coin) for coin, n in gains.items()),
-            sum(self._collateral(coin, n) for coin, n in equities.items()),
-            self._positions_margin(state) + loans + self.order_margin,
+            sum(self._collateral(coin, n) for coin, n in equities.items())
+            + options * (self.mode == "PORTFOLIO_MARGIN"),
+            self._positions_margin(state) + shorts + loans + self.order_margin,
         )
 
     def maintenance(self, slot: Slot, held: Held) -> float:
@@ -140,7 +156,8 @@ class MarginLedger:
         if self.mode == "ISOLATED_MARGIN":
             return [s for s, held in contracts.items() if self._is_lost(s, held, self._mark(s[1]))]
         totals = self.totals(state)
-        return list(contracts) if totals.maintenance >= totals.balance else []
+        shorts = [slot for slot, held in state.options.items() if held.size < 0]
+        return [*contracts, *shorts] if totals.maintenance >= totals.balance else []
 
     def _is_lost(self, slot: Slot, held: Held, mark: float) -> bool:
         left = self.posted(slot, held) + unrealised(slot, held, mark)

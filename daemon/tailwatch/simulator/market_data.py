@@ -4,9 +4,11 @@ from collections.abc import Callable, Collection, Mapping
 
 from tailwatch.simulator.listing import Refused, base_coin
 from tailwatch.simulator.margin import LOAN_RATE, Rules, by_slices
+from tailwatch.simulator.options import terms_of
 
 # Each side of an order book has this many levels, this far apart, each of this many dollars.
 LEVELS, LEVEL_SPACING, LEVEL_DOLLARS = 200, 1e-4, 50_000.0
+_OPTION_SPACING, _OPTION_LEVEL_COINS = 0.02, 10.0
 
 
 class MarketData:
@@ -56,10 +58,16 @@ class MarketData:
     def order_book(self, query: Mapping[str, str]) -> object:
         symbol, category = self._listed(query), query.get("category")
         price, usual = self._price(symbol), 1 if category in ("spot", "option") else 25
-        size = str(LEVEL_DOLLARS / (1 if category == "inverse" else price or 1))
-        steps = range(min(int(query.get("limit", usual)), LEVELS) if price else 0)
+        size, spacing = LEVEL_DOLLARS / (1 if category == "inverse" else price or 1), LEVEL_SPACING
+        if category == "option":
+            size, spacing = _OPTION_LEVEL_COINS, _OPTION_SPACING
+        steps = range(
+            min(int(query.get("limit", usual)), 25 if category == "option" else LEVELS)
+            if price
+            else 0
+        )
         asks, bids = (
-            [[str(price * (1 + side * LEVEL_SPACING * (step + 0.5))), size] for step in steps]
+            [[str(price * (1 + side * spacing * (step + 0.5))), str(size)] for step in steps]
             for side in (1, -1)
         )
         return {"s": symbol, "a": asks, "b": bids, "ts": int(self._now() * 1000), "u": 1, "seq": 1}
@@ -69,6 +77,7 @@ class MarketData:
         return sorted({*self._rules.collateral, *map(base_coin, self._symbols)})
 
     def _listed(self, query: Mapping[str, str]) -> str:
-        if (symbol := query.get("symbol", "")) not in self._symbols:
+        symbol = query.get("symbol", "")
+        if symbol not in self._symbols and not (terms_of(symbol) and self._price(symbol)):
             raise Refused(10001, "params error: symbol invalid")
         return symbol

@@ -13,6 +13,7 @@ from tailwatch.simulator.account import Account
 from tailwatch.simulator.faults import Faults
 from tailwatch.simulator.listing import Refused, instrument, is_listed, page_of
 from tailwatch.simulator.market_data import MarketData
+from tailwatch.simulator.options import OptionDesk
 from tailwatch.simulator.playback import Playback
 from tailwatch_engine.core.times import round_down
 
@@ -28,11 +29,12 @@ class RestApi:
         faults: Faults,
         accounts: Sequence[Account],
         data: MarketData,
+        options: OptionDesk,
     ) -> None:
         self.requests: deque[tuple[float, str]] = deque(maxlen=_REQUESTS_KEPT)  # monotonic, URL
         # Any other symbol is linear and spot too, so that every price file can be held.
         self.inverse_only: set[str] = set()
-        self._accounts, self._data = accounts, data
+        self._accounts, self._data, self._options = accounts, data, options
         self._market, self.now, self._faults = market, now, faults
 
     def routes(self) -> list[web.RouteDef]:
@@ -40,6 +42,7 @@ class RestApi:
             "market/time": self._time,
             "market/instruments-info": self._instruments,
             "market/kline": self._klines,
+            "market/tickers": self._tickers,
             "market/risk-limit": self._data.risk_limits,
             "market/orderbook": self._data.order_book,
             "spot-margin-trade/collateral": self._data.collateral,
@@ -97,6 +100,8 @@ class RestApi:
 
     def _instruments(self, query: Mapping[str, str]) -> object:
         category = query.get("category", "")
+        if category == "option":
+            return self._options.instruments(query)
         if category not in ("linear", "spot", "inverse"):
             raise Refused(10001, "params error: Illegal category")
         rows = [
@@ -114,6 +119,10 @@ class RestApi:
             else page_of(rows, query, usual=500, most=PAGE_ROWS)
         )
         return {"category": category, **paged}
+
+    def _tickers(self, query: Mapping[str, str]) -> object:
+        held = (slot[1] for account in self._accounts for slot in account.options)
+        return self._options.tickers(held, query)
 
     def _klines(self, query: Mapping[str, str]) -> object:
         symbol, seconds = query.get("symbol", ""), SECONDS.get(query.get("interval", ""))

@@ -48,7 +48,10 @@ class StreamApi:
     def routes(self) -> list[web.RouteDef]:
         return [
             web.get(path, self._serve)
-            for path in ("/v5/public/{category:linear|spot|inverse}", "/v5/{category:private}")
+            for path in (
+                "/v5/public/{category:linear|spot|inverse|option}",
+                "/v5/{category:private}",
+            )
         ]
 
     def drop_clients(self) -> None:
@@ -86,8 +89,10 @@ class StreamApi:
 
     def _answer(self, client: Client, request: dict[str, Any]) -> dict[str, object] | None:
         op, topics, spot = request.get("op"), request.get("args", []), client.category == "spot"
-        if client.category == "private" and op == "ping":
+        if client.category in ("private", "option") and op == "ping":
             return {"op": "pong", "args": ["0"], "req_id": request.get("req_id", "")}
+        if client.category == "option":
+            return self._answer_for_options(client, op, topics)
         refusal = self._refusal(client, topics) if op == "subscribe" else ""
         if op == "auth":
             client.account = next((a for a in self._accounts if a.accepts_login(*topics)), None)
@@ -102,6 +107,20 @@ class StreamApi:
         message = refusal or ("pong" if op == "ping" else op if spot else "")
         answer = {"success": not refusal, "ret_msg": message, "conn_id": str(id(client)), "op": op}
         return answer if spot and refusal else answer | {"req_id": request.get("req_id", "")}
+
+    def _answer_for_options(
+        self, client: Client, op: object, topics: list[str]
+    ) -> dict[str, object]:
+        """Each topic stands or falls alone, and the answer names no request."""
+        failed = [
+            t
+            for t in topics
+            if op == "subscribe" and (t in self._faults.refused or not self._exists(t))
+        ]
+        granted = [topic for topic in topics if topic not in failed]
+        (client.topics.update if op == "subscribe" else client.topics.difference_update)(granted)
+        data = {"failTopics": failed, "successTopics": granted}
+        return {"success": True, "conn_id": str(id(client)), "data": data, "type": "COMMAND_RESP"}
 
     def _refusal(self, client: Client, topics: list[str]) -> str:
         """One bad topic voids the whole request."""

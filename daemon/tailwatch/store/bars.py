@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from tailwatch.core.symbols import is_surface
 from tailwatch.store.format import END_OF_TIME, Damaged, reading
 from tailwatch.store.salvage import Row
 from tailwatch_engine.core.errors import InputError
@@ -52,6 +53,10 @@ def read_spans(database: sqlite3.Connection) -> dict[Series, int]:
     return {(symbol, seconds): span for symbol, seconds, span in map(checked_series, rows)}
 
 
+def _of_prices(database: sqlite3.Connection) -> list[Series]:
+    return [series for series in read_spans(database) if not is_surface(series[0])]
+
+
 def checked_series(row: Row) -> Row:
     if tuple(map(type, row)) != (str, int, int) or row[1] <= 0:
         raise Damaged("the record of a series is unreadable")
@@ -94,7 +99,7 @@ def last_start(database: sqlite3.Connection, series: Series) -> int | None:
 def latest_bars(database: sqlite3.Connection) -> dict[str, Bars]:
     """A sample by which the market can be recognised: the last bars of the freshest series."""
     ends = {
-        series: last for series in read_spans(database) if (last := last_start(database, series))
+        series: last for series in _of_prices(database) if (last := last_start(database, series))
     }
     return {
         series[0]: read_bars(database, series, ends[series] - _SAMPLE_BARS * series[1])
@@ -120,7 +125,7 @@ def prune_bars(
 def stored_prices(place: Path, horizon: int | None) -> dict[str, Bars]:
     """Every symbol's bars of the size that suits a horizon; by default the coarsest."""
     with reading(place) as database:
-        stored = read_spans(database)
+        stored = _of_prices(database)
         sizes = {seconds for _, seconds in stored}
         if not sizes:
             raise InputError(f"{place}: holds no bars yet")

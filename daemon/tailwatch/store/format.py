@@ -46,8 +46,16 @@ def _allow_risk_factors(database: sqlite3.Connection) -> None:
     """No table changes. Checkpoints gain classes, which an older release would take for damage."""
 
 
+def _allow_options(database: sqlite3.Connection) -> None:
+    """No table changes. Checkpoints gain options, and bars gain implied levels and skews."""
+
+
 # The nth takes format n to n + 1. Add to the end, and never change one that has been released.
-MIGRATIONS: list[Callable[[sqlite3.Connection], None]] = [_create, _allow_risk_factors]
+MIGRATIONS: list[Callable[[sqlite3.Connection], None]] = [
+    _create,
+    _allow_risk_factors,
+    _allow_options,
+]
 _SAME_TABLES_SINCE = 1  # a file of this format or a later one can be read with no migration
 
 

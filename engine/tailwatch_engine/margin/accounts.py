@@ -8,6 +8,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
+from tailwatch_engine.core.black import black
 from tailwatch_engine.core.errors import InputError
 from tailwatch_engine.core.numeric import Floats, floats
 from tailwatch_engine.margin.holdings import Coin, Contract, Marks, OptionPosition, option_fee
@@ -15,6 +16,11 @@ from tailwatch_engine.margin.holdings import Coin, Contract, Marks, OptionPositi
 # Portfolio margin's moves of price. Bybit steps by 2%, and a book's worst case is at an end or
 # near the middle.
 STRESS_MOVES = (-0.1, 0.0, 0.1)
+# Its moves of volatility at 30 days, which grow as (30/days)^0.3. Bybit does not publish these:
+# they are what its one example implies.
+STRESS_VOLATILITY = (0.0, 0.24, -0.2)
+
+_PRICE_RATIOS = np.concatenate(([1e-3], np.geomspace(1 / 4, 4, 280), [1e3]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,17 +173,41 @@ class IsolatedMargin(MarginAccount):
 
 @dataclass(frozen=True, kw_only=True)
 class PortfolioMargin(MarginAccount):
-    """Each coin's worst loss over `STRESS_MOVES`. Bybit's contingencies are left to the offset."""
+    """Each coin's worst loss over Bybit's grid. Its contingencies are left to the offset.
+
+    The options are valued at the volatility that they had when the account was made.
+    """
 
     MODE = "portfolio"
 
     def at(self, marks: Marks) -> Margins:
         moves = floats(STRESS_MOVES)[:, None]
-        gains: dict[str, Floats] = defaultdict(lambda: np.zeros((len(moves), 1)))
+        # By coin, with the shape (cases of volatility, moves, scenarios).
+        gains: dict[str, Floats] = defaultdict(lambda: np.zeros((1, len(moves), 1)))
         for each in self._contracts:
             dollars = each.size * (np.ones(1) if each.is_inverse else marks[each.symbol])
             gains[each.coin] = gains[each.coin] + moves * dollars
         for name, coin in self._coins.items():
             gains[name] = gains[name] + moves * coin.hedging * coin.index(marks)
-        needed = sum((-each.min(axis=0) for each in gains.values()), np.zeros(1))
+        for (name, underlying), (prices, table) in self._option_values.items():
+            now = marks[underlying]
+            values = floats([np.interp(now * (1 + moves), prices, row) for row in table])
+            gains[name] = gains[name] + values - np.interp(now, prices, table[0])
+        needed = sum((-each.min(axis=(0, 1)) for each in gains.values()), np.zeros(1))
         return self._with_wallet(marks, needed, with_options=True)
+
+    @cached_property
+    def _option_values(self) -> dict[tuple[str, str], tuple[Floats, Floats]]:
+        """By coin and underlying: prices, and its options' value at each, by case of volatility."""
+        held: dict[tuple[str, str], list[tuple[float, ...]]] = defaultdict(list)
+        for each in self._options:
+            if each.black_terms and each.black_terms[1] > 0:
+                held[each.coin, each.underlying].append((each.size, *each.black_terms))
+        found = {}
+        for key, rows in held.items():
+            sizes, strikes, years, volatility, sides = floats(rows).T
+            prices = np.median(strikes) * _PRICE_RATIOS
+            shocks = floats(STRESS_VOLATILITY)[:, None, None] * (30 / 365 / years) ** 0.3
+            shocked = volatility * np.maximum(1 + shocks, 0.01)
+            found[key] = prices, black(prices[:, None], strikes, years, shocked, sides) @ sizes
+        return found

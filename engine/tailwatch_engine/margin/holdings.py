@@ -130,6 +130,8 @@ class OptionPosition:
     settles: str = "USDT"
     coin: str = ""
     taker_fee: float = OPTION_TAKER_FEE
+    # For portfolio margin: its strike, years to expiry, volatility and side, as `black` takes them.
+    black_terms: tuple[float, float, float, int] | None = None
 
     def maintenance(self, marks: Marks) -> Floats:
         """For a short, |size| · (3% · max(index, mark) + mark + 0.2% · index). A long needs none.

@@ -32,7 +32,7 @@ from tailwatch_engine.model.marginals.innovations import Innovations
 # price grows along the tangent of the exponential.
 TEMPER_FROM = 1.25
 _KNEE = math.log(TEMPER_FROM)
-_LEAST_LEFT = 1e-6  # of a stablecoin, since a fall far out in its tail rounds to 100%
+_LEAST_LEFT = 1e-6  # of a price, since a fall far out in its tail rounds to 100%
 
 # One fit's forecasts then share one object, by which their tables are cached.
 select_innovations = lru_cache(16)(Innovations.select)
@@ -52,6 +52,40 @@ class Baseline:
     correlation: Floats
 
 
+@dataclass(frozen=True)
+class Response:
+    """A column whose log-move is on_falls·max(−r, 0) + on_rises·max(r, 0) − drift + b·asinh(e/b).
+
+    Here r is the log-return of the column `to`, and e the column's own. Beyond b, its `bend`, that
+    grows only as a log. Else a crash far out in one heavy tail would be absurd in a heavier one.
+    """
+
+    column: int
+    to: int
+    bend: float
+    on_falls: float = 0.0
+    on_rises: float = 0.0
+    drift: float = 0.0
+
+    def whole(self, moves: Floats) -> Floats:
+        """Its move, from its own and that of the column `to`."""
+        own = self.bend * np.arcsinh(_log_return(moves[self.column]) / self.bend)
+        return np.asarray(np.expm1(own + self._explained(moves)))
+
+    def own(self, moves: Floats) -> Floats:
+        """The inverse of `whole`."""
+        left = (_log_return(moves[self.column]) - self._explained(moves)) / self.bend
+        return np.asarray(np.expm1((self.bend * np.sinh(left.clip(-20, 20))).clip(-30, 30)))
+
+    def _explained(self, moves: Floats) -> Floats:
+        r = _log_return(moves[self.to])
+        return np.asarray(np.where(r < 0, -self.on_falls * r, self.on_rises * r) - self.drift)
+
+
+def _log_return(moves: Floats) -> Floats:
+    return np.asarray(np.log1p(np.maximum(moves, _LEAST_LEFT - 1)))
+
+
 @dataclass(frozen=True, eq=False)
 class ReturnDistribution:
     """A factor's log-return = drift + volatility · width · z, with z from `innovations`.
@@ -69,6 +103,8 @@ class ReturnDistribution:
     vine: Vine | None = None  # when given, it replaces the t copula wherever it can
     structure: Structure | None = None
     drift: Floats | None = None  # only spreads have any
+    implied: tuple[int, ...] = ()  # the columns that are options' factors, and no symbol's price
+    responses: tuple[Response, ...] = ()
 
     @property
     def spreads(self) -> list[int]:
@@ -96,6 +132,8 @@ class ReturnDistribution:
         for column in self.spreads:
             carried = self._carried(moves, column)
             moves[column] += carried + carried * moves[column]
+        for each in self.responses:
+            moves[each.column] = each.whole(moves)
         return moves
 
     def scores(self, moves: Floats) -> Floats:
@@ -106,6 +144,8 @@ class ReturnDistribution:
         own = floats(moves).copy()
         for column in self.spreads:
             own[..., column] = (1 + own[..., column]) / (1 + self._carried(moves.T, column).T) - 1
+        for each in self.responses:
+            own[..., each.column] = each.own(moves.T).T
         return own
 
     def _carried(self, moves: Floats, column: int) -> Floats:

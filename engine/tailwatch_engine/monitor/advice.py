@@ -11,10 +11,11 @@ from tailwatch_engine.core.missing import Missing
 from tailwatch_engine.core.numeric import floats
 from tailwatch_engine.monitor.calculator import RiskCalculator
 from tailwatch_engine.monitor.config import MonitorConfig
-from tailwatch_engine.monitor.margins import present_margins
+from tailwatch_engine.monitor.present import present_greeks, present_margins
 from tailwatch_engine.monitor.snapshot import Snapshot
 from tailwatch_engine.portfolio.positions import Portfolio, Position
 from tailwatch_engine.portfolio.valuation import Valuation
+from tailwatch_engine.risk.greeks import CoinGreeks
 from tailwatch_engine.risk.hedge import Bound, Lot, best_order, least_cvar, worst_use
 from tailwatch_engine.risk.liquidation import Margin
 from tailwatch_engine.risk.results import PortfolioRisk
@@ -56,6 +57,7 @@ class Supposed:
     risks: Mapping[int, PortfolioRisk]  # by horizon
     margin: Margin | Missing | None
     margin_left: Mapping[str, StressLoss]  # by scenario
+    greeks: Mapping[str, CoinGreeks]  # by coin
 
 
 def what_if(
@@ -80,8 +82,12 @@ def _suppose(config: MonitorConfig, snapshot: Snapshot, portfolio: Portfolio) ->
         for result in calculator.scenarios(h.market) if portfolio.margin else ():
             if name in result.margin_left:
                 left[result.scenario] = result.margin_left[name]
-    margins = present_margins(alone, snapshot.horizons, snapshot.horizons[0].market.marks)
-    return Supposed(risks, margins.get(name), left)
+    horizons = [
+        replace(h, portfolios=(risks[h.horizon],) if h.horizon in risks else ())
+        for h in snapshot.horizons
+    ]
+    margins = present_margins(alone, horizons, horizons[0].market.marks)
+    return Supposed(risks, margins.get(name), left, present_greeks(alone, horizons).get(name, {}))
 
 
 def find_hedge(

@@ -9,6 +9,7 @@ from tailwatch_engine.core.missing import Cause, Missing
 from tailwatch_engine.core.numeric import floats
 from tailwatch_engine.model.distribution import ReturnDistribution
 from tailwatch_engine.monitor.config import MonitorConfig
+from tailwatch_engine.portfolio.option import implied_coin, implied_factors
 from tailwatch_engine.portfolio.valuation import Valuation
 from tailwatch_engine.risk import explain
 from tailwatch_engine.risk.liquidation import MedianMoves, liquidation
@@ -24,6 +25,7 @@ LADDER = tuple(percent / 100 for percent in range(-30, 31, 5) if percent)
 REVERSE_SHARE_OF_GROSS = 0.1
 
 _STRESS_DRAWS = 4_096
+_OPTION_LADDER_DRAWS = 1_024  # since every rung reprices every option
 
 _Ladder = dict[float, StressLoss]  # by the benchmark's move
 
@@ -66,13 +68,18 @@ class RiskCalculator:
             portfolio.name,
             None,
             measure(repriced, valuation.rows, valuation.notionals, self._config.confidences),
-            {f: deltas[f] for f in (*portfolio.symbols, *followed) if f not in proxied},
+            {
+                f: deltas[f]
+                for f in (*portfolio.symbols, *followed)
+                if not (f in proxied or implied_coin(f))
+            },
             in_doubt=bool(unreliable),
             positions=()
             if portfolio.is_linear
             else tuple(p for p in portfolio.positions if proxied.keys().isdisjoint(p.factors)),
             proxied=proxied,
             unreliable=unreliable,
+            estimated=valuation.estimated,
         )
 
     def _explained(
@@ -83,10 +90,9 @@ class RiskCalculator:
         return replace(
             risk,
             exposure=explain.exposure(distribution, valuation, column, market.pegs),
-            diversification={
-                m.confidence: explain.diversification(distribution, valuation, repriced, m)
-                for m in risk.measures
-            },
+            diversification=explain.diversification(
+                distribution, valuation, repriced, risk.measures
+            ),
             liquidation=None
             if valuation.free_margin is None
             else liquidation(
@@ -97,7 +103,7 @@ class RiskCalculator:
     def _median_moves(self, distribution: ReturnDistribution) -> MedianMoves:
         """They change slowly, and so are renewed with the ladder."""
         if distribution.symbols not in self._medians:
-            rungs = [self.stress(distribution, self._rung(move)).moves() for move in LADDER]
+            rungs = [self._rung(distribution, move).moves() for move in LADDER]
             medians = floats([[each.median for each in rung.values()] for rung in rungs]).T
             middle = len(LADDER) // 2
             self._medians[distribution.symbols] = MedianMoves(
@@ -105,15 +111,24 @@ class RiskCalculator:
             )
         return self._medians[distribution.symbols]
 
-    def _rung(self, move: float) -> Scenario:
-        return Scenario("ladder", self._horizon, (Shock(self._config.benchmark, move),))
+    def _rung(self, distribution: ReturnDistribution, move: float) -> Stress:
+        scenario = Scenario("ladder", self._horizon, (Shock(self._config.benchmark, move),))
+        draws = _OPTION_LADDER_DRAWS if distribution.implied else _STRESS_DRAWS
+        return self.stress(distribution, scenario, draws)
 
-    def stress(self, distribution: ReturnDistribution, scenario: Scenario) -> Stress:
+    def stress(
+        self, distribution: ReturnDistribution, scenario: Scenario, draws: int = _STRESS_DRAWS
+    ) -> Stress:
         symbols = distribution.symbols
-        if scenario.name in self._config.replays:
-            shocks = tuple(shock for shock in scenario.shocks if shock.symbol in symbols)
-            scenario = replace(scenario, shocks=shocks)
-        count = min(self._config.draws, _STRESS_DRAWS)
+        # A replay goes on without a missing symbol, and an implied factor moves only options.
+        is_replay = scenario.name in self._config.replays
+        shocks = tuple(
+            shock
+            for shock in scenario.shocks
+            if shock.symbol in symbols or not (is_replay or implied_coin(shock.symbol))
+        )
+        scenario = replace(scenario, shocks=shocks)
+        count = min(self._config.draws, draws)
         return Stress(distribution, scenario, draws_for(distribution, count, self._config.seed))
 
     def scenarios(self, market: Market) -> tuple[ScenarioResult, ...]:
@@ -142,6 +157,11 @@ class RiskCalculator:
         stress = stress_of(market.distribution)
         hidden = {*market.missing, *awaited}
         moves = {s: moves for s, moves in stress.moves().items() if s not in hidden}
+        coins = {c: s for c, s in market.underlyings.items() if not market.why_not([s])}
+        whole = stress_of(market.distribution_with(coins))
+        if coins:
+            shown = {factor for coin in coins for factor in implied_factors(coin)[:2]}
+            moves |= {factor: each for factor, each in whole.moves().items() if factor in shown}
         losses, margin_left = {}, {}
         for valuation in valuations:
             portfolio = valuation.portfolio
@@ -151,7 +171,8 @@ class RiskCalculator:
             losses[portfolio.name] = own.loss(valuation)
             if valuation.free_margin is not None:
                 margin_left[portfolio.name] = own.margin_left(valuation)
-        likelihood = None if unknown or awaited else stress.likelihood()
+        judged = whole if any(map(implied_coin, scenario.symbols)) else stress
+        likelihood = None if unknown or awaited else judged.likelihood()
         return ScenarioResult(
             scenario.name, None, stress.copula, likelihood, moves, losses, margin_left
         )
@@ -188,7 +209,7 @@ class RiskCalculator:
         """Rung by rung, so that one rung's draws are held at a time."""
         ladders: list[_Ladder] = [{} for _ in valuations]
         for move in () if market.why_not([self._config.benchmark]) else LADDER:
-            rung = cache(partial(self.stress, scenario=self._rung(move)))
+            rung = cache(partial(self._rung, move=move))
             for ladder, valuation in zip(ladders, valuations, strict=True):
                 ladder[move] = rung(market.distribution_for(valuation)).loss(valuation)
         return ladders

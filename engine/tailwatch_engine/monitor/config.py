@@ -16,6 +16,7 @@ from tailwatch_engine.data.breaks import Restatement
 from tailwatch_engine.model.factors.listing import PEG_TOLERANCE, Listing
 from tailwatch_engine.model.fitting import ModelName, ModelSpec
 from tailwatch_engine.model.rolling.schedule import Schedule, bar_for
+from tailwatch_engine.portfolio.option import Option, implied_coin
 from tailwatch_engine.portfolio.positions import Portfolio
 from tailwatch_engine.risk.scenarios import Scenario
 
@@ -95,6 +96,17 @@ class MonitorConfig:
         return tuple(p for p in self.portfolios if p.name not in self.withheld_portfolios)
 
     @cached_property
+    def options(self) -> dict[str, Option]:
+        return {symbol: each for p in self.portfolios for symbol, each in p.options.items()}
+
+    @cached_property
+    def underlyings(self) -> dict[str, str]:
+        """Of each coin whose options are held, or whose implied factors a scenario shocks."""
+        shocked = (implied_coin(symbol) for each in self.scenarios for symbol in each.symbols)
+        usual = {coin: f"{coin}USDT" for coin in shocked if coin}
+        return usual | {option.coin: option.underlying for option in self.options.values()}
+
+    @cached_property
     def schedules(self) -> tuple[Schedule, ...]:
         return tuple(Schedule(h, bar_for(h, self.finest_bar)) for h in self.all_horizons)
 
@@ -136,7 +148,8 @@ class MonitorConfig:
 
     @cached_property
     def spec(self) -> ModelSpec:
-        first = next((s.symbols for s in self.scenarios if s.shocks), (self.benchmark,))
+        priced = (tuple(s for s in each.symbols if not implied_coin(s)) for each in self.scenarios)
+        first = next(filter(None, priced), (self.benchmark,))
         given = first if self.given is None else self.given
         # Only what the model reads, so that a change to anything else asks for no refit.
         classic = self.model == "classic"

@@ -1,6 +1,6 @@
 """One horizon from close to close: a forecast at each, and the evaluation of the one before."""
 
-from collections.abc import Collection, Mapping, Set
+from collections.abc import Collection, Iterable, Mapping, Set
 from dataclasses import replace
 
 import numpy as np
@@ -22,10 +22,12 @@ from tailwatch_engine.monitor.calculator import RiskCalculator
 from tailwatch_engine.monitor.checkpoint import EvaluationState, HorizonCheckpoint
 from tailwatch_engine.monitor.config import MonitorConfig
 from tailwatch_engine.monitor.published import PublishedForecasts
+from tailwatch_engine.portfolio.option import Option
 from tailwatch_engine.risk.divergence import DivergenceFilter
 from tailwatch_engine.risk.market import Market
+from tailwatch_engine.risk.options import OptionMarket
 from tailwatch_engine.risk.proxies import PASSING
-from tailwatch_engine.risk.realised import realised_losses
+from tailwatch_engine.risk.realised import options_held, realised_losses
 from tailwatch_engine.risk.results import Forecast
 
 
@@ -40,6 +42,7 @@ class HorizonMonitor:
         # `restore` leaves this alone, since a published figure never changes.
         self.published = PublishedForecasts()
         self.last: Forecast | None = None
+        self.options = OptionMarket()
         self._incidents = incidents
         self.reconfigure(config)
 
@@ -147,7 +150,37 @@ class HorizonMonitor:
             listings=config.listings,
             benchmark=config.benchmark,
             breaks=[each for each in history.breaks if each.start < time],
+            options=self.options,
+            underlyings=config.underlyings,
+            settlements=self._settlements(config.options.values(), time),
         )
+
+    def _settlements(self, options: Iterable[Option], time: float) -> dict[tuple[str, int], float]:
+        """The last close by each expiry that has passed, while the history holds it."""
+        history, found = self.model.history, dict[tuple[str, int], float]()
+        for symbol, expiry in {(each.underlying, each.expiry) for each in options}:
+            end = round_down(expiry, self.bar)
+            if expiry <= time and symbol in self.config.symbols and end <= history.end:
+                close = float(history.panel([symbol], end - self.bar, end).prices[0, 0, 2])
+                found |= {(symbol, expiry): close} if close > 0 else {}
+        return found
+
+    def _options_at(self, time: int) -> OptionMarket:
+        """Quotes are of the present, and say nothing of a close that is long past."""
+        latest = max((quote.time for quote in self.options.quotes.values()), default=time)
+        if latest - time <= self.horizon / 4:
+            return self.options
+        return OptionMarket(awaited=frozenset(self.config.underlyings))
+
+    def _option_marks(self, market: Market, prices: Mapping[str, float]) -> dict[str, float]:
+        """Of those held at the last forecast, by which its losses are judged."""
+        held = options_held(self.last.portfolios) if self.last else {}
+        settled = self._settlements(held.values(), market.time)
+        return market.options.marks(held, market.time, prices) | {
+            symbol: option.payoff(settled[option.underlying, option.expiry])
+            for symbol, option in held.items()
+            if (option.underlying, option.expiry) in settled
+        }
 
     def _forecast(
         self, time: int, model: Model | None, overdue: Mapping[str, int]
@@ -157,11 +190,8 @@ class HorizonMonitor:
             for symbol, known in overdue.items()
             if known < time
         }
-        market, prices, pairs = (
-            self.bare_market(time, self.model.missing(model) | late, model),
-            {},
-            {},
-        )
+        market = self.bare_market(time, self.model.missing(model) | late, model)
+        market, prices, pairs = replace(market, options=self._options_at(time)), {}, {}
         if model:
             closes = dict(zip(model.symbols, model.returns.price.tolist(), strict=True))
             market = replace(market, distribution=model.distribution(), prices=closes)
@@ -171,6 +201,7 @@ class HorizonMonitor:
                 for (symbol, close), is_recent in zip(closes.items(), recent, strict=True)
                 if is_recent and symbol not in late
             }
+            prices |= self._option_marks(market, prices)
             pairs = model.pair_dependences
         forecast = Forecast(
             time,

@@ -1,5 +1,6 @@
 """One horizon's figures between closes, from the latest quotes."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -8,8 +9,9 @@ from tailwatch_engine.data.history import Series
 from tailwatch_engine.data.price_filter import Quote
 from tailwatch_engine.monitor.forming_bar import read_forming_bar
 from tailwatch_engine.monitor.horizon import HorizonMonitor
-from tailwatch_engine.monitor.snapshot import HorizonRisk
+from tailwatch_engine.monitor.snapshot import HorizonRisk, Implied
 from tailwatch_engine.risk.market import Market
+from tailwatch_engine.risk.options import Surface
 
 
 def live_market(
@@ -62,4 +64,19 @@ def horizon_risk(monitor: HorizonMonitor, market: Market, *, explore: bool) -> H
         fit_p_values=detectors.p_values if detectors else {},
         results=monitor.last.results if monitor.last else (),
         divergence={p: d for p, d in monitor.divergence.read().items() if not market.why_not(p)},
+        implied={
+            coin: _implied(market, coin, underlying)
+            for coin, underlying in market.underlyings.items()
+            if not market.why_not([underlying])
+        },
+    )
+
+
+def _implied(market: Market, coin: str, underlying: str) -> Implied:
+    level = market.options.surfaces.get(coin, Surface()).level
+    skew = market.options.surfaces.get(coin, Surface()).skew
+    return Implied(
+        math.exp(level.values[-1]) if level.is_current(market.time) else None,
+        float(skew.values[-1]) if skew.is_current(market.time) else None,
+        market.implied(coin, underlying).level.history_share,
     )

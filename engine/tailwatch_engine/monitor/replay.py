@@ -8,6 +8,7 @@ from tailwatch_engine.core.times import round_down, round_up
 from tailwatch_engine.data.bars import Bars
 from tailwatch_engine.model.fitting import Fit, FitRequest, fit
 from tailwatch_engine.monitor.config import MonitorConfig
+from tailwatch_engine.monitor.quote_history import QuoteHistory
 from tailwatch_engine.monitor.state_machine import Monitor
 from tailwatch_engine.risk.results import Forecast
 
@@ -21,6 +22,7 @@ class Replay:
         bars: Mapping[str, Bars],
         *,
         fitter: Callable[[FitRequest], Fit] = fit,
+        quotes: QuoteHistory | None = None,
     ) -> None:
         for symbol in config.symbols:
             if symbol not in bars:
@@ -31,7 +33,7 @@ class Replay:
             for symbol in config.symbols
             for size in config.history_needed
         ]
-        self._fitter = fitter
+        self._fitter, self._quotes = fitter, quotes
         self._time: int | None = None
 
     def advance_to(self, time: int) -> list[Forecast]:
@@ -50,6 +52,8 @@ class Replay:
             since = round_down(time - history if self._time is None else self._time, bars.seconds)
             self.monitor.add_bars(symbol, bars.between(since, time), through=time)
         self._time = time
+        if self._quotes and self.monitor.config.options:
+            self.monitor.quote_options(self._quotes.at(time, self.monitor.config.options))
         return self.monitor.advance()
 
     def walk(self, start: int, end: int) -> Iterator[Forecast]:

@@ -9,10 +9,21 @@ from tailwatch_engine.core.missing import Missing
 from tailwatch_engine.data.breaks import Break
 from tailwatch_engine.model.copulas.pair_dependence import Dependence
 from tailwatch_engine.model.rolling.rolling_model import FitStatus
+from tailwatch_engine.portfolio.option import QuotedOption
 from tailwatch_engine.risk.divergence import Divergence
+from tailwatch_engine.risk.greeks import CoinGreeks
 from tailwatch_engine.risk.liquidation import Margin
 from tailwatch_engine.risk.market import Market
 from tailwatch_engine.risk.results import PortfolioRisk, RealisedLoss, ScenarioResult
+
+
+@dataclass(frozen=True)
+class Implied:
+    """A coin's implied level and skew, and the share of their forecast that rests on history."""
+
+    level: float | None
+    skew: float | None
+    history_share: float
 
 
 @dataclass(frozen=True)
@@ -29,6 +40,13 @@ class HorizonRisk:
     fit_p_values: Mapping[str, float] = field(default_factory=dict)  # by symbol, and "copula"
     results: tuple[RealisedLoss, ...] = ()  # of the last horizon to end
     divergence: Mapping[tuple[str, str], Divergence] = field(default_factory=dict)
+    implied: Mapping[str, Implied] = field(default_factory=dict)  # by coin
+
+    @cached_property
+    def option_values(self) -> dict[str, float]:
+        """Of one unit of each option held."""
+        held = (position for risk in self.portfolios for position in risk.positions)
+        return {p.symbol: p.instrument.mark for p in held if isinstance(p.instrument, QuotedOption)}
 
     @property
     def anchors(self) -> dict[str, str]:
@@ -49,6 +67,8 @@ class Snapshot:
     benchmark: str  # the symbol that the ladders move
     # Of each portfolio that has a `margin`.
     margins: Mapping[str, Margin | Missing] = field(default_factory=dict)
+    # By portfolio and coin, where options are held.
+    greeks: Mapping[str, Mapping[str, CoinGreeks]] = field(default_factory=dict)
 
     @cached_property
     def breaks(self) -> list[Break]:

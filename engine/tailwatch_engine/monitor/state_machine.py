@@ -17,10 +17,11 @@ from tailwatch_engine.monitor.checkpoint import Checkpoint, HorizonCheckpoint
 from tailwatch_engine.monitor.config import MonitorConfig
 from tailwatch_engine.monitor.horizon import HorizonMonitor
 from tailwatch_engine.monitor.live_risk import horizon_risk, live_market
-from tailwatch_engine.monitor.margins import present_margins
+from tailwatch_engine.monitor.present import present_greeks, present_margins
 from tailwatch_engine.monitor.published import PublishedForecasts
 from tailwatch_engine.monitor.snapshot import Snapshot
 from tailwatch_engine.risk.market import Market
+from tailwatch_engine.risk.options import OptionMarket
 from tailwatch_engine.risk.results import Forecast
 from tailwatch_engine.risk.scenarios import Scenario
 from tailwatch_engine.risk.stress import Stress
@@ -114,6 +115,11 @@ class Monitor:
                 monitor.model.revise(symbol, earliest)
                 if mend:
                     monitor.correct_last_close(symbol, bars)
+
+    def quote_options(self, options: OptionMarket) -> None:
+        """These serve every later forecast and snapshot, until others are given."""
+        for monitor in self._horizons.values():
+            monitor.options = options
 
     def go_on_without(self, symbol: str, bar: int, through: int) -> None:
         """Stop waiting for a symbol whose bars are overdue, so that the others get forecasts.
@@ -247,8 +253,14 @@ class Monitor:
                 _watch(monitor, market)
             afresh = horizon in explore if isinstance(explore, Collection) else explore
             horizons.append(horizon_risk(monitor, market, explore=afresh))
-        margins = present_margins(self.config, horizons, marks or {})
-        return Snapshot(now, tuple(horizons), self.alarms(), self.config.benchmark, margins)
+        return Snapshot(
+            now,
+            tuple(horizons),
+            self.alarms(),
+            self.config.benchmark,
+            present_margins(self.config, horizons, marks or {}),
+            present_greeks(self.config, horizons),
+        )
 
     def alarms(self) -> AlarmState:
         return self._incidents.read()

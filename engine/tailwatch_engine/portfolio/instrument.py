@@ -1,10 +1,10 @@
 """What an instrument must say about itself, for every risk figure to value it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from typing import ClassVar
+from collections.abc import Mapping, Sequence
+from typing import ClassVar, Self
 
-from tailwatch_engine.core.numeric import Floats
+from tailwatch_engine.core.numeric import Floats, floats
 
 
 class Instrument(ABC):
@@ -31,3 +31,10 @@ class Instrument(ABC):
 
         `levels` has each factor's level in each scenario. `time` is in epoch seconds.
         """
+
+    @classmethod
+    def values(
+        cls, instruments: Sequence[Self], levels: Mapping[str, Floats], time: float
+    ) -> Floats:
+        """A row for each. A kind may override this to share work among them."""
+        return floats([each.value(levels, time) for each in instruments])

@@ -9,6 +9,7 @@ from typing import Self
 from tailwatch_engine.core.errors import InputError
 from tailwatch_engine.margin.accounts import MarginAccount
 from tailwatch_engine.portfolio.instrument import Instrument
+from tailwatch_engine.portfolio.option import Option
 
 
 @dataclass(frozen=True)
@@ -92,6 +93,11 @@ class Portfolio:
     def instruments(self) -> dict[str, Instrument]:
         """Those of its non-linear positions, by symbol."""
         return {p.symbol: p.instrument for p in self.positions if p.instrument}
+
+    @cached_property
+    def options(self) -> dict[str, Option]:
+        """Those of its instruments that have yet to be given a quote."""
+        return {s: each for s, each in self.instruments.items() if isinstance(each, Option)}
 
     @cached_property
     def is_linear(self) -> bool:

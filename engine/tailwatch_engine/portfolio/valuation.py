@@ -8,7 +8,9 @@ product.
 """
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
+from itertools import groupby
 from typing import Self
 
 import numpy as np
@@ -16,7 +18,7 @@ import numpy as np
 from tailwatch_engine.core.errors import InputError
 from tailwatch_engine.core.numeric import Floats, floats
 from tailwatch_engine.margin.accounts import MarginAccount
-from tailwatch_engine.portfolio.instrument import Instrument
+from tailwatch_engine.portfolio.option import QuotedOption
 from tailwatch_engine.portfolio.positions import Portfolio, Position
 from tailwatch_engine.portfolio.proxy import PROXY, Proxied, Proxy
 
@@ -44,6 +46,7 @@ class Valuation:
         self.portfolio, self.proxies = portfolio, proxies or {}
         self.levels = {**levels, **{s: proxy.price for s, proxy in self.proxies.items()}}
         self._time, self._horizon, self._marks = time, horizon, marks or {}
+        self.estimated: Mapping[str, Proxied] = {}  # options that have no fresh quote
         self.factors = tuple(levels)
         if not levels.keys().isdisjoint(portfolio.instruments):
             raise InputError(f"{portfolio.name} has an instrument with a risk factor's name")
@@ -76,12 +79,9 @@ class Valuation:
         """Each row's over the horizon, with the shape (rows, scenarios)."""
         if self.portfolio.is_linear and not self.proxies:
             return moves
-        repriced = [
-            self._return(instrument, moves, self._horizon)
-            for instrument in self.portfolio.instruments.values()
-        ]
+        repriced = self._repriced(moves, self._horizon)
         proxied = [self._proxy_return(symbol, moves) for symbol in self.proxies]
-        returns = np.vstack((moves, *repriced, *proxied), dtype=moves.dtype)
+        returns = np.vstack((moves, repriced, *proxied), dtype=moves.dtype)
         for row, currency in self._currencies.items():
             returns[row] *= 1 + returns[currency]
         return returns
@@ -111,11 +111,18 @@ class Valuation:
     @cached_property
     def exposures(self) -> Floats:
         """The dollar delta in each factor now: the gain on a small move, over that move."""
-        return self._deltas(np.zeros(len(self.factors)), 0)
-
-    def exposures_after(self, moves: Floats) -> Floats:
-        """The slope of the profit in each factor's move, at the end of one scenario."""
-        return self._deltas(moves, self._horizon)
+        count, instruments = len(self.factors), self.portfolio.instruments
+        deltas = self.notionals[:count].copy()
+        if instruments:
+            bumps = _BUMP * np.eye(count)
+            gains = self.notionals[count:][: len(instruments)] @ self._repriced(
+                np.hstack((bumps, -bumps)), 0
+            )
+            deltas += (gains[:count] - gains[count:]) / (2 * _BUMP)
+        for symbol, proxy in self.proxies.items():
+            if proxy.follows:
+                deltas[self._places[proxy.follows]] += self.notionals[self._places[symbol]]
+        return deltas
 
     @cached_property
     def underlyings(self) -> list[int]:
@@ -149,6 +156,15 @@ class Valuation:
     ) -> MarginAccount | None:
         """An account after trades at their marks. None if it lacks the terms of one of them."""
         for trade in trades:
+            option = self.portfolio.instruments.get(trade.symbol)
+            if (
+                account
+                and isinstance(option, QuotedOption)
+                and trade.symbol not in account.tradable
+            ):
+                account = replace(
+                    account, options=(*account.options, option.margined(trade.symbol, 0))
+                )
             if not (account and trade.symbol in account.tradable):
                 return None
             inverse = any(c.is_inverse and c.symbol == trade.symbol for c in account.contracts)
@@ -164,45 +180,38 @@ class Valuation:
         if row in self._currencies:
             move = move / np.maximum(1 + returns[self._currencies[row]], _LEAST_LEFT)
         if instrument := self.portfolio.instruments.get(symbol):
-            mark = self._marks.get(symbol) or self._value_now(instrument)
+            mark = self._marks.get(symbol) or self.unit_values[symbol]
             return np.maximum(mark + move * self.levels[instrument.factors[0]], 0.0)
         return (self._marks.get(symbol) or self.levels[symbol]) * np.maximum(1 + move, _LEAST_LEFT)
 
     def _price(self, position: Position) -> float:
-        if position.instrument:
-            return self._value_now(position.instrument)
-        return self.levels[position.symbol]
+        return (self.unit_values if position.instrument else self.levels)[position.symbol]
 
-    def _value_now(self, instrument: Instrument) -> float:
-        levels = {factor: floats([self.levels[factor]]) for factor in instrument.factors}
-        return float(instrument.value(levels, self._time)[0])
+    @cached_property
+    def unit_values(self) -> dict[str, float]:
+        """What one unit of each non-linear instrument is worth now."""
+        values = self._values(np.zeros((len(self.factors), 1)), 0)[:, 0]
+        return dict(zip(self.portfolio.instruments, values.tolist(), strict=True))
 
-    def _return(self, instrument: Instrument, moves: Floats, elapsed: float) -> Floats:
-        levels = {
-            factor: self.levels[factor] * (1 + floats(moves[self._places[factor]]))
-            for factor in instrument.factors
-        }
-        gain = instrument.value(levels, self._time + elapsed) - self._value_now(instrument)
-        return gain / self.levels[instrument.factors[0]]
+    def _values(self, moves: Floats, elapsed: float) -> Floats:
+        """Shape (instruments, scenarios)."""
+        instruments = list(self.portfolio.instruments.values())
+        needed = {factor for each in instruments for factor in each.factors}
+        levels = {f: self.levels[f] * (1 + floats(moves[self._places[f]])) for f in needed}
+        kinds = [list(run) for _, run in groupby(instruments, type)]
+        runs = [run[0].values(run, levels, self._time + elapsed) for run in kinds]
+        return runs[0] if len(runs) == 1 else np.vstack([np.empty((0, moves.shape[1])), *runs])
+
+    def _repriced(self, moves: Floats, elapsed: float) -> Floats:
+        """The instruments' rows of `returns`."""
+        gains = self._values(moves, elapsed)
+        gains -= floats(list(self.unit_values.values()))[:, None]
+        gains /= floats([self.levels[i.factors[0]] for i in self.portfolio.instruments.values()])[
+            :, None
+        ]
+        return gains
 
     def _proxy_return(self, symbol: str, moves: Floats) -> Floats:
         proxy, side = self.proxies[symbol], np.sign(self.notionals[self._places[symbol]])
         adverse = proxy.share * side * np.minimum(side * moves[self._places[PROXY]], 0)
         return np.asarray(adverse + (moves[self._places[proxy.follows]] if proxy.follows else 0))
-
-    def _deltas(self, moves: Floats, elapsed: float) -> Floats:
-        count = len(self.factors)
-        deltas = self.notionals[:count].copy()
-        for row, instrument in enumerate(self.portfolio.instruments.values(), count):
-            bumps = _BUMP * np.eye(count)
-            up, down = (
-                self._return(instrument, moves[:, None] + side, elapsed) for side in (bumps, -bumps)
-            )
-            deltas += self.notionals[row] * (up - down) / (2 * _BUMP)
-        for symbol, proxy in self.proxies.items():
-            dollars = self.notionals[self._places[symbol]]
-            if proxy.follows:
-                deltas[self._places[proxy.follows]] += dollars
-            if dollars * moves[self._places[PROXY]] < 0:
-                deltas[self._places[PROXY]] += dollars * proxy.share
-        return deltas

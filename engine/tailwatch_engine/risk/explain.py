@@ -1,6 +1,6 @@
 """Figures that explain a portfolio's risk."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,11 +8,12 @@ from scipy import special
 
 from tailwatch_engine.model.distribution import ReturnDistribution
 from tailwatch_engine.portfolio.valuation import Valuation
-from tailwatch_engine.risk.measures import Measure, measure
+from tailwatch_engine.risk.measures import Measure
 from tailwatch_engine.risk.sampling import Sample
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)
 _GRID = (_NODES + 1) / 2
+_DRAWS_ALONE = 1_024
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,9 @@ def exposure(
     pegs: Collection[str] = (),
 ) -> Exposure:
     """Beta is Σ eᵢ·ρᵢ·σᵢ/σ, where σ is the benchmark's, and ρᵢ the correlation with it."""
-    beta, distribution, exposures = None, distribution.of_prices, valuation.exposures
+    beta, exposures = None, valuation.exposures.copy()
+    exposures[list(distribution.implied)] = 0.0
+    distribution = distribution.of_prices
     if benchmark is not None:
         scaled = exposures * distribution.volatility / distribution.volatility[benchmark]
         beta = float(scaled @ distribution.copula.correlation[benchmark])
@@ -42,21 +45,30 @@ def exposure(
 
 
 def diversification(
-    distribution: ReturnDistribution, valuation: Valuation, repriced: Sample, book: Measure
-) -> float:
-    """The sum of each position's own CVaR, less the book's, in dollars.
+    distribution: ReturnDistribution,
+    valuation: Valuation,
+    repriced: Sample,
+    book: Sequence[Measure],
+) -> dict[float, float]:
+    """By confidence, the sum of each position's own CVaR less the book's, in dollars.
 
     A linear position's own is ∫ quantile(p) dp over its tail, by Gauss-Legendre in the fourth root
-    of p. Any other's comes from the sample.
+    of p. Any other's comes from the draws.
     """
     notionals, count = valuation.notionals, len(valuation.factors)
+    confidences = [each.confidence for each in book]
     if np.count_nonzero(notionals) < 2:
-        return 0.0
-    linear = notionals[:count]
-    scores = special.ndtri((1 - book.confidence) * _GRID**4)[:, None] * np.sign(linear)
-    alone = float(-(2 * _WEIGHTS * _GRID**3) @ distribution.of_prices.moves(scores) @ linear)
-    for row in range(count, len(notionals)):
-        only = slice(row, row + 1)
-        own = Sample(repriced.moves[only], repriced.weights)
-        alone += measure(own, valuation.rows[only], notionals[only], [book.confidence])[0].cvar
-    return max(alone - book.cvar, 0.0)
+        return dict.fromkeys(confidences, 0.0)
+    linear, prices = notionals[:count], distribution.of_prices
+    scores = (special.ndtri((1 - c) * _GRID**4)[:, None] * np.sign(linear) for c in confidences)
+    alone = np.array([-(2 * _WEIGHTS * _GRID**3) @ prices.moves(each) @ linear for each in scores])
+    if len(notionals) > count:
+        few = repriced.first(_DRAWS_ALONE)
+        losses = -notionals[count:, None] * few.moves[count:]
+        order = np.argsort(-losses)
+        worst, mass = np.take_along_axis(losses, order, 1), few.weights[order].cumsum(axis=1)
+        tails = (np.diff(np.minimum(mass, 1 - c), prepend=0.0) / (1 - c) for c in confidences)
+        alone += [(worst * tail).sum() for tail in tails]
+    return {
+        m.confidence: max(own - m.cvar, 0.0) for m, own in zip(book, alone.tolist(), strict=True)
+    }

@@ -17,6 +17,7 @@ OVERSHOOT_OF_FALLS = 1.07
 # The rate that is given once the balance is all but gone, since the true one has no bound.
 MOST_RATE = 100.0
 
+_DRAWS = 4_096
 # The log-moves of the benchmark among which a liquidation is sought: from −99% to +1,000%.
 _FALLS, _RISES = (
     np.append(0.0, np.geomspace(1e-3, 1, 120)) * np.log(last) for last in (0.01, 11.0)
@@ -91,9 +92,10 @@ def liquidation(valuation: Valuation, repriced: Sample, medians: MedianMoves | N
     assert free is not None
     if free < 0:
         return Liquidation(free, 1.0, {"down": 0.0, "up": 0.0})
-    fell = repriced.moves[valuation.underlyings] < 0
-    lows = np.where(fell, OVERSHOOT_OF_FALLS * repriced.moves, repriced.moves)
-    chance = min(2 * float(repriced.weights @ (valuation.free_margins(lows) < 0)), 1.0)
+    sample = repriced.first(_DRAWS)
+    fell = sample.moves[valuation.underlyings] < 0
+    lows = np.where(fell, OVERSHOOT_OF_FALLS * sample.moves, sample.moves)
+    chance = min(2 * float(sample.weights @ (valuation.free_margins(lows) < 0)), 1.0)
     if not medians:
         return Liquidation(free, chance)
     found = {

@@ -1,16 +1,20 @@
 """All that is known of the market over one horizon, at one moment."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
+from tailwatch_engine.core.black import YEAR
 from tailwatch_engine.core.missing import Cause, Missing
 from tailwatch_engine.data.breaks import Break
 from tailwatch_engine.model.distribution import ReturnDistribution
 from tailwatch_engine.model.factors.listing import Listing
+from tailwatch_engine.portfolio.option import QuotedOption, implied_coin, implied_factors
 from tailwatch_engine.portfolio.positions import Portfolio
-from tailwatch_engine.portfolio.proxy import PROXY, Proxy
+from tailwatch_engine.portfolio.proxy import PROXY, Proxied, Proxy
 from tailwatch_engine.portfolio.valuation import Valuation
+from tailwatch_engine.risk.options import CoinForecast, OptionMarket, Surface, with_implied
 from tailwatch_engine.risk.proxies import DUST, PASSING, proxy_for, with_proxy
 
 
@@ -29,13 +33,29 @@ class Market:
     benchmark: str = ""
     breaks: Sequence[Break] = ()  # in the history behind it, and in the forming bar
     marks: Mapping[str, float] = field(default_factory=dict)  # for margin; a coin's is its index
+    options: OptionMarket = field(default_factory=OptionMarket)
+    underlyings: Mapping[str, str] = field(default_factory=dict)  # of each coin that has options
+    settlements: Mapping[tuple[str, int], float] = field(default_factory=dict)  # by symbol and time
+
+    # What has been worked out already. A portfolio is kept so that its `id` is not used again.
+    _valued: dict[int, tuple[Portfolio, Valuation | Missing]] = field(
+        default_factory=dict, init=False
+    )
+    _widened: dict[object, ReturnDistribution] = field(default_factory=dict, init=False)
+    _implied: dict[str, CoinForecast] = field(default_factory=dict, init=False)
 
     def why_not(self, symbols: Iterable[str]) -> Missing | None:
         """The gravest reason that one of these symbols has no forecast."""
-        return _gravest(self._reasons(symbols).values())
+        priced = (self.underlyings.get(implied_coin(s) or "", s) for s in symbols)
+        return _gravest(self._reasons(priced).values())
 
     def value(self, portfolio: Portfolio) -> Valuation | Missing:
         """A holding with no forecast gets a proxy if it has a price, and is not merely late."""
+        if id(portfolio) not in self._valued:
+            self._valued[id(portfolio)] = portfolio, self._value(portfolio)
+        return self._valued[id(portfolio)][1]
+
+    def _value(self, portfolio: Portfolio) -> Valuation | Missing:
         reasons = self._reasons(portfolio.symbols)
         if not self.distribution:
             loading = Missing(Cause.LOADING, "no symbol has a model yet")
@@ -46,13 +66,17 @@ class Market:
                 w for s, w in reasons.items() if not (s in valued and w.cause == Cause.UNPRICED)
             )
             return _gravest(causes) or loading
-        if not reasons:
-            return Valuation(portfolio, self.prices, self.time, self.horizon, marks=self.marks)
-        proxies = self._proxies(portfolio, reasons)
+        proxies = self._proxies(portfolio, reasons) if reasons else {}
         if unvalued := _gravest(why for s, why in reasons.items() if s not in proxies):
             return unvalued
-        levels = {**self.prices, PROXY: 1.0}
+        coins = sorted({option.coin for option in portfolio.options.values()})
+        if awaited := [coin for coin in coins if coin in self.options.awaited]:
+            return Missing(Cause.LOADING, f"the quotes of {awaited[0]}'s options are awaited")
+        added = [*(f for coin in coins for f in implied_factors(coin)), *[PROXY] * bool(proxies)]
+        levels = {**self.prices, **dict.fromkeys(added, 1.0)}
+        portfolio, estimated = self._quoted(portfolio)
         valuation = Valuation(portfolio, levels, self.time, self.horizon, proxies, self.marks)
+        valuation.estimated = estimated
         late = {s: p for s, p in proxies.items() if p.why.cause in PASSING and not p.is_cash}
         dollars = sum(abs(valuation.proxied[symbol].dollars) for symbol in late)
         worst = _gravest(proxy.why for proxy in late.values())
@@ -63,26 +87,69 @@ class Market:
         return [each for each in map(self.value, portfolios) if isinstance(each, Valuation)]
 
     def distribution_for(self, valuation: Valuation) -> ReturnDistribution:
-        """Only a portfolio with proxies gets their factor, so that the others' figures stand."""
+        """A portfolio gets only the further factors that it needs, so the others' figures stand."""
+        instruments = valuation.portfolio.instruments.values()
+        options = (each.option for each in instruments if isinstance(each, QuotedOption))
+        coins = {option.coin: option.underlying for option in options}
+        return self.distribution_with(coins, proxy=bool(valuation.proxies))
+
+    def distribution_with(
+        self, underlyings: Mapping[str, str], *, proxy: bool = False
+    ) -> ReturnDistribution:
+        """With the implied factors of these coins, each priced by its underlying."""
+        key, found = (*sorted(underlyings.items()), proxy), self.distribution
+        assert found
+        if key not in self._widened:
+            if coins := [self.implied(*each) for each in sorted(underlyings.items())]:
+                found = with_implied(found, coins)
+            self._widened[key] = with_proxy(found, self.benchmark, self.horizon) if proxy else found
+        return self._widened[key]
+
+    def implied(self, coin: str, underlying: str) -> CoinForecast:
         assert self.distribution
-        return self._with_proxy if valuation.proxies else self.distribution
+        if coin not in self._implied:
+            column = self.distribution.symbols.index(underlying)
+            volatility = float(self.distribution.of_prices.volatility[column])
+            surface = self.options.surfaces.get(coin, Surface())
+            self._implied[coin] = CoinForecast.of(
+                coin, column, volatility, surface, self.time, self.horizon
+            )
+        return self._implied[coin]
 
     def proxied_share(self, valuation: Valuation) -> float:
         """Of gross dollars. Stablecoins on their pegs are cash, and count on neither side."""
-        risky = (each for s, each in valuation.proxied.items() if not valuation.proxies[s].is_cash)
-        dollars = sum(abs(each.dollars) for each in risky)
+        risky = [each for s, each in valuation.proxied.items() if not valuation.proxies[s].is_cash]
+        dollars = sum(abs(each.dollars) for each in (*risky, *valuation.estimated.values()))
         return dollars and dollars / max(valuation.gross(self.pegs), dollars)
+
+    def _quoted(self, portfolio: Portfolio) -> tuple[Portfolio, dict[str, Proxied]]:
+        """With each option as it stands now, and those whose volatility is only an estimate."""
+        if not (portfolio.options and self.distribution):
+            return portfolio, {}
+        yearly = self.distribution.of_prices.volatility * math.sqrt(YEAR / self.horizon)
+        realised = dict(zip(self.distribution.symbols, yearly.tolist(), strict=True))
+        quoted, estimated = {}, {}
+        for symbol, option in portfolio.options.items():
+            price, usual = self.prices[option.underlying], realised[option.underlying]
+            if option.expiry <= self.time:
+                settled = self.settlements.get((option.underlying, option.expiry), price)
+                quoted[symbol] = QuotedOption(option, self.time, price, settled, usual)
+                continue
+            quoted[symbol], why = self.options.quoted(symbol, option, self.time, price, usual)
+            if why:
+                size = sum(each.size for each in portfolio.positions if each.symbol == symbol)
+                estimated[symbol] = Proxied(size * price, quoted[symbol].mark, why)
+        positions = tuple(
+            replace(each, instrument=quoted[each.symbol]) if each.symbol in quoted else each
+            for each in portfolio.positions
+        )
+        return replace(portfolio, positions=positions), estimated
 
     @cached_property
     def pegs(self) -> set[str]:
         """The stablecoins, by their listings or by their prices."""
         named, found = {s for s, each in self.listings.items() if each.is_peg}, self.distribution
         return named | {found.symbols[column] for column in found.pegs} if found else named
-
-    @cached_property
-    def _with_proxy(self) -> ReturnDistribution:
-        assert self.distribution
-        return with_proxy(self.distribution, self.benchmark, self.horizon)
 
     def _reasons(self, symbols: Iterable[str]) -> dict[str, Missing]:
         return {

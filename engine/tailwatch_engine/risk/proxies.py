@@ -2,18 +2,15 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
-from functools import lru_cache
 
 import numpy as np
 
 from tailwatch_engine.core.missing import Cause, Missing
 from tailwatch_engine.core.times import DAY
-from tailwatch_engine.model.copulas.elliptical import StudentCopula, valid_correlation
-from tailwatch_engine.model.copulas.skewed import Skew, SkewedCopula
-from tailwatch_engine.model.distribution import ReturnDistribution, select_innovations
+from tailwatch_engine.model.distribution import ReturnDistribution
 from tailwatch_engine.model.factors.listing import PEG_TOLERANCE, Listing
 from tailwatch_engine.portfolio.proxy import PROXY, Proxy
+from tailwatch_engine.risk.widening import Column, widened
 
 # The proxy is a wild small coin: this many times as volatile as the benchmark, and at least this
 # much in a day. Both are chosen to be cautious, and are not fitted.
@@ -47,33 +44,11 @@ def proxy_for(
 def with_proxy(
     distribution: ReturnDistribution, benchmark: str, horizon: int
 ) -> ReturnDistribution:
-    """The same, with `PROXY` as a last column. A vine gives way to the t copula."""
-    symbols, copula = distribution.symbols, distribution.copula
+    """The same, with `PROXY` as a last column."""
+    symbols = distribution.symbols
     known = distribution.anchor(symbols.index(benchmark) if benchmark in symbols else 0)
-    columns = (*range(len(symbols)), known)
-    correlation = copula.correlation[np.ix_(columns, columns)]
-    correlation[-1, :-1] = correlation[:-1, -1] = CORRELATION * copula.correlation[known]
-    widened = StudentCopula(valid_correlation(correlation), copula.nu)
-    if isinstance(copula, SkewedCopula):
-        widened = SkewedCopula(widened.correlation, copula.nu, _skew_with_proxy(copula.skew, known))
     volatility = max(
         VOLATILITY_MULTIPLE * distribution.volatility[known],
         LEAST_DAILY_VOLATILITY * math.sqrt(horizon / DAY),
     )
-    falls, rises = (np.broadcast_to(w, len(symbols))[list(columns)] for w in distribution.widths)
-    return replace(
-        distribution,
-        symbols=(*symbols, PROXY),
-        volatility=np.append(distribution.volatility, volatility),
-        innovations=select_innovations(distribution.innovations, columns),
-        copula=widened,
-        widths=(falls, rises),
-        vine=None,
-        structure=distribution.structure and distribution.structure.widened(),
-        drift=None if distribution.drift is None else np.append(distribution.drift, 0.0),
-    )
-
-
-@lru_cache(8)  # so that one fit's forecasts share its tables
-def _skew_with_proxy(skew: Skew, benchmark: int) -> Skew:
-    return Skew(np.append(skew.loadings, CORRELATION * skew.loadings[benchmark]), skew.nu)
+    return widened(distribution, [Column(PROXY, volatility, known, CORRELATION)], np.eye(1))

@@ -1,11 +1,12 @@
 """What portfolios really lost, to set beside what was forecast."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 from tailwatch_engine.core.numeric import floats
+from tailwatch_engine.portfolio.option import Option, QuotedOption
 from tailwatch_engine.portfolio.positions import Portfolio, Position
 from tailwatch_engine.portfolio.valuation import Valuation
-from tailwatch_engine.risk.results import Forecast, RealisedLoss
+from tailwatch_engine.risk.results import Forecast, PortfolioRisk, RealisedLoss
 
 
 def realised_loss(
@@ -18,13 +19,26 @@ def realised_loss(
 ) -> float | None:
     """From the prices at `time` to those a horizon later. None if one of them is absent.
 
-    `exposures` and `positions` are those of a `PortfolioRisk`.
+    `exposures` and `positions` are those of a `PortfolioRisk`. An option's value is among the
+    prices at the `end`, under its own symbol.
     """
-    if not (exposures.keys() <= start.keys() and exposures.keys() <= end.keys()):
+    options = [(p, p.instrument) for p in positions if isinstance(p.instrument, QuotedOption)]
+    options = [(position, option) for position, option in options if option.years > 0]
+    needed = exposures.keys() | {position.symbol for position, _ in options}
+    if not (exposures.keys() <= start.keys() and needed <= end.keys()):
         return None
-    held = Portfolio("held", positions) if positions else Portfolio.of_weights(exposures)
+    others = tuple(p for p in positions if not isinstance(p.instrument, QuotedOption))
+    held = Portfolio("held", others) if positions else Portfolio.of_weights(exposures)
     valuation = Valuation(held, {factor: start[factor] for factor in exposures}, time, horizon)
-    return valuation.loss(floats([end[factor] / start[factor] - 1 for factor in exposures]))
+    loss = valuation.loss(floats([end[factor] / start[factor] - 1 for factor in exposures]))
+    return loss - sum(p.size * (end[p.symbol] - option.mark) for p, option in options)
+
+
+def options_held(risks: Iterable[PortfolioRisk]) -> dict[str, Option]:
+    positions = (position for risk in risks for position in risk.positions)
+    return {
+        p.symbol: p.instrument.option for p in positions if isinstance(p.instrument, QuotedOption)
+    }
 
 
 def realised_losses(then: Forecast, now: Forecast) -> tuple[RealisedLoss, ...]:
@@ -44,6 +58,12 @@ def realised_moves(then: Forecast, now: Forecast) -> dict[str, float]:
     """Empty unless the forecasts are one horizon apart."""
     if now.time - then.time != now.horizon:
         return {}
-    moves = {s: now.prices[s] / price - 1 for s, price in then.prices.items() if s in now.prices}
+    # The prices also hold options' values, which move with time alone.
+    known = (
+        then.prices.keys()
+        & now.prices.keys()
+        & set(then.outlook.symbols if then.outlook else then.prices)
+    )
+    moves = {s: now.prices[s] / price - 1 for s, price in then.prices.items() if s in known}
     # If no price has moved at all, the feed has stalled.
     return moves if any(moves.values()) else {}

@@ -33,6 +33,7 @@ class PortfolioRisk:
     # These are in `exposures` only as what they follow.
     proxied: Mapping[str, Proxied] = field(default_factory=dict)
     unreliable: str = ""  # why nothing should be hedged on these figures
+    estimated: Mapping[str, Proxied] = field(default_factory=dict)  # options with no fresh quote
 
     @property
     def held(self) -> dict[str, float]:
@@ -73,7 +74,7 @@ class Forecast:
     horizon: int
     portfolios: tuple[PortfolioRisk, ...]
     outlook: ReturnDistribution | None  # this field's name is public
-    prices: Mapping[str, float]  # less those over half a horizon old
+    prices: Mapping[str, float]  # less those over half a horizon old; and options' values
     rho: Mapping[tuple[str, str], float]  # of each watched pair
     timely: bool  # False if later bars had already closed when it was made
     results: tuple[RealisedLoss, ...] = ()  # of the horizon that has just ended

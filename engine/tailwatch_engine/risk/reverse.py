@@ -14,6 +14,7 @@ from tailwatch_engine.portfolio.valuation import Valuation
 
 _RADII = np.geomspace(0.01, 1e4, 60)
 _STRIDE = 6
+_NUDGE = 1e-4  # for a central difference
 _MOST_POSITIONS = 10
 _SCORES = np.outer(np.arange(0.5, MAX_SCORE, 0.5), [-1, 1]).ravel()  # nearest first
 
@@ -99,16 +100,15 @@ def _prices(
     index = next((i for i in candidates if losses(i).max() >= loss), None)
     if index is None:
         return None
-    radius, anchors = _RADII[index], [distribution.anchor(c) for c in range(len(factor))]
+    radius, nudges = _RADII[index], _NUDGE * np.eye(len(columns))
 
     def excess(white: Floats) -> float:
         return valuation.loss(moves(radius * factor @ white)) / loss - 1
 
     def slope(white: Floats) -> Floats:
-        x, nudge = radius * factor @ white, 1e-4 * radius * factor.any(axis=1)
-        above, below = moves(np.array((x + nudge, x - nudge)))
-        exposures = valuation.exposures_after((above + below) / 2)
-        return floats((below - above) / 2e-4 * exposures @ factor[anchors] / loss)
+        around = radius * np.vstack((white + nudges, white - nudges)) @ factor.T
+        above, below = np.split(valuation.losses(moves(around).T), 2)
+        return floats((above - below) / (2 * _NUDGE * loss))
 
     best = optimize.minimize(
         lambda white: (white @ white / 2, white),  # its curvature is the one that SLSQP assumes

@@ -31,6 +31,10 @@ class Sample:
         """The same scenarios, as the returns of that valuation's rows."""
         return Sample(valuation.returns(self.moves), self.weights)
 
+    def first(self, count: int) -> "Sample":
+        """Fewer draws, for a figure that is dear. Sobol's first points are as even as the whole."""
+        return Sample(self.moves[:, :count], self.weights[:count] / self.weights[:count].sum())
+
     def losses(self, notionals: Floats) -> Floats:
         return -notionals.astype(self.moves.dtype) @ self.moves
 

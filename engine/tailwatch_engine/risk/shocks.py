@@ -1,8 +1,8 @@
 """From a scenario's shocks on symbols to what they say of the risk factors.
 
 The first shock on each coin conditions its price factor, and through that the whole market. A peg,
-or a further symbol of a coin that is already shocked, is simply set. Such a move is hundreds of
-its own deviations, and a copula would read it as a crash of everything.
+an implied factor, or a further symbol of a coin that is already shocked, is simply set. Such a move
+may be hundreds of its own deviations, and a copula would read it as a crash of everything.
 """
 
 from collections.abc import Sequence
@@ -35,12 +35,14 @@ class ShockedFactors:
             if shock.is_quantile:
                 quantiles = unstrained.of_prices.moves(special.ndtri(np.array([shock.value])))
                 self.stated[column] = quantiles[column]
-        self._pegs = [column for column in self._sides if column in unstrained.pegs]
+        self._apart = [
+            column for column in self._sides if column in (*unstrained.pegs, *unstrained.implied)
+        ]
         self._first: dict[int, int] = {}  # by anchor, the column that speaks for its coin
         for column in sorted(self._sides, key=lambda c: c != unstrained.anchor(c)):
-            if column not in self._pegs:
+            if column not in self._apart:
                 self._first.setdefault(unstrained.anchor(column), column)
-        self._others = [c for c in self._sides if c not in (*self._pegs, *self._first.values())]
+        self._others = [c for c in self._sides if c not in (*self._apart, *self._first.values())]
 
     @property
     def fixed(self) -> list[int]:
@@ -58,9 +60,9 @@ class ShockedFactors:
         return sorted(limits, key=lambda limit: (limit.side != 0, limit.side * limit.score))
 
     def set_limits(self, distribution: ReturnDistribution) -> list[Limit]:
-        """On the pegs and spreads that are simply set."""
+        """On the factors that are simply set."""
         scores = self._scores(distribution)
-        return [Limit(c, scores[c], self._sides[c]) for c in (*self._pegs, *self._others)]
+        return [Limit(c, scores[c], self._sides[c]) for c in (*self._apart, *self._others)]
 
     def symbol_moves(
         self, distribution: ReturnDistribution, moves: Floats, uniforms: Floats

@@ -55,6 +55,7 @@ class Stress:
         self._distribution = _strained(distribution, scenario)
         self._limits = self._shocked.limits(self._distribution)
         self._sample: Sample | None = None
+        self._last: tuple[Valuation, Sample, Floats] | None = None
 
     @property
     def copula(self) -> Literal["vine", "t"]:
@@ -79,7 +80,11 @@ class Stress:
     def moves(self) -> dict[str, MoveRange]:
         """The 5%, 50% and 95% quantiles of every symbol's move."""
         distribution = self._distribution
-        if self.copula == "t" and self._shocked.is_exact and not distribution.spreads:
+        if (
+            self.copula == "t"
+            and self._shocked.is_exact
+            and not (distribution.spreads or distribution.responses)
+        ):
             table = distribution.moves(self._exact_scores()).T.tolist()
         else:
             table = [quantiles(moves, self.sample.weights, _LEVELS) for moves in self.sample.moves]
@@ -90,16 +95,23 @@ class Stress:
         }
 
     def loss(self, valuation: Valuation) -> StressLoss:
-        losses = valuation.losses(self.sample.moves)
-        median, p95 = quantiles(losses, self.sample.weights, _LEVELS[1:])
-        return StressLoss(median, p95, valuation.loss(self._shocked.stated))
+        sample, stated = self._repriced(valuation)
+        median, p95 = quantiles(sample.losses(valuation.notionals), sample.weights, _LEVELS[1:])
+        return StressLoss(median, p95, float(-valuation.notionals @ stated[:, 0]) + 0.0)
 
     def margin_left(self, valuation: Valuation) -> StressLoss:
         """Free margin in the scenario. Its `p95` is the bad case, as a loss's is."""
-        shortfalls = -valuation.free_margins(valuation.returns(self.sample.moves))
-        median, p95 = quantiles(shortfalls, self.sample.weights, _LEVELS[1:])
-        naive = valuation.free_margins(valuation.returns(self._shocked.stated[:, None]))
-        return StressLoss(-median, -p95, float(naive[0]))
+        sample, stated = self._repriced(valuation)
+        shortfalls = -valuation.free_margins(sample.moves)
+        median, p95 = quantiles(shortfalls, sample.weights, _LEVELS[1:])
+        return StressLoss(-median, -p95, float(valuation.free_margins(stated)[0]))
+
+    def _repriced(self, valuation: Valuation) -> tuple[Sample, Floats]:
+        """The draws, and the stated moves alone. The last are kept, for `margin_left` to use."""
+        if not self._last or self._last[0] is not valuation:
+            stated = valuation.returns(self._shocked.stated[:, None])
+            self._last = valuation, self.sample.repriced(valuation), stated
+        return self._last[1:]
 
     def likelihood(self) -> float | None:
         """The unstrained model's chance that every shocked symbol goes at least as far.
@@ -154,8 +166,9 @@ def _strained(distribution: ReturnDistribution, scenario: Scenario) -> ReturnDis
     if not scenario.correlation:
         return distribution
     push = min(scenario.correlation, _MOST_CORRELATION_PUSH)
-    # Only prices are pushed together. A spread or a peg has no direction in common with them.
-    prices = ~np.isin(range(len(distribution.symbols)), [*distribution.spreads, *distribution.pegs])
+    # Only prices are pushed together. No other factor has a direction in common with them.
+    others = [*distribution.spreads, *distribution.pegs, *distribution.implied]
+    prices = ~np.isin(range(len(distribution.symbols)), others)
     together = np.maximum(np.outer(prices, prices), np.eye(len(prices)))
     pushed = (1 - push) * distribution.copula.correlation + push * together
     return replace(distribution, copula=StudentCopula(pushed, distribution.copula.nu), vine=None)

@@ -155,14 +155,14 @@ async def test_spot_against_a_perpetual_leaves_basis_risk():
     assert 0.02 * long < basis < 0.3 * long
 
 
-async def test_reconciling_finds_a_missed_option_and_silence_goes_stale():
+async def test_reconciling_finds_a_missed_position_and_silence_goes_stale():
     async with following(
         long_btc, keys=KEYS | {"reconcile_every": "1s"}, bybit={"stale_after": "4s"}
     ) as client:
         exchange = client.exchange
-        exchange.account.fill("option", "BTC-26MAR27-100000-C", 1)
+        exchange.account.fill("option", "BTC-ODD", 1)
         assert (await client.when("position_unpriced", category="option")).all("var_usd") == []
-        exchange.account.fill("option", "BTC-26MAR27-100000-C", -1)
+        exchange.account.fill("option", "BTC-ODD", -1)
         await client.when("var_usd", confidence="0.99")
         exchange.faults.failing_urls = "wallet"
         assert (await client.when("risk_unavailable", reason="stale")).value("positions_fault") == 1

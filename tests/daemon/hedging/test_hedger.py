@@ -233,7 +233,7 @@ async def test_nothing_is_proposed_on_old_prices_or_an_incomplete_book():
         await asyncio.sleep(5)
         await push(
             client,
-            [*POSITIONS, {"symbol": "BTC-26MAR27-100000-C", "size": 1, "category": "option"}],
+            [*POSITIONS, {"symbol": "BTC-ODD", "size": 1, "category": "option"}],
         )
         client.exchange.faults.muted.clear()
         await client.when("position_unpriced", category="option")

@@ -18,8 +18,8 @@ from tests.support.live import POSITIONS, desk, until
 from tests.support.markets import config, minutes
 
 VAR = {"portfolio": "main", "horizon": "5m", "confidence": "0.99"}
-# These wait for an alarm, fifty horizons, a delisting, a challenger, many trades, a peer, a key, or
-# a broken limit's hold.
+# These wait for an alarm, fifty horizons, a delisting, a challenger, many trades, a peer, a key, an
+# account, an option, or a broken limit's hold.
 NOT_AT_FIRST = (
     Metric.DELISTING_SECONDS,
     Metric.POSITION_PROXIED_USD,
@@ -30,6 +30,7 @@ NOT_AT_FIRST = (
     Metric.BREACH_UNHEDGED_SECONDS,
     Metric.KEY_EXPIRY_SECONDS,
     Metric.MARGIN_GAP_USD,
+    *(m for m in Metric if m.name.startswith(("GREEK", "OPTION", "IMPLIED"))),
 )
 # Whether these are there yet depends on how far the market has played.
 IN_TIME = (Metric.ALARM_EVIDENCE, Metric.DURATION_CONCORDANCE, Metric.GOODNESS_OF_FIT_P_VALUE)

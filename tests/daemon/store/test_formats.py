@@ -22,6 +22,7 @@ from tests.support.hedging import LIMIT
 from tests.support.hurried import stop
 from tests.support.live import POSITIONS, until
 from tests.support.markets import config
+from tests.support.options import key_of
 from tests.support.site import site
 
 STORED_UNTIL = START + CRASH_AFTER + 1_200
@@ -31,6 +32,8 @@ FILES = [
     for version in range(1, len(MIGRATIONS) + 1)
     for model in MODELS
 ] + [("format-1-early", "default")]
+# A whole daemon is slow to start, so after the first format it is tried with one model.
+DAEMON_FILES = [(n, model) for n, model in FILES if n.startswith("format-1") or model == "default"]
 
 
 def settings(model, hold):
@@ -62,10 +65,12 @@ def test_a_stored_monitor_gives_figures_with_no_new_fit(name, model, tmp_path):
     assert len(horizon.pairs) == 3
     # Format 1 had no such field.
     assert bool(checkpoint.horizons[300].evaluation.last.nu) != name.startswith("format-1")
-    assert {result.portfolio for result in horizon.results} == {"main", "pushed"}
+    assert {result.portfolio for result in horizon.results} == {"main", "pushed"} | (
+        {"put"} if name >= "format-3" else set()
+    )
 
 
-@pytest.mark.parametrize(("name", "model"), FILES)
+@pytest.mark.parametrize(("name", "model"), DAEMON_FILES)
 async def test_the_daemon_goes_on_from_a_file_of_each_format(name, model, tmp_path):
     async with site(tmp_path, STORED_UNTIL + 600, days=0.5) as place:
         place.file.parent.mkdir()
@@ -96,7 +101,8 @@ async def write_the_present_format(folder, model):
         await place.start(**settings(model, hold="1s"))
         book = {"positions": POSITIONS[:1], "equity_usd": 50_000, "maintenance_margin_usd": 0}
         await place.push("pushed", **book)
-        await place.play_until(STORED_UNTIL, speed=300)
+        await place.push("put", positions=[{"symbol": key_of(30, 85_000), "size": -1}])
+        await place.play_until(STORED_UNTIL, speed=150)
         await place.when("hedge_proposal_quantity")
         await stop(place.daemon)
     with fixture(f"format-{len(MIGRATIONS)}-{model}").open("xb") as file:

@@ -21,6 +21,6 @@ def test_beta_is_the_slope_on_the_benchmark():
 def test_diversification_has_its_closed_form():
     (book,), q = measure(SAMPLE, DISTRIBUTION.symbols, BOOK, [0.99]), stats.t.ppf(0.99, 5)
     alone = abs(BOOK) @ DISTRIBUTION.volatility * stats.t.pdf(q, 5) * (5 + q * q) / 4 / 0.01
-    assert explain.diversification(
-        DISTRIBUTION, holding(DISTRIBUTION, BOOK), SAMPLE, book
-    ) == pytest.approx(alone - book.cvar, rel=0.002)
+    assert explain.diversification(DISTRIBUTION, holding(DISTRIBUTION, BOOK), SAMPLE, [book])[
+        0.99
+    ] == pytest.approx(alone - book.cvar, rel=0.002)

@@ -2,6 +2,7 @@
 
 import * as answers from "./answers.js";
 import { el, fill } from "./dom.js";
+import { greeks } from "./greeks.js";
 import { liquidation } from "./margin.js";
 import * as panels from "./panels.js";
 import { lookBack } from "./past.js";
@@ -71,7 +72,7 @@ function draw() {
   const { loss, crash, changed, trust } = answers;
   const { riskChart, rhoChart, nuChart, deltaChart, ...others } = panels;
   const charts = { "risk-chart": riskChart, "rho-chart": rhoChart, "nu-chart": nuChart, "delta-chart": deltaChart };
-  for (const [id, panel] of Object.entries({ loss, crash, changed, trust, liquidation, ...charts, ...others })) {
+  for (const [id, panel] of Object.entries({ loss, crash, changed, trust, liquidation, greeks, ...charts, ...others })) {
     fill(id, panel(view, document.getElementById(id).clientWidth));
   }
 }

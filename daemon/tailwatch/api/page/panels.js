@@ -97,8 +97,11 @@ export function positions(view) {
   const largest = Math.max(...parts.map(([, part]) => Math.abs(part)));
   return [
     parts.map(([symbol, part]) => {
-      const held = view.entry.exposures[symbol];
-      return meter(`${symbol}, ${held < 0 ? "short" : "long"} ${shortDollars(Math.abs(held))}${Object.hasOwn(view.entry.proxied, symbol) ? ", by proxy" : ""}`, dollars(part), part / largest);
+      const held = view.entry.exposures[symbol], proxy = Object.hasOwn(view.entry.proxied, symbol) ? ", by proxy" : "";
+      // A coin's exposure is its delta, and so counts the options on it.
+      const isDelta = Object.hasOwn(view.risk.books[view.portfolio].greeks, coin(symbol));
+      const size = held === undefined || isDelta ? "" : `, ${held < 0 ? "short" : "long"} ${shortDollars(Math.abs(held))}`;
+      return meter(`${symbol.replace("option:", "")}${size}${proxy}`, dollars(part), part / largest);
     }),
     note(parts.length ? "Each position's part of CVaR. A negative one is a hedge." : "It holds nothing."),
   ];
@@ -108,6 +111,7 @@ export function stress(view) {
   if (!view.level) return unknown(view);
   if (!view.scenarios.length) return note("No scenario is set.");
   const held = modelled(view.entry).toSorted((a, b) => Math.abs(view.entry.exposures[b]) - Math.abs(view.entry.exposures[a])).slice(0, MOST_MOVES);
+  held.push(...Object.keys(view.risk.books[view.portfolio].greeks).slice(0, 2).map((name) => `iv:${name}`));
   const margined = view.entry.liquidation ? ["Margin left"] : [];
   const rows = view.scenarios.map(({ scenario, supposes, horizon, loss, likelihood, moves, missing, margin_left: left }) => [
     [scenario, el("small", {}, `${supposes}, in ${horizon}`)],
@@ -121,7 +125,7 @@ export function stress(view) {
 export function reverse({ level, entry }) {
   if (!level) return [];
   const found = entry.reverse;
-  const moves = found && [...modelled(entry), "proxy"].filter((symbol) => symbol in found.moves).map((symbol) => `${coin(symbol)} ${move(found.moves[symbol])}`);
+  const moves = found && [...modelled(entry), ...Object.keys(found.moves).filter((name) => name.startsWith("iv:")), "proxy"].filter((symbol) => symbol in found.moves).map((symbol) => `${coin(symbol)} ${move(found.moves[symbol])}`);
   return [
     found && el("p", {}, `The likeliest way to lose ${dollars(found.loss)}: ${moves.join(", ")}.`),
     note("Likely is the median, and the bad case the 95th percentile. Naive holds the other coins still. A negative loss is a gain."),

@@ -16,7 +16,7 @@ from tailwatch_engine.margin.accounts import (
     MarginAccount,
     PortfolioMargin,
 )
-from tailwatch_engine.margin.holdings import Coin, Contract
+from tailwatch_engine.margin.holdings import Coin, Contract, OptionPosition
 
 _MODES: dict[str, type[MarginAccount]] = {
     "REGULAR_MARGIN": CrossMargin,
@@ -33,12 +33,15 @@ def account_margin(
     stand_in = _implied_ratio(builder, wallet, mode)
     contracts = builder.tradable(_contracts(builder, state.positions, mode), tradable)
     coins = {coin.name: coin for coin in _coins(builder, state.coins, stand_in)}
-    account = mode(coins=builder.priced(coins, contracts, tradable), contracts=contracts)
+    options = _options(builder, state.positions, mode, state.statement.time)
+    account = mode(
+        coins=builder.priced(coins, contracts, tradable), contracts=contracts, options=options
+    )
     rows = [row for row in state.statement.positions if row.size]
     if mode is IsolatedMargin:
         gap = _isolated_gap(builder, rows, account)
     else:
-        balance, needed = _as_stated(builder, rows, wallet, mode, stand_in)
+        balance, needed = _as_stated(builder, state.statement, mode, stand_in)
         account = replace(
             account,
             balance_offset=float(wallet.total_margin_balance) - balance,
@@ -76,6 +79,17 @@ def _contracts(
     return found
 
 
+def _options(
+    builder: HoldingBuilder, rows: Iterable[wire.PositionRow], mode: type[MarginAccount], time: int
+) -> tuple[OptionPosition, ...]:
+    """Only portfolio margin reprices them."""
+    found = []
+    for row in (row for row in rows if row.category == "option"):
+        marked = (number(row.mark_price) or 0.0, time / 1000) if mode is PortfolioMargin else ()
+        found += builder.option(instrument_key(row.symbol, "option"), row.signed_size, *marked)
+    return tuple(found)
+
+
 def _coins(builder: HoldingBuilder, coins: Iterable[wire.Coin], stand_in: float) -> list[Coin]:
     return [
         replace(
@@ -111,8 +125,7 @@ def _implied_ratio(
 
 def _as_stated(
     builder: HoldingBuilder,
-    rows: Sequence[wire.PositionRow],
-    wallet: wire.Wallet,
+    statement: wire.Statement,
     mode: type[MarginAccount],
     stand_in: float,
 ) -> tuple[float, float]:
@@ -121,7 +134,10 @@ def _as_stated(
     The wallet and the positions are separate replies, and in a crash their marks differ. So the
     unrealised gains are the wallet's own, and the positions decide only the maintenance margin.
     """
-    contracts, marks = _contracts(builder, rows, mode), _marks(rows)
+    rows, wallet = [row for row in statement.positions if row.size], statement.wallets[0]
+    contracts = _contracts(builder, rows, mode)
+    options = _options(builder, rows, mode, statement.time)
+    marks = {key: floats([price]) for key, price in builder.indices.items()} | _marks(rows)
     coins = {coin.name: coin for coin in _coins(builder, wallet.coin, stand_in)}
     coins = {c.coin: replace(coins[c.coin], balance=_amount(c, mode)) for c in wallet.coin}
     for each in contracts:
@@ -130,7 +146,12 @@ def _as_stated(
         price = float(mark[0]) if each.is_inverse and not coin.balance else coin.price
         balance = coin.balance - float(each.gain(mark)[0])
         coins[each.settles] = replace(coin, balance=balance, price=price)
-    margins = mode(coins=tuple(coins.values()), contracts=tuple(contracts)).at(marks)
+    for option in options:
+        coin = coins.get(option.settles) or builder.coin(option.settles, 0.0, counts=True)
+        value = option.size * float(marks[option.symbol][0]) * (mode is PortfolioMargin)
+        coins[option.settles] = replace(coin, balance=coin.balance - value)
+    account = mode(coins=tuple(coins.values()), contracts=tuple(contracts), options=options)
+    margins = account.at(marks)
     return float(margins.balance[0]), float(margins.maintenance[0])
 
 
@@ -151,7 +172,10 @@ def _isolated_gap(
 
 
 def _marks(rows: Iterable[wire.PositionRow]) -> dict[str, Floats]:
-    return {
-        instrument_key(row.symbol, row.category): floats([number(row.mark_price) or row.basis])
-        for row in rows
-    }
+    return {instrument_key(row.symbol, row.category): floats([_mark(row)]) for row in rows}
+
+
+def _mark(row: wire.PositionRow) -> float:
+    """Only an option can be worth nothing."""
+    mark = number(row.mark_price)
+    return row.basis if mark is None or not (mark or row.category == "option") else mark

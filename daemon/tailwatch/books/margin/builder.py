@@ -4,21 +4,24 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 from tailwatch.books.book import Book
-from tailwatch.core.listings import coin_of, settlement_coin, wallet_coin
+from tailwatch.core.listings import coin_of, option_of, settlement_coin, wallet_coin
 from tailwatch.core.symbols import split_key
 from tailwatch.market.instruments import DOLLARS
 from tailwatch.market.margin_tiers import COLLATERAL, Tiers
-from tailwatch_engine.margin.holdings import LOAN_RATE, Coin, Contract
+from tailwatch_engine.core.black import YEAR, implied_volatility
+from tailwatch_engine.margin.holdings import LOAN_RATE, Coin, Contract, OptionPosition
 from tailwatch_engine.margin.tiers import CollateralTiers, RiskTiers
 
 # An anchor gives the level of maintenance margin, so this rate decides only how it changes.
 _STAND_IN_RATE = 0.01
+_STAND_IN_VOLATILITY = 0.5  # for an option whose mark has no time value
 _USUAL_LEVERAGE = 10.0  # Bybit's, for a contract that the account has never set one for
 
 
 class HoldingBuilder:
-    def __init__(self, book: Book, tiers: Tiers) -> None:
-        self.book, self._tiers = book, tiers
+    def __init__(self, book: Book, tiers: Tiers, indices: Mapping[str, float]) -> None:
+        """`indices` are the present prices of its options' underlyings."""
+        self.book, self._tiers, self.indices = book, tiers, indices
         self.stand_ins: dict[str, None] = {}  # why each was needed, in order
         self._notes: dict[str, None] = {}
 
@@ -43,6 +46,22 @@ class HoldingBuilder:
             self.book.taker_fee(key),
             coin_of(key),
         )
+
+    def option(
+        self, key: str, size: float, mark: float = 0.0, time: float = 0.0
+    ) -> list[OptionPosition]:
+        """Empty if its name says nothing. Given its `mark` at a `time`, it can be repriced."""
+        if not ((option := option_of(key)) and option.underlying in self.indices):
+            return []
+        strike, years, side = option.strike, (option.expiry - time) / YEAR, option.side
+        volatility = mark and implied_volatility(
+            mark, self.indices[option.underlying], strike, years, side
+        )
+        terms = (strike, years, volatility or _STAND_IN_VOLATILITY, side) if time else None
+        fee = self.book.taker_fee(key)
+        return [
+            OptionPosition(key, size, option.underlying, option.settles, option.coin, fee, terms)
+        ]
 
     def has_collateral_tiers(self, name: str) -> bool:
         return bool(self._tiers.collateral) or name in DOLLARS

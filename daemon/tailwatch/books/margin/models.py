@@ -18,7 +18,9 @@ class MarginModels:
         self._sync = sync
         self._made: dict[str, tuple[object, MarginModel | None]] = {}
 
-    def attach(self, books: Mapping[str, Book], modelled: Collection[str]) -> dict[str, Book]:
+    def attach(
+        self, books: Mapping[str, Book], modelled: Collection[str], marks: Mapping[str, float]
+    ) -> dict[str, Book]:
         """`modelled` symbols get their terms too, for what-ifs and hedges."""
         margined = [b for b in books.values() if b.equity is not None or b.source == "account"]
         keys = [*(key for book in margined for key in book.keys), *(modelled if margined else ())]
@@ -28,13 +30,20 @@ class MarginModels:
             self._sync.forget_all_but({*contracts, *modelled})
         tiers, before, self._made = self._sync.tiers, self._made, {}
         for name, book in books.items():
-            inputs = book, tiers, modelled
+            indices = {key: marks[key] for key in book.underlyings if key in marks}
+            inputs = book, tiers, modelled, list(indices)
             unchanged = name in before and before[name][0] == inputs
-            self._made[name] = before[name] if unchanged else (inputs, margin_model(*inputs))
+            self._made[name] = (
+                before[name]
+                if unchanged
+                else (inputs, margin_model(book, tiers, modelled, indices))
+            )
         return {name: replace(book, margin=self._made[name][1]) for name, book in books.items()}
 
 
-def margin_model(book: Book, tiers: Tiers, tradable: Collection[str]) -> MarginModel | None:
+def margin_model(
+    book: Book, tiers: Tiers, tradable: Collection[str], indices: Mapping[str, float]
+) -> MarginModel | None:
     """None for a book that has no equity, and is not meant to."""
     if book.missing:
         return MarginModel(missing=book.missing) if book.source == "account" else None
@@ -43,7 +52,9 @@ def margin_model(book: Book, tiers: Tiers, tradable: Collection[str]) -> MarginM
             return None
         why = book.unsure or "a legacy account's inverse side is margined apart"
         return MarginModel(missing=Missing(Cause.UNPRICED, why))
-    builder = HoldingBuilder(book, tiers)
+    if unpriced := sorted(book.underlyings - indices.keys()):
+        return MarginModel(missing=Missing(Cause.LOADING, f"{unpriced[0]} has no price yet"))
+    builder = HoldingBuilder(book, tiers, indices)
     if book.account:
         return account_margin(builder, book.account, tradable)
     return stated_margin(builder, tradable)

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from tailwatch.books.margin.builder import HoldingBuilder
 from tailwatch.books.margin.model import MarginModel
-from tailwatch.core.listings import wallet_coin
+from tailwatch.core.listings import option_of, wallet_coin
 from tailwatch.core.symbols import split_key
 from tailwatch_engine.core.missing import Cause, Missing
 from tailwatch_engine.core.numeric import floats
@@ -22,7 +22,8 @@ def stated_margin(builder: HoldingBuilder, tradable: Collection[str]) -> MarginM
         return MarginModel(missing=Missing(Cause.LOADING, f"{unmarked[0]} has no price yet"))
     held: list[Contract] = []
     balances: dict[str, float] = {}
-    for holding in (each for each in book.holdings if each.size):
+    options = [each for key, size in book.sizes.items() for each in builder.option(key, size)]
+    for holding in (each for each in book.holdings if each.size and not option_of(each.key)):
         key = holding.key
         if split_key(key)[1] == "spot":
             balances[wallet_coin(key)] = balances.get(wallet_coin(key), 0.0) + holding.size
@@ -33,8 +34,13 @@ def stated_margin(builder: HoldingBuilder, tradable: Collection[str]) -> MarginM
     if builder.stand_ins and stated is None:
         return MarginModel(missing=Missing(Cause.LOADING, next(iter(builder.stand_ins))))
     contracts = builder.tradable(_netted(held), tradable)
-    account = CrossMargin(coins=builder.priced(coins, contracts, tradable), contracts=contracts)
-    marks = {symbol: floats([book.marks.get(symbol, 1.0)]) for symbol in account.symbols}
+    account = CrossMargin(
+        coins=builder.priced(coins, contracts, tradable),
+        contracts=contracts,
+        options=tuple(options),
+    )
+    known = {**builder.indices, **book.marks}
+    marks = {symbol: floats([known.get(symbol, 1.0)]) for symbol in account.symbols}
     account = account.credited("USDT", book.equity - float(account.equity(marks)[0]))
     if stated is not None:
         offset = stated - float(account.at(marks).maintenance[0])

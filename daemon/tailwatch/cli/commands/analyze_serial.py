@@ -45,15 +45,13 @@ def serial(
     from tailwatch.cli import inputs, output
     from tailwatch.cli.views import serial as view
     from tailwatch.core.symbols import clean_symbol
-    from tailwatch.files.prices import read_one
     from tailwatch_engine.core.errors import error_context
     from tailwatch_engine.core.times import format_duration
     from tailwatch_engine.data.bars import Bars
     from tailwatch_engine.research.serial import series, study
 
     output.check_writable(simulate, report)
-    dialect = inputs.Source(data, dates, decimal).dialect
-    name, records = read_one(data, symbol and clean_symbol(symbol), dialect)
+    name, records = inputs.Source(data, dates, decimal).read_one(symbol and clean_symbol(symbol))
     with error_context(data):
         if isinstance(records, Bars):
             subjects = [series.bar_returns(records)]

@@ -13,6 +13,8 @@ def backtest(
     start: options.Start,
     weights: options.WeightsOrBook = None,
     book: options.Book = None,
+    quotes: options.Quotes = None,
+    implied: options.Implied = None,
     end: options.End = None,
     forecasts: Annotated[
         Path | None, Option(metavar="OUT.csv", help="Write each VaR and CVaR.")
@@ -48,7 +50,7 @@ def backtest(
 ) -> None:
     """Walk the daemon's own monitor forward over price files, and judge its forecasts."""
     from tailwatch.cli import inputs, output
-    from tailwatch.cli.holdings import load_holdings
+    from tailwatch.cli.holdings import load_holdings, load_quotes
     from tailwatch.cli.views import backtest as view
     from tailwatch.core.symbols import clean_symbol
     from tailwatch.workers.pool import open_pool
@@ -67,7 +69,7 @@ def backtest(
     output.check_writable(forecasts, conditional, report)
     given = given and clean_symbol(given)
     source = inputs.Source(data, dates, decimal)
-    holdings = load_holdings(source, weights, book)
+    holdings = load_holdings(source, weights, book, quoted=bool(quotes or implied))
     study = inputs.load_study(
         source,
         holdings.portfolios,
@@ -78,12 +80,15 @@ def backtest(
         list(filter(None, [given, policy.symbol if policy else None])),
     )
     config = replace(study.config, given=(given,) if given else None)
+    quoted = load_quotes(source, study, holdings.underlyings, quotes, implied)
     first, last = study.span(start, end)
     with (
         open_pool(workers, scheduler) as pool,
         output.progress("Backtesting", first, last) as reached,
     ):
-        test = run_backtest(config, study.bars, first, last, given, reached, pool, holdings.history)
+        test = run_backtest(
+            config, study.bars, first, last, given, reached, pool, holdings.history, quoted
+        )
     if forecasts:
         output.write_csv(
             forecasts, "time,horizon_seconds,confidence,var,cvar", view.forecast_rows(test)

@@ -11,6 +11,8 @@ def risk(
     horizon: options.Horizon,
     weights: options.WeightsOrBook = None,
     book: options.Book = None,
+    quotes: options.Quotes = None,
+    implied: options.Implied = None,
     at: Annotated[
         str | None, Option(metavar="TIME", help="The moment; by default the last close.")
     ] = None,
@@ -18,7 +20,8 @@ def risk(
         list[str] | None,
         Option(
             metavar="SYMBOL=MOVE",
-            help="Stress: BTCUSDT=-15%, 'BTCUSDT<=-15%', BTCUSDT=q1% or 'BTCUSDT<=q1%'.",
+            help="Stress: BTCUSDT=-15%, 'BTCUSDT<=-15%', BTCUSDT=q1% or 'BTCUSDT<=q1%'. "
+            "iv:BTC=50% moves BTC's implied volatility.",
         ),
     ] = None,
     volatility: Annotated[
@@ -50,9 +53,9 @@ def risk(
 ) -> None:
     """VaR, CVaR and stress at one moment, from price files."""
     from tailwatch.cli import inputs, output
-    from tailwatch.cli.holdings import load_holdings
+    from tailwatch.cli.holdings import load_holdings, load_quotes
     from tailwatch.cli.views import risk as view
-    from tailwatch.core.symbols import clean_symbol
+    from tailwatch.core.symbols import clean_symbol, underlying_key
     from tailwatch_engine import InputError, Replay, Scenario, Shock
     from tailwatch_engine.core.errors import error_context
     from tailwatch_engine.core.times import format_time, parse_time, round_down
@@ -68,13 +71,19 @@ def risk(
         raise InputError("--reverse: a loss is a positive number")
     hedge = hedge and clean_symbol(hedge)
     source = inputs.Source(data, dates, decimal)
-    holdings = load_holdings(source, weights, book)
+    holdings = load_holdings(source, weights, book, quoted=bool(quotes or implied))
     with error_context("--at"):
         portfolio = holdings.at(parse_time(at) if at else None)
     if not portfolio.positions:
         raise InputError(f"{book}: the book holds nothing then")
     study = inputs.load_study(
-        source, [portfolio], horizon, model, draws, confidences, [*texts, *filter(None, [hedge])]
+        source,
+        [portfolio],
+        horizon,
+        model,
+        draws,
+        confidences,
+        [*map(underlying_key, texts), *filter(None, [hedge])],
     )
     if replay:
         with error_context("--replay"):
@@ -85,10 +94,14 @@ def risk(
         portfolios=(replace(portfolio, reverse_loss=reverse),),
         scenarios=(scenario,) if str(scenario) else (),
     )
-    time = round_down(study.time("--at", at) if at else study.end, config.schedules[0].bar)
+    quoted = load_quotes(source, study, config.underlyings, quotes, implied)
+    asked = study.time("--at", at) if at else study.end
+    time = round_down(asked, config.schedules[0].bar)
     with output.progress("Fitting"):
         driver = Replay(config, study.bars)
         driver.advance_to(time)
+        if quoted:
+            driver.monitor.quote_options(quoted.at(asked, config.options))
         snapshot = driver.monitor.snapshot()
     (result,) = snapshot.horizons
     for missing in (result.portfolios[0].missing, *(s.missing for s in result.scenarios)):
@@ -106,10 +119,12 @@ def risk(
     if reverse and not result.portfolios[0].reverse:
         output.warn(f"no moves make this book lose {reverse:g}")
     best = least_cvar_hedge(config, snapshot, hedge) if hedge else None
+    greeks = snapshot.greeks.get(portfolio.name, {})
+    unit = "dollars" if book else "the unit of the weights"
     if as_json:
-        output.print_json(view.document(time, config, result, best))
+        output.print_json(view.document(time, config, result, best, greeks))
     else:
         output.show(
             view.heading(time, config),
-            view.tables(config, result, best, "dollars" if book else "the unit of the weights"),
+            [*view.tables(config, result, best, unit), *view.greek_tables(greeks)],
         )

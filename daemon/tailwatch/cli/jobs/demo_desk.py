@@ -16,7 +16,8 @@ from tailwatch.report.readiness import why_not_ready
 from tailwatch.service.daemon import Service
 from tailwatch.settings import Settings
 from tailwatch.simulator.exchange import Exchange
-from tailwatch_engine.core.times import DAY, HOUR, MINUTE, format_duration, format_time
+from tailwatch.simulator.options import expiries, option_name
+from tailwatch_engine.core.times import DAY, HOUR, MINUTE, WEEK, format_duration, format_time
 from tailwatch_engine.model.fitting import MIN_HORIZONS
 
 log = logging.getLogger(__name__)
@@ -25,7 +26,27 @@ MOST_SYMBOLS = 3
 
 _BOOKS = {"main": (500_000, 300_000, 200_000), "hedged": (-500_000, 250_000, 150_000)}
 _EQUITY = 300_000
+# A short put with its delta hedged: calm until the crash, when its gamma shows.
+_PUTS, _STRIKE, _HEDGE = 2_000_000, 0.93, 0.16
 _REDRAW, _LINE_EVERY = 0.5, 5.0
+
+
+def _books(prices: dict[str, float], start: int) -> dict[str, list[dict[str, object]]]:
+    def holding(symbol: str, dollars: float, price: float) -> dict[str, object]:
+        return {"symbol": symbol, "size": float(f"{dollars / price:.3g}")}
+
+    books = {
+        name: [
+            holding(s, usd, price) for (s, price), usd in zip(prices.items(), book, strict=False)
+        ]
+        for name, book in _BOOKS.items()
+    }
+    leader, price = next(iter(prices.items()))
+    if leader.endswith("USDT"):
+        strike, expiry = float(f"{_STRIKE * price:.2g}"), expiries(start + WEEK)[0]
+        put = option_name(leader.removesuffix("USDT"), expiry, strike, "P")
+        books["short_put"] = [holding(put, -_PUTS, price), holding(leader, -_HEDGE * _PUTS, price)]
+    return books
 
 
 def _settings(
@@ -56,15 +77,8 @@ def _settings(
             "model": model,
         },
         "portfolios": {
-            name: {
-                "positions": [
-                    {"symbol": symbol, "size": float(f"{dollars / price:.3g}")}
-                    for (symbol, price), dollars in zip(prices.items(), book, strict=False)
-                ],
-                "equity_usd": _EQUITY,
-                "limits": limits,
-            }
-            for name, book in _BOOKS.items()
+            name: {"positions": positions, "equity_usd": _EQUITY, "limits": limits}
+            for name, positions in _books(prices, simulated.start).items()
         },
         "hedging": {"instruments": [leader], "hold": "3s"},
         "scenarios": {

@@ -3,12 +3,13 @@
 import sqlite3
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 
 from msgspec.structs import astuple
 
 from tailwatch.api.alarm_documents import IncidentEntry
-from tailwatch.api.past import PastEntry, finest_bars, judge_forecasts, judge_shown
+from tailwatch.api.past import PastEntry, finest_bars, judge_forecasts, judge_shown, prices_shown
 from tailwatch.cli.output import make_folder, write_bars, write_csv
 from tailwatch.core.symbols import split_key
 from tailwatch.store import records
@@ -42,7 +43,11 @@ def write_history(state: Path, out: Path) -> Counter[str]:
         )
         write("forecasts.csv", _RISK, _risk_rows(forecasts))
         prices = finest_bars(database, 0, END_OF_TIME)
-        shown = (e for record in records.read_shown(database) for e in judge_shown(record, prices))
+        shown = (
+            e
+            for record in records.read_shown(database)
+            for e in judge_shown(record, prices, partial(prices_shown, database))
+        )
         write("shown.csv", _RISK, _risk_rows(shown))
         write("alarms.csv", _ALARMS, _alarm_rows(database))
         for key, seconds in read_spans(database):

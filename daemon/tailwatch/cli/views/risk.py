@@ -1,17 +1,23 @@
 """What `tailwatch risk` prints."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 from tailwatch.api.documents import break_entries, levels, rungs
+from tailwatch.api.greek_documents import greeks_entries
 from tailwatch.cli.output import Table, amounts
 from tailwatch_engine.core.times import format_duration, format_time
 from tailwatch_engine.monitor.advice import LeastCvar
 from tailwatch_engine.monitor.config import MonitorConfig
 from tailwatch_engine.monitor.snapshot import HorizonRisk
+from tailwatch_engine.risk.greeks import CoinGreeks
 
 
 def document(
-    time: int, config: MonitorConfig, result: HorizonRisk, hedge: LeastCvar | None
+    time: int,
+    config: MonitorConfig,
+    result: HorizonRisk,
+    hedge: LeastCvar | None,
+    greeks: Mapping[str, CoinGreeks],
 ) -> dict[str, object]:
     (risk,) = result.portfolios
     body: dict[str, object] = {
@@ -24,7 +30,7 @@ def document(
         "ladder": {"symbol": config.benchmark, "rungs": rungs(risk)},
         "reverse": risk.reverse,
         "anchors": result.anchors,
-        "proxied": risk.proxied,
+        "proxied": {**risk.proxied, **risk.estimated},
         "in_doubt": risk.in_doubt,
         "breaks": break_entries(result.market.breaks),
     }
@@ -35,6 +41,8 @@ def document(
             "likelihood": stress.likelihood,
             "copula": stress.copula,
         }
+    if greeks:
+        body |= {"greeks": greeks_entries(greeks), "implied": result.implied}
     return body | ({"hedge": hedge} if hedge else {})
 
 
@@ -45,6 +53,11 @@ def caveats(result: HorizonRisk, *, sized: bool) -> Iterator[str]:
         yield f"{each}; sizes must be in the new units" if sized and each.ratio else str(each)
     for symbol, proxied in risk.proxied.items():
         yield f"a proxy stands in for {symbol}: {proxied.why.detail}"
+    for symbol, estimated in risk.estimated.items():
+        yield f"the volatility of {symbol} is an estimate: {estimated.why.detail}"
+    for coin, implied in result.implied.items():
+        if implied.history_share < 0.5:
+            yield f"{coin}'s implied volatility has little history, so its moves rest on priors"
     if risk.unreliable:
         yield f"these figures are in doubt: {risk.unreliable}"
 
@@ -58,7 +71,7 @@ def tables(
     config: MonitorConfig, result: HorizonRisk, hedge: LeastCvar | None, unit: str
 ) -> Iterator[Table]:
     (risk,) = result.portfolios
-    amount = amounts(max(map(abs, risk.held.values())))
+    amount = amounts(max(map(abs, [*risk.held.values(), *(m.cvar for m in risk.measures)])))
     headings = [f"{m.confidence * 100:g}%" for m in risk.measures]
     rows = [
         ["VaR", *(amount(m.var) for m in risk.measures)],
@@ -105,3 +118,14 @@ def tables(
         yield Table(
             f"The likeliest way to lose {amount(risk.reverse.loss)}", ["Symbol", "Move"], rows
         )
+
+
+def greek_tables(greeks: Mapping[str, CoinGreeks]) -> Iterator[Table]:
+    for coin, each in greeks.items():
+        named = {"In all": each.total} | {format_time(t)[:10]: g for t, g in each.by_expiry.items()}
+        rows = [[name, *(f"{usd:,.0f}" for usd in vars(g).values())] for name, g in named.items()]
+        note = (
+            f"Spot and contracts are {each.linear:,.0f} of the whole delta." if each.linear else ""
+        )
+        columns = ["Expiry", "Delta", "Gamma, +1%", "Vega, a point", "Theta, a day"]
+        yield Table(f"Greeks of {coin}, in dollars", columns, rows, note)

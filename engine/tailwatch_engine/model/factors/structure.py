@@ -66,10 +66,10 @@ class Structure:
                 matrix[column, self.currencies[column]] = -1
         return matrix
 
-    def widened(self) -> "Structure":
-        """With one more price factor at the end."""
-        anchors, currencies = (*self.anchors, len(self.anchors)), (*self.currencies, -1)
-        return Structure(anchors, currencies, self.pegs, self.still)
+    def widened(self, count: int) -> "Structure":
+        """With this many more factors at the end, each its own anchor."""
+        anchors = (*self.anchors, *range(len(self.anchors), len(self.anchors) + count))
+        return Structure(anchors, (*self.currencies, *[-1] * count), self.pegs, self.still)
 
 
 class _Traits:

@@ -92,6 +92,8 @@ def score(test: Backtest) -> Scored:
         notes.append("The baselines are left out, as they need a book that does not change.")
         if (np.diff(times) < config.horizons[0]).any():
             notes.append("Some forecasts' horizons overlap, so the p-values are too small.")
+    elif config.options:
+        notes.append("The baselines are left out, as they cannot value options.")
     else:
         models |= _baselines(test, times, notes)
     return Scored(times, losses, models, notes)

@@ -20,10 +20,11 @@ from tailwatch_engine.model.fitting import fit
 from tailwatch_engine.model.rolling.schedule import Schedule
 from tailwatch_engine.monitor.calculator import RiskCalculator
 from tailwatch_engine.monitor.config import MonitorConfig
+from tailwatch_engine.monitor.quote_history import QuoteHistory
 from tailwatch_engine.monitor.replay import Replay
 from tailwatch_engine.portfolio.positions import Portfolio
 from tailwatch_engine.research.backtest.fits_ahead import FitsAhead
-from tailwatch_engine.risk.realised import realised_loss
+from tailwatch_engine.risk.realised import options_held, realised_loss
 from tailwatch_engine.risk.results import Forecast
 from tailwatch_engine.risk.scenarios import Scenario, Shock
 from tailwatch_engine.risk.stress import MoveRange
@@ -64,6 +65,10 @@ class Realised:
         prices = self.prices_around(time)
         return None if prices is None else prices[1] / prices[0] - 1
 
+    def close_by(self, symbol: str, time: int) -> float:
+        bars = self._bars[symbol]
+        return float(bars.closes_at(np.array([round_down(time, bars.seconds)]))[0])
+
     def _closes(self, times: Ints) -> Floats:
         return np.column_stack([self._bars[symbol].closes_at(times) for symbol in self.symbols])
 
@@ -86,9 +91,8 @@ class Backtest:
     history: Mapping[int, Portfolio]
     losses: list[float] = field(default_factory=list)  # NaN if unknown, or if nothing was held
     times: list[int] = field(default_factory=list)
-    figures: list[list[tuple[float, float]]] = field(
-        default_factory=list
-    )  # (VaR, CVaR) by confidence
+    # (VaR, CVaR) by confidence.
+    figures: list[list[tuple[float, float]]] = field(default_factory=list)
     distributions: list[ReturnDistribution] = field(default_factory=list)
     conditionals: list[Conditional] = field(default_factory=list)
     skipped: int = 0
@@ -106,6 +110,7 @@ def run_backtest(
     progress: Callable[[int], None] = lambda time: None,
     mapper: Mapper = map,
     history: Mapping[int, Portfolio] | None = None,
+    quotes: QuoteHistory | None = None,
 ) -> Backtest:
     """Forecast at each multiple of the horizon or, given a `history` of books, at its times.
 
@@ -117,10 +122,15 @@ def run_backtest(
     fitter = fit if mapper is map else FitsAhead(config, bars, start, end, mapper)
     # It reports no alarms, so it looks only for those on which a forecast depends.
     replay = Replay(
-        replace(config, alarm_kinds=ASK_FOR_A_REFIT & config.alarm_kinds), bars, fitter=fitter
+        replace(config, alarm_kinds=ASK_FOR_A_REFIT & config.alarm_kinds),
+        bars,
+        fitter=fitter,
+        quotes=quotes,
     )
     missing = None
-    forecasts = _at_times(replay, history, start, end) if history else replay.walk(start, end)
+    forecasts = (
+        _at_times(replay, history, quotes, start, end) if history else replay.walk(start, end)
+    )
     for forecast in forecasts:
         progress(forecast.time)
         (risk,), distribution = forecast.portfolios, forecast.outlook
@@ -130,11 +140,11 @@ def run_backtest(
             test.first_skipped = test.first_skipped or (forecast.time, missing)
             continue
         assert distribution
-        test.proxied.update(risk.proxied.keys())
+        test.proxied.update([*risk.proxied, *["an option's quote"] * bool(risk.estimated)])
         test.times.append(forecast.time)
         test.figures.append([(measure.var, measure.cvar) for measure in risk.measures])
         test.distributions.append(distribution)
-        test.losses.append(_loss(forecast, realised))
+        test.losses.append(_loss(forecast, realised, quotes))
         if given:
             test.conditionals += _conditionals(replay, forecast, given, realised)
     if not test.times:
@@ -148,7 +158,11 @@ def run_backtest(
 
 
 def _at_times(
-    replay: Replay, history: Mapping[int, Portfolio], start: int, end: int
+    replay: Replay,
+    history: Mapping[int, Portfolio],
+    quotes: QuoteHistory | None,
+    start: int,
+    end: int,
 ) -> Iterator[Forecast]:
     """Each book's forecast at its own time, from the bars that had closed by then."""
     config = replay.monitor.config
@@ -158,12 +172,14 @@ def _at_times(
         if start <= time <= end:
             replay.advance_to(round_down(time, schedule.bar))
             market = replace(replay.monitor.market(horizon), time=time)
+            if quotes:
+                market = replace(market, options=quotes.at(time, portfolio.options))
             calculator = RiskCalculator(replace(config, portfolios=(portfolio,)), horizon)
             risks = calculator.portfolios(market)
             yield Forecast(time, horizon, risks, market.distribution, market.prices, {}, True)
 
 
-def _loss(forecast: Forecast, realised: Realised) -> float:
+def _loss(forecast: Forecast, realised: Realised, quotes: QuoteHistory | None) -> float:
     (risk,), prices = forecast.portfolios, realised.prices_around(forecast.time)
     if prices is None or not risk.measures[0].contributions:
         return math.nan
@@ -171,6 +187,13 @@ def _loss(forecast: Forecast, realised: Realised) -> float:
     # The book's sizes are in the units of its own time, and these prices in the latest.
     units = {s: forecast.prices.get(s, price) / price for s, price in start.items()}
     start, end = ({s: price * units[s] for s, price in row.items()} for row in (start, end))
+    if quotes and (held := options_held([risk])):
+        then = forecast.time + forecast.horizon
+        end |= quotes.at(then, held).marks(held, then, end) | {
+            symbol: option.payoff(realised.close_by(option.underlying, option.expiry))
+            for symbol, option in held.items()
+            if option.expiry <= then
+        }
     loss = realised_loss(
         risk.exposures, risk.positions, start, end, forecast.time, forecast.horizon
     )

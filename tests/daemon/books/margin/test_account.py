@@ -73,7 +73,7 @@ class Bybit:
     def model(self, statement=None, tiers=None, named=True):
         terms = AccountTerms(self.account.margin.mode if named else "")
         book = replace(book_of(statement or self.statement()), terms=terms)
-        return margin_model(book, tiers or self.tiers, ())
+        return margin_model(book, tiers or self.tiers, (), self.prices)
 
     def ours(self, model):
         marks = {key: self.prices.get(split_key(key)[0], 1) for key in model.account.symbols}
@@ -166,7 +166,7 @@ def recorded(market_data, name, kind):
 
 def test_a_recorded_wallets_equity_is_its_total_equity(market_data):
     book = book_of(Statement(1, [], recorded(market_data, "rest-wallet-balance-2025-01", Wallet)))
-    account = margin_model(book, Tiers(), ()).account
+    account = margin_model(book, Tiers(), (), {}).account
     margin = margin_at(account, book.last_prices)
     assert book.equity == pytest.approx(92_255.97, abs=0.01)
     # Its positions were not recorded, so their unrealised loss is left out.

@@ -1,0 +1,201 @@
+"""Options' quotes: those held by the stream, and each of their coins' whole chains by REST."""
+
+import asyncio
+import logging
+import math
+import time
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+
+from tailwatch.bybit import wire
+from tailwatch.bybit.option_wire import OptionRow, OptionTicker
+from tailwatch.bybit.rest import TIMEOUT, Rest, RestError
+from tailwatch.bybit.stream import Stream, StreamTimeouts
+from tailwatch.core.listings import option_of
+from tailwatch.core.symbols import split_key
+from tailwatch.core.tasks import Job, TaskSet
+from tailwatch.market.connections import Connections
+from tailwatch.market.health import StreamHealth
+from tailwatch.market.marks import Mark
+from tailwatch.market.surfaces import SurfaceBars, surface_of
+from tailwatch.market.symbol_feed import ExchangeClock
+from tailwatch.settings.sections import BybitSettings
+from tailwatch_engine.core.times import MINUTE
+from tailwatch_engine.data.bars import Bars
+from tailwatch_engine.portfolio.option import Option
+from tailwatch_engine.risk.options import OptionMarket, OptionQuote, smile_of
+
+log = logging.getLogger(__name__)
+
+_CHAIN_EVERY = 10.0
+_ASKED_FOR = 600.0  # seconds for which a coin's chain is still read after a what-if on it
+_MOST_COINS = 20  # whose surfaces are kept while nothing needs them
+
+
+@dataclass(frozen=True)
+class OptionBatch:
+    market: OptionMarket = field(default_factory=OptionMarket)
+    marks: Mapping[str, Mark] = field(default_factory=dict)  # of those held that are fresh
+    bars: list[tuple[str, Bars]] = field(default_factory=list)  # newly closed, of level and skew
+
+
+@dataclass(frozen=True)
+class _Heard:
+    quote: OptionQuote
+    mark: float
+    at: float  # monotonic
+
+
+@dataclass
+class _Chain:
+    bars: SurfaceBars
+    quotes: dict[str, OptionQuote] = field(default_factory=dict)
+    read_at: float = -math.inf  # monotonic
+    tried: asyncio.Event = field(default_factory=asyncio.Event)
+    fault: str = ""
+
+
+class OptionFeed:
+    """A book with no option opens no stream, and asks for nothing."""
+
+    def __init__(
+        self,
+        rest: Rest,
+        bybit: BybitSettings,
+        clock: ExchangeClock,
+        stored: Mapping[str, Bars],
+        tasks: TaskSet,
+        changed: Callable[[], None],
+    ) -> None:
+        self._rest, self._stale_after, self._clock = rest, bybit.stale_after, clock
+        self._stored, self._tasks, self._changed = stored, tasks, changed
+        url = f"{bybit.ws_url.rstrip('/')}/v5/public/option"
+        self._connections = Connections(partial(Stream, url, [], self._receive, StreamTimeouts()))
+        self._held: Mapping[str, Option] = {}
+        self._coins: Collection[str] = ()
+        self._asked: dict[str, float] = {}  # by coin, until when
+        self._chains: dict[str, _Chain] = {}
+        self._heard: dict[str, _Heard] = {}
+        self._streamed: dict[str, float] = {}  # when each was last streamed, or subscribed to
+        self._rows: dict[str, tuple[OptionTicker, float]] = {}  # the latest, not yet read
+
+    def configure(self, held: Mapping[str, Option], coins: Collection[str], now: float) -> None:
+        """`now` is the exchange's time. An option that has expired is no longer followed."""
+        self._held = {key: option for key, option in held.items() if option.expiry > now}
+        self._coins, started = coins, time.monotonic()
+        self._heard = {key: each for key, each in self._heard.items() if key in self._held}
+        if self._streamed.keys() != self._held.keys():
+            self._streamed = {key: self._streamed.get(key, started) for key in self._held}
+            self._connections.want({key: [_topic(key)] for key in self._held})
+        self._follow()
+
+    async def ask(self, coins: Collection[str]) -> None:
+        """Read these coins' chains for a while, and wait for the first try at each."""
+        self._asked |= dict.fromkeys(coins, time.monotonic() + _ASKED_FOR)
+        self._follow()
+        async with asyncio.timeout(2 * TIMEOUT):
+            for chain in [self._chains[coin] for coin in coins]:
+                await chain.tried.wait()
+
+    def health(self) -> dict[str, StreamHealth]:
+        return {"option": self._connections.health()} if self._held else {}
+
+    def take(self) -> OptionBatch:
+        now, rows, self._rows = time.monotonic(), self._rows, {}
+        for key, (frame, at) in rows.items():
+            self._hear(key, _quote(key, frame.row, frame.time), frame.row, at)
+        chains = {coin: self._chains[coin] for coin in self._followed}
+        quotes: dict[str, OptionQuote] = {}
+        for chain in chains.values():
+            quotes |= chain.quotes if now - chain.read_at <= self._stale_after else {}
+        stale, marks = {}, {}
+        for key, heard in self._heard.items():
+            quote = quotes[key] = heard.quote
+            age = now - min(heard.at, self._clock.passed(quote.time) or now)
+            if age > self._stale_after:
+                stale[key] = f"{key} has had no usable quote for {age:.0f} s"
+            elif 0 < heard.mark < math.inf:
+                marks[key] = Mark(quote.time, heard.mark)
+        self._renew_quiet_topics(now)
+        market = OptionMarket(
+            quotes,
+            stale,
+            {coin: chain.bars.surface for coin, chain in chains.items()},
+            {coin for coin, chain in chains.items() if not chain.tried.is_set()},
+        )
+        return OptionBatch(market, marks, [b for c in chains.values() for b in c.bars.take()])
+
+    @property
+    def _followed(self) -> set[str]:
+        return {*self._coins, *self._asked}
+
+    def _follow(self) -> None:
+        now = time.monotonic()
+        asked = [(coin, until) for coin, until in self._asked.items() if until > now]
+        self._asked = dict(asked[-_MOST_COINS:])
+        for coin in self._chains.keys() - self._followed:
+            self._chains[coin].tried.clear()
+            if len(self._chains) > _MOST_COINS:
+                del self._chains[coin]
+        for coin in self._followed - self._chains.keys():
+            self._chains[coin] = _Chain(SurfaceBars(coin, surface_of(coin, self._stored)))
+        jobs: dict[object, Job] = {coin: partial(self._poll, coin) for coin in self._followed}
+        self._tasks.keep_running(jobs | {each: each.run for each in self._connections.in_use})
+
+    def _receive(self, frame: wire.Data) -> None:
+        """Each option ticks ten times a second, so only the latest frame is read."""
+        if isinstance(frame, OptionTicker) and (key := f"option:{frame.row.symbol}") in self._held:
+            self._streamed[key] = now = time.monotonic()
+            waiting = self._rows.get(key)
+            if not waiting or not frame.time < waiting[0].time <= frame.time + 1000 * MINUTE:
+                self._rows[key] = frame, now
+            self._changed()
+
+    def _hear(self, key: str, quote: OptionQuote | None, row: OptionRow, at: float) -> None:
+        """A late quote is passed over, unless the one before was dated in the future."""
+        before = self._heard.get(key)
+        if quote and key in self._held:
+            now = self._rest.now() / 1000 + MINUTE
+            if not (before and quote.time < before.quote.time <= now):
+                self._heard[key] = _Heard(quote, row.numbers[-1], at)
+
+    def _renew_quiet_topics(self, now: float) -> None:
+        for key, streamed in self._streamed.items():
+            if now - streamed > self._stale_after:
+                self._streamed[key] = now
+                self._connections.of[key].renew([_topic(key)])
+
+    async def _poll(self, coin: str) -> None:
+        chain = self._chains[coin]
+        while True:
+            try:
+                self._read_chain(coin, *await self._rest.option_tickers(coin))
+                chain.fault = ""
+            except RestError as error:
+                if not chain.fault:
+                    log.warning("cannot read the option chain of %s: %s", coin, error)
+                chain.fault = str(error)
+            chain.tried.set()
+            self._changed()
+            await asyncio.sleep(min(_CHAIN_EVERY, self._stale_after / 3))
+
+    def _read_chain(self, coin: str, rows: list[OptionRow], stamp: int) -> None:
+        chain, now, quotes = self._chains[coin], time.monotonic(), {}
+        for row in rows:
+            quote = _quote(key := f"option:{row.symbol}", row, stamp)
+            if quote and quote.option.coin == coin:
+                quotes[key] = quote
+                self._hear(key, quote, row, now)
+        chain.quotes, chain.read_at = quotes, now
+        if smile := smile_of(list(quotes.values())):
+            chain.bars.add(stamp / 1000, smile)
+
+
+def _quote(key: str, row: OptionRow, stamp: int) -> OptionQuote | None:
+    option = option_of(key)
+    return OptionQuote.checked(option, stamp / 1000, *row.numbers) if option else None
+
+
+def _topic(key: str) -> str:
+    return f"tickers.{split_key(key)[0]}"

@@ -1,0 +1,69 @@
+"""More columns for a forecast, for factors that the fitted model knows nothing of."""
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+
+from tailwatch_engine.core.numeric import Floats, floats
+from tailwatch_engine.model.copulas.elliptical import StudentCopula, valid_correlation
+from tailwatch_engine.model.copulas.skewed import Skew, SkewedCopula
+from tailwatch_engine.model.distribution import ReturnDistribution
+from tailwatch_engine.model.marginals.innovations import Innovations
+
+
+@dataclass(frozen=True)
+class Column:
+    """It has this `correlation` with the column that it is `like`, and through that with the rest.
+
+    Its shocks have that column's shape or, given `nu`, Student's.
+    """
+
+    name: str
+    volatility: float
+    like: int
+    correlation: float = 0.0
+    nu: float | None = None
+
+
+def widened(
+    distribution: ReturnDistribution, columns: list[Column], among: Floats
+) -> ReturnDistribution:
+    """`among` is the new columns' correlation with each other. A vine gives way to the t copula."""
+    copula, count = distribution.copula, len(distribution.symbols)
+    cross = floats([each.correlation * copula.correlation[each.like] for each in columns])
+    correlation = valid_correlation(np.block([[copula.correlation, cross.T], [cross, among]]))
+    joined = StudentCopula(correlation, copula.nu)
+    if isinstance(copula, SkewedCopula):
+        skew = _skew(copula.skew, tuple((each.like, each.correlation) for each in columns))
+        joined = SkewedCopula(correlation, copula.nu, skew)
+    falls, rises = (
+        np.append(width, [1.0 if each.nu else width[each.like] for each in columns])
+        for width in (np.broadcast_to(each, count) for each in distribution.widths)
+    )
+    structure, drift = distribution.structure, distribution.drift
+    return replace(
+        distribution,
+        symbols=(*distribution.symbols, *(each.name for each in columns)),
+        volatility=np.append(distribution.volatility, [each.volatility for each in columns]),
+        innovations=_innovations(distribution.innovations, tuple((c.like, c.nu) for c in columns)),
+        copula=joined,
+        widths=(falls, rises),
+        vine=None,
+        structure=structure and structure.widened(len(columns)),
+        drift=None if drift is None else np.append(drift, np.zeros(len(columns))),
+    )
+
+
+# These two are cached so that one fit's forecasts share their tables.
+@lru_cache(16)
+def _skew(skew: Skew, columns: tuple[tuple[int, float], ...]) -> Skew:
+    added = [correlation * skew.loadings[like] for like, correlation in columns]
+    return Skew(np.append(skew.loadings, added), skew.nu)
+
+
+@lru_cache(16)
+def _innovations(fitted: Innovations, columns: tuple[tuple[int, float | None], ...]) -> Innovations:
+    table = fitted.table
+    added = [(0, 0.5, 1, 1, nu, nu) if nu else table[:, like] for like, nu in columns]
+    return Innovations(*floats(np.hstack((table, floats(added).T))))
