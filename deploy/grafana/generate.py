@@ -306,6 +306,20 @@ def desk():
             {"{{reason}}": by("reason", "breach_unhedged_seconds", PORTFOLIO)},
             height=6,
         ).min(0),
+        graph(
+            "Our own hedge",
+            "The part of each position that is Tailwatch's hedge, in Bybit's quantities.",
+            NUMBER,
+            {"{{symbol}} {{category}}": by("symbol, category", "hedge_quantity", PORTFOLIO)},
+            height=6,
+        ),
+        graph(
+            "What hedging has saved",
+            "Of every hedge so far, after costs and funding. Under zero, it has cost that much.",
+            USD,
+            {"Result": by("", "hedge_result_usd", PORTFOLIO)},
+            height=6,
+        ),
         panel(
             statetimeline,
             "Obstacles to hedging",

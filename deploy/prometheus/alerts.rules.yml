@@ -231,6 +231,26 @@ groups:
             {{ with printf "topk(1, tailwatch_breach_unhedged_seconds{portfolio=%q})" $labels.portfolio | query }}{{ . | first | label "reason" }}{{ else }}the daemon is not reporting{{ end }}
           runbook: docs/runbook.md#tailwatchbreachunhedged
 
+      - alert: TailwatchHedgeLeftBehind
+        expr: max by (portfolio) (tailwatch:hedge_unneeded_usd:held{reason!="calm"})
+        for: 15s
+        labels:
+          severity: critical
+        annotations:
+          summary: >-
+            {{ $value | printf "%.0f" }} dollars of a hedge of {{ $labels.portfolio }} have nothing left to cover, or add risk
+          runbook: docs/runbook.md#tailwatchhedgeleftbehind
+
+      - alert: TailwatchHedgeUnneeded
+        expr: max by (portfolio) (tailwatch:hedge_unneeded_usd:held{reason="calm"})
+        for: 15s
+        labels:
+          severity: warning
+        annotations:
+          summary: >-
+            {{ $value | printf "%.0f" }} dollars of a hedge of {{ $labels.portfolio }} are no longer needed
+          runbook: docs/runbook.md#tailwatchhedgeunneeded
+
       # Timed as TailwatchHedgeBlocked is. Each restart or reconnection is unsure for a minute.
       - alert: TailwatchPositionsUnsure
         expr: |

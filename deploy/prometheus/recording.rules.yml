@@ -101,6 +101,16 @@ groups:
           or (tailwatch:breach_unhedged_seconds:held and on () tailwatch:down
               unless on (portfolio) tailwatch_risk_unavailable)
 
+      # Held while the hedge cannot be reviewed, too.
+      - record: tailwatch:hedge_unneeded_usd:held
+        expr: |
+          max by (portfolio, reason) (tailwatch_hedge_unneeded_usd)
+          or (tailwatch:hedge_unneeded_usd:held
+              and on (portfolio) tailwatch:risk_unavailable:held{reason=~"stale|loading"} == 1
+              unless on (portfolio) tailwatch_hedge_unneeded_usd)
+          or (tailwatch:hedge_unneeded_usd:held and on () tailwatch:down
+              unless on (portfolio) tailwatch_risk_unavailable)
+
       # Held for five minutes after an outage too, while a daemon that has restarted asks Bybit.
       - record: tailwatch:key_expiry_seconds:held
         expr: |

@@ -9,7 +9,7 @@ from tests.support.monitoring import BOARDS, DEPLOY, FOLDER, PANELS, prometheus,
 
 # The demo has no account or peer, and may hedge every breach. These queries need only be valid.
 NOT_IN_THE_DEMO = re.compile(
-    "tailwatch_(positions_unsure|key_expiry|breach_unhedged|alert_posts|margin_gap)"
+    "tailwatch_(positions_unsure|key_expiry|breach_unhedged|hedge_quantity|alert_posts|margin_gap)"
 )
 
 

@@ -28,7 +28,7 @@ from tests.support.markets import minutes
 from tests.support.paper import AccountBook, PaperTrader, PushedBook, Volatility
 
 HASTE = 15
-HOLD, EXPIRES_AFTER, RECONCILE_EVERY, STALE_AFTER = 2, 10, 10, 30
+HOLD, WAIT, EXPIRES_AFTER, RECONCILE_EVERY, STALE_AFTER = 2, 20, 10, 10, 30
 PERPETUAL, SPOT, OTHER = "BTCUSDT", "spot:BTCUSDT", "ETHUSDT"
 MOST_CVAR = 2_000  # about that of five coins
 REFUSALS = (
@@ -62,6 +62,8 @@ def settings(exchange, address, state, receiver, max_lag=60):
             "webhook_url": f"http://{receiver}/hedge",
             "webhook_secret": SECRET,
             "hold": f"{HOLD}s",
+            "release": True,
+            "wait": f"{WAIT}s",
             "expires_after": f"{EXPIRES_AFTER}s",
         },
     }
@@ -194,6 +196,7 @@ class Run:
         self.max_lag = 60 if seed % 20 == 19 else 6
         self.address, self.began = f"127.0.0.1:{free_port()}", fast_wall_time(HASTE)
         exchange.account.now = exchange.rest.now = self.clock
+        exchange.account.coins["USDT"] = 1e6  # so that margin never stands in a hedge's way
         self.books = {
             "account": AccountBook(self.clock, exchange),
             "pushed": PushedBook(self.clock),
@@ -298,6 +301,9 @@ class Run:
         assert self.daemon.is_alive(), "the daemon died"
         await self.push()
         self.document = await self.ask("GET", "/api/v1/risk")
+        for book in self.document["books"].values() if self.document else ():
+            if shown := book["proposal"]:
+                self.trader.note_proposed(shown["data"], shown["type"])
         assert not self.trader.faults, self.trader.faults
         if (sizes := self.published("account")) is not None:
             # A trade may go unseen until the next statement, which may itself be late, or fail.
@@ -343,12 +349,46 @@ class Run:
                 self.start(receiver)
         self.injector.heal()
 
+    async def set_books(self, spot, kept):
+        """Leave each book with this much spot, and its perpetual if that is `kept`."""
+        for book in self.books.values():
+            wanted = {SPOT: spot, PERPETUAL: kept * book.sizes.get(PERPETUAL, 0)}
+            trades = {k: wanted.get(k, 0) - book.sizes.get(k, 0) for k in wanted | book.sizes}
+            if trades := rounded(trades):
+                await book.trade(trades)
+                book.desk_traded = self.clock()
+
+    async def pause(self, seconds):
+        ends = self.clock() + seconds
+        await self.steps_until(lambda: self.clock() > ends, "time stands still")
+
+    async def leave_a_hedge_behind(self):
+        """With no fault, a hedge whose position has gone is lifted, to the last lot."""
+        self.trader.is_prompt = True
+        await self.pause(EXPIRES_AFTER)
+        await self.set_books(spot=0, kept=False)
+        await self.steps_until(self.is_sure_and_right, "the books are not sure and right")
+        await self.pause(EXPIRES_AFTER + 3)
+        await self.set_books(spot=round(self.rng.uniform(8, 14), 3), kept=False)
+        await self.steps_until(
+            lambda: all(book.sizes.get(PERPETUAL) for book in self.books.values()),
+            "a lasting breach has not been hedged",
+        )
+        await self.steps_until(self.is_sure_and_right, "the books are not sure and right")
+        await self.set_books(spot=0, kept=True)
+        await self.steps_until(
+            lambda: not any(book.sizes for book in self.books.values()),
+            "a hedge has been left behind",
+        )
+        self.trader.is_prompt = False
+        self.counts["hedges left behind, and lifted"] += 2
+
+    def is_sure_and_right(self):
+        return all(self.published(name) == book.sizes for name, book in self.books.items())
+
     async def breach_for_good(self):
         """With no fault it must bring a proposal. With a lasting one, an alert."""
-        await self.steps_until(
-            lambda: all(self.published(name) == book.sizes for name, book in self.books.items()),
-            "the books are not sure and right",
-        )
+        await self.steps_until(self.is_sure_and_right, "the books are not sure and right")
         if is_refused := self.rng.random() < 0.1:
             self.trader.refusal, self.trader.fills_when_refusing = (503, {}), False
         before = {name: len(each) for name, each in self.trader.received.items()}
@@ -382,6 +422,7 @@ async def run(seed, first, folder):
             desk.start(receiver)
             try:
                 await desk.trade_through_faults(receiver)
+                await desk.leave_a_hedge_behind()
                 await desk.breach_for_good()
             except AssertionError:
                 states = {name: book.states for name, book in desk.books.items()}

@@ -2,16 +2,45 @@
 
 import asyncio
 import contextlib
+import os
+import sys
+from pathlib import Path
 
 from aiohttp import web
+from pybit.exceptions import InvalidRequestError
+from pybit.unified_trading import HTTP
 from standardwebhooks import Webhook
 
 from tailwatch.core.serving import serving
 from tests.support.accounts import KEYS
-from tests.support.live import POSITIONS, desk
+from tests.support.live import POSITIONS, desk, process
 
 SECRET = "whsec_" + "c2ltdWxhdGVk" * 3
 LIMIT = {"measure": "cvar", "horizon": "5m", "confidence": 0.99, "max_usd": 500}
+RECEIVER = Path(__file__).parents[2] / "examples" / "hedge_receiver.py"
+
+
+def example_receiver(port, folder, *arguments, **options):
+    return process(
+        *(sys.executable, RECEIVER, "--port", port, "--ledger", folder / "paper", *arguments),
+        env=os.environ | {"TAILWATCH_HEDGING__WEBHOOK_SECRET": SECRET},
+        text=True,
+        **options,
+    )
+
+
+async def place(exchange, order, key="simulated-trading-key"):
+    """Send an order as it stands, through pybit. Gives Bybit's code, which is 0 if it is taken."""
+    client = HTTP(api_key=key, api_secret="simulated-secret")
+    client.endpoint = exchange.urls["rest_url"]
+    try:
+        return (await asyncio.to_thread(client.place_order, **order))["retCode"]
+    except InvalidRequestError as error:
+        return error.status_code
+
+
+async def own_hedge(client):
+    return (await client.json("/api/v1/risk"))["books"]["main"]["hedge"]
 
 
 class Inbox:

@@ -90,12 +90,17 @@ class PaperTrader:
         self.fills_when_refusing = False  # as when only the answer is lost
         self.faults, self.counts = [], Counter()
         self.received = {name: [] for name in books}  # each proposal's data, once
+        self.is_prompt = False  # it then fills each proposal whole, and at once
+        self._hedges = {name: {} for name in books}  # the orders ever proposed, by key
+        self._lifted = {name: Counter() for name in books}  # by instrument and side
         self._ids, self._keys, self._slices = set(), set(), []
         self._accepted = {}  # by portfolio: the latest, and when it came
 
     async def receive(self, request):
         event = Webhook(SECRET).verify(await request.read(), dict(request.headers))
         data, identity = event["data"], request.headers["webhook-id"]
+        data["lifts"] = event["type"] == "hedge.release_proposed"
+        self.note_proposed(data, event["type"])
         if not self.refusal or self.fills_when_refusing:
             if identity not in self._ids:
                 self._ids.add(identity)
@@ -105,11 +110,32 @@ class PaperTrader:
         status, headers = self.refusal or (204, {})
         return web.Response(status=status, headers=headers)
 
+    def note_proposed(self, data, kind):
+        """A hedge that is posted, or only shown, may be filled."""
+        if kind == "hedge.proposed":
+            self._hedges[data["portfolio"]][data["key"], data["expires_at"]] = _signed(
+                data["orders"]
+            )
+
+    def _check_release(self, name, data, recent):
+        """It only closes what stands as a position, and no more than was proposed as a hedge."""
+        if not all(order["reduceOnly"] for order in data["orders"]):
+            self.faults.append(f"{name}: a release that is not reduce-only: {data['orders']}")
+        for key, size in _signed(data["orders"]).items():
+            proposed = sum(max(-o.get(key, 0) / size, 0) for o in self._hedges[name].values())
+            if proposed - self._lifted[name][key, size > 0] / abs(size) < 1 - 1e-6:
+                self.faults.append(f"{name}: {size} of {key} lifts more than was ever hedged")
+            if not any(sizes.get(key, 0) / size <= -1 + 1e-6 for sizes in recent):
+                self.faults.append(f"{name}: {size} of {key} lifts more than is held")
+        self.counts["releases accepted"] += 1
+
     def _accept(self, data):
         name, book = data["portfolio"], self.books[data["portfolio"]]
         orders, positions = _signed(data["orders"]), _netted(data["positions"])
         recent = book.held_since(book.clock() - IN_FLIGHT)
-        if not any(self._lowers_risk(sizes, orders) for sizes in recent):
+        if data["lifts"]:
+            self._check_release(name, data, recent)
+        elif not any(self._lowers_risk(sizes, orders) for sizes in recent):
             self.faults.append(f"{name}: {orders} would add to the risk of {book.sizes}")
         if positions not in book.held_since(book.filled + 1e-9):
             self.faults.append(f"{name}: a new key for {positions}, which lacks the last fill")
@@ -120,8 +146,8 @@ class PaperTrader:
         self.counts["proposals accepted"] += 1
         life = parse_time(data["expires_at"]) - self.wall()
         shares = self.rng.choice(((1.0,), (1.0,), (0.4, 0.6), (0.5,), (0.2, 0.3), ()))
-        for share in shares:
-            delay = self.rng.choice((0, self.rng.uniform(0, life)))
+        for share in (1.0,) if self.is_prompt else shares:
+            delay = 0 if self.is_prompt else self.rng.choice((0, self.rng.uniform(0, life)))
             sliced = {key: round(share * size, 3) for key, size in orders.items()}
             self._slices.append((self.wall() + delay, data, sliced, book.clock()))
 
@@ -132,13 +158,18 @@ class PaperTrader:
             book = self.books[data["portfolio"]]
             if self.wall() >= parse_time(data["expires_at"]):
                 continue
-            if not self._lowers_risk(book.sizes, orders):
+            if data["lifts"]:
+                if not (orders := _reducing(orders, book.sizes)):
+                    continue
+                for key, size in orders.items():
+                    self._lifted[data["portfolio"]][key, size > 0] += abs(size)
+            elif not self._lowers_risk(book.sizes, orders):
                 if book.desk_traded < accepted - IN_FLIGHT:
                     self.faults.append(f"{data['portfolio']}: {orders} hedges {book.sizes} twice")
                 self.counts["fills cancelled, as the desk had traded"] += 1
                 continue
             # A pushed book may tell of a fill only long after the proposal has expired.
-            untouched = book.states[-1][0] < accepted - IN_FLIGHT
+            untouched = book.states[-1][0] < accepted - IN_FLIGHT and not self.is_prompt
             await book.trade(orders, push_after=self.rng.choice((0, 25)) * untouched)
             book.filled = book.states[-1][0]
             self.counts["fills"] += 1
@@ -153,6 +184,11 @@ class PaperTrader:
 
     def _lowers_risk(self, sizes, orders):
         return self.volatility.of(sizes, orders) < self.volatility.of(sizes)
+
+
+def _reducing(orders, sizes):
+    """As Bybit cuts down reduce-only orders."""
+    return rounded({k: float(np.median([0, -sizes.get(k, 0), size])) for k, size in orders.items()})
 
 
 def _signed(orders):

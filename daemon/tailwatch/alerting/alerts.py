@@ -34,7 +34,7 @@ SILENT_FOR = 60.0
 RESOLVED_FOR = 300.0  # a resolved alert is repeated this long, in case a peer has restarted
 # A little later than TailwatchRiskStale and TailwatchRiskMissing, which then inhibit ours.
 STALE_AFTER, MISSING_AFTER = 75.0, 615.0
-UNHEDGED_AFTER, UNSURE_AFTER, GAP_AFTER = 30.0, 180.0, 300.0  # as in their rules
+UNHEDGED_AFTER, UNNEEDED_AFTER, UNSURE_AFTER, GAP_AFTER = 30.0, 15.0, 180.0, 300.0  # as in rules
 # Seconds without a refresh. Before the first figures, one may be waiting for the compiler.
 HUNG_AFTER, HUNG_AT_START_AFTER = 30.0, 120.0
 
@@ -181,15 +181,12 @@ def _conditions(report: Report) -> Iterator[_Condition]:
     """The alerts that a Prometheus rule raises too. Their labels must equal the rule's."""
     for use in limit_uses(report):
         labels = dict(zip(Metric.LIMIT_USE_RATIO.labels, limit_labels(use), strict=True))
-        what = " ".join(
-            labels[name]
-            for name in ("horizon", "measure", "confidence", "scenario")
-            if labels[name]
-        )
         name = MARGIN_ALERTS.get(use.limit.measure, LIMIT_BREACHED)
         yield _Condition(
             {"alertname": name, "severity": "critical"} | {k: v for k, v in labels.items() if v},
-            "" if use.use is None else f"{use.portfolio}: {what} is at {use.use:.1%} of its limit",
+            ""
+            if use.use is None
+            else f"{use.portfolio}: {use.name} is at {use.use:.1%} of its limit",
             None if use.use is None else use.use > 1,
             LIMIT_CLEARS_AFTER,
             report.hedging.latest[use.portfolio].data.summary
@@ -225,6 +222,20 @@ def _hedging_conditions(report: Report) -> Iterator[_Condition]:
             f"{name} is over a limit with no hedge on its way: {unhedged.detail}",
             unhedged.seconds > UNHEDGED_AFTER,
         )
+    for name, own in report.hedging.own.items():
+        if unneeded := own.unneeded:
+            alertname, severity = (
+                ("TailwatchHedgeUnneeded", "warning")
+                if unneeded.reason == "calm"
+                else ("TailwatchHedgeLeftBehind", "critical")
+            )
+            orders = ", ".join(map(str, unneeded.orders))
+            yield _Condition(
+                {"alertname": alertname, "severity": severity, "portfolio": name},
+                f"A hedge of {name} should be lifted, since {unneeded.detail}: {orders}",
+                True,
+                after=UNNEEDED_AFTER,
+            )
     for name, book in report.books.items():
         yield _Condition(
             {"alertname": "TailwatchPositionsUnsure", "severity": "warning", "portfolio": name},

@@ -7,7 +7,7 @@ from msgspec import Struct
 from tailwatch.api.greek_documents import GreeksEntry, ImpliedEntry, greeks_entries, implied_entries
 from tailwatch.report.limits import limit_uses
 from tailwatch.report.margins import MarginFigures
-from tailwatch.report.proposals import Proposal, Unhedged
+from tailwatch.report.proposals import OwnHedge, Proposal, ProposalRecord, Unhedged
 from tailwatch.report.readiness import why_not_ready
 from tailwatch.report.report import Report
 from tailwatch_engine.core.missing import Missing
@@ -133,6 +133,18 @@ class BookEntry(Struct):
     unhedged: Unhedged | None
     margin: MarginFigures
     greeks: dict[str, GreeksEntry]
+    hedge: OwnHedge | None
+
+
+class HedgesEntry(Struct):
+    """`proposals` are the latest fifty, and any whose hedge is still held, newest first."""
+
+    hedge: OwnHedge
+    proposals: list[ProposalRecord]
+
+
+class HedgesDocument(Struct):
+    portfolios: dict[str, HedgesEntry]
 
 
 class Comparison(Struct):
@@ -239,6 +251,7 @@ def risk_document(report: Report) -> RiskDocument:
                 report.hedging.unhedged.get(name),
                 report.margins[name],
                 greeks_entries(report.snapshot.greeks.get(name, {})),
+                report.hedging.own.get(name),
             )
             for name, book in report.books.items()
         },
@@ -280,6 +293,11 @@ def risk_document(report: Report) -> RiskDocument:
         breaks=break_entries(report.snapshot.breaks),
         implied=implied_entries(report.snapshot),
     )
+
+
+def hedges_document(report: Report) -> HedgesDocument:
+    own, records = report.hedging.own, report.hedging.records
+    return HedgesDocument({n: HedgesEntry(own[n], list(reversed(records[n]))) for n in own})
 
 
 def break_entries(breaks: Iterable[Break]) -> list[BreakEntry]:

@@ -4,7 +4,7 @@ import msgspec
 
 from tailwatch.api.alarm_documents import AlarmsDocument
 from tailwatch.api.commands import WhatIfRequest
-from tailwatch.api.documents import RiskDocument, WhatIfDocument
+from tailwatch.api.documents import HedgesDocument, RiskDocument, WhatIfDocument
 from tailwatch.api.past import PastDocument
 from tailwatch.metrics.samples import VERSION
 from tailwatch.report.history import HistoryDocument
@@ -14,6 +14,7 @@ from tailwatch.settings.books import PushedBook
 _DOCUMENTS = {
     "/api/v1/risk": ("The latest figures", RiskDocument),
     "/api/v1/alarms": ("Incidents, and each detector's level", AlarmsDocument),
+    "/api/v1/hedges": ("Tailwatch's own hedges, and each proposal's life", HedgesDocument),
     "/api/v1/history": ("Recent forecasts, and their outcomes", HistoryDocument),
 }
 

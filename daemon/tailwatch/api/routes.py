@@ -79,6 +79,10 @@ def application(latest: LatestReport, push: Push, ask_chains: AskChains) -> web.
             alarms_document(report.snapshot.alarms, report.settings.alarms.false_alarms_per_year)
         )
 
+    @routes.get("/api/v1/hedges")
+    async def hedges(request: web.Request) -> web.Response:
+        return json_response(documents.hedges_document(latest.current()))
+
     @routes.get("/api/v1/history")
     async def history(request: web.Request) -> web.Response:
         return json_response(latest.history.document())

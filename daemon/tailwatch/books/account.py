@@ -13,9 +13,11 @@ from tailwatch.books.readings import REST_TRAILS
 from tailwatch.books.reconciler import Reconciler
 from tailwatch.bybit import wire
 from tailwatch.bybit.account import Account
+from tailwatch.bybit.account_wire import PositionRow
 from tailwatch.bybit.rest import TIMEOUT, RestError
 from tailwatch.bybit.stream import Stream, StreamTimeouts
 from tailwatch.core import backoff
+from tailwatch.core.symbols import split_key
 from tailwatch.settings.books import AccountSettings
 from tailwatch.settings.sections import BybitSettings
 from tailwatch_engine.core.missing import Cause, Missing
@@ -90,6 +92,9 @@ class AccountSync:
                 return False
             await asyncio.sleep(_TICK / 5)
         return True
+
+    async def symbol_rows(self, key: str) -> list[PositionRow]:
+        return await self._account.symbol_rows(*split_key(key))
 
     async def run(self) -> None:
         async with asyncio.TaskGroup() as tasks:

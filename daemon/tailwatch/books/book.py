@@ -91,6 +91,10 @@ class Book:
                 sizes[holding.key] += holding.size
         return sizes
 
+    def leg_size(self, key: str, leg: int) -> float:
+        """The long leg's (1) or the short one's (−1) in hedge mode, and otherwise (0) the net."""
+        return sum(h.size for h in self.holdings if h.key == key and h.size * leg >= 0)
+
     def equity_at(self, prices: Mapping[str, float]) -> float | None:
         """None if a position that may have gained or lost has no price."""
         marked = [position for position in self.positions if position.mark]

@@ -12,6 +12,7 @@ from tailwatch.books.pushed import PushedBooks
 from tailwatch.books.splits import SplitEvidence, SplitWatch
 from tailwatch.books.stated import settings_statement, stated_book
 from tailwatch.bybit.account import Account
+from tailwatch.bybit.account_wire import PositionRow
 from tailwatch.bybit.rest import Rest
 from tailwatch.core.listings import USDT
 from tailwatch.core.tasks import TaskSet
@@ -95,6 +96,11 @@ class BookRegistry:
         """Have an account read afresh. False if Bybit does not answer in time."""
         account = self._portfolio(name).account
         return await self._accounts[self._identity(account)].confirm() if account else True
+
+    async def symbol_rows(self, name: str, key: str) -> list[PositionRow]:
+        """Bybit's rows for one contract, held or not. A book that is no account has none."""
+        account = self._portfolio(name).account
+        return await self._accounts[self._identity(account)].symbol_rows(key) if account else []
 
     def key_expiries(self) -> dict[str, float]:
         """The seconds left to each account's key that expires."""

@@ -84,6 +84,12 @@ class Account:
             is_legacy,
         )
 
+    async def symbol_rows(self, symbol: str, category: str) -> list[PositionRow]:
+        """Even with no position there is a row for each leg, which shows its mode and leverage."""
+        query = {"category": category, "symbol": symbol}
+        page = await self._get("/v5/position/list", query, wire.Page[PositionRow])
+        return [row for row in page.rows if row.symbol == symbol]
+
     async def _positions(self, category: str, coin: str) -> list[PositionRow]:
         rows = await self._rest.every_row(
             {"category": category, "settleCoin": coin, "limit": "200"},

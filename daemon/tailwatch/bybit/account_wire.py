@@ -99,6 +99,7 @@ class Wallet(Struct, frozen=True, rename="camel"):
     total_equity: str = ""
     total_margin_balance: str = ""
     total_maintenance_margin: str = ""
+    total_available_balance: str = ""
     unrealised: str = field(name="totalPerpUPL", default="")
 
     def __post_init__(self) -> None:
@@ -106,6 +107,7 @@ class Wallet(Struct, frozen=True, rename="camel"):
             self.total_equity,
             self.total_margin_balance,
             self.total_maintenance_margin,
+            self.total_available_balance,
             self.unrealised,
         )
 

@@ -59,15 +59,15 @@ class Rest:
     async def ask_the_time(self) -> None:
         await self.get("/v5/market/time", {}, wire.Clock)
 
-    async def instruments(self, category: str) -> list[wire.InstrumentInfo]:
-        """Every instrument that is trading."""
+    async def instruments(self, category: str, coin: str = "") -> list[wire.InstrumentInfo]:
+        """Every instrument that is trading. Options are listed for one `coin` at a time."""
 
         async def page(query: dict[str, str]) -> wire.Page[wire.InstrumentInfo]:
             return (
                 await self.get("/v5/market/instruments-info", query, wire.Page[wire.InstrumentInfo])
             )[0]
 
-        return await self.every_row({"category": category, "limit": "1000"}, page)
+        return await self.every_row({"category": category, "baseCoin": coin, "limit": "1000"}, page)
 
     async def risk_limits(self, symbol: str, category: str) -> list[RiskLimit]:
         query = {"category": category, "symbol": symbol}

@@ -140,6 +140,7 @@ class LotSize(Struct, frozen=True, rename="camel"):
     min_order_amt: str = ""
     max_mkt_order_qty: str = ""
     max_market_order_qty: str = ""
+    max_order_qty: str = ""
 
     @property
     def step(self) -> str:
@@ -155,7 +156,13 @@ class LotSize(Struct, frozen=True, rename="camel"):
 
     @property
     def most(self) -> float:
-        return number(self.max_mkt_order_qty or self.max_market_order_qty) or math.inf
+        """For a market order, which is the tighter bound, since a receiver may send one."""
+        most = self.max_mkt_order_qty or self.max_market_order_qty or self.max_order_qty
+        return number(most) or math.inf
+
+
+class PriceFilter(Struct, frozen=True, rename="camel"):
+    tick_size: str = ""
 
 
 class InstrumentInfo(Struct, frozen=True, rename="camel"):
@@ -163,6 +170,7 @@ class InstrumentInfo(Struct, frozen=True, rename="camel"):
     status: str = "Trading"
     quote_coin: str = ""
     lot_size_filter: LotSize = LotSize()
+    price_filter: PriceFilter = PriceFilter()
     delivery_time: str = ""
     funding_interval: int = 0  # in minutes
 

@@ -8,6 +8,7 @@ from tailwatch.cli.inputs import Source, Study, assignments, number
 from tailwatch.cli.output import warn
 from tailwatch.core.listings import option_of
 from tailwatch.core.symbols import clean_symbol, split_key
+from tailwatch.files.funding import find_funding, funding_file, read_funding
 from tailwatch.files.positions import load_history
 from tailwatch.files.quotes import read_indices, read_quotes
 from tailwatch.store.format import is_state
@@ -15,6 +16,7 @@ from tailwatch_engine.core.errors import InputError
 from tailwatch_engine.core.times import format_time
 from tailwatch_engine.monitor.quote_history import QuoteHistory, index_series
 from tailwatch_engine.portfolio.positions import Portfolio
+from tailwatch_engine.research.backtest.hedging import Funding
 
 
 @dataclass(frozen=True)
@@ -92,6 +94,18 @@ def load_quotes(
         else:
             warn(f"{implied}: has no index of {coin}, so its level comes from the quotes")
     return QuoteHistory(found, indices)
+
+
+def load_funding(data: Source, symbol: str, given: Path | None) -> Funding | None:
+    """From a file or a folder that is `given`, or else from DATA's own, if it has any."""
+    path = given or find_funding(data.path, symbol)
+    if given and given.is_dir() and not (path := funding_file(given, symbol)):
+        raise InputError(f"{given}: has no funding rates of {symbol}")
+    if not path:
+        return None
+    reading = read_funding(path, data.dialect)
+    data.tell(reading.summary, reading.notes.warnings)
+    return reading.found
 
 
 def of_weights(weights: str) -> Portfolio:

@@ -12,6 +12,7 @@ from tailwatch.settings.sections import HedgingSettings
 from tailwatch_engine.core.missing import Missing
 from tailwatch_engine.model.factors.listing import PEG_TOLERANCE
 from tailwatch_engine.monitor.calculator import why_unreliable
+from tailwatch_engine.monitor.hedge_advice import usual_horizon
 
 # Holdings with old prices do not matter while they are worth under this share of the tightest
 # limit: a jump of 10% in all of them would then move its use by under a hundredth.
@@ -40,7 +41,7 @@ def check_report(
         return obstacle
     proxied: set[str] = set()
     for h in report.snapshot.horizons:
-        if not any(use.horizon == h.horizon for use in uses):
+        if h.horizon not in horizons_of(report, uses):
             continue
         valuation = h.market.value(report.portfolio(name))
         if isinstance(valuation, Missing):
@@ -52,21 +53,25 @@ def check_report(
         return Obstacle(
             "prices", "a limit's figure, or the equity that it is a share of, is unknown"
         )
-    prices, tightest = report.prices, min(use.bound or 0 for use in uses)
+    margin = report.margins[name].margin
+    free = abs(margin.free) if margin else 0.0
+    prices = report.prices
+    tightest = min(free if use.limit.is_on_margin else use.bound or 0 for use in uses)
     moving = (p for p in book.positions if not (p.symbol in proxied or _is_cash(p.symbol, prices)))
     old = [p for p in moving if report.price_age(p.factors[0]) > hedging.max_price_age]
     old.sort(key=lambda p: -abs(p.dollars(prices)))
     if sum(abs(p.dollars(prices)) for p in old) > _NEGLIGIBLE_SHARE_OF_LIMIT * tightest:
         return _too_old(old[0].factors[0], hedging)
     obstacles = [check_instrument(report, key, uses, hedging) for key in hedging.instruments]
-    return obstacles[0] if all(obstacles) else None
+    return obstacles[0] if all(obstacles) and not hedging.reduce else None
 
 
 def check_instrument(
     report: Report, key: str, uses: Sequence[LimitUse], hedging: HedgingSettings
 ) -> Obstacle | None:
-    for h in report.snapshot.horizons:
-        if any(use.horizon == h.horizon for use in uses) and (why := h.market.why_not([key])):
+    key = priced_by(key)
+    for horizon in horizons_of(report, uses):
+        if why := report.snapshot.market(horizon).why_not([key]):
             return Obstacle("prices", str(why))
     return _too_old(key, hedging) if report.price_age(key) > hedging.max_price_age else None
 
@@ -78,22 +83,33 @@ def check_drift(
     prices: Mapping[str, float],
 ) -> Obstacle | None:
     """Whether a book's sizes have changed by much, for an order of this size."""
-    changes = {key: now.get(key, 0) - then.get(key, 0) for key in then.keys() | now.keys()}
-    changes = {
-        key: change for key, change in changes.items() if change and not _is_cash(key, prices)
-    }
-    if {*map(_priced_by, changes), *data.quantities} <= prices.keys() and (
-        _gross(changes, prices) <= _MOST_DRIFT * _gross(data.quantities, prices)
+    changes = changes_between(then, now, prices)
+    if set(map(priced_by, (*changes, *data.quantities))) <= prices.keys() and (
+        gross(changes, prices) <= _MOST_DRIFT * gross(data.quantities, prices)
     ):
         return None
     return Obstacle("positions", "the positions change faster than a hedge can be checked")
 
 
+def changes_between(
+    then: Mapping[str, float], now: Mapping[str, float], prices: Mapping[str, float]
+) -> dict[str, float]:
+    """Of sizes, leaving out cash."""
+    changes = {key: now.get(key, 0) - then.get(key, 0) for key in sorted({*then, *now})}
+    return {key: change for key, change in changes.items() if change and not _is_cash(key, prices)}
+
+
+def horizons_of(report: Report, uses: Sequence[LimitUse]) -> set[int]:
+    """Those on which the limits are judged."""
+    named = {use.horizon for use in uses if use.horizon}
+    return named or {usual_horizon(report.snapshot, ())}
+
+
 def dollars_in_a_unit(key: str, prices: Mapping[str, float]) -> float:
-    return 1.0 if key.startswith("inverse:") else prices[_priced_by(key)]
+    return 1.0 if key.startswith("inverse:") else prices[priced_by(key)]
 
 
-def _priced_by(key: str) -> str:
+def priced_by(key: str) -> str:
     return option.underlying if (option := option_of(key)) else key
 
 
@@ -101,7 +117,7 @@ def _is_cash(key: str, prices: Mapping[str, float]) -> bool:
     return is_stablecoin(key) and abs(prices.get(key, 1) - 1) < PEG_TOLERANCE
 
 
-def _gross(quantities: Mapping[str, float], prices: Mapping[str, float]) -> float:
+def gross(quantities: Mapping[str, float], prices: Mapping[str, float]) -> float:
     return sum(abs(quantity) * dollars_in_a_unit(k, prices) for k, quantity in quantities.items())
 
 

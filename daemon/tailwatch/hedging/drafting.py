@@ -1,155 +1,289 @@
-"""From a report with a broken limit to a proposal."""
+"""From a report to a proposal: a hedge for its broken limits, or a release of our own hedge."""
 
+import math
 import time
 import uuid
 from collections.abc import Mapping, Sequence
-from decimal import Decimal
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from tailwatch.books.book import Book, digest
-from tailwatch.bybit.wire import InstrumentInfo
-from tailwatch.core.listings import is_stablecoin
+from tailwatch.bybit.fields import number
+from tailwatch.core.listings import is_stablecoin, option_of
 from tailwatch.core.symbols import split_key
-from tailwatch.hedging.checks import dollars_in_a_unit
-from tailwatch.report.limits import LimitUse, limit_uses
-from tailwatch.report.proposals import HedgedLimit, HeldPosition, Order, Proposal, ProposalData
+from tailwatch.hedging.attribution import AwaitedOrder
+from tailwatch.hedging.checks import changes_between, dollars_in_a_unit, priced_by
+from tailwatch.hedging.choices import Choice, total_cost
+from tailwatch.hedging.ledger import HedgeLedger
+from tailwatch.hedging.terms import OrderTerms
+from tailwatch.report.limits import LimitUse
+from tailwatch.report.proposals import (
+    HEDGE,
+    RELEASE,
+    HedgedLimit,
+    HeldPosition,
+    Kind,
+    MarginChange,
+    Proposal,
+    ProposalData,
+    Status,
+)
 from tailwatch.report.report import Report
+from tailwatch.settings.books import Holding
 from tailwatch.settings.sections import HedgingSettings
 from tailwatch_engine.core.errors import InputError
+from tailwatch_engine.core.numeric import Floats, floats
 from tailwatch_engine.core.times import format_duration, format_time
-from tailwatch_engine.monitor.advice import Target, find_hedge, worst_use_of
-from tailwatch_engine.portfolio.positions import Portfolio, Position
-from tailwatch_engine.risk.hedge import Lot
+from tailwatch_engine.monitor.advice import after_trades
+from tailwatch_engine.monitor.hedge_advice import HedgeAdvisor, Limited
+from tailwatch_engine.portfolio.positions import Portfolio
+from tailwatch_engine.risk.hedge import Lot, is_safe, worst_use
+from tailwatch_engine.risk.hedge_policy import SAFE_MOVE_TO_HEDGE, SAFE_MOVE_TO_LIFT, Review, Why
 
 _QUANTILES = {"median": 0.5, "p95": 0.95}
 _MOST_AS_SHARE_OF_GROSS = 2.0
+# Fresh draws give a slightly different figure, so they may miss a target by this share.
+_SAMPLING_SLACK = 0.03
+
+WHY_LIFT: dict[Why, str] = {
+    "calm": "the limits have not needed it during the wait, nor will they in the coming day",
+    "uncovered": "the positions that it covered have gone",
+    "adds_risk": "the hedge itself adds risk",
+}
 
 
-def draft(
-    report: Report,
-    name: str,
-    hedging: HedgingSettings,
-    instruments: Mapping[str, InstrumentInfo],
-    key: str | None = None,
-) -> Proposal:
-    """One trade for all of the portfolio's limits, so that two limits never make two hedges.
+@dataclass(frozen=True)
+class Draft:
+    proposal: Proposal
+    made_from: str  # the digest behind its key
+    orders: Sequence[AwaitedOrder]
+    report: Report
+    uses: Sequence[LimitUse]
 
-    Unless it is to repeat a `key`, it gets one that is the same on every replica.
-    """
-    if not instruments:
-        raise InputError("no hedging instrument has a fresh price")
-    book = report.books[name]
-    uses = [u for u in limit_uses(report) if u.portfolio == name and not u.limit.is_on_margin]
-    targets = [_target(use, hedging.target) for use in uses]
-    prices = report.prices
-    at_risk = (position for position in book.positions if not is_stablecoin(position.symbol))
-    gross = sum(abs(position.dollars(report.last_prices)) for position in at_risk)
-    most = hedging.max_order_usd or _MOST_AS_SHARE_OF_GROSS * gross
-    lots = {
-        each: _lot(each, instrument, dollars_in_a_unit(each, prices), most, book.sizes.get(each, 0))
-        for each, instrument in instruments.items()
-    }
-    hedge = find_hedge(report.config, report.snapshot, report.portfolio(name), targets, lots)
-    limits = [
-        HedgedLimit(
-            u.limit.measure,
-            format_duration(u.horizon),
-            u.limit.confidence,
-            u.limit.scenario,
-            u.bound or 0,
-            t.most,
-            u.value or 0,
-            after,
+
+def bare_gross(report: Report, name: str, ledger: HedgeLedger) -> float:
+    """The book's gross dollars at risk, without our hedge."""
+    sizes, prices = dict(report.books[name].sizes), report.last_prices
+    for (key, _), size in ledger.whole.items():
+        sizes[key] = sizes.get(key, 0.0) - size
+    at_risk = (key for key in sizes if not is_stablecoin(key) and priced_by(key) in prices)
+    return sum(abs(sizes[key]) * dollars_in_a_unit(key, prices) for key in at_risk)
+
+
+@dataclass(frozen=True)
+class Drafter:
+    """It reads only values that do not change, so any thread may use it. `ledger` is a copy."""
+
+    report: Report
+    name: str
+    uses: Sequence[LimitUse]
+    hedging: HedgingSettings
+    terms: OrderTerms
+    ledger: HedgeLedger
+    keys_to_repeat: Mapping[Kind, str]
+
+    def hedge(self) -> Draft:
+        """One trade for all of the portfolio's limits, so that two limits never make two hedges."""
+        gross = bare_gross(self.report, self.name, self.ledger)
+        most = self.hedging.max_order_usd or _MOST_AS_SHARE_OF_GROSS * (gross + self.ledger.size)
+        choices = self._choices()
+        lots = {key: each.lot_to_hedge(most, self.ledger.held) for key, each in choices.items()}
+        if not lots:
+            raise InputError("no hedging instrument can be traded at a fresh price")
+        advisor = self._advisor(choices, lots)
+        quantities = self.hedging.policy.hedge(advisor.situation(gross))
+        worst = max(self.uses, key=lambda use: use.use or 0)
+        why = f"{worst.name} is at {worst.use:.0%} of its limit"
+        return self._draft(HEDGE, why, choices, lots, advisor, quantities)
+
+    def review(self) -> tuple[Review, Draft | None]:
+        """With the release that it calls for, if it calls for one."""
+        choices, lots, held = self._choices(), {}, {}
+        for (key, leg), size in self.ledger.held.items():
+            if key in choices:
+                lots[key], held[key] = choices[key].lot_to_lift(leg, size), size
+        if not lots:
+            raise InputError("the hedge's instruments cannot be traded at a fresh price")
+        advisor = self._advisor(choices, lots)
+        now = advisor.situation(bare_gross(self.report, self.name, self.ledger))
+        review = self.hedging.policy.review(
+            now, floats(list(held.values())), self.ledger.size, self.ledger.needs
         )
-        for u, t, after in zip(uses, targets, hedge.after, strict=True)
-    ]
-    version, now = book.version(hedging.instruments), time.time()
-    data = ProposalData(
-        portfolio=name,
-        expires_at=format_time(now + hedging.expires_after),
-        orders=[
-            _order(each, quantity, instruments[each]) for each, quantity in hedge.quantities.items()
-        ],
-        key=key
-        or digest(
-            [
-                name,
-                sorted(use.limit.model_dump_json(exclude_defaults=True) for use in uses),
-                version,
-            ]
-        ),
-        sufficient=hedge.sufficient,
-        limit=max(limits, key=lambda limit: limit.before / limit.max_usd),
-        limits=limits,
-        positions=[
-            HeldPosition(*split_key(h.key)[::-1], h.size, h.entry_price)
-            for h in book.holdings
-            if h.size
-        ],
-        positions_version=version,
-    )
-    # A proposal with no orders is not posted, since the receiver would count its key as filled.
-    posted = bool(data.orders and hedging.webhook_url and hedging.webhook_secret)
-    return Proposal(
-        f"msg_{uuid.uuid4().hex}", format_time(now), data, "pending" if posted else "not_posted"
-    )
+        if not review.quantities.any():
+            return review, None
+        why = WHY_LIFT[review.why]
+        return review, self._draft(RELEASE, why, choices, lots, advisor, review.quantities)
+
+    def _choices(self) -> dict[str, Choice]:
+        book, instruments = self.report.books[self.name], self.terms.instruments
+        choices = {
+            key: Choice(key, book, self.report, self.terms, self.hedging)
+            for key, instrument in instruments.items()
+            if number(instrument.lot_size_filter.step)
+        }
+        account = self._portfolio(choices).margin
+        return {
+            key: each for key, each in choices.items() if not account or key in account.tradable
+        }
+
+    def _portfolio(self, choices: Mapping[str, Choice]) -> Portfolio:
+        leverages = {key: choice.leverage for key, choice in choices.items()}
+        return _ready_to_trade(self.report.portfolio(self.name), leverages)
+
+    def _advisor(
+        self, choices: Mapping[str, Choice], lots: Mapping[str, Lot], *, fresh_draws: bool = False
+    ) -> HedgeAdvisor:
+        config = self.report.config
+        return HedgeAdvisor(
+            replace(config, seed=config.seed + 1) if fresh_draws else config,
+            self.report.snapshot,
+            self._portfolio(choices),
+            list(map(_limited, self.uses)),
+            lots,
+        )
+
+    def _draft(
+        self,
+        kind: Kind,
+        why: str,
+        choices: Mapping[str, Choice],
+        lots: Mapping[str, Lot],
+        searched: HedgeAdvisor,
+        quantities: Floats,
+    ) -> Draft:
+        """Unless it is to repeat a key, it gets one that is the same on every replica."""
+        book, hedging, now = self.report.books[self.name], self.hedging, time.time()
+        version = book.version(hedging.instruments)
+        named = sorted(use.limit.model_dump_json(exclude_defaults=True) for use in self.uses)
+        made_from = digest([self.name, named, version, *[kind] * (kind == RELEASE)])
+        key = self.keys_to_repeat.get(kind) or self.ledger.key_for(made_from)
+        traded = [(s, float(q)) for s, q in zip(lots, quantities, strict=True) if q]
+        orders = [
+            choices[s].order(lots[s], q, f"{key}-{place:x}", lifts=kind == RELEASE)
+            for place, (s, q) in enumerate(traded)
+        ]
+        # Those that close go first, since the others may need the margin that they free.
+        orders.sort(key=lambda order: book.leg_size(order.key, order.leg) * order.quantity >= 0)
+        costs = [choices[order.key].cost(order.quantity) for order in orders]
+        fresh = self._advisor(choices, lots, fresh_draws=True)
+        afters = zip(self.uses, fresh.figures(quantities), strict=True)
+        limits = [_hedged_limit(use, after, hedging.target) for use, after in afters]
+        first, second = (
+            worst_use(hedging.policy.bounds(each.limits), each.trade(quantities))
+            for each in (searched, fresh)
+        )
+        data = ProposalData(
+            portfolio=self.name,
+            expires_at=format_time(now + hedging.expires_after),
+            orders=orders,
+            key=key,
+            sufficient=bool(first <= 1.001 and second <= 1 + _SAMPLING_SLACK),
+            limit=limits[int(np.argmax([use.use or 0 for use in self.uses]))],
+            limits=limits,
+            positions=[
+                HeldPosition(*split_key(h.key)[::-1], h.size, h.entry_price)
+                for h in book.holdings
+                if h.size
+            ],
+            positions_version=version,
+            why=why,
+            cost=total_cost(costs),
+            margin=_margin_change(searched, quantities),
+        )
+        # A proposal with no orders is not posted, since the receiver would count its key as filled.
+        posted = orders and (hedging.posts_releases if kind == RELEASE else hedging.posts)
+        status: Status = "pending" if posted else "not_posted"
+        awaited = [
+            AwaitedOrder(
+                order.key,
+                order.leg,
+                order.quantity,
+                choices[order.key].price,
+                (cost.fees_usd + (cost.slippage_usd or 0.0)) / abs(order.quantity),
+                round(book.leg_size(order.key, order.leg), 9),
+            )
+            for order, cost in zip(orders, costs, strict=True)
+        ]
+        proposal = Proposal(f"msg_{uuid.uuid4().hex}", format_time(now), data, status, kind)
+        return Draft(proposal, made_from, awaited, self.report, self.uses)
 
 
-def still_helps(report: Report, book: Book, uses: Sequence[LimitUse], data: ProposalData) -> bool:
-    """Whether a book that has changed is still over a limit, and nearer to it after the orders."""
-    prices = report.prices
-    if unpriced := data.quantities.keys() - prices.keys():
+def still_helps(report: Report, book: Book, uses: Sequence[LimitUse], proposal: Proposal) -> bool:
+    """Whether a book that has changed can take the orders safely, and is the better for them."""
+    data, prices = proposal.data, report.prices
+    if unpriced := set(map(priced_by, data.quantities)) - prices.keys():
         raise InputError(f"{min(unpriced)} has no price")
     if any(use.use is None for use in uses):
         raise InputError("a limit's figure is unknown")
-    held, targets = Portfolio(data.portfolio, book.positions), [_target(use, 1.0) for use in uses]
-    orders = [
-        Position(key, notional=size * dollars_in_a_unit(key, prices))
-        for key, size in data.quantities.items()
+    closing = (o for o in data.orders if o.reduce_only or (o.category, o.side) == ("spot", "Sell"))
+    if any(book.leg_size(o.key, o.leg) / o.quantity > -1 + 1e-9 for o in closing):
+        return False
+    changes = changes_between(report.books[data.portfolio].sizes, book.sizes, prices)
+    since = [
+        Holding(symbol=key, size=size).position(last_price=book.last_prices.get(key))
+        for key, size in changes.items()
     ]
+    ready = _ready_to_trade(
+        report.portfolio(data.portfolio), dict.fromkeys([*changes, *data.quantities])
+    )
+    lots = {
+        o.key: Lot(
+            dollars_in_a_unit(o.key, prices),
+            1,
+            0,
+            math.inf,
+            math.inf,
+            option_of(o.key),
+            legs=(o.leg, o.leg),
+        )
+        for o in data.orders
+    }
+    portfolio = after_trades(report.snapshot, ready, since)
+    advisor = HedgeAdvisor(
+        report.config, report.snapshot, portfolio, list(map(_limited, uses)), lots
+    )
+    now, trade = advisor.situation(0.0), advisor.trade(floats(list(data.quantities.values())))
     before, after = (
-        worst_use_of(report.config, report.snapshot, portfolio, targets)
-        for portfolio in (held, held.plus(orders))
+        sum(max(limit.bound.use(each) - 1, 0) for limit in now.limits)
+        for each in (0 * trade, trade)
     )
-    return before > 1 and after < before
+    if proposal.type == RELEASE:
+        return after <= before and is_safe(now.guards(SAFE_MOVE_TO_LIFT), trade)
+    return after < before and is_safe(now.guards(SAFE_MOVE_TO_HEDGE), trade)
 
 
-def _target(use: LimitUse, share: float) -> Target:
-    """A broken limit is brought under its share. Any other must only stay unbroken."""
-    limit, most = use.limit, (use.bound or 0) * (share if (use.use or 0) > 1 else 1)
-    assert use.horizon
-    assert limit.measure in ("var", "cvar", "stress")
-    return Target(
+def _ready_to_trade(portfolio: Portfolio, leverages: Mapping[str, float | None]) -> Portfolio:
+    account = portfolio.margin
+    for key, leverage in leverages.items():
+        account = account and account.ready_to_trade(key, leverage)
+    return replace(portfolio, margin=account)
+
+
+def _limited(use: LimitUse) -> Limited:
+    limit = use.limit
+    level = limit.confidence or _QUANTILES[limit.statistic]
+    return Limited(limit.measure, use.horizon, level, limit.scenario, use.bound or 0, use.use or 0)
+
+
+def _hedged_limit(use: LimitUse, after: float, target: float) -> HedgedLimit:
+    limit, dollars = use.limit, None if use.limit.is_on_margin else use.bound
+    return HedgedLimit(
         limit.measure,
-        use.horizon,
-        limit.confidence or _QUANTILES[limit.statistic],
+        format_duration(use.horizon) if use.horizon else None,
+        limit.confidence,
         limit.scenario,
-        most,
-    )
-
-
-def _lot(
-    key: str, instrument: InstrumentInfo, dollars: float, most_dollars: float, held: float
-) -> Lot:
-    rules, category = instrument.lot_size_filter, split_key(key)[1]
-    if not rules.step:
-        raise InputError(f"Bybit gives no lot step for {key}")
-    most = min(most_dollars / dollars, rules.most)
-    least = max(rules.least, rules.least_value / dollars)
-    # Coins that are not held cannot be sold.
-    return Lot(
         dollars,
-        float(rules.step),
-        least,
-        min(most, max(held, 0)) if category == "spot" else most,
-        most,
+        dollars and dollars * (target if (use.use or 0) > 1 else 1),
+        use.value or 0,
+        after,
+        limit.max_ratio,
+        limit.min_usd,
     )
 
 
-def _order(key: str, quantity: float, instrument: InstrumentInfo) -> Order:
-    (symbol, category), step = split_key(key), Decimal(instrument.lot_size_filter.step)
-    return Order(
-        category,
-        symbol,
-        "Buy" if quantity > 0 else "Sell",
-        f"{round(abs(quantity) / float(step)) * step:f}",
-    )
+def _margin_change(advisor: HedgeAdvisor, quantities: Floats) -> MarginChange | None:
+    before, after = (advisor.margin_after(each) for each in (0 * quantities, quantities))
+    if not (before and after):
+        return None
+    return MarginChange(before.rate, after.rate, before.liquidation_move, after.liquidation_move)

@@ -1,8 +1,8 @@
-"""When to propose a hedge: one task for each portfolio that has limits."""
+"""When to propose a hedge, and when its release: two tasks for each portfolio that has limits."""
 
 import asyncio
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 
@@ -12,34 +12,41 @@ from tailwatch.books.registry import BookRegistry
 from tailwatch.core.tasks import TaskSet
 from tailwatch.hedging import checks
 from tailwatch.hedging.checks import Obstacle
-from tailwatch.hedging.drafting import draft
+from tailwatch.hedging.choices import reducible
+from tailwatch.hedging.drafting import Draft, Drafter
 from tailwatch.hedging.fills import Breach, StoredProposal
-from tailwatch.hedging.outbox import AFTER_A_FAILED_CHECK, TICK, Outbox, check_prices
+from tailwatch.hedging.ledger import HedgeLedger
+from tailwatch.hedging.outbox import AFTER_A_FAILED_CHECK, TICK, HedgeStore, Outbox, check_prices
+from tailwatch.hedging.terms import OrderTerms, TermsReader
 from tailwatch.hedging.tracker import HedgedPortfolio, HedgeTracker
 from tailwatch.hedging.webhook import WebhookClient
-from tailwatch.market.instruments import InstrumentList
-from tailwatch.report.proposals import HedgingState
+from tailwatch.report.limits import LimitUse
+from tailwatch.report.proposals import HedgingState, Unneeded
 from tailwatch.report.report import Report
 from tailwatch.settings import Settings
 from tailwatch.settings.sections import HedgingSettings
-from tailwatch.store.persistent_dict import PersistentDict
-from tailwatch_engine.core.errors import TailwatchError
+from tailwatch_engine.core.errors import InputError, TailwatchError
 
 log = logging.getLogger(__name__)
+
+
+_REVIEWS_IN_A_HOLD = 4
+_AFTER_AN_ERROR = 2.0  # seconds
 
 
 class Hedger:
     def __init__(
         self,
         session: aiohttp.ClientSession,
-        instruments: InstrumentList,
+        terms: TermsReader,
         books: BookRegistry,
-        stored: PersistentDict[StoredProposal],
+        stored: HedgeStore,
         tasks: TaskSet,
         changed: Callable[[], None],
     ) -> None:
-        self._instruments, self._tasks, self._changed = instruments, tasks, changed
-        self._tracker, self._webhook = HedgeTracker(stored.values), WebhookClient(session)
+        self._terms, self._tasks, self._changed = terms, tasks, changed
+        self._tracker = HedgeTracker(stored.proposals.values, stored.ledgers.values)
+        self._webhook = WebhookClient(session)
         self._outbox = Outbox(self._tracker, books, self._webhook, stored, changed)
         self._settings: Settings | None = None
 
@@ -48,42 +55,133 @@ class Hedger:
             self._settings, self._webhook.gone = report.settings, False
         state = self._tracker.update(report)
         self._tasks.keep_running(
-            {name: partial(self._run, name, p) for name, p in self._tracker.hedged.items()}
+            {
+                (name, job): partial(job, name, p)
+                for name, p in self._tracker.hedged.items()
+                for job in (self._keep_proposing, self._keep_reviewing)
+            }
         )
         self._outbox.store()
         return replace(state, posts=dict(self._webhook.posts)) if report.settings.hedging else state
 
-    async def _run(self, name: str, p: HedgedPortfolio) -> None:
+    async def _keep_proposing(self, name: str, p: HedgedPortfolio) -> None:
+        while True:
+            await asyncio.sleep(TICK)
+            report, slot = self._tracker.report, p.slot
+            hedging = report.settings.hedging
+            assert hedging
+            lifts = bool(p.unneeded and hedging.posts_releases)
+            if not (slot.broken_since or lifts) or checks.check_report(
+                report, name, p.uses, hedging
+            ):
+                continue
+            if slot.can_be_sent:  # it was restored after a restart, and not yet delivered
+                await self._outbox.deliver(name, p, checked=None)
+                continue
+            is_due = (
+                slot.release_is_due(hedging.hold) if lifts else slot.broken_for() > hedging.hold
+            )
+            if is_due and not self._tracker.is_taken(name):
+                pause = await self._propose(name, p, hedging, lifts=lifts)
+                self._changed()
+                await asyncio.sleep(pause)
+
+    async def _keep_reviewing(self, name: str, p: HedgedPortfolio) -> None:
+        """Ask the policy about our own hedge: a few times in a `hold`, and when the book moves."""
+        reviewed: Report | None = None
         while True:
             await asyncio.sleep(TICK)
             report = self._tracker.report
             hedging = report.settings.hedging
             assert hedging
-            if not p.slot.broken_since or checks.check_report(report, name, p.uses, hedging):
+            if reviewed and (
+                report.books[name].sizes == reviewed.books[name].sizes
+                and report.made - reviewed.made < hedging.hold / _REVIEWS_IN_A_HOLD
+            ):
                 continue
-            if p.slot.can_be_sent:  # it was restored after a restart, and not yet delivered
-                await self._outbox.deliver(name, p, checked=None)
-            elif p.slot.broken_for() > hedging.hold and not self._tracker.is_taken(name):
-                pause = await self._propose(name, p, hedging)
-                self._changed()
-                await asyncio.sleep(pause)
+            if not p.ledger.held:
+                continue
+            reviewed = report
+            try:
+                found = await self._review(name, p, report)
+            except TailwatchError as error:
+                p.unreviewed = Obstacle("prices", f"its hedge cannot be reviewed: {error}")
+                continue
+            p.unreviewed = None
+            if found and not hedging.posts_releases:
+                self._show(name, p, found)
 
-    async def _propose(self, name: str, p: HedgedPortfolio, hedging: HedgingSettings) -> float:
+    async def _review(self, name: str, p: HedgedPortfolio, report: Report) -> Draft | None:
+        hedging, uses = report.settings.hedging, self._tracker.uses_on_the_same_book(name)
+        assert hedging
+        if obstacle := checks.check_report(report, name, uses, hedging):
+            raise InputError(obstacle.detail)
+        before = p.ledger.stored
+        keys = _fresh(report, [key for key, _ in p.ledger.held], uses, hedging)
+        drafter = self._drafter(name, p, report, uses, self._terms.known(report, keys))
+        review, found = await asyncio.to_thread(drafter.review)
+        if drafter.ledger.whole != p.ledger.whole or before.needs != p.ledger.needs:
+            return None  # the hedge changed meanwhile, so this is of an older one
+        p.ledger.needs, unneeded = review.needs, None
+        if found:
+            data = found.proposal.data
+            usd = checks.gross(data.quantities, report.prices)
+            unneeded = Unneeded(review.why, data.why, usd, data.orders, hedging.posts_releases)
+        if bool(unneeded) != bool(p.unneeded):
+            self._changed()
+        p.note_review(unneeded)
+        return found
+
+    def _show(self, name: str, p: HedgedPortfolio, release: Draft) -> None:
+        """Record a release that is not to be posted, so that it is known if it is made by hand."""
+        hedging, data = self._tracker.report.settings.hedging, release.proposal.data
+        is_due = hedging and p.slot.release_is_due(hedging.hold)
+        if is_due and not (self._tracker.is_taken(name) or p.ledger.awaits(data.quantities)):
+            if not p.ledger.shows_a_release:
+                log.warning("%s: %s would lift a hedge, since %s", name, data.summary, data.why)
+            p.ledger.expect(release.proposal, release.made_from, release.orders, shown=True)
+
+    def _drafter(
+        self, name: str, p: HedgedPortfolio, report: Report, uses: list[LimitUse], terms: OrderTerms
+    ) -> Drafter:
+        hedging, last = report.settings.hedging, p.slot.stored
+        assert hedging
+        key = last and last.key_to_repeat(report.books[name])
+        repeat = {last.proposal.type: key} if last and key else {}
+        return Drafter(report, name, uses, hedging, terms, HedgeLedger(p.ledger.stored), repeat)
+
+    async def _draft_hedge(self, name: str, p: HedgedPortfolio, hedging: HedgingSettings) -> Draft:
+        report = self._tracker.report
+        keys = [*hedging.instruments, *(reducible(report, name) if hedging.reduce else ())]
+        terms = await self._terms.read(report, name, _fresh(report, keys, p.uses, hedging))
+        # That took time, and the draft is to be of the latest positions and prices.
+        report = self._tracker.report
+        if obstacle := checks.check_report(report, name, p.uses, hedging):
+            raise InputError(obstacle.detail)
+        usable = {
+            k: terms.instruments[k] for k in _fresh(report, terms.instruments, p.uses, hedging)
+        }
+        drafter = self._drafter(name, p, report, p.uses, replace(terms, instruments=usable))
+        return await asyncio.to_thread(drafter.hedge)
+
+    async def _propose(
+        self, name: str, p: HedgedPortfolio, hedging: HedgingSettings, *, lifts: bool
+    ) -> float:
         """Gives the seconds to wait before another attempt."""
-        report, uses, last = self._tracker.report, p.uses, p.slot.stored
-        book, settings = report.books[name], self._tracker.digests[name]
-        key = last.key_to_repeat(book) if last else None
+        settings = self._tracker.digests[name]
         try:
-            instruments = {
-                each: self._instruments.instrument(each)
-                for each in hedging.instruments
-                if not checks.check_instrument(report, each, uses, hedging)
-            }
-            proposal = await asyncio.to_thread(draft, report, name, hedging, instruments, key)
+            found = await (
+                self._review(name, p, self._tracker.report)
+                if lifts
+                else self._draft_hedge(name, p, hedging)
+            )
         except TailwatchError as error:
-            log.error("%s: no hedge can be proposed: %s", name, error)
+            log.error("%s: nothing can be proposed: %s", name, error)
             p.obstacle = Obstacle("no_trade", str(error))
-            return hedging.hold
+            return min(hedging.hold, _AFTER_AN_ERROR)
+        if not (found and p.slot.is_called_for(found.proposal)):
+            return AFTER_A_FAILED_CHECK
+        proposal = found.proposal
         if not proposal.data.orders:
             if not p.fruitless:
                 log.warning("%s: a limit is broken, and no allowed trade helps", name)
@@ -93,8 +191,8 @@ class Hedger:
         if isinstance(checked, Obstacle):
             p.obstacle = checked
             return AFTER_A_FAILED_CHECK
-        p.obstacle = check_prices(report, name, uses, proposal) or self._outbox.check_now(
-            name, p, proposal, checked
+        p.obstacle = check_prices(found.report, name, found.uses, proposal) or (
+            self._outbox.check_now(name, p, proposal, checked)
         )
         if p.obstacle or self._tracker.is_taken(name):
             return AFTER_A_FAILED_CHECK
@@ -105,9 +203,17 @@ class Hedger:
             and (last.repeats or last.proposal.status == "delivered")
         )
         breach = Breach(name, proposal.data.positions_version, settings)
-        p.slot.put(StoredProposal(proposal, breach, book.label, repeats))
+        p.slot.put(StoredProposal(proposal, breach, found.report.books[name].label, repeats))
+        p.ledger.expect(proposal, found.made_from, found.orders, shown=False)
         self._outbox.store()
         self._changed()
-        log.warning("%s: proposing a hedge: %s", name, proposal.data.summary)
+        what = "lifting a hedge" if lifts else "a hedge"
+        log.warning("%s: proposing %s: %s", name, what, proposal.data.summary)
         await self._outbox.deliver(name, p, checked)
         return 0.0
+
+
+def _fresh(
+    report: Report, keys: Iterable[str], uses: list[LimitUse], hedging: HedgingSettings
+) -> list[str]:
+    return [k for k in dict.fromkeys(keys) if not checks.check_instrument(report, k, uses, hedging)]

@@ -3,7 +3,8 @@
 import asyncio
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 from tailwatch.books.book import Book
 from tailwatch.books.registry import BookRegistry
@@ -12,10 +13,11 @@ from tailwatch.hedging import checks
 from tailwatch.hedging.checks import Obstacle
 from tailwatch.hedging.drafting import still_helps
 from tailwatch.hedging.fills import StoredProposal
+from tailwatch.hedging.ledger import StoredLedger
 from tailwatch.hedging.tracker import HedgedPortfolio, HedgeTracker
 from tailwatch.hedging.webhook import WebhookClient
 from tailwatch.report.limits import LimitUse
-from tailwatch.report.proposals import Proposal
+from tailwatch.report.proposals import RELEASE, Proposal
 from tailwatch.report.report import Report
 from tailwatch.store.persistent_dict import PersistentDict
 from tailwatch_engine.core.errors import TailwatchError
@@ -27,20 +29,29 @@ _OUTDATED = Obstacle("undelivered", "the last proposal no longer fits the positi
 _GONE = Obstacle("undelivered", "the receiver answered 410 Gone; reload the settings to post again")
 
 
+@dataclass(frozen=True)
+class HedgeStore:
+    """What a restart must know. One writer stores both, so they are never out of step."""
+
+    proposals: PersistentDict[StoredProposal]
+    ledgers: PersistentDict[StoredLedger]
+
+
 class Outbox:
     def __init__(
         self,
         tracker: HedgeTracker,
         books: BookRegistry,
         webhook: WebhookClient,
-        stored: PersistentDict[StoredProposal],
+        stored: HedgeStore,
         changed: Callable[[], None],
     ) -> None:
         self._tracker, self._books, self._webhook = tracker, books, webhook
         self._stored, self._changed = stored, changed
 
     def store(self) -> None:
-        self._stored.keep(self._tracker.proposals)
+        self._stored.proposals.keep(self._tracker.proposals)
+        self._stored.ledgers.keep(self._tracker.ledgers)
 
     async def deliver(self, name: str, p: HedgedPortfolio, checked: Book | None) -> None:
         """`checked` is the book against which the proposal has just been checked, if it has."""
@@ -61,6 +72,7 @@ class Outbox:
                     pause = max(next(delays), result.retry_after)
                 else:
                     p.slot.set_status("delivered")
+            p.ledger.history.note_status(p.slot.proposal or proposal)
             self.store()
             self._changed()
             resume = time.monotonic() + pause
@@ -73,7 +85,7 @@ class Outbox:
         if self._webhook.gone:
             return _GONE
         # Stored before it is sent, or a restart could send another while this can still be filled.
-        if not await self._stored.flushed():
+        if not await self._stored.proposals.flushed():
             return Obstacle("storage", "the proposal cannot be stored, so it is not sent")
         book = checked or await self.check_afresh(name, p, proposal)
         return book if isinstance(book, Obstacle) else self.check_now(name, p, proposal, book)
@@ -89,10 +101,10 @@ class Outbox:
             return obstacle
         if book.sizes == proposal.data.sizes:
             return book
+        report = self._tracker.report
+        uses = self._tracker.uses_on_the_same_book(name) if proposal.type == RELEASE else p.uses
         try:
-            helps = await asyncio.to_thread(
-                still_helps, self._tracker.report, book, p.uses, proposal.data
-            )
+            helps = await asyncio.to_thread(still_helps, report, book, uses, proposal)
         except TailwatchError as error:
             return Obstacle("prices", str(error))
         return book if helps else _OUTDATED
@@ -105,13 +117,13 @@ class Outbox:
         return (
             checks.check_positions(book)
             or check_prices(report, name, p.uses, proposal)
-            or (_OUTDATED if p.slot.broken_since is None else None)
+            or (None if p.slot.is_called_for(proposal) else _OUTDATED)
             or checks.check_drift(checked.sizes, book.sizes, proposal.data, report.prices)
         )
 
 
 def check_prices(
-    report: Report, name: str, uses: list[LimitUse], proposal: Proposal
+    report: Report, name: str, uses: Sequence[LimitUse], proposal: Proposal
 ) -> Obstacle | None:
     hedging = report.settings.hedging
     assert hedging

@@ -8,13 +8,15 @@ from msgspec.structs import replace
 from tailwatch.books.book import Book
 from tailwatch.hedging.fills import StoredProposal
 from tailwatch.report.limits import LimitUse
-from tailwatch.report.proposals import Proposal, Status
+from tailwatch.report.proposals import RELEASE, Proposal, Status
 from tailwatch.settings.sections import HedgingSettings
 from tailwatch_engine.core.times import parse_time
 
 # Seconds after its expiry in which a proposal's last order may still reach the positions.
-_LAST_ORDER_SHOWS_WITHIN = 2.0
+LAST_ORDER_SHOWS_WITHIN = 2.0
 _LEAST_TIME_TO_SEND = 0.25  # with less left, a proposal might expire on its way
+# A hedge must stay unneeded for this share of `hold`, which leaves time to post within it.
+_RELEASE_AFTER = 0.75
 
 
 class ProposalSlot:
@@ -26,6 +28,8 @@ class ProposalSlot:
     def __init__(self, stored: StoredProposal | None = None) -> None:
         self.stored: StoredProposal | None = None
         self.broken_since: float | None = None
+        self.unneeded_since: float | None = None  # since when the policy has asked for a release
+        self.is_reviewed = False  # whether it has been asked since the start
         self._expires = 0.0
         self._whole_since: float | None = None
         self._sizes: Mapping[str, float] = {}
@@ -46,7 +50,7 @@ class ProposalSlot:
     @property
     def is_taken(self) -> bool:
         return bool(self.stored and not self.stored.filled) and (
-            time.monotonic() < self._expires + _LAST_ORDER_SHOWS_WITHIN
+            time.monotonic() < self._expires + LAST_ORDER_SHOWS_WITHIN
         )
 
     @property
@@ -59,6 +63,17 @@ class ProposalSlot:
     @property
     def is_unexpired(self) -> bool:
         return time.monotonic() < self._expires
+
+    @property
+    def is_release(self) -> bool:
+        return bool(self.proposal and self.proposal.type == RELEASE)
+
+    def is_called_for(self, proposal: Proposal) -> bool:
+        return (self.unneeded_since if proposal.type == RELEASE else self.broken_since) is not None
+
+    def release_is_due(self, hold: float) -> bool:
+        since = self.unneeded_since
+        return since is not None and time.monotonic() - since >= _RELEASE_AFTER * hold
 
     def broken_for(self) -> float:
         return 0.0 if self.broken_since is None else time.monotonic() - self.broken_since
@@ -82,13 +97,16 @@ class ProposalSlot:
             return
         if is_sure:
             self._observe(book.sizes, now, hedging.hold)
+        has_mended = worst is not None and worst <= 1
+        is_over = worst is not None and worst <= hedging.target
+        if self.is_release:
+            has_mended = is_over = self.is_reviewed and self.unneeded_since is None
         if self.stored.proposal.status == "pending":
-            has_mended = worst is not None and worst <= 1
             if not self.is_unexpired:
                 self.set_status("expired")
             elif has_mended or not self.stored.answers or self.stored.answers.settings != settings:
                 self.set_status("withdrawn")
-        if worst is not None and worst <= hedging.target and not self.is_taken:
+        if is_over and not self.is_taken:
             self.stored = replace(self.stored, answers=None)
 
     def _observe(self, sizes: Mapping[str, float], now: float, hold: float) -> None:

@@ -2,35 +2,51 @@
 
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from tailwatch.books.book import digest
 from tailwatch.hedging import checks
 from tailwatch.hedging.checks import Obstacle
+from tailwatch.hedging.drafting import bare_gross
 from tailwatch.hedging.fills import StoredProposal
+from tailwatch.hedging.ledger import HedgeLedger, Observation, StoredLedger
 from tailwatch.hedging.slot import ProposalSlot
 from tailwatch.report.limits import LimitUse, limit_uses
-from tailwatch.report.proposals import HedgingState, Proposal, Unhedged
+from tailwatch.report.proposals import HedgingState, OwnHedge, Proposal, Unhedged, Unneeded
 from tailwatch.report.report import Report
 from tailwatch.settings import Settings
 from tailwatch.settings.sections import HedgingSettings
+from tailwatch_engine.risk.hedge_policy import HedgePolicy
 
 
 @dataclass
 class HedgedPortfolio:
     slot: ProposalSlot = field(default_factory=ProposalSlot)
+    ledger: HedgeLedger = field(default_factory=HedgeLedger)
     uses: list[LimitUse] = field(default_factory=list)  # empty unless it is being hedged
     fruitless: Proposal | None = None  # the latest draft, if it has no orders
+    unneeded: Unneeded | None = None  # as the latest review found
     obstacle: Obstacle | None = None  # that the last attempt met
+    unreviewed: Obstacle | None = None  # that the last review met
     answered: float = 0.0  # when a breach was last absent or answered; monotonic
+
+    def note_review(self, unneeded: Unneeded | None) -> None:
+        slot, self.unneeded = self.slot, unneeded
+        slot.is_reviewed = True
+        slot.unneeded_since = (slot.unneeded_since or time.monotonic()) if unneeded else None
 
 
 class HedgeTracker:
     """`report` is the latest that `update` was given."""
 
-    def __init__(self, stored: Mapping[str, StoredProposal]) -> None:
+    def __init__(
+        self, proposals: Mapping[str, StoredProposal], ledgers: Mapping[str, StoredLedger]
+    ) -> None:
         self.digests: dict[str, str] = {}  # of the settings that bear on each portfolio's hedge
-        self._portfolios = {n: HedgedPortfolio(ProposalSlot(each)) for n, each in stored.items()}
+        self._portfolios = {
+            name: HedgedPortfolio(ProposalSlot(proposals.get(name)), HedgeLedger(ledgers.get(name)))
+            for name in {**proposals, **ledgers}
+        }
         self._settings: Settings | None = None
 
     @property
@@ -39,8 +55,12 @@ class HedgeTracker:
 
     @property
     def proposals(self) -> dict[str, StoredProposal]:
-        """What a restart must know."""
         return {name: p.slot.stored for name, p in self._portfolios.items() if p.slot.stored}
+
+    @property
+    def ledgers(self) -> dict[str, StoredLedger]:
+        stored = {name: p.ledger.stored for name, p in self._portfolios.items()}
+        return {name: ledger for name, ledger in stored.items() if ledger.records}
 
     def update(self, report: Report) -> HedgingState:
         self.report, hedging = report, report.settings.hedging
@@ -53,25 +73,65 @@ class HedgeTracker:
         for portfolio in self._portfolios.values():
             portfolio.uses = []
         for use in limit_uses(report) if hedging else ():
-            if not use.limit.is_on_margin:
-                self._portfolios.setdefault(use.portfolio, HedgedPortfolio()).uses.append(use)
-        # A proposal can be filled whatever the settings now say, so it is kept until it expires.
-        self._portfolios = {n: p for n, p in self._portfolios.items() if p.uses or p.slot.is_taken}
-        if not hedging:
-            return HedgingState()
-        for name, p in self.hedged.items():
-            p.slot.update(report.books[name], p.uses, hedging, self.digests[name])
-        return self._state(hedging)
+            self._portfolios.setdefault(use.portfolio, HedgedPortfolio()).uses.append(use)
+        # Whatever the settings now say, a proposal can be filled and a hedge is still held.
+        self._portfolios = {
+            name: p
+            for name, p in self._portfolios.items()
+            if name in report.books or p.slot.is_taken or p.ledger.size
+        }
+        for name, p in self._portfolios.items():
+            self._observe(name, p, hedging.policy if hedging else HedgePolicy())
+            if hedging and p.uses:
+                p.slot.update(report.books[name], p.uses, hedging, self.digests[name])
+            if p.slot.proposal:
+                p.ledger.history.note_status(p.slot.proposal)
+        return self._with_own_hedges(self._state(hedging) if hedging else HedgingState())
+
+    def uses_on_the_same_book(self, name: str) -> list[LimitUse]:
+        """A hedge is lifted only if no portfolio that follows the same book needs it."""
+        return [use for p in self._on_the_same_book(name) for use in p.uses]
+
+    def _observe(self, name: str, p: HedgedPortfolio, policy: HedgePolicy) -> None:
+        report, ledger = self.report, p.ledger
+        book, now = report.books.get(name), report.snapshot.time or report.feed.exchange_time
+        if book and now and not (book.missing or book.unsure):
+            seen = Observation(book, now, self._prices, report.trading)
+            if grew := ledger.observe(seen, policy.wait):
+                gross = bare_gross(report, name, ledger)
+                ledger.needs = policy.changed(ledger.needs, now, ledger.size, gross, grew=grew > 0)
+                p.note_review(None)
+        if not (ledger.held and p.uses):
+            p.note_review(None)
+
+    def _with_own_hedges(self, state: HedgingState) -> HedgingState:
+        hedging, own, records = self.report.settings.hedging, {}, {}
+        for name, p in self._portfolios.items():
+            if name in self.report.books and (p.uses or p.ledger.history.records):
+                held, whole = p.ledger.held, p.ledger.whole
+                netted = {leg: round(size - held.get(leg, 0.0), 9) for leg, size in whole.items()}
+                own[name] = OwnHedge(
+                    {key: size for (key, _), size in held.items()},
+                    {key: size for (key, _), size in netted.items() if size},
+                    p.ledger.result(self._prices),
+                    p.unneeded if hedging and p.slot.release_is_due(hedging.hold) else None,
+                )
+                records[name] = p.ledger.records(self._prices)
+        return replace(state, own=own, records=records)
+
+    @property
+    def _prices(self) -> dict[str, float]:
+        return self.report.prices | self.report.option_values
 
     def is_taken(self, name: str) -> bool:
         """Whether a proposal for this portfolio's book can still be filled."""
-        return any(slot.is_taken for slot in self._slots_on_the_same_book(name))
+        return any(p.slot.is_taken for p in self._on_the_same_book(name))
 
     def _state(self, hedging: HedgingSettings) -> HedgingState:
         latest, standing, blocked, unhedged = {}, set(), {}, {}
         for name, p in self.hedged.items():
             if p.slot.broken_since is None:
-                p.obstacle = p.fruitless = None
+                p.fruitless, p.obstacle = None, p.obstacle if p.unneeded else None
             obstacle = checks.check_report(self.report, name, p.uses, hedging)
             if proposal := p.fruitless or p.slot.proposal:
                 latest[name] = proposal
@@ -79,7 +139,8 @@ class HedgeTracker:
                 standing.add(name)
             if p.obstacle and p.obstacle.reason != "undelivered":
                 obstacle = obstacle or p.obstacle
-            blocked[name] = obstacle.detail if obstacle else ""
+            shown = obstacle or (p.unreviewed if p.ledger.held else None)
+            blocked[name] = shown.detail if shown else ""
             if p.slot.broken_for() <= hedging.hold or self._is_answered(name):
                 p.answered = time.monotonic()
             else:
@@ -93,6 +154,8 @@ class HedgeTracker:
         slot, report = p.slot, self.report
         if not (slot.stored and slot.is_taken and slot.is_unexpired and slot.broken_since):
             return False
+        if slot.is_release:  # it is posted only where the desk has asked for that
+            return False
         data = slot.stored.proposal.data
         return slot.stored.proposal.status != "withdrawn" and not checks.check_drift(
             data.sizes, report.books[name].sizes, data, report.prices
@@ -105,14 +168,15 @@ class HedgeTracker:
             and slot.stored
             and not slot.stored.repeats
             and slot.stored.proposal.status in ("delivered", "not_posted")
-            for slot in self._slots_on_the_same_book(name)
+            and (not slot.is_release or slot.unneeded_since)
+            for slot in (p.slot for p in self._on_the_same_book(name))
         )
 
-    def _slots_on_the_same_book(self, name: str) -> list[ProposalSlot]:
+    def _on_the_same_book(self, name: str) -> list[HedgedPortfolio]:
         """Two portfolios that follow one account or file must not each hedge it."""
         sources = {n: p.account or p.file for n, p in self.report.settings.portfolios.items()}
         return [
-            p.slot
+            p
             for other, p in self._portfolios.items()
             if other == name or (sources.get(name) and sources.get(other) == sources[name])
         ]
@@ -121,7 +185,9 @@ class HedgeTracker:
 def _why_unhedged(p: HedgedPortfolio) -> Obstacle:
     stored = p.slot.stored
     if p.fruitless:
-        return Obstacle("no_trade", "no allowed trade lowers the risk")
+        return Obstacle(
+            "no_trade", "no allowed trade lowers the risk within the margin that there is"
+        )
     if p.obstacle:
         return p.obstacle
     if stored and stored.repeats and stored.answers:

@@ -30,7 +30,7 @@ class WebhookClient:
         assert hedging.webhook_url
         assert hedging.webhook_secret
         body = encode(
-            {"type": "hedge.proposed", "timestamp": proposal.timestamp, "data": proposal.data}
+            {"type": proposal.type, "timestamp": proposal.timestamp, "data": proposal.data}
         )
         now = datetime.now(UTC)
         headers = {

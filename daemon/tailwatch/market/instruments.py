@@ -39,6 +39,11 @@ class InstrumentList:
         symbol, category = split_key(key)
         return self._listed[category][symbol]
 
+    async def options(self, coin: str) -> dict[str, InstrumentInfo]:
+        """Read now, since they are needed only to write an order. By key."""
+        rows = await self._rest.instruments("option", coin)
+        return {f"option:{row.symbol}": row for row in rows if row.status == "Trading"}
+
     def unavailable(
         self, keys: Iterable[str], modelled: Collection[str] = ()
     ) -> dict[str, Missing]:

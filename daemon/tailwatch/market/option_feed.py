@@ -28,7 +28,7 @@ from tailwatch_engine.risk.options import OptionMarket, OptionQuote, smile_of
 
 log = logging.getLogger(__name__)
 
-_CHAIN_EVERY = 10.0
+_CHAIN_EVERY, _CHAIN_EVERY_IN_A_REPLAY = 10.0, 10 * MINUTE
 _ASKED_FOR = 600.0  # seconds for which a coin's chain is still read after a what-if on it
 _MOST_COINS = 20  # whose surfaces are kept while nothing needs them
 
@@ -178,7 +178,16 @@ class OptionFeed:
                 chain.fault = str(error)
             chain.tried.set()
             self._changed()
-            await asyncio.sleep(min(_CHAIN_EVERY, self._stale_after / 3))
+            await self._until_the_next_reading()
+
+    async def _until_the_next_reading(self) -> None:
+        """A replay runs ahead of the wall clock, so the market's time counts too."""
+        due = time.monotonic() + min(_CHAIN_EVERY, self._stale_after / 3)
+        by_the_market = self._rest.server_time / 1000 + _CHAIN_EVERY_IN_A_REPLAY
+        while (left := due - time.monotonic()) > 0:
+            await asyncio.sleep(min(left, 1.0))
+            if any(heard.quote.time > by_the_market for heard in self._heard.values()):
+                return
 
     def _read_chain(self, coin: str, rows: list[OptionRow], stamp: int) -> None:
         chain, now, quotes = self._chains[coin], time.monotonic(), {}

@@ -5,7 +5,6 @@ import logging
 import time
 from collections.abc import Collection
 
-from tailwatch.bybit.margin_wire import Depth
 from tailwatch.bybit.rest import Rest, RestError
 from tailwatch.core.symbols import split_key
 from tailwatch_engine.core.missing import Cause, Missing
@@ -57,10 +56,7 @@ class OrderBooks:
                 continue
             self._due[key] = began + _READ_EVERY
             try:
-                self._books[key] = (
-                    began,
-                    self._checked(key, *await self._rest.depth(*split_key(key))),
-                )
+                self._books[key] = began, await self.fetch(key)
                 self._faults.pop(key, None)
             except RestError as error:
                 if key not in self._faults:
@@ -70,8 +66,10 @@ class OrderBooks:
                     self._due[key] = began + _RETRY_AFTER
             await asyncio.sleep(began + self._spacing - time.monotonic())
 
-    def _checked(self, key: str, depth: Depth, now: int) -> OrderBook:
+    async def fetch(self, key: str) -> OrderBook:
+        """Read one now, whether or not it is held."""
         symbol, category = split_key(key)
+        depth, now = await self._rest.depth(symbol, category)
         bids, asks = sorted(depth.bids, reverse=True), sorted(depth.asks)
         if depth.symbol != symbol:
             raise RestError(f"Bybit sent that of {depth.symbol}")

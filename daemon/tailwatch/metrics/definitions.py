@@ -102,6 +102,15 @@ class Metric(Enum):
         f"portfolio {_SYMBOL}",
         "An order of the standing proposal; negative to sell.",
     )
+    HEDGE_QUANTITY = (
+        f"portfolio {_SYMBOL}",
+        "The part of a position that is Tailwatch's own hedge; negative when short.",
+    )
+    HEDGE_UNNEEDED_USD = (
+        "portfolio reason",
+        "Dollars of that hedge that should be lifted: calm, uncovered or adds_risk.",
+    )
+    HEDGE_RESULT_USD = "portfolio", "What all its hedges have saved, after costs and funding."
     HEDGE_POSTS_TOTAL = "result", "Posts of proposals: ok or error."
     POSITION_UNPRICED = (
         f"portfolio {_SYMBOL}",

@@ -121,6 +121,11 @@ def _books(report: Report) -> Iterator[Sample]:
         yield Metric.HEDGE_PROPOSAL_QUANTITY, (name,), hedging.latest[name].data.quantities
     for name, unhedged in hedging.unhedged.items():
         yield Metric.BREACH_UNHEDGED_SECONDS, (name, unhedged.reason), unhedged.seconds
+    for name, own in hedging.own.items():
+        yield Metric.HEDGE_QUANTITY, (name,), own.held
+        yield Metric.HEDGE_RESULT_USD, (name,), own.result_usd
+        if own.unneeded:
+            yield Metric.HEDGE_UNNEEDED_USD, (name, own.unneeded.reason), own.unneeded.usd
     for account, left in report.key_expiries.items():
         yield Metric.KEY_EXPIRY_SECONDS, (account,), left
     for result, count in hedging.posts.items():

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from tailwatch.report.report import Report
 from tailwatch.settings.books import LimitSettings
+from tailwatch_engine.core.times import format_duration
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,13 @@ class LimitUse:
         if self.balance is None:
             return None
         return 1 - (self.value - self.bound) / max(self.balance, 1.0)
+
+    @property
+    def name(self) -> str:
+        """As in "1h cvar 0.99"."""
+        limit, horizon = self.limit, self.horizon and format_duration(self.horizon)
+        parts = horizon, limit.measure, limit.confidence, limit.scenario
+        return " ".join(str(part) for part in parts if part)
 
     @property
     def dollars(self) -> float | None:

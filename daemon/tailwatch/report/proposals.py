@@ -1,24 +1,77 @@
 """A hedge proposal, as it is posted and as the API shows it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Final, Literal
 
 from msgspec import Struct
 
 from tailwatch.core.symbols import instrument_key
+from tailwatch_engine.risk.hedge_policy import Why
 
 Status = Literal["pending", "delivered", "expired", "withdrawn", "not_posted"]
 Reason = Literal["positions", "prices", "no_trade", "undelivered", "unfilled", "storage"]
+Kind = Literal["hedge.proposed", "hedge.release_proposed"]
+HEDGE: Final = "hedge.proposed"
+RELEASE: Final = "hedge.release_proposed"
+
+# Bybit's `positionIdx`, by leg. In hedge mode the long leg is 1 here, and the short one −1.
+POSITION_INDEX = {0: 0, 1: 1, -1: 2}
 
 
-class Order(Struct, frozen=True):
-    """In Bybit's own terms: `qty` is in coins, or in dollars for an inverse contract."""
+class Order(Struct, frozen=True, omit_defaults=True, rename="camel"):
+    """A body for Bybit's /v5/order/create. `qty` is in coins, or in dollars if it is inverse."""
 
     category: str
     symbol: str
     side: Literal["Buy", "Sell"]
     qty: str
+    order_type: str | None = None
+    price: str | None = None
+    time_in_force: str | None = None
+    position_idx: int | None = None
+    market_unit: str | None = None
+    reduce_only: bool | None = None
+    order_link_id: str | None = None
+
+    def __str__(self) -> str:
+        return f"{self.side} {self.qty} {self.symbol}"
+
+    @property
+    def key(self) -> str:
+        return instrument_key(self.symbol, self.category)
+
+    @property
+    def quantity(self) -> float:
+        """Negative to sell."""
+        return float(self.qty) * (1 if self.side == "Buy" else -1)
+
+    @property
+    def leg(self) -> int:
+        return next(leg for leg, n in POSITION_INDEX.items() if n == (self.position_idx or 0))
+
+
+class OrderCost(Struct, frozen=True):
+    """Null where it is unknown. Funding is negative if it is received.
+
+    `total_usd` is fees and slippage. `beyond_book_usd` is the part of the orders that is past the
+    end of the order book, whose slippage is therefore only a least figure.
+    """
+
+    total_usd: float | None
+    fees_usd: float
+    slippage_usd: float | None
+    funding_usd_per_day: float | None
+    beyond_book_usd: float = 0.0
+
+
+class MarginChange(Struct, frozen=True):
+    """A move is the benchmark's nearest that liquidates, or null if none does."""
+
+    rate_before: float
+    rate_after: float
+    liquidation_move_before: float | None
+    liquidation_move_after: float | None
 
 
 class HeldPosition(Struct, frozen=True):
@@ -29,16 +82,21 @@ class HeldPosition(Struct, frozen=True):
 
 
 class HedgedLimit(Struct, frozen=True):
-    """In dollars. `after` is from draws that the search for the hedge never saw."""
+    """`before` and `after` are in the figure's unit, and `after` is from fresh draws.
+
+    A limit on margin has `max_ratio` or `min_usd`, and null for `max_usd` and `target_usd`.
+    """
 
     measure: str
-    horizon: str
+    horizon: str | None
     confidence: float | None
     scenario: str | None
-    max_usd: float
-    target_usd: float
+    max_usd: float | None
+    target_usd: float | None
     before: float
     after: float
+    max_ratio: float | None = None
+    min_usd: float | None = None
 
 
 class ProposalData(Struct, frozen=True):
@@ -57,14 +115,14 @@ class ProposalData(Struct, frozen=True):
     limits: list[HedgedLimit]
     positions: list[HeldPosition]
     positions_version: str
+    why: str = ""
+    cost: OrderCost | None = None
+    margin: MarginChange | None = None  # null if the book's margin is not known
 
     @property
     def quantities(self) -> dict[str, float]:
         """The orders by instrument; negative to sell."""
-        return {
-            instrument_key(o.symbol, o.category): float(o.qty) * (1 if o.side == "Buy" else -1)
-            for o in self.orders
-        }
+        return {order.key: order.quantity for order in self.orders}
 
     @property
     def sizes(self) -> dict[str, float]:
@@ -81,7 +139,7 @@ class ProposalData(Struct, frozen=True):
 
     @property
     def summary(self) -> str:
-        orders = ", ".join(f"{order.side} {order.qty} {order.symbol}" for order in self.orders)
+        orders = ", ".join(map(str, self.orders))
         return (orders or "no allowed trade helps") + (
             "" if self.sufficient or not orders else " (not enough)"
         )
@@ -92,6 +150,63 @@ class Proposal(Struct, frozen=True):
     timestamp: str
     data: ProposalData
     status: Status
+    type: Kind = HEDGE
+
+
+Ending = Literal["lifted", "closed_by_desk", "absorbed"]
+
+
+class ProposalRecord(Struct, frozen=True):
+    """One proposal's life, with its repeats under the same key. Times are the wall's.
+
+    A hedge is `absorbed` when it has only reduced the desk's own position, and the wait has passed.
+    `result_usd` is `gain_usd` less `costs_usd` and `funding_usd`: what the hedge has saved or, if
+    negative, cost. Gains are at market prices as the fills were seen, and costs are as proposed.
+    A release has no result of its own, since that belongs to the hedges that it lifts.
+    """
+
+    id: str
+    key: str
+    type: Kind
+    why: str
+    orders: list[Order]
+    cost: OrderCost | None
+    proposed_at: str
+    expires_at: str
+    status: Status
+    repeats: int = 0
+    delivered_at: str | None = None
+    filled_share: float = 0.0
+    filled_at: str | None = None
+    ending: Ending | None = None
+    ended_at: str | None = None
+    gain_usd: float = 0.0
+    costs_usd: float = 0.0
+    funding_usd: float = 0.0
+    result_usd: float | None = None
+
+
+class Unneeded(Struct, frozen=True):
+    """`orders` would lift a hedge, or its part of `usd` dollars, that is no longer needed."""
+
+    reason: Why
+    detail: str
+    usd: float
+    orders: list[Order]
+    is_posted: bool
+
+
+class OwnHedge(Struct, frozen=True):
+    """By instrument, in Bybit's quantities; negative when short.
+
+    `held` is the part of each position that is Tailwatch's hedge. `netted` has only made one of the
+    desk's own positions smaller. `result_usd` is of every hedge so far.
+    """
+
+    held: dict[str, float]
+    netted: dict[str, float]
+    result_usd: float
+    unneeded: Unneeded | None
 
 
 class Unhedged(Struct, frozen=True):
@@ -111,3 +226,5 @@ class HedgingState:
     blocked: Mapping[str, str] = field(default_factory=dict)  # why none could be made; or empty
     posts: Mapping[str, int] = field(default_factory=dict)  # by result
     unhedged: Mapping[str, Unhedged] = field(default_factory=dict)
+    own: Mapping[str, OwnHedge] = field(default_factory=dict)
+    records: Mapping[str, Sequence[ProposalRecord]] = field(default_factory=dict)  # oldest first

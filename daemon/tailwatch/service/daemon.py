@@ -22,6 +22,8 @@ from tailwatch.bybit.rest import Rest
 from tailwatch.core.serving import serving
 from tailwatch.core.tasks import TaskSet
 from tailwatch.hedging.hedger import Hedger
+from tailwatch.hedging.outbox import HedgeStore
+from tailwatch.hedging.terms import TermsReader
 from tailwatch.market.feed import Feed
 from tailwatch.market.instruments import InstrumentList
 from tailwatch.market.margin_tiers import TierSync
@@ -135,7 +137,14 @@ class Service:
                 LoopLag(),
             ),
             journal,
-            Hedger(session, instruments, books, journal.proposals, TaskSet(tasks), changed),
+            Hedger(
+                session,
+                TermsReader(instruments, order_books, books),
+                books,
+                HedgeStore(journal.proposals, journal.hedges),
+                TaskSet(tasks),
+                changed,
+            ),
             self.latest,
             subscribers=(alertmanager.update, SystemdNotifier().update),
         )

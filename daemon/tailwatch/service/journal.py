@@ -16,6 +16,7 @@ from tailwatch.books.pushed import StoredPush
 from tailwatch.books.splits import HeldSizes
 from tailwatch.core.symbols import is_surface
 from tailwatch.hedging.fills import StoredProposal
+from tailwatch.hedging.ledger import StoredLedger
 from tailwatch.market.feed import FeedBatch
 from tailwatch.market.origin import is_same_market
 from tailwatch.report.history import History, levels_of, point_of
@@ -71,6 +72,7 @@ class Journal:
         )
         self.marks = PersistentDict(self.writer, "marks", StoredMarks)
         self.proposals = PersistentDict(self.writer, "proposals", StoredProposal)
+        self.hedges = PersistentDict(self.writer, "hedges", StoredLedger)
         self.sizes = PersistentDict(self.writer, "sizes", HeldSizes)
         self.restatements = PersistentDict(self.writer, "restatements", Restatement)
         self.risk_tiers = PersistentDict(self.writer, "risk_tiers", RiskTiers)
@@ -80,6 +82,7 @@ class Journal:
             self.pushed,
             self.marks,
             self.proposals,
+            self.hedges,
             self.sizes,
             self.restatements,
             self.risk_tiers,

@@ -28,6 +28,7 @@ from tailwatch_engine.core.times import DAY, HOUR, MINUTE
 from tailwatch_engine.model.challenger_names import check_model
 from tailwatch_engine.model.fitting import ModelName
 from tailwatch_engine.monitor.config import BUDGET_RANGE, DRAWS_RANGE, MonitorConfig
+from tailwatch_engine.risk.hedge_policy import HedgePolicy
 from tailwatch_engine.risk.scenarios import Scenario, Shock
 
 MOST_SYMBOLS = 200
@@ -177,7 +178,24 @@ class HedgingSettings(Section):
     )
     hold: Duration = Field(10, description="How long a limit must stay broken first.")
     target: float = Field(
-        0.8, gt=0, le=1, description="A hedge brings risk under this share of the limit."
+        HedgePolicy.target,
+        gt=0,
+        le=1,
+        description="A hedge brings risk under this share of the limit.",
+    )
+    wait: Duration = Field(
+        HedgePolicy.wait,
+        description="A hedge is lifted once it has been unneeded for this long, in market time.",
+    )
+    release: bool = Field(
+        False, description="Post proposals to lift hedges. Otherwise they are shown and alerted."
+    )
+    reduce: bool = Field(False, description="Let a proposal reduce the book's own positions.")
+    max_slippage: float = Field(
+        0.01, gt=0, le=0.2, description="An order's limit price is this far from the last price."
+    )
+    position_mode: Literal["one_way", "hedge"] = Field(
+        "one_way", description="`one_way` or `hedge`, for `positionIdx`. An account gives its own."
     )
     max_order_usd: Positive | None = Field(
         None, description="For each instrument. By default, twice gross exposure."
@@ -191,6 +209,18 @@ class HedgingSettings(Section):
         if secret is not None and not _secret_bytes(secret):
             raise ValueError("write whsec_ and then base64, as from `openssl rand -base64 32`")
         return secret
+
+    @property
+    def policy(self) -> HedgePolicy:
+        return HedgePolicy(self.target, self.wait)
+
+    @property
+    def posts(self) -> bool:
+        return bool(self.webhook_url and self.webhook_secret)
+
+    @property
+    def posts_releases(self) -> bool:
+        return self.posts and self.release
 
     @property
     def warnings(self) -> list[str]:

@@ -3,6 +3,7 @@
 import hashlib
 import hmac
 import math
+import time
 from collections import deque
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
@@ -43,6 +44,7 @@ class AccountChoices(Struct, forbid_unknown_fields=True):
     not_collateral: set[str] | None = None
     leverages: dict[str, Annotated[float, Meta(ge=1)]] = {}
     order_margin: float | None = None
+    hedge_mode: bool | None = None
 
 
 @dataclass(frozen=True)
@@ -63,28 +65,34 @@ class Account(Ledger):
         self.liquidations: deque[tuple[float, list[Slot]]] = deque(maxlen=_LIQUIDATIONS_KEPT)
         self.faults = AccountFaults()
         self.key, self.secret = f"{name}-key", f"{name}-secret"
-        self.read_only = True
+        self.trading_key = f"{name}-trading-key"  # with the same secret
+        self.read_only, self.hedge_mode = True, False
         self.key_expires: float | None = None
         self.unified_margin_status = 5
         self.inverse_coins: dict[str, float] = {}  # a legacy account's other wallet
         self._prices = prices
 
-    def check_request(self, request: web.Request) -> None:
+    def check_request(self, request: web.Request, body: bytes | None = None) -> None:
+        """The trading key goes by the wall clock, since a receiver knows nothing of a replay's."""
         key, timestamp, window, signature = (
             request.headers.get(f"X-BAPI-{name}", "")
             for name in ("API-KEY", "TIMESTAMP", "RECV-WINDOW", "SIGN")
         )
-        if key != self.key:
+        if key not in (self.key, self.trading_key):
             raise Refused(10003, "API key is invalid.")
         if self.key_expires and self.now() >= self.key_expires:
             raise Refused(33004, "Your api key has expired.")
-        if not -int(window or 5000) <= int(timestamp) - self.now() * 1000 < 1000:
+        now = time.time() if key == self.trading_key else self.now()
+        if not -int(window or 5000) <= int(timestamp) - now * 1000 < 1000:
             raise Refused(
                 10002, "invalid request, please check your server timestamp or recv_window param"
             )
-        signed = timestamp + key + window + request.rel_url.raw_query_string
+        sent = request.rel_url.raw_query_string if body is None else body.decode()
+        signed = timestamp + key + window + sent
         if signature != self._sign(signed):
             raise Refused(10004, f"error sign! origin_string[{signed}]")
+        if body is not None and key == self.key and self.read_only:
+            raise Refused(10005, "Permission denied, please check your API key permissions.")
 
     def accepts_login(self, key: str, expires: int | str, signature: str) -> bool:
         return (
@@ -97,6 +105,13 @@ class Account(Ledger):
         """Trade, and push nothing."""
         return self.trade([Fill(category, symbol, change, index)])
 
+    def can_afford(self, fill: Fill) -> bool:
+        """Whether a trade in a contract frees initial margin, or leaves enough of it."""
+        trial = Ledger(self.price, self.now)
+        trial.coins, trial.positions = dict(self.coins), dict(self.positions)
+        trial.trade([fill])
+        return self.margin.available(trial) >= min(self.margin.available(self), 0)
+
     def choose(self, choices: AccountChoices) -> None:
         margin = self.margin
         self.coins |= choices.coins
@@ -104,6 +119,8 @@ class Account(Ledger):
         margin.mode = choices.margin_mode or margin.mode
         if choices.not_collateral is not None:
             margin.not_collateral = choices.not_collateral
+        if choices.hedge_mode is not None:
+            self.hedge_mode = choices.hedge_mode
         if choices.order_margin is not None:
             margin.order_margin = choices.order_margin
 
@@ -168,7 +185,8 @@ class Account(Ledger):
             and "position" not in self.faults.placeholders
         ]
         if symbol and not slots:
-            slots, state = [(category or "", symbol, 0)], Holdings()
+            legs = (1, 2) if self.hedge_mode else (0,)
+            slots, state = [(category or "", symbol, leg) for leg in legs], Holdings()
         rows = [self._row(slot, state) for slot in slots]
         return {"category": category} | page_of(rows, query, usual=20, most=200)
 
@@ -202,6 +220,7 @@ class Account(Ledger):
             "totalMarginBalance": totals.balance,
             "totalPerpUPL": totals.unrealised,
             "totalMaintenanceMargin": totals.maintenance,
+            "totalAvailableBalance": self.margin.available(state),
         }
         if listed is None:
             listed = dict.fromkeys([*(c for c, n in state.coins.items() if n), *gains])

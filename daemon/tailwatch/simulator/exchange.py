@@ -19,6 +19,7 @@ from tailwatch.simulator.ledger import Change, Fill
 from tailwatch.simulator.margin import Rules
 from tailwatch.simulator.market_data import MarketData
 from tailwatch.simulator.options import OptionDesk, terms_of
+from tailwatch.simulator.orders import OrderDesk
 from tailwatch.simulator.playback import Playback
 from tailwatch.simulator.pushes import Pushes
 from tailwatch.simulator.rest import RestApi
@@ -51,10 +52,13 @@ class Exchange:
         self._pushes: dict[str, Pushes] = {}  # by the account's key
         self.account = self.open_account("simulated")
         self.pushes = self._pushes[self.account.key]
-        data = MarketData(self._market, self.rules, self._price, lambda: self.now)
+        data = MarketData(
+            self._market, self.rules, self._price, lambda: self.now, self.faults.level_spacings
+        )
         self.rest = RestApi(
             self._market, lambda: self.now, self.faults, self.accounts, data, self.options
         )
+        self._orders = OrderDesk(data)
         self.streams = StreamApi(self._exists, self.faults, self.accounts)
         self._trade_ids = itertools.count(1)
 
@@ -76,6 +80,8 @@ class Exchange:
             [
                 *self.rest.routes(),
                 *self.streams.routes(),
+                web.post("/v5/order/create", self._create_order),
+                self.rest.private_route("order/realtime", self._orders.find),
                 web.post("/simulator/fill", self._fill),
                 web.put("/simulator/account-faults", self._set_account_faults),
                 web.put("/simulator/account", self._set_account),
@@ -132,12 +138,27 @@ class Exchange:
     async def trade(self, *legs: Fill) -> None:
         await self.pushes.tell(self.account.trade(legs))
 
+    async def _create_order(self, request: web.Request) -> web.StreamResponse:
+        body, changes = await request.read(), list[tuple[Account, Change]]()
+
+        def create(request: web.Request) -> object:
+            account = self.rest.account_of(request, body)
+            reply, change = self._orders.create(account, body)
+            changes.extend([(account, change)] if change else [])
+            return reply
+
+        response = await self.rest.handler(create)(request)
+        for account, change in changes:
+            await self._pushes[account.key].tell(change)
+        return response
+
     async def _fill(self, request: web.Request) -> web.Response:
         order = await request.json()
         await self.fill(
             order["category"],
             order["symbol"],
             float(order["qty"]) * (1 if order["side"] == "Buy" else -1),
+            int(order.get("positionIdx", 0)),
         )
         return web.Response()
 

@@ -25,6 +25,8 @@ class Faults:
     block_trades: dict[str, float] = field(default_factory=dict)
     mark_gaps: dict[str, float] = field(default_factory=dict)
     index_gaps: dict[str, float] = field(default_factory=dict)
+    # Between an order book's levels, as a share of the price; by category and symbol.
+    level_spacings: dict[tuple[str, str], float] = field(default_factory=dict)
     funding_rates: dict[str, float] = field(default_factory=dict)  # in place of the usual one
     # By option: fields of its ticker to send in place of the true ones.
     option_fields: dict[str, dict[str, str]] = field(default_factory=dict)

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from urllib.parse import quote
 
 FUNDING_HOURS = 8
+TICK = "0.0001"
 
 
 class Refused(Exception):
@@ -26,23 +27,23 @@ def is_listed(symbol: str, category: str) -> bool:
     return category != "inverse" or bool(re.search(r"USD([HMUZ]\d\d)?$", symbol))
 
 
+def lot_step(category: str) -> str:
+    return {"spot": "0.0001", "inverse": "1", "option": "0.01"}.get(category, "0.001")
+
+
 def instrument(symbol: str, category: str, delivery_time: int) -> dict[str, object]:
     row: dict[str, object] = {
         "symbol": symbol,
         "status": "Trading",
         "baseCoin": base_coin(symbol),
-        "priceFilter": {"tickSize": "0.0001"},
+        "priceFilter": {"tickSize": TICK},
         "quoteCoin": "USD" if category == "inverse" else settle_coin(symbol),
     }
+    step = lot_step(category)
     if category == "spot":
         return row | {
-            "lotSizeFilter": {
-                "basePrecision": "0.0001",
-                "minOrderQty": "0.0001",
-                "minOrderAmt": "5",
-            }
+            "lotSizeFilter": {"basePrecision": step, "minOrderQty": step, "minOrderAmt": "5"}
         }
-    step = "1" if category == "inverse" else "0.001"
     lots = {
         "qtyStep": step,
         "minOrderQty": step,

@@ -131,6 +131,15 @@ class MarginLedger:
             self._positions_margin(state) + shorts + loans + self.order_margin,
         )
 
+    def available(self, state: Holdings) -> float:
+        """The margin balance less initial margin. What is not a contract takes twice its own."""
+        totals, initial, maintenance = self.totals(state), 0.0, 0.0
+        for slot, held in state.contracts.items() if self.mode != "PORTFOLIO_MARGIN" else ():
+            index = self._index(settles_in(slot))
+            initial += index * value_of(slot, held, self._mark(slot[1])) / self.leverage(slot[1])
+            maintenance += index * self.maintenance(slot, held)
+        return totals.balance - initial - 2 * (totals.maintenance - maintenance)
+
     def maintenance(self, slot: Slot, held: Held) -> float:
         """One position's, with the fee to close it, in the coin that it is settled in."""
         lever = 1 / self.leverage(slot[1])

@@ -18,7 +18,9 @@ class MarketData:
         rules: Rules,
         price: Callable[[str], float],
         now: Callable[[], float],
+        spacings: Mapping[tuple[str, str], float],
     ) -> None:
+        self._spacings = spacings
         self._symbols, self._rules, self._price, self._now = symbols, rules, price, now
 
     def risk_limits(self, query: Mapping[str, str]) -> object:
@@ -56,21 +58,24 @@ class MarketData:
         return {"list": [{"currency": c, "positionTiersRatioList": tiers} for c in self._coins]}
 
     def order_book(self, query: Mapping[str, str]) -> object:
-        symbol, category = self._listed(query), query.get("category")
-        price, usual = self._price(symbol), 1 if category in ("spot", "option") else 25
-        size, spacing = LEVEL_DOLLARS / (1 if category == "inverse" else price or 1), LEVEL_SPACING
-        if category == "option":
-            size, spacing = _OPTION_LEVEL_COINS, _OPTION_SPACING
-        steps = range(
-            min(int(query.get("limit", usual)), 25 if category == "option" else LEVELS)
-            if price
-            else 0
-        )
+        symbol, category = query.get("symbol", ""), query.get("category", "")
+        count = int(query.get("limit", 1 if category in ("spot", "option") else 25))
         asks, bids = (
-            [[str(price * (1 + side * spacing * (step + 0.5))), str(size)] for step in steps]
+            [list(map(str, level)) for level in self.levels(symbol, category, side)[:count]]
             for side in (1, -1)
         )
         return {"s": symbol, "a": asks, "b": bids, "ts": int(self._now() * 1000), "u": 1, "seq": 1}
+
+    def levels(self, symbol: str, category: str, side: int) -> list[tuple[float, float]]:
+        """Price and size, best first: the asks for a `side` of 1, and the bids for −1."""
+        if not (price := self._price(self._listed({"symbol": symbol}))):
+            return []
+        size, count = LEVEL_DOLLARS / (1 if category == "inverse" else price), LEVELS
+        spacing = self._spacings.get((category, symbol), LEVEL_SPACING)
+        if category == "option":
+            size, spacing, count = _OPTION_LEVEL_COINS, _OPTION_SPACING, 25
+        offsets = (spacing * (step + 0.5) for step in range(count))
+        return [(price * (1 + side * offset), size) for offset in offsets if offset < 1]
 
     @property
     def _coins(self) -> list[str]:

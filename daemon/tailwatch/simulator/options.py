@@ -98,7 +98,8 @@ class OptionDesk:
         rows = [self.ticker(name, streamed=False) for name in names if self.quotes(name)]
         return {"category": "option", "list": rows}
 
-    def instruments(self, query: Mapping[str, str]) -> object:
+    def instruments(self, held: Iterable[str], query: Mapping[str, str]) -> object:
+        coin = query.get("baseCoin", "BTC")
         rows = [
             {
                 "symbol": symbol,
@@ -111,8 +112,8 @@ class OptionDesk:
                 "priceFilter": {"tickSize": "0.0001"},
                 "lotSizeFilter": {"minOrderQty": "0.01", "qtyStep": "0.01"},
             }
-            for symbol in self._listed(query.get("baseCoin", "BTC"))
-            if (terms := terms_of(symbol))
+            for symbol in dict.fromkeys([*self._listed(coin), *held])
+            if (terms := terms_of(symbol)) and terms.coin == coin
         ]
         return {"category": "option", **page_of(rows, query, usual=500, most=1_000)}
 

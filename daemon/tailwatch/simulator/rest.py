@@ -55,9 +55,13 @@ class RestApi:
             "account/fee-rate": lambda account, query: account.fee_rates(self._market, query),
             "spot-margin-trade/position-tiers": lambda _, query: self._data.loan_tiers(query),
         }
-        answers = {path: partial(self._public, each) for path, each in public.items()}
-        answers |= {path: partial(self._private, each) for path, each in private.items()}
-        return [web.get(f"/v5/{path}", self._handler(answer)) for path, answer in answers.items()]
+        return [
+            *(
+                web.get(f"/v5/{p}", self.handler(partial(self._public, a)))
+                for p, a in public.items()
+            ),
+            *(self.private_route(path, answer) for path, answer in private.items()),
+        ]
 
     def _public(
         self, answer: Callable[[Mapping[str, str]], object], request: web.Request
@@ -67,12 +71,22 @@ class RestApi:
     def _private(
         self, answer: Callable[[Account, Mapping[str, str]], object], request: web.Request
     ) -> object:
-        key = request.headers.get("X-BAPI-API-KEY")
-        account = next((each for each in self._accounts if each.key == key), self._accounts[0])
-        account.check_request(request)
-        return answer(account, request.query)
+        return answer(self.account_of(request), request.query)
 
-    def _handler(self, answer: Callable[[web.Request], object]) -> Handler:
+    def private_route(
+        self, path: str, answer: Callable[[Account, Mapping[str, str]], object]
+    ) -> web.RouteDef:
+        return web.get(f"/v5/{path}", self.handler(partial(self._private, answer)))
+
+    def account_of(self, request: web.Request, body: bytes | None = None) -> Account:
+        """Whose signed request it is. One with a `body` is an order."""
+        key = request.headers.get("X-BAPI-API-KEY")
+        accounts = (each for each in self._accounts if key in (each.key, each.trading_key))
+        account = next(accounts, self._accounts[0])
+        account.check_request(request, body)
+        return account
+
+    def handler(self, answer: Callable[[web.Request], object]) -> Handler:
         async def handle(request: web.Request) -> web.Response:
             self.requests.append((time.monotonic(), request.path_qs))
             status = self._faults.rest_statuses.popleft() if self._faults.rest_statuses else 200
@@ -101,7 +115,7 @@ class RestApi:
     def _instruments(self, query: Mapping[str, str]) -> object:
         category = query.get("category", "")
         if category == "option":
-            return self._options.instruments(query)
+            return self._options.instruments(self._options_held, query)
         if category not in ("linear", "spot", "inverse"):
             raise Refused(10001, "params error: Illegal category")
         rows = [
@@ -121,8 +135,11 @@ class RestApi:
         return {"category": category, **paged}
 
     def _tickers(self, query: Mapping[str, str]) -> object:
-        held = (slot[1] for account in self._accounts for slot in account.options)
-        return self._options.tickers(held, query)
+        return self._options.tickers(self._options_held, query)
+
+    @property
+    def _options_held(self) -> list[str]:
+        return [slot[1] for account in self._accounts for slot in account.options]
 
     def _klines(self, query: Mapping[str, str]) -> object:
         symbol, seconds = query.get("symbol", ""), SECONDS.get(query.get("interval", ""))

@@ -47,7 +47,10 @@ def _allow_risk_factors(database: sqlite3.Connection) -> None:
 
 
 def _allow_options(database: sqlite3.Connection) -> None:
-    """No table changes. Checkpoints gain options, and bars gain implied levels and skews."""
+    """No table changes. Checkpoints gain options, and bars gain implied levels and skews.
+
+    A stored proposal may be a release, which an older Tailwatch would post as a hedge.
+    """
 
 
 # The nth takes format n to n + 1. Add to the end, and never change one that has been released.

@@ -31,6 +31,62 @@ tests:
               summary: "No hedge could be proposed for main, as its data are stale or incomplete"
               runbook: docs/runbook.md#tailwatchhedgeblocked
 
+  - name: a hedge is left behind
+    interval: 1m
+    input_series:
+      - series: 'up{job="tailwatch",instance="a"}'
+        values: 1x9 0x10 1x30
+      - series: 'tailwatch_info{instance="a"}'
+        values: 1x9 stale _x10 1x30
+      - series: 'tailwatch_hedge_unneeded_usd{portfolio="main",reason="uncovered"}'
+        values: _x3 50000x6 stale
+    alert_rule_test:
+      - { eval_time: 3m, alertname: TailwatchHedgeLeftBehind, exp_alerts: [] } # pending
+      - { eval_time: 6m, alertname: TailwatchHedgeUnneeded, exp_alerts: [] }
+      - { eval_time: 25m, alertname: TailwatchHedgeLeftBehind, exp_alerts: [] } # resolved
+      - eval_time: 6m # firing
+        alertname: TailwatchHedgeLeftBehind
+        exp_alerts:
+          - exp_labels: { portfolio: main, severity: critical }
+            exp_annotations:
+              summary: "50000 dollars of a hedge of main have nothing left to cover, or add risk"
+              runbook: docs/runbook.md#tailwatchhedgeleftbehind
+      - eval_time: 19m # missing daemon
+        alertname: TailwatchHedgeLeftBehind
+        exp_alerts:
+          - exp_labels: { portfolio: main, severity: critical }
+            exp_annotations:
+              summary: "50000 dollars of a hedge of main have nothing left to cover, or add risk"
+              runbook: docs/runbook.md#tailwatchhedgeleftbehind
+
+  - name: a hedge is no longer needed
+    interval: 1m
+    input_series:
+      - series: 'up{job="tailwatch",instance="a"}'
+        values: 1x9 0x10 1x30
+      - series: 'tailwatch_info{instance="a"}'
+        values: 1x9 stale _x10 1x30
+      - series: 'tailwatch_hedge_unneeded_usd{portfolio="main",reason="calm"}'
+        values: _x3 50000x6 stale
+    alert_rule_test:
+      - { eval_time: 3m, alertname: TailwatchHedgeUnneeded, exp_alerts: [] } # pending
+      - { eval_time: 6m, alertname: TailwatchHedgeLeftBehind, exp_alerts: [] }
+      - { eval_time: 25m, alertname: TailwatchHedgeUnneeded, exp_alerts: [] } # resolved
+      - eval_time: 6m # firing
+        alertname: TailwatchHedgeUnneeded
+        exp_alerts:
+          - exp_labels: { portfolio: main, severity: warning }
+            exp_annotations:
+              summary: "50000 dollars of a hedge of main are no longer needed"
+              runbook: docs/runbook.md#tailwatchhedgeunneeded
+      - eval_time: 19m # missing daemon
+        alertname: TailwatchHedgeUnneeded
+        exp_alerts:
+          - exp_labels: { portfolio: main, severity: warning }
+            exp_annotations:
+              summary: "50000 dollars of a hedge of main are no longer needed"
+              runbook: docs/runbook.md#tailwatchhedgeunneeded
+
   - name: hedge posts fail
     interval: 1m
     input_series:

@@ -20,6 +20,9 @@ STRESS_MOVES = (-0.1, 0.0, 0.1)
 # they are what its one example implies.
 STRESS_VOLATILITY = (0.0, 0.24, -0.2)
 
+# Initial margin over maintenance margin, at Bybit's highest leverage, and under portfolio margin.
+_LEAST_INITIAL, _PORTFOLIO_INITIAL = 2.0, 1.3
+
 _PRICE_RATIOS = np.concatenate(([1e-3], np.geomspace(1 / 4, 4, 280), [1e3]))
 
 
@@ -50,9 +53,23 @@ class MarginAccount(ABC):
     options: tuple[OptionPosition, ...] = ()
     balance_offset: float = 0.0
     maintenance_offset: float = 0.0
+    initial_offset: float = 0.0
 
     @abstractmethod
     def at(self, marks: Marks) -> Margins: ...
+
+    def available(self, marks: Marks) -> Floats:
+        """What is left for new positions: the balance less initial margin.
+
+        A contract's is its value over its leverage. Anything else's is only estimated.
+        """
+        margins = self.at(marks)
+        initial = _LEAST_INITIAL * (margins.maintenance - self.maintenance_offset)
+        for each in self._contracts:
+            mark = marks[each.symbol]
+            more = each.value(mark) / each.leverage - _LEAST_INITIAL * each.maintenance(mark)
+            initial = initial + np.maximum(more, 0) * self._coins[each.settles].index(marks)
+        return margins.balance - initial - self.initial_offset
 
     @cached_property
     def symbols(self) -> tuple[str, ...]:
@@ -65,8 +82,19 @@ class MarginAccount(ABC):
     @cached_property
     def tradable(self) -> set[str]:
         """The symbols whose terms it knows."""
-        derivatives = {each.symbol for each in self.contracts} | {o.symbol for o in self.options}
-        return derivatives | {coin.symbol for coin in self.coins if coin.symbol}
+        contracts = {each.symbol for each in self.contracts if each.size or each.has_tiers}
+        coins = {coin.symbol for coin in self.coins if coin.symbol}
+        return contracts | coins | {each.symbol for each in self.options}
+
+    def ready_to_trade(self, symbol: str, leverage: float | None) -> Self:
+        """With this contract `tradable`, on stand-in tiers if need be, and at this leverage."""
+        contracts = (
+            replace(each, has_tiers=True, leverage=leverage or each.leverage)
+            if each.symbol == symbol and not each.size
+            else each
+            for each in self.contracts
+        )
+        return replace(self, contracts=tuple(contracts))
 
     def equity(self, marks: Marks) -> Floats:
         """Every coin at its index, with unrealised gains and the options' value."""
@@ -77,17 +105,22 @@ class MarginAccount(ABC):
         coins = (replace(c, balance=c.balance + amount * (c.name == name)) for c in self.coins)
         return replace(self, coins=tuple(coins))
 
-    def traded(self, symbol: str, quantity: float, price: float, index: float = 0.0) -> Self:
-        """After a trade in Bybit's own quantity. An option's fee needs its coin's `index`."""
-        # In hedge mode a symbol has two legs, and the one that the trade reduces goes first.
-        legs = sorted(
-            (each for each in self.contracts if each.symbol == symbol),
-            key=lambda each: each.size * quantity,
-        )
-        if legs:
-            leg, realised = legs[0].traded(quantity, price)
-            contracts = tuple(leg if each is legs[0] else each for each in self.contracts)
-            return replace(self, contracts=contracts).credited(leg.settles, realised)
+    def traded(
+        self, symbol: str, quantity: float, price: float, index: float = 0.0, leg: int = 0
+    ) -> Self:
+        """After a trade in Bybit's own quantity. An option's fee needs its coin's `index`.
+
+        In hedge mode a symbol has two legs. `leg` is 1 to trade the long one and −1 the short. By
+        default it is the one that the trade reduces.
+        """
+        if legs := [each for each in self.contracts if each.symbol == symbol]:
+            flat = replace(legs[0], size=0.0, posted=0.0)
+            chosen = (each for each in legs if each.size * leg >= 0)
+            before = min(chosen, key=lambda each: each.size * quantity, default=flat)
+            after, realised = before.traded(quantity, price)
+            kept = (after if each is before else each for each in self.contracts)
+            contracts = (*kept, *[after] * (before is flat))
+            return replace(self, contracts=contracts).credited(after.settles, realised)
         if old := next((each for each in self.options if each.symbol == symbol), None):
             new = replace(old, size=old.size + quantity)
             paid = quantity * price + option_fee(quantity, price, index, old.taker_fee)
@@ -170,6 +203,14 @@ class IsolatedMargin(MarginAccount):
         nearest = ((balance - maintenance) / values).argmin(axis=0)[None]
         return Margins(*(np.take_along_axis(x, nearest, 0)[0] for x in (balance, maintenance)))
 
+    def available(self, marks: Marks) -> Floats:
+        """A position is backed only by the coin that it settles in. This is of the scarcest."""
+        left = {c.settles: self._coins[c.settles].balance for c in self._contracts}
+        for each in self._contracts:
+            left[each.settles] -= each.posted
+        dollars = [amount * self._coins[name].index(marks) for name, amount in left.items()]
+        return floats(np.min(np.broadcast_arrays(*dollars), axis=0)) if dollars else np.zeros(1)
+
 
 @dataclass(frozen=True, kw_only=True)
 class PortfolioMargin(MarginAccount):
@@ -195,6 +236,11 @@ class PortfolioMargin(MarginAccount):
             gains[name] = gains[name] + values - np.interp(now, prices, table[0])
         needed = sum((-each.min(axis=(0, 1)) for each in gains.values()), np.zeros(1))
         return self._with_wallet(marks, needed, with_options=True)
+
+    def available(self, marks: Marks) -> Floats:
+        margins = self.at(marks)
+        initial = _PORTFOLIO_INITIAL * (margins.maintenance - self.maintenance_offset)
+        return margins.balance - initial - self.initial_offset
 
     @cached_property
     def _option_values(self) -> dict[tuple[str, str], tuple[Floats, Floats]]:

@@ -1,5 +1,6 @@
 """What it costs to trade at once against an order book."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,6 +26,17 @@ class OrderBook:
     bids: Floats
     asks: Floats
     is_inverse: bool = False
+
+    def depth(self, side: int, share: float) -> float:
+        """What a purchase (1) or a sale (−1) can have within this share of the mid price.
+
+        It is infinite if the rows end before that, since Bybit sends only the nearest.
+        """
+        if not (len(self.bids) and len(self.asks)):
+            return math.inf if len(self.asks if side > 0 else self.bids) else 0.0
+        prices, sizes = (self.asks if side > 0 else self.bids).T
+        near = np.abs(2 * prices / (self.bids[0, 0] + self.asks[0, 0]) - 1) <= share
+        return math.inf if near.all() else float(sizes[near].sum())
 
     def sweep(self, quantity: float, mark: float | None = None) -> Sweep:
         """`quantity` is negative to sell. While a side is empty, `mark` is the mid price."""

@@ -53,6 +53,7 @@ class Contract:
     taker_fee: float = TAKER_FEE
     coin: str = ""  # its underlying, by which portfolio margin nets positions
     posted: float = 0.0  # under isolated margin, the margin that is its own
+    has_tiers: bool = True  # or else `tiers` only stands in for Bybit's
 
     def value(self, mark: Floats) -> Floats:
         return abs(self.size) / mark if self.is_inverse else abs(self.size) * mark

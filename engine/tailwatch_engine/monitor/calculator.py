@@ -96,11 +96,11 @@ class RiskCalculator:
             liquidation=None
             if valuation.free_margin is None
             else liquidation(
-                valuation, repriced, None if column is None else self._median_moves(distribution)
+                valuation, repriced, None if column is None else self.median_moves(distribution)
             ),
         )
 
-    def _median_moves(self, distribution: ReturnDistribution) -> MedianMoves:
+    def median_moves(self, distribution: ReturnDistribution) -> MedianMoves:
         """They change slowly, and so are renewed with the ladder."""
         if distribution.symbols not in self._medians:
             rungs = [self._rung(distribution, move).moves() for move in LADDER]

@@ -153,6 +153,7 @@ class HorizonMonitor:
             options=self.options,
             underlyings=config.underlyings,
             settlements=self._settlements(config.options.values(), time),
+            season=model.volatility.horizon_season if model else None,
         )
 
     def _settlements(self, options: Iterable[Option], time: float) -> dict[tuple[str, int], float]:

@@ -70,6 +70,9 @@ class Snapshot:
     # By portfolio and coin, where options are held.
     greeks: Mapping[str, Mapping[str, CoinGreeks]] = field(default_factory=dict)
 
+    def market(self, horizon: int) -> Market:
+        return next(h.market for h in self.horizons if h.horizon == horizon)
+
     @cached_property
     def breaks(self) -> list[Break]:
         """In any symbol's history, each once, oldest first."""

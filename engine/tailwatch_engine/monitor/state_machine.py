@@ -12,6 +12,7 @@ from tailwatch_engine.data.history import History, Series, with_slack
 from tailwatch_engine.data.price_filter import Quote
 from tailwatch_engine.model.distribution import ReturnDistribution
 from tailwatch_engine.model.fitting import Fit, FitRequest
+from tailwatch_engine.model.marginals.seasonality import Season
 from tailwatch_engine.model.rolling.rolling_model import FitStatus
 from tailwatch_engine.monitor.checkpoint import Checkpoint, HorizonCheckpoint
 from tailwatch_engine.monitor.config import MonitorConfig
@@ -211,6 +212,10 @@ class Monitor:
 
     def serving_fit(self, horizon: int) -> Fit | None:
         return self._horizons[horizon].model.serving
+
+    def season(self, horizon: int) -> Season | None:
+        model = self._horizons[horizon].model.settled
+        return model.volatility.horizon_season if model else None
 
     def stress(self, distribution: ReturnDistribution, scenario: Scenario) -> Stress:
         """Apply a scenario to the distribution of an earlier forecast."""

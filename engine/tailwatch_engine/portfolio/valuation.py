@@ -143,16 +143,19 @@ class Valuation:
         gains = (p.gain(self._price(p)) for p in self.portfolio.positions)
         return self.portfolio.free_margin + float(sum(gains))
 
-    def free_margins(self, returns: Floats) -> Floats:
-        """In each scenario of these `returns`, for a portfolio that has a `free_margin`."""
-        if not (account := self.portfolio.margin):
+    def free_margins(self, returns: Floats, account: MarginAccount | None = None) -> Floats:
+        """In each scenario of these `returns`: of this account, or else of the portfolio's own."""
+        if not (account := account or self.portfolio.margin):
             assert self.free_margin is not None
             return self.free_margin + self.notionals @ returns
-        free = account.at({s: self._marks_after(s, returns) for s in account.symbols}).free
+        free = account.at(self.marks_after(account, returns)).free
         return np.broadcast_to(free, returns.shape[1])
 
+    def marks_after(self, account: MarginAccount, returns: Floats) -> dict[str, Floats]:
+        return {symbol: self._marks_after(symbol, returns) for symbol in account.symbols}
+
     def traded(
-        self, account: MarginAccount | None, trades: Iterable[Position]
+        self, account: MarginAccount | None, trades: Iterable[Position], leg: int = 0
     ) -> MarginAccount | None:
         """An account after trades at their marks. None if it lacks the terms of one of them."""
         for trade in trades:
@@ -171,7 +174,7 @@ class Valuation:
             index = self.levels[trade.factors[0]]
             quantity = trade.dollars(self.levels) / (1.0 if inverse else index)
             mark = self._marks.get(trade.symbol) or self._price(trade)
-            account = account.traded(trade.symbol, quantity, mark, index)
+            account = account.traded(trade.symbol, quantity, mark, index, leg)
         return account
 
     def _marks_after(self, symbol: str, returns: Floats) -> Floats:

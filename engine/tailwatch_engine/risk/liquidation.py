@@ -70,10 +70,14 @@ class MedianMoves:
         return floats(np.expm1([np.interp(nearest, given, row) * beyond for row in medians]))
 
 
+def margin_rate(balance: float, needed: float) -> float:
+    return min(needed / balance, MOST_RATE) if balance > 0 else MOST_RATE * (needed > balance)
+
+
 def margin_at(account: MarginAccount, marks: Mapping[str, float]) -> Margin:
     margins = account.at({symbol: floats([marks[symbol]]) for symbol in account.symbols})
     balance, needed = float(margins.balance[0]), float(margins.maintenance[0])
-    rate = min(needed / balance, MOST_RATE) if balance > 0 else MOST_RATE * (needed > balance)
+    rate = margin_rate(balance, needed)
     isolated = tuple(
         IsolatedPosition(each.symbol, each.size, marks[each.symbol], each.liquidation_price)
         for each in account.contracts
@@ -92,17 +96,24 @@ def liquidation(valuation: Valuation, repriced: Sample, medians: MedianMoves | N
     assert free is not None
     if free < 0:
         return Liquidation(free, 1.0, {"down": 0.0, "up": 0.0})
+    lows = lows_of(valuation, repriced)
+    chance = min(2 * float(lows.weights @ (valuation.free_margins(lows.moves) < 0)), 1.0)
+    return Liquidation(free, chance, liquidating_moves(valuation, medians) if medians else {})
+
+
+def lows_of(valuation: Valuation, repriced: Sample) -> Sample:
+    """The scenarios, with each fall's overshoot."""
     sample = repriced.first(_DRAWS)
     fell = sample.moves[valuation.underlyings] < 0
-    lows = np.where(fell, OVERSHOOT_OF_FALLS * sample.moves, sample.moves)
-    chance = min(2 * float(sample.weights @ (valuation.free_margins(lows) < 0)), 1.0)
-    if not medians:
-        return Liquidation(free, chance)
+    return Sample(np.where(fell, OVERSHOOT_OF_FALLS * sample.moves, sample.moves), sample.weights)
+
+
+def liquidating_moves(valuation: Valuation, medians: MedianMoves) -> dict[str, float]:
     found = {
         direction: _first_crossing(valuation, medians, grid)
         for direction, grid in (("down", _FALLS), ("up", _RISES))
     }
-    return Liquidation(free, chance, {d: move for d, move in found.items() if move is not None})
+    return {direction: move for direction, move in found.items() if move is not None}
 
 
 def _first_crossing(valuation: Valuation, medians: MedianMoves, grid: Floats) -> float | None:

@@ -10,6 +10,7 @@ from tailwatch_engine.core.missing import Cause, Missing
 from tailwatch_engine.data.breaks import Break
 from tailwatch_engine.model.distribution import ReturnDistribution
 from tailwatch_engine.model.factors.listing import Listing
+from tailwatch_engine.model.marginals.seasonality import Season
 from tailwatch_engine.portfolio.option import QuotedOption, implied_coin, implied_factors
 from tailwatch_engine.portfolio.positions import Portfolio
 from tailwatch_engine.portfolio.proxy import PROXY, Proxied, Proxy
@@ -36,6 +37,7 @@ class Market:
     options: OptionMarket = field(default_factory=OptionMarket)
     underlyings: Mapping[str, str] = field(default_factory=dict)  # of each coin that has options
     settlements: Mapping[tuple[str, int], float] = field(default_factory=dict)  # by symbol and time
+    season: Season | None = None  # of the coins' volatility over this horizon
 
     # What has been worked out already. A portfolio is kept so that its `id` is not used again.
     _valued: dict[int, tuple[Portfolio, Valuation | Missing]] = field(

@@ -1,13 +1,10 @@
 import asyncio
 import itertools
 import json
-import os
 import subprocess
-import sys
 import time
 from datetime import UTC, datetime
 from decimal import Decimal
-from pathlib import Path
 
 import aiohttp
 import pytest
@@ -19,12 +16,10 @@ from tailwatch.service.monitor_driver import MonitorDriver
 from tailwatch.simulator.synthetic import CRASH_AFTER, START
 from tailwatch.store.writer import Writer
 from tests.support.accounts import followed
-from tests.support.hedging import LIMIT, SECRET, Inbox
-from tests.support.live import POSITIONS, desk, free_port, process, running, until
+from tests.support.hedging import LIMIT, SECRET, Inbox, example_receiver
+from tests.support.live import POSITIONS, desk, free_port, running, until
 from tests.support.monitoring import alertmanager, prometheus, query
 from tests.support.site import site
-
-RECEIVER = Path(__file__).parents[3] / "examples" / "hedge_receiver.py"
 
 
 async def push(client, positions):
@@ -290,21 +285,8 @@ async def test_crash_breach_proposal_fill_position_update_and_resolution(tmp_pat
         await until(lambda: query(server, "tailwatch_hedge_proposal_quantity < 0"))
         # Prometheus's copy of the alert gains it only at the next evaluation and resend.
         await until(lambda: shows_a_sale(manager), seconds=20)
-        command = (
-            sys.executable,
-            RECEIVER,
-            "--port",
-            port,
-            "--ledger",
-            tmp_path / "paper",
-            "--simulator",
-            *exchange_url,
-        )
-        with process(
-            *command,
-            env=os.environ | {"TAILWATCH_HEDGING__WEBHOOK_SECRET": SECRET},
-            stdout=subprocess.PIPE,
-            text=True,
+        with example_receiver(
+            port, tmp_path, "--simulator", *exchange_url, stdout=subprocess.PIPE
         ) as receiver:
             await client.when("hedge_posts_total", result="ok")
             proposal = (await client.json("/api/v1/risk"))["books"]["main"]["proposal"]

@@ -27,6 +27,8 @@ NOT_AT_FIRST = (
     *(m for m in Metric if m.name.startswith("CHALLENGER")),
     Metric.ALERT_POSTS_TOTAL,
     Metric.HEDGE_PROPOSAL_QUANTITY,
+    Metric.HEDGE_QUANTITY,
+    Metric.HEDGE_UNNEEDED_USD,
     Metric.BREACH_UNHEDGED_SECONDS,
     Metric.KEY_EXPIRY_SECONDS,
     Metric.MARGIN_GAP_USD,

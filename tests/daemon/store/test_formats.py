@@ -12,6 +12,7 @@ from pathlib import Path
 
 import pytest
 
+from tailwatch.core.symbols import is_surface
 from tailwatch.simulator.synthetic import CRASH_AFTER, START
 from tailwatch.store.bars import read_bars, read_spans
 from tailwatch.store.checkpoints import read_checkpoint
@@ -52,10 +53,11 @@ def fixture(name):
 def test_a_stored_monitor_gives_figures_with_no_new_fit(name, model, tmp_path):
     (tmp_path / FILE_NAME).write_bytes(gzip.decompress(fixture(name).read_bytes()))
     with reading(tmp_path) as database:  # as `export` does, with no migration
-        assert len(read_spans(database)) == 3
+        prices = [series for series in read_spans(database) if not is_surface(series[0])]
+    assert len(prices) == 3
     monitor = Monitor(config(model=model, pairs=None))
     with closing(open_to_write(tmp_path / FILE_NAME)) as database:
-        for series in read_spans(database):
+        for series in prices:
             monitor.add_bars(series[0], read_bars(database, series))
         checkpoint = read_checkpoint(database)
     monitor.restore(checkpoint)

@@ -16,8 +16,10 @@ from tailwatch.simulator.synthetic import START
 from tailwatch.store import codec, records
 from tailwatch_engine import InputError, Instrument, Portfolio, Position, Replay, Scenario, Shock
 from tailwatch_engine.core.times import DAY, HOUR
-from tailwatch_engine.monitor.advice import Target, find_hedge, what_if
+from tailwatch_engine.monitor.advice import what_if
+from tailwatch_engine.monitor.hedge_advice import HedgeAdvisor, Limited
 from tailwatch_engine.risk.hedge import Lot
+from tailwatch_engine.risk.hedge_policy import HedgePolicy
 from tailwatch_engine.risk.realised import realised_losses
 from tests.support.markets import config, minutes
 
@@ -146,8 +148,10 @@ def test_a_hedge_in_the_coin_or_in_the_put_itself(horizon):
 
     def hedge(symbol, instrument):
         lots = {symbol: Lot(PRICE, 0.001, 0, 99, 99, instrument)}
-        target = Target("cvar", HORIZON, 0.99, None, most)
-        return find_hedge(CONFIG, snapshot(), SHORT, [target], lots).quantities
+        advisor = HedgeAdvisor(
+            CONFIG, snapshot(), SHORT, [Limited("cvar", HORIZON, 0.99, None, most)], lots
+        )
+        return {symbol: HedgePolicy(target=1).hedge(advisor.situation(10 * PRICE))[0]}
 
     coins = optimize.brentq(lambda coins: cvar_by_hand(horizon, coins) - most, -4, 0, xtol=1e-3)
     assert hedge(BTC, None) == {BTC: pytest.approx(coins, rel=0.04)}

@@ -58,7 +58,10 @@ def test_a_hedged_short_put_has_no_delta_and_loses_in_a_crash_as_volatility_rise
     assert (total.delta, total.gamma < 0, total.vega < 0) == (pytest.approx(0, abs=1), True, True)
     rise = crash.moves["iv:BTC"].median
     assert rise == pytest.approx(0.85**-1.2 - 1, abs=0.015)
-    assert crash.losses["hedged"].median == pytest.approx(loss(-0.15, 0.5 * (1 + rise)), rel=0.02)
+    # The skew steepens too, and this strike is now above the price, where that lowers volatility.
+    x = np.log(85_000 / (0.85 * PRICE)) / (0.5 * np.sqrt(YEARS))
+    volatility = 0.5 * (1 + rise) * (1 + crash.moves["skew:BTC"].median) ** (-2 * np.tanh(x / 2))
+    assert crash.losses["hedged"].median == pytest.approx(loss(-0.15, volatility), rel=0.02)
     assert crash.losses["hedged"].naive == pytest.approx(loss(-0.15, 0.5), rel=1e-4)
     assert both.losses["hedged"].median == pytest.approx(loss(-0.15, 0.75), rel=2e-3)
     assert alone.losses["hedged"].median == pytest.approx(loss(0, 0.75), rel=0.01)

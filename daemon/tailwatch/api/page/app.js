@@ -3,6 +3,7 @@
 import * as answers from "./answers.js";
 import { el, fill } from "./dom.js";
 import { greeks } from "./greeks.js";
+import { hedges } from "./hedges.js";
 import { liquidation } from "./margin.js";
 import * as panels from "./panels.js";
 import { lookBack } from "./past.js";
@@ -24,7 +25,8 @@ async function poll(count) {
   try {
     const withHistory = count % POLLS_A_HISTORY === 0 || !state.risk?.ready;
     const [risk, alarms, history] = await Promise.all([get("risk"), get("alarms"), withHistory ? get("history") : state.history]);
-    Object.assign(state, { risk, alarms, history, answeredAt: new Date(), lost: false });
+    const proposals = Object.values(risk.books).some((book) => book.hedge) ? (await get("hedges")).portfolios : {};
+    Object.assign(state, { risk, alarms, history, hedges: proposals, answeredAt: new Date(), lost: false });
   } catch (error) {
     console.warn(error);
     state.lost = true;
@@ -55,7 +57,7 @@ function currentView() {
   if (state.lost) return { ...view, lost: state.answeredAt ? `since ${state.answeredAt.toISOString().slice(11, 19)} UTC` : "yet" };
   const entry = risk.portfolios.find((each) => each.portfolio === portfolio && each.horizon === horizon);
   const scenarios = risk.scenarios.map((each) => ({ ...each, loss: Object.hasOwn(each.losses, portfolio) && each.losses[portfolio] }));
-  return { ...view, risk, alarms, entry, scenarios, level: entry.risk.at(-1), model: risk.horizons.find((each) => each.horizon === horizon) };
+  return { ...view, risk, alarms, hedges: state.hedges, entry, scenarios, level: entry.risk.at(-1), model: risk.horizons.find((each) => each.horizon === horizon) };
 }
 
 function draw() {
@@ -72,7 +74,7 @@ function draw() {
   const { loss, crash, changed, trust } = answers;
   const { riskChart, rhoChart, nuChart, deltaChart, ...others } = panels;
   const charts = { "risk-chart": riskChart, "rho-chart": rhoChart, "nu-chart": nuChart, "delta-chart": deltaChart };
-  for (const [id, panel] of Object.entries({ loss, crash, changed, trust, liquidation, greeks, ...charts, ...others })) {
+  for (const [id, panel] of Object.entries({ loss, crash, changed, trust, liquidation, greeks, hedges, ...charts, ...others })) {
     fill(id, panel(view, document.getElementById(id).clientWidth));
   }
 }

@@ -3,6 +3,7 @@
 import { SEVERITIES, modelled, unknown } from "./answers.js";
 import { chart, timeTicks } from "./charts.js";
 import { chance, coin, dollars, el, facts, moment, move, note, percent, shortDollars, table } from "./dom.js";
+import { orders } from "./hedges.js";
 
 const MEASURES = { var: "VaR", cvar: "CVaR" };
 const KINDS = {
@@ -69,14 +70,13 @@ export function hedge(view) {
   const book = view.risk?.books[view.portfolio];
   if (book?.hedge_blocked && view.level) return el("p", { class: "warn" }, `◆ No hedge can be proposed: ${book.hedge_blocked}.`);
   const unhedged = book?.unhedged?.seconds > 2 ? [el("p", { class: "bad" }, `▲ Not hedged: ${book.unhedged.detail}.`)] : [];
-  if (!book?.proposal) return unhedged;
-  const { data, status, timestamp } = book.proposal;
-  const orders = data.orders.map(({ side, qty, symbol }) => `${side} ${qty} ${symbol}`).join(", ") || "no allowed trade helps";
+  if (!book?.stands) return unhedged;
+  const { data } = book.proposal, { limit } = data;
+  const figure = limit.max_ratio ? (value) => percent(+value.toPrecision(2)) : dollars;
   return [
     ...unhedged,
-    el("p", { class: book.stands ? "" : "soft" }, el("strong", {}, book.stands ? "Proposed hedge: " : "Last proposal, now over: "), orders),
-    el("small", {}, `${dollars(data.limit.before)} to ${dollars(data.limit.after)}${data.sufficient ? "" : ", which is not enough"}. `,
-      `Made at ${timestamp.slice(11, 19)} UTC by the wall clock; ${status.replace("_", " ")}.`),
+    el("p", {}, el("strong", {}, "Proposed hedge: "), orders(data.orders) || "no allowed trade helps"),
+    el("small", {}, `${figure(limit.before)} to ${figure(limit.after)}${data.sufficient ? "" : ", which is not enough"}.`),
   ];
 }
 

@@ -41,13 +41,17 @@ def account_margin(
     if mode is IsolatedMargin:
         gap = _isolated_gap(builder, rows, account)
     else:
-        balance, needed = _as_stated(builder, state.statement, mode, stand_in)
+        balance, needed, available = _as_stated(builder, state.statement, mode, stand_in)
         account = replace(
             account,
             balance_offset=float(wallet.total_margin_balance) - balance,
             maintenance_offset=float(wallet.total_maintenance_margin) - needed,
         )
         gap = account.maintenance_offset - account.balance_offset
+        stated = number(wallet.total_available_balance)
+        # Open orders take initial margin too, and only Bybit's figures show them.
+        excess = gap if stated is None else available - stated
+        account = replace(account, initial_offset=excess + account.balance_offset)
     if mode is PortfolioMargin:
         return MarginModel(account, caveats=(_ONLY_APPROXIMATE, *builder.caveats))
     return MarginModel(account, None, None if builder.stand_ins else gap, builder.caveats)
@@ -128,8 +132,8 @@ def _as_stated(
     statement: wire.Statement,
     mode: type[MarginAccount],
     stand_in: float,
-) -> tuple[float, float]:
-    """Our margin balance and maintenance margin for a statement.
+) -> tuple[float, float, float]:
+    """Our margin balance, maintenance margin and available balance for a statement.
 
     The wallet and the positions are separate replies, and in a crash their marks differ. So the
     unrealised gains are the wallet's own, and the positions decide only the maintenance margin.
@@ -152,7 +156,11 @@ def _as_stated(
         coins[option.settles] = replace(coin, balance=coin.balance - value)
     account = mode(coins=tuple(coins.values()), contracts=tuple(contracts), options=options)
     margins = account.at(marks)
-    return float(margins.balance[0]), float(margins.maintenance[0])
+    return (
+        float(margins.balance[0]),
+        float(margins.maintenance[0]),
+        float(account.available(marks)[0]),
+    )
 
 
 def _isolated_gap(

@@ -45,6 +45,7 @@ class HoldingBuilder:
             leverage or _USUAL_LEVERAGE,
             self.book.taker_fee(key),
             coin_of(key),
+            has_tiers=bool(tiers),
         )
 
     def option(
@@ -89,9 +90,10 @@ class HoldingBuilder:
         )
 
     def tradable(self, held: Iterable[Contract], keys: Iterable[str]) -> tuple[Contract, ...]:
-        """Those held, and one of no size for each other contract whose tiers are known."""
+        """Those held, and one of no size for each other contract among `keys`."""
         contracts = list(held)
-        new = sorted(self._tiers.risk.keys() & set(keys) - {each.symbol for each in contracts})
+        wanted = {key for key in keys if split_key(key)[1] in ("linear", "inverse")}
+        new = sorted(wanted - {each.symbol for each in contracts})
         return (*contracts, *(self.contract(key, 0.0, 1.0, None) for key in new))
 
     def priced(

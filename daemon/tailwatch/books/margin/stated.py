@@ -44,7 +44,7 @@ def stated_margin(builder: HoldingBuilder, tradable: Collection[str]) -> MarginM
     account = account.credited("USDT", book.equity - float(account.equity(marks)[0]))
     if stated is not None:
         offset = stated - float(account.at(marks).maintenance[0])
-        account = replace(account, maintenance_offset=offset)
+        account = replace(account, maintenance_offset=offset, initial_offset=offset)
     return MarginModel(account, caveats=builder.caveats)
 
 

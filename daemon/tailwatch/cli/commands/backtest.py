@@ -6,6 +6,8 @@ from typer import Option
 
 from tailwatch.cli import options, pool_options
 
+_LIMITS_IN_A_REPORT = (1, 2 / 3, 5 / 6, 4 / 3, 5 / 3, 2)  # as multiples of the one that is given
+
 
 def backtest(
     data: options.Data,
@@ -36,6 +38,13 @@ def backtest(
     target: Annotated[
         float, Option(metavar="SHARE", help="It hedges down to this share of the limit.")
     ] = 0.8,
+    wait: Annotated[
+        str, Option(metavar="DURATION", help="It lifts what has been unneeded for this long.")
+    ] = "12h",
+    funding: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="The hedge's funding rates; by default from DATA/funding."),
+    ] = None,
     fee: options.Cost = options.DEFAULT_FEE,
     slippage: options.Cost = options.DEFAULT_SLIPPAGE,
     report: options.Report = None,
@@ -50,12 +59,13 @@ def backtest(
 ) -> None:
     """Walk the daemon's own monitor forward over price files, and judge its forecasts."""
     from tailwatch.cli import inputs, output
-    from tailwatch.cli.holdings import load_holdings, load_quotes
+    from tailwatch.cli.holdings import load_funding, load_holdings, load_quotes
     from tailwatch.cli.views import backtest as view
     from tailwatch.core.symbols import clean_symbol
     from tailwatch.workers.pool import open_pool
-    from tailwatch_engine.core.errors import InputError
-    from tailwatch_engine.research.backtest.hedging import Policy, replay_policy
+    from tailwatch_engine.core.errors import InputError, error_context
+    from tailwatch_engine.core.times import parse_duration
+    from tailwatch_engine.research.backtest.hedging import Policy, replay_policies
     from tailwatch_engine.research.backtest.verdict import judge, score
     from tailwatch_engine.research.backtest.walk import run_backtest
 
@@ -65,7 +75,11 @@ def backtest(
         raise InputError("give --hedge and --limit together")
     if hedge and book:
         raise InputError("--hedge: a policy is replayed on --weights, and not on a --book")
-    policy = Policy(clean_symbol(hedge), limit or 0, target, fee, slippage) if hedge else None
+    if funding and not hedge:
+        raise InputError("--funding: it needs --hedge SYMBOL")
+    with error_context("--wait"):
+        terms = target, fee, slippage, parse_duration(wait)
+    policy = Policy(clean_symbol(hedge), limit or 0, *terms) if hedge else None
     output.check_writable(forecasts, conditional, report)
     given = given and clean_symbol(given)
     source = inputs.Source(data, dates, decimal)
@@ -81,6 +95,7 @@ def backtest(
     )
     config = replace(study.config, given=(given,) if given else None)
     quoted = load_quotes(source, study, holdings.underlyings, quotes, implied)
+    rates = load_funding(source, policy.symbol, funding) if policy else None
     first, last = study.span(start, end)
     with (
         open_pool(workers, scheduler) as pool,
@@ -98,15 +113,19 @@ def backtest(
     with output.progress("Judging"):
         scored = score(test)
         verdict = judge(test, scored)
+    replays = []
     if policy:
+        multiples = _LIMITS_IN_A_REPORT if report else (1,)
+        policies = [replace(policy, limit=policy.limit * each) for each in multiples]
         with output.progress("Hedging", first, last) as reached:
-            verdict = replace(verdict, hedging=replay_policy(test, policy, reached))
+            replays = replay_policies(test, policies, rates, reached)
+        verdict = replace(verdict, hedging=replays[0].verdict)
     for note in verdict.notes:
         output.warn(note)
     if report:
         from tailwatch.cli.reports.backtest import backtest_page
 
-        output.write_text(report, backtest_page(holdings.label, scored, verdict))
+        output.write_text(report, backtest_page(holdings.label, scored, verdict, replays))
     if as_json:
         output.print_json(verdict)
     else:

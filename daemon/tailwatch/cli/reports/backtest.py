@@ -1,21 +1,53 @@
 """A backtest as an HTML page."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 import plotly.graph_objects as go
 
+from tailwatch.cli.output import Table
 from tailwatch.cli.reports.page import COLOURS, chart, dates, page
 from tailwatch.cli.views import backtest as view
+from tailwatch_engine.research.backtest.hedging import PolicyReplay
 from tailwatch_engine.research.backtest.var_tests import quantile_loss
 from tailwatch_engine.research.backtest.verdict import Scored, Verdict
 
 
-def backtest_page(book: str, scored: Scored, verdict: Verdict) -> str:
+def backtest_page(
+    book: str, scored: Scored, verdict: Verdict, replays: Sequence[PolicyReplay] = ()
+) -> str:
+    """The first of `replays` is the policy that was asked for."""
     lead = [f"Book: {book}", view.heading(verdict).replace("\n", ", "), *verdict.notes]
-    tables = list(view.tables(verdict))
+    tables = list(view.tables(replace(verdict, hedging=None)))
     charts = list(_charts(scored, verdict)) if verdict.risk else []
-    return page("Tailwatch backtest", lead, [*charts[:1], *tables[:1], *charts[1:], *tables[1:]])
+    hedging = _hedging(replays) if replays else ()
+    parts = [*hedging, *charts[:1], *tables[:1], *charts[1:], *tables[1:]]
+    return page("Tailwatch backtest", lead, parts)
+
+
+def _hedging(replays: Sequence[PolicyReplay]) -> Iterator[Table | go.Figure]:
+    chosen = replays[0]
+    yield view.hedging_table(chosen.verdict)
+
+    figure = chart("The hedge through time", "Share of gross weight; negative when short")
+    line = {"color": COLOURS[0], "width": 1, "shape": "hv"}
+    figure.add_scatter(x=dates(chosen.times), y=chosen.hedges, line=line, fill="tozeroy")
+    yield figure.update_yaxes(tickformat=".0%")
+
+    verdicts = sorted((each.verdict for each in replays), key=lambda each: each.policy.limit)
+    figure = chart("Cost against tail, at each limit", "Realised CVaR")
+    figure.add_scatter(
+        x=[*(each.hedged.cost for each in verdicts), 0],
+        y=[*(each.hedged.cvar for each in verdicts), chosen.verdict.unhedged.cvar],
+        text=[*(f"{each.policy.limit:,.3g}" for each in verdicts), "no limit"],
+        mode="lines+markers+text",
+        textposition="top right",
+        cliponaxis=False,
+        marker={"size": 9, "color": [COLOURS[v is chosen.verdict] for v in (*verdicts, None)]},
+    )
+    yield figure.update_xaxes(title="Fees and slippage")
+    yield view.limits_table(verdicts)
 
 
 def _charts(scored: Scored, verdict: Verdict) -> Iterator[go.Figure]:

@@ -1,10 +1,11 @@
 """A backtest as rows of CSV and as tables."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 from tailwatch.cli.output import Table, cell, p_value
 from tailwatch_engine.core.times import format_duration, format_time
 from tailwatch_engine.research.backtest.copula_checks import CopulaCheck
+from tailwatch_engine.research.backtest.hedging import PolicyVerdict
 from tailwatch_engine.research.backtest.verdict import LevelVerdict, Verdict
 from tailwatch_engine.research.backtest.walk import Backtest
 
@@ -89,18 +90,45 @@ def tables(verdict: Verdict) -> Iterator[Table]:
         yield Table(
             "Stress, given one symbol's real move", columns, rows, "They should be 5%, 50% and 95%."
         )
-    if hedging := verdict.hedging:
-        names = ("Profit", "Worst drawdown", "Realised CVaR", "Worst loss", "Cost", "Trades")
-        both = zip(
-            names, vars(hedging.unhedged).values(), vars(hedging.hedged).values(), strict=True
-        )
-        yield Table(
-            f"Hedging with {hedging.policy.symbol} above a CVaR of {hedging.policy.limit:g}",
-            ["", "Without", "With"],
-            [[name, *(f"{value:,.4g}" for value in values)] for name, *values in both],
-            "After fees and slippage, but not funding. "
-            f"Hedged {hedging.share_of_time_hedged:.1%} of the time.",
-        )
+    if verdict.hedging:
+        yield hedging_table(verdict.hedging)
+
+
+def hedging_table(hedging: PolicyVerdict) -> Table:
+    names = ("Profit", "Worst drawdown", "Realised CVaR", "Worst loss", "Cost", "Trades")
+    both = zip(names, vars(hedging.unhedged).values(), vars(hedging.hedged).values(), strict=True)
+    rows = [[name, *(_loss(value, ",.4g") for value in values)] for name, *values in both]
+    if hedging.funding is None:
+        funding = "Funding is not counted, since no rates were found for these times."
+    else:
+        rows.append(["Funding paid", "0", _loss(hedging.funding, ",.4g")])
+        funding = f"The hedge's funding is known for {hedging.share_with_funding:.0%} of the time."
+    return Table(
+        f"Hedging with {hedging.policy.symbol} above a CVaR of {hedging.policy.limit:g}",
+        ["", "Without", "With"],
+        [*rows, ["Mean hedge, of gross weight", "0%", f"{hedging.mean_hedge:.0%}"]],
+        f"Hedged {hedging.share_of_time_hedged:.1%} of the time. Cost is fees and slippage, and "
+        f"the rows above it are after costs. {funding}",
+    )
+
+
+def limits_table(verdicts: Sequence[PolicyVerdict]) -> Table:
+    rows = [
+        [
+            _loss(each.policy.limit, ".3g"),
+            *(
+                _loss(x, ".3g")
+                for x in (each.hedged.cost, each.hedged.cvar, each.hedged.max_drawdown)
+            ),
+            f"{each.mean_hedge:.0%}",
+            f"{each.hedged.trades:,}",
+        ]
+        for each in verdicts
+    ]
+    bare = verdicts[0].unhedged
+    rows.append(["None", "0", _loss(bare.cvar, ".3g"), _loss(bare.max_drawdown, ".3g"), "0%", "0"])
+    columns = ["Limit", "Cost", "Realised CVaR", "Worst drawdown", "Mean hedge", "Trades"]
+    return Table("The same policy at other limits", columns, rows)
 
 
 def _copula_tables(check: CopulaCheck) -> Iterator[Table]:

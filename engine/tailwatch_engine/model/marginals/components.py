@@ -50,6 +50,10 @@ class ComponentFilter(VolatilityFilter):
         self.totals = np.zeros((len(bar.scale), len(rates)))
         self.masses = np.zeros_like(self.totals)
 
+    @property
+    def horizon_season(self) -> Season:
+        return self._season_ahead
+
     def update(self, returns: Returns) -> VolatilityPath:
         ends = returns.ends
         season = self.season.at(ends - returns.seconds)

@@ -7,6 +7,7 @@ import numpy as np
 from tailwatch_engine.core.numeric import Floats
 from tailwatch_engine.core.state import Filter
 from tailwatch_engine.model.marginals.returns import Returns
+from tailwatch_engine.model.marginals.seasonality import Season
 from tailwatch_engine.model.marginals.tail_calibration import TailCalibration
 from tailwatch_engine.model.marginals.volatility import VolatilityFilter, VolatilityPath
 
@@ -16,6 +17,11 @@ class PooledVolatility(VolatilityFilter):
 
     def __init__(self, columns: Sequence[Sequence[int]], parts: Sequence[VolatilityFilter]) -> None:
         self._columns, self.parts = [list(each) for each in columns], list(parts)
+
+    @property
+    def horizon_season(self) -> Season | None:
+        """That of the first pool, which is the coins'."""
+        return self.parts[0].horizon_season
 
     def update(self, returns: Returns) -> VolatilityPath:
         bar, horizon, season = np.empty((3, *returns.close.shape))

@@ -55,6 +55,11 @@ class Season:
         slots = starts // self.seconds % self.table.shape[1]
         return np.asarray(self.table[daylight_saving(starts), slots])
 
+    def rise_ahead(self, time: float) -> float:
+        """Its highest in the day from `time`, over what it is then."""
+        ahead = self.at(np.arange(int(time), int(time) + DAY + 1, self.seconds))
+        return float(ahead.max() / ahead[0])
+
     def over(self, bars: int) -> "Season":
         """The multiplier for `bars` bars together, from each start: the root of Σ s²."""
         slots = self.table.shape[1]

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from tailwatch_engine.core.numeric import Floats
 from tailwatch_engine.core.state import Filter
 from tailwatch_engine.model.marginals.returns import Returns
+from tailwatch_engine.model.marginals.seasonality import Season
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,11 @@ class VolatilityPath:
 
 
 class VolatilityFilter(Filter, ABC):
+    @property
+    def horizon_season(self) -> Season | None:
+        """How its horizon's forecast varies with the time of week, if it does."""
+        return None
+
     @abstractmethod
     def update(self, returns: Returns) -> VolatilityPath:
         """Step every symbol that has a return in a row, and leave the others as they are."""

@@ -17,6 +17,7 @@ from tailwatch_engine.data.bars import Bars
 from tailwatch_engine.data.breaks import breaks_in, mended
 from tailwatch_engine.model.distribution import ReturnDistribution
 from tailwatch_engine.model.fitting import fit
+from tailwatch_engine.model.marginals.seasonality import Season
 from tailwatch_engine.model.rolling.schedule import Schedule
 from tailwatch_engine.monitor.calculator import RiskCalculator
 from tailwatch_engine.monitor.config import MonitorConfig
@@ -94,6 +95,7 @@ class Backtest:
     # (VaR, CVaR) by confidence.
     figures: list[list[tuple[float, float]]] = field(default_factory=list)
     distributions: list[ReturnDistribution] = field(default_factory=list)
+    seasons: list[Season | None] = field(default_factory=list)
     conditionals: list[Conditional] = field(default_factory=list)
     skipped: int = 0
     first_skipped: tuple[int, Missing] | None = None
@@ -144,6 +146,7 @@ def run_backtest(
         test.times.append(forecast.time)
         test.figures.append([(measure.var, measure.cvar) for measure in risk.measures])
         test.distributions.append(distribution)
+        test.seasons.append(replay.monitor.season(horizon))
         test.losses.append(_loss(forecast, realised, quotes))
         if given:
             test.conditionals += _conditionals(replay, forecast, given, realised)

@@ -1,0 +1,217 @@
+"""What a proposal may trade, what that costs, and how it is written as one of Bybit's orders."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from decimal import ROUND_CEILING, ROUND_FLOOR, Decimal
+from functools import cached_property
+from typing import Literal
+
+from msgspec import structs
+
+from tailwatch.books.book import Book
+from tailwatch.bybit.account_wire import PositionRow
+from tailwatch.bybit.fields import number
+from tailwatch.core.listings import is_stablecoin, option_of, settlement_coin
+from tailwatch.core.symbols import split_key
+from tailwatch.hedging.checks import dollars_in_a_unit
+from tailwatch.hedging.terms import OrderTerms
+from tailwatch.report.proposals import POSITION_INDEX, Order, OrderCost
+from tailwatch.report.report import Report
+from tailwatch.settings.sections import HedgingSettings
+from tailwatch_engine.core.missing import Missing
+from tailwatch_engine.margin.closing import OrderBook
+from tailwatch_engine.risk.hedge import Lot
+
+_REDUCIBLE_BY_EACH_RANK = 4
+_OPTION_SLIPPAGE = 0.2  # of the mark, since an option's spread is often a tenth of it
+_UNKNOWN_SLIPPAGE = 0.25  # of `max_slippage`, so that a known order book is preferred
+
+SALE, PURCHASE = -1, 1
+
+
+def reducible(report: Report, name: str) -> list[str]:
+    """The positions that add most to the tail, and the largest, which need most margin."""
+    book, prices = report.books[name], report.prices
+    dollars = {
+        p.symbol: abs(book.sizes[p.symbol]) * dollars_in_a_unit(p.symbol, prices)
+        for p in book.positions
+        if p.factors[0] in prices
+        and p.symbol not in report.proxied[name]
+        and not is_stablecoin(p.symbol)
+    }
+    risks = (risk for _, risk in report.risks() if risk.portfolio == name and risk.measures)
+    parts = next((risk.measures[-1].contributions for risk in risks), {})
+    riskiest = sorted(dollars, key=lambda key: -parts.get(key, 0.0))
+    largest = sorted(dollars, key=lambda key: -dollars[key])
+    chosen = (*riskiest[:_REDUCIBLE_BY_EACH_RANK], *largest[:_REDUCIBLE_BY_EACH_RANK])
+    return list(dict.fromkeys(chosen))
+
+
+@dataclass(frozen=True)
+class Choice:
+    """One instrument, for one book."""
+
+    key: str
+    book: Book
+    report: Report
+    terms: OrderTerms
+    hedging: HedgingSettings
+
+    @cached_property
+    def price(self) -> float:
+        return (self.report.option_values if option_of(self.key) else self.report.prices)[self.key]
+
+    @property
+    def leverage(self) -> float | None:
+        return next((number(row.leverage) for row in self._rows if row.leverage), None)
+
+    def lot_to_hedge(self, most_usd: float, own: Mapping[tuple[str, int], float]) -> Lot:
+        """`own` is our hedge, by instrument and leg. A hedge mode leg is closed or opened."""
+        legs, mosts = [], []
+        for side in (SALE, PURCHASE):
+            leg = -side * self._has_two_legs
+            held = self.book.leg_size(self.key, leg) if self.hedging.reduce else 0.0
+            closable = max(-side * held, -side * own.get((self.key, leg), 0.0), 0.0)
+            opens = self.key in self.hedging.instruments and not (leg and closable)
+            legs.append(-leg if opens else leg)
+            mosts.append(self._most_to_open(side) if opens else closable)
+        return self._lot(most_usd, mosts, (legs[0], legs[1]))
+
+    def lot_to_lift(self, leg: int, held: float) -> Lot:
+        mosts = [max(held, 0.0), max(-held, 0.0)]
+        lot = self._lot(self.hedging.max_order_usd or math.inf, mosts, (leg, leg))
+        # Bybit asks for no least value of an order that only closes a contract.
+        rules = self.terms.instruments[self.key].lot_size_filter
+        return lot if self._category == "spot" else replace(lot, least=rules.least)
+
+    def cost(self, quantity: float) -> OrderCost:
+        trading, dollars = self.terms.trading, abs(quantity) * self._unit
+        swept = trading.trade_cost(self.book, self.key, quantity)
+        funding = trading.funding({self.key: quantity})
+        per_day = None if isinstance(funding, Missing) else funding
+        if isinstance(swept, Missing):
+            return OrderCost(None, self.book.taker_fee(self.key) * dollars, None, per_day)
+        beyond = sum(swept.beyond_book.values(), 0.0)
+        return OrderCost(swept.total, swept.fees, swept.slippage, per_day, beyond)
+
+    def order(self, lot: Lot, quantity: float, link: str, *, lifts: bool) -> Order:
+        """Immediate or cancel, so that nothing rests in the book once the proposal has expired."""
+        step = Decimal(self.terms.instruments[self.key].lot_size_filter.step)
+        side: Literal["Buy", "Sell"] = "Buy" if quantity > 0 else "Sell"
+        qty, leg = f"{round(abs(quantity) / lot.step) * step:f}", lot.legs[quantity > 0]
+        order = Order(self._category, split_key(self.key)[0], side, qty, order_link_id=link)
+        if price := self._limit_price(PURCHASE if quantity > 0 else SALE):
+            order = structs.replace(order, order_type="Limit", price=price, time_in_force="IOC")
+        else:
+            order = structs.replace(order, order_type="Market")
+        if self._category == "spot":
+            return structs.replace(order, market_unit="baseCoin")
+        only_reduces = self.book.leg_size(self.key, leg) / quantity <= -1 + 1e-9
+        return structs.replace(
+            order,
+            position_idx=None if self._category == "option" else POSITION_INDEX[leg],
+            reduce_only=lifts or (only_reduces and bool(leg or self.hedging.reduce)),
+        )
+
+    def _lot(self, most_usd: float, mosts: Sequence[float], legs: tuple[int, int]) -> Lot:
+        rules = self.terms.instruments[self.key].lot_size_filter
+        sold, bought = (
+            min(most, most_usd / self._unit, rules.most, self._depth(side))
+            for side, most in zip((SALE, PURCHASE), mosts, strict=True)
+        )
+        return Lot(
+            self._unit,
+            float(rules.step),
+            max(rules.least, rules.least_value / self._unit),
+            sold,
+            bought,
+            option_of(self.key),
+            cost=self._cost_to_compare,
+            funding=(self.cost(1.0).funding_usd_per_day or 0.0) / self._unit,
+            legs=legs,
+        )
+
+    def _cost_to_compare(self, quantity: float) -> float:
+        """What the order book does not show is taken to be dear."""
+        if not quantity:
+            return 0.0
+        cost = self.cost(quantity)
+        if cost.total_usd is not None:
+            return cost.total_usd + cost.beyond_book_usd * self._slippage
+        value = abs(quantity) * (self.price if option_of(self.key) else self._unit)
+        return cost.fees_usd + value * _UNKNOWN_SLIPPAGE * self._slippage
+
+    def _most_to_open(self, side: int) -> float:
+        """Spot is neither sold short nor bought on a loan."""
+        if self._category != "spot":
+            return math.inf
+        if side == SALE:
+            return max(self.book.sizes.get(self.key, 0.0), 0.0)
+        if not self.book.account:
+            return math.inf
+        pays_in = settlement_coin(self.key)
+        cash = sum(coin.held for coin in self.book.account.coins if coin.coin == pays_in)
+        return max(cash, 0.0) / (self.price * (1 + self._slippage))
+
+    def _depth(self, side: int) -> float:
+        depth = self.terms.trading.order_books.get(self.key)
+        return depth.depth(side, self._slippage) if isinstance(depth, OrderBook) else math.inf
+
+    def _limit_price(self, side: int) -> str | None:
+        """None if Bybit has given no tick. It refuses a price beyond that of liquidation."""
+        text = self.terms.instruments[self.key].price_filter.tick_size
+        if not number(text):
+            return None
+        tick, outward = Decimal(text), ROUND_CEILING if side == PURCHASE else ROUND_FLOOR
+
+        def ticks(price: float) -> Decimal:
+            return (Decimal(price) / tick).to_integral_value(outward)
+
+        furthest = [ticks(self.price * (1 + side * self._slippage))]
+        for price in filter(None, (number(row.liq_price) for row in self._rows if row.size)):
+            furthest += [ticks(price) - 2 * side] * (side * (price - self.price) > 0)
+        return f"{max(min(furthest, key=lambda n: side * n), Decimal(1)) * tick:f}"
+
+    @cached_property
+    def _rows(self) -> Sequence[PositionRow]:
+        """The account's for this contract: as just read, or else as they are held."""
+        held = self.book.account.positions if self.book.account else ()
+        same = [row for row in held if (row.symbol, row.category) == split_key(self.key)]
+        return self.terms.rows.get(self.key) or same
+
+    @property
+    def _has_two_legs(self) -> bool:
+        """With no row of its own, a contract is taken to be in the mode of the account's others."""
+        if self._category not in ("linear", "inverse"):
+            return False
+        held = self.book.account.positions if self.book.account else ()
+        rows = self._rows or [row for row in held if row.category == self._category]
+        if not rows:
+            return self.hedging.position_mode == "hedge"
+        return any(row.position_idx for row in rows)
+
+    @property
+    def _slippage(self) -> float:
+        return _OPTION_SLIPPAGE if option_of(self.key) else self.hedging.max_slippage
+
+    @cached_property
+    def _unit(self) -> float:
+        return dollars_in_a_unit(self.key, self.report.prices)
+
+    @property
+    def _category(self) -> str:
+        return split_key(self.key)[1]
+
+
+def total_cost(costs: Sequence[OrderCost]) -> OrderCost:
+    def total(parts: Sequence[float | None]) -> float | None:
+        return None if None in parts else sum(filter(None, parts), 0.0)
+
+    return OrderCost(
+        total([cost.total_usd for cost in costs]),
+        sum((cost.fees_usd for cost in costs), 0.0),
+        total([cost.slippage_usd for cost in costs]),
+        total([cost.funding_usd_per_day for cost in costs]),
+        sum((cost.beyond_book_usd for cost in costs), 0.0),
+    )

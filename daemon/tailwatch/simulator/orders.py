@@ -1,0 +1,128 @@
+"""The simulated exchange's orders, for trying a hedge receiver. Tailwatch itself sends none."""
+
+import itertools
+import math
+import re
+from collections.abc import Mapping
+from decimal import Decimal, InvalidOperation
+from typing import Literal
+
+import msgspec
+from msgspec import Struct
+
+from tailwatch.simulator.account import Account
+from tailwatch.simulator.ledger import Change, Fill
+from tailwatch.simulator.listing import TICK, Refused, lot_step
+from tailwatch.simulator.market_data import MarketData
+
+_ORDERS_KEPT = 10_000
+_LINK_ID = re.compile(r"[\w-]{1,36}", re.ASCII)
+
+
+class _Request(Struct, rename="camel"):
+    category: Literal["linear", "inverse", "spot", "option"]
+    symbol: str
+    side: Literal["Buy", "Sell"]
+    order_type: Literal["Market", "Limit"]
+    qty: str
+    price: str = ""
+    time_in_force: str = "GTC"
+    position_idx: int = 0
+    market_unit: Literal["baseCoin", "quoteCoin", ""] = ""
+    reduce_only: bool = False
+    order_link_id: str = ""
+
+    @property
+    def sign(self) -> int:
+        return 1 if self.side == "Buy" else -1
+
+
+class OrderDesk:
+    """Orders are checked as Bybit documents, and filled at once against the order book.
+
+    Nothing rests in the book, so what a limit price leaves unfilled is cancelled.
+    """
+
+    def __init__(self, data: MarketData) -> None:
+        self._data, self._ids = data, itertools.count(1)
+        self._orders: dict[tuple[str, str], dict[str, str]] = {}  # by key and client order id
+
+    def create(self, account: Account, body: bytes) -> tuple[object, Change | None]:
+        """The reply, and what the account's stream must tell."""
+        try:
+            order = msgspec.json.decode(body, type=_Request)
+        except msgspec.DecodeError as error:
+            raise Refused(10001, f"params error: {error}") from None
+        self._check_form(account, order)
+        filled, price = self._sweep(order, self._quantity(account, order))
+        change = None
+        if filled:
+            fill = Fill(
+                order.category, order.symbol, order.sign * filled, order.position_idx, price
+            )
+            self._check_margin(account, order, fill)
+            change = account.trade([fill])
+        ids = {"orderId": str(next(self._ids)), "orderLinkId": order.order_link_id}
+        self._orders[account.key, order.order_link_id or ids["orderId"]] = ids | {
+            "symbol": order.symbol,
+            "orderStatus": "Filled" if filled >= float(order.qty) else "Cancelled",
+            "cumExecQty": str(filled),
+            "avgPrice": str(price or ""),
+        }
+        if len(self._orders) > _ORDERS_KEPT:
+            del self._orders[next(iter(self._orders))]
+        return ids, change
+
+    def find(self, account: Account, query: Mapping[str, str]) -> object:
+        found = self._orders.get((account.key, query.get("orderLinkId", "")))
+        return {"category": query.get("category"), "list": [found] if found else []}
+
+    def _check_form(self, account: Account, order: _Request) -> None:
+        link = order.order_link_id
+        if (link or order.category == "option") and not _LINK_ID.fullmatch(link):
+            raise Refused(10001, "params error: orderLinkId is invalid")
+        if (account.key, link) in self._orders:
+            raise Refused(110072, "OrderLinkedID is duplicate")
+        if order.order_type == "Limit" and not _is_multiple(order.price, TICK):
+            raise Refused(10001, "params error: price is invalid")
+        if not _is_multiple(order.qty, lot_step(order.category)):
+            raise Refused(10001, "Qty invalid")
+        has_legs = account.hedge_mode and order.category in ("linear", "inverse")
+        if order.position_idx not in ((1, 2) if has_legs else (0,)):
+            raise Refused(10001, "position idx not match position mode")
+
+    def _quantity(self, account: Account, order: _Request) -> float:
+        """In the instrument's own unit, and cut down to the position if it may only reduce."""
+        quantity = float(order.qty)
+        if order.category == "spot":
+            by_value = (order.market_unit or ("quoteCoin" if order.sign > 0 else "")) == "quoteCoin"
+            is_dollars = by_value and order.order_type == "Market"
+            return quantity / (account.price(order.symbol) or math.inf) if is_dollars else quantity
+        if not (order.reduce_only or order.position_idx == (1 if order.sign < 0 else 2)):
+            return quantity
+        held = account.positions.get((order.category, order.symbol, order.position_idx))
+        if not held or held.size * order.sign >= 0:
+            raise Refused(110017, "current position is zero, cannot fix reduce-only order qty")
+        return min(quantity, abs(held.size))
+
+    def _sweep(self, order: _Request, quantity: float) -> tuple[float, float]:
+        """How much is filled, and at what mean price."""
+        limit = float(order.price) if order.order_type == "Limit" else order.sign * math.inf
+        filled = value = 0.0
+        for price, size in self._data.levels(order.symbol, order.category, order.sign):
+            if order.sign * (price - limit) > 0:
+                break
+            part = min(size, quantity - filled)
+            filled, value = filled + part, value + part * price
+        return round(filled, 9), filled and value / filled
+
+    def _check_margin(self, account: Account, order: _Request, fill: Fill) -> None:
+        if order.category in ("linear", "inverse") and not account.can_afford(fill):
+            raise Refused(110007, "ab not enough for new order")
+
+
+def _is_multiple(text: str, step: str) -> bool:
+    try:
+        return Decimal(text) > 0 and Decimal(text) % Decimal(step) == 0
+    except InvalidOperation:
+        return False
