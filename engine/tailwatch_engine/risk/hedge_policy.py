@@ -80,7 +80,7 @@ class Review:
 @dataclass(frozen=True)
 class HedgePolicy:
     target: float = 0.8  # of a limit, to which a hedge brings its figure
-    wait: int = 12 * HOUR  # for which a hedge must have been unneeded
+    wait: int = 9 * HOUR  # for which a hedge must have been unneeded
 
     def __post_init__(self) -> None:
         if not (0 < self.target <= 1 and self.wait >= 0):

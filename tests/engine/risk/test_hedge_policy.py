@@ -9,7 +9,7 @@ from tailwatch_engine.core.times import HOUR
 from tailwatch_engine.risk.hedge import Constraint, Lot
 from tailwatch_engine.risk.hedge_policy import HedgePolicy, Limit, Needs, Situation
 
-POLICY = HedgePolicy()
+POLICY = HedgePolicy(wait=12 * HOUR)
 
 
 @dataclass(frozen=True, eq=False)

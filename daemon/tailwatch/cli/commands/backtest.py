@@ -40,7 +40,7 @@ def backtest(
     ] = 0.8,
     wait: Annotated[
         str, Option(metavar="DURATION", help="It lifts what has been unneeded for this long.")
-    ] = "12h",
+    ] = "9h",
     funding: Annotated[
         Path | None,
         Option(metavar="FILE", help="The hedge's funding rates; by default from DATA/funding."),
