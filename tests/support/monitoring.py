@@ -40,6 +40,7 @@ async def _server(folder, program, settings, *flags):
 def prometheus(folder, program, daemons, alertmanager=None, scrape="1s"):
     settings = load("prometheus/prometheus.yml")
     settings["global"] = {"scrape_interval": scrape, "evaluation_interval": "1s"}
+    settings["global"]["external_labels"] = {"simulated": "true"}  # as the daemons label theirs
     settings["rule_files"] = [str(DEPLOY / "prometheus" / name) for name in settings["rule_files"]]
     settings["scrape_configs"][0]["static_configs"] = [{"targets": daemons}]
     settings["alerting"] = {

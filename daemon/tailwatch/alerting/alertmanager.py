@@ -15,6 +15,7 @@ from tailwatch.alerting.alerts import HEARTBEAT, Alert, Alerts, is_hung
 from tailwatch.core import backoff
 from tailwatch.core.encoding import encode
 from tailwatch.core.posting import PostResult, post_json
+from tailwatch.core.sources import SIMULATED
 from tailwatch.core.tasks import Job, TaskSet, wait_for_event
 from tailwatch.report.report import Report
 
@@ -34,11 +35,15 @@ class AlertmanagerClient:
         self.posts: Counter[str] = Counter()
         self._session, self._tasks, self._alerts = session, tasks, Alerts()
         self._labels: dict[str, str] = {}
+        self._prefix = ""  # of each summary
         self._due: dict[str, asyncio.Event] = {}
 
     def update(self, report: Report) -> None:
         self._report, settings = report, report.settings.alertmanager
-        self._labels = settings.labels
+        # A label, so that a simulated alert can be routed apart, and never resolves a real one.
+        simulated = report.source in SIMULATED
+        self._labels = ({"simulated": "true"} if simulated else {}) | settings.labels
+        self._prefix = "[SIMULATED] " * simulated
         self._due = {url: self._due.get(url) or asyncio.Event() for url in settings.urls}
         jobs: dict[str, Job] = {
             url: partial(self._serve, url, due) for url, due in self._due.items()
@@ -60,10 +65,11 @@ class AlertmanagerClient:
                 self._review()
 
     async def _serve(self, peer: str, due: asyncio.Event) -> None:
-        url, delays = URL(peer) / "api/v2/alerts", backoff.delays(longest=RESEND_EVERY)
+        url, delays = URL(peer), backoff.delays(longest=RESEND_EVERY)
         while True:
             due.clear()
-            result = await self._post(url)
+            entries = [self._entry(alert) for alert in self._alerts.read()]
+            result = await post_alerts(self._session, url, entries)
             self.posts["error" if result.failure else "ok"] += 1
             if result.failure:
                 log.warning("cannot post alerts to %s: %s", url.origin(), result.failure)
@@ -75,24 +81,30 @@ class AlertmanagerClient:
                 delays = backoff.delays(longest=RESEND_EVERY)
                 await wait_for_event(due, RESEND_EVERY)
 
-    async def _post(self, url: URL) -> PostResult:
-        body = encode([self._entry(alert) for alert in self._alerts.read()])
-        result = await post_json(self._session, url, body, _TIMEOUT, redirects=True)
-        if result.web_page:
-            return replace(result, failure="a web page answered, which Alertmanager never does")
-        return result
-
     def _entry(self, alert: Alert) -> dict[str, object]:
         name, now = alert.labels["alertname"], time.time()
         ends = alert.ended or now + (HEARTBEAT_FIRES_FOR if name == HEARTBEAT else FIRES_FOR)
         return {
             "labels": self._labels | alert.labels,
-            "annotations": {"summary": alert.summary, "runbook": f"docs/runbook.md#{name.lower()}"}
+            "annotations": {
+                "summary": self._prefix + alert.summary,
+                "runbook": f"docs/runbook.md#{name.lower()}",
+            }
             | ({"proposal": alert.proposal} if alert.proposal else {}),
             # Alertmanager refuses an end before its start, as after the clock has been set back.
             "startsAt": _rfc_3339(min(alert.starts, ends)),
             "endsAt": _rfc_3339(ends),
         }
+
+
+async def post_alerts(
+    session: aiohttp.ClientSession, peer: URL, entries: list[dict[str, object]]
+) -> PostResult:
+    url = peer / "api/v2/alerts"
+    result = await post_json(session, url, encode(entries), _TIMEOUT, redirects=True)
+    if result.web_page:
+        return replace(result, failure="a web page answered, which Alertmanager never does")
+    return result
 
 
 def _rfc_3339(seconds: float) -> str:

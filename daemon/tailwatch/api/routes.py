@@ -10,6 +10,7 @@ from tailwatch.api.alarm_documents import alarms_document
 from tailwatch.api.commands import AskChains, Commands, Push
 from tailwatch.api.guard import MOST_BODY_BYTES, guard
 from tailwatch.api.responses import json_response
+from tailwatch.core.sources import label_replies
 from tailwatch.metrics import exposition
 from tailwatch.report.latest import LatestReport
 from tailwatch.report.readiness import why_not_ready
@@ -88,5 +89,6 @@ def application(latest: LatestReport, push: Push, ask_chains: AskChains) -> web.
         return json_response(openapi.describe())
 
     app = web.Application(middlewares=[guard(latest)], client_max_size=MOST_BODY_BYTES)
+    label_replies(app, lambda: latest.report.source)
     app.add_routes([*routes, *Commands(latest, push, ask_chains).routes()])
     return app

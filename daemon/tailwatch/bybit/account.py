@@ -33,6 +33,7 @@ _LISTS = (("linear", "USDT"), ("linear", "USDC"), ("inverse", ""), ("option", ""
 class KeyRights:
     can_trade: bool
     seconds_left: float | None  # None if it never expires
+    can_withdraw: bool = False
 
 
 class Account:
@@ -49,7 +50,7 @@ class Account:
             raise RestError(f"the key's expiry cannot be read: {error}") from None
         # A key that has just been accepted has not expired: a date in the past means "never".
         days = info.deadline_day * DAY if info.deadline_day > 0 else None
-        return KeyRights(not info.read_only, left if left > 0 else days)
+        return KeyRights(not info.read_only, left if left > 0 else days, info.can_withdraw)
 
     async def info(self) -> AccountInfo:
         return await self._get("/v5/account/info", {}, AccountInfo)
@@ -100,7 +101,7 @@ class Account:
             if not (found := [wallet for wallet in page.rows if wallet.account_type == kind]):
                 raise RestError(f"Bybit lists no {kind} wallet")
         except RestError as error:
-            raise RestError(legacy * (kind == CONTRACT) + str(error), error.code) from None
+            raise error.reworded(legacy * (kind == CONTRACT) + str(error)) from None
         return found[0]
 
     def login(self) -> str:
@@ -135,7 +136,7 @@ class Account:
             try:
                 return (await self._rest.get(path, query, kind, self._headers))[0]
             except RestError as error:
-                failure = RestError(self.redact(str(error)), error.code)
+                failure = error.reworded(self.redact(str(error)))
                 # That refusal has itself corrected our copy of the clock.
                 if error.code != _BAD_TIMESTAMP:
                     break

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 from msgspec import Struct, field
 
@@ -114,6 +114,12 @@ class KeyInfo(Struct, frozen=True, rename="camel"):
     read_only: int
     expired_at: str = ""
     deadline_day: int = 0
+    permissions: Any = None  # of any shape, so that a change in it cannot hide the expiry
+
+    @property
+    def can_withdraw(self) -> bool:
+        wallet = self.permissions.get("Wallet") if isinstance(self.permissions, dict) else None
+        return isinstance(wallet, list) and "Withdraw" in wallet
 
 
 class AccountInfo(Struct, frozen=True, rename="camel"):

@@ -3,7 +3,7 @@
 import asyncio
 import time
 from collections import Counter
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
 from urllib.parse import unquote, urlencode
 
 import aiohttp
@@ -12,13 +12,14 @@ from yarl import URL
 from tailwatch.bybit import wire
 from tailwatch.bybit.margin_wire import Collateral, Depth, RiskLimit
 from tailwatch.bybit.option_wire import OptionRow
+from tailwatch.core.sources import BYBIT, SIMULATED, SOURCE_HEADER
 from tailwatch_engine.core.errors import TailwatchError
 
 TIMEOUT = 10.0
 BAN_SECONDS = 600.0
+RATE_LIMIT_CODES = (10006, 10018)
 
 _THROTTLE_PAUSE = 1.0
-_RATE_LIMIT_CODES = (10006, 10018)
 _MOST_REPLY_BYTES = 16 * 2**20
 _MOST_PAGES = 50
 
@@ -26,9 +27,21 @@ _MOST_PAGES = 50
 class RestError(TailwatchError):
     """A request failed. It may succeed later."""
 
-    def __init__(self, message: str, code: int | None = None) -> None:
+    def __init__(
+        self,
+        message: str,
+        code: int | None = None,
+        *,
+        status: int | None = None,
+        cause: Exception | None = None,
+    ) -> None:
         super().__init__(message)
         self.code = code  # Bybit's, if it gave one
+        self.status = status  # HTTP's, if that was not 200
+        self.cause = cause  # what kept a reply from coming, or from being read
+
+    def reworded(self, message: str) -> "RestError":
+        return RestError(message, self.code, status=self.status, cause=self.cause)
 
 
 # Gives the headers that sign a query string.
@@ -41,6 +54,7 @@ class Rest:
     ) -> None:
         self.requests: Counter[str] = Counter(ok=0, error=0)
         self.server_time = 0  # in the latest reply
+        self.source = ""  # whose market that reply was of; empty until there is one
         self._session, self._url = session, url.rstrip("/")
         self._spacing = 1 / requests_per_second
         self.clock_offset: float | None = None  # the exchange's clock less the wall's, in seconds
@@ -140,14 +154,17 @@ class Rest:
         try:
             url = URL(f"{self._url}{path}?{encoded}", encoded=True)
             reply = wire.decode_reply(await self._fetch(url, sign(encoded) if sign else {}), kind)
-        except (RestError, wire.WireError, aiohttp.ClientError, TimeoutError) as error:
+        except RestError as error:
             self.requests["error"] += 1
-            raise RestError(f"{path}: {str(error) or 'no answer in time'}") from None
+            raise error.reworded(f"{path}: {error}") from None
+        except (wire.WireError, aiohttp.ClientError, TimeoutError) as error:
+            self.requests["error"] += 1
+            raise RestError(f"{path}: {str(error) or 'no answer in time'}", cause=error) from None
         self.requests["error" if reply.result is None else "ok"] += 1
         if reply.time:
             self.server_time, self.heard = reply.time, time.monotonic()
             self.clock_offset = reply.time / 1000 - time.time()
-        if reply.code in _RATE_LIMIT_CODES:
+        if reply.code in RATE_LIMIT_CODES:
             self._slow_down()
         if reply.result is None:
             raise RestError(f"{path}: Bybit answered {reply.code}: {reply.message}", reply.code)
@@ -164,13 +181,18 @@ class Rest:
             if response.status == 429:
                 self._slow_down()
             if response.status != 200:
-                raise RestError(f"HTTP {response.status}")
+                raise RestError(f"HTTP {response.status}", status=response.status)
+            self._read_headers(response.headers)
             body = bytearray()
             async for chunk in response.content.iter_any():
                 body += chunk
                 if len(body) > _MOST_REPLY_BYTES:
                     raise RestError(f"the reply is over {_MOST_REPLY_BYTES:,} bytes")
             return bytes(body)
+
+    def _read_headers(self, headers: Mapping[str, str]) -> None:
+        named = headers.get(SOURCE_HEADER, "")
+        self.source = named if named in SIMULATED else BYBIT
 
     async def _wait_turn(self) -> None:
         now = time.monotonic()
@@ -187,5 +209,6 @@ class Rest:
         if left > 0:
             raise RestError(
                 "HTTP 403: this address has broken the rate limit, or is in a region that Bybit "
-                f"refuses; REST is paused for another {left:.0f} s"
+                f"refuses; REST is paused for another {left:.0f} s",
+                status=403,
             )

@@ -3,6 +3,7 @@
 import logging
 import shlex
 import tempfile
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Self
 
@@ -71,14 +72,20 @@ class SimulatedMarket:
         """Play it, and print the shell commands that point other commands at it."""
         # Use a temporary state folder. A real one would be set aside as another exchange's.
         with tempfile.TemporaryDirectory(prefix="tailwatch-simulated-") as state:
-            async with Exchange(self.market, self.start, speed).serving(port) as exchange:
+            exchange = Exchange(self.market, self.start, speed, self.source)
+            async with exchange.serving(port):
                 log.info("%s; starting at %s", self.label, format_time(self.start))
-                log.info("to use it, paste these into another shell")
-                settings = {f"bybit__{name}": url for name, url in exchange.urls.items()}
-                for name, value in (settings | {"state_dir": state}).items():
-                    print(f"export TAILWATCH_{name.upper()}={shlex.quote(value)}", flush=True)
+                print_exports(exchange.urls, state)
                 await exchange.play()
                 log.info("the prices have ended")
+
+
+def print_exports(urls: Mapping[str, str], state: str) -> None:
+    """`urls` are by their names in the settings' `bybit` table."""
+    log.info("to use it, paste these into another shell")
+    settings = {f"bybit__{name}": url for name, url in urls.items()}
+    for name, value in (settings | {"state_dir": state}).items():
+        print(f"export TAILWATCH_{name.upper()}={shlex.quote(value)}", flush=True)
 
 
 def _before_the_worst_fall(bars: Bars, earliest: int, last: int) -> int:

@@ -1,6 +1,7 @@
-"""Whether stored bars from one host are of the same market that another host serves."""
+"""Which market a host serves, and whether stored bars from another host are of the same."""
 
 import asyncio
+import logging
 import re
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -9,9 +10,12 @@ import aiohttp
 from yarl import URL
 
 from tailwatch.bybit.rest import Rest, RestError
+from tailwatch.core.sources import BYBIT
 from tailwatch.core.symbols import split_key
 from tailwatch_engine.core.errors import TailwatchError
 from tailwatch_engine.data.bars import Bars
+
+log = logging.getLogger(__name__)
 
 # Demo trading has the main network's prices.
 _MAINNET = re.compile(
@@ -20,6 +24,20 @@ _MAINNET = re.compile(
 _LOOPBACK = re.compile(r"localhost|127\.0\.0\.1|::1")
 _NO_SUCH_SYMBOL = 10001
 _REQUESTS_PER_SECOND = 10
+_SIMULATOR_ANSWERS_WITHIN = 2.0
+
+
+async def source_at(rest_url: str) -> str:
+    """Whose market is served there. Only loopback is asked, since the simulator is nowhere else."""
+    if not _LOOPBACK.fullmatch(URL(rest_url).host or ""):
+        return BYBIT
+    async with aiohttp.ClientSession(trust_env=True) as session:
+        rest = Rest(session, rest_url, _REQUESTS_PER_SECOND)
+        try:
+            await asyncio.wait_for(rest.ask_the_time(), _SIMULATOR_ANSWERS_WITHIN)
+        except (RestError, TimeoutError) as error:
+            log.debug("a later reply will have to say whether this is the simulator: %r", error)
+        return rest.source or BYBIT
 
 
 def same_by_name(one: str, other: str) -> bool | None:

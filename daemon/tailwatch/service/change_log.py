@@ -2,6 +2,7 @@
 
 import logging
 
+from tailwatch.core.sources import SIMULATED, simulation_notice
 from tailwatch.report.report import Report
 from tailwatch_engine.core.times import DAY, format_duration
 
@@ -11,6 +12,8 @@ _UNHEDGED_LOGGED_AFTER = 5.0
 
 
 def log_changes(before: Report, after: Report) -> None:
+    if after.source != before.source and after.source in SIMULATED:
+        log.warning(simulation_notice(after.source))
     for symbol in after.unpriced.keys() - before.unpriced.keys():
         log.error("unpriced: %s", after.unpriced[symbol])
     for symbol in after.delistings.keys() - before.delistings.keys():

@@ -133,6 +133,7 @@ class Service:
                 journal.writer,
                 alertmanager,
                 LoopLag(),
+                rest,
             ),
             journal,
             Hedger(session, instruments, books, journal.proposals, TaskSet(tasks), changed),

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from tailwatch.alerting.alertmanager import AlertmanagerClient
 from tailwatch.books.book import Book
 from tailwatch.books.registry import BookRegistry
+from tailwatch.bybit.rest import Rest
 from tailwatch.market.health import FeedHealth
 from tailwatch.market.instruments import InstrumentList
 from tailwatch.market.marks import Mark
@@ -44,6 +45,7 @@ class ReportBuilder:
     writer: Writer
     alertmanager: AlertmanagerClient
     lag: LoopLag
+    rest: Rest
 
     def build(self, before: Report, observed: Observed, step: Step) -> Report:
         """Its hedging state is left for the hedger to add."""
@@ -58,7 +60,7 @@ class ReportBuilder:
         }
         return Report(
             observed.settings,
-            before.source,
+            self.rest.source or before.source,
             observed.config,
             step.snapshot,
             observed.books,

@@ -13,6 +13,7 @@ from aiohttp import web
 
 from tailwatch.bybit.wire import INTERVALS, SECONDS
 from tailwatch.core.serving import serving
+from tailwatch.core.sources import label_replies
 from tailwatch.simulator.account import Account, AccountChoices, AccountFaults, Prices
 from tailwatch.simulator.faults import Faults
 from tailwatch.simulator.ledger import Change, Fill
@@ -37,8 +38,10 @@ _Body = TypeVar("_Body")
 class Exchange:
     """The routes under `/simulator` act on its first account, and are not Bybit's."""
 
-    def __init__(self, market: Mapping[str, Bars], now: float, speed: float = 1.0) -> None:
-        self.now, self.speed = now, speed
+    def __init__(
+        self, market: Mapping[str, Bars], now: float, speed: float = 1.0, source: str = "synthetic"
+    ) -> None:
+        self.now, self.speed, self.source = now, speed, source
         self.end = max(bars.end for bars in market.values())
         self.faults = Faults()
         self.address = ""
@@ -72,6 +75,7 @@ class Exchange:
     @asynccontextmanager
     async def serving(self, port: int = 0) -> AsyncIterator[Self]:
         app = web.Application()
+        label_replies(app, lambda: self.source)
         app.add_routes(
             [
                 *self.rest.routes(),

@@ -67,6 +67,7 @@ function draw() {
   document.getElementById("banner").className = tone;
   document.title = warning && !tone ? "▲ Tailwatch: check the data" : "Tailwatch";
   const source = SOURCES[state.risk?.source];
+  if (source) document.title += " (simulated)";
   fill("clock", source && el("span", { class: "tag warn" }, source), view.risk?.time && `${view.risk.time.replace("T", " ").replace("Z", " UTC")}`);
   fill("ladder-title", state.risk ? `Loss if ${state.risk.benchmark} moves` : "Ladder");
   const { loss, crash, changed, trust } = answers;

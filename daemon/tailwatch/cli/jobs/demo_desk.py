@@ -106,7 +106,7 @@ async def _play(
     simulated: SimulatedMarket, listen: str, speed: float, model: str, console: Console, state: str
 ) -> None:
     async with (
-        Exchange(simulated.market, simulated.start).serving() as exchange,
+        Exchange(simulated.market, simulated.start, source=simulated.source).serving() as exchange,
         asyncio.TaskGroup() as tasks,
     ):
         service = Service(
