@@ -24,6 +24,7 @@ from tailwatch_engine.core.times import DAY, HOUR
 log = logging.getLogger(__name__)
 
 KEY_WARNING_PERIOD = 14 * DAY
+PRIVATE_TOPICS = ("position", "wallet")
 
 # Seconds between statements: for a hedge, while a push is unconfirmed, and while otherwise unsure.
 _TO_CONFIRM, _WHILE_UNCONFIRMED, _WHILE_UNSURE = 0.25, 1.0, 5.0
@@ -32,6 +33,28 @@ _RETRY_THE_RATES_AFTER = 60.0
 _TICK = 0.1
 # A dead socket brings no push, and looks like a quiet account until a ping goes unanswered.
 _STREAM_TIMEOUTS = StreamTimeouts(ping_every=5.0)
+
+
+async def read_rates(account: Account, before: AccountTerms) -> tuple[AccountTerms, str]:
+    """The terms with fresh fees and loan rates, and the first failure.
+
+    The last rates that were read stand. Until there are any, the base rates stand in.
+    """
+    fees, fee_fault, loan_fault = dict(before.taker_fees), "", ""
+    for category in ("linear", "inverse", "spot", "option"):
+        try:
+            rates = await account.taker_fees(category)
+        except RestError as error:
+            fee_fault = fee_fault or str(error)
+        else:
+            prefix = "" if category == "linear" else f"{category}:"
+            fees |= {prefix + s if s else category: rate for s, rate in rates.items()}
+    try:
+        loans = await account.loan_rates()
+    except RestError as error:
+        loans, loan_fault = dict(before.loan_rates), str(error)
+    terms = AccountTerms(before.margin_mode, fees, loans, "" if fees else fee_fault, loan_fault)
+    return terms, fee_fault or loan_fault
 
 
 class AccountSync:
@@ -48,7 +71,7 @@ class AccountSync:
         self.name, self._account, self._settings = name, account, settings
         self._stale_after, self._changed = bybit.stale_after, changed
         self._stream = Stream(
-            bybit.private_stream, ["position", "wallet"], self._receive, _STREAM_TIMEOUTS, account
+            bybit.private_stream, PRIVATE_TOPICS, self._receive, _STREAM_TIMEOUTS, account
         )
         self._reconciler = Reconciler(settings, resumed=resumed)
         self._book = Book("account", missing=Missing(Cause.LOADING, "the account is being read"))
@@ -150,23 +173,9 @@ class AccountSync:
             self._terms = replace(self._terms, margin_mode=info.margin_mode)
 
     async def _check_the_rates(self) -> None:
-        """The last rates that were read stand. Until there are any, the base rates stand in."""
         while True:
-            fees, fee_fault, loan_fault = dict(self._terms.taker_fees), "", ""
-            for category in ("linear", "inverse", "spot", "option"):
-                try:
-                    rates = await self._account.taker_fees(category)
-                except RestError as error:
-                    fee_fault = fee_fault or str(error)
-                else:
-                    prefix = "" if category == "linear" else f"{category}:"
-                    fees |= {prefix + s if s else category: rate for s, rate in rates.items()}
-            try:
-                loans = await self._account.loan_rates()
-            except RestError as error:
-                loans, loan_fault = dict(self._terms.loan_rates), str(error)
-            mode, failed = self._terms.margin_mode, fee_fault or loan_fault
-            self._terms = AccountTerms(mode, fees, loans, "" if fees else fee_fault, loan_fault)
+            terms, failed = await read_rates(self._account, self._terms)
+            self._terms = replace(terms, margin_mode=self._terms.margin_mode)
             self._rebuild()
             await asyncio.sleep(_RETRY_THE_RATES_AFTER if failed else _CHECK_THE_KEY_EVERY)
 

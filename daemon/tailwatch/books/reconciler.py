@@ -127,7 +127,7 @@ class Reconciler:
                 self._holding(slot).begin_with(reading)
         # Take REST's totals only if they are for the newest holdings.
         is_newest = all(h.by_rest.has_size_of(h.newest) for h in self._holdings.values())
-        if (is_newest and not _why_incomplete(statement)) or not self._totals:
+        if (is_newest and not why_incomplete(statement)) or not self._totals:
             self._totals = _Totals(statement.wallets[0], f"statement {asked}", marks)
             self._anchor, self._coins = statement, {c.coin: c for c in statement.wallets[0].coin}
         self._coins = {coin.coin: coin for coin in statement.wallets[0].coin} | self._coins
@@ -153,7 +153,7 @@ class Reconciler:
         return (
             self._asked == self._first_asked
             or self._half_pushed
-            or bool(self._statement and _why_incomplete(self._statement))
+            or bool(self._statement and why_incomplete(self._statement))
             or any(not h.is_confirmed for slot, h in self._holdings.items() if _counts(slot, h))
         )
 
@@ -176,7 +176,7 @@ class Reconciler:
             return "REST may not yet show what the private stream missed before it connected"
         if self._statement.is_legacy is None and self._holds("inverse"):
             return "Bybit has not said whether its inverse contracts have a wallet of their own"
-        return _why_incomplete(self._statement)
+        return why_incomplete(self._statement)
 
     def book(self) -> Book | None:
         """None before the first statement. Raises ValueError if a holding cannot be read."""
@@ -277,7 +277,7 @@ def _lacks_totals(wallet: Wallet) -> bool:
     return number(wallet.total_equity) == 0 and worth > 1
 
 
-def _why_incomplete(statement: Statement) -> str:
+def why_incomplete(statement: Statement) -> str:
     """A statement is several replies. One that is late, or a placeholder, may not fit the rest."""
     wallet = statement.wallets[0]
     has_contracts = any(row.size for row in statement.positions)

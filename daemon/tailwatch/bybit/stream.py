@@ -7,6 +7,7 @@ import math
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from typing import Protocol
 
 from websockets.asyncio.client import ClientConnection, connect
 from websockets.exceptions import WebSocketException
@@ -33,8 +34,19 @@ class StreamTimeouts:
     retry_refused_after: float = 60.0
 
 
-class _Unanswered(Exception):
+class Unanswered(Exception):
     """The socket is open, but the server has stopped answering."""
+
+
+CONNECTION_LOST = (OSError, EOFError, WebSocketException, Unanswered)
+
+
+class Observer(Protocol):
+    """Is shown every frame, as it is on the wire."""
+
+    def sent(self, text: str) -> None: ...
+
+    def received(self, raw: bytes) -> None: ...
 
 
 class Stream:
@@ -50,6 +62,7 @@ class Stream:
         self.reconnects = 0
         self.bad_frames = 0
         self.refused: dict[str, str] = {}  # topics, and what Bybit said
+        self.observer: Observer | None = None
         self._url = url
         self._topics = list(topics)
         self._deliver = deliver
@@ -67,10 +80,16 @@ class Stream:
     @property
     def subscribed(self) -> bool:
         """Whether every topic has been asked for and granted on an open connection."""
+        return self.answered and not self.refused
+
+    @property
+    def answered(self) -> bool:
+        """Whether every topic has been either granted or refused on an open connection."""
         return (
             self.connected
             and self._asked is not None
-            and not (self._unacked or self.refused or self._retry_at)
+            and not self._unacked
+            and self._retry_at.keys() <= self.refused.keys()
         )
 
     @property
@@ -106,8 +125,8 @@ class Stream:
         while True:
             began = time.monotonic()
             try:
-                await self._serve_one_connection()
-            except (OSError, EOFError, WebSocketException, _Unanswered) as cause:
+                await self.serve_one_connection()
+            except CONNECTION_LOST as cause:
                 log.warning("%s: %s; reconnecting", self._url, str(cause) or type(cause).__name__)
             # A server that accepts and drops at once must not reset the backoff.
             if self._heard - began > self._timeouts.answer_within:
@@ -115,7 +134,8 @@ class Stream:
             self.reconnects += 1
             await asyncio.sleep(next(delays))
 
-    async def _serve_one_connection(self) -> None:
+    async def serve_one_connection(self) -> None:
+        """It ends only by raising one of `CONNECTION_LOST`."""
         async with connect(
             self._url,
             open_timeout=self._timeouts.answer_within,
@@ -143,6 +163,8 @@ class Stream:
         while True:
             raw = await socket.recv(decode=False)
             self._heard = now = time.monotonic()
+            if self.observer:
+                self.observer.received(raw)
             if not (overload.coalescing and overload.holds(raw)):
                 self._handle(raw)
             # `recv` does not yield while frames are buffered, and scrapes must go on in a flood.
@@ -160,7 +182,7 @@ class Stream:
             self._warned = now
             log.warning("%s: frames outrun us, so only the latest trades are read", self._url)
         if overload.hopeless or self._abandoned:
-            raise _Unanswered("it has fallen behind")
+            raise Unanswered("it has fallen behind")
 
     def _handle(self, raw: bytes) -> None:
         try:
@@ -198,7 +220,7 @@ class Stream:
         request_id = ack.request_id or next(iter(self._unacked), "")
         topics, _ = self._unacked.pop(request_id, ([], 0.0))
         if self._account and request_id == "auth" and not ack.success:
-            raise _Unanswered(f"the login was refused: {self._account.redact(ack.message)}")
+            raise Unanswered(f"the login was refused: {self._account.redact(ack.message)}")
         if len(topics) > 1 and not ack.success:
             # One bad topic voids the whole request, so find it by asking for each alone.
             self._retry_at.update(dict.fromkeys(topics, 0.0))
@@ -222,9 +244,9 @@ class Stream:
             if self._heard >= unanswered_since:
                 unanswered_since = float("inf")
             if now - unanswered_since > timeouts.answer_within:
-                raise _Unanswered("no answer to a ping")
+                raise Unanswered("no answer to a ping")
             if any(now - sent > timeouts.answer_within for _, sent in self._unacked.values()):
-                raise _Unanswered("no answer to a subscription")
+                raise Unanswered("no answer to a subscription")
             if now - self._pinged >= timeouts.ping_every:
                 self._pinged, unanswered_since = now, min(unanswered_since, now)
                 await self._send(socket, wire.request("ping", next(self._ids), []))
@@ -254,6 +276,8 @@ class Stream:
         await self._send(socket, wire.request("subscribe", request_id, topics))
 
     async def _send(self, socket: ClientConnection, text: str) -> None:
+        if self.observer:
+            self.observer.sent(text)
         async with asyncio.timeout(self._timeouts.answer_within):
             await socket.send(text)
 

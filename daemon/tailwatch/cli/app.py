@@ -16,8 +16,10 @@ from tailwatch.cli.commands import (
     backtest,
     check,
     demo,
+    doctor,
     export,
     fetch,
+    init,
     risk,
     run,
     simulate,
@@ -27,6 +29,8 @@ app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_
 analyze = typer.Typer(no_args_is_help=True, help="Batch studies of price files.")
 
 for command in (
+    init.init,
+    doctor.doctor,
     run.run,
     demo.demo,
     simulate.simulate,

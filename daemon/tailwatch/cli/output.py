@@ -3,6 +3,7 @@
 import csv
 import math
 import sys
+import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -117,6 +118,17 @@ def make_folder(path: Path) -> Path:
 def write_text(path: Path, text: str) -> None:
     with writing(path) as file:
         file.write(text)
+
+
+def write_private(path: Path, data: bytes) -> None:
+    """For its owner alone to read. It replaces any old one whole."""
+    try:
+        with tempfile.TemporaryDirectory(dir=path.parent, prefix=".tailwatch-") as folder:
+            (draft := Path(folder, path.name)).touch(0o600)
+            draft.write_bytes(data)
+            draft.replace(path)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written: {error.strerror}") from None
 
 
 def write_bars(path: Path, bars: Bars) -> None:

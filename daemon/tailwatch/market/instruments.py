@@ -3,7 +3,7 @@
 import asyncio
 import logging
 from collections import deque
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import lru_cache, partial
 
 from tailwatch.bybit.rest import Rest, RestError
@@ -98,19 +98,24 @@ class InstrumentList:
                     break
 
     def _judge(self, key: str) -> Missing | None:
-        symbol, category = split_key(key)
-        if category not in PRICED_CATEGORIES:
-            return Missing(Cause.UNPRICED, f"{symbol} is not named as BTC-27NOV26-81000-C-USDT is")
-        if category not in self._listed:
-            return Missing(Cause.LOADING, "history is loading")
-        instrument = self._listed[category].get(symbol)
-        if instrument is None:
-            hint = did_you_mean(symbol, self._listed[category])
-            fault = f"Bybit lists no {category} symbol {symbol}{hint}"
-        elif instrument.status != "Trading":
-            fault = f"{symbol} is not trading: its status is {instrument.status}"
-        elif instrument.quote_coin and instrument.quote_coin not in DOLLARS:
-            fault = f"{symbol} is quoted in {instrument.quote_coin}, not in dollars"
-        else:
-            return None
-        return Missing(Cause.UNPRICED, fault)
+        return why_unavailable(key, self._listed)
+
+
+def why_unavailable(key: str, listed: Mapping[str, Mapping[str, InstrumentInfo]]) -> Missing | None:
+    """`listed` is by category, and then by symbol."""
+    symbol, category = split_key(key)
+    if category not in PRICED_CATEGORIES:
+        return Missing(Cause.UNPRICED, f"{symbol} is not named as BTC-27NOV26-81000-C-USDT is")
+    if category not in listed:
+        return Missing(Cause.LOADING, "history is loading")
+    instrument = listed[category].get(symbol)
+    if instrument is None:
+        hint = did_you_mean(symbol, listed[category])
+        fault = f"Bybit lists no {category} symbol {symbol}{hint}"
+    elif instrument.status != "Trading":
+        fault = f"{symbol} is not trading: its status is {instrument.status}"
+    elif instrument.quote_coin and instrument.quote_coin not in DOLLARS:
+        fault = f"{symbol} is quoted in {instrument.quote_coin}, not in dollars"
+    else:
+        return None
+    return Missing(Cause.UNPRICED, fault)

@@ -104,7 +104,7 @@ class OptionFeed:
     def take(self) -> OptionBatch:
         now, rows, self._rows = time.monotonic(), self._rows, {}
         for key, (frame, at) in rows.items():
-            self._hear(key, _quote(key, frame.row, frame.time), frame.row, at)
+            self._hear(key, checked_quote(key, frame.row, frame.time), frame.row, at)
         chains = {coin: self._chains[coin] for coin in self._followed}
         quotes: dict[str, OptionQuote] = {}
         for chain in chains.values():
@@ -183,7 +183,7 @@ class OptionFeed:
     def _read_chain(self, coin: str, rows: list[OptionRow], stamp: int) -> None:
         chain, now, quotes = self._chains[coin], time.monotonic(), {}
         for row in rows:
-            quote = _quote(key := f"option:{row.symbol}", row, stamp)
+            quote = checked_quote(key := f"option:{row.symbol}", row, stamp)
             if quote and quote.option.coin == coin:
                 quotes[key] = quote
                 self._hear(key, quote, row, now)
@@ -192,7 +192,7 @@ class OptionFeed:
             chain.bars.add(stamp / 1000, smile)
 
 
-def _quote(key: str, row: OptionRow, stamp: int) -> OptionQuote | None:
+def checked_quote(key: str, row: OptionRow, stamp: int) -> OptionQuote | None:
     option = option_of(key)
     return OptionQuote.checked(option, stamp / 1000, *row.numbers) if option else None
 

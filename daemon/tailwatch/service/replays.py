@@ -67,7 +67,7 @@ class ReplayShocks:
             found: _Shocks = {}
             for symbol in wanted:
                 try:
-                    found[symbol] = await _fetch_shock(self._rest, period, symbol, bar)
+                    found[symbol] = await fetch_shock(self._rest, period, symbol, bar)
                 except RestError as error:
                     log.warning("cannot yet replay %s for %s: %s", period, symbol, error)
             known = self._replays[replay] = self._replays[replay] | found
@@ -80,7 +80,7 @@ class ReplayShocks:
                 await asyncio.sleep(_ASK_AGAIN_AFTER)
 
 
-async def _fetch_shock(rest: Rest, period: Period, key: str, bar: int) -> Shock | None:
+async def fetch_shock(rest: Rest, period: Period, key: str, bar: int) -> Shock | None:
     """None for a symbol that did not trade then, which is left for the model to move."""
     (symbol, category), closes = split_key(key), []
     for time in (period.start, period.end):

@@ -15,6 +15,7 @@ from tailwatch_engine.margin.holdings import TAKER_FEE
 from tailwatch_engine.portfolio.positions import Position
 
 MOST_HOLDINGS = 2_000
+UNSET_KEY = "PASTE_HERE"  # what `tailwatch init` leaves in place of a key and its secret
 
 Margin = Annotated[FiniteFloat, Field(ge=0)]
 

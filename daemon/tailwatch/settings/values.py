@@ -4,19 +4,33 @@ import re
 from typing import Annotated
 from urllib.parse import urlsplit
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, FiniteFloat
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    FiniteFloat,
+    PlainSerializer,
+    SerializationInfo,
+)
 from yarl import URL
 
 from tailwatch.core.symbols import factor_key, instrument_key
-from tailwatch_engine.core.times import parse_duration
+from tailwatch_engine.core.times import format_duration, parse_duration
 from tailwatch_engine.risk.periods import Period
 from tailwatch_engine.risk.scenarios import Shock
 
 MOST_NAME_LENGTH = 100
+AS_WRITTEN = "as written"  # the context for a dump that can be read as settings again
 
 
 def _duration(value: object) -> int:
     return parse_duration(str(value))
+
+
+def _dumped_duration(seconds: int, info: SerializationInfo) -> int | str:
+    return format_duration(seconds) if info.context == AS_WRITTEN else seconds
 
 
 def _confidence(value: float) -> float:
@@ -82,7 +96,7 @@ def checked_url(*schemes: str) -> AfterValidator:
     return AfterValidator(check)
 
 
-Duration = Annotated[int, BeforeValidator(_duration)]
+Duration = Annotated[int, BeforeValidator(_duration), PlainSerializer(_dumped_duration)]
 Confidence = Annotated[float, AfterValidator(_confidence)]
 Symbol = Annotated[str, AfterValidator(instrument_key)]
 Name = Annotated[str, Field(min_length=1, max_length=MOST_NAME_LENGTH)]

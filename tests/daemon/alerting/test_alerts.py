@@ -279,6 +279,7 @@ async def test_each_peer_is_retried_and_resent_to_on_its_own(monkeypatch):
         "alertname": LIMIT_BREACHED,
         "severity": "critical",
         "site": "a",
+        "simulated": "true",
         "portfolio": "main",
     } | {"measure": "var", "horizon": "5m", "confidence": "0.99"}
     assert (first["startsAt"], first["endsAt"] < last["endsAt"]) == (last["startsAt"], True)

@@ -18,7 +18,7 @@ from tailwatch_engine.margin.accounts import (
 )
 from tailwatch_engine.margin.holdings import Coin, Contract, OptionPosition
 
-_MODES: dict[str, type[MarginAccount]] = {
+MODES: dict[str, type[MarginAccount]] = {
     "REGULAR_MARGIN": CrossMargin,
     "ISOLATED_MARGIN": IsolatedMargin,
     "PORTFOLIO_MARGIN": PortfolioMargin,
@@ -59,7 +59,7 @@ def _mode(named: str, state: AccountState) -> type[MarginAccount]:
     if not (wallet.total_margin_balance and wallet.total_maintenance_margin):
         return IsolatedMargin
     unlevered = any(row.size and row.category != "option" and not row.leverage for row in rows)
-    return _MODES.get(named) or (PortfolioMargin if unlevered else CrossMargin)
+    return MODES.get(named) or (PortfolioMargin if unlevered else CrossMargin)
 
 
 def _contracts(
@@ -137,7 +137,7 @@ def _as_stated(
     rows, wallet = [row for row in statement.positions if row.size], statement.wallets[0]
     contracts = _contracts(builder, rows, mode)
     options = _options(builder, rows, mode, statement.time)
-    marks = {key: floats([price]) for key, price in builder.indices.items()} | _marks(rows)
+    marks = {key: floats([price]) for key, price in builder.indices.items()} | position_marks(rows)
     coins = {coin.name: coin for coin in _coins(builder, wallet.coin, stand_in)}
     coins = {c.coin: replace(coins[c.coin], balance=_amount(c, mode)) for c in wallet.coin}
     for each in contracts:
@@ -162,7 +162,11 @@ def _isolated_gap(
     rows = [row for row in rows if row.category != "option"]
     if not all(row.maintenance for row in rows):
         return None
-    gap, marks, prices = 0.0, _marks(rows), {coin.name: coin.price for coin in account.coins}
+    gap, marks, prices = (
+        0.0,
+        position_marks(rows),
+        {coin.name: coin.price for coin in account.coins},
+    )
     for row, each in zip(rows, _contracts(builder, rows, IsolatedMargin), strict=True):
         mark = marks[each.symbol]
         ours = float(each.maintenance(mark)[0]) + each.closing_fee
@@ -171,7 +175,7 @@ def _isolated_gap(
     return gap
 
 
-def _marks(rows: Iterable[wire.PositionRow]) -> dict[str, Floats]:
+def position_marks(rows: Iterable[wire.PositionRow]) -> dict[str, Floats]:
     return {instrument_key(row.symbol, row.category): floats([_mark(row)]) for row in rows}
 
 

@@ -1,3 +1,4 @@
+from pathlib import Path
 from typing import Annotated
 
 from typer import Option
@@ -14,13 +15,23 @@ def simulate(
     start: options.PlayedFrom = None,
     dates: options.DatesChoice = None,
     decimal: options.DecimalChoice = None,
+    replay: Annotated[
+        Path | None, Option(metavar="FILE", help="Serve what `doctor --record` saved, instead.")
+    ] = None,
 ) -> None:
     """Serve the simulated exchange alone, to try your own settings in Bybit's place."""
     from tailwatch.cli.inputs import Source
+    from tailwatch.cli.jobs.recorded_exchange import serve_recording
     from tailwatch.cli.signals import run_until_signalled
     from tailwatch.cli.simulated_market import SimulatedMarket
     from tailwatch.core import logs
+    from tailwatch.files.recording import read_recording
+    from tailwatch_engine.core.errors import InputError
 
-    simulated = SimulatedMarket.choose(Source(data, dates, decimal) if data else None, start)
     logs.configure("text", "info")
+    if replay and (data or start or speed != 1):
+        raise InputError("--replay: it cannot go with --data, --start or --speed")
+    if replay:
+        run_until_signalled(serve_recording(read_recording(replay), port))
+    simulated = SimulatedMarket.choose(Source(data, dates, decimal) if data else None, start)
     run_until_signalled(simulated.serve(port, speed))

@@ -1,0 +1,1 @@
+"""Trying, once, everything that the settings point at, with the daemon's own clients."""

@@ -1,0 +1,152 @@
+"""Whether each stream connects, grants the daemon's topics, and sends what it should."""
+
+import asyncio
+from collections.abc import Mapping, Sequence
+
+from tailwatch.books.account import PRIVATE_TOPICS
+from tailwatch.bybit import wire
+from tailwatch.bybit.account import Account
+from tailwatch.bybit.stream import Stream, Unanswered
+from tailwatch.core.symbols import CATEGORIES, split_key
+from tailwatch.doctor.findings import REPORT_IT, Fault, Section
+from tailwatch.doctor.listener import Listener
+from tailwatch.doctor.probe import Probe
+from tailwatch.doctor.wording import counted, some_of
+from tailwatch.market.connections import Connections
+
+_SAME_NETWORK = "Check that bybit.rest_url and bybit.ws_url are of the same network."
+_MOST_PRICE_GAP = 0.05  # between REST and the stream, a few seconds apart
+
+
+async def listen_to_markets(
+    probe: Probe, keys: Sequence[str], bar_sizes: list[int]
+) -> dict[str, list[tuple[Listener, Fault | None]]]:
+    """By category: each connection that the daemon would open, and why it failed."""
+    listeners = {
+        category: _listeners(probe, category, symbols, bar_sizes)
+        for category in CATEGORIES
+        if (symbols := [s for s, kind in map(split_key, keys) if kind == category])
+    }
+    every = [listener for each in listeners.values() for listener in each]
+    faults = await asyncio.gather(*(_listen(probe, each, "bybit.ws_url") for each in every))
+    fault_of = dict(zip(every, faults, strict=True))
+    return {name: [(one, fault_of[one]) for one in each] for name, each in listeners.items()}
+
+
+def _listeners(
+    probe: Probe, category: str, symbols: list[str], bar_sizes: list[int]
+) -> list[Listener]:
+    path = f"/v5/public/{category}"
+    url = probe.settings.bybit.ws_url.rstrip("/") + path
+    connections = Connections(lambda: Stream(url, [], _ignore, probe.patience.stream))
+    connections.want(
+        {
+            s: [f"tickers.{s}"] if category == "option" else wire.topics(s, bar_sizes)
+            for s in symbols
+        }
+    )
+    return [
+        Listener(probe, stream, path, [s for s in symbols if connections.of[s] is stream])
+        for stream in dict.fromkeys(connections.of.values())
+    ]
+
+
+def _ignore(_: wire.Data) -> None:
+    """The listener reads the frames itself."""
+
+
+async def _listen(probe: Probe, listener: Listener, setting: str) -> Fault | None:
+    async def listen() -> Fault | None:
+        try:
+            await listener.listen()
+        except Unanswered as error:
+            remedy = f"Check {setting}, and that no proxy on the way holds back WebSocket frames."
+            if "login" in str(error):
+                remedy = (
+                    "Check the key and its secret, and that bybit.private_ws_url, or else "
+                    "bybit.ws_url, is of the key's network."
+                )
+            return Fault(probe.redactor.quote(str(error)), remedy)
+        return None
+
+    return await probe.attempt(listen, setting)
+
+
+def check_market_stream(
+    probe: Probe,
+    category: str,
+    heard: Sequence[tuple[Listener, Fault | None]],
+    closes: Mapping[str, float],
+    section: Section,
+) -> None:
+    """`closes` are REST's latest prices, by instrument."""
+    name, before = f"{category} stream", len(section.findings)
+    for listener, fault in heard:
+        if fault := fault or _protocol_fault(probe, listener) or _time_fault(probe, listener):
+            section.fault(name, fault)
+        else:
+            _check_tickers(category, listener, closes, section)
+    if len(section.findings) == before:
+        symbols = sum(len(listener.symbols) for listener, _ in heard)
+        section.ok(name, f"it answers pings, and sends prices of {counted(symbols, 'symbol')}")
+
+
+async def check_private_stream(probe: Probe, name: str, account: Account, section: Section) -> None:
+    url = probe.settings.bybit.private_stream
+    stream = Stream(url, PRIVATE_TOPICS, _ignore, probe.patience.stream, account)
+    listener = Listener(probe, stream, "/v5/private", [], name)
+    setting = "bybit.private_ws_url" if probe.settings.bybit.private_ws_url else "bybit.ws_url"
+    if fault := await _listen(probe, listener, setting) or _protocol_fault(probe, listener):
+        section.fault("private stream", fault)
+    else:
+        section.ok("private stream", "the login and the subscriptions are accepted")
+
+
+def _protocol_fault(probe: Probe, listener: Listener) -> Fault | None:
+    quote = probe.redactor.quote
+    if listener.unreadable:
+        return Fault(quote(listener.unreadable), REPORT_IT)
+    if refused := sorted(listener.stream.refused):
+        return Fault(
+            f"Bybit refused {some_of(refused)}: {quote(listener.stream.refused[refused[0]])}",
+            f"{_SAME_NETWORK} {REPORT_IT}",
+        )
+    if not listener.ponged:
+        return Fault("no answer to a ping", "Check that no proxy on the way holds back frames.")
+    return None
+
+
+def _time_fault(probe: Probe, listener: Listener) -> Fault | None:
+    behind = probe.now - listener.latest / 1000
+    if not listener.frames:
+        return Fault("it grants the subscriptions, and then sends nothing", _SAME_NETWORK)
+    if listener.latest and behind > probe.settings.bybit.stale_after:
+        return Fault(
+            f"its frames are {behind:,.0f} s behind REST's clock, so every price would be stale",
+            f"{_SAME_NETWORK} Then check this machine's connection.",
+        )
+    return None
+
+
+def _check_tickers(
+    category: str, listener: Listener, closes: Mapping[str, float], section: Section
+) -> None:
+    name, prefix = f"{category} stream", "" if category == "linear" else f"{category}:"
+    if listener.silent:
+        section.warn(
+            name,
+            f"no ticker came for {some_of(listener.silent)}",
+            "If that market is only quiet, raise bybit.stale_after.",
+        )
+    unmarked, apart = [], []
+    for symbol, frames in listener.tickers.items():
+        tickers = [each for each in frames if isinstance(each, wire.Ticker)]
+        if tickers and category != "spot" and not any(each.mark for each in tickers):
+            unmarked.append(symbol)
+        last, close = next((t.last for t in tickers if t.last), None), closes.get(prefix + symbol)
+        if last and close and abs(last / close - 1) > _MOST_PRICE_GAP:
+            apart.append(f"{symbol} ({last:,.6g} against {close:,.6g})")
+    if unmarked:
+        section.warn(name, f"the tickers of {some_of(unmarked)} have no mark price", REPORT_IT)
+    if apart:
+        section.fail(name, f"its prices are far from REST's: {some_of(apart)}", _SAME_NETWORK)
