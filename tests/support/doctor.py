@@ -65,9 +65,9 @@ class Venue:
 
         app = web.Application(middlewares=[tamper])
         app.add_routes([*self.exchange.rest.routes(), *self.exchange.streams.routes()])
-        async with serving(app, "127.0.0.1", 0) as self.exchange.address:
-            async with running(self.exchange.play()):
-                yield self
+        exchange = self.exchange
+        async with serving(app, "127.0.0.1", 0) as exchange.address, running(exchange.play()):
+            yield self
 
     def settings(self, **changes):
         values = {"listen": "127.0.0.1:0", "state_dir": str(self.folder / "state")}

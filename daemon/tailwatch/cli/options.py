@@ -107,6 +107,6 @@ Report = Annotated[
 ]
 LogFormatChoice = Annotated[LogFormat | None, Option("--log-format", help="Overrides log.format.")]
 
-SIMULATOR_PORT = 9754  # in the settings that `init` writes
+ACCOUNT, SIMULATOR_PORT = "desk", 9754  # in the settings that `init` writes
 DEFAULT_CONFIDENCES = "0.95,0.99"
 DEFAULT_FEE, DEFAULT_SLIPPAGE = 0.00055, 0.0002

@@ -12,6 +12,7 @@ from tailwatch.books.book import Book
 from tailwatch.books.margin.models import margin_model
 from tailwatch.books.stated import stated_book
 from tailwatch.bybit.account import Account
+from tailwatch.bybit.option_wire import OptionTicker
 from tailwatch.core.listings import USDC, USDT
 from tailwatch.doctor import accounts, holdings, margin, options, streams, symbols
 from tailwatch.doctor.exchange import check_exchange
@@ -185,11 +186,20 @@ class _Examination:
         priced = {key for book in books.values() for key in book.last_prices} | {USDC}
         symbols.check_symbols(probe, keys, survey, priced - {*settings.instruments}, self._symbols)
         self._symbols.findings += terms.findings + replays.findings
-        with self._guarded(self._options):
-            options.check_options(probe, config.options, chains, self._options)
-        self._check_portfolios(
-            books, config, survey, tiers, options.marks_in(chains, config.options)
-        )
+        marks = self._check_options(config, chains, streams.option_tickers(heard))
+        self._check_portfolios(books, config, survey, tiers, marks)
+
+    def _check_options(
+        self, config: MonitorConfig, chains: options.Chains, streamed: Mapping[str, OptionTicker]
+    ) -> dict[str, float]:
+        """Gives our marks."""
+        marks, section, now = {}, self._options, self._probe.now
+        with self._guarded(section):
+            options.check_chains(chains, section)
+            for key, option in config.options.items():
+                chain, ticker = chains[option.coin], streamed.get(key)
+                marks[key] = options.check_option(key, option, chain, ticker, now, section)
+        return {key: mark for key, mark in marks.items() if mark is not None}
 
     async def _read_terms(
         self, books: Mapping[str, Book], contracts: list[str], section: Section
@@ -216,8 +226,7 @@ class _Examination:
             with self._guarded(section):
                 holdings.check_holdings(book, config, survey, kinds, section)
             if not book.account:
-                known = options.settled(config.options, self._probe.now) | prices
-                book = replace(book, marks={k: known[k] for k in book.keys if k in known})
+                book = replace(book, marks={k: prices[k] for k in book.keys if k in prices})
             indices = {key: prices[key] for key in book.underlyings if key in prices}
             with self._guarded(section):
                 if model := margin_model(book, tiers, (), indices):

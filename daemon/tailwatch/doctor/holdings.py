@@ -45,7 +45,8 @@ def check_holdings(
     prices, proxied, gross = {**survey.closes, **book.last_prices}, 0.0, 0.0
     for key, size in book.sizes.items():
         option = option_of(key)
-        factor, held = option.underlying if option else key, f"{size:,.10g}"
+        factor = option.underlying if option else key
+        held = f"{'short' if size < 0 else 'long'} {abs(size):,.10g}"
         price, short = prices.get(factor), survey.short_horizons(factor)
         value = abs(size) * (1.0 if key.startswith("inverse:") else price or 0.0)
         listing = config.listings.get(key)
@@ -54,19 +55,19 @@ def check_holdings(
         if factor in survey.history_faults:
             section.skip(key, f"the history of {factor} is unknown")
         elif factor in kinds:
-            kind = f"option, repriced in full on {factor}" if option else kinds[factor]
+            kind = f"option, repriced on {factor}" if option else kinds[factor]
             # A horizon on which nothing can be fitted is left out for every holding alike.
             short = [h for h in short if any(h not in survey.short_horizons(s) for s in kinds)]
             other = "no figures" if option else "proxy"
             if short:
-                detail = f"{held}, {kind}; but {other} on {some_of(short)}"
+                detail = f"{held}; {kind}, but {other} on {some_of(short)}"
                 section.warn(key, detail, "Nothing is needed: that ends as its history grows.")
             else:
-                section.ok(key, f"{held}, {kind}")
+                section.ok(key, f"{held}; {kind}")
         elif price and not option and kinds:
             proxy = proxy_for(key, price, _SHORT, config.listings, kinds)
             like = f"that follows {proxy.follows}" if proxy.follows else "as a wild small coin"
-            detail = f"{held}, proxy {'as cash' if proxy.is_cash else like}"
+            detail = f"{held}; proxy {'as cash' if proxy.is_cash else like}"
             section.warn(key, detail, "Nothing is needed. The figures say what rests on a proxy.")
             proxied += value
         elif survey.history_faults and not kinds and price:
@@ -74,7 +75,7 @@ def check_holdings(
         else:
             section.fail(
                 key,
-                f"{held}, with no model and no proxy, so this portfolio will have no figures",
+                f"{held}; it has no model and no proxy, so this portfolio will have no figures",
                 "Leave the coin out with the account's ignore_coins."
                 if book.source == "account" and key.startswith("spot:") and not price
                 else f"Mend what is said of {factor} under Symbols.",

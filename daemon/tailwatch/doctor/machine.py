@@ -34,7 +34,7 @@ _STATE = "state folder"
 
 async def check_machine(probe: Probe, section: Section) -> None:
     for warning in probe.settings.warnings:
-        section.warn("settings", warning, "See docs/settings.md.")
+        section.warn("settings", warning, "If that is not meant, docs/settings.md has the setting.")
     # On a thread and with a section of its own, since a network disk may hang.
     state = Section(section.title)
     look = partial(asyncio.to_thread, _check_state, probe, state)
@@ -134,6 +134,8 @@ async def _holder(url: URL) -> bool | None:
         async with aiohttp.request(
             "GET", url / "healthz", timeout=timeout, allow_redirects=False
         ) as reply:
+            if reply.status == 404:  # as from the simulator, which sends the header too
+                return False
             # The first release did not send the header.
             return SOURCE_HEADER in reply.headers or await reply.content.read(8) == b"ok\n"
     except aiohttp.ClientConnectorError:

@@ -90,7 +90,8 @@ def _unanswered(error: Exception, setting: str, redactor: Redactor) -> Fault:
             )
         if isinstance(cause, ConnectionRefusedError):
             return Fault(
-                "the connection was refused", f"Check {setting}, and that its server is up."
+                "the connection was refused",
+                f"Check that the server is up, and the port in {setting}.",
             )
         if isinstance(
             cause, ConnectionClosed | ConnectionError | EOFError | aiohttp.ServerDisconnectedError

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from tailwatch.books.account import PRIVATE_TOPICS
 from tailwatch.bybit import wire
 from tailwatch.bybit.account import Account
+from tailwatch.bybit.option_wire import OptionTicker
 from tailwatch.bybit.stream import Stream, Unanswered
 from tailwatch.core.symbols import CATEGORIES, split_key
 from tailwatch.doctor.findings import REPORT_IT, Fault, Section
@@ -17,11 +18,11 @@ from tailwatch.market.connections import Connections
 _SAME_NETWORK = "Check that bybit.rest_url and bybit.ws_url are of the same network."
 _MOST_PRICE_GAP = 0.05  # between REST and the stream, a few seconds apart
 
+# By category: each connection that the daemon would open, and why it failed.
+Heard = Mapping[str, Sequence[tuple[Listener, Fault | None]]]
 
-async def listen_to_markets(
-    probe: Probe, keys: Sequence[str], bar_sizes: list[int]
-) -> dict[str, list[tuple[Listener, Fault | None]]]:
-    """By category: each connection that the daemon would open, and why it failed."""
+
+async def listen_to_markets(probe: Probe, keys: Sequence[str], bar_sizes: list[int]) -> Heard:
     listeners = {
         category: _listeners(probe, category, symbols, bar_sizes)
         for category in CATEGORIES
@@ -31,6 +32,16 @@ async def listen_to_markets(
     faults = await asyncio.gather(*(_listen(probe, each, "bybit.ws_url") for each in every))
     fault_of = dict(zip(every, faults, strict=True))
     return {name: [(one, fault_of[one]) for one in each] for name, each in listeners.items()}
+
+
+def option_tickers(heard: Heard) -> dict[str, OptionTicker]:
+    """The first of each option."""
+    return {
+        f"option:{symbol}": frames[0]
+        for listener, _ in heard.get("option", ())
+        for symbol, frames in listener.tickers.items()
+        if frames and isinstance(frames[0], OptionTicker)
+    }
 
 
 def _listeners(
@@ -62,10 +73,7 @@ async def _listen(probe: Probe, listener: Listener, setting: str) -> Fault | Non
         except Unanswered as error:
             remedy = f"Check {setting}, and that no proxy on the way holds back WebSocket frames."
             if "login" in str(error):
-                remedy = (
-                    "Check the key and its secret, and that bybit.private_ws_url, or else "
-                    "bybit.ws_url, is of the key's network."
-                )
+                remedy = f"Check the key and its secret, and that {setting} is of their network."
             return Fault(probe.redactor.quote(str(error)), remedy)
         return None
 
@@ -95,7 +103,7 @@ async def check_private_stream(probe: Probe, name: str, account: Account, sectio
     url = probe.settings.bybit.private_stream
     stream = Stream(url, PRIVATE_TOPICS, _ignore, probe.patience.stream, account)
     listener = Listener(probe, stream, "/v5/private", [], name)
-    setting = "bybit.private_ws_url" if probe.settings.bybit.private_ws_url else "bybit.ws_url"
+    setting = "bybit.ws_url (or private_ws_url)"
     if fault := await _listen(probe, listener, setting) or _protocol_fault(probe, listener):
         section.fault("private stream", fault)
     else:

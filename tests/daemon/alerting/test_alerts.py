@@ -282,6 +282,7 @@ async def test_each_peer_is_retried_and_resent_to_on_its_own(monkeypatch):
         "simulated": "true",
         "portfolio": "main",
     } | {"measure": "var", "horizon": "5m", "confidence": "0.99"}
+    assert first["annotations"]["summary"].startswith("[SIMULATED] main: ")
     assert (first["startsAt"], first["endsAt"] < last["endsAt"]) == (last["startsAt"], True)
     assert (
         datetime.fromisoformat(last["endsAt"]) - datetime.now(UTC)

@@ -6,8 +6,10 @@ import signal
 import socket
 import subprocess
 import sys
+from pathlib import Path
 from urllib.parse import urlsplit
 
+import aiohttp
 import psutil
 import pytest
 
@@ -94,7 +96,16 @@ async def test_the_simulated_exchange_alone_stands_in_for_bybit(tmp_path):
         options |= {"cwd": tmp_path}
         with process(*TAILWATCH, "run", **options, **PIPES) as daemon:
             scrape = await client.when("var_usd", horizon="5m", confidence="0.99")
-            await stop(daemon)
+            async with aiohttp.request("GET", f"http://{client.address}/api/v1/alarms") as reply:
+                assert reply.headers["Tailwatch-Source"] == "replay"
+            (config := prices / "t.toml").write_text('risk.horizons = ["5m"]')
+            beside = await asyncio.to_thread(tailwatch, "doctor", "--config", config, **options)
+            assert (await client.scrape()).value("storage_failing") == 0
+            assert (Path(exported["TAILWATCH_STATE_DIR"]) / "tailwatch.sqlite-wal").exists()
+            _, log = await stop(daemon)
+        assert (beside.returncode, "daemon is already serving" in beside.stdout) == (0, True)
+        assert all("SIMULATED: this is a replay" in text for text in (log, beside.stdout))
+        assert scrape.value("info", source="replay") == 1
         fetched = await asyncio.to_thread(tailwatch, "fetch", "out", "--bar", "1m", **options)
         await stop(exchange)
     assert scrape.value("market_time_seconds") == pytest.approx(START, abs=600)

@@ -9,12 +9,12 @@ async def test_each_holding_is_told_how_it_will_be_modelled(venue):
     told = {f.name: f.detail for f in found.findings if f.section == "Portfolio main"}
     assert told.pop("margin").startswith("it needs $")
     assert told == {
-        "BTCUSDT": "1, own model",
-        "spot:BTCUSDT": "1, spread to BTCUSDT",
-        "spot:USDCUSDT": "1, peg",
-        "YOUNGUSDT": "1, own model",
-        "NEWUSDT": "1, proxy as a wild small coin",
-        f"option:{venue.put}": "1, option, repriced in full on BTCUSDT",
+        "BTCUSDT": "long 1; own model",
+        "spot:BTCUSDT": "long 1; spread to BTCUSDT",
+        "spot:USDCUSDT": "long 1; peg",
+        "YOUNGUSDT": "long 1; own model",
+        "NEWUSDT": "long 1; proxy as a wild small coin",
+        f"option:{venue.put}": "long 1; option, repriced on BTCUSDT",
     }
     assert found["Symbols/NEWUSDT"].startswith("warning: it has too little history for 5m")
     assert found.diagnosis.is_well
@@ -28,7 +28,7 @@ async def test_each_bad_symbol_fails_alone(venue):
     assert "will have no figures" in found["Portfolio main/BTCUSTD"]
     assert found["Symbols/SOLUSDT"].startswith("failed: /v5/market/kline: Bybit answered 10001")
     assert found["Symbols/ETHUSDT"].startswith("warning: it stops trading at")
-    assert found["Portfolio main/BTCUSDT"] == "ok: 1, own model"
+    assert found["Portfolio main/BTCUSDT"] == "ok: long 1; own model"
 
 
 async def test_a_horizon_with_no_history_is_warned_of_and_no_history_at_all_fails(venue):
@@ -47,11 +47,13 @@ async def test_options_are_compared_with_bybits_marks(venue):
     wrong, blank, unlisted = (venue.put.replace("85000", k) for k in ("90000", "95000", "85001"))
     for name in (venue.put, wrong, blank):
         venue.account.fill("option", name, 1)  # so that the chain lists it
+    venue.faults.refused.add(f"tickers.{unlisted}")
     venue.faults.option_fields |= {wrong: {"markPrice": "9"}, blank: {"markIv": ""}}
     found = await venue.examine(**holding(venue.put, wrong, blank, unlisted, "BTC-3JAN20-9000-C"))
     assert found[venue.put].startswith("ok: our mark is $")
     assert "and Bybit's $9.00" in found[wrong]
     assert found.amiss == {
+        "option stream": "failed",
         wrong: "failed",
         blank: "warning",
         unlisted: "failed",

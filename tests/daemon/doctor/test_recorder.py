@@ -32,7 +32,7 @@ async def replayed(found, folder, settings=None):
     recording, now = read_recording(path), time.time
     async with RecordedExchange(recording).serving() as exchange:
         config = write_replay_settings(recording, exchange.urls, folder)
-        with mock.patch("time.time", lambda: now() + 40 * DAY):
+        with mock.patch("time.time", side_effect=lambda: now() + 40 * DAY):
             return [
                 Checklist(await examine(each, IMPATIENT)).of_bybit
                 for each in (load_settings(config), settings(bybit=exchange.urls))
@@ -120,10 +120,12 @@ async def test_nothing_that_names_the_account_is_recorded_or_shown(venue):
     venue.account.fill("linear", "BTCUSDT", 0.123)
     found = await venue.examine(**ACCOUNT, api={"token": "open-sesame"})
     saved = encode(found.diagnosis.recording).decode()
-    private = "simulated-|13770661|Jo\\b|203.0.113|db8::|246013|5550123|98765|24617703|MIIB|NLD"
-    private += "|private-too|4242|198.51|abab|31337|open-sesame|127.0.0.1"
+    words = "simulated-", "Jo", "203.0.113", "db8:", "MIIB", "NLD", "private-too", "198.51.100"
+    words += "SIMULATED-", "abab", "open-sesame", "127.0.0.1"
+    ids = "13770661|246013|5550123|98765|24617703|4242|31337"
     for text in (saved, str(found.of_bybit)):
-        assert re.findall(rf"(?i)(?<![\w.])(?:{private})(?![\d.]*\d\.\d)(?!\.\d+\")", text) == []
+        assert [word for word in words if word in text] == []
+        assert re.findall(rf"(?<![\d.])(?:{ids})(?![\d.])", text) == []
     assert set(re.findall(r'"conn_id":"(.*?)"', saved)) == {"***"}
     assert "\x1b" not in found["fees and loan rates"]
     assert '"size":"0.123"' in saved

@@ -3,14 +3,13 @@
 import re
 from dataclasses import dataclass
 
-from tailwatch.cli.options import SIMULATOR_PORT, Network
+from tailwatch.cli.options import ACCOUNT, SIMULATOR_PORT, Network
 from tailwatch.core.symbols import instrument_key
 from tailwatch.core.toml import toml_pairs, toml_value
 from tailwatch.settings.books import UNSET_KEY
 from tailwatch.settings.sections import BybitSettings
 from tailwatch_engine.core.errors import InputError
 
-ACCOUNT = "desk"
 EXAMPLE_POSITIONS, EXAMPLE_EQUITY = "BTCUSDT=1,ETHUSDT=-10", 100_000.0
 
 _MAINNET = BybitSettings()
@@ -138,7 +137,7 @@ def _book(answers: Answers) -> str:
     return "\n".join([sizes, "positions = [", *rows, "]", equity])
 
 
-def first_keys(network: Network) -> dict[str, str]:
+def _first_keys(network: Network) -> dict[str, str]:
     if network == Network.simulator:
         return {"api_key": "simulated-key", "api_secret": "simulated-secret"}
     return {"api_key": UNSET_KEY, "api_secret": UNSET_KEY}
@@ -150,6 +149,6 @@ def secrets_text(network: Network) -> str:
         "# A read-only key. Keep this file out of version control.",
         f"# {variable}_KEY and {variable}_SECRET override it.",
         f"[accounts.{ACCOUNT}]",
-        *toml_pairs(first_keys(network)),
+        *toml_pairs(_first_keys(network)),
     )
     return "\n".join(lines) + "\n"

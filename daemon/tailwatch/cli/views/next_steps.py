@@ -3,7 +3,7 @@
 import shlex
 from pathlib import Path
 
-from tailwatch.cli.options import SIMULATOR_PORT, Network
+from tailwatch.cli.options import ACCOUNT, SIMULATOR_PORT, Network
 
 _WHERE_KEYS_ARE_MADE = {
     Network.mainnet: "On Bybit's API page",
@@ -22,7 +22,7 @@ def next_steps(config: Path, network: Network, secrets: Path | None, *, keys_kep
     if keys_kept:
         steps.append(
             f"{secrets} was there already, and is unchanged.\n"
-            f"Check that it has this network's key under [accounts.desk]."
+            f"Check that it has this network's key under [accounts.{ACCOUNT}]."
         )
     elif secrets and network in _WHERE_KEYS_ARE_MADE:
         steps.append(
@@ -36,4 +36,4 @@ def next_steps(config: Path, network: Network, secrets: Path | None, *, keys_kep
     ]
     written = f"{config} and {secrets}" if secrets and not keys_kept else config
     numbered = (f"{n}. " + step.replace("\n", "\n   ") for n, step in enumerate(steps, 1))
-    return "\n".join([f"Wrote {written}, for {network}. Next:", "", *numbered])
+    return "\n".join([f"Wrote {written}. Next:", "", *numbered])
