@@ -57,7 +57,8 @@ async def read_tiers(
     return Tiers(
         {key: each for key, each in read.items() if not isinstance(each, Fault)},
         {} if isinstance(coins, Fault) else coins,
-        {key: fault.detail for key, fault in faults.items()},
+        dict.fromkeys(held - set(listed), "it is not listed")
+        | {key: fault.detail for key, fault in faults.items()},
     )
 
 
