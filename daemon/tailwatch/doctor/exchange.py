@@ -24,7 +24,7 @@ _FIRST_REQUESTS: dict[str, dict[str, str]] = {
 
 async def check_exchange(probe: Probe, section: Section) -> float | None:
     """Sets `probe.now`. Gives the clock's offset, if there is a real clock to compare with."""
-    _check_hosts(probe.settings.bybit, section)
+    check_hosts(probe.settings.bybit, section)
     faults: list[Fault] = []
     for path, query in _FIRST_REQUESTS.items():
         sent = time.time()
@@ -80,7 +80,7 @@ def _check_clock(probe: Probe, offset: float | None, section: Section) -> None:
     )
 
 
-def _check_hosts(bybit: BybitSettings, section: Section) -> None:
+def check_hosts(bybit: BybitSettings, section: Section) -> None:
     """Hosts of two networks would each answer, and give a book the wrong prices."""
     rest, public = (URL(url).host or "" for url in (bybit.rest_url, bybit.ws_url))
     if public.startswith("stream-demo."):

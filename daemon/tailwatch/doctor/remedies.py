@@ -80,7 +80,7 @@ def _unanswered(error: Exception, setting: str, redactor: Redactor) -> Fault:
     for cause in _causes(error):
         if isinstance(cause, TimeoutError):
             return Fault("no answer in time", reach)
-        if isinstance(cause, socket.gaierror):
+        if isinstance(cause, socket.gaierror | aiohttp.ClientConnectorDNSError):
             return Fault("its host name is not found", f"Check {setting}, and this machine's DNS.")
         if isinstance(cause, ssl.SSLError):
             return Fault(

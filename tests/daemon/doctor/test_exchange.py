@@ -2,6 +2,9 @@ from dataclasses import replace
 
 import pytest
 
+from tailwatch.doctor.exchange import check_hosts
+from tailwatch.doctor.findings import Section
+from tailwatch.settings.sections import BybitSettings
 from tests.support.doctor import (
     ACCOUNT,
     IMPATIENT,
@@ -77,3 +80,16 @@ async def test_a_wrong_clock_fails_only_where_something_is_posted(tmp_path):
 async def test_one_throttled_request_is_no_failure(venue):
     venue.faults.rest_statuses.append(429)
     assert "REST" not in (await venue.examine()).amiss
+
+
+@pytest.mark.parametrize(
+    ("urls", "said"),
+    [
+        ({"rest_url": "https://api-testnet.bybit.com"}, ["different networks"]),
+        ({"ws_url": "wss://stream-demo.bybit.com"}, ["no public streams"]),
+        ({"rest_url": "https://api-demo.bybit.com"}, []),
+    ],
+)
+def test_hosts_of_two_networks_are_known_by_their_names(urls, said):
+    check_hosts(BybitSettings(**urls), section := Section(""))
+    assert all(words in f.detail for words, f in zip(said, section.findings, strict=True))

@@ -41,14 +41,16 @@ def doctor(
     with output.progress("Checking"):
         # Not `asyncio.run`, which would wait for a thread that hangs on a name or a disk.
         diagnosis = asyncio.new_event_loop().run_until_complete(examine(settings, Patience()))
-    if as_json:
-        output.print_json(checklist_document(diagnosis))
-    else:
-        hosts = (URL(url).origin() for url in (settings.bybit.rest_url, settings.bybit.ws_url))
-        show_checklist(diagnosis, f"{config}, against {' and '.join(map(str, hosts))}")
-    sys.stdout.flush()
-    if record:
-        data = encode(diagnosis.recording)
-        output.write_private(record, gzip.compress(data) if record.suffix == ".gz" else data)
-        print(f"Recorded in {record}. {NOTICE}", file=sys.stderr, flush=True)
+    hosts = (str(URL(url).origin()) for url in (settings.bybit.rest_url, settings.bybit.ws_url))
+    try:
+        if as_json:
+            output.print_json(checklist_document(diagnosis))
+        else:
+            show_checklist(diagnosis, f"{config}, against {' and '.join(hosts)}")
+        sys.stdout.flush()
+    finally:  # a pipe that is closed early must not cost the recording
+        if record:
+            data = encode(diagnosis.recording)
+            output.write_private(record, gzip.compress(data) if record.suffix == ".gz" else data)
+            print(f"Recorded in {record}. {NOTICE}", file=sys.stderr, flush=True)
     os._exit(0 if diagnosis.is_well else 1)
