@@ -135,6 +135,7 @@ class Service:
                 journal.writer,
                 alertmanager,
                 LoopLag(),
+                rest,
             ),
             journal,
             Hedger(

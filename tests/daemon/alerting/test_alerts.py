@@ -37,7 +37,7 @@ HEARTBEAT, STALE = "TailwatchHeartbeat", "TailwatchDaemonStale"
 class OneLimit:
     """As much of a report as the alerts read."""
 
-    alarms, hedging = AlarmState(), HedgingState()
+    alarms, hedging, source = AlarmState(), HedgingState(), "bybit"
 
     def __init__(self, value, cause=None, updated=1, age=0, peers=(), listen="127.0.0.1:9753"):
         self.snapshot, self._value, self._cause, self.age = self, value, cause, age
@@ -279,8 +279,10 @@ async def test_each_peer_is_retried_and_resent_to_on_its_own(monkeypatch):
         "alertname": LIMIT_BREACHED,
         "severity": "critical",
         "site": "a",
+        "simulated": "true",
         "portfolio": "main",
     } | {"measure": "var", "horizon": "5m", "confidence": "0.99"}
+    assert first["annotations"]["summary"].startswith("[SIMULATED] main: ")
     assert (first["startsAt"], first["endsAt"] < last["endsAt"]) == (last["startsAt"], True)
     assert (
         datetime.fromisoformat(last["endsAt"]) - datetime.now(UTC)
