@@ -20,6 +20,7 @@ DURATIONS = {
     "finest_bar",
     "fit_deadline",
     "hold",
+    "wait",
     "reconcile_every",
     "expires_after",
     "max_price_age",

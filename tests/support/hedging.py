@@ -29,9 +29,9 @@ def example_receiver(port, folder, *arguments, **options):
     )
 
 
-async def place(exchange, order, key="simulated-trading-key"):
+async def place(exchange, order):
     """Send an order as it stands, through pybit. Gives Bybit's code, which is 0 if it is taken."""
-    client = HTTP(api_key=key, api_secret="simulated-secret")
+    client = HTTP(api_key="simulated-trading-key", api_secret="simulated-secret")
     client.endpoint = exchange.urls["rest_url"]
     try:
         return (await asyncio.to_thread(client.place_order, **order))["retCode"]

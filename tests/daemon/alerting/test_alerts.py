@@ -18,7 +18,7 @@ from tailwatch.books.book import Book
 from tailwatch.core.serving import serving
 from tailwatch.core.tasks import TaskSet
 from tailwatch.report.margins import MarginFigures
-from tailwatch.report.proposals import HedgingState, Unhedged
+from tailwatch.report.proposals import HedgingState, Order, Unhedged, Unneeded
 from tailwatch.service.monitor_driver import MonitorDriver
 from tailwatch.service.systemd import SystemdNotifier
 from tailwatch.settings.books import LimitSettings
@@ -62,6 +62,23 @@ class OneLimit:
 def firing(alerts, report, now):
     alerts.update(report, now)
     return {a.labels["alertname"]: a for a in alerts.read() if not a.ended}
+
+
+@pytest.mark.parametrize(
+    ("reason", "name", "severity"),
+    [
+        ("calm", "TailwatchHedgeUnneeded", "warning"),
+        ("uncovered", "TailwatchHedgeLeftBehind", "critical"),
+    ],
+)
+def test_a_hedge_that_should_be_lifted_alerts_with_its_orders(reason, name, severity):
+    orders = [Order("linear", "BTCUSDT", "Buy", "0.5")]
+    unneeded = Unneeded(reason, "why", 5e4, orders, is_posted=False)
+    alerts, report = Alerts(), OneLimit(0)
+    report.hedging = HedgingState(own={"main": SimpleNamespace(unneeded=unneeded)})
+    assert name not in firing(alerts, report, 0)
+    alert = firing(alerts, report, 16)[name]
+    assert (alert.labels["severity"], alert.summary[-15:]) == (severity, "Buy 0.5 BTCUSDT")
 
 
 class Peer:

@@ -4,7 +4,9 @@ import pytest
 from playwright.async_api import async_playwright, expect
 
 from tailwatch.simulator.synthetic import CRASH_AFTER, START
-from tests.support.live import POSITIONS, desk
+from tests.support.accounts import followed
+from tests.support.hedging import LIMIT, Inbox, own_hedge, place
+from tests.support.live import POSITIONS, desk, until
 
 HTML = '<img src=x onerror="window.hacked=1"><b>a</b>'
 LIMITS = [{"measure": "var", "horizon": "5m", "confidence": 0.99, "max_usd": 1}]
@@ -107,3 +109,21 @@ async def test_it_follows_a_crash_and_is_loud_about_stale_data_and_a_lost_daemon
     await expect(banner).to_contain_text("LOST THE DAEMON")
     await expect(loss).to_have_text("Unknown")
     await expect(page.locator("#trust")).to_contain_text("No")
+
+
+async def test_it_tells_the_life_of_a_hedge_and_says_when_to_lift_it(page):
+    section = page.locator("#hedging")
+    async with (inbox := Inbox()).desk([LIMIT | {"max_usd": 1_000}], account=True) as client:
+        await followed(client)
+        await page.goto(f"http://{client.address}/")
+        await expect(section).to_be_hidden()
+        await client.exchange.fill("linear", "ETHUSDT", 90)
+        await until(lambda: inbox.posts)
+        await expect(section).to_contain_text("No fill seen")
+        (order,) = inbox.proposals[0]["orders"]
+        await place(client.exchange, order)
+        await expect(section).to_contain_text(f"Our hedge is short {float(order['qty']):g} BTCUSDT")
+        await client.exchange.fill("linear", "ETHUSDT", -90)
+        await expect(section).to_contain_text("This is not posted, so send it by hand.")
+        await place(client.exchange, (await own_hedge(client))["unneeded"]["orders"][0])
+        await expect(section).to_contain_text("→ Lifted")

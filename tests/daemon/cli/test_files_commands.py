@@ -207,3 +207,18 @@ def test_a_backtest_replays_a_hedging_policy_through_the_crash(data):
     assert result["hedged"]["max_drawdown"] < 0.8 * result["unhedged"]["max_drawdown"]
     assert result["hedged"]["cost"] > 0 == result["unhedged"]["cost"]
     assert "Worst drawdown" in tailwatch("backtest", data, *book, "--limit", "9").stdout
+
+
+def test_a_short_hedge_earns_funding_and_its_report_sets_cost_against_tail(data, tmp_path):
+    times = range(START - 3600, START + 90_000, 300)
+    (rates := tmp_path / "rates.csv").write_text(
+        "time,rate\n" + "".join(f"{time},0.0001\n" for time in times)
+    )
+    book = "--weights", "BTCUSDT=2", "--horizon", "5m", "--start", format_time(START)
+    policy = "--hedge", "BTCUSDT", "--limit", "0.012", "--funding", rates
+    result = document("backtest", data, *book, *policy, "--report", tmp_path / "r.html")["hedging"]
+    # Each of the day's 288 horizons pays the rate once, on the hedge.
+    assert result["funding"] == pytest.approx(-0.0001 * 288 * 2 * result["mean_hedge"], rel=0.01)
+    assert (result["share_with_funding"], result["mean_hedge"] > 0.05) == (1, True)
+    page = (tmp_path / "r.html").read_text()
+    assert all(title in page for title in ("The hedge through time", "Cost against tail"))

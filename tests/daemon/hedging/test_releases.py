@@ -90,6 +90,25 @@ async def test_the_example_receiver_hedges_in_hedge_mode_and_lifts_after_the_wai
     assert (short_of(client, 1), short_of(client, 2)) == (1, 0)
 
 
+async def test_the_example_receiver_tries_a_key_again_if_nothing_was_filled(tmp_path):
+    terms = {"webhook_url": f"http://127.0.0.1:{(port := free_port())}/", "expires_after": "4s"}
+    async with Inbox().desk([LIMIT | {"max_usd": 1_000}], account=True, **terms) as client:
+        exchange = client.exchange
+        real = exchange.account.can_afford
+        exchange.account.can_afford = lambda fill: False
+        with example_receiver(
+            port, tmp_path, "--simulator", exchange.urls["rest_url"], stdout=subprocess.PIPE
+        ) as receiver:
+            await followed(client)
+            await exchange.fill(*LONG)
+            first = await asyncio.to_thread(receiver.stdout.readline)
+            exchange.account.can_afford = real
+            await client.when("hedge_quantity", seconds=60)
+        (record,) = (await client.json("/api/v1/hedges"))["portfolios"]["main"]["proposals"]
+    assert first.startswith("not filled: Sell")
+    assert (record["repeats"] > 0, short_of(client)) == (True, -float(record["orders"][0]["qty"]))
+
+
 async def test_with_release_off_it_is_shown_but_not_posted_and_can_be_lifted_by_hand():
     limits = [LIMIT | {"max_usd": 1_000}]
     async with (inbox := Inbox()).desk(limits, account=True) as client:
