@@ -38,7 +38,7 @@ ACCOUNTS = {
     "small coins 2x": (CROSS, {}, {"ADA": 0.5, "AVAX": 0.5, "AAVE": 0.5, "WIF": 0.5}),
     "small coins 3x, BTC short": (CROSS, {}, {"ADA": 1, "AVAX": 1, "APE": 1, "BTC": -3}),
 }
-# The crash of docs/margin.md, and its three limits.
+# The crash of docs/how-to/margin.md, and its three limits.
 SCENARIO = {"horizon": "1h", "shocks": {"BTCUSDT": "-15%"}}
 LIMITS = [
     {"measure": "margin_left", "scenario": "crash", "statistic": "p95", "min_usd": 0},

@@ -14,7 +14,6 @@ import asyncio
 import json
 from dataclasses import dataclass, replace
 from functools import cache
-from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -22,7 +21,7 @@ import pymgarch
 import pyvinecopulib as pv
 from pybit._websocket_stream import _V5WebSocketManager
 
-from benchmarks.timing import TEN_MAJORS, chosen, cpu_seconds, in_turns, prices
+from benchmarks.timing import TEN_MAJORS, chosen, cpu_seconds, folder, in_turns, prices
 from tailwatch.bybit.rest import Rest
 from tailwatch.cli.output import Table, show
 from tailwatch.market.feed import Feed
@@ -227,8 +226,7 @@ def error():
 
 def frames():
     """Recorded mainnet frames. The peer only parses each, and calls back to nothing."""
-    folder = Path(os.environ["MARKET_DATA"]) / "bybit-captures"
-    lines = (folder / "ws-linear-frames.jsonl").read_text().splitlines()
+    lines = (folder(["bybit-captures"]) / "ws-linear-frames.jsonl").read_text().splitlines()
     recorded = [
         frame for frame in map(json.loads, lines) if "publicTrade" in frame.get("topic", "")
     ]

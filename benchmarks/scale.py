@@ -18,13 +18,21 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
-from pathlib import Path
 from threading import Event, Thread
 
 import numpy as np
 import psutil
 
-from benchmarks.timing import TEN_MAJORS, WIDE, chosen, cpu_seconds, in_turns, prices
+from benchmarks.timing import (
+    QUARTER_HOURS,
+    TEN_MAJORS,
+    WIDE,
+    chosen,
+    cpu_seconds,
+    folder,
+    in_turns,
+    prices,
+)
 from tailwatch.cli.output import Table, show
 from tailwatch_engine import MonitorConfig, Portfolio, Replay, Scenario, Shock
 from tailwatch_engine.core.times import DAY, HOUR, parse_time
@@ -152,18 +160,18 @@ def refresh():
 
 def backtest():
     """The whole command, from launch to verdict."""
-    rows, folder = [], Path(os.environ["MARKET_DATA"])
+    rows = []
     for name, start, end in (
         (TEN_MAJORS, "2024-01-01", "2024-01-03"),  # compiles whatever is not yet
         (TEN_MAJORS, "2024-01-01", "2025-12-31"),
-        ("bybit-linear-15m", "2024-01-06", "2026-01-05"),
+        (QUARTER_HOURS, "2024-01-06", "2026-01-05"),
     ):
-        command = [sys.executable, "-m", "tailwatch", "backtest", folder / name, "--json"]
+        command = [sys.executable, "-m", "tailwatch", "backtest", folder(name), "--json"]
         command += ["--weights", "BTCUSDT=0.5,ETHUSDT=0.3,SOLUSDT=0.2", "--horizon", "1h"]
         wall, cpu = time.monotonic(), sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
         subprocess.run([*command, "--start", start, "--end", end], check=True, capture_output=True)
         cpu = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - cpu
-        rows.append([name, f"{cpu:.1f}", f"{time.monotonic() - wall:.1f}"])
+        rows.append([folder(name).name, f"{cpu:.1f}", f"{time.monotonic() - wall:.1f}"])
     return Table("Two years of hourly forecasts, 3 assets", ["Bars", "CPU, s", "Wall, s"], rows[1:])
 
 

@@ -9,15 +9,23 @@ from pathlib import Path
 
 from tailwatch.files.prices import read_prices
 
-TEN_MAJORS, WIDE = "binance-spot-1h", "binance-mixed-1h-wide"
+# Each set's folders under MARKET_DATA: the one that was measured, or the one that README.md fetches.
+TEN_MAJORS = "binance-spot-1h", "bybit-majors-1h"
+WIDE = "binance-mixed-1h-wide", "bybit-wide-1h"
+QUARTER_HOURS = ("bybit-linear-15m",)
+
+
+def folder(names):
+    """The first of these that MARKET_DATA holds."""
+    places = [Path(os.environ.get("MARKET_DATA", ""), name) for name in names]
+    if found := next((place for place in places if place.is_dir()), None):
+        return found
+    raise SystemExit(f"MARKET_DATA must hold {' or '.join(names)}: see benchmarks/README.md")
 
 
 @cache
-def prices(name):
-    """A folder of hourly bars under MARKET_DATA."""
-    if not (folder := os.environ.get("MARKET_DATA")):
-        raise SystemExit("MARKET_DATA must name a folder of real prices")
-    return read_prices(Path(folder) / name)
+def prices(names):
+    return read_prices(folder(names))
 
 
 def chosen(description, parts):

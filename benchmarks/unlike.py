@@ -3,12 +3,9 @@
 The stablecoins are real. The others are made from real ETH and SOL prices.
 """
 
-import os
-from pathlib import Path
-
 import numpy as np
 
-from tailwatch.files.prices import read_prices
+from benchmarks.timing import QUARTER_HOURS, prices
 from tailwatch_engine import Bars, MonitorConfig, Portfolio, Replay
 from tailwatch_engine.alarms.kinds import ASK_FOR_A_REFIT
 from tailwatch_engine.core.times import DAY, HOUR, WEEK, parse_time
@@ -33,14 +30,13 @@ def btc_var(bars):
 
 
 def main():
-    data = Path(os.environ["MARKET_DATA"])
-    coins = {s: b.coarsen(HOUR) for s, b in read_prices(data / "bybit-linear-15m").items()}
+    coins = {s: b.coarsen(HOUR) for s, b in prices(QUARTER_HOURS).items()}
     eth, sol = coins["ETHUSDT"], coins["SOLUSDT"]
     returns = np.diff(np.log(eth.close), prepend=np.log(eth.close[0]))
     weekend = (eth.starts + 3 * DAY) % WEEK >= 5 * DAY
     coarse = Bars(HOUR, sol.starts, np.round(sol.values))
     cases = {
-        "USDC and USDe": read_prices(data / "bybit-stable-1h"),
+        "USDC and USDe": prices(("bybit-stable-1h",)),
         "A calm series of its own, as gold is": {"X": from_returns(eth, returns[::-1] / 5, 3_000)},
         "One that sleeps at weekends": {"X": from_returns(eth, np.where(weekend, 0, returns), 100)},
         "SOL in whole dollars": {"X": coarse},

@@ -40,7 +40,7 @@ market's time has its own gauge. The usual `process_*` metrics are there too.
 SETTINGS = """# Settings
 
 `tailwatch run --config FILE` reads TOML, and `tailwatch check --config FILE` validates it. There
-are examples in [`config/`](../config). The environment overrides the file:
+are examples in [`config/`](../../config). The environment overrides the file:
 `TAILWATCH_BYBIT__REST_URL` sets `bybit.rest_url`, and lists and tables are written there as JSON.
 An unknown key is an error.
 
@@ -89,6 +89,6 @@ def pages():
 
 
 if __name__ == "__main__":
-    folder = Path(sys.argv[1]) if sys.argv[1:] else Path(__file__).parent
+    folder = Path(sys.argv[1]) if sys.argv[1:] else Path(__file__).parent / "reference"
     for name, text in pages().items():
         (folder / name).write_text(text, encoding="utf-8")

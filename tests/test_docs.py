@@ -10,23 +10,33 @@ from tailwatch.metrics.definitions import Metric
 from tests.support.markets import minutes, write_folder
 
 ROOT = Path(__file__).parents[1]
-DOCS = [*ROOT.glob("*.md"), *(ROOT / "docs").glob("*.md")]
+DOCS = [*ROOT.glob("*.md"), *(ROOT / "docs").rglob("*.md"), ROOT / "benchmarks" / "README.md"]
+REFERENCE = ROOT / "docs" / "reference"
 
 
 def test_the_reference_pages_are_current():
-    assert pages() == {name: (ROOT / "docs" / name).read_text() for name in pages()}, (
+    assert pages() == {name: (REFERENCE / name).read_text() for name in pages()}, (
         "run `make generate`"
     )
 
 
 def test_the_openapi_description_is_valid():
-    validate(json.loads((ROOT / "docs" / "openapi.json").read_text()))
+    validate(json.loads((REFERENCE / "openapi.json").read_text()))
 
 
-@pytest.mark.parametrize("path", DOCS, ids=lambda path: path.name)
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("path", DOCS, ids=lambda path: str(path.relative_to(ROOT)))
 def test_links_lead_somewhere(path):
-    links = re.findall(r"\]\((?!https?:|#)([^)#]+)", path.read_text())
-    assert [link for link in links if not (path.parent / link).exists()] == []
+    def is_broken(name, anchor):
+        target = path.parent / name if name else path
+        return not target.exists() or (anchor and anchor not in anchors(target))
+
+    links = re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)", path.read_text())
+    assert [link for link in links if is_broken(*link)] == []
 
 
 def test_every_metric_named_in_docs_and_rules_exists():
@@ -40,7 +50,7 @@ def test_every_metric_named_in_docs_and_rules_exists():
 
 def test_the_library_example_runs(tmp_path, monkeypatch, capsys):
     (example,) = re.findall(
-        r"```python\n(.*?)```", (ROOT / "docs" / "library.md").read_text(), re.DOTALL
+        r"```python\n(.*?)```", (ROOT / "docs/how-to/library.md").read_text(), re.DOTALL
     )
     monkeypatch.chdir(write_folder(tmp_path, minutes(days_before=5)))
     exec(example, {})

@@ -286,7 +286,7 @@ class Run:
             book.acknowledged = index
 
     async def look_back_and_back_up(self):
-        """As docs/storage.md says to, from another process than the daemon's."""
+        """As docs/reference/storage.md says to, from another process than the daemon's."""
         if await self.ask("GET", "/api/v1/past"):
             with (
                 contextlib.closing(sqlite3.connect(self.folder / "state" / FILE_NAME)) as live,

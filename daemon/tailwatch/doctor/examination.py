@@ -114,7 +114,7 @@ class _Examination:
             try:
                 held = await asyncio.to_thread(read_holdings, path)
             except InputError as error:
-                return Fault(str(error), "Mend the file: docs/files.md has its format.")
+                return Fault(str(error), "Mend the file: docs/reference/files.md has its format.")
             portfolios[name] = portfolios[name].model_copy(update={"positions": list(held)})
             return None
 

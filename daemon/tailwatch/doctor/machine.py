@@ -34,7 +34,9 @@ _STATE = "state folder"
 
 async def check_machine(probe: Probe, section: Section) -> None:
     for warning in probe.settings.warnings:
-        section.warn("settings", warning, "If that is not meant, docs/settings.md has the setting.")
+        section.warn(
+            "settings", warning, "If that is not meant, docs/reference/settings.md has the setting."
+        )
     # On a thread and with a section of its own, since a network disk may hang.
     state = Section(section.title)
     look = partial(asyncio.to_thread, _check_state, probe, state)

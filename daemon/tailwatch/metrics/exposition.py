@@ -2,7 +2,7 @@
 
 `prometheus_client` sorts and escapes every label of every sample at every scrape, and here each
 series' name is built once and cached. `benchmarks/libraries.py` measures what that saves, and
-docs/performance.md has the figure. The tests check that the two agree.
+docs/reference/performance.md has the figure. The tests check that the two agree.
 """
 
 import asyncio

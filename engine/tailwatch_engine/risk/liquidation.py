@@ -11,7 +11,7 @@ from tailwatch_engine.portfolio.valuation import Valuation
 from tailwatch_engine.risk.sampling import Sample
 
 # A falling mark overshoots and comes back, as forced selling runs its course: its low goes this
-# many times as far as a continuous path's would. A rising one hardly does. docs/margin.md has the
+# many times as far as a continuous path's would. A rising one hardly does. docs/how-to/margin.md has the
 # measurement.
 OVERSHOOT_OF_FALLS = 1.07
 # The rate that is given once the balance is all but gone, since the true one has no bound.

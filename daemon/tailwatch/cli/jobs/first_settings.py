@@ -33,7 +33,7 @@ _STATE_NOTES = {Network.simulator: " Delete it whenever the simulator starts afr
 
 _SETTINGS = """\
 # Settings for {network}.
-# docs/settings.md lists them all. The environment overrides this file:
+# docs/reference/settings.md lists them all. The environment overrides this file:
 # TAILWATCH_LISTEN sets listen, and TAILWATCH_BYBIT__REST_URL sets bybit.rest_url.
 
 # The status page, the API and /metrics.
@@ -63,7 +63,7 @@ shocks = {{ BTCUSDT = "-15%" }}
 # Alerts are posted straight to each of these.
 {alertmanager}
 
-# When a limit stays broken, propose the smallest trade that mends it. No order is placed.
+# When a limit stays broken, propose the cheapest trade that mends it. No order is placed.
 # [hedging]
 # instruments = ["BTCUSDT"]
 """
