@@ -1,10 +1,14 @@
 """The daemon as a user runs it, against the simulated exchange at real speed.
 
     python -m benchmarks.live [footprint reaction flood scrape] [--assets N] [--model M] [--cold]
+    python -m benchmarks.live footprint reaction --whole-desk
 
 The market is synthetic, with 100 days of history, and the horizons are 5m, 1h and 24h. The exchange
 runs in this process, and is not counted. Memory is the peak PSS of the daemon and its workers
 together, from launch; `--cold` compiles the kernels from nothing. CPU is theirs too.
+
+`--whole-desk` is 50 coins, ten of them also in spot, 200 options on two coins, ten scenarios, and
+ten portfolios with margin that each hold every coin. The options are dealt among `--option-books`.
 """
 
 import argparse
@@ -26,7 +30,9 @@ import numpy as np
 import psutil
 
 from tailwatch.simulator.exchange import Exchange
+from tailwatch.simulator.options import expiries, option_name
 from tailwatch.simulator.synthetic import START, synthetic_market
+from tailwatch_engine.core.times import DAY
 from tests.support.live import TAILWATCH, Client, free_port, running, until
 
 VAR = re.compile(r'^tailwatch_var_usd{confidence="0.99",horizon="(.*)",portfolio="p0"} (.*)', re.M)
@@ -57,21 +63,35 @@ def spread(seconds):
     return f"median {median:.0f} ms, p99 {p99:.0f} ms, most {most:.0f} ms, of {len(seconds):,}"
 
 
+def portfolios_of(market, arguments):
+    rng = np.random.default_rng(0)
+    prices = {symbol: float(bars.between(0, START).close[-1]) for symbol, bars in market.items()}
+    keys = {symbol: symbol for symbol in market}
+    keys |= {f"spot:{symbol}": symbol for symbol in list(market)[: arguments.spot]}
+    books = [
+        {key: 1e5 / prices[s] * (rng.uniform(-1, 1) if n else 1) for key, s in keys.items()}
+        for n in range(arguments.portfolios)
+    ]
+    options = {}
+    while len(options) < arguments.options:
+        coin = ("BTC", "ETH")[len(options) % 2]
+        price, expiry = prices[f"{coin}USDT"], rng.choice(expiries(START + DAY))
+        strike = float(f"{price * np.exp(rng.normal(0, 0.15)):.2g}")
+        options[option_name(coin, expiry, strike, rng.choice(["C", "P"]))] = 1e4 / price
+    for n, (name, size) in enumerate(options.items()):
+        books[n // 2 % arguments.option_books][name] = size * rng.normal()
+    equity = {"equity_usd": 1e6} if arguments.margin else {}
+    return {
+        f"p{n}": {"positions": [{"symbol": s, "size": size} for s, size in book.items()], **equity}
+        for n, book in enumerate(books)
+    }
+
+
 class Bench(Client):
     def __init__(self, exchange, market, arguments, folder, environment=None):
         super().__init__(f"127.0.0.1:{free_port()}")
         self.exchange, self.symbols, self.seconds = exchange, list(market), arguments.seconds
-        self.peak, self.daemon = 0, None
-        rng = np.random.default_rng(0)
-        portfolios = {
-            f"p{n}": {
-                "positions": [
-                    {"symbol": s, "size": 1e5 / b.close[-1] * (rng.uniform(-1, 1) if n else 1)}
-                    for s, b in market.items()
-                ]
-            }
-            for n in range(arguments.portfolios)
-        }
+        self.peak, self.daemon, self.first_figure = 0, None, None
         scenarios = {
             f"s{n}": {"shocks": {symbol: "-15%"}}
             for n, symbol in enumerate(self.symbols[: arguments.portfolios])
@@ -81,7 +101,7 @@ class Bench(Client):
             "STATE_DIR": f"{folder}/state",
             "LOG__LEVEL": "error",
             "RISK__MODEL": arguments.model,
-            "PORTFOLIOS": json.dumps(portfolios),
+            "PORTFOLIOS": json.dumps(portfolios_of(market, arguments)),
             "SCENARIOS": json.dumps(scenarios),
         }
         self._environment = os.environ | {f"TAILWATCH_{k.upper()}": v for k, v in values.items()}
@@ -94,7 +114,9 @@ class Bench(Client):
 
         async def ready():
             self.peak = max(self.peak, pss(self.daemon))
-            return await self.ready()
+            if not self.first_figure and await self.var():
+                self.first_figure = time.monotonic() - began
+            return await self.ready() or await asyncio.sleep(0.2)
 
         await until(ready, 900)
         return time.monotonic() - began
@@ -111,7 +133,8 @@ class Bench(Client):
         return {h: float(value) for h, value in VAR.findall((await self.get("/metrics"))[1])}
 
     async def prices(self):
-        return {s.labels["symbol"]: s.value for s in (await self.scrape()).all("price_usd")}
+        prices = {s.labels["symbol"]: s.value for s in (await self.scrape()).all("price_usd")}
+        return {symbol: prices[symbol] for symbol in self.symbols}
 
     async def move_to(self, prices):
         self.exchange.now += 0.002
@@ -124,7 +147,7 @@ async def footprint(bench):
     began, cpu = time.monotonic(), bench.cpu()
     while time.monotonic() - began < bench.seconds:
         bench.peak = max(bench.peak, pss(bench.daemon))
-        await asyncio.sleep(0.1)
+        await asyncio.sleep(1)
     share = (bench.cpu() - cpu) / (time.monotonic() - began)
     print(f"memory: peak {bench.peak / 1e6:.0f} MB, now {pss(bench.daemon) / 1e6:.0f} MB")
     print(f"CPU, with every price moving ten times a second: {share:.3f} of a core")
@@ -261,20 +284,34 @@ async def main(arguments, folder):
     async with Exchange(market, START).serving() as exchange, running(exchange.play()):
         bench = Bench(exchange, market, arguments, folder)
         try:
-            print(f"{arguments.assets} assets: ready in {await bench.launch():.1f} s")
+            seconds, requests = await bench.launch(), len(exchange.rest.requests)
+            print(f"{arguments.assets} assets: the first VaR in {bench.first_figure:.1f} s", end="")
+            print(f", and ready in {seconds:.1f} s, with {requests:,} REST requests")
             for part in arguments.parts or PARTS:
                 await PARTS[part](bench)
         finally:
             bench.kill()
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}")
+def desk_parser(description):
+    parser = argparse.ArgumentParser(description=description.splitlines()[0])
     parser.add_argument("--assets", type=int, default=10)
     parser.add_argument("--portfolios", type=int, default=1, help="and as many scenarios")
+    parser.add_argument("--spot", type=int, default=0, help="of the assets, also held in spot")
+    parser.add_argument("--options", type=int, default=0)
+    parser.add_argument("--option-books", type=int, default=1)
+    parser.add_argument("--margin", action="store_true")
     parser.add_argument("--model", default="default")
     parser.add_argument("--seconds", type=float, default=60.0)
     parser.add_argument("--cold", action="store_true")
+    return parser
+
+
+if __name__ == "__main__":
+    parser = desk_parser(__doc__)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}")
+    parser.add_argument("--whole-desk", action="store_true")
+    if parser.parse_args().whole_desk:
+        parser.set_defaults(assets=50, spot=10, options=200, portfolios=10, margin=True)
     with tempfile.TemporaryDirectory() as scratch:
         asyncio.run(main(parser.parse_args(), scratch))

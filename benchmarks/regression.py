@@ -6,7 +6,6 @@ The desk is that of `benchmarks.live`. In each round each daemon is started, and
 A refresh is timed by the daemon itself, in `tailwatch_compute_duration_seconds`.
 """
 
-import argparse
 import asyncio
 import os
 import re
@@ -17,7 +16,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.live import Bench, trade_delays, wide_market
+from benchmarks.live import Bench, desk_parser, trade_delays, wide_market
 from tailwatch.simulator.exchange import Exchange
 from tailwatch.simulator.synthetic import START
 from tests.support.live import running
@@ -66,11 +65,8 @@ async def main(arguments, folder):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser = desk_parser(__doc__)
     parser.add_argument("commit")
-    parser.add_argument("--assets", type=int, default=10)
-    parser.add_argument("--portfolios", type=int, default=1, help="and as many scenarios")
     parser.add_argument("--rounds", type=int, default=4)
-    parser.set_defaults(model="default", seconds=0, cold=False)
     with tempfile.TemporaryDirectory() as scratch:
         asyncio.run(main(parser.parse_args(), Path(scratch)))

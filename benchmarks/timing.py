@@ -9,7 +9,7 @@ from pathlib import Path
 
 from tailwatch.files.prices import read_prices
 
-# Each set's folders under MARKET_DATA: the one that was measured, or the one that README.md fetches.
+# Each set's folders under MARKET_DATA: the one measured, or the one that README.md fetches.
 TEN_MAJORS = "binance-spot-1h", "bybit-majors-1h"
 WIDE = "binance-mixed-1h-wide", "bybit-wide-1h"
 QUARTER_HOURS = ("bybit-linear-15m",)

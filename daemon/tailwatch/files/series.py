@@ -14,6 +14,8 @@ from tailwatch_engine.core.numeric import Floats, Ints
 from tailwatch_engine.core.times import MINUTE, format_time
 from tailwatch_engine.data.bars import Trades
 
+_MOST_PRICE = 1e30  # far beyond any real one, and small enough that no ratio of two overflows
+
 
 @dataclass(frozen=True)
 class Series:
@@ -59,6 +61,10 @@ def _positive(layout: Layout, role: str) -> Floats:
     if wrong.any():
         row = int(wrong.argmax())
         raise table.error(row, f"{table.names[column]} is {values[row]:g}, and must be positive")
+    absurd = (values > _MOST_PRICE) | (values < 1 / _MOST_PRICE)
+    if role != "volume" and absurd.any():
+        row = int(absurd.argmax())
+        raise table.error(row, f"{table.names[column]} is {values[row]:g}, which is no price")
     return values
 
 

@@ -11,8 +11,8 @@ from tailwatch_engine.portfolio.valuation import Valuation
 from tailwatch_engine.risk.sampling import Sample
 
 # A falling mark overshoots and comes back, as forced selling runs its course: its low goes this
-# many times as far as a continuous path's would. A rising one hardly does. docs/how-to/margin.md has the
-# measurement.
+# many times as far as a continuous path's would. A rising one hardly does. The measurement is
+# in docs/reference/measurements.md.
 OVERSHOOT_OF_FALLS = 1.07
 # The rate that is given once the balance is all but gone, since the true one has no bound.
 MOST_RATE = 100.0

@@ -28,8 +28,7 @@ def quantile_draws(values: Floats, weights: Floats, levels: Sequence[float]) -> 
     """For each level, the first draw in order of value at which the weights add up to it.
 
     A histogram finds the bin, and a selection the draw within it. `numpy.quantile` gives the same
-    answer by sorting. `benchmarks/libraries.py` measures the difference, which docs/reference/performance.md
-    gives.
+    answer by sorting. `benchmarks/libraries.py` measures the difference.
     """
     low, high = float(values.min()), float(values.max())
     if not math.isfinite(high - low):

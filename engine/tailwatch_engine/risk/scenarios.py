@@ -11,7 +11,7 @@ Relation = Literal["=", "<=", ">="]
 
 _SIGNS = {"=": "", "<=": "≤ ", ">=": "≥ "}
 _SHOCK = re.compile(
-    r"(?P<relation><=|>=|=)?(?P<quantile>q)?(?P<number>[+-]?(\d+\.?\d*|\.\d+)(e-?\d+)?)"
+    r"(?P<relation><=|>=|=)?(?P<quantile>q)?(?P<number>[+-]?(\d+(\.\d*)?|\.\d+)(e-?\d+)?)"
     r"(?P<percent>%)?(?P<worse>orworse)?"
 )
 
