@@ -92,6 +92,7 @@ class Bench(Client):
         super().__init__(f"127.0.0.1:{free_port()}")
         self.exchange, self.symbols, self.seconds = exchange, list(market), arguments.seconds
         self.peak, self.daemon, self.first_figure = 0, None, None
+        self.trades = arguments.trades
         scenarios = {
             f"s{n}": {"shocks": {symbol: "-15%"}}
             for n, symbol in enumerate(self.symbols[: arguments.portfolios])
@@ -99,6 +100,7 @@ class Bench(Client):
         values = {f"BYBIT__{key}": url for key, url in exchange.urls.items()} | {
             "LISTEN": self.address,
             "STATE_DIR": f"{folder}/state",
+            "BYBIT__REQUESTS_PER_SECOND": str(arguments.rate),
             "LOG__LEVEL": "error",
             "RISK__MODEL": arguments.model,
             "PORTFOLIOS": json.dumps(portfolios_of(market, arguments)),
@@ -109,14 +111,15 @@ class Bench(Client):
         self._environment |= {"NUMBA_CACHE_DIR": folder} if arguments.cold else {}
 
     async def launch(self):
-        began = time.monotonic()
+        began, polls = time.monotonic(), itertools.count()
         self.daemon = psutil.Popen([*TAILWATCH, "run"], env=self._environment)
 
         async def ready():
-            self.peak = max(self.peak, pss(self.daemon))
-            if not self.first_figure and await self.var():
-                self.first_figure = time.monotonic() - began
-            return await self.ready() or await asyncio.sleep(0.2)
+            if next(polls) % 5 == 0:  # these two are dear, and would slow the start
+                self.peak = max(self.peak, pss(self.daemon))
+                if not self.first_figure and await self.var():
+                    self.first_figure = time.monotonic() - began
+            return await self.ready() or await asyncio.sleep(0.15)
 
         await until(ready, 900)
         return time.monotonic() - began
@@ -186,7 +189,7 @@ async def trade_delays(bench, count, rng):
 
 
 async def reaction(bench):
-    delays = await trade_delays(bench, 300, np.random.default_rng(1))
+    delays = await trade_delays(bench, bench.trades, np.random.default_rng(1))
     print(f"from a trade to changed VaR on /metrics: {spread(delays)}")
     seconds, ratio = await delay_of(
         bench,
@@ -285,7 +288,10 @@ async def main(arguments, folder):
         bench = Bench(exchange, market, arguments, folder)
         try:
             seconds, requests = await bench.launch(), len(exchange.rest.requests)
-            print(f"{arguments.assets} assets: the first VaR in {bench.first_figure:.1f} s", end="")
+            print(
+                f"{arguments.assets} assets: first VaR in {bench.first_figure or seconds:.1f} s",
+                end="",
+            )
             print(f", and ready in {seconds:.1f} s, with {requests:,} REST requests")
             for part in arguments.parts or PARTS:
                 await PARTS[part](bench)
@@ -301,9 +307,11 @@ def desk_parser(description):
     parser.add_argument("--options", type=int, default=0)
     parser.add_argument("--option-books", type=int, default=1)
     parser.add_argument("--margin", action="store_true")
+    parser.add_argument("--rate", type=int, default=50, help="of REST requests, a second")
     parser.add_argument("--model", default="default")
     parser.add_argument("--seconds", type=float, default=60.0)
     parser.add_argument("--cold", action="store_true")
+    parser.add_argument("--trades", type=int, default=300, help="that `reaction` times")
     return parser
 
 

@@ -6,6 +6,8 @@ from tests.support.fuzzing import PARSERS, T, case, is_accepted
 
 FINDS = [
     ("prices", f"time,open,close\n{T},1,1e-320\n{T + 60},1,1\n{T + 120},1,1\n"),
+    ("prices", "time,close\n45000,1\n45001,1\n1e308,1\n45003,1\n"),
+    ("prices", f"time,side,size,price\n{T}.2,Buy,1e308,1\n{T}.5,Buy,1e308,1\n"),
 ]
 
 

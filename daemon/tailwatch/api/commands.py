@@ -26,7 +26,7 @@ from tailwatch_engine.core.times import parse_time
 from tailwatch_engine.monitor.advice import what_if
 
 _MOST_QUESTIONS_WAITING = 8
-_DEADLINE = 10.0
+_DEADLINE, _SHOWN_WITHIN = 10.0, 5.0
 
 _Body = TypeVar("_Body", bound=BaseModel)
 Push = Callable[[str, PushedBook], Awaitable[bool]]
@@ -72,8 +72,9 @@ class Commands:
             stored = await self._push(name, book)
         except InputError as error:
             raise refusal(web.HTTPConflict, str(error)) from None
+        shown = await self._is_caught_up(_SHOWN_WITHIN)
         return json_response(
-            {"portfolio": name, "positions": len(book.positions), "stored": stored}
+            {"portfolio": name, "positions": len(book.positions), "stored": stored, "shown": shown}
         )
 
     async def _what_if(self, request: web.Request) -> web.Response:
@@ -104,12 +105,17 @@ class Commands:
         return await self._report_with_pushes()
 
     async def _report_with_pushes(self) -> Report:
+        if not await self._is_caught_up(_DEADLINE):
+            raise refusal(web.HTTPServiceUnavailable, "a pushed book is not valued yet")
+        return self._latest.current()
+
+    async def _is_caught_up(self, seconds: float) -> bool:
         try:
-            async with asyncio.timeout(_DEADLINE):
+            async with asyncio.timeout(seconds):
                 await self._latest.caught_up()
         except TimeoutError:
-            raise refusal(web.HTTPServiceUnavailable, "a pushed book is not valued yet") from None
-        return self._latest.current()
+            return False
+        return True
 
     async def _past(self, request: web.Request) -> web.Response:
         report = self._latest.report

@@ -31,6 +31,8 @@ class EquityMarker:
     def __init__(self, stored: PersistentDict[StoredMarks]) -> None:
         self._stored = stored
         self._of_accounts: dict[str, StoredMarks] = {}
+        # Books that are wholly marked, and so depend on no later price: as given, and as marked.
+        self._settled: dict[str, tuple[object, Book]] = {}
 
     def mark(
         self,
@@ -40,12 +42,21 @@ class EquityMarker:
     ) -> dict[str, Book]:
         """`usual_statement` gives the `equity_statement` of a portfolio's settings."""
         marked, before, marks = dict(books), {**self._stored.values, **self._of_accounts}, {}
+        settled, self._settled = self._settled, {}
         for name, book in books.items():
             if (book.missing or (book.unsure and book.equity is None)) and name in before:
                 marks[name] = before[name]
             elif book.equity is not None and not book.missing:
-                usual = usual_statement(name)
+                usual, last = usual_statement(name), settled.get(name)
+                if last and last[0] == (book, usual):
+                    marked[name], marks[name], self._settled[name] = last[1], before[name], last
+                    continue
                 marked[name], marks[name] = carry_equity(book, before.get(name), prices, usual)
+                is_whole = marked[name].equity is not None and marks[name].prices.keys() >= {
+                    *book.keys
+                }
+                if is_whole and not book.recent_splits:
+                    self._settled[name] = (book, usual), marked[name]
         # An account states its equity again at every start, so its marks need not be stored.
         self._of_accounts = {n: m for n, m in marks.items() if books[n].source == "account"}
         self._stored.keep({n: m for n, m in marks.items() if n not in self._of_accounts})

@@ -40,6 +40,7 @@ class BookRegistry:
         self._pushed, self._equity, self._splits = pushed, equity, splits
         self._files: dict[Path, FileSync] = {}
         self._accounts: dict[Hashable, AccountSync] = {}  # by the account's name and settings
+        self._last: dict[str, Book] = {}
         self._resumed = resumed
         self.configure(settings)
         self._resumed = True
@@ -73,7 +74,9 @@ class BookRegistry:
         """`prices` are the latest, and mark a stated equity so that it moves with the market."""
         books = {name: self.latest(name) for name in (*self._settings.served, *self._pushed.names)}
         books = {n: replace(b, usual_fee=self._portfolio(n).taker_fee) for n, b in books.items()}
-        books = self._splits.check(books, market)
+        # An unchanged book stays the same object, which has its positions and sizes worked out.
+        self._last = {n: self._last[n] if self._last.get(n) == b else b for n, b in books.items()}
+        books = self._splits.check(self._last, market)
         return self._equity.mark(books, prices, lambda n: settings_statement(self._portfolio(n)))
 
     def latest(self, name: str) -> Book:

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import starmap
+from operator import attrgetter
 from typing import Generic, Literal, TypeVar
 
 import msgspec
@@ -188,7 +190,7 @@ class Page(Struct, Generic[Row], rename="camel"):
     next_page_cursor: str | None = None
 
 
-class _KlineRow(Struct, array_like=True):
+class _KlineRow(Struct, array_like=True, gc=False):
     start: Millis
     open: Price
     high: Price
@@ -203,8 +205,8 @@ class KlinePage(Struct):
     @property
     def candles(self) -> list[Candle]:
         """Oldest first. The last may be unfinished, and REST does not say so."""
-        ordered = sorted(self.rows, key=lambda row: row.start)
-        return [Candle(*msgspec.structs.astuple(row)) for row in ordered]
+        ordered = sorted(self.rows, key=attrgetter("start"))
+        return list(starmap(Candle, map(msgspec.structs.astuple, ordered)))
 
 
 class Clock(Struct):

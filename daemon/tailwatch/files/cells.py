@@ -183,8 +183,8 @@ def _from_serials(table: Table, column: int, days: Floats) -> Floats:
     zone = _zone_of(table, column)
     if zone is None:
         raise table.error(0, _local_time(table, column))
-    seconds = np.where((days > _SERIAL_EPOCH) & (days < _LAST_SERIAL), days - _SERIAL_EPOCH, np.nan)
-    seconds = seconds * DAY - zone.utcoffset(None).total_seconds()
+    days = np.where((days > _SERIAL_EPOCH) & (days < _LAST_SERIAL), days, np.nan)
+    seconds = (days - _SERIAL_EPOCH) * DAY - zone.utcoffset(None).total_seconds()
     # Saved with few decimals, 01:00 is 0.0417, which is three seconds late.
     decimals = next((n for n in range(3, 9) if (np.round(days, n) == days).all()), 9)
     minutes = np.round(seconds / MINUTE) * MINUTE

@@ -14,7 +14,7 @@ from tailwatch_engine.core.numeric import Floats, Ints
 from tailwatch_engine.core.times import MINUTE, format_time
 from tailwatch_engine.data.bars import Trades
 
-_MOST_PRICE = 1e30  # far beyond any real one, and small enough that no ratio of two overflows
+_MOST = 1e30  # far beyond any price or volume, and small enough that no sum or ratio overflows
 
 
 @dataclass(frozen=True)
@@ -61,10 +61,9 @@ def _positive(layout: Layout, role: str) -> Floats:
     if wrong.any():
         row = int(wrong.argmax())
         raise table.error(row, f"{table.names[column]} is {values[row]:g}, and must be positive")
-    absurd = (values > _MOST_PRICE) | (values < 1 / _MOST_PRICE)
-    if role != "volume" and absurd.any():
+    if (absurd := (values > _MOST) | ((values < 1 / _MOST) & (role != "volume"))).any():
         row = int(absurd.argmax())
-        raise table.error(row, f"{table.names[column]} is {values[row]:g}, which is no price")
+        raise table.error(row, f"{table.names[column]} is {values[row]:g}, which is absurd")
     return values
 
 

@@ -1,6 +1,7 @@
 """Candles from the stream and from REST, made into closed bars: in order, and mended if wrong."""
 
 from collections.abc import Callable, Sequence
+from operator import attrgetter
 
 import numpy as np
 from msgspec.structs import replace
@@ -25,9 +26,11 @@ _FETCHES_BEFORE_GIVING_UP_ON_A_GAP = 3
 
 
 def bars_of(seconds: int, candles: Sequence[Candle]) -> Bars:
-    rows = ((c.start // 1000, c.open, c.high, c.low, c.close, c.volume) for c in candles)
-    starts, open_, high, low, close, volume = np.fromiter(rows, (float, 6)).T
-    return Bars.of(seconds, starts, close, open=open_, high=high, low=low, volume=volume)
+    starts, open_, high, low, close, volume = (
+        np.fromiter(map(attrgetter(name), candles), float, len(candles))
+        for name in ("start", "open", "high", "low", "close", "volume")
+    )
+    return Bars.of(seconds, starts // 1000, close, open=open_, high=high, low=low, volume=volume)
 
 
 class BarAssembler:
@@ -107,10 +110,12 @@ class BarAssembler:
         settled = round_down(int(now) - SETTLING, self.seconds)
         final = {s: c for c in candles if (s := c.start // 1000) < max(newest, settled)}
         self._check(final)
+        fresh = {start: c for start, c in final.items() if start >= self.cursor}
         # A candle that the stream has confirmed exists, though REST leaves it out.
-        for start in sorted(final.keys() | {s for s in self._held if s < newest}):
-            if start >= self.cursor:
-                self._pass_on(self._better(self._held.get(start), final.get(start)))
+        for start, held in self._held.items():
+            if start >= self.cursor and (start < newest or start in fresh):
+                fresh[start] = self._better(held, fresh.get(start))
+        self._pass_on(fresh)
         # A bar that REST omits before its newest candle had no trades, and will never come.
         self.cursor = max(self.cursor, newest)
         # Candles dated after REST's own time are dropped too. A real one is fetched again when it
@@ -162,8 +167,9 @@ class BarAssembler:
 
     def _check(self, fetched: dict[int, Candle]) -> None:
         """Correct the bars already passed on where REST differs, and add any that were absent."""
+        first, cursor = self.unchecked_from, self.cursor
         for start, candle in fetched.items():
-            if self.unchecked_from <= start < self.cursor:
+            if first <= start < cursor:
                 known = self._recent.get(start)
                 if (better := self._better(known, candle)) is not known:
                     self._ready[start] = self._recent[start] = better
@@ -181,7 +187,7 @@ class BarAssembler:
 
     def _release(self) -> None:
         while self.through and self.cursor in self._held and self.cursor not in self._suspect:
-            self._pass_on(self._held.pop(self.cursor))
+            self._pass_on({self.cursor: self._held.pop(self.cursor)})
             self._fruitless_fetches = 0
         if len(self._recent) > 2 * _MOST_UNCHECKED:
             self._forget()
@@ -190,12 +196,14 @@ class BarAssembler:
         oldest = self.unchecked_from - _CHECKED_KEPT * self.seconds
         self._recent = {start: c for start, c in self._recent.items() if start >= oldest}
 
-    def _pass_on(self, candle: Candle) -> None:
-        start = candle.start // 1000
-        self._ready[start] = self._recent[start] = candle
-        self.bars += 1
-        self.cursor = start + self.seconds
-        self.through = max(self.through, self.cursor)
+    def _pass_on(self, candles: dict[int, Candle]) -> None:
+        """By their starts, none of which is before the cursor."""
+        if candles:
+            self._ready |= candles
+            self._recent |= candles
+            self.bars += len(candles)
+            self.cursor = max(candles) + self.seconds
+            self.through = max(self.through, self.cursor)
 
 
 def _same(one: Candle, other: Candle) -> bool:

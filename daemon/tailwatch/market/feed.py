@@ -30,7 +30,7 @@ from tailwatch_engine.data.price_filter import Quote
 log = logging.getLogger(__name__)
 
 _CHECK_EVERY = 0.2
-_HISTORIES_AT_ONCE = 3  # each is held whole in memory until it has loaded
+_HISTORIES_AT_ONCE = 6  # each is held whole in memory until it has loaded
 _PROGRESS_EVERY = 2.0
 _PACE_EVERY, _PACES_AT_ONCE = 2.0, 3
 _SUSPECT_LAG = 5.0  # REST is asked the time this often, while the stream seems this far behind
@@ -117,7 +117,7 @@ class Feed:
 
     def take(self) -> FeedBatch:
         now, bars, overdue, outages = time.monotonic(), [], {}, {}
-        leaders = dict.fromkeys(self._bar_sizes, 0)
+        leaders, loaded = dict.fromkeys(self._bar_sizes, 0), self._history_loaded()
         for (_, bar), series in self._series.items():
             leaders[bar] = max(leaders[bar], series.assembler.through)
         for (key, bar), series in self._series.items():
@@ -125,7 +125,7 @@ class Feed:
                 bars.append((key, closed, series.assembler.through))
             if series.trouble and leaders[bar] and series.lateness(now) > self._stale_after:
                 overdue[key, bar] = leaders[bar]
-            if outage := self._outage(key, series, now):
+            if outage := self._outage(key, series, now, loaded):
                 outages[key, bar] = outage
         exchange_time = self._exchange_time()
         quotes = {key: q for key, each in self._symbols.items() if (q := each.quote(exchange_time))}
@@ -248,11 +248,10 @@ class Feed:
                 except RestError as error:
                     log.warning("the stream seems to lag, and REST cannot tell: %s", error)
 
-    def _outage(self, key: str, series: Backfill, now: float) -> Missing | None:
+    def _outage(self, key: str, series: Backfill, now: float, loaded: float) -> Missing | None:
         symbol, assembler = self._symbols[key], series.assembler
-        bar = format_duration(assembler.seconds)
         if not assembler.through and not series.trouble:
-            return Missing(Cause.LOADING, f"history is loading ({self._history_loaded():.0%})")
+            return Missing(Cause.LOADING, f"history is loading ({loaded:.0%})")
         if (age := symbol.age(self.clock, now)) > self._stale_after:
             silent = symbol.silence(now) > self._stale_after
             return Missing(
@@ -261,6 +260,7 @@ class Feed:
         if assembler.cursor > self._exchange_time() + MINUTE:
             return Missing(Cause.STALE, f"the exchange's clock is behind the last bar of {key}")
         if not assembler.through or series.lateness(now) > self._stale_after:
+            bar = format_duration(assembler.seconds)
             return Missing(
                 Cause.STALE,
                 f"a {bar} bar of {key} is late: {series.trouble or 'it is being fetched'}",

@@ -231,10 +231,11 @@ class Journal:
             ],
             {risk.portfolio: risk.held for risk in figures},
             report.prices | report.option_values,
-            {risk.portfolio: codec.pack(risk.positions) for risk in figures if risk.positions},
         )
         if now and (not self._shown or _is_news(self._shown, shown)):
-            self._shown = shown
+            held = {risk.portfolio: risk.positions for risk in figures if risk.positions}
+            packed = {name: codec.pack(positions) for name, positions in held.items()}
+            self._shown = shown = replace(shown, positions=packed)
             self.writer.append(partial(records.write_shown, shown), 500 * len(shown.risks))
 
 

@@ -9,6 +9,7 @@ from tailwatch.market.option_feed import OptionBatch
 from tailwatch_engine.model.fitting import Fit, FitRequest
 from tailwatch_engine.monitor.checkpoint import Checkpoint
 from tailwatch_engine.monitor.config import MonitorConfig
+from tailwatch_engine.monitor.rota import Pace
 from tailwatch_engine.monitor.snapshot import Snapshot
 from tailwatch_engine.monitor.state_machine import Monitor
 from tailwatch_engine.research.live.scoreboard import (
@@ -19,8 +20,6 @@ from tailwatch_engine.research.live.scoreboard import (
     Scoreboard,
 )
 from tailwatch_engine.risk.results import Forecast
-
-_EXPLORE_EVERY = 3.0
 
 
 @dataclass(frozen=True)
@@ -50,7 +49,6 @@ class Step:
 class MonitorDriver:
     def __init__(self, monitor: Monitor) -> None:
         self._monitor = monitor
-        self._explored, self._turn = 0.0, 0
         self._scoreboard = Scoreboard()
 
     def step(self, inputs: Inputs) -> Step:
@@ -72,9 +70,9 @@ class MonitorDriver:
         backcasts = [
             f for h, first in firsts.items() for f in monitor.backcast(h) if f.time < first
         ]
-        explore = self._due_to_explore(config.all_horizons, began)
+        pace = Pace(began, time.thread_time)
         snapshot = monitor.snapshot(
-            batch.quotes, batch.outages, explore=explore, watch=True, marks=inputs.marks
+            batch.quotes, batch.outages, watch=True, marks=inputs.marks, pace=pace
         )
         alarms_changed = alarms != _active(monitor)
         news = batch.bars or fits or forecasts or alarms_changed
@@ -88,13 +86,6 @@ class MonitorDriver:
             alarms_changed,
             time.monotonic() - began,
         )
-
-    def _due_to_explore(self, horizons: tuple[int, ...], now: float) -> tuple[int, ...]:
-        """One horizon at a time, in turn, so that no refresh is much slower than the others."""
-        if now - self._explored < _EXPLORE_EVERY / len(horizons):
-            return ()
-        self._explored, self._turn = now, self._turn + 1
-        return (horizons[self._turn % len(horizons)],)
 
     def _score_challengers(
         self, inputs: Inputs, forecasts: list[Forecast]

@@ -27,7 +27,11 @@ from tailwatch.workers.fit_queue import FitQueue
 from tailwatch_engine.core.errors import TailwatchError
 from tailwatch_engine.research.live.scoreboard import Challenger
 
-_SHORTEST_REFRESH, _LONGEST_REFRESH = 0.125, 1.0
+# Seconds from the start of one refresh to that of the next.
+_SHORTEST_REFRESH, _LONGEST_REFRESH = 0.06, 1.0
+# A long refresh is followed by a rest of as long again, so that the feed gets its turn. Until there
+# is a model, loading the history matters more.
+_LONGEST_REST, _RESTS_WHILE_LOADING = 0.25, 5
 _HUNG_AFTER = 600.0
 
 
@@ -55,8 +59,10 @@ class RefreshLoop:
             began = time.monotonic()
             with self.latest.refreshing():
                 await self._refresh(thread)
-            await asyncio.sleep(max(began + _SHORTEST_REFRESH - time.monotonic(), 0))
-            await wait_for_event(changed, _LONGEST_REFRESH - _SHORTEST_REFRESH)
+            took = time.monotonic() - began
+            rest = took * (1 if self.latest.report.prices else _RESTS_WHILE_LOADING)
+            await asyncio.sleep(max(_SHORTEST_REFRESH - took, min(rest, _LONGEST_REST)))
+            await wait_for_event(changed, max(began + _LONGEST_REFRESH - time.monotonic(), 0))
 
     async def _refresh(self, thread: ThreadPoolExecutor) -> None:
         before = self.latest.report

@@ -112,8 +112,9 @@ class Exchange:
         before, self.now = self.now, now
         for pushes in self._pushes.values():
             await pushes.send_those_due()
+        followed = {t.rpartition(".")[2] for each in self.streams.clients for t in each.topics}
         for symbol, playback in self._market.items():
-            if not self._subscribers(symbol):
+            if symbol not in followed or self.faults.deaf or symbol in self.faults.muted:
                 continue
             if prints := playback.prints(before, now):
                 await self._send_prints(symbol, prints, before)
@@ -249,9 +250,10 @@ class Exchange:
 
     async def _send_candles(self, symbol: str, seconds: int, before: float) -> None:
         first, last = round_down(int(before), seconds), round_down(int(self.now), seconds)
-        candles = self._market[symbol].candles(seconds, first, last, self.now)
-        if symbol in self.faults.quiet and first == last and before // MINUTE == self.now // MINUTE:
+        every = MINUTE if symbol in self.faults.quiet else 1  # as Bybit pushes a forming candle
+        if first == last and before // every == self.now // every:
             return
+        candles = self._market[symbol].candles(seconds, first, last, self.now)
         if misstate := self.faults.misstated.get(symbol):
             candles = [misstate(c) if c.confirm else c for c in candles]
         data = [
@@ -272,18 +274,10 @@ class Exchange:
         for sent in self.faults.tamper(frame) if self.faults.tamper else [frame]:
             await client.send(sent)
 
-    def _subscribers(self, symbol: str, topic: str | None = None) -> list[Client]:
+    def _subscribers(self, symbol: str, topic: str) -> list[Client]:
         if self.faults.deaf or self.faults.muted & {symbol, topic}:
             return []
-        return [
-            client
-            for client in self.streams.clients
-            if (
-                topic in client.topics
-                if topic
-                else any(t.endswith(f".{symbol}") for t in client.topics)
-            )
-        ]
+        return [client for client in self.streams.clients if topic in client.topics]
 
     def _exists(self, topic: str) -> bool:
         if self.options.quotes(topic.removeprefix("tickers.")):

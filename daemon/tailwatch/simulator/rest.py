@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
+import msgspec
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
@@ -105,7 +106,8 @@ class RestApi:
             except (Refused, ValueError) as error:
                 code, message, result = getattr(error, "code", 10001), str(error), {}
             envelope = {"retCode": code, "retMsg": message, "result": result, "retExtInfo": {}}
-            return web.json_response(envelope | {"time": int(self.now() * 1000)})
+            body = msgspec.json.encode(envelope | {"time": int(self.now() * 1000)}, enc_hook=float)
+            return web.Response(body=body, content_type="application/json")
 
         return handle
 
@@ -152,13 +154,13 @@ class RestApi:
         # With `start` alone rows run forward from it. Otherwise the newest survive the limit.
         last = int(query["end"]) // 1000 if "end" in query else first + reach if first else int(now)
         last = round_down(min(last, int(now)), seconds)
-        rows = [
-            [
-                str(x)
-                for x in (c.start, c.open, c.high, c.low, c.close, c.volume, c.volume * c.close)
-            ]
-            for c in reversed(
-                self._market[symbol].candles(seconds, max(first, last - reach), last, now)
-            )
+        candles = self._market[symbol].candles(seconds, max(first, last - reach), last, now)
+        numbers = [
+            (c.start, c.open, c.high, c.low, c.close, c.volume, c.volume * c.close)
+            for c in reversed(candles)
         ]
+        # The encoder spells numbers ten times as fast as `str` does.
+        rows = msgspec.json.Decoder(float_hook=str).decode(msgspec.json.encode(numbers))
+        for row in rows:
+            row[0] = str(row[0])
         return {"category": query.get("category", "linear"), "symbol": symbol, "list": rows}

@@ -15,27 +15,26 @@ from tailwatch_engine.data.bars import Bars
 from tailwatch_engine.data.history import Series, with_slack
 from tailwatch_engine.model.rolling.schedule import bar_for
 
-_ROWS_AT_ONCE = 2_000
+# SQLite gives up Python's lock at each statement, and a busy daemon is slow to give it back.
+_ROWS_A_STATEMENT = 500
 _SAMPLE_SERIES, _SAMPLE_BARS = 3, 100
 
 
 def write_bars(symbol: str, bars: Bars, database: sqlite3.Connection) -> None:
     """A bar already stored is replaced, unless it is the same."""
     database.execute("INSERT OR IGNORE INTO series VALUES (?, ?, 0)", (symbol, bars.seconds))
-    for first in range(0, len(bars), _ROWS_AT_ONCE):
-        rows = slice(first, first + _ROWS_AT_ONCE)
-        database.executemany(
-            """INSERT INTO bars VALUES (?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT (symbol, seconds, start)
+    rows = np.column_stack((bars.starts, bars.values))
+    for first in range(0, len(bars), _ROWS_A_STATEMENT):
+        part = rows[first : first + _ROWS_A_STATEMENT]
+        marks = ", ".join(["(?, ?, ?, ?, ?, ?)"] * len(part))
+        database.execute(
+            f"""INSERT INTO bars SELECT ?, ?, * FROM (VALUES {marks})
+            WHERE true ON CONFLICT (symbol, seconds, start)
             DO UPDATE SET (open, high, low, close, volume) =
                 (excluded.open, excluded.high, excluded.low, excluded.close, excluded.volume)
             WHERE (open, high, low, close, volume) IS NOT
                 (excluded.open, excluded.high, excluded.low, excluded.close, excluded.volume)""",
-            (
-                (symbol, bars.seconds, start, *values)
-                for start, values in zip(
-                    bars.starts[rows].tolist(), bars.values[rows].tolist(), strict=True
-                )
-            ),
+            [symbol, bars.seconds, *part.ravel().tolist()],
         )
 
 

@@ -156,10 +156,9 @@ class History:
 
     def _as_they_came(self, symbols: Sequence[str], start: int, end: int) -> Floats:
         rows = np.arange(start // self.seconds, end // self.seconds)
-        held = self._prices.take(rows, axis=0, mode="wrap")
+        slots, columns = rows % len(self._prices), [self._columns.get(s, -1) for s in symbols]
         prices = np.full((len(rows), len(symbols), 3), np.nan)
         kept = max(0, (self.start - start) // self.seconds)
-        for index, symbol in enumerate(symbols):
-            if symbol in self._columns:
-                prices[kept:, index] = held[kept:, self._columns[symbol]]
+        if known := [index for index, column in enumerate(columns) if column >= 0]:
+            prices[kept:, known] = self._prices[slots[kept:, None], [columns[i] for i in known]]
         return prices

@@ -12,6 +12,7 @@ from tailwatch_engine.core.black import black
 from tailwatch_engine.core.errors import InputError
 from tailwatch_engine.core.numeric import Floats, floats
 from tailwatch_engine.margin.holdings import Coin, Contract, Marks, OptionPosition, option_fee
+from tailwatch_engine.margin.sums import MarkTable, PositionSums
 
 # Portfolio margin's moves of price. Bybit steps by 2%, and a book's worst case is at an end or
 # near the middle.
@@ -98,7 +99,8 @@ class MarginAccount(ABC):
 
     def equity(self, marks: Marks) -> Floats:
         """Every coin at its index, with unrealised gains and the options' value."""
-        amounts = self._amounts(marks, with_options=True)
+        amounts = {name: floats([coin.balance]) for name, coin in self._coins.items()}
+        amounts |= self._amounts(MarkTable.of(self.symbols, marks), with_options=True)
         return sum((amounts[n] * coin.index(marks) for n, coin in self._coins.items()), np.zeros(1))
 
     def credited(self, name: str, amount: float) -> Self:
@@ -143,25 +145,43 @@ class MarginAccount(ABC):
         used = {each.settles for each in self._contracts} | {o.settles for o in self._options}
         return {coin.name: coin for coin in self.coins if coin.balance or coin.name in used}
 
-    def _amounts(self, marks: Marks, *, with_options: bool) -> dict[str, Floats]:
-        """Each coin's equity, in that coin."""
-        amounts = {name: floats([coin.balance]) for name, coin in self._coins.items()}
-        for each in self._contracts:
-            amounts[each.settles] = amounts[each.settles] + each.gain(marks[each.symbol])
-        for option in self._options if with_options else ():
-            amounts[option.settles] = amounts[option.settles] + option.size * marks[option.symbol]
-        return amounts
+    @cached_property
+    def _sums(self) -> dict[str, PositionSums]:
+        """By the coin that they settle in."""
+        settled = [*(each.settles for each in self._contracts), *(o.settles for o in self._options)]
+        return {
+            coin: PositionSums(
+                self.symbols,
+                [each for each in self._contracts if each.settles == coin],
+                [each for each in self._options if each.settles == coin],
+            )
+            for coin in dict.fromkeys(settled)
+        }
+
+    def _amounts(self, marks: MarkTable, *, with_options: bool) -> dict[str, Floats]:
+        """The equity of each coin that positions settle in, in that coin."""
+        return {
+            name: self._coins[name].balance + sums.gain(marks, with_options=with_options)
+            for name, sums in self._sums.items()
+        }
+
+    @cached_property
+    def _others(self) -> tuple[list[Coin], Floats]:
+        """The coins whose amounts no scenario changes, with each one's `Coin.margins`."""
+        coins = [coin for name, coin in self._coins.items() if name not in self._sums]
+        return coins, floats([c.margins(floats(c.balance)) for c in coins]).reshape(-1, 2).T
 
     def _with_wallet(self, marks: Marks, needed: Floats, *, with_options: bool) -> Margins:
         """Adds the coins' collateral value, and their loans' margin, to what positions need."""
-        balance = floats([self.balance_offset])
-        for name, amount in self._amounts(marks, with_options=with_options).items():
-            coin = self._coins[name]
-            balance = balance + coin.collateral.counted(amount) * coin.index(marks)
-            needed = needed + coin.loan_rate * np.maximum(-amount, 0.0) * coin.index(marks)
-        return Margins(
-            *np.broadcast_arrays(balance, np.maximum(needed + self.maintenance_offset, 0))
-        )
+        table, (coins, amounts) = MarkTable.of(self.symbols, marks), self._others
+        indices = np.empty((len(coins), table.array.shape[1]))
+        for row, coin in zip(indices, coins, strict=True):
+            row[:] = coin.index(table)
+        dollars = amounts @ indices
+        for name, amount in self._amounts(table, with_options=with_options).items():
+            dollars += self._coins[name].margins(amount) * self._coins[name].index(table)
+        needed = np.maximum(needed + dollars[1] + self.maintenance_offset, 0)
+        return Margins(dollars[0] + self.balance_offset, needed)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -171,14 +191,9 @@ class CrossMargin(MarginAccount):
     MODE = "cross"
 
     def at(self, marks: Marks) -> Margins:
-        amounts: dict[str, Floats] = defaultdict(lambda: np.zeros(1))
-        for each in self._contracts:
-            own = each.maintenance(marks[each.symbol]) + each.closing_fee
-            amounts[each.settles] = amounts[each.settles] + own
-        for option in self._options:
-            amounts[option.settles] = amounts[option.settles] + option.maintenance(marks)
-        needed = sum((n * self._coins[c].index(marks) for c, n in amounts.items()), np.zeros(1))
-        return self._with_wallet(marks, needed, with_options=False)
+        table = MarkTable.of(self.symbols, marks)
+        each = (s.maintenance(table) * self._coins[c].index(table) for c, s in self._sums.items())
+        return self._with_wallet(table, sum(each, np.zeros(1)), with_options=False)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -42,16 +43,24 @@ class OrderBook:
         """`quantity` is negative to sell. While a side is empty, `mark` is the mid price."""
         levels = self.asks if quantity > 0 else self.bids
         mid = (self.bids[0, 0] + self.asks[0, 0]) / 2 if len(self.bids) and len(self.asks) else mark
-        if mid is None or not (len(levels) or quantity < 0):
+        if mid is None or not (len(levels) or (quantity < 0 and not self.is_inverse)):
             raise InputError("its order book is empty")
-        prices, sizes = levels.T if len(levels) else np.zeros((2, 1))  # no bid fetches nothing
-        filled = np.diff(np.minimum(sizes.cumsum(), abs(quantity)), prepend=0.0)
-        beyond = max(abs(quantity) - sizes.sum(), 0.0)
-        filled[-1] += beyond
-        units = filled / prices if self.is_inverse else filled
-        return Sweep(
-            float(units @ prices),
-            float(units @ np.abs(prices - mid)),
-            float(beyond if self.is_inverse else beyond * mid),
-            float(prices[np.flatnonzero(filled).max(initial=0)]),
-        )
+        prices, reached, values = self._ladders[quantity > 0]
+        last = min(int(reached.searchsorted(abs(quantity))), len(prices) - 1)
+        price, over = float(prices[last]), abs(quantity) - float(reached[last])
+        if self.is_inverse:
+            value, coins = abs(quantity), float(values[last]) + over / price
+        else:
+            value, coins = float(values[last]) + over * price, abs(quantity)
+        beyond = max(over, 0.0) * (1.0 if self.is_inverse else float(mid))
+        return Sweep(value, abs(value - coins * float(mid)), beyond, price)
+
+    @cached_property
+    def _ladders(self) -> list[tuple[Floats, Floats, Floats]]:
+        """For bids and asks: prices, sizes so far, and those in dollars or, if inverse, coins."""
+        # With no bid, a sale fetches nothing.
+        sides = (each.T if len(each) else np.zeros((2, 1)) for each in (self.bids, self.asks))
+        return [
+            (p, n.cumsum(), (n / p if self.is_inverse and p[0] else n * p).cumsum())
+            for p, n in sides
+        ]

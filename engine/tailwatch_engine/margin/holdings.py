@@ -35,6 +35,10 @@ class Coin:
     def index(self, marks: Marks) -> Floats:
         return marks[self.symbol] if self.symbol else floats([self.price])
 
+    def margins(self, amount: Floats) -> Floats:
+        """What this amount counts for as collateral, and what it needs as a loan, in coins."""
+        return floats([self.collateral.counted(amount), self.loan_rate * np.maximum(-amount, 0.0)])
+
 
 @dataclass(frozen=True)
 class Contract:
@@ -113,7 +117,7 @@ class Contract:
 
     @property
     def _cost(self) -> float:
-        return float(self.value(floats(self.entry)))
+        return abs(self.size) / self.entry if self.is_inverse else abs(self.size) * self.entry
 
     @property
     def _side(self) -> float:
@@ -134,14 +138,13 @@ class OptionPosition:
     # For portfolio margin: its strike, years to expiry, volatility and side, as `black` takes them.
     black_terms: tuple[float, float, float, int] | None = None
 
-    def maintenance(self, marks: Marks) -> Floats:
-        """For a short, |size| · (3% · max(index, mark) + mark + 0.2% · index). A long needs none.
 
-        The 3% is BTC's, of December 2023. Today's factors, and other coins', are not published.
-        """
-        index, mark = marks[self.underlying], marks[self.symbol]
-        each = _OPTION_FACTOR * np.maximum(index, mark) + mark + _OPTION_LIQUIDATION_FEE * index
-        return floats(max(-self.size, 0.0) * each)
+def short_option_margin(index: Floats, mark: Floats) -> Floats:
+    """For each coin that is short, 3% · max(index, mark) + mark + 0.2% · index. A long needs none.
+
+    The 3% is BTC's, of December 2023. Today's factors, and other coins', are not published.
+    """
+    return _OPTION_FACTOR * np.maximum(index, mark) + mark + _OPTION_LIQUIDATION_FEE * index
 
 
 def option_fee(quantity: float, premium: float, index: float, rate: float) -> float:

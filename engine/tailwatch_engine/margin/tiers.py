@@ -1,6 +1,7 @@
 """Bybit's two ladders: maintenance margin by position value, and collateral by quantity."""
 
 import math
+from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -46,6 +47,9 @@ class RiskTiers:
         limits, rates, deductions = self._table
         tier = limits[:-1].searchsorted(value)
         return floats(value * rates[tier] - deductions[tier])
+
+    def tier_of(self, value: float) -> int:
+        return bisect_left(self.limits, value, hi=len(self.limits) - 1)
 
     @cached_property
     def _table(self) -> Floats:

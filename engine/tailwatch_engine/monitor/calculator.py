@@ -1,7 +1,8 @@
 """From one horizon's market to its published figures."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 
 import numpy as np
 
@@ -9,17 +10,18 @@ from tailwatch_engine.core.missing import Cause, Missing
 from tailwatch_engine.core.numeric import floats
 from tailwatch_engine.model.distribution import ReturnDistribution
 from tailwatch_engine.monitor.config import MonitorConfig
+from tailwatch_engine.monitor.rota import Key, Rotas
 from tailwatch_engine.portfolio.option import implied_coin, implied_factors
 from tailwatch_engine.portfolio.valuation import Valuation
 from tailwatch_engine.risk import explain
-from tailwatch_engine.risk.liquidation import MedianMoves, liquidation
+from tailwatch_engine.risk.liquidation import Liquidation, MedianMoves, liquidation
 from tailwatch_engine.risk.market import Market
 from tailwatch_engine.risk.measures import measure
 from tailwatch_engine.risk.results import PortfolioRisk, ScenarioResult
 from tailwatch_engine.risk.reverse import ReverseStress, likeliest_moves
 from tailwatch_engine.risk.sampling import Sample, draws_for, simulate
 from tailwatch_engine.risk.scenarios import Scenario, Shock
-from tailwatch_engine.risk.stress import Stress, StressLoss
+from tailwatch_engine.risk.stress import MoveRange, Stress, StressLoss
 
 LADDER = tuple(percent / 100 for percent in range(-30, 31, 5) if percent)
 REVERSE_SHARE_OF_GROSS = 0.1
@@ -27,15 +29,16 @@ REVERSE_SHARE_OF_GROSS = 0.1
 _STRESS_DRAWS = 4_096
 _OPTION_LADDER_DRAWS = 1_024  # since every rung reprices every option
 
-_Ladder = dict[float, StressLoss]  # by the benchmark's move
+_StressOf = Callable[[ReturnDistribution], Stress]
 
 
 class RiskCalculator:
-    def __init__(self, config: MonitorConfig, horizon: int) -> None:
-        self._config, self._horizon = config, horizon
-        self._explored: dict[str, tuple[_Ladder, ReverseStress | None]] = {}
-        self._explored_without: set[str] = set()
-        self._medians: dict[tuple[str, ...], MedianMoves] = {}  # by the distribution's symbols
+    def __init__(self, config: MonitorConfig, horizon: int, kept: Rotas | None = None) -> None:
+        """With no `kept`, whose owner says when to forget, it serves for one market only.
+
+        That does not apply to VaR and CVaR alone, which are never kept.
+        """
+        self._config, self._horizon, self._kept = config, horizon, kept or Rotas()
 
     def sample(self, distribution: ReturnDistribution) -> Sample:
         return simulate(
@@ -87,29 +90,34 @@ class RiskCalculator:
     ) -> PortfolioRisk:
         distribution, benchmark = market.distribution_for(valuation), self._config.benchmark
         column = None if market.why_not([benchmark]) else distribution.symbols.index(benchmark)
+
+        def details() -> tuple[dict[float, float], Liquidation | None]:
+            saved = explain.diversification(distribution, valuation, repriced, risk.measures)
+            if valuation.free_margin is None:
+                return saved, None
+            medians = None if column is None else self.median_moves(distribution)
+            return saved, liquidation(valuation, repriced, medians)
+
+        key = Key(self._horizon, risk.portfolio, "details")
+        saved, found = self._kept.details.get(key, details, _basis(distribution, valuation))
         return replace(
             risk,
             exposure=explain.exposure(distribution, valuation, column, market.pegs),
-            diversification=explain.diversification(
-                distribution, valuation, repriced, risk.measures
-            ),
-            liquidation=None
-            if valuation.free_margin is None
-            else liquidation(
-                valuation, repriced, None if column is None else self.median_moves(distribution)
-            ),
+            diversification=saved,
+            liquidation=found and replace(found, free_margin=valuation.free_margin or 0.0),
         )
 
     def median_moves(self, distribution: ReturnDistribution) -> MedianMoves:
         """They change slowly, and so are renewed with the ladder."""
-        if distribution.symbols not in self._medians:
-            rungs = [self._rung(distribution, move).moves() for move in LADDER]
-            medians = floats([[each.median for each in rung.values()] for rung in rungs]).T
-            middle = len(LADDER) // 2
-            self._medians[distribution.symbols] = MedianMoves(
-                np.insert(LADDER, middle, 0.0), np.insert(medians, middle, 0.0, axis=1)
+
+        def at(move: float) -> list[float]:
+            key = Key(self._horizon, None, (move, distribution.symbols))
+            return self._kept.explorations.get(
+                key, lambda: self._rung(distribution, move).medians()
             )
-        return self._medians[distribution.symbols]
+
+        medians, middle = floats(list(map(at, LADDER))).T, len(LADDER) // 2
+        return MedianMoves(np.insert(LADDER, middle, 0.0), np.insert(medians, middle, 0.0, axis=1))
 
     def _rung(self, distribution: ReturnDistribution, move: float) -> Stress:
         scenario = Scenario("ladder", self._horizon, (Shock(self._config.benchmark, move),))
@@ -153,66 +161,83 @@ class RiskCalculator:
             return ScenarioResult(
                 scenario.name, missing or Missing(Cause.UNPRICED, "no symbol has a price")
             )
-        stress_of = cache(partial(self.stress, scenario=scenario))
-        stress = stress_of(market.distribution)
-        hidden = {*market.missing, *awaited}
-        moves = {s: moves for s, moves in stress.moves().items() if s not in hidden}
-        coins = {c: s for c, s in market.underlyings.items() if not market.why_not([s])}
-        whole = stress_of(market.distribution_with(coins))
-        if coins:
-            shown = {factor for coin in coins for factor in implied_factors(coin)[:2]}
-            moves |= {factor: each for factor, each in whole.moves().items() if factor in shown}
-        losses, margin_left = {}, {}
-        for valuation in valuations:
-            portfolio = valuation.portfolio
-            if not awaited.isdisjoint(portfolio.symbols):
-                continue
-            own = stress_of(market.distribution_for(valuation))
-            losses[portfolio.name] = own.loss(valuation)
-            if valuation.free_margin is not None:
-                margin_left[portfolio.name] = own.margin_left(valuation)
-        judged = whole if any(map(implied_coin, scenario.symbols)) else stress
-        likelihood = None if unknown or awaited else judged.likelihood()
+        stress_of, details = cache(partial(self.stress, scenario=scenario)), self._kept.details
+        copula, likelihood, moves = details.get(
+            Key(self._horizon, None, scenario.name),
+            partial(_in_the_market, market, scenario, stress_of),
+            [float(market.distribution.volatility.sum())],
+        )
+        losses, margin_left = {}, dict[str, StressLoss]()
+        for valuation in (v for v in valuations if awaited.isdisjoint(v.portfolio.symbols)):
+            name, distribution = valuation.portfolio.name, market.distribution_for(valuation)
+            losses[name], left = details.get(
+                Key(self._horizon, name, ("scenario", scenario.name)),
+                partial(_in_a_book, stress_of, distribution, valuation),
+                _basis(distribution, valuation),
+            )
+            margin_left |= {name: left} if left else {}
         return ScenarioResult(
-            scenario.name, None, stress.copula, likelihood, moves, losses, margin_left
+            scenario.name,
+            None,
+            copula,
+            None if unknown or awaited else likelihood,
+            {s: each for s, each in moves.items() if s not in market.missing and s not in awaited},
+            losses,
+            margin_left,
         )
 
-    def live_portfolios(self, market: Market, *, afresh: bool) -> tuple[PortfolioRisk, ...]:
-        """With every figure. Unless `afresh`, the slowest are reused from an earlier call."""
-        if afresh:
-            self._medians = {}
-        return self._explore(market, self.portfolios(market, explained=True), afresh)
+    def live_portfolios(self, market: Market) -> tuple[PortfolioRisk, ...]:
+        """With every figure: the ladder and reverse stress too."""
+        risks, kept = self.portfolios(market, explained=True), self._kept.explorations
+        valuations = market.valuations(self._config.known_portfolios) if risks else []
+        ladders: dict[str, dict[float, StressLoss]] = {v.portfolio.name: {} for v in valuations}
+        rung = lru_cache(4)(self._rung)  # so that few rungs' draws are held at a time
 
-    def _explore(
-        self, market: Market, risks: tuple[PortfolioRisk, ...], afresh: bool
-    ) -> tuple[PortfolioRisk, ...]:
-        """Add the ladder and reverse stress. Old ones serve while the same symbols are fresh."""
-        if not any(risk.measures for risk in risks):
-            return risks
-        unseen = any(risk.measures and risk.portfolio not in self._explored for risk in risks)
-        if afresh or unseen or self._explored_without != set(market.missing):
-            valuations = market.valuations(self._config.known_portfolios)
-            ladders = self._ladders(market, valuations)
-            self._explored_without = set(market.missing)
-            self._explored = {
-                valuation.portfolio.name: (ladder, _reverse(market, valuation))
-                for valuation, ladder in zip(valuations, ladders, strict=True)
-            }
+        def loss(valuation: Valuation, move: float) -> StressLoss:
+            return rung(market.distribution_for(valuation), move).loss(valuation)
+
+        for move in () if market.why_not([self._config.benchmark]) else LADDER:
+            for (name, ladder), valuation in zip(ladders.items(), valuations, strict=True):
+                key = Key(self._horizon, name, move)
+                ladder[move] = kept.get(key, partial(loss, valuation, move))
+        reverse = {
+            name: kept.get(Key(self._horizon, name, "reverse"), partial(_reverse, market, each))
+            for name, each in zip(ladders, valuations, strict=True)
+        }
         return tuple(
-            replace(risk, ladder=found[0], reverse=found[1])
-            if risk.measures and (found := self._explored.get(risk.portfolio))
+            replace(risk, ladder=ladders[risk.portfolio], reverse=reverse[risk.portfolio])
+            if risk.measures
             else risk
             for risk in risks
         )
 
-    def _ladders(self, market: Market, valuations: list[Valuation]) -> list[_Ladder]:
-        """Rung by rung, so that one rung's draws are held at a time."""
-        ladders: list[_Ladder] = [{} for _ in valuations]
-        for move in () if market.why_not([self._config.benchmark]) else LADDER:
-            rung = cache(partial(self._rung, move=move))
-            for ladder, valuation in zip(ladders, valuations, strict=True):
-                ladder[move] = rung(market.distribution_for(valuation)).loss(valuation)
-        return ladders
+
+def _basis(distribution: ReturnDistribution, valuation: Valuation) -> tuple[float, float]:
+    """What a portfolio's kept figures rest on: its dollars of volatility, and its free margin."""
+    risk = float(np.abs(valuation.exposures) @ distribution.volatility)
+    return risk, valuation.free_margin or 0.0
+
+
+def _in_the_market(
+    market: Market, scenario: Scenario, stress_of: _StressOf
+) -> tuple[str, float | None, dict[str, MoveRange]]:
+    """The copula that serves a scenario, its likelihood, and the moves in it."""
+    assert market.distribution
+    stress = stress_of(market.distribution)
+    coins = {c: s for c, s in market.underlyings.items() if not market.why_not([s])}
+    whole, moves = stress_of(market.distribution_with(coins)), stress.moves()
+    if coins:
+        moves |= whole.moves({factor for coin in coins for factor in implied_factors(coin)[:2]})
+    judged = whole if any(map(implied_coin, scenario.symbols)) else stress
+    return stress.copula, judged.likelihood(), moves
+
+
+def _in_a_book(
+    stress_of: _StressOf, distribution: ReturnDistribution, valuation: Valuation
+) -> tuple[StressLoss, StressLoss | None]:
+    """Its loss in a scenario, and its margin left."""
+    stress, has_margin = stress_of(distribution), valuation.free_margin is not None
+    return stress.loss(valuation), stress.margin_left(valuation) if has_margin else None
 
 
 def why_unreliable(market: Market, valuation: Valuation, most: float) -> str:

@@ -7,8 +7,10 @@ from dataclasses import replace
 from tailwatch_engine.core.missing import Missing
 from tailwatch_engine.data.history import Series
 from tailwatch_engine.data.price_filter import Quote
+from tailwatch_engine.monitor.calculator import RiskCalculator
 from tailwatch_engine.monitor.forming_bar import read_forming_bar
 from tailwatch_engine.monitor.horizon import HorizonMonitor
+from tailwatch_engine.monitor.rota import Rotas
 from tailwatch_engine.monitor.snapshot import HorizonRisk, Implied
 from tailwatch_engine.risk.market import Market
 from tailwatch_engine.risk.options import Surface
@@ -34,10 +36,10 @@ def live_market(
     return replace(market, distribution=bar.distribution, prices=prices, breaks=breaks)
 
 
-def horizon_risk(monitor: HorizonMonitor, market: Market, *, explore: bool) -> HorizonRisk:
-    """Without `explore`, the last ladder and reverse stress are reused."""
-    calculator, fit, model = monitor.calculator, monitor.model.fit_status, monitor.model.current()
-    explored = calculator.live_portfolios(market, afresh=explore)
+def horizon_risk(monitor: HorizonMonitor, market: Market, kept: Rotas) -> HorizonRisk:
+    fit, model = monitor.model.fit_status, monitor.model.current()
+    calculator = RiskCalculator(monitor.config, monitor.horizon, kept)
+    explored = calculator.live_portfolios(market)
     risks = tuple(
         replace(
             risk, in_doubt=risk.in_doubt or monitor.evaluator.doubts(portfolio, fit.cutoff or 0)

@@ -20,6 +20,7 @@ from tailwatch_engine.monitor.horizon import HorizonMonitor
 from tailwatch_engine.monitor.live_risk import horizon_risk, live_market
 from tailwatch_engine.monitor.present import present_greeks, present_margins
 from tailwatch_engine.monitor.published import PublishedForecasts
+from tailwatch_engine.monitor.rota import Pace, Rotas
 from tailwatch_engine.monitor.snapshot import Snapshot
 from tailwatch_engine.risk.market import Market
 from tailwatch_engine.risk.options import OptionMarket
@@ -42,12 +43,14 @@ class Monitor:
         self._incidents = Incidents()
         self._overdue: dict[Series, int] = {}  # the time through which each is really known
         self._before_overdue: dict[int, HorizonCheckpoint] = {}
+        self._kept, self._kept_for = Rotas(), dict[int, object]()
         self.config = config
         self.reconfigure(config)
 
     def reconfigure(self, config: MonitorConfig) -> None:
         """Change what is watched, and keep every bar, model and alarm that still applies."""
         self._resize_histories(config)
+        self._forget_what_changes(config)
         self.config, before, self._horizons = config, self._horizons, {}
         for schedule in config.schedules:
             monitor = before.get(schedule.horizon)
@@ -73,6 +76,14 @@ class Monitor:
             if symbol in config.symbols and bar in self._histories
         }
         self._incidents.forget(lambda reading: reading.horizon not in self._horizons)
+
+    def _forget_what_changes(self, config: MonitorConfig) -> None:
+        """A trade in one portfolio leaves the others' kept figures good."""
+        if replace(config, portfolios=self.config.portfolios) != self.config:
+            self._kept, self._kept_for = Rotas(), {}
+        before = {portfolio.name: portfolio for portfolio in self.config.portfolios}
+        same = {None, *(p.name for p in config.portfolios if before.get(p.name) == p)}
+        self._kept.forget(lambda key: key.portfolio not in same)
 
     def _resize_histories(self, config: MonitorConfig) -> None:
         # Sorted, so that the order in which symbols were listed changes no figure.
@@ -243,21 +254,31 @@ class Monitor:
         explore: bool | Collection[int] = True,
         watch: bool = False,
         marks: Mapping[str, float] | None = None,
+        pace: Pace | None = None,
     ) -> Snapshot:
         """The figures now. `quotes` are prices since the last close; `outages` are not trusted.
 
         The ladder and reverse stress cost many times what the rest does. Without `explore`, or on
         the horizons that it does not list, the last ones are reused. With `watch`, it first does
         as that method does. Margin follows `marks`: fresh mark prices, and coins' index prices.
+
+        With `pace`, which takes the place of `explore`, the dear figures are renewed in turn.
         """
-        now, horizons = self._now(quotes or {}), []
-        for horizon, monitor in self._horizons.items():
+        now, horizons, kept = self._now(quotes or {}), [], self._kept
+        if pace:
+            kept.details.take_turn(pace)
+            kept.explorations.take_turn(pace)
+        else:
+            kept.details.forget(lambda key: True)
+            due = explore if isinstance(explore, Collection) else [*self._horizons] * explore
+            kept.explorations.forget(lambda key: key.horizon in due)
+        for monitor in self._horizons.values():
             market = live_market(monitor, now, quotes or {}, outages or {})
             market = replace(market, marks=marks or {})
             if watch:
                 _watch(monitor, market)
-            afresh = horizon in explore if isinstance(explore, Collection) else explore
-            horizons.append(horizon_risk(monitor, market, explore=afresh))
+            self._forget_unless_alike(market)
+            horizons.append(horizon_risk(monitor, market, kept))
         return Snapshot(
             now,
             tuple(horizons),
@@ -266,6 +287,13 @@ class Monitor:
             present_margins(self.config, horizons, marks or {}),
             present_greeks(self.config, horizons),
         )
+
+    def _forget_unless_alike(self, market: Market) -> None:
+        """Kept figures serve only while the same symbols are modelled and fresh."""
+        state = tuple(market.prices), set(market.missing), market.options.awaited, market.breaks
+        if self._kept_for.get(market.horizon) != state:
+            self._kept_for[market.horizon] = state
+            self._kept.forget(lambda key: key.horizon == market.horizon)
 
     def alarms(self) -> AlarmState:
         return self._incidents.read()

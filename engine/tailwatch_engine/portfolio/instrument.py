@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import ClassVar, Self
 
-from tailwatch_engine.core.numeric import Floats, floats
+from tailwatch_engine.core.numeric import Floats
 
 
 class Instrument(ABC):
@@ -33,8 +33,19 @@ class Instrument(ABC):
         """
 
     @classmethod
-    def values(
-        cls, instruments: Sequence[Self], levels: Mapping[str, Floats], time: float
-    ) -> Floats:
-        """A row for each. A kind may override this to share work among them."""
-        return floats([each.value(levels, time) for each in instruments])
+    def write_gains(
+        cls,
+        instruments: Sequence[Self],
+        levels: Mapping[str, Floats],
+        time: float,
+        before: Floats,
+        scales: Floats,
+        out: Floats,
+    ) -> None:
+        """Write each one's (value − before)·scale to its row of `out`.
+
+        A kind may override this to share work among them, and need be no more precise than `out`.
+        """
+        out[:] = [
+            (x.value(levels, time) - before[n]) * scales[n] for n, x in enumerate(instruments)
+        ]

@@ -13,13 +13,13 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from tailwatch_engine.core.black import YEAR, Greeks, black, greeks
 from tailwatch_engine.core.errors import InputError
-from tailwatch_engine.core.numeric import Floats, floats, inlined, kernel
+from tailwatch_engine.core.numeric import Floats, Ints, floats, inlined, kernel
 from tailwatch_engine.data.smile import WING
 from tailwatch_engine.margin.holdings import OptionPosition
 from tailwatch_engine.portfolio.instrument import Instrument
@@ -123,24 +123,33 @@ class QuotedOption(Instrument):
         )
 
     def value(self, levels: Mapping[str, Floats], time: float) -> Floats:
-        return floats(self.values([self], levels, time)[0])
+        out = np.empty((1, len(levels[self.option.underlying])))
+        self.write_gains([self], levels, time, np.zeros(1), np.ones(1), out)
+        return floats(out[0])
 
     @classmethod
-    def values(
-        cls, instruments: Sequence[Self], levels: Mapping[str, Floats], time: float
-    ) -> Floats:
-        values = np.empty((len(instruments), len(levels[instruments[0].option.underlying])))
-        moves: dict[tuple[str, float], Floats] = {}
-        for row, each in zip(values, instruments, strict=True):
-            coin = each.option.coin, each.price
-            if coin not in moves:
-                moves[coin] = each._moves(levels)
-            left = (each.option.expiry - time) / YEAR
-            if left > 0:
-                _reprice(moves[coin], each._terms, left, row)
-            else:
-                row[:] = each._payoff(moves[coin], time)
-        return values
+    def write_gains(
+        cls,
+        instruments: Sequence[Self],
+        levels: Mapping[str, Floats],
+        time: float,
+        before: Floats,
+        scales: Floats,
+        out: Floats,
+    ) -> None:
+        """In single precision, a value is within a millionth of its coin's price."""
+        alike: dict[tuple[str, float], list[int]] = {}
+        for row, each in enumerate(instruments):
+            alike.setdefault((each.option.coin, each.price), []).append(row)
+        years = floats([each.option.expiry - time for each in instruments]) / YEAR
+        for rows in alike.values():
+            moves = instruments[rows[0]]._moves(levels)
+            if live := [row for row in rows if years[row] > 0]:
+                own = floats([instruments[row]._terms for row in live])
+                terms = np.column_stack((own, years[live], before[live], scales[live]))
+                _reprice(moves.astype(out.dtype), terms.astype(out.dtype), np.array(live), out)
+            for row in set(rows).difference(live):
+                out[row] = (instruments[row]._payoff(moves, time) - before[row]) * scales[row]
 
     def _moves(self, levels: Mapping[str, Floats]) -> Floats:
         """Rows of the price's ratio and log-return, three factors' sinh, and the path's log."""
@@ -169,31 +178,37 @@ class QuotedOption(Instrument):
 
 
 @inlined
-def _normal_cdf(x: float) -> float:
+def _normal_cdf(x: float, real: type[float]) -> float:
     """Within 1.5e-7 (Abramowitz and Stegun 1964, 26.2.19). Unlike erfc, it runs as vectors."""
-    z = min(abs(x), 10.0)
-    p = 0.0032776263 + z * (0.0000380036 + z * (0.0000488906 + z * 0.0000053830))
-    p = 1 + z * (0.0498673470 + z * (0.0211410061 + z * p))
+    z = min(abs(x), real(10))
+    p = real(0.0000380036) + z * (real(0.0000488906) + z * real(0.0000053830))
+    p = real(1) + z * (
+        real(0.0498673470) + z * (real(0.0211410061) + z * (real(0.0032776263) + z * p))
+    )
     p *= p
     p *= p
     p *= p
-    tail = 0.5 / (p * p)
-    return tail if x < 0 else 1 - tail
+    tail = real(0.5) / (p * p)
+    return tail if x < 0 else real(1) - tail
 
 
 @kernel
-def _reprice(moves: Floats, terms: Floats, years: float, out: Floats) -> None:
-    side, strike, forward, log_strike, volatility = terms[0], terms[1], terms[2], terms[3], terms[4]
-    skew, curvature, smile = terms[5], terms[6], terms[7]
-    on_level, on_skew, on_term = terms[8], terms[9], terms[10]
+def _reprice(moves: Floats, terms: Floats, rows: Ints, out: Floats) -> None:
+    """Constants are cast to the arrays' type, or single precision would be widened to double."""
+    real: Any = out.dtype.type
     ratios, log_returns, levels, skews, twists = moves[0], moves[1], moves[2], moves[3], moves[4]
-    deviation = volatility * math.sqrt(years)
-    for j in range(out.size):
-        k = log_strike - log_returns[j]
-        x = k / math.sqrt(deviation * deviation + k * k * (1 / WING**2))
-        y = on_level * levels[j] + on_term * twists[j] - on_skew * x * skews[j]
-        y = max(y + x * (curvature * x - skew) - smile, -100.0)
-        spread = deviation * (y + math.sqrt(1 + y * y))
-        d = side * (spread / 2 - k / spread)
-        gain = forward * ratios[j] * _normal_cdf(d) - strike * _normal_cdf(d - side * spread)
-        out[j] = side * gain
+    for n in range(len(rows)):
+        t, gains = terms[n], out[rows[n]]
+        side, strike, forward, log_strike, volatility = t[0], t[1], t[2], t[3], t[4]
+        skew, curvature, smile, on_level, on_skew, on_term = t[5], t[6], t[7], t[8], t[9], t[10]
+        deviation, before, scale = volatility * math.sqrt(t[11]), t[12], t[13]
+        for j in range(gains.size):
+            k = log_strike - log_returns[j]
+            x = k / math.sqrt(deviation * deviation + k * k * real(1 / WING**2))
+            y = on_level * levels[j] + on_term * twists[j] - on_skew * x * skews[j]
+            y = max(y + x * (curvature * x - skew) - smile, real(-100))
+            spread = deviation * (y + math.sqrt(real(1) + y * y))
+            d = side * (spread * real(0.5) - k / spread)
+            gain = forward * ratios[j] * _normal_cdf(d, real)
+            gain -= strike * _normal_cdf(d - side * spread, real)
+            gains[j] = (side * gain - before) * scale

@@ -18,6 +18,7 @@ import numpy as np
 from tailwatch_engine.core.errors import InputError
 from tailwatch_engine.core.numeric import Floats, floats
 from tailwatch_engine.margin.accounts import MarginAccount
+from tailwatch_engine.margin.sums import MarkTable
 from tailwatch_engine.portfolio.option import QuotedOption
 from tailwatch_engine.portfolio.positions import Portfolio, Position
 from tailwatch_engine.portfolio.proxy import PROXY, Proxied, Proxy
@@ -54,6 +55,7 @@ class Valuation:
         # A symbol that has both a factor and a proxy is held in its later row, the proxy's.
         self._places = {name: row for row, name in enumerate(self.rows)}
         self._currencies: dict[int, int] = {}  # the row of each row's stablecoin
+        self._mark_terms: dict[tuple[str, ...], tuple[list[int], Floats]] = {}
         notionals = [0.0] * len(self.rows)
         for position in portfolio.positions:
             row, dollars = self.row_of(position), position.dollars(self.levels)
@@ -79,9 +81,12 @@ class Valuation:
         """Each row's over the horizon, with the shape (rows, scenarios)."""
         if self.portfolio.is_linear and not self.proxies:
             return moves
-        repriced = self._repriced(moves, self._horizon)
-        proxied = [self._proxy_return(symbol, moves) for symbol in self.proxies]
-        returns = np.vstack((moves, repriced, *proxied), dtype=moves.dtype)
+        returns = np.empty((len(self.rows), moves.shape[1]), moves.dtype)
+        first, last = len(moves), len(self.rows) - len(self.proxies)
+        returns[:first] = moves
+        self._reprice(moves, self._horizon, returns[first:last])
+        for row, symbol in enumerate(self.proxies, last):
+            returns[row] = self._proxy_return(symbol, moves)
         for row, currency in self._currencies.items():
             returns[row] *= 1 + returns[currency]
         return returns
@@ -114,11 +119,12 @@ class Valuation:
         count, instruments = len(self.factors), self.portfolio.instruments
         deltas = self.notionals[:count].copy()
         if instruments:
-            bumps = _BUMP * np.eye(count)
-            gains = self.notionals[count:][: len(instruments)] @ self._repriced(
-                np.hstack((bumps, -bumps)), 0
-            )
-            deltas += (gains[:count] - gains[count:]) / (2 * _BUMP)
+            moved = sorted(self._places[factor] for factor in self._instruments_factors)
+            bumps = _BUMP * np.eye(count)[:, moved]
+            returns = np.empty((len(instruments), 2 * len(moved)))
+            self._reprice(np.hstack((bumps, -bumps)), 0, returns)
+            above, below = np.split(self.notionals[count:][: len(instruments)] @ returns, 2)
+            deltas[moved] += (above - below) / (2 * _BUMP)
         for symbol, proxy in self.proxies.items():
             if proxy.follows:
                 deltas[self._places[proxy.follows]] += self.notionals[self._places[symbol]]
@@ -151,8 +157,20 @@ class Valuation:
         free = account.at(self.marks_after(account, returns)).free
         return np.broadcast_to(free, returns.shape[1])
 
-    def marks_after(self, account: MarginAccount, returns: Floats) -> dict[str, Floats]:
-        return {symbol: self._marks_after(symbol, returns) for symbol in account.symbols}
+    def marks_after(self, account: MarginAccount, returns: Floats) -> MarkTable:
+        """Each is its present mark plus its return on a base, down to a floor."""
+        symbols = account.symbols
+        if symbols not in self._mark_terms:
+            terms = floats([self._terms_of_mark(symbol) for symbol in symbols]).reshape(-1, 3)
+            self._mark_terms[symbols] = [self._places[s] for s in symbols], terms.T[:, :, None]
+        rows, (now, base, floor) = self._mark_terms[symbols]
+        marks = floats(returns[rows])
+        for place, row in enumerate(rows if self._currencies else ()):
+            if row in self._currencies:
+                marks[place] /= np.maximum(1 + returns[self._currencies[row]], _LEAST_LEFT)
+        marks *= base
+        marks += now
+        return MarkTable(symbols, np.maximum(marks, floor, out=marks))
 
     def traded(
         self, account: MarginAccount | None, trades: Iterable[Position], leg: int = 0
@@ -177,15 +195,12 @@ class Valuation:
             account = account.traded(trade.symbol, quantity, mark, index, leg)
         return account
 
-    def _marks_after(self, symbol: str, returns: Floats) -> Floats:
-        row = self._places[symbol]
-        move = floats(returns[row])
-        if row in self._currencies:
-            move = move / np.maximum(1 + returns[self._currencies[row]], _LEAST_LEFT)
+    def _terms_of_mark(self, symbol: str) -> tuple[float, float, float]:
         if instrument := self.portfolio.instruments.get(symbol):
             mark = self._marks.get(symbol) or self.unit_values[symbol]
-            return np.maximum(mark + move * self.levels[instrument.factors[0]], 0.0)
-        return (self._marks.get(symbol) or self.levels[symbol]) * np.maximum(1 + move, _LEAST_LEFT)
+            return mark, self.levels[instrument.factors[0]], 0.0
+        mark = self._marks.get(symbol) or self.levels[symbol]
+        return mark, mark, _LEAST_LEFT * mark
 
     def _price(self, position: Position) -> float:
         return (self.unit_values if position.instrument else self.levels)[position.symbol]
@@ -193,26 +208,37 @@ class Valuation:
     @cached_property
     def unit_values(self) -> dict[str, float]:
         """What one unit of each non-linear instrument is worth now."""
-        values = self._values(np.zeros((len(self.factors), 1)), 0)[:, 0]
-        return dict(zip(self.portfolio.instruments, values.tolist(), strict=True))
+        return dict(zip(self.portfolio.instruments, self._values_now.tolist(), strict=True))
 
-    def _values(self, moves: Floats, elapsed: float) -> Floats:
-        """Shape (instruments, scenarios)."""
-        instruments = list(self.portfolio.instruments.values())
-        needed = {factor for each in instruments for factor in each.factors}
+    @cached_property
+    def _values_now(self) -> Floats:
+        count = len(self.portfolio.instruments)
+        values, still = np.empty((count, 1)), np.zeros((len(self.factors), 1))
+        self._write_gains(still, 0, np.zeros(count), np.ones(count), values)
+        return values[:, 0]
+
+    @cached_property
+    def _prices(self) -> Floats:
+        """Of each instrument's underlying."""
+        return floats([self.levels[i.factors[0]] for i in self.portfolio.instruments.values()])
+
+    @cached_property
+    def _instruments_factors(self) -> set[str]:
+        return {factor for each in self.portfolio.instruments.values() for factor in each.factors}
+
+    def _reprice(self, moves: Floats, elapsed: float, out: Floats) -> None:
+        """Write the instruments' rows of `returns`."""
+        self._write_gains(moves, elapsed, self._values_now, 1 / self._prices, out)
+
+    def _write_gains(
+        self, moves: Floats, elapsed: float, before: Floats, scales: Floats, out: Floats
+    ) -> None:
+        needed, time, first = self._instruments_factors, self._time + elapsed, 0
         levels = {f: self.levels[f] * (1 + floats(moves[self._places[f]])) for f in needed}
-        kinds = [list(run) for _, run in groupby(instruments, type)]
-        runs = [run[0].values(run, levels, self._time + elapsed) for run in kinds]
-        return runs[0] if len(runs) == 1 else np.vstack([np.empty((0, moves.shape[1])), *runs])
-
-    def _repriced(self, moves: Floats, elapsed: float) -> Floats:
-        """The instruments' rows of `returns`."""
-        gains = self._values(moves, elapsed)
-        gains -= floats(list(self.unit_values.values()))[:, None]
-        gains /= floats([self.levels[i.factors[0]] for i in self.portfolio.instruments.values()])[
-            :, None
-        ]
-        return gains
+        for _, alike in groupby(self.portfolio.instruments.values(), type):
+            run = list(alike)
+            rows, first = slice(first, first + len(run)), first + len(run)
+            run[0].write_gains(run, levels, time, before[rows], scales[rows], out[rows])
 
     def _proxy_return(self, symbol: str, moves: Floats) -> Floats:
         proxy, side = self.proxies[symbol], np.sign(self.notionals[self._places[symbol]])

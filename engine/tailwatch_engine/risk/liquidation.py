@@ -7,6 +7,7 @@ import numpy as np
 
 from tailwatch_engine.core.numeric import Floats, floats
 from tailwatch_engine.margin.accounts import IsolatedMargin, MarginAccount
+from tailwatch_engine.margin.sums import MarkTable
 from tailwatch_engine.portfolio.valuation import Valuation
 from tailwatch_engine.risk.sampling import Sample
 
@@ -67,7 +68,8 @@ class MedianMoves:
         given, medians = np.log1p(self.given), np.log1p(np.maximum(self.medians, -0.999))
         nearest = log_moves.clip(given[0], given[-1])
         beyond = np.divide(log_moves, nearest, out=np.ones_like(nearest), where=nearest != 0)
-        return floats(np.expm1([np.interp(nearest, given, row) * beyond for row in medians]))
+        weights = floats([np.interp(nearest, given, knot) for knot in np.eye(len(given))])
+        return floats(np.expm1(medians @ weights * beyond))
 
 
 def margin_rate(balance: float, needed: float) -> float:
@@ -75,7 +77,8 @@ def margin_rate(balance: float, needed: float) -> float:
 
 
 def margin_at(account: MarginAccount, marks: Mapping[str, float]) -> Margin:
-    margins = account.at({symbol: floats([marks[symbol]]) for symbol in account.symbols})
+    now = floats([marks[symbol] for symbol in account.symbols])
+    margins = account.at(MarkTable(account.symbols, now[:, None]))
     balance, needed = float(margins.balance[0]), float(margins.maintenance[0])
     rate = margin_rate(balance, needed)
     isolated = tuple(
@@ -105,7 +108,7 @@ def lows_of(valuation: Valuation, repriced: Sample) -> Sample:
     """The scenarios, with each fall's overshoot."""
     sample = repriced.first(_DRAWS)
     fell = sample.moves[valuation.underlyings] < 0
-    return Sample(np.where(fell, OVERSHOOT_OF_FALLS * sample.moves, sample.moves), sample.weights)
+    return Sample(sample.moves + (OVERSHOOT_OF_FALLS - 1) * sample.moves * fell, sample.weights)
 
 
 def liquidating_moves(valuation: Valuation, medians: MedianMoves) -> dict[str, float]:

@@ -18,6 +18,8 @@ from tailwatch_engine.portfolio.valuation import Valuation
 from tailwatch_engine.risk.options import CoinForecast, OptionMarket, Surface, with_implied
 from tailwatch_engine.risk.proxies import DUST, PASSING, proxy_for, with_proxy
 
+_GRAVITY = {cause: rank for rank, cause in enumerate(Cause)}
+
 
 @dataclass(frozen=True, eq=False)
 class Market:
@@ -179,4 +181,4 @@ class Market:
 
 
 def _gravest(reasons: Iterable[Missing]) -> Missing | None:
-    return min(reasons, key=lambda reason: list(Cause).index(reason.cause), default=None)
+    return min(reasons, key=lambda reason: _GRAVITY[reason.cause], default=None)

@@ -8,6 +8,7 @@ The skewed copula is a t with one more bound, on its hidden coordinate.
 """
 
 import math
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -77,22 +78,27 @@ class Stress:
             self._sample = Sample(moves, weights / weights.sum())
         return self._sample
 
-    def moves(self) -> dict[str, MoveRange]:
-        """The 5%, 50% and 95% quantiles of every symbol's move."""
-        distribution = self._distribution
-        if (
-            self.copula == "t"
-            and self._shocked.is_exact
-            and not (distribution.spreads or distribution.responses)
-        ):
-            table = distribution.moves(self._exact_scores()).T.tolist()
+    def moves(self, only: Collection[str] | None = None) -> dict[str, MoveRange]:
+        """The 5%, 50% and 95% quantiles of these symbols' moves; by default of every one's."""
+        symbols = self._distribution.symbols
+        columns = [c for c, symbol in enumerate(symbols) if only is None or symbol in only]
+        rows = zip(columns, self._quantiles(columns, _LEVELS), strict=True)
+        return {symbols[column]: MoveRange(*row) for column, row in rows}
+
+    def medians(self) -> list[float]:
+        return [row[0] for row in self._quantiles(range(len(self._distribution.symbols)), [0.5])]
+
+    def _quantiles(self, columns: Sequence[int], levels: Sequence[float]) -> list[list[float]]:
+        distribution, shocked = self._distribution, self._shocked
+        is_plain = not (distribution.spreads or distribution.responses)
+        if self.copula == "t" and shocked.is_exact and is_plain:
+            table = distribution.moves(self._exact_scores(levels)).T[list(columns)].tolist()
         else:
-            table = [quantiles(moves, self.sample.weights, _LEVELS) for moves in self.sample.moves]
-        for column in self._shocked.fixed:
-            table[column] = [float(self._shocked.stated[column])] * len(_LEVELS)
-        return {
-            s: MoveRange(*row) for s, row in zip(self._distribution.symbols, table, strict=True)
-        }
+            table = [quantiles(self.sample.moves[c], self.sample.weights, levels) for c in columns]
+        return [
+            [float(shocked.stated[column])] * len(levels) if column in shocked.fixed else row
+            for column, row in zip(columns, table, strict=True)
+        ]
 
     def loss(self, valuation: Valuation) -> StressLoss:
         sample, stated = self._repriced(valuation)
@@ -135,7 +141,7 @@ class Stress:
             together = float(weights.mean()) * 2**self._unstrained.copula.HIDDEN
         return together * math.prod(float(special.ndtr(x.side * x.score)) for x in apart)
 
-    def _exact_scores(self) -> Floats:
+    def _exact_scores(self, chances: Sequence[float]) -> Floats:
         """Given fixed moves each symbol is t, or with a hidden coordinate a selection from one."""
         hidden, known = self._distribution.copula.HIDDEN, len(self._limits)
         latent, limits = _latent(self._distribution.copula, self._limits)
@@ -144,11 +150,11 @@ class Stress:
         factor, freedom = copula.factor[np.argsort(order)], copula.nu + known
         centres, lengths = factor[:, :known] @ white, np.linalg.norm(factor[:, known:], axis=1)
         spreads = lengths * np.sqrt((copula.nu + white @ white) / freedom)
-        levels = special.ndtri(np.array(_LEVELS))[:, None]
+        levels = special.ndtri(np.array(chances))[:, None]
         if hidden:
             loadings = factor[1:, known] / np.maximum(lengths[1:], 1e-12)
             levels = selected_quantiles(
-                floats(_LEVELS), loadings, -centres[0] / spreads[0], freedom
+                floats(chances), loadings, -centres[0] / spreads[0], freedom
             )
         x = centres[hidden:] + spreads[hidden:] * scores_to_t(levels, freedom)
         return self._distribution.copula.from_latent(t_to_scores(x, copula.nu))

@@ -3,7 +3,14 @@
 import numpy as np
 import pytest
 
-from tailwatch_engine.margin.holdings import OPTION_TAKER_FEE, Contract, OptionPosition, option_fee
+from tailwatch_engine.margin.accounts import CrossMargin
+from tailwatch_engine.margin.holdings import (
+    OPTION_TAKER_FEE,
+    Coin,
+    Contract,
+    OptionPosition,
+    option_fee,
+)
 from tailwatch_engine.margin.tiers import RiskTiers
 
 LONG = Contract("BTCUSDT", 1, 40_000, RiskTiers.flat(0.005), leverage=50)
@@ -56,8 +63,11 @@ def test_a_trade_adds_reduces_or_turns_a_position(quantity, size, entry, gain):
 
 def test_a_short_call_needs_1260_and_a_long_one_nothing():
     marks = {"C": np.array([300.0]), "BTC": np.array([30_000.0])}
-    assert OptionPosition("C", -1, "BTC").maintenance(marks) == pytest.approx(1_260)
-    assert OptionPosition("C", 1, "BTC").maintenance(marks) == 0
+    short, long = (
+        CrossMargin(coins=(Coin("USDT"),), options=(OptionPosition("C", size, "BTC"),)).at(marks)
+        for size in (-1, 1)
+    )
+    assert (short.maintenance, long.maintenance) == (pytest.approx(1_260), 0)
 
 
 def test_an_options_fee_is_on_the_index_up_to_a_share_of_the_premium():

@@ -16,7 +16,7 @@ from tailwatch_engine.core.missing import Cause, Missing
 class MarginModels:
     def __init__(self, sync: TierSync) -> None:
         self._sync = sync
-        self._made: dict[str, tuple[object, MarginModel | None]] = {}
+        self._made: dict[str, tuple[object, Book]] = {}
 
     def attach(
         self, books: Mapping[str, Book], modelled: Collection[str], marks: Mapping[str, float]
@@ -36,9 +36,9 @@ class MarginModels:
             self._made[name] = (
                 before[name]
                 if unchanged
-                else (inputs, margin_model(book, tiers, modelled, indices))
+                else (inputs, replace(book, margin=margin_model(book, tiers, modelled, indices)))
             )
-        return {name: replace(book, margin=self._made[name][1]) for name, book in books.items()}
+        return {name: book for name, (_, book) in self._made.items()}
 
 
 def margin_model(
