@@ -35,4 +35,6 @@ install: .venv/.kernels
 # Numba recompiles a kernel when its own file changes, but not when one that it calls does.
 .venv/.kernels: .venv/.product $(shell grep -rl --include='*.py' @kernel engine)
 	find engine -name '*.nb[ic]' -delete
+	@echo "Compiling the numerical kernels, once. It takes about 20 seconds."
+	$(BIN)/python -m tailwatch.workers.warm_up
 	touch $@

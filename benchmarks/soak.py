@@ -3,13 +3,16 @@
     python -m benchmarks.soak [--days 30] [--seed 0]
 
 It holds three assets over 5m and 1h, with the chaos test's faults but for kills, and a retention of
-two days. Each day ends with the faults healed and the daemon caught up, and is then measured.
+two days. Beside them an account trades about hourly. Each day it rolls its options, and swaps one
+coin for another that has never been seen. Each day ends with the faults healed and the daemon
+caught up, and is then measured.
 Memory is the resident size of the daemon and its worker. Here both are forked from a test server
 and share pages with it, so only the growth means anything.
 """
 
 import argparse
 import asyncio
+import itertools
 import os
 import random
 import tempfile
@@ -20,21 +23,49 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import psutil
 
 from tailwatch.simulator.exchange import Exchange
+from tailwatch.simulator.options import expiries, option_name
 from tailwatch.simulator.synthetic import START, synthetic_market
 from tailwatch_engine.core.times import DAY, HOUR, format_time, round_down
 from tests.support import chaos
+from tests.support.accounts import KEYS
 from tests.support.hurried import start_daemon, stop, worker_of
 from tests.support.live import Client, free_port, until
 from tests.support.workers import WARM
 
 
+def market_for(days):
+    """The usual three, and a new coin for each day."""
+    groups = (
+        synthetic_market(7 + n, days_before=90, days_after=days + 1) for n in itertools.count()
+    )
+    named = (
+        (f"X{n}{s}" if n else s, bars)
+        for n, group in enumerate(groups)
+        for s, bars in group.items()
+    )
+    return dict(itertools.islice(named, 3 + days))
+
+
+async def roll(exchange, coin):
+    """Close everything, and open a coin, a put that expires tomorrow, and a later call."""
+    account = exchange.account
+    for (category, symbol, _), held in [*account.positions.items(), *account.options.items()]:
+        if held.size:
+            await exchange.fill(category, symbol, -held.size)
+    await exchange.fill("linear", coin, round(5e3 / exchange.mark_price(coin), 3))
+    strike = float(f"{exchange.mark_price('BTCUSDT'):.2g}")
+    for expiry, side in zip(expiries(exchange.now)[:4:3], "PC", strict=True):
+        await exchange.fill("option", option_name("BTC", expiry, strike, side), -0.1)
+
+
 async def main(days, seed, folder):
-    market, rng = synthetic_market(days_before=90, days_after=days + 1), random.Random(seed)
+    market, rng = market_for(days), random.Random(seed)
     client, tasks, memory = Client(f"127.0.0.1:{free_port()}"), WARM.RawValue("i"), []
     async with Exchange(market, START).serving() as exchange:
-        injector = chaos.FaultInjector(exchange, rng, list(market))
+        injector = chaos.FaultInjector(exchange, rng, list(market)[:3])
         values = chaos.settings(exchange, client.address, folder / "state") | {"retention": "2d"}
         values["risk"] = {"horizons": ["5m", "1h"], "draws": 2_048, "fit_deadline": "10h"}
+        values["accounts"], values["portfolios"]["account"] = {"a": KEYS}, {"account": "a"}
         daemon = start_daemon(values, folder / "log", chaos.HASTE, injector.wall_offset, tasks)
         process = psutil.Process(daemon.pid)
 
@@ -53,8 +84,12 @@ async def main(days, seed, folder):
             await until(caught_up, 600)
             print("day  memory MB  tasks  descriptors  threads  series  file MB  faults")
             for day in range(1, days + 1):
+                injector.wall_offset.value += DAY  # a closed symbol is dropped by the wall clock
+                await roll(exchange, list(market)[2 + day])
                 while exchange.now < (end := START + day * DAY + 5):
                     injector.tick(chance=0.1)
+                    if rng.random() < 1 / 6:
+                        await exchange.fill("linear", "ETHUSDT", rng.choice((-1, 1)))
                     await exchange.advance_to(min(exchange.now + rng.uniform(0, 1_200), end))
                     await asyncio.sleep(chaos.TICK)
                 injector.heal()
@@ -71,7 +106,10 @@ async def main(days, seed, folder):
                 )
         finally:
             await stop(daemon)
-    print(f"after the first day, memory was at most {max(memory) / memory[0] - 1:.1%} higher")
+    first = min(4, len(memory) - 1)  # by then it has dropped a symbol, and pruned its bars
+    print(
+        f"after day {first + 1}, memory was at most {max(memory[first:]) / memory[first] - 1:.1%} higher"
+    )
 
 
 if __name__ == "__main__":

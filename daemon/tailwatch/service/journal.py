@@ -195,7 +195,9 @@ class Journal:
             if len(closed) and closed.end >= self._pruned + HOUR:
                 now, retention = closed.end, report.settings.retention
                 self._pruned = now
-                self.writer.append(partial(bars.prune_bars, now, retention, needed))
+                self.writer.append(
+                    partial(bars.prune_bars, now, retention, needed, report.config.symbols)
+                )
                 self.writer.append(partial(records.prune_records, now, retention))
 
     def _record_incidents(self, incidents: tuple[Incident, ...]) -> None:

@@ -2,7 +2,7 @@
 
 import math
 import sqlite3
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -107,11 +107,16 @@ def latest_bars(database: sqlite3.Connection) -> dict[str, Bars]:
 
 
 def prune_bars(
-    now: int, retention: int, needed: Mapping[int, int], database: sqlite3.Connection
+    now: int,
+    retention: int,
+    needed: Mapping[int, int],
+    modelled: Collection[str],
+    database: sqlite3.Connection,
 ) -> None:
     """Bars that a model still needs are kept, whatever the retention."""
     for series in read_spans(database):
-        before = now - max(retention, with_slack(needed.get(series[1], 0)))
+        in_use = series[0] in modelled or is_surface(series[0])
+        before = now - max(retention, in_use * with_slack(needed.get(series[1], 0)))
         database.execute(
             "DELETE FROM bars WHERE symbol = ? AND seconds = ? AND start < ?", (*series, before)
         )

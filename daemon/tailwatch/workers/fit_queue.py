@@ -57,8 +57,11 @@ class FitQueue:
                 self._answers.append((job, answer))
                 self._changed()
                 continue
-            # The one that has waited longest in market time, so that none starves.
-            request = min(self._wanted, key=lambda r: (r.cutoff, r.horizon))
+            # At the start, the shortest horizon. Later, the one that has waited longest in market
+            # time, so that none starves.
+            request = min(
+                self._wanted, key=lambda r: (r.cutoff * (r.horizon in self.seconds), r.horizon)
+            )
             began = time.monotonic()
             fit = await self.fitter.fit(request)
             self.seconds[fit.horizon] = time.monotonic() - began

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tailwatch_engine import Bars, MonitorConfig, Portfolio, Replay
+from tailwatch_engine import Bars, MonitorConfig, Option, Portfolio, Position, Replay
 from tailwatch_engine.core.times import DAY, MINUTE
 from tailwatch_engine.model.fitting import ModelName
 
@@ -17,9 +17,11 @@ def warm_up(model: ModelName) -> None:
         symbol: Bars.of(MINUTE, starts, np.exp(np.cumsum(own)))
         for symbol, own in zip("AB", returns, strict=True)
     }
+    book = Portfolio.of_weights(dict.fromkeys(market, 1.0))
+    put = Position("put", -1.0, instrument=Option("A", "A", 1.0, 400 * DAY, is_call=False))
     config = MonitorConfig(
         symbols=tuple(market),
-        portfolios=(Portfolio.of_weights(dict.fromkeys(market, 1.0)),),
+        portfolios=(book.plus([put]),),
         horizons=(_HORIZON,),
         model=model,
         draws=256,
@@ -27,3 +29,7 @@ def warm_up(model: ModelName) -> None:
     replay, end = Replay(config, market), market["A"].end
     list(replay.walk(end - _HORIZON, end))
     replay.monitor.snapshot()
+
+
+if __name__ == "__main__":
+    warm_up("default")

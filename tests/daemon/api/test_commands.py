@@ -78,3 +78,17 @@ async def test_a_what_if_straight_after_a_push_is_about_the_new_book():
             status, answer = await client.send("POST", "/api/v1/what-if", closing)
             assert status == 200
             assert {level["var"] for level in answer["horizons"][0]["after"]["risk"]} == {0}
+
+
+async def test_a_push_is_on_the_metrics_by_the_time_that_it_is_answered():
+    async with desk(api={"write_token": "t"}) as client:
+        for size in (1, -2, 3, -4):
+            book = {"positions": [{"symbol": "BTCUSDT", "size": size}]}
+            _, reply = await client.send(
+                "PUT", "/api/v1/portfolios/a", book, Authorization="Bearer t"
+            )
+            scrape = await client.scrape()
+            held = scrape.value("exposure_usd", portfolio="a") / scrape.value(
+                "price_usd", symbol="BTCUSDT"
+            )
+            assert (reply["shown"], held) == (True, pytest.approx(size))

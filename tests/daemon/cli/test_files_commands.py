@@ -222,3 +222,15 @@ def test_a_short_hedge_earns_funding_and_its_report_sets_cost_against_tail(data,
     assert (result["share_with_funding"], result["mean_hedge"] > 0.05) == (1, True)
     page = (tmp_path / "r.html").read_text()
     assert all(title in page for title in ("The hedge through time", "Cost against tail"))
+
+
+def test_further_books_on_one_walk_get_the_figures_that_they_get_alone(data, tmp_path):
+    other, span = "BTCUSDT=-1,ETHUSDT=1", ("--start", format_time(START + 72_000), "--workers", 1)
+    both = document(
+        "backtest", data, *BOOK, *span, "--also", other, "--forecasts", tmp_path / "f.csv"
+    )
+    alone = document(
+        "backtest", data, *BOOK, *span, "--weights", other, "--forecasts", tmp_path / "alone.csv"
+    )
+    assert both["also"] == {other: alone["risk"]} != {other: both["risk"]}
+    assert rows(tmp_path / "f-2.csv") == rows(tmp_path / "alone.csv") != rows(tmp_path / "f.csv")

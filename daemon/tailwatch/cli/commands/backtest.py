@@ -15,6 +15,12 @@ def backtest(
     start: options.Start,
     weights: options.WeightsOrBook = None,
     book: options.Book = None,
+    also: Annotated[
+        list[str] | None,
+        Option(
+            metavar="WEIGHTS", help="Judge a further book on the same walk. Repeat it for more."
+        ),
+    ] = None,
     quotes: options.Quotes = None,
     implied: options.Implied = None,
     end: options.End = None,
@@ -59,7 +65,7 @@ def backtest(
 ) -> None:
     """Walk the daemon's own monitor forward over price files, and judge its forecasts."""
     from tailwatch.cli import inputs, output
-    from tailwatch.cli.holdings import load_funding, load_holdings, load_quotes
+    from tailwatch.cli.holdings import load_funding, load_holdings, load_quotes, of_weights
     from tailwatch.cli.views import backtest as view
     from tailwatch.core.symbols import clean_symbol
     from tailwatch.workers.pool import open_pool
@@ -84,6 +90,14 @@ def backtest(
     given = given and clean_symbol(given)
     source = inputs.Source(data, dates, decimal)
     holdings = load_holdings(source, weights, book, quoted=bool(quotes or implied))
+    others = [replace(of_weights(each), name=each) for each in dict.fromkeys(also or ())]
+    if others and holdings.history:
+        raise InputError("--also: it cannot go with a --book that has times")
+    modelled = [
+        given,
+        policy.symbol if policy else None,
+        *(s for each in others for s in each.symbols),
+    ]
     study = inputs.load_study(
         source,
         holdings.portfolios,
@@ -91,9 +105,10 @@ def backtest(
         model,
         draws,
         confidences,
-        list(filter(None, [given, policy.symbol if policy else None])),
+        list(filter(None, modelled)),
     )
-    config = replace(study.config, given=(given,) if given else None)
+    books = (*study.config.portfolios, *others)
+    config = replace(study.config, portfolios=books, given=(given,) if given else None)
     quoted = load_quotes(source, study, holdings.underlyings, quotes, implied)
     rates = load_funding(source, policy.symbol, funding) if policy else None
     first, last = study.span(start, end)
@@ -105,9 +120,10 @@ def backtest(
             config, study.bars, first, last, given, reached, pool, holdings.history, quoted
         )
     if forecasts:
-        output.write_csv(
-            forecasts, "time,horizon_seconds,confidence,var,cvar", view.forecast_rows(test)
-        )
+        for number, each in enumerate([test, *test.others], 1):
+            path = forecasts.with_stem(f"{forecasts.stem}-{number}") if number > 1 else forecasts
+            header = "time,horizon_seconds,confidence,var,cvar"
+            output.write_csv(path, header, view.forecast_rows(each))
     if conditional:
         output.write_csv(conditional, "time,symbol,p05,median,p95", view.conditional_rows(test))
     with output.progress("Judging"):

@@ -75,6 +75,9 @@ def tables(verdict: Verdict) -> Iterator[Table]:
             "Lower losses are better. Each p is Diebold and Mariano's, against the first row.",
             words=2,
         )
+    for name, levels in verdict.also.items():
+        rows = [[row, *map(show, levels)] for row, show in _LEVEL_ROWS.items()]
+        yield Table(f"VaR and CVaR of {name}", ["", *map(level, levels)], rows)
     if verdict.copula:
         yield from _copula_tables(verdict.copula)
     if verdict.conditional:

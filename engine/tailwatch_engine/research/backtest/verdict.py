@@ -1,13 +1,12 @@
 """A backtest's statistics. One that the data cannot give is None, or is left out with a note."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from tailwatch_engine.core.errors import FitError
 from tailwatch_engine.core.numeric import Floats, Ints, floats
 from tailwatch_engine.core.times import format_time
-from tailwatch_engine.portfolio.valuation import Valuation
 from tailwatch_engine.research.backtest import baselines, var_tests
 from tailwatch_engine.research.backtest.copula_checks import CopulaCheck, check_copula
 from tailwatch_engine.research.backtest.hedging import PolicyVerdict
@@ -69,6 +68,7 @@ class Verdict:
     conditional: list[ConditionalVerdict]
     notes: list[str]
     hedging: PolicyVerdict | None = None
+    also: dict[str, list[LevelVerdict]] = field(default_factory=dict)  # further books', by name
 
 
 @dataclass(frozen=True)
@@ -92,7 +92,7 @@ def score(test: Backtest) -> Scored:
         notes.append("The baselines are left out, as they need a book that does not change.")
         if (np.diff(times) < config.horizons[0]).any():
             notes.append("Some forecasts' horizons overlap, so the p-values are too small.")
-    elif config.options:
+    elif not config.portfolios[0].is_linear:
         notes.append("The baselines are left out, as they cannot value options.")
     else:
         models |= _baselines(test, times, notes)
@@ -104,12 +104,14 @@ def _baselines(test: Backtest, times: Ints, notes: list[str]) -> dict[str, Float
     realised, portfolio = test.realised, test.config.portfolios[0]
     held = [realised.symbols.index(symbol) for symbol in portfolio.symbols]
     known = np.isfinite(realised.moves[:, held]).all(axis=1)
-    gross, returns = np.empty((2, known.sum()))
-    for row, place in enumerate(np.flatnonzero(known)):
-        prices = dict(zip(portfolio.symbols, realised.prices[place, held].tolist(), strict=True))
-        valuation = Valuation(portfolio, prices, realised.starts[place], test.config.horizons[0])
-        gross[row] = np.abs(valuation.notionals).sum() or 1.0
-        returns[row] = -valuation.loss(realised.moves[place, held]) / gross[row]
+    prices, moves = realised.prices[:-1][known][:, held], realised.moves[known][:, held]
+    dollars = np.zeros_like(prices)
+    for position in portfolio.positions:
+        column = portfolio.symbols.index(position.symbol)
+        dollars[:, column] += position.size * prices[:, column] + position.notional
+    gross = np.abs(dollars).sum(axis=1)
+    gross[gross == 0] = 1.0
+    returns = (dollars * moves).sum(axis=1) / gross
     rows = realised.starts[known].searchsorted(times)
     if rows[0] < baselines.MIN_RETURNS:
         notes.append(
@@ -153,11 +155,19 @@ def judge(test: Backtest, scored: Scored) -> Verdict:
         format_time(test.times[-1]),
         len(test.times),
         test.skipped,
-        [_level(scored, i, c) for i, c in enumerate(config.confidences) if len(scored.times)],
+        _levels(scored, config.confidences),
         check_copula([distribution for distribution, _ in known], [moves for _, moves in known]),
         list(filter(None, (_conditional(when, rows) for when, rows in groups.items()))),
         notes,
+        also={
+            each.config.portfolios[0].name: _levels(score(each), config.confidences)
+            for each in test.others
+        },
     )
+
+
+def _levels(scored: Scored, confidences: tuple[float, ...]) -> list[LevelVerdict]:
+    return [_level(scored, i, c) for i, c in enumerate(confidences) if len(scored.times)]
 
 
 def _mean(values: Floats) -> float | None:

@@ -26,7 +26,7 @@ from tailwatch_engine.monitor.replay import Replay
 from tailwatch_engine.portfolio.positions import Portfolio
 from tailwatch_engine.research.backtest.fits_ahead import FitsAhead
 from tailwatch_engine.risk.realised import options_held, realised_loss
-from tailwatch_engine.risk.results import Forecast
+from tailwatch_engine.risk.results import Forecast, PortfolioRisk
 from tailwatch_engine.risk.scenarios import Scenario, Shock
 from tailwatch_engine.risk.stress import MoveRange
 
@@ -85,7 +85,7 @@ class Conditional:
 
 @dataclass
 class Backtest:
-    """Over the config's one horizon: of its one portfolio, or of a `history` of them."""
+    """Over the config's one horizon: of its first portfolio, or of a `history` of them."""
 
     config: MonitorConfig
     realised: Realised
@@ -101,6 +101,26 @@ class Backtest:
     first_skipped: tuple[int, Missing] | None = None
     failed_fits: int = 0
     proxied: Counter[str] = field(default_factory=Counter)  # the forecasts in which each was
+    others: list["Backtest"] = field(default_factory=list)  # of its further portfolios
+
+    def record(
+        self,
+        forecast: Forecast,
+        risk: PortfolioRisk,
+        season: Season | None,
+        quotes: QuoteHistory | None,
+    ) -> None:
+        if risk.missing:
+            self.skipped += 1
+            self.first_skipped = self.first_skipped or (forecast.time, risk.missing)
+            return
+        assert forecast.outlook
+        self.proxied.update([*risk.proxied, *["an option's quote"] * bool(risk.estimated)])
+        self.times.append(forecast.time)
+        self.figures.append([(measure.var, measure.cvar) for measure in risk.measures])
+        self.distributions.append(forecast.outlook)
+        self.seasons.append(season)
+        self.losses.append(_loss(forecast, risk, self.realised, quotes))
 
 
 def run_backtest(
@@ -116,11 +136,13 @@ def run_backtest(
 ) -> Backtest:
     """Forecast at each multiple of the horizon or, given a `history` of books, at its times.
 
-    Any `mapper` but `map` makes the fits ahead of the walk, which changes no figure.
+    The config's portfolios all share one walk of the model. Any `mapper` but `map` makes the fits
+    ahead of that walk, which changes no figure.
     """
     (schedule,), horizon = config.schedules, config.horizons[0]
     realised = Realised({s: bars[s] for s in config.symbols}, schedule, end)
-    test = Backtest(config, realised, history or {})
+    alone = (replace(config, portfolios=(portfolio,)) for portfolio in config.portfolios)
+    test, *others = tests = [Backtest(each, realised, history or {}) for each in alone]
     fitter = fit if mapper is map else FitsAhead(config, bars, start, end, mapper)
     # It reports no alarms, so it looks only for those on which a forecast depends.
     replay = Replay(
@@ -129,34 +151,25 @@ def run_backtest(
         fitter=fitter,
         quotes=quotes,
     )
-    missing = None
     forecasts = (
         _at_times(replay, history, quotes, start, end) if history else replay.walk(start, end)
     )
     for forecast in forecasts:
         progress(forecast.time)
-        (risk,), distribution = forecast.portfolios, forecast.outlook
-        if risk.missing:
-            missing = risk.missing
-            test.skipped += 1
-            test.first_skipped = test.first_skipped or (forecast.time, missing)
-            continue
-        assert distribution
-        test.proxied.update([*risk.proxied, *["an option's quote"] * bool(risk.estimated)])
-        test.times.append(forecast.time)
-        test.figures.append([(measure.var, measure.cvar) for measure in risk.measures])
-        test.distributions.append(distribution)
-        test.seasons.append(replay.monitor.season(horizon))
-        test.losses.append(_loss(forecast, realised, quotes))
-        if given:
+        for each, risk in zip(tests, forecast.portfolios, strict=True):
+            each.record(forecast, risk, replay.monitor.season(horizon), quotes)
+        if given and not forecast.portfolios[0].missing:
             test.conditionals += _conditionals(replay, forecast, given, realised)
-    if not test.times:
-        kind = "time of the book" if history else "multiple of the horizon"
-        raise InputError(
-            f"no forecast can be made from {format_time(start)} to {format_time(end)}: "
-            + (missing.detail if missing else f"no {kind} lies between them")
-        )
-    test.failed_fits = replay.monitor.fit_status(horizon).failures
+    for each in tests:
+        each.failed_fits = replay.monitor.fit_status(horizon).failures
+        if not each.times:
+            kind = "time of the book" if history else "multiple of the horizon"
+            missing = each.first_skipped and each.first_skipped[1].detail
+            raise InputError(
+                f"no forecast can be made from {format_time(start)} to {format_time(end)}: "
+                + (missing or f"no {kind} lies between them")
+            )
+    test.others = others
     return test
 
 
@@ -182,8 +195,10 @@ def _at_times(
             yield Forecast(time, horizon, risks, market.distribution, market.prices, {}, True)
 
 
-def _loss(forecast: Forecast, realised: Realised, quotes: QuoteHistory | None) -> float:
-    (risk,), prices = forecast.portfolios, realised.prices_around(forecast.time)
+def _loss(
+    forecast: Forecast, risk: PortfolioRisk, realised: Realised, quotes: QuoteHistory | None
+) -> float:
+    prices = realised.prices_around(forecast.time)
     if prices is None or not risk.measures[0].contributions:
         return math.nan
     start, end = (dict(zip(realised.symbols, row, strict=True)) for row in prices.tolist())
