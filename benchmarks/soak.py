@@ -107,9 +107,8 @@ async def main(days, seed, folder):
         finally:
             await stop(daemon)
     first = min(4, len(memory) - 1)  # by then it has dropped a symbol, and pruned its bars
-    print(
-        f"after day {first + 1}, memory was at most {max(memory[first:]) / memory[first] - 1:.1%} higher"
-    )
+    rise = max(memory[first:]) / memory[first] - 1
+    print(f"after day {first + 1}, memory was at most {rise:.1%} higher")
 
 
 if __name__ == "__main__":

@@ -37,7 +37,8 @@ def test_it_ends_with_a_page_and_a_hedge_filled_and_lifted(tmp_path, program):
                 os.killpg(shell.pid, signal.SIGKILL)
     assert shell.wait() == 0, (tmp_path / "output").read_text()[-3_000:]
     folder = tmp_path / "tutorial"
-    sold, bought = (line.split() for line in (folder / "receiver.log").read_text().splitlines())
-    assert (sold[1], bought[1], sold[2:]) == ("Sell", "Buy", bought[2:])
+    sold, bought = re.findall(r"^filled: (\w+) (.*)", (folder / "receiver.log").read_text(), re.M)
+    assert (sold[0], bought[0], sold[1]) == ("Sell", "Buy", bought[1])
+    assert "not enough" not in (folder / "tailwatch.log").read_text()
     assert "FIRING TailwatchLimitBreached: [SIMULATED]" in (folder / "pager.log").read_text()
     assert "max_usd = 6000" in (folder / "tailwatch.toml").read_text()

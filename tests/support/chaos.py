@@ -132,7 +132,7 @@ class FaultInjector:
 
     def misdate(self):
         def misdated(frame):
-            if isinstance(frame, str) or self.rng.random() > 0.1:
+            if isinstance(frame, str) or "ts" not in frame or self.rng.random() > 0.1:
                 return [frame]
             return [frame | {"ts": frame["ts"] + self.rng.choice((-(10**8), 10**4, 10**10))}]
 

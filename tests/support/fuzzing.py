@@ -172,7 +172,8 @@ def _check_symbol(raw, folder):
     if option := option_of(key):
         assert 0 < option.strike < math.inf
         format_time(option.expiry)
-    factor_key(text)
+    else:
+        factor_key(text)
 
 
 def _check_shock(raw, folder):

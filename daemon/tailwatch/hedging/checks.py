@@ -4,13 +4,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from tailwatch.books.book import Book
-from tailwatch.core.listings import is_stablecoin, option_of
+from tailwatch.core.listings import listing_of, option_of
 from tailwatch.report.limits import LimitUse
 from tailwatch.report.proposals import ProposalData, Reason
 from tailwatch.report.report import Report
 from tailwatch.settings.sections import HedgingSettings
 from tailwatch_engine.core.missing import Missing
-from tailwatch_engine.model.factors.listing import PEG_TOLERANCE
 from tailwatch_engine.monitor.calculator import why_unreliable
 from tailwatch_engine.monitor.hedge_advice import usual_horizon
 
@@ -114,7 +113,7 @@ def priced_by(key: str) -> str:
 
 
 def _is_cash(key: str, prices: Mapping[str, float]) -> bool:
-    return is_stablecoin(key) and abs(prices.get(key, 1) - 1) < PEG_TOLERANCE
+    return bool((listing := listing_of(key)) and listing.is_cash_at(prices.get(key, 1)))
 
 
 def gross(quantities: Mapping[str, float], prices: Mapping[str, float]) -> float:

@@ -45,7 +45,7 @@ class OrderBook:
         mid = (self.bids[0, 0] + self.asks[0, 0]) / 2 if len(self.bids) and len(self.asks) else mark
         if mid is None or not (len(levels) or (quantity < 0 and not self.is_inverse)):
             raise InputError("its order book is empty")
-        prices, reached, values = self._ladders[quantity > 0]
+        prices, reached, values = self._ladders[bool(quantity > 0)]
         last = min(int(reached.searchsorted(abs(quantity))), len(prices) - 1)
         price, over = float(prices[last]), abs(quantity) - float(reached[last])
         if self.is_inverse:

@@ -8,7 +8,7 @@ import numpy as np
 from tailwatch_engine.core.missing import Cause, Missing
 from tailwatch_engine.core.times import DAY
 from tailwatch_engine.model.distribution import ReturnDistribution
-from tailwatch_engine.model.factors.listing import PEG_TOLERANCE, Listing
+from tailwatch_engine.model.factors.listing import Listing
 from tailwatch_engine.portfolio.proxy import PROXY, Proxy
 from tailwatch_engine.risk.widening import Column, widened
 
@@ -35,7 +35,7 @@ def proxy_for(
     if not (listing := listings.get(symbol)):
         return Proxy(price, why)
     if listing.is_peg:
-        on_peg = abs(price - 1) < PEG_TOLERANCE
+        on_peg = listing.is_cash_at(price)
         return Proxy(price, why, PEG_SHARE, is_cash=True) if on_peg else Proxy(price, why)
     kin = [s for s in modelled if s in listings and listings[s].coin == listing.coin]
     return Proxy(price, why, SPREAD_SHARE, min(kin, key=len)) if kin else Proxy(price, why)

@@ -51,10 +51,12 @@ def test_retention_bounds_the_file_but_spares_what_the_model_needs(tmp_path):
                     records.write_shown(records.Shown(time, [], {}, {}), database)
                     point = records.Point(format_time(time), False, {}, {}, {}, [])
                     records.write_point(60, point, database)
-                bars.prune_bars(now, HOUR, {60: DAY}, database)
+                bars.write_bars(f"SOLD{now}", history.between(now - DAY, now), database)
+                bars.prune_bars(now, HOUR, {60: DAY}, ["BTCUSDT"], database)
                 records.prune_records(now, HOUR, database)
             pages.append(database.execute("PRAGMA page_count").fetchone()[0])
         assert len(bars.read_bars(database, SERIES)) == 1_440 * 5 // 4
+        assert len(bars.read_bars(database, (f"SOLD{START}", 60))) == 60
         assert len(list(records.read_shown(database))) == 60
         assert len(list(records.read_points(database, 60))) == records.POINTS_KEPT
     assert pages[-1] <= 1.05 * pages[3]
