@@ -141,8 +141,14 @@ class Valuation:
 
     @cached_property
     def free_margin(self) -> float | None:
-        """The portfolio's, now."""
-        if self.portfolio.margin:
+        """The portfolio's, now.
+
+        It is unknown while its account holds something that its positions do not. An exchange
+        reports a trade's position and its cash apart, so the two can differ for a moment.
+        """
+        if account := self.portfolio.margin:
+            if not self._places.keys() >= set(account.symbols):
+                return None
             return float(self.free_margins(np.zeros((len(self.rows), 1)))[0])
         if self.portfolio.free_margin is None:
             return None

@@ -109,3 +109,18 @@ async def test_a_what_if_a_push_an_expiry_and_a_restart(tmp_path):
         await place.start()
         assert (await place.when("greek_usd", greek="theta")).value("storage_set_aside_total") == 0
         assert set(stored_prices(place.file, None)) == {each["symbol"] for each in POSITIONS}
+
+
+async def test_an_option_that_is_closed_before_the_wallet_says_so_costs_only_its_margin_figures():
+    def prepare(exchange):
+        exchange.account.fill("linear", "BTCUSDT", 1)
+        exchange.account.fill("option", PUT, -1)
+        exchange.account.faults.between_pushes = 3
+
+    portfolios = {"main": {"account": "a"}}
+    async with desk(prepare=prepare, accounts={"a": KEYS}, portfolios=portfolios) as client:
+        await client.when("positions_unsure", lambda unsure: not unsure)
+        before = (await client.when("maintenance_margin_usd")).value("maintenance_margin_usd")
+        await client.exchange.fill("option", PUT, 1)
+        scrape = await client.when("maintenance_margin_usd", lambda usd: usd < before / 2, 30)
+    assert scrape.value("var_usd", confidence="0.99") > 0
