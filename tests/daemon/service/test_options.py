@@ -115,6 +115,7 @@ async def test_an_option_that_is_closed_before_the_wallet_says_so_costs_only_its
     def prepare(exchange):
         exchange.account.fill("linear", "BTCUSDT", 1)
         exchange.account.fill("option", PUT, -1)
+        exchange.account.fill("option", CALL, 0.1)
         exchange.account.faults.between_pushes = 3
 
     portfolios = {"main": {"account": "a"}}
