@@ -3,8 +3,8 @@
     python -m benchmarks.options [--options 200]
 
 The options are on two coins, beside ten perpetuals, with margin and a crash scenario, at three
-horizons. As in the daemon, one horizon's ladder and reverse stress are renewed each second, so
-both kinds of refresh are timed.
+horizons. A plain refresh works out everything but the ladder and reverse stress. One horizon's are
+then added. The daemon's refresh is shorter than either, since it renews the dear figures in turn.
 """
 
 import os

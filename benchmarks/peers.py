@@ -1,6 +1,6 @@
 """Tailwatch beside its peers, in one run, on one core, on real prices.
 
-    python -m benchmarks.peers [step bare fit vine error frames]
+    python -m benchmarks.peers [step command bare fit vine error frames]
 
 Times are CPU seconds with the kernels already compiled. To add a row, write a function that yields
 `Row`s, and name it in `PARTS`.
@@ -21,12 +21,20 @@ import pymgarch
 import pyvinecopulib as pv
 from pybit._websocket_stream import _V5WebSocketManager
 
-from benchmarks.timing import TEN_MAJORS, chosen, cpu_seconds, folder, in_turns, prices
+from benchmarks.timing import (
+    TEN_MAJORS,
+    backtest_seconds,
+    chosen,
+    cpu_seconds,
+    folder,
+    in_turns,
+    prices,
+)
 from tailwatch.bybit.rest import Rest
 from tailwatch.cli.output import Table, show
 from tailwatch.market.feed import Feed
 from tailwatch_engine import MonitorConfig, Portfolio, Replay, fit
-from tailwatch_engine.core.times import HOUR
+from tailwatch_engine.core.times import HOUR, format_time
 from tailwatch_engine.data.history import History
 from tailwatch_engine.model.fitting import FitRequest, ModelSpec
 from tailwatch_engine.risk import sampling
@@ -116,13 +124,29 @@ def tail_figures(losses):
     return worst[0], worst.mean()
 
 
-def step():
+@cache
+def peers_step():
     """The peer is spared its refits. It cannot simulate from a filtered state, so the two add."""
     peer, returns = fit_peer(), percent_returns()
 
     def theirs():
         peer.filter(returns)
         tail_figures(-np.expm1(peer.simulate(1, DRAWS, 0)["returns"][0] / 100) @ WEIGHTS)
+
+    return theirs
+
+
+def command():
+    """A year's `tailwatch backtest` by the wall clock, on every core, over its forecasts."""
+    weights, hours = ",".join(f"{symbol}=0.1" for symbol in request().symbols), 8_760
+    span = format_time(end() - hours * HOUR), format_time(end())
+    (theirs,) = in_turns(2, peers_step())
+    wall, _ = backtest_seconds(TEN_MAJORS, weights, *span, "--draws", str(DRAWS))
+    yield Row("A bar of the whole command", "pymgarch", wall / hours, theirs, 100, 300)
+
+
+def step():
+    theirs = peers_step()
 
     def both(settings):
         ours, spent = MonitorDriver(settings, STEPS), []
@@ -266,6 +290,7 @@ def frames():
 
 PARTS = {
     "step": step,
+    "command": command,
     "bare": bare,
     "fit": fitting,
     "vine": vine,

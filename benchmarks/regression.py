@@ -1,9 +1,10 @@
 """This checkout's daemon against an earlier commit's, taking turns on one simulated exchange.
 
-    python -m benchmarks.regression COMMIT [--assets N] [--portfolios N] [--rounds N]
+    python -m benchmarks.regression COMMIT [--assets N] [--portfolios N] [--rounds N] [--backtest]
 
 The desk is that of `benchmarks.live`. In each round each daemon is started, and measured alone.
-A refresh is timed by the daemon itself, in `tailwatch_compute_duration_seconds`.
+A refresh is timed by the daemon itself, in `tailwatch_compute_duration_seconds`. With
+`--backtest`, two years of hourly forecasts for three assets are timed instead.
 """
 
 import asyncio
@@ -12,11 +13,13 @@ import re
 import subprocess
 import tempfile
 from collections import defaultdict
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from benchmarks.live import Bench, desk_parser, trade_delays, wide_market
+from benchmarks.timing import LONG_BOOK, TEN_MAJORS, backtest_seconds
 from tailwatch.simulator.exchange import Exchange
 from tailwatch.simulator.synthetic import START
 from tests.support.live import running
@@ -47,6 +50,15 @@ async def one_round(bench, seconds, seed):
         bench.kill()
 
 
+def backtests(arguments, folder):
+    sides, seconds = (check_out(arguments.commit, folder / "code"), None), []
+    for end in ["2024-01-03", *["2025-12-31"] * arguments.rounds]:  # the first only compiles
+        run = partial(backtest_seconds, TEN_MAJORS, LONG_BOOK, "2024-01-01", end)
+        seconds.append([run(environment=side)[0] for side in sides])
+    then, now = np.median(seconds[1:], axis=0)
+    print(f"a backtest: {then:.1f} s then, {now:.1f} s now, ×{now / then:.2f}")
+
+
 async def main(arguments, folder):
     market, earlier = wide_market(arguments.assets), check_out(arguments.commit, folder / "code")
     async with Exchange(market, START).serving() as exchange, running(exchange.play()):
@@ -68,5 +80,9 @@ if __name__ == "__main__":
     parser = desk_parser(__doc__)
     parser.add_argument("commit")
     parser.add_argument("--rounds", type=int, default=4)
+    parser.add_argument("--backtest", action="store_true")
     with tempfile.TemporaryDirectory() as scratch:
-        asyncio.run(main(parser.parse_args(), Path(scratch)))
+        if (chosen := parser.parse_args()).backtest:
+            backtests(chosen, Path(scratch))
+        else:
+            asyncio.run(main(chosen, Path(scratch)))

@@ -8,13 +8,11 @@ of its own, and its memory is that process's peak PSS above where it stood befor
 
 import os
 
+from benchmarks.timing import LONG_BOOK, backtest_seconds
+
 os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
 
 import multiprocessing
-import resource
-import subprocess
-import sys
-import time
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -29,12 +27,11 @@ from benchmarks.timing import (
     WIDE,
     chosen,
     cpu_seconds,
-    folder,
     in_turns,
     prices,
 )
 from tailwatch.cli.output import Table, show
-from tailwatch_engine import MonitorConfig, Portfolio, Replay, Scenario, Shock
+from tailwatch_engine import MonitorConfig, Portfolio, Position, Replay, Scenario, Shock
 from tailwatch_engine.core.times import DAY, HOUR, parse_time
 
 END, STEPS = parse_time("2026-05-24T00:00:00Z"), 24
@@ -56,6 +53,7 @@ class Desk:
     horizons: tuple[int, ...] = (HOUR,)
     scenarios: int = 0
     pair_gauges: bool = False
+    lots: int = 1  # the positions that a portfolio has in each asset
 
     def replay(self, market):
         symbols = tuple(sorted(market, key=lambda symbol: symbol not in MAJORS)[: self.assets])
@@ -63,7 +61,9 @@ class Desk:
         config = MonitorConfig(
             symbols=symbols,
             portfolios=tuple(
-                Portfolio.of_weights(dict(zip(symbols, row, strict=True)), f"book{n}")
+                Portfolio(
+                    f"book{n}", tuple(map(Position, symbols, [0] * len(row), row)) * self.lots
+                )
                 for n, row in enumerate(weights)
             ),
             scenarios=tuple(map(self._scenario, range(self.scenarios))),
@@ -124,6 +124,7 @@ def growth():
     cases = {
         "5 assets, 600 bars, 10 portfolios": Desk(),
         "50 assets": Desk(assets=50),
+        "Ten positions in each asset": Desk(lots=10),
         "6,000 bars": Desk(hours=6_000),
         "100 portfolios": Desk(portfolios=100),
     }
@@ -159,20 +160,15 @@ def refresh():
 
 
 def backtest():
-    """The whole command, from launch to verdict."""
-    rows = []
-    for name, start, end in (
-        (TEN_MAJORS, "2024-01-01", "2024-01-03"),  # compiles whatever is not yet
-        (TEN_MAJORS, "2024-01-01", "2025-12-31"),
-        (QUARTER_HOURS, "2024-01-06", "2026-01-05"),
-    ):
-        command = [sys.executable, "-m", "tailwatch", "backtest", folder(name), "--json"]
-        command += ["--weights", "BTCUSDT=0.5,ETHUSDT=0.3,SOLUSDT=0.2", "--horizon", "1h"]
-        wall, cpu = time.monotonic(), sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
-        subprocess.run([*command, "--start", start, "--end", end], check=True, capture_output=True)
-        cpu = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - cpu
-        rows.append([folder(name).name, f"{cpu:.1f}", f"{time.monotonic() - wall:.1f}"])
-    return Table("Two years of hourly forecasts, 3 assets", ["Bars", "CPU, s", "Wall, s"], rows[1:])
+    backtest_seconds(TEN_MAJORS, LONG_BOOK, "2024-01-01", "2024-01-03")  # compiles what is not yet
+    nine_more = [flag for n in range(1, 10) for flag in ("--also", f"BTCUSDT=1,ETHUSDT=-0.{n}")]
+    cases = {
+        "A year, from hourly bars": (TEN_MAJORS, LONG_BOOK, "2025-01-01", "2025-12-31"),
+        "Ten books on one walk": (TEN_MAJORS, LONG_BOOK, "2025-01-01", "2025-12-31", *nine_more),
+        "From 15-minute bars": (QUARTER_HOURS, LONG_BOOK, "2025-01-01", "2025-12-31"),
+    }
+    rows = [[name, *(f"{s:.1f}" for s in backtest_seconds(*case))] for name, case in cases.items()]
+    return Table("Hourly forecasts, 3 assets", ["", "Wall, s", "CPU, s"], rows)
 
 
 PARTS = {"growth": growth, "refresh": refresh, "backtest": backtest}

@@ -2,7 +2,10 @@
 
 import argparse
 import os
+import resource
 import statistics
+import subprocess
+import sys
 import time
 from functools import cache
 from pathlib import Path
@@ -13,6 +16,7 @@ from tailwatch.files.prices import read_prices
 TEN_MAJORS = "binance-spot-1h", "bybit-majors-1h"
 WIDE = "binance-mixed-1h-wide", "bybit-wide-1h"
 QUARTER_HOURS = ("bybit-linear-15m",)
+LONG_BOOK = "BTCUSDT=0.5,ETHUSDT=0.3,SOLUSDT=0.2"
 
 
 def folder(names):
@@ -48,3 +52,12 @@ def in_turns(rounds, *works):
     """Each one's median CPU seconds after a warm-up. They take turns, so a busy spell hits all."""
     times = [[cpu_seconds(work) for work in works] for _ in range(rounds + 1)]
     return [statistics.median(each) for each in zip(*times[1:], strict=True)]
+
+
+def backtest_seconds(names, weights, start, end, *flags, environment=None):
+    """Wall and CPU seconds of the whole command, from launch to verdict, at a horizon of 1h."""
+    command = [sys.executable, "-m", "tailwatch", "backtest", folder(names), "--json", *flags]
+    command += ["--weights", weights, "--horizon", "1h", "--start", start, "--end", end]
+    wall, cpu = time.monotonic(), sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+    subprocess.run(command, check=True, capture_output=True, env=os.environ | (environment or {}))
+    return time.monotonic() - wall, sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - cpu

@@ -27,8 +27,11 @@ def realised_loss(
     needed = exposures.keys() | {position.symbol for position, _ in options}
     if not (exposures.keys() <= start.keys() and needed <= end.keys()):
         return None
-    others = tuple(p for p in positions if not isinstance(p.instrument, QuotedOption))
-    held = Portfolio("held", others) if positions else Portfolio.of_weights(exposures)
+    if not positions:
+        return 0.0 - sum(dollars * (end[f] / start[f] - 1) for f, dollars in exposures.items())
+    held = Portfolio(
+        "held", tuple(p for p in positions if not isinstance(p.instrument, QuotedOption))
+    )
     valuation = Valuation(held, {factor: start[factor] for factor in exposures}, time, horizon)
     loss = valuation.loss(floats([end[factor] / start[factor] - 1 for factor in exposures]))
     return loss - sum(p.size * (end[p.symbol] - option.mark) for p, option in options)
