@@ -1,5 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet $(PIP_FLAGS)
 
 .PHONY: demo test lint generate install
 
@@ -24,12 +25,12 @@ install: .venv/.kernels
 
 .venv/.product: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --upgrade "pip>=25.1"
-	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable .
+	$(INSTALL) --upgrade "pip>=25.1"
+	$(INSTALL) --constraint constraints.txt --editable .
 	touch $@
 
 .venv/.development: .venv/.product
-	$(BIN)/python -m pip install --quiet --constraint constraints.txt --group dev
+	$(INSTALL) --constraint constraints.txt --group dev
 	touch $@
 
 # Numba recompiles a kernel when its own file changes, but not when one that it calls does.

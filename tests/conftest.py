@@ -45,3 +45,9 @@ def market_data():
 @pytest.fixture(scope="session")
 def program():
     return lambda name: shutil.which(name) or lacking(f"{name} is not installed")
+
+
+def pytest_collection_modifyitems(items):
+    """The tests that wait longest go first, so that no core is idle while they end the run."""
+    waiting = ("test_alerting.py", "test_tutorial.py", "test_packaging.py")
+    items.sort(key=lambda item: item.path.name not in waiting)

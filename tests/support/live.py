@@ -19,6 +19,7 @@ from tailwatch.files.settings import validate_settings
 from tailwatch.service.daemon import Service
 from tailwatch.simulator.exchange import Exchange
 from tailwatch.simulator.synthetic import START
+from tests.support.forked_command import run_forked
 from tests.support.markets import minutes
 from tests.support.workers import WARM
 
@@ -32,6 +33,9 @@ _claims = []
 
 
 def tailwatch(*arguments, **options):
+    """With any of `subprocess.run`'s options it starts cold, as it does for a user."""
+    if not options:
+        return run_forked(list(map(str, arguments)), 280)
     command = [*TAILWATCH, *map(str, arguments)]
     return subprocess.run(
         command, capture_output=True, text=True, timeout=280, check=False, **options

@@ -1,6 +1,6 @@
 """Processes that start in an instant, forked from a server that has its kernels loaded.
 
-The server has no threads. Tests of the real command line use the product's own, slower, start.
+The server has no threads. Tests of the daemon's commands use the product's own, slower, start.
 """
 
 import multiprocessing

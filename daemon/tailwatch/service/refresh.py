@@ -72,7 +72,8 @@ class RefreshLoop:
                 step = await asyncio.wrap_future(thread.submit(self.driver.step, inputs))
         except TimeoutError:
             raise TailwatchError(f"a refresh has hung for {_HUNG_AFTER:.0f} s") from None
-        self.fits.want(step.requests, step.challenge)
+        served = {h.horizon for h in step.snapshot.horizons if h.fit.cutoff}
+        self.fits.want(step.requests, step.challenge, served)
         report = self.reports.build(before, observed, step)
         self.journal.record_surfaces(inputs.options.bars)
         self.journal.record(inputs.batch, step, report, self.latest.history)

@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Set
 
 from tailwatch.workers.fitter import Fitter
 from tailwatch_engine.core.times import format_duration, format_time
@@ -19,12 +19,16 @@ class FitQueue:
         self.seconds: dict[int, float] = {}  # the latest, by horizon
         self._wanted: list[FitRequest] = []
         self._done: list[tuple[FitRequest, Fit]] = []
+        self._served: Set[int] = set()
         self._challenge: ChallengerJob | None = None
         self._answers: list[tuple[ChallengerJob, ChallengerResult]] = []
         self._wake = asyncio.Event()
 
-    def want(self, requests: list[FitRequest], challenge: ChallengerJob | None) -> None:
-        self._wanted, self._challenge = requests, challenge
+    def want(
+        self, requests: list[FitRequest], challenge: ChallengerJob | None, served: Set[int]
+    ) -> None:
+        """`served` are the horizons that have a fit already."""
+        self._wanted, self._challenge, self._served = requests, challenge, served
         if requests or challenge:
             self._wake.set()
 
@@ -57,10 +61,10 @@ class FitQueue:
                 self._answers.append((job, answer))
                 self._changed()
                 continue
-            # At the start, the shortest horizon. Later, the one that has waited longest in market
-            # time, so that none starves.
+            # First those with no fit, shortest first. Then the one that has waited longest in
+            # market time, so that none starves.
             request = min(
-                self._wanted, key=lambda r: (r.cutoff * (r.horizon in self.seconds), r.horizon)
+                self._wanted, key=lambda r: (r.cutoff * (r.horizon in self._served), r.horizon)
             )
             began = time.monotonic()
             fit = await self.fitter.fit(request)

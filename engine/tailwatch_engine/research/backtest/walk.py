@@ -99,6 +99,7 @@ class Backtest:
     conditionals: list[Conditional] = field(default_factory=list)
     skipped: int = 0
     first_skipped: tuple[int, Missing] | None = None
+    last_missing: Missing | None = None
     failed_fits: int = 0
     proxied: Counter[str] = field(default_factory=Counter)  # the forecasts in which each was
     others: list["Backtest"] = field(default_factory=list)  # of its further portfolios
@@ -111,7 +112,7 @@ class Backtest:
         quotes: QuoteHistory | None,
     ) -> None:
         if risk.missing:
-            self.skipped += 1
+            self.skipped, self.last_missing = self.skipped + 1, risk.missing
             self.first_skipped = self.first_skipped or (forecast.time, risk.missing)
             return
         assert forecast.outlook
@@ -164,7 +165,7 @@ def run_backtest(
         each.failed_fits = replay.monitor.fit_status(horizon).failures
         if not each.times:
             kind = "time of the book" if history else "multiple of the horizon"
-            missing = each.first_skipped and each.first_skipped[1].detail
+            missing = each.last_missing and each.last_missing.detail
             raise InputError(
                 f"no forecast can be made from {format_time(start)} to {format_time(end)}: "
                 + (missing or f"no {kind} lies between them")
