@@ -1,6 +1,7 @@
 """Checking one symbol's candles against the trades that were received."""
 
 from collections.abc import Sequence
+from itertools import groupby
 from typing import NamedTuple
 
 from tailwatch.bybit.wire import Candle
@@ -28,11 +29,12 @@ class CandleCheck:
 
     def add_trades(self, times: Sequence[int], prices: Sequence[float]) -> None:
         """Times are in milliseconds."""
-        if min(times) // _MILLIS == max(times) // _MILLIS:
-            self._add(_Traded(times[-1], prices[-1], max(prices), min(prices)))
-        else:
-            for time, price in zip(times, prices, strict=True):
-                self._add(_Traded(time, price, price, price))
+        first = 0
+        for _, run in groupby([time // _MILLIS for time in times]):
+            end = first + len(list(run))
+            same, last = prices[first:end], end - 1
+            self._add(_Traded(times[last], prices[last], max(same), min(same)))
+            first = end
 
     def contradicts(self, candle: Candle, seconds: int) -> bool:
         """Whether something traded outside its range, or its close is far from the last trade."""
