@@ -157,6 +157,8 @@ class PaperTrader:
         for _, data, orders, accepted in due:
             book = self.books[data["portfolio"]]
             if self.wall() >= parse_time(data["expires_at"]):
+                if self.is_prompt:  # nothing was filled, so as in the example the key is free again
+                    self._keys.discard(data["key"])
                 continue
             if data["lifts"]:
                 if not (orders := _reducing(orders, book.sizes)):

@@ -130,6 +130,7 @@ class Reconciler:
         if (is_newest and not why_incomplete(statement)) or not self._totals:
             self._totals = _Totals(statement.wallets[0], f"statement {asked}", marks)
             self._anchor, self._coins = statement, {c.coin: c for c in statement.wallets[0].coin}
+        self._anchor = self._anchor or statement  # even if a push has come before it, and is newer
         self._coins = {coin.coin: coin for coin in statement.wallets[0].coin} | self._coins
         if asked - self._changed >= _OTHER_PUSH_WITHIN:
             self._filled_at = self._coins_moved_at = 0

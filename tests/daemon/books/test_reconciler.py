@@ -232,3 +232,14 @@ def trade_through_faults(seed):
         assert (bench.sizes, bench.unsure) == (held[-1], ""), seed
         for name in late:
             setattr(faults, name, 0)
+
+
+def test_a_trade_that_is_pushed_before_the_first_statement_stands_and_is_margined():
+    bench = Bench()
+    bench.reconciler, behind = Reconciler(AccountSettings(**KEYS), resumed=False), bench.statement()
+    bench.now += 1
+    for frame in bench.trade(LONG):
+        bench.push(frame)
+    bench.reconciler.stated(behind, bench.now - 1)
+    assert (bench.sizes, bool(bench.unsure)) == ({"BTCUSDT": 2}, True)
+    assert [row.size for row in bench.reconciler.book().account.positions] == [2]
