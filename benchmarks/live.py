@@ -40,9 +40,10 @@ TRADES_A_FRAME = 10
 TRADE = '{"T":%d,"s":"%s","S":"Buy","v":"0.012","p":"%.4f","L":"PlusTick","i":"%036d","BT":false}'
 
 
-def wide_market(assets):
+def wide_market(assets, days_after=0.1, **options):
     """The synthetic three, and as many more groups of three as it takes."""
-    groups = (synthetic_market(7 + n, days_after=0.1).items() for n in itertools.count())
+    markets = (synthetic_market(7 + n, days_after=days_after, **options) for n in itertools.count())
+    groups = (market.items() for market in markets)
     named = ((f"X{n}{s}" if n else s, bars) for n, group in enumerate(groups) for s, bars in group)
     return dict(itertools.islice(named, assets))
 

@@ -12,7 +12,6 @@ and share pages with it, so only the growth means anything.
 
 import argparse
 import asyncio
-import itertools
 import os
 import random
 import tempfile
@@ -22,28 +21,16 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import psutil
 
+from benchmarks.live import wide_market
 from tailwatch.simulator.exchange import Exchange
 from tailwatch.simulator.options import expiries, option_name
-from tailwatch.simulator.synthetic import START, synthetic_market
+from tailwatch.simulator.synthetic import START
 from tailwatch_engine.core.times import DAY, HOUR, format_time, round_down
 from tests.support import chaos
 from tests.support.accounts import KEYS
 from tests.support.hurried import start_daemon, stop, worker_of
 from tests.support.live import Client, free_port, until
 from tests.support.workers import WARM
-
-
-def market_for(days):
-    """The usual three, and a new coin for each day."""
-    groups = (
-        synthetic_market(7 + n, days_before=90, days_after=days + 1) for n in itertools.count()
-    )
-    named = (
-        (f"X{n}{s}" if n else s, bars)
-        for n, group in enumerate(groups)
-        for s, bars in group.items()
-    )
-    return dict(itertools.islice(named, 3 + days))
 
 
 async def roll(exchange, coin):
@@ -59,7 +46,8 @@ async def roll(exchange, coin):
 
 
 async def main(days, seed, folder):
-    market, rng = market_for(days), random.Random(seed)
+    # The usual three, and a new coin for each day.
+    market, rng = wide_market(3 + days, days + 1, days_before=90), random.Random(seed)
     client, tasks, memory = Client(f"127.0.0.1:{free_port()}"), WARM.RawValue("i"), []
     async with Exchange(market, START).serving() as exchange:
         injector = chaos.FaultInjector(exchange, rng, list(market)[:3])

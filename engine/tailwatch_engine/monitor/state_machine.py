@@ -270,8 +270,10 @@ class Monitor:
             kept.explorations.take_turn(pace)
         else:
             kept.details.forget(lambda key: True)
-            due = explore if isinstance(explore, Collection) else [*self._horizons] * explore
-            kept.explorations.forget(lambda key: key.horizon in due)
+            if isinstance(explore, Collection):
+                kept.explorations.forget(lambda key: key.horizon in explore)
+            elif explore:
+                kept.explorations.forget(lambda key: True)
         for monitor in self._horizons.values():
             market = live_market(monitor, now, quotes or {}, outages or {})
             market = replace(market, marks=marks or {})
