@@ -51,11 +51,15 @@ def level(verdict: LevelVerdict) -> str:
     return f"{verdict.confidence * 100:g}%"
 
 
+def _levels_table(title: str, levels: Sequence[LevelVerdict], note: str = "") -> Table:
+    rows = [[name, *map(show, levels)] for name, show in _LEVEL_ROWS.items()]
+    return Table(title, ["", *map(level, levels)], rows, note)
+
+
 def tables(verdict: Verdict) -> Iterator[Table]:
     if verdict.risk:
-        rows = [[name, *map(show, verdict.risk)] for name, show in _LEVEL_ROWS.items()]
         note = "A p-value under 0.05 is evidence against the model."
-        yield Table("VaR and CVaR", ["", *map(level, verdict.risk)], rows, note)
+        yield _levels_table("VaR and CVaR", verdict.risk, note)
         yield Table(
             "Against textbook models",
             ["Level", "Model", "Breaches", "Quantile loss", "p", "Fissler-Ziegel", "p"],
@@ -76,8 +80,7 @@ def tables(verdict: Verdict) -> Iterator[Table]:
             words=2,
         )
     for name, levels in verdict.also.items():
-        rows = [[row, *map(show, levels)] for row, show in _LEVEL_ROWS.items()]
-        yield Table(f"VaR and CVaR of {name}", ["", *map(level, levels)], rows)
+        yield _levels_table(f"VaR and CVaR of {name}", levels)
     if verdict.copula:
         yield from _copula_tables(verdict.copula)
     if verdict.conditional:
