@@ -169,9 +169,7 @@ def bare():
     table = sampling.move_table(distribution)
 
     def floor():
-        moves = factor @ white
-        sampling.look_up(moves, table)
-        tail_figures(-weights @ moves)
+        tail_figures(-weights @ sampling.look_up(factor @ white, table))
 
     yield Row("The same, without refits", "bare arrays", *in_turns(100, ours, floor), 1 / 3, 2 / 3)
 

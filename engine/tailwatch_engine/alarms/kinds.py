@@ -5,9 +5,8 @@ from dataclasses import dataclass
 from enum import StrEnum
 from typing import Literal
 
-from tailwatch_engine.core.times import DAY, HOUR
+from tailwatch_engine.core.times import DAY, HOUR, YEAR
 
-YEAR = 365 * DAY
 BOOK = "book"  # the subject for the dependence of all symbols together
 COPULA = "copula"
 

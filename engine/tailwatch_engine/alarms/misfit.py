@@ -1,5 +1,6 @@
 """Are the model's probability transforms still uniform?"""
 
+import math
 from collections.abc import Hashable, Sequence
 
 import numpy as np
@@ -8,12 +9,11 @@ from scipy import special
 from tailwatch_engine.alarms.detector import Detector, Outcome
 from tailwatch_engine.alarms.kinds import COPULA, Alarm, Kind
 from tailwatch_engine.alarms.sequential import ShiryaevRoberts
-from tailwatch_engine.core.numeric import Floats, floats
+from tailwatch_engine.core.numeric import Floats, floats, kernel
 from tailwatch_engine.core.times import format_duration
 
 _EDGES = np.array([0, 0.01, 0.05, 0.2, 0.4, 0.6, 0.8, 0.95, 0.99, 1])
 _SCORES, _CHANCES = special.ndtri(_EDGES), np.diff(_EDGES)
-_ONE_IN_BIN = np.eye(len(_CHANCES))
 _TOLERANCE = 0.1
 _ROLLING_DECAY = 0.998
 _FEWEST_FOR_A_P_VALUE = 50
@@ -37,7 +37,7 @@ _FAULTS = {
     "lower than forecast": _normal(-0.6, 1),
     "higher than forecast": _normal(0.6, 1),
 }
-_LOG_RATIOS = np.log(np.array(list(_FAULTS.values())) / _CHANCES).T
+_LOG_RATIOS = floats(np.log(np.array(list(_FAULTS.values())) / _CHANCES).T)
 
 
 class MisfitDetector(Detector):
@@ -83,21 +83,25 @@ class MisfitDetector(Detector):
 
     def update(self, outcome: Outcome) -> list[Alarm]:
         distribution, scores = outcome.distribution, outcome.scores.copy()
-        joint = np.isfinite(scores)
-        if structure := outcome.structure:
+        structure = outcome.structure
+        if structure and structure.still:
             scores[list(structure.still)] = np.nan
-            joint[[*structure.still, *structure.spreads]] = False  # a coin counts once
-        (present,) = joint.nonzero()
-        innovations = scores * np.nan
+        spreads = structure.spreads if structure else ()  # a coin counts once
+        present = [
+            c for c, x in enumerate(scores.tolist()) if math.isfinite(x) and c not in spreads
+        ]
         if len(present) == len(scores):
             innovations = distribution.rosenblatt(scores)
-        elif len(present) > 1:
-            innovations[present] = distribution.copula.select(present.tolist()).rosenblatt(
-                scores[present]
-            )
+        else:
+            innovations = scores * np.nan
+            if len(present) > 1:
+                innovations[present] = distribution.copula.select(present).rosenblatt(
+                    scores[present]
+                )
         first = int(distribution.vine.structure.order[0]) if distribution.vine else 0
         others = [column for column in range(len(scores)) if column != first]
-        log_ratios = self._count(np.concatenate((scores, innovations[others])))
+        tested = np.concatenate((scores, innovations.take(others)))
+        log_ratios = _count(tested, self.counts, self.squares)
         alarms = []
         for crossing in self.test.update(outcome.start, log_ratios):
             fault = list(_FAULTS)[crossing.alternative]
@@ -119,11 +123,19 @@ class MisfitDetector(Detector):
             )
         return alarms
 
-    def _count(self, scores: Floats) -> Floats:
-        """Add a row to the rolling counts, and give its log-likelihood ratios."""
-        seen = np.isfinite(scores)
-        bins = _SCORES[1:-1].searchsorted(scores)
-        rows = slice(None) if seen.all() else seen  # a mask is several times slower
-        self.counts[rows] = self.counts[rows] * _ROLLING_DECAY + _ONE_IN_BIN[bins[rows]]
-        self.squares[rows] = self.squares[rows] * _ROLLING_DECAY**2 + 1
-        return np.where(seen[:, None], _LOG_RATIOS[bins], np.nan)
+
+@kernel
+def _count(scores: Floats, counts: Floats, squares: Floats) -> Floats:
+    """Add a row to the rolling counts, and give its log-likelihood ratios."""
+    log_ratios = np.empty((scores.size, _LOG_RATIOS.shape[1]))
+    for i in range(scores.size):
+        seen, chosen = math.isfinite(scores[i]), 0
+        while seen and scores[i] > _SCORES[chosen + 1]:
+            chosen += 1
+        for fault in range(_LOG_RATIOS.shape[1]):
+            log_ratios[i, fault] = _LOG_RATIOS[chosen, fault] if seen else math.nan
+        if seen:
+            for each in range(_CHANCES.size):
+                counts[i, each] = counts[i, each] * _ROLLING_DECAY + (each == chosen)
+            squares[i] = squares[i] * _ROLLING_DECAY**2 + 1
+    return log_ratios

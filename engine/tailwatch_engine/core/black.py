@@ -8,9 +8,8 @@ from numpy.typing import ArrayLike
 from scipy import optimize, special
 
 from tailwatch_engine.core.numeric import Floats, floats
-from tailwatch_engine.core.times import DAY
+from tailwatch_engine.core.times import DAY, YEAR
 
-YEAR = 365 * DAY
 VOLATILITY_RANGE = (1e-3, 50.0)
 
 
@@ -40,23 +39,21 @@ class Greeks:
     vega: float = 0.0
     theta: float = 0.0
 
-    def plus(self, other: "Greeks", times: float = 1.0) -> "Greeks":
-        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
-        return Greeks(*(ours + times * theirs for ours, theirs in pairs))
 
+def greeks(
+    forward: ArrayLike, strike: ArrayLike, years: ArrayLike, volatility: ArrayLike, side: ArrayLike
+) -> Floats:
+    """Of one coin's option that has not expired: a row for each field of `Greeks`.
 
-def greeks(forward: float, strike: float, years: float, volatility: float, side: int) -> Greeks:
-    """Of one coin's option. In its last day, theta is for the time that is left."""
-    if years <= 0:
-        return Greeks()
-    spread = volatility * math.sqrt(years)
-    d = math.log(forward / strike) / spread + spread / 2
-    density = forward * math.exp(-d * d / 2) / math.sqrt(2 * math.pi)
-    return Greeks(
-        side * forward * math.erfc(-side * d / math.sqrt(2)) / 2,
-        density / spread / 100,
-        density * math.sqrt(years) / 100,
-        -density * spread / 2 * min(DAY / YEAR / years, 1.0),
+    In its last day, theta is for the time that is left.
+    """
+    f, t, s = floats(forward), floats(years), floats(side)
+    spread = floats(volatility) * np.sqrt(t)
+    d = np.log(f / floats(strike)) / spread + spread / 2
+    density = f * np.exp(-d * d / 2) / math.sqrt(2 * math.pi)
+    theta = -density * spread / 2 * np.minimum(DAY / YEAR / t, 1.0)
+    return floats(
+        [s * f * special.ndtr(s * d), density / spread / 100, density * np.sqrt(t) / 100, theta]
     )
 
 

@@ -16,6 +16,7 @@ _OPTIONS: dict[str, Any] = {
     "cache": True,
     "nogil": True,
     "error_model": "numpy",
+    "fastmath": {"contract"},  # only fused multiply-adds; NaN and infinity keep their meaning
     "no_cfunc_wrapper": True,  # nothing calls from C, and each wrapper costs the compiler memory
 }
 

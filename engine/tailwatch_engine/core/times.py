@@ -7,6 +7,7 @@ from functools import lru_cache
 from tailwatch_engine.core.errors import InputError
 
 MINUTE, HOUR, DAY, WEEK = 60, 3_600, 86_400, 604_800
+YEAR = 365 * DAY
 
 _UNITS = {"d": DAY, "h": HOUR, "m": MINUTE, "s": 1}
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -52,3 +53,8 @@ def round_up(time: int, step: int) -> int:
 
 def round_down(time: int, step: int) -> int:
     return time // step * step
+
+
+def distance_from_an_hour(horizon: int) -> float:
+    """As a ratio. The nearest horizon serves for what has none of its own."""
+    return max(horizon / HOUR, HOUR / horizon)

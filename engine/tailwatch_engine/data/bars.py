@@ -79,7 +79,7 @@ class Bars:
 
     def between(self, start: int, end: int) -> "Bars":
         """The bars that lie wholly within [start, end]."""
-        first, last = map(self.starts.searchsorted, (start, end - self.seconds + 1))
+        first, last = self.starts.searchsorted((start, end - self.seconds + 1)).tolist()
         return Bars(self.seconds, self.starts[first:last], self.values[first:last])
 
     def coarsen(self, seconds: int) -> "Bars":

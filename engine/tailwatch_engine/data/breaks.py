@@ -6,7 +6,7 @@ can change for two bars after the jump.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -159,6 +159,13 @@ def breaks_in(symbol: str, bars: Bars) -> list[Break]:
     return find_breaks(
         symbol, bars.seconds, bars.starts[traded], bars.values[traded, HIGH : CLOSE + 1]
     )
+
+
+def all_mended(bars: Mapping[str, Bars]) -> tuple[dict[str, Bars], list[Break]]:
+    """Each series with all of its breaks `mended`, and the breaks."""
+    found = {symbol: breaks_in(symbol, series) for symbol, series in bars.items()}
+    whole = {symbol: mended(series, found[symbol]) for symbol, series in bars.items()}
+    return whole, [each for breaks in found.values() for each in breaks]
 
 
 def mended(bars: Bars, breaks: Sequence[Break]) -> Bars:

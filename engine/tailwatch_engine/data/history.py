@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from tailwatch_engine.core.numeric import Floats
-from tailwatch_engine.data.bars import CLOSE, HIGH, Bars, Panel
+from tailwatch_engine.core.numeric import Floats, Ints, floats, kernel
+from tailwatch_engine.data.bars import CLOSE, HIGH, LOW, VOLUME, Bars, Panel
 from tailwatch_engine.data.breaks import (
     BARS_TO_SETTLE,
     LEAST_JUMP,
@@ -18,6 +18,8 @@ from tailwatch_engine.data.breaks import (
 
 # A symbol, and the seconds in one of its bars.
 Series = tuple[str, int]
+
+_FEW_BARS = 100
 
 
 def with_slack(needed: int) -> int:
@@ -37,7 +39,7 @@ class History:
         self.known_through: dict[str, int] = {}
         self.revision = 0
         self._columns = {symbol: column for column, symbol in enumerate(symbols)}
-        self._prices = np.full((rows, len(symbols), 3), np.nan)
+        self._prices = np.full((len(symbols), rows, 3), np.nan)
         self._breaks: dict[str, list[Break]] = {}
         self._restatements: Mapping[str, Restatement] = {}
         self._last_closes: dict[str, list[float]] = {}  # enough to see a jump that is unsettled
@@ -51,14 +53,15 @@ class History:
     @property
     def start(self) -> int:
         """The start of the oldest bar that can still be held."""
-        return self.end - len(self._prices) * self.seconds
+        return self.end - self._prices.shape[1] * self.seconds
 
     def resize(self, symbols: Sequence[str], rows: int) -> None:
         """Keep what is held of these symbols. A new one starts empty."""
         span = (self.end - rows * self.seconds, self.end)
         slots = np.arange(*span, self.seconds) // self.seconds % rows
-        prices = np.empty((rows, len(symbols), 3))
-        prices[slots] = self._as_they_came(symbols, *span)
+        prices = np.empty((len(symbols), rows, 3))
+        for ring, symbol in zip(prices, symbols, strict=True):
+            ring[slots] = self._as_they_came([symbol], *span)[:, 0]
         self._prices = prices
         self._columns = {symbol: column for column, symbol in enumerate(symbols)}
         self.known_through = {
@@ -85,22 +88,17 @@ class History:
         reached = self.known_through.get(symbol, 0)
         self.known_through[symbol] = max(through, self.known_through.get(symbol, through))
         self.revision += 1
-        column = self._prices[:, self._columns[symbol]]
-        slots = bars.starts // self.seconds % len(column)
-        held = column[slots]
-        stated = np.where(bars.traded[:, None], bars.values[:, HIGH : CLOSE + 1], np.nan)
-        changed = bars.traded & np.isnan(held[:, 0])
-        if mend:
-            changed |= ~np.isnan(held[:, 0]) & (held != stated).any(axis=1)
-        (new,) = (changed & (bars.starts >= self.start)).nonzero()
-        column[slots[new]] = stated[new]
-        if not len(new):
+        ring, starts = self._prices[self._columns[symbol]], np.array(bars.starts, np.int64)
+        new = _store(ring, starts, floats(bars.values), self.seconds, self.start, mend).tolist()
+        if not new:
             return None
-        earliest = int(bars.starts[new[0]])
+        earliest = int(starts[new[0]])
+        if earliest < reached or len(new) > _FEW_BARS:
+            return min(earliest, self._find_breaks(symbol) or earliest)
         # Most bars follow the last, with no jump in sight, and need no search.
-        closes = [*self._last_closes.get(symbol, ()), *stated[new, 2].tolist()]
+        closes = [*self._last_closes.get(symbol, ()), *(bars.values.item(n, CLOSE) for n in new)]
         self._last_closes[symbol] = closes[-BARS_TO_SETTLE - 1 :]
-        if earliest < reached or math.log(max(closes) / min(closes)) >= LEAST_JUMP:
+        if math.log(max(closes) / min(closes)) >= LEAST_JUMP:
             return min(earliest, self._find_breaks(symbol) or earliest)
         return earliest
 
@@ -126,10 +124,11 @@ class History:
         return next(reversed(closes[np.isfinite(closes)][-1:].tolist()), None)
 
     def _vacate(self, row: int, count: int) -> None:
-        first = row % len(self._prices)
-        self._prices[first : first + count] = np.nan
-        if (wrapped := first + count - len(self._prices)) > 0:
-            self._prices[:wrapped] = np.nan
+        rows = self._prices.shape[1]
+        first = row % rows
+        self._prices[:, first : first + count] = np.nan
+        if (wrapped := first + count - rows) > 0:
+            self._prices[:, :wrapped] = np.nan
 
     def panel(self, symbols: Sequence[str], start: int, end: int) -> Panel:
         """The bars of [start, end), with NaN for those that are no longer held."""
@@ -155,10 +154,37 @@ class History:
             prices[row + 1] = prices[row + 1, 2]
 
     def _as_they_came(self, symbols: Sequence[str], start: int, end: int) -> Floats:
-        rows = np.arange(start // self.seconds, end // self.seconds)
-        slots, columns = rows % len(self._prices), [self._columns.get(s, -1) for s in symbols]
-        prices = np.full((len(rows), len(symbols), 3), np.nan)
-        kept = max(0, (self.start - start) // self.seconds)
-        if known := [index for index, column in enumerate(columns) if column >= 0]:
-            prices[kept:, known] = self._prices[slots[kept:, None], [columns[i] for i in known]]
-        return prices
+        columns = np.array([self._columns.get(symbol, -1) for symbol in symbols], np.int64)
+        first, last, oldest = (time // self.seconds for time in (start, end, self.start))
+        return _read(self._prices, columns, first, max(first, last), oldest)
+
+
+@kernel
+def _store(
+    ring: Floats, starts: Ints, values: Floats, seconds: int, oldest: int, mend: bool
+) -> Ints:
+    """Gives the rows that changed anything. A bar that is not `traded` is stored as absent."""
+    changed, count = np.empty(len(starts), np.int64), 0
+    for row in range(len(starts)):
+        held, bar = ring[starts[row] // seconds % len(ring)], values[row]
+        traded, was_absent = bar[HIGH] > bar[LOW] or bar[VOLUME] != 0, math.isnan(held[0])
+        is_same = traded and held[0] == bar[HIGH] and held[1] == bar[LOW] and held[2] == bar[CLOSE]
+        if starts[row] >= oldest and (traded if was_absent else mend and not is_same):
+            for part in range(3):
+                held[part] = bar[HIGH + part] if traded else math.nan
+            changed[count] = row
+            count += 1
+    return changed[:count]
+
+
+@kernel
+def _read(rings: Floats, columns: Ints, first: int, last: int, oldest: int) -> Floats:
+    """The bars numbered from `first` up to `last`, as in a `Panel`. Column −1 has none."""
+    prices, rows = np.empty((last - first, len(columns), 3)), rings.shape[1]
+    for bar in range(first, last):
+        slot, is_held = bar % rows, oldest <= bar < oldest + rows
+        for i in range(len(columns)):
+            for part in range(3):
+                known = is_held and columns[i] >= 0
+                prices[bar - first, i, part] = rings[columns[i], slot, part] if known else math.nan
+    return prices

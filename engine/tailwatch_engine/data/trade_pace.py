@@ -14,7 +14,7 @@ _FEWEST_SECONDS, _FEWEST_DURATIONS = 10, 100
 
 
 @dataclass(frozen=True)
-class Pace:
+class PaceReading:
     """None is unknown: too little has been seen."""
 
     rate: float | None  # trades a second, over the last minute's whole seconds
@@ -58,15 +58,15 @@ class TradePace:
         self._latest = None
         self._counts.clear()
 
-    def read(self, now: float) -> Pace:
+    def read(self, now: float) -> PaceReading:
         """At `now`, in epoch seconds of the exchange. It sorts, so call it about once a second."""
         if self._latest is None:
-            return Pace(None, None)
+            return PaceReading(None, None)
         end = max(int(now), self._latest // 1000)
         start = max(end - RATE_SECONDS, self._first_second)
         trades = sum(count for second, count in self._counts.items() if start <= second < end)
         durations = np.array(self._durations, dtype=float)
-        return Pace(
+        return PaceReading(
             trades / (end - start) if end - start >= _FEWEST_SECONDS else None,
             kendall_at_lag(durations, 1) if len(durations) >= _FEWEST_DURATIONS else None,
         )

@@ -17,7 +17,6 @@ class Sweep:
     value: float
     slippage: float  # from the mid price
     beyond_book: float  # of the value
-    worst_price: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +52,7 @@ class OrderBook:
         else:
             value, coins = float(values[last]) + over * price, abs(quantity)
         beyond = max(over, 0.0) * (1.0 if self.is_inverse else float(mid))
-        return Sweep(value, abs(value - coins * float(mid)), beyond, price)
+        return Sweep(value, abs(value - coins * float(mid)), beyond)
 
     @cached_property
     def _ladders(self) -> list[tuple[Floats, Floats, Floats]]:

@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from tailwatch_engine.core.numeric import Floats, floats
+from tailwatch_engine.core.numeric import Floats, floats, inlined
 from tailwatch_engine.margin.tiers import CollateralTiers, RiskTiers
 
 # Each symbol's mark price in each scenario. A coin's is its index price, in dollars.
@@ -139,12 +139,13 @@ class OptionPosition:
     black_terms: tuple[float, float, float, int] | None = None
 
 
-def short_option_margin(index: Floats, mark: Floats) -> Floats:
+@inlined
+def short_option_margin(index: float, mark: float) -> float:
     """For each coin that is short, 3% · max(index, mark) + mark + 0.2% · index. A long needs none.
 
     The 3% is BTC's, of December 2023. Today's factors, and other coins', are not published.
     """
-    return _OPTION_FACTOR * np.maximum(index, mark) + mark + _OPTION_LIQUIDATION_FEE * index
+    return _OPTION_FACTOR * max(index, mark) + mark + _OPTION_LIQUIDATION_FEE * index
 
 
 def option_fee(quantity: float, premium: float, index: float, rate: float) -> float:

@@ -1,11 +1,11 @@
-"""Many positions' gains and maintenance margins at once, as matrix products."""
+"""Many positions' gains and maintenance margins at once, in every scenario."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
 
-from tailwatch_engine.core.numeric import Floats, floats
+from tailwatch_engine.core.numeric import Floats, floats, kernel
 from tailwatch_engine.margin.holdings import Contract, Marks, OptionPosition, short_option_margin
 
 
@@ -47,36 +47,45 @@ class PositionSums:
     ) -> None:
         rows = {symbol: row for row, symbol in enumerate(symbols)}
         self._inverse = [each for each in contracts if each.is_inverse]
-        self._linear = linear = [each for each in contracts if not each.is_inverse]
-        self._rows = np.array([rows[each.symbol] for each in linear], np.int64)
-        self._sizes = floats([each.size for each in linear])
-        self._net = np.bincount(self._rows, self._sizes, len(rows))
-        self._cost = float(self._sizes @ [each.entry for each in linear])
+        linear = [each for each in contracts if not each.is_inverse]
+        places = np.array([rows[each.symbol] for each in linear], np.int64)
+        sizes = floats([each.size for each in linear])
+        self._net = np.bincount(places, sizes, len(rows))
+        self._cost = float(sizes @ [each.entry for each in linear])
+        self._steps = floats(
+            [(rows[c.symbol], abs(c.size), *step) for c in linear for step in c.tiers.steps]
+        ).reshape(-1, 5)
         self._closing_fees = sum(each.closing_fee for each in contracts)
         self._options = np.zeros(len(rows))
         for each in options:
             self._options[rows[each.symbol]] += each.size
-        self._shorts = [
-            (rows[o.underlying], rows[o.symbol], -o.size) for o in options if o.size < 0
-        ]
+        self._shorts = floats(
+            [(rows[o.underlying], rows[o.symbol], -o.size) for o in options if o.size < 0]
+        ).reshape(-1, 3)
 
     def gain(self, marks: MarkTable, *, with_options: bool) -> Floats:
         gain = (self._net + with_options * self._options) @ marks.array - self._cost
         return floats(sum((each.gain(marks[each.symbol]) for each in self._inverse), gain))
 
     def maintenance(self, marks: MarkTable) -> Floats:
-        """A linear contract that stays in one tier in every scenario is linear in its mark."""
-        ends = floats([marks.array.min(axis=1), marks.array.max(axis=1)])[:, self._rows]
-        values, apart = (np.abs(self._sizes) * ends).T.tolist(), [*self._inverse]
-        slopes, constant = np.zeros(len(marks)), self._closing_fees
-        for each, row, (least, most) in zip(self._linear, self._rows.tolist(), values, strict=True):
-            if (tier := each.tiers.tier_of(least)) != each.tiers.tier_of(most):
-                apart.append(each)
-                continue
-            slopes[row] += abs(each.size) * each.tiers.rates[tier]
-            constant -= each.tiers.deductions[tier]
-        needed = slopes @ marks.array + constant
-        if self._shorts:
-            indices, options, sizes = map(list, zip(*self._shorts, strict=True))
-            needed += sizes @ short_option_margin(marks.array[indices], marks.array[options])
-        return floats(sum((each.maintenance(marks[each.symbol]) for each in apart), needed))
+        array = floats(marks.array)
+        needed = _maintenance(array, array.max(axis=1), self._steps, self._shorts)
+        inverse = (each.maintenance(marks[each.symbol]) for each in self._inverse)
+        return floats(sum(inverse, needed + self._closing_fees))
+
+
+@kernel
+def _maintenance(marks: Floats, highest: Floats, steps: Floats, shorts: Floats) -> Floats:
+    """Of the linear contracts, tier by tier as far as any scenario reaches, and short options."""
+    needed = np.zeros(marks.shape[1])
+    for step in steps:
+        row, size, start, rate, deduction = int(step[0]), step[1], step[2], step[3], step[4]
+        mark = marks[row]
+        for j in range(needed.size if size * highest[row] > start else 0):
+            value = size * mark[j]
+            needed[j] += value * rate - deduction if value > start else 0.0
+    for short in shorts:
+        index, mark, size = marks[int(short[0])], marks[int(short[1])], short[2]
+        for j in range(needed.size):
+            needed[j] += size * short_option_margin(index[j], mark[j])
+    return needed

@@ -1,7 +1,6 @@
 """Bybit's two ladders: maintenance margin by position value, and collateral by quantity."""
 
 import math
-from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -48,8 +47,11 @@ class RiskTiers:
         tier = limits[:-1].searchsorted(value)
         return floats(value * rates[tier] - deductions[tier])
 
-    def tier_of(self, value: float) -> int:
-        return bisect_left(self.limits, value, hi=len(self.limits) - 1)
+    @cached_property
+    def steps(self) -> list[tuple[float, float, float]]:
+        """For each tier, the value above which it starts, and what it adds to the last's terms."""
+        _, rates, deductions = np.diff(self._table, prepend=0.0).tolist()
+        return list(zip((-math.inf, *self.limits[:-1]), rates, deductions, strict=True))
 
     @cached_property
     def _table(self) -> Floats:

@@ -5,18 +5,18 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from itertools import groupby
+from typing import Any
 
 import numpy as np
 from scipy import special
 
-from tailwatch_engine.core.numeric import Floats, floats
+from tailwatch_engine.core.numeric import Floats, Ints, floats, kernel
 from tailwatch_engine.core.student import scores_to_t
 from tailwatch_engine.model.copulas.elliptical import (
     StudentCopula,
     spherical_to_scores,
     t_copula_log_density,
     unit_diagonal,
-    valid_correlation,
 )
 from tailwatch_engine.model.copulas.families.base import EDGE
 from tailwatch_engine.model.copulas.skewed import (
@@ -32,6 +32,7 @@ from tailwatch_engine.model.marginals.innovations import Innovations
 # price grows along the tangent of the exponential.
 TEMPER_FROM = 1.25
 _KNEE = math.log(TEMPER_FROM)
+_LEAST_OWN = 1e-6  # share of a price's variance
 _LEAST_LEFT = 1e-6  # of a price, since a fall far out in its tail rounds to 100%
 
 # One fit's forecasts then share one object, by which their tables are cached.
@@ -40,7 +41,15 @@ select_innovations = lru_cache(16)(Innovations.select)
 
 def tempered_moves(log_returns: Floats) -> Floats:
     bent = np.minimum(log_returns, _KNEE)
-    return np.asarray(np.expm1(bent) + TEMPER_FROM * (log_returns - bent))
+    return np.asarray(_expm1(bent) + TEMPER_FROM * (log_returns - bent))
+
+
+def _expm1(x: Floats) -> Floats:
+    """In single precision NumPy's tanh runs as vectors, and its expm1 does not."""
+    if x.dtype != np.float32:
+        return np.expm1(x)
+    half = np.tanh(x / 2)
+    return np.asarray(2 * half / (1 - half))
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,8 +78,9 @@ class Response:
 
     def whole(self, moves: Floats) -> Floats:
         """Its move, from its own and that of the column `to`."""
-        own = self.bend * np.arcsinh(_log_return(moves[self.column]) / self.bend)
-        return np.asarray(np.expm1(own + self._explained(moves)))
+        x = _log_return(moves[self.column]) / self.bend
+        asinh = np.copysign(np.log(np.abs(x) + np.sqrt(1 + x * x)), x)  # `arcsinh` is far slower
+        return np.asarray(np.exp(self.bend * asinh + self._explained(moves)) - 1)
 
     def own(self, moves: Floats) -> Floats:
         """The inverse of `whole`."""
@@ -79,11 +89,13 @@ class Response:
 
     def _explained(self, moves: Floats) -> Floats:
         r = _log_return(moves[self.to])
-        return np.asarray(np.where(r < 0, -self.on_falls * r, self.on_rises * r) - self.drift)
+        return np.asarray(
+            self.on_rises * r - (self.on_rises + self.on_falls) * np.minimum(r, 0) - self.drift
+        )
 
 
 def _log_return(moves: Floats) -> Floats:
-    return np.asarray(np.log1p(np.maximum(moves, _LEAST_LEFT - 1)))
+    return np.asarray(np.log(np.maximum(1 + moves, _LEAST_LEFT)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +130,7 @@ class ReturnDistribution:
         return self.structure.anchors[column] if self.structure else column
 
     def moves(self, scores: Floats) -> Floats:
-        return self.add_anchors(self.factor_moves(scores).T).T
+        return self.add_anchors(np.ascontiguousarray(self.factor_moves(scores).T)).T
 
     def factor_moves(self, scores: Floats, columns: list[int] | None = None) -> Floats:
         """Each factor's own, before any drift. `scores` may be those of some `columns` only."""
@@ -129,9 +141,7 @@ class ReturnDistribution:
 
     def add_anchors(self, moves: Floats) -> Floats:
         """Turn `factor_moves` into the symbols', in place. The columns are on the first axis."""
-        for column in self.spreads:
-            carried = self._carried(moves, column)
-            moves[column] += carried + carried * moves[column]
+        self._carry(moves)
         for each in self.responses:
             moves[each.column] = each.whole(moves)
         return moves
@@ -141,21 +151,21 @@ class ReturnDistribution:
 
     def less_anchors(self, moves: Floats) -> Floats:
         """From the symbols' moves to `factor_moves`."""
-        own = floats(moves).copy()
-        for column in self.spreads:
-            own[..., column] = (1 + own[..., column]) / (1 + self._carried(moves.T, column).T) - 1
+        own, spreads = floats(moves).copy(), self.spreads
+        if spreads:
+            carried = own.T.copy()
+            carried[spreads] = 0.0
+            self._carry(carried)
+            own[..., spreads] = (1 + own[..., spreads]) / (1 + carried[spreads].T) - 1
         for each in self.responses:
             own[..., each.column] = each.own(moves.T).T
         return own
 
-    def _carried(self, moves: Floats, column: int) -> Floats:
-        """A symbol's move if its spread only drifts. No 1 is added, which would lose digits."""
-        assert self.structure
-        drift = 0.0 if self.drift is None else math.expm1(self.drift[column])
-        move = moves[self.structure.anchors[column]] * (1 + drift) + drift
-        if (currency := self.structure.currencies[column]) >= 0:
-            move = (move - moves[currency]) / np.maximum(1 + moves[currency], _LEAST_LEFT)
-        return np.asarray(move)
+    def _carry(self, moves: Floats) -> None:
+        """Compound each spread's move with its anchor's, in place. `moves` is contiguous."""
+        if self.structure and self.spreads:
+            drift = np.zeros(len(moves)) if self.drift is None else np.expm1(self.drift)
+            _carry(moves.reshape(len(moves), -1), self.structure.links, drift.astype(moves.dtype))
 
     def factor_exposures(self, exposures: Floats) -> Floats:
         """From dollars in each symbol to dollars in each factor."""
@@ -169,7 +179,8 @@ class ReturnDistribution:
         anchors = list(self.structure.anchors)
         scaled = self.structure.loadings * self.volatility
         covariance = scaled @ self.copula.correlation @ scaled.T
-        correlation = valid_correlation(unit_diagonal(covariance))
+        # A symbol and its anchor are all but the same, and this keeps the matrix positive definite.
+        correlation = unit_diagonal(covariance + np.diag(_LEAST_OWN * covariance.diagonal()))
         falls, rises = (np.broadcast_to(each, len(anchors))[anchors] for each in self.widths)
         return ReturnDistribution(
             self.symbols,
@@ -190,6 +201,19 @@ class ReturnDistribution:
         if not self.vine:
             return float(self.copula.log_density(scores))
         return float(self.vine.evaluate(_uniforms(scores))[1][0])
+
+
+@kernel
+def _carry(moves: Floats, links: Ints, drifts: Floats) -> None:
+    """No 1 is added to a move, which would lose digits."""
+    real: Any = moves.dtype.type
+    for link in links:
+        own, anchor, drift = moves[link[0]], moves[link[1]], drifts[link[0]]
+        currency = moves[link[2]] if link[2] >= 0 else np.zeros_like(own)
+        for j in range(own.size):
+            carried = anchor[j] * drift + anchor[j] + drift - currency[j]
+            carried /= max(real(1) + currency[j], real(_LEAST_LEFT))
+            own[j] += carried + carried * own[j]
 
 
 def score_outcomes(

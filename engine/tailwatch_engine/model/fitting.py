@@ -1,7 +1,7 @@
 """From a window of bars to a fitted model. `fit` is pure, so it can run in any process."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
@@ -16,12 +16,13 @@ from tailwatch_engine.model.copulas.own_risk import OwnRiskFilter
 from tailwatch_engine.model.copulas.pair_dependence import fit_pair_dependences
 from tailwatch_engine.model.copulas.vine_fit import fit_vine
 from tailwatch_engine.model.factors.listing import Listing
-from tailwatch_engine.model.factors.spreads import Factors, fit_spreads
-from tailwatch_engine.model.factors.structure import find_structure
-from tailwatch_engine.model.joint_model import Dependence, Marginals, Model, price_scores
+from tailwatch_engine.model.factors.spreads import Factors, SpreadFilter, fit_spreads
+from tailwatch_engine.model.factors.structure import Structure, find_structure
+from tailwatch_engine.model.joint_model import CopulaFilters, Marginals, Model, price_scores
 from tailwatch_engine.model.marginals.garch import Garch, GarchFilter, fit_garch
 from tailwatch_engine.model.marginals.outcomes import OutcomeFilter
 from tailwatch_engine.model.marginals.returns import ReturnFilter, Returns
+from tailwatch_engine.model.marginals.volatility import VolatilityFilter, VolatilityPath
 from tailwatch_engine.model.marginals_fit import (
     classic_shapes,
     factor_pools,
@@ -103,14 +104,14 @@ def _fit(request: FitRequest, left_out: dict[str, str]) -> Fit:
         returns = ReturnFilter(len(symbols)).update(panel)
 
     marginals, window = _fit_marginals(request, symbols, returns, garch)
+    del returns  # for a large desk it is a quarter of the fit's memory
     structure, shapes = marginals.structure, marginals.shapes
-    outcome_scores = shapes.innovations.to_scores(window.outcomes)
     dependence = _fit_dependence(request, symbols, marginals, window)
     pairs = fit_pair_dependences(
         [(symbols.index(a), symbols.index(b)) for a, b in spec.pairs if {a, b} <= {*symbols}],
         "product" if garch else "score",
-        price_scores(window.prices, structure, shapes.bar_innovations),
-        window.prices.residuals,
+        price_scores(window.price_residuals, structure, shapes.bar_innovations),
+        window.price_residuals,
     )
     model = Model(symbols, request.horizon, marginals, dependence)
     split = len(panel) - bars * min(BACKCAST_HORIZONS, len(panel) // bars // 2)
@@ -123,11 +124,11 @@ def _fit(request: FitRequest, left_out: dict[str, str]) -> Fit:
     model.update(lately)
     earlier = before.end, model.copy()
     model.update(after)
-    _check(model, outcome_scores[:, window.coins])
+    _check(model, window.outcome_scores[:, window.coins])
     integrated = tuple(
         s for s, g in zip(symbols, garch, strict=False) if g.persistence > _NEARLY_INTEGRATED
     )
-    past = outcome_scores[:, structure.anchors]
+    past = window.outcome_scores[:, structure.anchors]
     return Fit(request.horizon, request.cutoff, model, "", left_out, past, earlier, integrated)
 
 
@@ -155,10 +156,11 @@ def _screen(request: FitRequest, returns: Floats, left_out: dict[str, str]) -> l
 class _Window:
     """A fit's bars through its marginals, less each series' first few."""
 
-    prices: Factors
-    factors: Factors
+    price_residuals: Floats
+    residuals: Floats  # the factors', as are the rest
+    volatility: VolatilityPath
     ends: Ints  # the rows at which horizons end
-    outcomes: Floats  # the factors' standardised returns over those horizons
+    outcome_scores: Floats  # of the returns over those horizons
     coins: Flags  # the price factors of the largest pool
 
 
@@ -169,14 +171,12 @@ def _fit_marginals(
     listings = {listing.symbol: listing for listing in spec.listings}
     structure, pools = find_structure(symbols, listings, returns, MIN_HORIZONS * bars)
     volatility = GarchFilter(garch, bars) if garch else fit_volatility(returns, pools, bars)
-    path, spreads = volatility.copy().update(returns), None
-    factors = prices = Factors.of_prices(returns, path)
-    if structure.spreads:
-        listed = (listings.get(symbols[column]) for column in structure.spreads)
-        expiries = np.array([listing.expiry if listing else 0 for listing in listed])
-        spreads = fit_spreads(structure, expiries, returns, path, request.horizon)
-        factors = spreads.copy().update(returns, path)
-    factors, prices, pools = _warm(factors), _warm(prices), factor_pools(pools, structure)
+    listed = (listings.get(symbols[column]) for column in structure.spreads)
+    expiries = np.array([listing.expiry if listing else 0 for listing in listed])
+    spreads, price_residuals, factors = _fit_factors(
+        request, structure, expiries, returns, volatility
+    )
+    pools = factor_pools(pools, structure)
     trend = None if garch else fit_coins_trend(factors, pools[0], structure, bars)
     factors = factors.tilted(trend and trend.copy())
     outcomes = OutcomeFilter(len(symbols), request.horizon).update(
@@ -187,36 +187,49 @@ def _fit_marginals(
     else:
         shapes = pooled_shapes(factors, pools, structure, bars)
     coins = np.isin(range(len(symbols)), pools[0].columns)
-    window = _Window(prices, factors, outcomes.rows, outcomes.z, coins)
+    scores = shapes.innovations.to_scores(outcomes.z)
+    window = _Window(
+        price_residuals, factors.residuals, factors.volatility, outcomes.rows, scores, coins
+    )
     return Marginals(structure, volatility, spreads, trend, shapes), window
 
 
-def _warm(factors: Factors) -> Factors:
-    """With no forecast until a series has had a few bars."""
-    cold = np.cumsum(np.isfinite(factors.returns.close), axis=0) <= _WARM_UP_BARS
-    path = factors.volatility
-    bar, horizon = (np.where(cold, np.nan, each) for each in (path.bar, path.horizon))
-    return replace(factors, volatility=replace(path, bar=bar, horizon=horizon))
+def _fit_factors(
+    request: FitRequest,
+    structure: Structure,
+    expiries: Ints,
+    returns: Returns,
+    volatility: VolatilityFilter,
+) -> tuple[SpreadFilter | None, Floats, Factors]:
+    """The spreads' filter, the prices' residuals, and the window as factors."""
+    path, spreads = volatility.copy().update(returns), None
+    factors = prices = Factors.of_prices(returns, path)
+    if structure.spreads:
+        spreads = fit_spreads(structure, expiries, returns, path, request.horizon)
+        factors = spreads.copy().update(returns, path)
+    for each in (prices, factors):  # no forecast counts until a series has had a few bars
+        cold = np.cumsum(np.isfinite(each.returns.close), axis=0, dtype=np.int32) <= _WARM_UP_BARS
+        each.volatility.bar[cold] = each.volatility.horizon[cold] = np.nan
+    return spreads, prices.residuals, factors
 
 
 def _fit_dependence(
     request: FitRequest, symbols: tuple[str, ...], marginals: Marginals, window: _Window
-) -> Dependence:
-    spec, shapes, residuals = request.spec, marginals.shapes, window.factors.residuals
+) -> CopulaFilters:
+    spec, shapes, residuals = request.spec, marginals.shapes, window.residuals
     scores, origins = shapes.bar_innovations.to_scores(residuals), window.ends[:-1]
-    outcome_scores = shapes.innovations.to_scores(window.outcomes)
     correlation = fit_correlation(scores, 1 if spec.name == "classic" else 2, window.coins)
     own_risk = signals = vine = None
     if spec.name == "default" and window.coins.sum() > 1:
         bars = request.horizon // request.panel.seconds
         own_risk = OwnRiskFilter(correlation.dynamics.level, window.coins, bars)
-        signals = own_risk.copy().update(residuals, window.factors.volatility)[origins]
-    sample = HorizonSample(scores, origins, outcome_scores[1:], window.coins, signals)
+        signals = own_risk.copy().update(residuals, window.volatility)[origins]
+    sample = HorizonSample(scores, origins, window.outcome_scores[1:], window.coins, signals)
     if spec.name == "vine":
         anchors = marginals.structure.anchors
         given = frozenset(anchors[symbols.index(s)] for s in spec.given if s in symbols)
-        vine = fit_vine(special.ndtr(outcome_scores), given)
-    return Dependence(
+        vine = fit_vine(special.ndtr(window.outcome_scores), given)
+    return CopulaFilters(
         fit_horizon(correlation, sample, skewed=spec.name == "default"), own_risk, vine
     )
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import special
@@ -10,6 +11,7 @@ from tailwatch_engine.core.numeric import Floats
 from tailwatch_engine.core.state import Filter
 from tailwatch_engine.data.bars import Panel
 from tailwatch_engine.model.copulas.correlation import CorrelationFilter
+from tailwatch_engine.model.copulas.elliptical import StudentCopula
 from tailwatch_engine.model.copulas.own_risk import OwnRiskFilter
 from tailwatch_engine.model.copulas.pair_dependence import PairDependence
 from tailwatch_engine.model.copulas.vine import VineFilter
@@ -35,15 +37,15 @@ class Marginals:
 
 
 @dataclass(frozen=True)
-class Dependence:
+class CopulaFilters:
     correlation: CorrelationFilter
     own_risk: OwnRiskFilter | None
     vine: VineFilter | None
 
 
-def price_scores(prices: Factors, structure: Structure, innovations: Innovations) -> Floats:
+def price_scores(residuals: Floats, structure: Structure, innovations: Innovations) -> Floats:
     """Of each symbol's own bars. One that has a spread takes its anchor's `innovations`."""
-    return select_innovations(innovations, structure.anchors).to_scores(prices.residuals)
+    return select_innovations(innovations, structure.anchors).to_scores(residuals)
 
 
 class Model(Filter):
@@ -80,7 +82,7 @@ class Model(Filter):
     own_risk_signals: Floats | None = None
 
     def __init__(
-        self, symbols: tuple[str, ...], horizon: int, marginals: Marginals, dependence: Dependence
+        self, symbols: tuple[str, ...], horizon: int, marginals: Marginals, copulas: CopulaFilters
     ) -> None:
         self.symbols, self.structure, shapes = symbols, marginals.structure, marginals.shapes
         self.bar_innovations, self.innovations = shapes.bar_innovations, shapes.innovations
@@ -91,14 +93,15 @@ class Model(Filter):
         self.season: Floats | float = 1.0
         self.outcomes = OutcomeFilter(len(symbols), horizon)
         self.baseline_volatility = BaselineVolatility(len(symbols), horizon)
-        self.correlation, self.own_risk = dependence.correlation, dependence.own_risk
-        self.vine = dependence.vine
+        self.correlation, self.own_risk = copulas.correlation, copulas.own_risk
+        self.vine = copulas.vine
         self.pairs: Sequence[PairDependence] = []
 
     def update(self, panel: Panel) -> None:
         """Step on the bars that follow the last ones given."""
         if not len(panel):
             return
+        vars(self).pop("copula", None)
         returns = self.returns.update(panel)
         factors = prices = Factors.of_prices(returns, self.volatility.update(returns))
         if self.spreads:
@@ -114,8 +117,8 @@ class Model(Filter):
         if self.own_risk:
             self.own_risk_signals = self.own_risk.update(residuals, volatility)[-1].copy()
         if self.pairs and self.spreads and self.structure:
-            scores = price_scores(prices, self.structure, self.bar_innovations)
             residuals = prices.residuals
+            scores = price_scores(residuals, self.structure, self.bar_innovations)
         for pair in self.pairs:
             pair.update(scores, residuals)
         self._end_horizons(factors)
@@ -133,6 +136,11 @@ class Model(Filter):
             self.tail_calibration.update(outcomes.z)
         if self.vine:
             self.vine.update(special.ndtr(self.innovations.to_scores(outcomes.z)))
+
+    @cached_property
+    def copula(self) -> StudentCopula:
+        """One object until the next bar, so that what is made from it can be kept."""
+        return self.correlation.copula(self.own_risk_signals)
 
     @property
     def pair_dependences(self) -> dict[tuple[str, str], PairDependence]:
@@ -178,7 +186,7 @@ class Model(Filter):
             self.symbols,
             volatility,
             self.innovations,
-            self.correlation.copula(self.own_risk_signals),
+            self.copula,
             (falls * np.exp(-lowest), rises * np.exp(highest)),
             self.vine.vine if self.vine else None,
             self.structure,

@@ -18,7 +18,11 @@ from tailwatch_engine.model.marginals.innovations import (
     fit_pooled_tails,
     fit_skewed_t,
 )
-from tailwatch_engine.model.marginals.pools import PooledTailCalibration, PooledVolatility
+from tailwatch_engine.model.marginals.pools import (
+    PooledTailCalibration,
+    PooledVolatility,
+    pool_of_each_column,
+)
 from tailwatch_engine.model.marginals.returns import Returns
 from tailwatch_engine.model.marginals.tail_calibration import TailCalibration
 from tailwatch_engine.model.marginals.trend import TrendFilter, fit_trend, untilted
@@ -95,9 +99,8 @@ def _tails(z: Floats, pool: Pool, structure: Structure, bars: int) -> Innovation
 
 
 def _side_by_side(shapes: Sequence[Innovations], pools: Sequence[Pool]) -> Innovations:
-    pool_of = {column: index for index, pool in enumerate(pools) for column in pool.columns}
     firsts = floats([shape.table[:, 0] for shape in shapes])
-    return Innovations(*floats(firsts[[pool_of[column] for column in range(len(pool_of))]].T))
+    return Innovations(*floats(firsts[pool_of_each_column([pool.columns for pool in pools])].T))
 
 
 def classic_shapes(garch: Sequence[Garch], z: Floats, family: Literal["t", "skewt"]) -> Shapes:

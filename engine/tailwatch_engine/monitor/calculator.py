@@ -39,11 +39,11 @@ class RiskCalculator:
         That does not apply to VaR and CVaR alone, which are never kept.
         """
         self._config, self._horizon, self._kept = config, horizon, kept or Rotas()
+        self._is_live = kept is not None
 
     def sample(self, distribution: ReturnDistribution) -> Sample:
-        return simulate(
-            distribution, draws_for(distribution, self._config.draws, self._config.seed)
-        )
+        draws = draws_for(distribution, self._config.draws, self._config.seed)
+        return simulate(distribution, draws, live=self._is_live)
 
     def portfolios(self, market: Market, *, explained: bool = False) -> tuple[PortfolioRisk, ...]:
         """VaR and CVaR. A portfolio with a holding that cannot be valued gets no figure at all."""
@@ -187,7 +187,7 @@ class RiskCalculator:
         )
 
     def live_portfolios(self, market: Market) -> tuple[PortfolioRisk, ...]:
-        """With every figure: the ladder and reverse stress too."""
+        """With the ladder and reverse stress too, which a large desk gets a little after VaR."""
         risks, kept = self.portfolios(market, explained=True), self._kept.explorations
         valuations = market.valuations(self._config.known_portfolios) if risks else []
         ladders: dict[str, dict[float, StressLoss]] = {v.portfolio.name: {} for v in valuations}
@@ -196,16 +196,21 @@ class RiskCalculator:
         def loss(valuation: Valuation, move: float) -> StressLoss:
             return rung(market.distribution_for(valuation), move).loss(valuation)
 
-        for move in () if market.why_not([self._config.benchmark]) else LADDER:
+        rungs = () if market.why_not([self._config.benchmark]) else LADDER
+        for move in rungs:
             for (name, ladder), valuation in zip(ladders.items(), valuations, strict=True):
                 key = Key(self._horizon, name, move)
-                ladder[move] = kept.get(key, partial(loss, valuation, move))
+                if found := kept.get_if_time(key, partial(loss, valuation, move)):
+                    ladder[move] = found
+        whole = {name: ladder for name, ladder in ladders.items() if len(ladder) == len(rungs)}
         reverse = {
-            name: kept.get(Key(self._horizon, name, "reverse"), partial(_reverse, market, each))
+            name: kept.get_if_time(
+                Key(self._horizon, name, "reverse"), partial(_reverse, market, each)
+            )
             for name, each in zip(ladders, valuations, strict=True)
         }
         return tuple(
-            replace(risk, ladder=ladders[risk.portfolio], reverse=reverse[risk.portfolio])
+            replace(risk, ladder=whole.get(risk.portfolio, {}), reverse=reverse[risk.portfolio])
             if risk.measures
             else risk
             for risk in risks

@@ -4,11 +4,11 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
-from typing import Literal
 
 from tailwatch_engine.core.errors import InputError
+from tailwatch_engine.core.limits import LimitMeasure
 from tailwatch_engine.core.numeric import Floats, floats
-from tailwatch_engine.core.times import HOUR
+from tailwatch_engine.core.times import distance_from_an_hour
 from tailwatch_engine.monitor.advice import tradable_valuation
 from tailwatch_engine.monitor.calculator import RiskCalculator
 from tailwatch_engine.monitor.config import MonitorConfig
@@ -23,14 +23,12 @@ from tailwatch_engine.risk.sampling import Sample
 
 _ON_MARGIN = ("margin_left", "liquidation_chance")
 
-Measure = Literal["var", "cvar", "stress", "margin_rate", "margin_left", "liquidation_chance"]
-
 
 @dataclass(frozen=True)
 class Limited:
     """One of a portfolio's figures, and its limit. That on `margin_left` is a floor."""
 
-    measure: Measure
+    measure: LimitMeasure
     horizon: int | None  # a margin rate has none
     level: float  # the confidence, or the quantile of a scenario's loss
     scenario: str | None
@@ -49,7 +47,7 @@ class MarginAfter:
 def usual_horizon(snapshot: Snapshot, named: Sequence[int]) -> int:
     """For what has no horizon of its own: of those `named`, or else served, the nearest to 1h."""
     served = [h.horizon for h in snapshot.horizons if h.prices] or [snapshot.horizons[0].horizon]
-    return min(named or served, key=lambda horizon: abs(math.log(horizon / HOUR)))
+    return min(named or served, key=distance_from_an_hour)
 
 
 class HedgeAdvisor:

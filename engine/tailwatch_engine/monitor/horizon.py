@@ -1,6 +1,6 @@
 """One horizon from close to close: a forecast at each, and the evaluation of the one before."""
 
-from collections.abc import Collection, Iterable, Mapping, Set
+from collections.abc import Collection, Iterable, Iterator, Mapping, Set
 from dataclasses import replace
 
 import numpy as np
@@ -42,6 +42,7 @@ class HorizonMonitor:
         # `restore` leaves this alone, since a published figure never changes.
         self.published = PublishedForecasts()
         self.last: Forecast | None = None
+        self.last_market = Market(0, self.horizon, {})
         self.options = OptionMarket()
         self._incidents = incidents
         self.reconfigure(config)
@@ -83,6 +84,7 @@ class HorizonMonitor:
         for time in self.model.advance():
             model = self.model.settled
             forecast, market = self._forecast(time, model, overdue)
+            self.last_market = market
             if model:
                 self.look_for_surges(time, model, market)
             self.look_at_pegs(time, market)
@@ -94,17 +96,13 @@ class HorizonMonitor:
             forecasts.append(self._evaluate(forecast, on_show))
         return forecasts
 
-    def backcast(self, overdue: Mapping[str, int]) -> list[Forecast]:
-        forecasts: list[Forecast] = []
+    def backcast(self, overdue: Mapping[str, int]) -> Iterator[Forecast]:
+        last = None
         for time, model in self.model.rewind():
             forecast = self._forecast(time, model, overdue)[0]
-            results = (
-                realised_losses(self._in_todays_units(forecasts[-1], time), forecast)
-                if forecasts
-                else ()
-            )
-            forecasts.append(replace(forecast, results=results))
-        return forecasts
+            results = realised_losses(self._in_todays_units(last, time), forecast) if last else ()
+            last = replace(forecast, results=results)
+            yield last
 
     def look_for_surges(self, time: int, model: Model, market: Market) -> None:
         assert market.distribution
@@ -176,6 +174,8 @@ class HorizonMonitor:
     def _option_marks(self, market: Market, prices: Mapping[str, float]) -> dict[str, float]:
         """Of those held at the last forecast, by which its losses are judged."""
         held = options_held(self.last.portfolios) if self.last else {}
+        if not held:
+            return {}
         settled = self._settlements(held.values(), market.time)
         return market.options.marks(held, market.time, prices) | {
             symbol: option.payoff(settled[option.underlying, option.expiry])
@@ -191,16 +191,22 @@ class HorizonMonitor:
             for symbol, known in overdue.items()
             if known < time
         }
-        market = self.bare_market(time, self.model.missing(model) | late, model)
-        market, prices, pairs = replace(market, options=self._options_at(time)), {}, {}
+        closes = (
+            dict(zip(model.symbols, model.returns.price.tolist(), strict=True)) if model else {}
+        )
+        market = replace(
+            self.bare_market(time, self.model.missing(model) | late, model),
+            options=self._options_at(time),
+            distribution=model.distribution() if model else None,
+            prices=closes,
+        )
+        prices, pairs = {}, {}
         if model:
-            closes = dict(zip(model.symbols, model.returns.price.tolist(), strict=True))
-            market = replace(market, distribution=model.distribution(), prices=closes)
-            recent = model.returns.age * self.bar <= self.horizon / 2
+            ages = zip(closes.items(), model.returns.age.tolist(), strict=True)
             prices = {
                 symbol: close
-                for (symbol, close), is_recent in zip(closes.items(), recent, strict=True)
-                if is_recent and symbol not in late
+                for (symbol, close), age in ages
+                if age * self.bar <= self.horizon / 2 and symbol not in late
             }
             prices |= self._option_marks(market, prices)
             pairs = model.pair_dependences

@@ -27,15 +27,15 @@ class PublishedForecasts:
             )
         shown = self.names(forecast.time).union(on_show)
         judged = self.names(forecast.time - forecast.horizon)
-        self.forecasts[forecast.time] = replace(
-            forecast,
-            portfolios=tuple(r for r in forecast.portfolios if r.measures and r.portfolio in shown),
-            results=tuple(r for r in forecast.results if r.portfolio in judged),
+        self.forecasts[forecast.time] = Forecast(
+            forecast.time,
+            forecast.horizon,
+            tuple(r for r in forecast.portfolios if r.measures and r.portfolio in shown),
             outlook=None,
             prices={},
             rho={},
-            nu={},
-            delta={},
+            timely=forecast.timely,
+            results=tuple(r for r in forecast.results if r.portfolio in judged),
         )
         return forecast
 

@@ -13,6 +13,7 @@ _Figure = TypeVar("_Figure")
 
 # A kept figure is worked out again at once when anything that it rests on has moved by this share.
 TOLERANCE = 0.02
+_MOST_FOR_NEW_FIGURES = 0.3  # seconds in one turn, of those that may wait
 
 
 class Key(NamedTuple):
@@ -27,6 +28,9 @@ class Pace:
 
     now: float
     cpu: Callable[[], float]
+
+
+UNPACED = Pace(0.0, float)  # its clocks stand still, so there is always time
 
 
 @dataclass(frozen=True)
@@ -45,7 +49,9 @@ class Rota:
         """
         self._share, self._least_age, self._cycle = share, least_age, cycle
         self._entries: dict[Key, _Entry] = {}  # oldest first
-        self._pace = Pace(0.0, float)
+        self._pace = UNPACED
+        self._due: set[Key] = set()  # in this turn
+        self._spent = 0.0
 
     def get(self, key: Key, work: Callable[[], _Figure], basis: Sequence[float] = ()) -> _Figure:
         entry = self._entries.get(key)
@@ -53,8 +59,13 @@ class Rota:
             began, figure = self._pace.cpu(), work()
             self._entries.pop(key, None)
             entry = _Entry(figure, basis, self._pace.now, self._pace.cpu() - began)
-            self._entries[key] = entry
+            self._entries[key], self._spent = entry, self._spent + entry.cost
         return cast(_Figure, entry.figure)
+
+    def get_if_time(self, key: Key, work: Callable[[], _Figure]) -> _Figure | None:
+        """None if it has never been made, and this turn has already taken too long."""
+        has_time = self._spent < _MOST_FOR_NEW_FIGURES or key in self._entries or key in self._due
+        return self.get(key, work) if has_time else None
 
     def forget(self, which: Callable[[Key], bool]) -> None:
         self._entries = {key: entry for key, entry in self._entries.items() if not which(key)}
@@ -62,12 +73,14 @@ class Rota:
     def take_turn(self, pace: Pace) -> None:
         """Forget the figures whose turn it is."""
         elapsed, self._pace = pace.now - self._pace.now, pace
+        self._due, self._spent = set(), 0.0
         whole = sum(entry.cost for entry in self._entries.values())
         left = max(self._share, whole * elapsed / self._cycle)
         for key, entry in list(self._entries.items()):
             if left < 0 or pace.now - entry.made < self._least_age:
                 break
             left -= self._entries.pop(key).cost
+            self._due.add(key)
 
 
 @dataclass(frozen=True)

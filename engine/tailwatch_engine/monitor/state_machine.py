@@ -1,6 +1,6 @@
 """The public facade: bars and prices in, forecasts and snapshots out."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
 
 from tailwatch_engine.alarms.incidents import AlarmState, Incidents
@@ -20,8 +20,8 @@ from tailwatch_engine.monitor.horizon import HorizonMonitor
 from tailwatch_engine.monitor.live_risk import horizon_risk, live_market
 from tailwatch_engine.monitor.present import present_greeks, present_margins
 from tailwatch_engine.monitor.published import PublishedForecasts
-from tailwatch_engine.monitor.rota import Pace, Rotas
-from tailwatch_engine.monitor.snapshot import Snapshot
+from tailwatch_engine.monitor.rota import UNPACED, Pace, Rotas
+from tailwatch_engine.monitor.snapshot import HorizonRisk, Snapshot
 from tailwatch_engine.risk.market import Market
 from tailwatch_engine.risk.options import OptionMarket
 from tailwatch_engine.risk.results import Forecast
@@ -205,6 +205,10 @@ class Monitor:
 
         They fill a chart from the first moment, and are no evidence about the model.
         """
+        return list(self.iter_backcast(horizon))
+
+    def iter_backcast(self, horizon: int) -> Iterator[Forecast]:
+        """The same, one at a time. The monitor may be used in between."""
         monitor = self._horizons[horizon]
         return monitor.backcast(self._overdue_at(monitor.bar))
 
@@ -236,6 +240,10 @@ class Monitor:
         """The forecast and the prices at the latest close, on which any portfolio can be valued."""
         return live_market(self._horizons[horizon], self._now({}), {}, {})
 
+    def last_market(self, horizon: int) -> Market:
+        """The one on which the latest forecast was made."""
+        return self._horizons[horizon].last_market
+
     def watch(
         self,
         quotes: Mapping[str, Quote] | None = None,
@@ -264,11 +272,10 @@ class Monitor:
 
         With `pace`, which takes the place of `explore`, the dear figures are renewed in turn.
         """
-        now, horizons, kept = self._now(quotes or {}), [], self._kept
-        if pace:
-            kept.details.take_turn(pace)
-            kept.explorations.take_turn(pace)
-        else:
+        now, horizons, kept = self._now(quotes or {}), list[HorizonRisk](), self._kept
+        kept.details.take_turn(pace or UNPACED)
+        kept.explorations.take_turn(pace or UNPACED)
+        if not pace:
             kept.details.forget(lambda key: True)
             if isinstance(explore, Collection):
                 kept.explorations.forget(lambda key: key.horizon in explore)
@@ -277,6 +284,8 @@ class Monitor:
         for monitor in self._horizons.values():
             market = live_market(monitor, now, quotes or {}, outages or {})
             market = replace(market, marks=marks or {})
+            if horizons:
+                market.take_valuations(horizons[-1].market)
             if watch:
                 _watch(monitor, market)
             self._forget_unless_alike(market)

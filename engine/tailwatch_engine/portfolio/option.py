@@ -16,10 +16,12 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from tailwatch_engine.core.black import YEAR, Greeks, black, greeks
+from tailwatch_engine.core.black import black
 from tailwatch_engine.core.errors import InputError
 from tailwatch_engine.core.numeric import Floats, Ints, floats, inlined, kernel
+from tailwatch_engine.core.times import YEAR
 from tailwatch_engine.data.smile import WING
 from tailwatch_engine.margin.holdings import OptionPosition
 from tailwatch_engine.portfolio.instrument import Instrument
@@ -109,11 +111,6 @@ class QuotedOption(Instrument):
         option = self.option
         return float(black(self.forward, option.strike, self.years, self.volatility, option.side))
 
-    @property
-    def greeks(self) -> Greeks:
-        option = self.option
-        return greeks(self.forward, option.strike, self.years, self.volatility, option.side)
-
     def margined(self, symbol: str, size: float) -> OptionPosition:
         option = self.option
         strike = option.strike * self.price / self.forward
@@ -143,19 +140,20 @@ class QuotedOption(Instrument):
             alike.setdefault((each.option.coin, each.price), []).append(row)
         years = floats([each.option.expiry - time for each in instruments]) / YEAR
         for rows in alike.values():
-            moves = instruments[rows[0]]._moves(levels)
+            moves = instruments[rows[0]]._moves(levels, out.dtype)
             if live := [row for row in rows if years[row] > 0]:
                 own = floats([instruments[row]._terms for row in live])
                 terms = np.column_stack((own, years[live], before[live], scales[live]))
-                _reprice(moves.astype(out.dtype), terms.astype(out.dtype), np.array(live), out)
+                _reprice(moves, terms.astype(out.dtype), np.array(live), out)
             for row in set(rows).difference(live):
                 out[row] = (instruments[row]._payoff(moves, time) - before[row]) * scales[row]
 
-    def _moves(self, levels: Mapping[str, Floats]) -> Floats:
+    def _moves(self, levels: Mapping[str, Floats], precision: DTypeLike) -> Floats:
         """Rows of the price's ratio and log-return, three factors' sinh, and the path's log."""
         price, *others = (levels[factor] for factor in self.factors)
-        ratio, *implied, path = (np.maximum(x, _LEAST_LEFT) for x in (price / self.price, *others))
-        return floats([ratio, np.log(ratio), *((x - 1 / x) / 2 for x in implied), np.log(path)])
+        ratios = np.array([price / self.price, *others], precision)
+        ratio, *implied, path = np.maximum(ratios, _LEAST_LEFT)
+        return np.array([ratio, np.log(ratio), *((x - 1 / x) / 2 for x in implied), np.log(path)])
 
     def _payoff(self, moves: Floats, time: float) -> Floats:
         """It settles a share f of the way through the horizon, on a Brownian bridge.
@@ -163,7 +161,7 @@ class QuotedOption(Instrument):
         The log-return by then is f·r + √(f·(1 − f))·path, where r is the whole horizon's.
         """
         share = (self.option.expiry - self.time) / (time - self.time) if self.years > 0 else 0.0
-        log_return = share * moves[1] + math.sqrt(share * (1 - share)) * moves[-1]
+        log_return = floats(share * moves[1] + math.sqrt(share * (1 - share)) * moves[-1])
         gain = self.option.side * (self.forward * np.exp(log_return) - self.option.strike)
         return floats(np.maximum(gain, 0.0))
 
@@ -194,9 +192,13 @@ def _normal_cdf(x: float, real: type[float]) -> float:
 
 @kernel
 def _reprice(moves: Floats, terms: Floats, rows: Ints, out: Floats) -> None:
-    """Constants are cast to the arrays' type, or single precision would be widened to double."""
+    """Constants are cast to the arrays' type, or single precision would be widened to double.
+
+    Four short loops take two thirds of the time of one, whose every root waits for the last.
+    """
     real: Any = out.dtype.type
     ratios, log_returns, levels, skews, twists = moves[0], moves[1], moves[2], moves[3], moves[4]
+    xs, spreads, ds = np.empty_like(ratios), np.empty_like(ratios), np.empty_like(ratios)
     for n in range(len(rows)):
         t, gains = terms[n], out[rows[n]]
         side, strike, forward, log_strike, volatility = t[0], t[1], t[2], t[3], t[4]
@@ -204,11 +206,14 @@ def _reprice(moves: Floats, terms: Floats, rows: Ints, out: Floats) -> None:
         deviation, before, scale = volatility * math.sqrt(t[11]), t[12], t[13]
         for j in range(gains.size):
             k = log_strike - log_returns[j]
-            x = k / math.sqrt(deviation * deviation + k * k * real(1 / WING**2))
-            y = on_level * levels[j] + on_term * twists[j] - on_skew * x * skews[j]
-            y = max(y + x * (curvature * x - skew) - smile, real(-100))
-            spread = deviation * (y + math.sqrt(real(1) + y * y))
-            d = side * (spread * real(0.5) - k / spread)
-            gain = forward * ratios[j] * _normal_cdf(d, real)
-            gain -= strike * _normal_cdf(d - side * spread, real)
+            xs[j] = k / math.sqrt(deviation * deviation + k * k * real(1 / WING**2))
+        for j in range(gains.size):
+            y = on_level * levels[j] + on_term * twists[j] - on_skew * xs[j] * skews[j]
+            y = max(y + xs[j] * (curvature * xs[j] - skew) - smile, real(-100))
+            spreads[j] = side * deviation * (y + math.sqrt(real(1) + y * y))
+        for j in range(gains.size):
+            ds[j] = spreads[j] * real(0.5) - (log_strike - log_returns[j]) / spreads[j]
+        for j in range(gains.size):
+            gain = forward * ratios[j] * _normal_cdf(ds[j], real)
+            gain -= strike * _normal_cdf(ds[j] - spreads[j], real)
             gains[j] = (side * gain - before) * scale

@@ -9,7 +9,7 @@ from typing import Self
 from tailwatch_engine.core.errors import InputError
 from tailwatch_engine.margin.accounts import MarginAccount
 from tailwatch_engine.portfolio.instrument import Instrument
-from tailwatch_engine.portfolio.option import Option
+from tailwatch_engine.portfolio.option import Option, QuotedOption
 
 
 @dataclass(frozen=True)
@@ -100,10 +100,17 @@ class Portfolio:
         return {s: each for s, each in self.instruments.items() if isinstance(each, Option)}
 
     @cached_property
+    def option_underlyings(self) -> dict[str, str]:
+        """By coin, for its options that have been given a quote."""
+        quoted = (each for each in self.instruments.values() if isinstance(each, QuotedOption))
+        return {each.option.coin: each.option.underlying for each in quoted}
+
+    @cached_property
     def is_linear(self) -> bool:
         return not any(position.instrument or position.currency for position in self.positions)
 
     def __post_init__(self) -> None:
         for position in self.positions:
-            if position.instrument != self.instruments.get(position.symbol):
+            known = self.instruments.get(position.symbol)
+            if position.instrument is not known and position.instrument != known:
                 raise InputError(f"{position.symbol} names two different instruments")

@@ -7,6 +7,7 @@ its underlying's price, and so is each proxied holding. So a linear portfolio co
 product.
 """
 
+import copy
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -73,6 +74,12 @@ class Valuation:
         if any(position.size for position in portfolio.positions):
             raise InputError(f"{portfolio.name} must hold fixed notionals, and not sizes")
         return cls(portfolio, dict.fromkeys(factors, 1.0), 0, 0)
+
+    def over(self, horizon: float) -> Self:
+        """For another horizon. All that has been worked out about the present carries over."""
+        twin = copy.copy(self)
+        twin._horizon = horizon
+        return twin
 
     def row_of(self, position: Position) -> int:
         return self._places[position.symbol]

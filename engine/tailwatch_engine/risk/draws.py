@@ -1,7 +1,7 @@
 """One fixed set of low-discrepancy draws, so that a figure moves only when the market does."""
 
 import math
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import special
@@ -23,21 +23,30 @@ class Draws:
     """
 
     def __init__(self, count: int, dimensions: int, seed: int) -> None:
-        sobol = qmc.Sobol(dimensions + 1, rng=seed)
-        points = sobol.random_base2(math.ceil(math.log2(count)))[:count]
-        points.clip(1e-10, 1 - 1e-10, out=points)
+        self._count, self._dimensions, self._seed = count, dimensions, seed
+        points = self._points()
         self._grid = (points[:, 0].argsort().argsort() + 0.5) / count
         self.weights: Floats = 2 * self._grid / count
-        self.uniforms: Floats = points[:, 1:]
+        self._normals = np.empty((dimensions, count), np.float32)
+        for row, column in zip(self._normals, points.T[1:], strict=True):
+            row[:] = special.ndtri(column)  # a row at a time, to save memory
         self.spherical = lru_cache(_KEPT)(self._spherical)
         self.folded = lru_cache(4)(self._folded)
         self.independent = lru_cache(4)(self._independent)
 
+    @cached_property
+    def uniforms(self) -> Floats:
+        """Shape (count, dimensions). Only stress needs them."""
+        return self._points()[:, 1:]
+
+    def _points(self) -> Floats:
+        sobol = qmc.Sobol(self._dimensions + 1, rng=self._seed)
+        points: Floats = sobol.random_base2(math.ceil(math.log2(self._count)))[: self._count]
+        return points.clip(1e-10, 1 - 1e-10, out=points)
+
     def _spherical(self, nu: float, skip: int) -> Floats:
         """Shape (dimensions − skip, count). The first `skip` columns of `uniforms` stay unused."""
-        directions = np.empty(self.uniforms[:, skip:].T.shape, np.float32)
-        for row, column in zip(directions, self.uniforms.T[skip:], strict=True):
-            row[:] = special.ndtri(column)  # a row at a time, to save memory
+        directions = self._normals[skip:].copy()
         # ν/(ν + radius²) has a beta distribution. Between logits its quantiles are nearly a line.
         logits = special.logit(self._grid**2)
         nodes = np.linspace(logits.min(), logits.max(), _RADIUS_NODES)

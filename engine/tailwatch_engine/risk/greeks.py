@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tailwatch_engine.core.black import VOLATILITY_RANGE, Greeks, black
+from tailwatch_engine.core.black import VOLATILITY_RANGE, Greeks, black, greeks
 from tailwatch_engine.core.numeric import floats
 from tailwatch_engine.model.factors.listing import Listing
 from tailwatch_engine.portfolio.option import QuotedOption
@@ -44,16 +44,16 @@ def greeks_by_coin(valuation: Valuation, listings: Mapping[str, Listing]) -> dic
 
 
 def _of_coin(options: list[tuple[float, QuotedOption]], linear: float) -> CoinGreeks:
-    total, by_expiry = Greeks(linear), dict[int, Greeks]()
-    for size, each in sorted(options, key=lambda held: held[1].option.expiry):
-        own, expiry = each.greeks, each.option.expiry
-        total, by_expiry[expiry] = (
-            total.plus(own, size),
-            by_expiry.get(expiry, Greeks()).plus(own, size),
-        )
     sizes, forwards, strikes, years, volatility, sides = floats(
         [(n, o.forward, o.option.strike, o.years, o.volatility, o.option.side) for n, o in options]
     ).T
+    each = sizes * greeks(forwards, strikes, years, volatility, sides)
+    expiries = np.array([option.option.expiry for _, option in options])
+    by_expiry = {
+        expiry: Greeks(*(each @ (expiries == expiry)).tolist())
+        for expiry in np.unique(expiries).tolist()
+    }
+    total = Greeks(*(each.sum(axis=1) + np.array([linear, 0, 0, 0])).tolist())
     moves, points = floats(GRID_MOVES)[:, None], floats(GRID_POINTS)[:, None, None] / 100
     shocked = np.maximum(volatility + points, VOLATILITY_RANGE[0])
     after = black(forwards * (1 + moves), strikes, years, shocked, sides)

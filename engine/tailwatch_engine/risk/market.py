@@ -5,8 +5,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
-from tailwatch_engine.core.black import YEAR
 from tailwatch_engine.core.missing import Cause, Missing
+from tailwatch_engine.core.times import YEAR
 from tailwatch_engine.data.breaks import Break
 from tailwatch_engine.model.distribution import ReturnDistribution
 from tailwatch_engine.model.factors.listing import Listing
@@ -59,6 +59,13 @@ class Market:
             self._valued[id(portfolio)] = portfolio, self._value(portfolio)
         return self._valued[id(portfolio)][1]
 
+    def take_valuations(self, other: "Market") -> None:
+        """From another horizon's market of the same moment, if it prices everything alike."""
+        ours, theirs = ((list(m.prices.items()), m.missing, m.settlements) for m in (self, other))
+        for key, (portfolio, each) in other._valued.items() if ours == theirs else ():
+            if isinstance(each, Valuation) and not (each.proxies or each.estimated):
+                self._valued[key] = portfolio, each.over(self.horizon)
+
     def _value(self, portfolio: Portfolio) -> Valuation | Missing:
         reasons = self._reasons(portfolio.symbols)
         if not self.distribution:
@@ -92,9 +99,7 @@ class Market:
 
     def distribution_for(self, valuation: Valuation) -> ReturnDistribution:
         """A portfolio gets only the further factors that it needs, so the others' figures stand."""
-        instruments = valuation.portfolio.instruments.values()
-        options = (each.option for each in instruments if isinstance(each, QuotedOption))
-        coins = {option.coin: option.underlying for option in options}
+        coins = valuation.portfolio.option_underlyings
         return self.distribution_with(coins, proxy=bool(valuation.proxies))
 
     def distribution_with(

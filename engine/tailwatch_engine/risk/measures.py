@@ -84,16 +84,22 @@ def tail_moves(sample: Sample, losses: Floats, draw: int, confidence: float) -> 
 
 @kernel
 def _tail_moves(moves: Floats, weights: Floats, losses: Floats, draw: int, mass: float) -> Floats:
-    tail, count, edge = np.empty(losses.size + 1, np.uint64), np.uint64(0), losses[draw]
+    tail, count, edge = np.empty(losses.size + 3, np.uint64), 0, losses[draw]
     for j in range(losses.size):
         tail[count] = j  # written either way, since a branch here could not be predicted
-        count += np.uint64(losses[j] > edge)
+        count += losses[j] > edge
+    shares, rest = np.zeros(count + 3), 1.0  # padded, for the four sums below
+    for k in range(count):
+        shares[k] = weights[tail[k]] / mass
+        rest -= shares[k]
+    tail[count : count + 3] = draw
     out = np.empty(len(moves))
     for i in range(len(moves)):
-        excess = 0.0
-        for k in range(count):
-            excess += weights[tail[k]] * (moves[i, tail[k]] - moves[i, draw])
-        out[i] = moves[i, draw] + excess / mass
+        row, a, b, c, d = moves[i], 0.0, 0.0, 0.0, 0.0  # each addition to one would await the last
+        for k in range(0, count, 4):
+            a, b = a + shares[k] * row[tail[k]], b + shares[k + 1] * row[tail[k + 1]]
+            c, d = c + shares[k + 2] * row[tail[k + 2]], d + shares[k + 3] * row[tail[k + 3]]
+        out[i] = a + b + c + d + rest * row[draw]
     return out
 
 

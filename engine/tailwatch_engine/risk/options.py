@@ -6,9 +6,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from tailwatch_engine.core.black import VOLATILITY_RANGE, YEAR, implied_volatility
+from tailwatch_engine.core.black import VOLATILITY_RANGE, implied_volatility
 from tailwatch_engine.core.missing import Cause, Missing
 from tailwatch_engine.core.numeric import floats
+from tailwatch_engine.core.times import YEAR
 from tailwatch_engine.data.smile import Smile, fit_smile
 from tailwatch_engine.model.distribution import Response, ReturnDistribution
 from tailwatch_engine.model.implied.dynamics import (

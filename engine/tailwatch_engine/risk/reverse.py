@@ -1,5 +1,6 @@
 """Reverse stress: the likeliest moves that lose a given sum."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -16,7 +17,8 @@ _RADII = np.geomspace(0.01, 1e4, 60)
 _STRIDE = 6
 _NUDGE = 1e-4  # for a central difference
 _MOST_POSITIONS = 10
-_SCORES = np.outer(np.arange(0.5, MAX_SCORE, 0.5), [-1, 1]).ravel()  # nearest first
+_SCORE_STEP = 0.5
+_SCORES = np.outer(np.arange(_SCORE_STEP, MAX_SCORE, _SCORE_STEP), [-1, 1]).ravel()  # nearest first
 
 
 @dataclass(frozen=True)
@@ -36,12 +38,15 @@ def likeliest_moves(
         return ReverseStress(loss, dict.fromkeys(distribution.symbols, 0.0))
     apart = [*distribution.spreads, *distribution.pegs]
     held = distribution.factor_exposures(np.abs(valuation.exposures))
-    ways = [_one_factor(distribution, valuation, loss, column) for column in apart if held[column]]
     prices = [column for column in range(len(distribution.symbols)) if column not in apart]
-    found = list(filter(None, [_prices(distribution, valuation, loss, prices), *ways]))
-    if not found:
+    best = _prices(distribution, valuation, loss, prices)
+    for column in (column for column in apart if held[column]):
+        within = best.distance if best else math.inf
+        way = _one_factor(distribution, valuation, loss, column, within)
+        best = way if way and way.distance < within else best
+    if not best:
         return None
-    moves = distribution.moves(min(found, key=lambda way: way.distance).scores)
+    moves = distribution.moves(best.scores)
     return ReverseStress(loss, dict(zip(distribution.symbols, moves.tolist(), strict=True)))
 
 
@@ -52,14 +57,15 @@ class _Way:
 
 
 def _one_factor(
-    distribution: ReturnDistribution, valuation: Valuation, loss: float, column: int
+    distribution: ReturnDistribution, valuation: Valuation, loss: float, column: int, within: float
 ) -> _Way | None:
+    """It looks little further than the distance `within`."""
     only = np.arange(len(distribution.symbols)) == column
 
     def excess(scores: Floats) -> Floats:
         return valuation.losses(distribution.moves(scores[:, None] * only).T) - loss
 
-    (enough,) = (excess(_SCORES) >= 0).nonzero()
+    (enough,) = (excess(_SCORES[np.abs(_SCORES) <= within + _SCORE_STEP]) >= 0).nonzero()
     if not len(enough):
         return None
     score = _SCORES[enough[0]]

@@ -8,6 +8,7 @@ import numpy as np
 
 from tailwatch_engine.core.numeric import Floats, floats, kernel
 from tailwatch_engine.core.student import t_quantile, t_to_scores
+from tailwatch_engine.model.copulas.elliptical import StudentCopula
 from tailwatch_engine.model.copulas.pair import PairCopula
 from tailwatch_engine.model.copulas.skewed import Skew, SkewedCopula
 from tailwatch_engine.model.copulas.vine import Vine, VineStructure
@@ -43,14 +44,21 @@ def draws_for(distribution: ReturnDistribution, count: int, seed: int) -> Draws:
     return shared_draws(count, len(distribution.symbols) + distribution.copula.HIDDEN, seed)
 
 
-def simulate(distribution: ReturnDistribution, draws: Draws) -> Sample:
-    copula = distribution.copula
+def simulate(distribution: ReturnDistribution, draws: Draws, *, live: bool = False) -> Sample:
+    """Only the marginals change between closes, so a `live` one keeps the copula's draws."""
     if vine := distribution.vine:
-        x = _vine_draws(vine.structure, vine.pairs, copula.nu, draws).copy()
+        x = _vine_draws(vine.structure, vine.pairs, distribution.copula.nu, draws)
     else:
-        factor = _market_first(copula.latent.factor[copula.HIDDEN :], copula.HIDDEN)
-        x = factor.astype(np.float32) @ draws.folded(copula.nu, copula.HIDDEN)
+        x = (_kept_t_draws if live else _t_draws)(distribution.copula, draws)
     return Sample(distribution.add_anchors(moves_of_t(distribution, x)), draws.weights)
+
+
+def _t_draws(copula: StudentCopula, draws: Draws) -> Floats:
+    factor = _market_first(copula.latent.factor[copula.HIDDEN :], copula.HIDDEN)
+    return factor.astype(np.float32) @ draws.folded(copula.nu, copula.HIDDEN)
+
+
+_kept_t_draws = lru_cache(9)(_t_draws)
 
 
 def _market_first(factor: Floats, hidden: int) -> Floats:
@@ -62,14 +70,12 @@ def _market_first(factor: Floats, hidden: int) -> Floats:
     normal = factor.sum(axis=0)
     normal[:hidden] = 0.0
     normal[hidden] += math.sqrt(normal @ normal)
-    return floats(factor - np.outer(factor @ normal, 2 * normal / max(normal @ normal, 1e-30)))
+    return floats(factor - (factor @ normal)[:, None] * normal * (2 / max(normal @ normal, 1e-30)))
 
 
 def moves_of_t(distribution: ReturnDistribution, x: Floats) -> Floats:
-    """The factors' moves for latent t values, shape (factors, draws). It may overwrite `x`."""
-    moves = np.ascontiguousarray(x, dtype=np.float32)
-    look_up(moves, move_table(distribution))
-    return moves
+    """The factors' moves for latent t values, shape (factors, draws)."""
+    return look_up(np.ascontiguousarray(x, dtype=np.float32), move_table(distribution))
 
 
 @lru_cache(2)
@@ -101,14 +107,17 @@ def _shock_table(innovations: Innovations, nu: float, skew: Skew | None) -> Floa
 
 
 @kernel
-def look_up(x: Floats, table: Floats) -> None:
-    """Replace t values by their moves. The first loop is apart so that it runs as vectors."""
+def look_up(x: Floats, table: Floats) -> Floats:
+    """Each t value's move. The first loop is apart so that it runs as vectors."""
     bend, half, last = np.float32(_BEND), np.float32(_CELLS / 2), np.uint32(_CELLS - 1)
+    out, cells = np.empty_like(x), np.empty(x.shape[1], np.uint32)
     for i in range(x.shape[0]):
-        row, moves = x[i], table[i]
+        values, moves, row = x[i], table[i], out[i]
         for j in range(row.size):
-            row[j] = row[j] / (abs(row[j]) + bend) * half + half
+            place = values[j] / (abs(values[j]) + bend) * half + half
+            cells[j] = cell = min(np.uint32(np.int32(place)), last)
+            row[j] = place - np.float32(np.int32(cell))
         for j in range(row.size):
-            cell = min(np.uint32(np.int32(row[j])), last)
-            rise = moves[cell + np.uint32(1)] - moves[cell]
-            row[j] = moves[cell] + (row[j] - np.float32(cell)) * rise
+            cell = cells[j]
+            row[j] = moves[cell] + row[j] * (moves[cell + np.uint32(1)] - moves[cell])
+    return out

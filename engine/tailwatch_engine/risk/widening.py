@@ -30,13 +30,7 @@ def widened(
     distribution: ReturnDistribution, columns: list[Column], among: Floats
 ) -> ReturnDistribution:
     """`among` is the new columns' correlation with each other. A vine gives way to the t copula."""
-    copula, count = distribution.copula, len(distribution.symbols)
-    cross = floats([each.correlation * copula.correlation[each.like] for each in columns])
-    correlation = valid_correlation(np.block([[copula.correlation, cross.T], [cross, among]]))
-    joined = StudentCopula(correlation, copula.nu)
-    if isinstance(copula, SkewedCopula):
-        skew = _skew(copula.skew, tuple((each.like, each.correlation) for each in columns))
-        joined = SkewedCopula(correlation, copula.nu, skew)
+    links, count = tuple((c.like, c.correlation) for c in columns), len(distribution.symbols)
     falls, rises = (
         np.append(width, [1.0 if each.nu else width[each.like] for each in columns])
         for width in (np.broadcast_to(each, count) for each in distribution.widths)
@@ -47,7 +41,7 @@ def widened(
         symbols=(*distribution.symbols, *(each.name for each in columns)),
         volatility=np.append(distribution.volatility, [each.volatility for each in columns]),
         innovations=_innovations(distribution.innovations, tuple((c.like, c.nu) for c in columns)),
-        copula=joined,
+        copula=_copula(distribution.copula, links, tuple(map(tuple, among.tolist()))),
         widths=(falls, rises),
         vine=None,
         structure=structure and structure.widened(len(columns)),
@@ -55,7 +49,20 @@ def widened(
     )
 
 
-# These two are cached so that one fit's forecasts share their tables.
+# These are cached so that one bar's forecasts share their draws, and one fit's their tables.
+@lru_cache(16)
+def _copula(
+    copula: StudentCopula,
+    columns: tuple[tuple[int, float], ...],
+    among: tuple[tuple[float, ...], ...],
+) -> StudentCopula:
+    cross = floats([correlation * copula.correlation[like] for like, correlation in columns])
+    joined = valid_correlation(np.block([[copula.correlation, cross.T], [cross, floats(among)]]))
+    if isinstance(copula, SkewedCopula):
+        return SkewedCopula(joined, copula.nu, _skew(copula.skew, columns))
+    return StudentCopula(joined, copula.nu)
+
+
 @lru_cache(16)
 def _skew(skew: Skew, columns: tuple[tuple[int, float], ...]) -> Skew:
     added = [correlation * skew.loadings[like] for like, correlation in columns]

@@ -6,11 +6,12 @@ from tailwatch_engine import PairCopula
 from tailwatch_engine.alarms.breaches import BreachDetector
 from tailwatch_engine.alarms.detector_set import DetectorSet
 from tailwatch_engine.alarms.family import FamilyDetector
-from tailwatch_engine.alarms.kinds import POLICIES, YEAR, Budget
-from tailwatch_engine.alarms.misfit import MisfitDetector
+from tailwatch_engine.alarms.kinds import POLICIES, Budget
+from tailwatch_engine.alarms.misfit import MisfitDetector, _count
 from tailwatch_engine.alarms.sequential import ShiryaevRoberts
 from tailwatch_engine.alarms.shift import ShiftDetector
 from tailwatch_engine.core.student import t_to_scores
+from tailwatch_engine.core.times import YEAR
 from tailwatch_engine.model.copulas.elliptical import StudentCopula
 from tailwatch_engine.risk.measures import Measure
 from tests.support.alarms import (
@@ -153,7 +154,7 @@ def test_misfit_names_the_copula_when_the_margins_are_right(rng):
 def test_rolling_p_values_are_uniform_when_the_model_is_right(rng):
     detector = MisfitDetector(3600, tuple(map(str, range(300))), 1e9)
     for row in rng.standard_normal((1_500, 599)):
-        detector._count(row)
+        _count(row, detector.counts, detector.squares)
     assert stats.kstest(list(detector.p_values.values()), "uniform").pvalue > 0.01
 
 

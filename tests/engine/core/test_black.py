@@ -4,7 +4,8 @@ import pytest
 import QuantLib as ql
 
 from tailwatch.core.listings import option_of
-from tailwatch_engine.core.black import YEAR, black, greeks, implied_volatility
+from tailwatch_engine.core.black import black, greeks, implied_volatility
+from tailwatch_engine.core.times import YEAR
 
 # Bybit's own marks: the symbol, the time in milliseconds, the forward, the volatility and the mark.
 MARKS = [
@@ -33,9 +34,9 @@ def test_bybits_greeks_are_matched_even_on_the_last_day():
     first, side = terms(*MARKS[0][:3])
     found, forward = greeks(*first, 0.5513, side), first[0]
     published = (-0.37597 * forward, 0.00003161 * forward**2 / 100, 82.653, -51.547)
-    assert tuple(vars(found).values()) == pytest.approx(published, rel=1e-3)
+    assert tuple(found) == pytest.approx(published, rel=1e-3)
     first, side = terms(*MARKS[3][:3])
-    assert greeks(*first, 0.4896, side).theta == pytest.approx(-19.9115, rel=2e-3)
+    assert greeks(*first, 0.4896, side)[-1] == pytest.approx(-19.9115, rel=2e-3)
 
 
 @pytest.mark.parametrize("side", [1, -1])
@@ -45,7 +46,7 @@ def test_values_and_greeks_are_quantlibs(side, strike, years, volatility):
     peer = ql.BlackCalculator(payoff, 100, volatility * math.sqrt(years))
     found = greeks(100, strike, years, volatility, side)
     assert black(100, strike, years, volatility, side) == pytest.approx(peer.value())
-    assert tuple(vars(found).values()) == pytest.approx(
+    assert tuple(found) == pytest.approx(
         (
             100 * peer.deltaForward(),
             100 * peer.gammaForward(),

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import signal, stats
 
-from tailwatch_engine.data.trade_pace import Pace, TradePace
+from tailwatch_engine.data.trade_pace import PaceReading, TradePace
 
 START = 1_700_000_000
 
@@ -33,9 +33,9 @@ def test_concordance_is_that_of_the_latest_durations_between_distinct_times():
 
 
 def test_too_little_is_unknown():
-    assert TradePace().read(START) == Pace(None, None)
+    assert TradePace().read(START) == PaceReading(None, None)
     pace, now = fed(np.arange(1, 50))
-    assert pace.read(now) == Pace(None, None)
+    assert pace.read(now) == PaceReading(None, None)
     pace, now = fed(np.full(500, 100))
     assert pace.read(now).concordance is None  # equal durations have no order
 
@@ -43,17 +43,17 @@ def test_too_little_is_unknown():
 def test_an_outage_is_no_lull():
     pace, now = fed(np.full(3_000, 100))
     pace.interrupt()
-    assert pace.read(now + 30) == Pace(None, None)
+    assert pace.read(now + 30) == PaceReading(None, None)
     for time in range(int(now + 30) * 1000, int(now + 50) * 1000, 100):
         pace.update([time])
-    assert pace.read(now + 50) == Pace(10, None)
+    assert pace.read(now + 50) == PaceReading(10, None)
 
 
 def test_a_late_trade_counts_but_ends_no_duration():
     pace, now = fed(np.full(3_000, 100))
     before = pace.read(now + 1).rate
     pace.update([int(now - 5) * 1000] * 60)
-    assert pace.read(now + 1) == Pace(pytest.approx(before + 1), None)
+    assert pace.read(now + 1) == PaceReading(pytest.approx(before + 1), None)
 
 
 def test_memory_is_bounded():

@@ -9,9 +9,9 @@ NONE = np.empty((0, 2))
 
 
 def test_an_order_walks_its_own_side_and_says_what_is_beyond_it():
-    assert OrderBook(BIDS, ASKS).sweep(-2) == Sweep(197, 3, 0, 98)
-    assert OrderBook(BIDS, ASKS).sweep(0.5) == Sweep(50.5, 0.5, 0, 101)
-    assert OrderBook(BIDS, ASKS).sweep(5) == Sweep(521, 21, 300, 105)
+    assert OrderBook(BIDS, ASKS).sweep(-2) == Sweep(197, 3, 0)
+    assert OrderBook(BIDS, ASKS).sweep(0.5) == Sweep(50.5, 0.5, 0)
+    assert OrderBook(BIDS, ASKS).sweep(5) == Sweep(521, 21, 300)
 
 
 def test_an_inverse_contracts_sizes_are_dollars():
@@ -21,6 +21,6 @@ def test_an_inverse_contracts_sizes_are_dollars():
 
 
 def test_with_no_bid_a_sale_loses_the_mark_and_with_no_ask_a_purchase_has_no_price():
-    assert OrderBook(NONE, ASKS).sweep(-2, mark=50) == Sweep(0, 100, 100, 0)
+    assert OrderBook(NONE, ASKS).sweep(-2, mark=50) == Sweep(0, 100, 100)
     with pytest.raises(InputError, match="empty"):
         OrderBook(BIDS, NONE).sweep(1, mark=100)

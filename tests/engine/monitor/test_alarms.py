@@ -193,3 +193,15 @@ def test_a_change_of_subjects_keeps_the_evidence_on_the_others(what, removed):
     for key in kept - {("model_misfit", "copula")}:
         assert np.max(before[key]) > 0, key
         np.testing.assert_array_equal(after[key], before[key], str(key))
+
+
+def test_a_backcast_that_is_read_slowly_is_not_changed_by_the_bars_that_follow():
+    replay = Replay(config(), minutes())
+    replay.advance_to(START)
+    at_once, slowly = replay.monitor.backcast(300), []
+    for n, forecast in enumerate(replay.monitor.iter_backcast(300)):
+        slowly.append(forecast)
+        replay.advance_to(START + 60 * n)
+    assert [(each.time, each.portfolios[0].measures) for each in slowly] == [
+        (each.time, each.portfolios[0].measures) for each in at_once
+    ]

@@ -67,3 +67,12 @@ def test_a_desk_too_large_to_renew_still_shows_a_trade_and_a_crash_at_once():
     monitor.reconfigure(replace(monitor.config, portfolios=books(1.001)))
     assert losses(price) == pytest.approx([1.001 * price, price])
     assert losses(0.9 * price) == pytest.approx([0.9 * 1.001 * price, 0.9 * price])
+
+
+def test_new_figures_that_may_wait_are_spread_over_turns_and_then_never_missing():
+    rota, clock = Rota(share=9, least_age=3, cycle=30), itertools.count(0, 0.2).__next__
+    made = []
+    for now in range(7):
+        rota.take_turn(Pace(now, clock))
+        made.append(sum(rota.get_if_time(Key(60, None, n), lambda: 1) or 0 for n in range(5)))
+    assert made == [2, 4, 5, 5, 5, 5, 5]

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from tailwatch_engine import Option
-from tailwatch_engine.core.black import YEAR, black
+from tailwatch_engine.core.black import black
+from tailwatch_engine.core.times import YEAR
 from tailwatch_engine.portfolio.option import QuotedOption, level_loading
 
 DAY, RATIOS = 86_400, np.array([0.02, 0.5, 0.85, 1, 1.1, 3])

@@ -11,8 +11,9 @@ from scipy import special
 from tailwatch.simulator.synthetic import START
 from tailwatch.store import codec
 from tailwatch_engine import OptionMarket, OptionQuote, Portfolio, Position, Replay, Scenario, Shock
-from tailwatch_engine.core.black import YEAR, black
+from tailwatch_engine.core.black import black
 from tailwatch_engine.core.missing import Cause
+from tailwatch_engine.core.times import YEAR
 from tailwatch_engine.monitor.quote_history import QuoteHistory
 from tests.support.markets import config, minutes
 from tests.support.options import PRICE, chain, held, key_of, quote_of
@@ -157,3 +158,13 @@ def test_what_is_known_at_a_time_is_the_same_whatever_comes_later():
         assert (
             known.surfaces["BTC"].level.values.tolist() == cut.surfaces["BTC"].level.values.tolist()
         )
+
+
+def test_a_horizon_has_the_same_figures_beside_another_as_alone():
+    def measures(*horizons):
+        replay = Replay(replace(CONFIG, horizons=horizons, scenarios=()), minutes())
+        replay.advance_to(START)
+        replay.monitor.quote_options(OptionMarket({PUT: quote_of(PUT)}))
+        return [risk.measures for risk in replay.monitor.snapshot().horizons[-1].portfolios]
+
+    assert measures(60, HORIZON) == measures(HORIZON)

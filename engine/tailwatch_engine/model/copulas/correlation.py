@@ -54,11 +54,12 @@ class HorizonMap:
     own_risk: OwnRiskResponse | None = None
 
     def apply(self, correlation: Floats, usual: Floats) -> Floats:
-        return valid_correlation(self.of_fisher(*fisher(np.array((correlation, usual)))))
+        both = fisher(np.array((correlation, usual)))
+        return valid_correlation(self.of_fisher(both[:1], both[1])[0])
 
     def of_fisher(self, now: Floats, mean: Floats) -> Floats:
-        """From z and z̄, or from a stack of z. The result may not be valid."""
-        return from_fisher(self.response * now + (self.level - self.response) * mean)
+        """From a stack of z, and z̄. The result may not be valid."""
+        return from_fisher(now, float(self.response), (self.level - self.response) * mean)
 
 
 @dataclass(frozen=True)

@@ -12,21 +12,28 @@ from scipy.linalg import lapack
 from tailwatch_engine.core.numeric import Floats, floats, inlined, kernel
 from tailwatch_engine.core.student import scores_to_t, t_to_scores
 
-_LEAST_EIGENVALUE = 1e-6
+_LEAST_EIGENVALUE, _LEAST_PIVOT = 1e-6, 1e-9
 MAX_RHO = 0.999999
 
 
 def valid_correlation(matrix: Floats) -> Floats:
     """A positive definite correlation matrix near this one."""
-    # The cheapest test that no eigenvalue is too small.
-    if lapack.dpotrf(matrix - _least_matrix(len(matrix)))[1]:
-        matrix = _raised(matrix)
-    return unit_diagonal(matrix)
+    scaled, is_valid = _scaled_if_valid(floats(matrix))
+    return scaled if is_valid else unit_diagonal(_raised(matrix))
 
 
-@lru_cache(8)
-def _least_matrix(size: int) -> Floats:
-    return _LEAST_EIGENVALUE * np.eye(size)
+@kernel
+def _scaled_if_valid(matrix: Floats) -> tuple[Floats, bool]:
+    """With a unit diagonal. No eigenvalue is too small if the pivots stay over 0 without it."""
+    n = len(matrix)
+    work = matrix.copy()
+    for i in range(n):
+        work[i, i] -= _LEAST_EIGENVALUE
+    is_valid = eliminate(work, np.zeros(n), n)[2] > _LEAST_PIVOT
+    for i in range(n):
+        for j in range(n):
+            work[i, j] = matrix[i, j] / math.sqrt(matrix[i, i] * matrix[j, j])
+    return work, is_valid
 
 
 def _raised(matrices: Floats) -> Floats:
@@ -45,11 +52,18 @@ def fisher(correlation: Floats) -> Floats:
     return np.arctanh(np.maximum(np.minimum(correlation, MAX_RHO), -MAX_RHO))
 
 
-def from_fisher(z: Floats) -> Floats:
-    """The matrix of the off-diagonal z's, or one for each of a stack. It may not be valid."""
-    matrix, size = floats(np.tanh(z)), z.shape[-1]
-    matrix.reshape(-1, size * size)[:, :: size + 1] = 1.0
-    return matrix
+@kernel
+def from_fisher(z: Floats, slope: float, offset: Floats) -> Floats:
+    """tanh(slope·z + offset) off the diagonal, for each of a stack of z. It may not be valid."""
+    matrices = np.empty(z.shape)
+    for row in range(len(z)):
+        for i in range(len(offset)):
+            matrices[row, i, i] = 1.0
+            for j in range(i):
+                # Through `exp`, which takes a third of the time of `tanh`.
+                rho = 1 - 2 / (1 + math.exp(2 * (slope * z[row, i, j] + offset[i, j])))
+                matrices[row, i, j] = matrices[row, j, i] = rho
+    return matrices
 
 
 def quadratic_forms(correlations: Floats, x: Floats) -> tuple[Floats, Floats]:
@@ -86,7 +100,7 @@ def eliminate(matrix: Floats, x: Floats, count: int) -> tuple[float, float, floa
     distance, log_determinant, determinant, least = 0.0, 0.0, 1.0, 1.0
     for k in range(x.size - 1, x.size - 1 - count, -1):
         last = np.uint64(k)
-        pivot = max(matrix[last, last], 1e-9)
+        pivot = max(matrix[last, last], _LEAST_PIVOT)
         inverse, least = 1 / pivot, min(least, pivot)
         distance += x[last] * x[last] * inverse
         determinant *= pivot
@@ -161,7 +175,7 @@ class StudentCopula:
         return floats(factor)
 
     def select(self, columns: list[int]) -> "StudentCopula":
-        return StudentCopula(self.correlation[np.ix_(columns, columns)], self.nu)
+        return StudentCopula(self.correlation.take(columns, 0).take(columns, 1), self.nu)
 
     def log_density(self, scores: Floats) -> Floats:
         x = scores_to_t(scores, self.nu)

@@ -16,7 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tailwatch_engine.core.averages import MovingAverages
-from tailwatch_engine.core.numeric import Flags, Floats, floats, kernel
+from tailwatch_engine.core.numeric import Flags, Floats, floats, inlined, kernel
 from tailwatch_engine.core.state import Filter
 from tailwatch_engine.model.marginals.volatility import VolatilityPath
 
@@ -29,10 +29,25 @@ _LEAST_OWN_VARIANCE = 1e-4
 _LARGEST_LOG_SCALE = 1.0  # so own risk is never scaled by over e, either way
 
 
+@kernel
 def market_loadings(correlation: Floats, coins: Flags) -> Floats:
     """Every column's correlation with the mean of the coins."""
-    totals = correlation @ coins
-    return floats(totals / math.sqrt(max(float(totals @ coins), _LEAST_OWN_VARIANCE)))
+    loadings = np.empty(coins.size)
+    _write_loadings(correlation, coins, loadings)
+    return loadings
+
+
+@inlined
+def _write_loadings(correlation: Floats, coins: Flags, loadings: Floats) -> None:
+    variance = 0.0
+    for i in range(coins.size):
+        total = 0.0
+        for j in range(coins.size):
+            total += correlation[i, j] * coins[j]
+        loadings[i], variance = total, variance + total * coins[i]
+    unit = 1 / math.sqrt(max(variance, _LEAST_OWN_VARIANCE))
+    for i in range(coins.size):
+        loadings[i] *= unit
 
 
 class OwnRiskFilter(Filter):
@@ -50,20 +65,45 @@ class OwnRiskFilter(Filter):
 
     def update(self, residuals: Floats, volatility: VolatilityPath) -> Floats:
         """The signals after each row: shape (rows, columns, `SIGNALS`). NaN if unknown."""
-        seen = np.isfinite(residuals) & self._coins
-        weight = (seen * self._loadings).sum(axis=1, keepdims=True)
-        enough = (seen.sum(axis=1, keepdims=True) > 1) & (weight > 0)
-        total = np.where(seen, residuals, 0.0).sum(axis=1, keepdims=True)
-        market = total / np.where(enough, weight, np.nan)
-        own = np.where(seen, (residuals - self._loadings * market) / self._own, np.nan)
-        own = own.clip(-_LARGEST_RESIDUAL, _LARGEST_RESIDUAL)
-        sizes = self.sizes.update(np.abs(own) * volatility.bar)[1:] * math.sqrt(self._bars)
-        logs = np.log(sizes / volatility.horizon[:, :, None] + _LEAST_SIZE)
-        known = np.isfinite(logs[:, :, 1])
-        counts = np.where(known.any(axis=1), known.sum(axis=1), np.nan)
-        logs[:, :, 1] = (np.where(known, logs[:, :, 1], 0.0).sum(axis=1) / counts)[:, None]
-        leads = self.leads.update(own)[1:] * math.sqrt(self._bars)
-        return np.concatenate((logs, leads), axis=2)
+        own = _own_returns(floats(residuals), self._coins, self._loadings, self._own)
+        sizes, leads = self.sizes.update(np.abs(own) * volatility.bar), self.leads.update(own)
+        return _signals(sizes, leads, floats(volatility.horizon), math.sqrt(self._bars))
+
+
+@kernel
+def _own_returns(residuals: Floats, coins: Flags, loadings: Floats, deviations: Floats) -> Floats:
+    """What the market leaves of each coin's, in its deviations. It takes two coins to tell."""
+    own = np.empty(residuals.shape)
+    for t in range(len(own)):
+        total, weight, count = 0.0, 0.0, 0
+        for i in range(coins.size):
+            if coins[i] and math.isfinite(residuals[t, i]):
+                total, weight, count = total + residuals[t, i], weight + loadings[i], count + 1
+        for i in range(coins.size):
+            own[t, i] = math.nan
+            if coins[i] and math.isfinite(residuals[t, i]) and count > 1 and weight > 0:
+                left = (residuals[t, i] - loadings[i] * total / weight) / deviations[i]
+                own[t, i] = min(max(left, -_LARGEST_RESIDUAL), _LARGEST_RESIDUAL)
+    return own
+
+
+@kernel
+def _signals(sizes: Floats, leads: Floats, volatility: Floats, root_of_bars: float) -> Floats:
+    """The averages have one more row at the start, from before the first bar."""
+    rows, columns = volatility.shape
+    signals = np.empty((rows, columns, SIGNALS))
+    for t in range(rows):
+        total, count = 0.0, 0.0
+        for i in range(columns):
+            unit = root_of_bars / volatility[t, i]
+            signals[t, i, 0] = math.log(sizes[t + 1, i, 0] * unit + _LEAST_SIZE)
+            signals[t, i, 2] = leads[t + 1, i, 0] * root_of_bars
+            faster = math.log(sizes[t + 1, i, 1] * unit + _LEAST_SIZE)
+            if math.isfinite(faster):
+                total, count = total + faster, count + 1
+        for i in range(columns):
+            signals[t, i, 1] = total / count
+    return signals
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,35 +114,26 @@ class OwnRiskResponse:
 
     def apply(self, correlations: Floats, usual: Floats, signals: Floats) -> Floats:
         """R′ for a stack of R, and a row of `OwnRiskFilter.update` for each."""
-        usual_variance = 1 - market_loadings(usual, self.coins) ** 2
         return _rescale(
-            correlations,
-            np.maximum(usual_variance, _LEAST_OWN_VARIANCE),
-            floats(signals - self.centres),
-            self.weights,
-            floats(self.coins),
+            correlations, usual, floats(signals - self.centres), self.weights, self.coins
         )
 
 
 @kernel
 def _rescale(
-    correlations: Floats, usual_variance: Floats, signals: Floats, weights: Floats, coins: Floats
+    correlations: Floats, usual: Floats, signals: Floats, weights: Floats, coins: Flags
 ) -> Floats:
     count, n, _ = correlations.shape
-    out = np.empty((count, n, n))
+    out, usually = np.empty((count, n, n)), np.empty(n)
     common, excess, own, norm = np.empty(n), np.empty(n), np.empty(n), np.empty(n)
+    _write_loadings(usual, coins, usually)
     for row in range(count):
-        variance, mean_excess, members = 0.0, 0.0, 0.0
+        _write_loadings(correlations[row], coins, common)
+        mean_excess, members = 0.0, 0.0
         for i in range(n):
-            common[i] = 0.0
-            for j in range(n):
-                common[i] += correlations[row, i, j] * coins[j]
-            variance += common[i] * coins[i]
-        for i in range(n):
-            common[i] /= math.sqrt(max(variance, _LEAST_OWN_VARIANCE))
             # The signals are measured against the usual R, and this R already holds part of them.
             now = max(1 - common[i] ** 2, _LEAST_OWN_VARIANCE)
-            excess[i] = math.log(now / usual_variance[i]) / 2
+            excess[i] = math.log(now / max(1 - usually[i] ** 2, _LEAST_OWN_VARIANCE)) / 2
             mean_excess += excess[i] * coins[i]
             members += coins[i]
         for i in range(n):

@@ -97,9 +97,9 @@ def _step(
         for k in range(state.size):
             r0, r1, s1, low, high = terms[k]
             if by_score and r1 != 0:
-                wait_for_event = from_link(links[k], state[k] + _NUDGE)
+                nudged = from_link(links[k], state[k] + _NUDGE)
                 moved = registry.log_density(
-                    code, rotation, u, v, a if k else wait_for_event, wait_for_event if k else b
+                    code, rotation, u, v, a if k else nudged, nudged if k else b
                 )
                 driver = (moved - log_density[t]) / _NUDGE
             pushed = r0 + r1 * min(max(driver, -MAX_DRIVER), MAX_DRIVER) + s1 * state[k]

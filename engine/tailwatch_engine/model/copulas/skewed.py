@@ -28,7 +28,9 @@ from tailwatch_engine.model.copulas.elliptical import (
 
 _HALF_LINE = 2 / math.pi  # the squared mean of |H|, for a normal H
 _LEAST_HIDDEN_VARIANCE = 0.01  # given all the symbols, so that no outcome is impossible
-_GRID = np.linspace(-10, 10, 161)  # the scores at which marginals are tabulated
+# The scores at which marginals are tabulated. Their tails are summed from some cells further out.
+_WIDER_GRID, _MARGIN = np.linspace(-11.5, 11.5, 185), 12
+_GRID = _WIDER_GRID[_MARGIN:-_MARGIN]
 _CELLS = np.linspace(-7, 5, 161)  # wide enough for the quantiles of a stress, given any shock
 _NODES, _WEIGHTS = (np.array(np.polynomial.legendre.leggauss(12)) + np.array([[1], [0]])) / 2
 
@@ -64,25 +66,47 @@ def _scores_of(tails: Floats) -> Floats:
     return floats(np.sign(tails) * np.maximum(special.ndtri(np.abs(tails)), -MAX_SCORE))
 
 
-@kernel
-def _tabulate(y: Floats, loadings: Floats, nu: float) -> Floats:
-    tails = np.empty((loadings.size, y.size))
-    for i in range(loadings.size):
-        for k in range(y.size):
-            tails[i, k] = _nearer_tail(y[k], loadings[i], 0.0, nu)
-    return tails
+def _masses(scores: Floats, loadings: Floats, edge: float, nu: float, nodes: int) -> Floats:
+    """P(H ≤ edge, and Y between each two of its even `scores`): shape (loadings, cells).
+
+    Each is the cell's chance times a mean of `_hidden_chance`, at this many Gauss-Legendre nodes.
+    """
+    places, weights = special.roots_sh_legendre(nodes)
+    points = scores[:-1, None] + (scores[1] - scores[0]) * places
+    y, d = scores_to_t(points, nu), loadings[:, None, None]
+    hidden = t_cdf((edge - d * y) / np.sqrt((1 - d * d) * (nu + y * y) / (nu + 1)), nu + 1)
+    weights = weights * np.exp(-points * points / 2)
+    # From the nearer tail, since a probability near 1 has no digits left.
+    chances = np.where(
+        scores[1:] <= 0, np.diff(special.ndtr(scores)), -np.diff(special.ndtr(-scores))
+    )
+    return floats((hidden * weights).sum(axis=-1) / weights.sum(axis=-1) * chances)
 
 
 def selected_quantiles(levels: Floats, loadings: Floats, edge: float, nu: float) -> Floats:
-    """The scores of Y's quantiles given H ≤ edge, from 1% to 99%: shape (levels, loadings).
+    """The scores of Y's quantiles given H ≤ edge, from 1% to 99%: shape (levels, loadings)."""
+    totals = _masses(_CELLS, loadings, edge, nu, nodes=1).cumsum(axis=1)
+    return np.column_stack([np.interp(levels * each[-1], each, _CELLS[1:]) for each in totals])
 
-    Away from the tails, a sum over cells of even width in Y's score is enough, and far quicker.
-    """
-    y = scores_to_t((_CELLS[1:] + _CELLS[:-1]) / 2, nu)[:, None]
-    spreads = np.sqrt((1 - loadings**2) * (nu + y * y) / (nu + 1))
-    masses = t_cdf((edge - loadings * y) / spreads, nu + 1) * np.diff(special.ndtr(_CELLS))[:, None]
-    totals = masses.cumsum(axis=0)
-    return np.column_stack([np.interp(levels * each[-1], each, _CELLS[1:]) for each in totals.T])
+
+@kernel
+def _between_grids(scores: Floats, source: Floats, target: Floats) -> Floats:
+    """Each column from its row of one table to the other's: linear, and shifted beyond the ends."""
+    out, last = np.empty(scores.shape), source.shape[1] - 2
+    for i in range(scores.shape[1]):
+        nodes, values = source[i], target[i]
+        density = (last + 1) / (nodes[-1] - nodes[0])
+        for row in range(len(scores)):
+            x = scores[row, i]
+            inside = min(max(x, nodes[0]), nodes[-1]) if math.isfinite(x) else nodes[0]
+            k = min(int((inside - nodes[0]) * density), last)  # the nodes are nearly even
+            while inside < nodes[k]:
+                k -= 1
+            while inside > nodes[k + 1]:
+                k += 1
+            share = (inside - nodes[k]) / max(nodes[k + 1] - nodes[k], 1e-300)
+            out[row, i] = values[k] + share * (values[k + 1] - values[k]) + (x - inside)
+    return out
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,24 +121,36 @@ class Skew:
 
     @cached_property
     def _table(self) -> Floats:
-        """Each symbol's own score, at each latent score of the grid."""
-        return _scores_of(_tabulate(scores_to_t(_GRID, self.nu), floats(self.loadings), self.nu))
+        """Each symbol's latent scores on the grid, and its own at each: (2, symbols, grid)."""
+        masses = _masses(_WIDER_GRID, self.loadings, 0.0, self.nu, nodes=2)
+        inner = slice(_MARGIN - 1, -_MARGIN), slice(_MARGIN, _MARGIN + len(_GRID))
+        below = masses.cumsum(axis=1)[:, inner[0]]
+        above = masses[:, ::-1].cumsum(axis=1)[:, ::-1][:, inner[1]]
+        own = _scores_of(np.where(below < above, below, -above) / (below + above))
+        return floats([np.broadcast_to(_GRID, own.shape), own])
+
+    @cached_property
+    def latent_terms(self) -> tuple[Floats, Floats]:
+        """Of the latent matrix, with H first: what multiplies R, and what is added to that."""
+        kept, hidden = np.sqrt(1 - _HALF_LINE * self.loadings**2), np.append(1.0, self.loadings)
+        shared = np.outer(hidden, hidden)
+        shared[1:, 1:] *= _HALF_LINE
+        return np.outer(kept, kept), shared
 
     def to_latent(self, scores: Floats) -> Floats:
-        latent = scores + np.zeros(len(self.loadings))
-        for column, own in enumerate(self._table):
-            latent[..., column] += np.interp(latent[..., column], own, _GRID - own)
-        return latent
+        return self._mapped(scores, *self._table[::-1])
 
     def from_latent(self, latent: Floats) -> Floats:
-        scores = latent + np.zeros(len(self.loadings))
-        for column, own in enumerate(self._table):
-            scores[..., column] += np.interp(scores[..., column], _GRID, own - _GRID)
-        return scores
+        return self._mapped(latent, *self._table)
+
+    def _mapped(self, scores: Floats, source: Floats, target: Floats) -> Floats:
+        every = scores + np.zeros(len(self.loadings))
+        rows = floats(every.reshape(-1, len(self.loadings)))
+        return _between_grids(rows, source, target).reshape(every.shape)
 
     def select(self, columns: list[int]) -> "Skew":
         part = Skew(self.loadings[columns], self.nu)
-        vars(part)["_table"] = self._table[columns]
+        vars(part)["_table"] = self._table.take(columns, axis=1)
         return part
 
 
@@ -184,13 +220,10 @@ class SkewedCopula(StudentCopula):
 
     @cached_property
     def latent(self) -> StudentCopula:
-        loadings = self.skew.loadings
-        kept = np.sqrt(1 - _HALF_LINE * loadings**2)
-        matrix = np.ones((len(loadings) + 1,) * 2)
-        matrix[0, 1:] = matrix[1:, 0] = loadings
-        matrix[1:, 1:] = self.correlation * np.outer(kept, kept)
-        matrix[1:, 1:] += _HALF_LINE * np.outer(loadings, loadings)
-        return StudentCopula(valid_correlation(matrix), self.nu)
+        scale, shared = self.skew.latent_terms
+        shared = shared.copy()
+        shared[1:, 1:] += self.correlation * scale
+        return StudentCopula(valid_correlation(shared), self.nu)
 
     def to_latent(self, scores: Floats) -> Floats:
         return self.skew.to_latent(scores)
@@ -199,9 +232,7 @@ class SkewedCopula(StudentCopula):
         return self.skew.from_latent(latent)
 
     def select(self, columns: list[int]) -> "SkewedCopula":
-        return SkewedCopula(
-            self.correlation[np.ix_(columns, columns)], self.nu, self.skew.select(columns)
-        )
+        return SkewedCopula(super().select(columns).correlation, self.nu, self.skew.select(columns))
 
     def log_density(self, scores: Floats) -> Floats:
         rows = floats(np.atleast_2d(scores))

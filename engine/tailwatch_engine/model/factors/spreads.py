@@ -58,11 +58,13 @@ class Factors:
 
     @classmethod
     def of_prices(cls, returns: Returns, volatility: VolatilityPath) -> Self:
-        return cls(returns, volatility, *np.zeros((2, *returns.close.shape)))
+        zeros = np.zeros(returns.close.shape)
+        return cls(returns, volatility, zeros, zeros)
 
     def tilted(self, trend: TrendFilter | None) -> "Factors":
         """It steps the filter."""
-        return replace(self, tilts=trend.update(self.residuals)) if trend else self
+        tilts = trend.update(self.residuals) if trend else self.tilts
+        return Factors(self.returns, self.volatility, self.drift, tilts)
 
     @cached_property
     def residuals(self) -> Floats:

@@ -57,6 +57,11 @@ class Structure:
         return [column for column, anchor in enumerate(self.anchors) if column != anchor]
 
     @cached_property
+    def links(self) -> Ints:
+        """A row for each spread: its column, its anchor's, and its currency's."""
+        return np.array([(c, self.anchors[c], self.currencies[c]) for c in self.spreads])
+
+    @cached_property
     def loadings(self) -> Floats:
         """A, such that the symbols' log-returns are A times the factors'."""
         matrix = np.eye(len(self.anchors))

@@ -12,6 +12,12 @@ from tailwatch_engine.model.marginals.tail_calibration import TailCalibration
 from tailwatch_engine.model.marginals.volatility import VolatilityFilter, VolatilityPath
 
 
+def pool_of_each_column(columns: Sequence[Sequence[int]]) -> list[int]:
+    """From each pool's columns."""
+    pools = {column: pool for pool, each in enumerate(columns) for column in each}
+    return [pools[column] for column in range(len(pools))]
+
+
 class PooledVolatility(VolatilityFilter):
     STATE = ("parts",)
 
@@ -43,8 +49,7 @@ class PooledTailCalibration(Filter):
         fitted: Sequence[Sequence[int]],
         parts: Sequence[TailCalibration],
     ) -> None:
-        pool_of = {column: pool for pool, each in enumerate(columns) for column in each}
-        self._pool_of = [pool_of[column] for column in range(len(pool_of))]
+        self._pool_of = pool_of_each_column(columns)
         self._fitted, self.parts = [list(each) for each in fitted], list(parts)
 
     @property

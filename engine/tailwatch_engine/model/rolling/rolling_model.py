@@ -191,7 +191,11 @@ class RollingModel:
     def missing(self, model: Model | None) -> dict[str, Missing]:
         """The symbols for which the settled or the current model has no forecast, and why."""
         bar, symbols = self.schedule.bar, self.refits.symbols
-        idle = dict(zip(model.symbols, model.returns.age * bar, strict=True)) if model else {}
+        idle = (
+            dict(zip(model.symbols, (model.returns.age * bar).tolist(), strict=True))
+            if model
+            else {}
+        )
         gone = Missing(Cause.UNPRICED, "it is no longer watched")
         missing = {symbol: gone for symbol in idle if symbol not in symbols}
         for symbol in symbols:

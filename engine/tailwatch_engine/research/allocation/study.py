@@ -7,7 +7,7 @@ import numpy as np
 
 from tailwatch_engine.core.errors import InputError
 from tailwatch_engine.core.numeric import Floats, Ints, floats
-from tailwatch_engine.core.times import DAY, format_time
+from tailwatch_engine.core.times import YEAR, format_time
 from tailwatch_engine.data.bars import Bars
 from tailwatch_engine.monitor.calculator import RiskCalculator
 from tailwatch_engine.monitor.config import MonitorConfig
@@ -18,7 +18,6 @@ from tailwatch_engine.risk.measures import measure
 from tailwatch_engine.risk.results import Forecast
 from tailwatch_engine.risk.sampling import Sample
 
-YEAR = 365 * DAY
 PAST_HORIZONS = 365  # from which means and the rival's covariance are taken
 STRATEGIES = ("least_cvar", "minimum_variance", "equal_weights")
 
@@ -100,12 +99,12 @@ class _Chooser:
     def __init__(
         self, config: MonitorConfig, bars: Mapping[str, Bars], rules: AllocationRules
     ) -> None:
-        self._config, self._bars, self._mandate = config, bars, rules
+        self._config, self._bars, self._rules = config, bars, rules
         self._calculator = RiskCalculator(config, config.horizons[0])
 
     def at(self, forecast: Forecast) -> _Choice:
         """Nothing after the forecast's time is read."""
-        distribution, rules = forecast.outlook, self._mandate
+        distribution, rules = forecast.outlook, self._rules
         times = forecast.time - forecast.horizon * np.arange(PAST_HORIZONS, -1, -1)
         closes = {s: _last_closes(self._bars[s], times) for s in forecast.prices}
         symbols = [s for s, past in closes.items() if np.isfinite(past).sum() > _FEWEST_PAST]

@@ -225,8 +225,8 @@ def _rank_influence(series: Series, spans: Spans, family: str, peak: Optimum) ->
                 return Chain.of(family, point).log_density(moved, layout, count)
 
             change = slopes(rows, peak.point, bounds) - peak.scores
-            wait_for_event = places - (places - phase) % (order + 1)
-            np.add.at(slope, wait_for_event[phase:], change[phase:])
+            nudged = places - (places - phase) % (order + 1)
+            np.add.at(slope, nudged[phase:], change[phase:])
         slope /= np.where(steps > 0, steps, np.inf)[:, None]
         above = np.vstack((np.cumsum(slope[rising][::-1], axis=0)[::-1], np.zeros(order)))
         influence += above[x[rising].searchsorted(x, side="right" if lower else "left")] / count
