@@ -17,13 +17,12 @@ from tailwatch.doctor.probe import Probe
 from tailwatch.market.origin import same_by_name
 from tailwatch.settings.values import split_address
 from tailwatch.store import bars
+from tailwatch.store.damage import Damaged, noticing_damage
 from tailwatch.store.format import (
     FILE_NAME,
     MIGRATIONS,
-    Damaged,
     connect,
-    is_readable,
-    noticing_damage,
+    readable_version,
 )
 from tailwatch_engine.core.times import MINUTE, format_time
 
@@ -81,7 +80,7 @@ def _check_file(probe: Probe, file: Path, section: Section) -> None:
             if version > len(MIGRATIONS):
                 detail = f"{file} is in format {version}, from a newer Tailwatch"
                 section.fail(_STATE, detail, "Upgrade, or use another state_dir.")
-            elif not is_readable(database):
+            elif not readable_version(database):
                 raise Damaged("it is not Tailwatch's")
             else:
                 _check_contents(probe, file, database, section)

@@ -24,10 +24,10 @@ from tailwatch.report.report import Report
 from tailwatch.service.monitor_driver import Step
 from tailwatch.settings import EXAMPLE, Settings
 from tailwatch.settings.books import PushedBook
-from tailwatch.store import bars, codec, records
+from tailwatch.store import bar_blocks, bar_rows, bars, codec, records
 from tailwatch.store.checkpoints import Checkpoints, read_checkpoint, unpack_part
+from tailwatch.store.damage import Damaged, noticing_damage
 from tailwatch.store.folder import StateFolder
-from tailwatch.store.format import Damaged, noticing_damage
 from tailwatch.store.persistent_dict import PersistentDict, decode
 from tailwatch.store.salvage import RowFilters
 from tailwatch.store.writer import Writer
@@ -145,8 +145,9 @@ class Journal:
             "shelves": lambda row: (
                 row[0] in dicts and isinstance(row[1], str) and [dicts[row[0]].parse(row[2])]
             ),
-            "series": bars.checked_series,
-            "bars": bars.checked_bar,
+            "series": bar_blocks.checked_series,
+            "bars": bar_rows.checked,
+            "bar_blocks": bar_blocks.checked,
             "checkpoints": lambda row: [unpack_part(*row)],
             "forecasts": lambda row: isinstance(row[0], int) and records.parse_point(row[2]),
             "shown": lambda row: records.parse_shown(row[1]),

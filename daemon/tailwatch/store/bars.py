@@ -1,41 +1,25 @@
 """Closed bars, by symbol and size."""
 
-import math
 import sqlite3
 from collections.abc import Collection, Mapping
 from pathlib import Path
 
-import numpy as np
-
 from tailwatch.core.symbols import is_surface
-from tailwatch.store.format import END_OF_TIME, Damaged, reading
-from tailwatch.store.salvage import Row
+from tailwatch.store import bar_blocks, bar_rows
+from tailwatch.store.damage import Damaged
+from tailwatch.store.format import END_OF_TIME, has_bar_blocks, reading
 from tailwatch_engine.core.errors import InputError
 from tailwatch_engine.data.bars import Bars
 from tailwatch_engine.data.history import Series, with_slack
 from tailwatch_engine.model.rolling.schedule import bar_for
 
-# SQLite gives up Python's lock at each statement, and a busy daemon is slow to give it back.
-_ROWS_A_STATEMENT = 500
 _SAMPLE_SERIES, _SAMPLE_BARS = 3, 100
 
 
 def write_bars(symbol: str, bars: Bars, database: sqlite3.Connection) -> None:
-    """A bar already stored is replaced, unless it is the same."""
+    """A bar already stored is replaced."""
     database.execute("INSERT OR IGNORE INTO series VALUES (?, ?, 0)", (symbol, bars.seconds))
-    rows = np.column_stack((bars.starts, bars.values))
-    for first in range(0, len(bars), _ROWS_A_STATEMENT):
-        part = rows[first : first + _ROWS_A_STATEMENT]
-        marks = ", ".join(["(?, ?, ?, ?, ?, ?)"] * len(part))
-        database.execute(
-            f"""INSERT INTO bars SELECT ?, ?, * FROM (VALUES {marks})
-            WHERE true ON CONFLICT (symbol, seconds, start)
-            DO UPDATE SET (open, high, low, close, volume) =
-                (excluded.open, excluded.high, excluded.low, excluded.close, excluded.volume)
-            WHERE (open, high, low, close, volume) IS NOT
-                (excluded.open, excluded.high, excluded.low, excluded.close, excluded.volume)""",
-            [symbol, bars.seconds, *part.ravel().tolist()],
-        )
+    bar_blocks.write(database, symbol, bars)
 
 
 def mark_whole(series: Series, span: int, database: sqlite3.Connection) -> None:
@@ -49,50 +33,30 @@ def mark_all_incomplete(database: sqlite3.Connection) -> None:
 
 def read_spans(database: sqlite3.Connection) -> dict[Series, int]:
     rows = database.execute("SELECT symbol, seconds, span FROM series")
-    return {(symbol, seconds): span for symbol, seconds, span in map(checked_series, rows)}
+    return {
+        (symbol, seconds): span for symbol, seconds, span in map(bar_blocks.checked_series, rows)
+    }
 
 
 def _of_prices(database: sqlite3.Connection) -> list[Series]:
     return [series for series in read_spans(database) if not is_surface(series[0])]
 
 
-def checked_series(row: Row) -> Row:
-    if tuple(map(type, row)) != (str, int, int) or row[1] <= 0:
-        raise Damaged("the record of a series is unreadable")
-    return row
-
-
-def checked_bar(row: Row) -> Row:
-    symbol, seconds, start, *prices, volume = row
-    checked_series((symbol, seconds, start))
-    usable = all(isinstance(price, float) and 0 < price < math.inf for price in prices)
-    if not usable or start % seconds or not isinstance(volume, float | None):
-        raise Damaged(f"a bar of {symbol} is unreadable")
-    return row
-
-
 def read_bars(
     database: sqlite3.Connection, series: Series, start: int = 0, end: int = END_OF_TIME
 ) -> Bars:
     """Those that start in [start, end)."""
-    rows = database.execute(
-        "SELECT start, open, high, low, close, volume FROM bars"
-        " WHERE symbol = ? AND seconds = ? AND start >= ? AND start < ? ORDER BY start",
-        (*series, start, end),
-    )
-    try:
-        starts, open_, high, low, close, volume = np.fromiter(rows, (float, 6)).T
-        return Bars.of(series[1], starts, close, open=open_, high=high, low=low, volume=volume)
-    except (ValueError, TypeError, InputError) as error:
-        raise Damaged(f"the bars of {series[0]} are unreadable: {error}") from None
+    read = bar_blocks.read if has_bar_blocks(database) else bar_rows.read
+    return read(database, series, start, end)
 
 
 def last_start(database: sqlite3.Connection, series: Series) -> int | None:
-    query = "SELECT max(start) FROM bars WHERE symbol = ? AND seconds = ?"
-    last: int | None = database.execute(query, series).fetchone()[0]
-    if not isinstance(last, int | None):
-        raise Damaged(f"a bar of {series[0]} is unreadable")
-    return last
+    latest = (bar_blocks.latest if has_bar_blocks(database) else bar_rows.latest)(database, series)
+    if latest is None:
+        return None
+    if not (isinstance(latest, int) and len(bars := read_bars(database, series, latest))):
+        raise Damaged(f"the last bar of {series[0]} is unreadable")
+    return int(bars.starts[-1])
 
 
 def latest_bars(database: sqlite3.Connection) -> dict[str, Bars]:
@@ -117,9 +81,7 @@ def prune_bars(
     for series in read_spans(database):
         in_use = series[0] in modelled or is_surface(series[0])
         before = now - max(retention, in_use * with_slack(needed.get(series[1], 0)))
-        database.execute(
-            "DELETE FROM bars WHERE symbol = ? AND seconds = ? AND start < ?", (*series, before)
-        )
+        bar_blocks.delete_before(database, series, before)
         where = "WHERE symbol = ? AND seconds = ?"
         database.execute(f"UPDATE series SET span = min(span, ?) {where}", (now - before, *series))
         if last_start(database, series) is None:

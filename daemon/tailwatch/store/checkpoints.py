@@ -6,7 +6,7 @@ from types import UnionType
 from typing import Any
 
 from tailwatch.store import codec
-from tailwatch.store.format import Damaged
+from tailwatch.store.damage import Damaged
 from tailwatch.store.writer import Writer
 from tailwatch_engine.alarms.incidents import Incidents, IncidentsState
 from tailwatch_engine.model.fitting import Fit

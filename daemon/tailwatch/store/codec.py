@@ -13,7 +13,7 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from tailwatch.store.format import Damaged
+from tailwatch.store.damage import Damaged
 from tailwatch.store.stored_names import ATTRIBUTES, CLASSES
 from tailwatch_engine.portfolio.instrument import Instrument
 

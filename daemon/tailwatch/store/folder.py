@@ -9,7 +9,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import BinaryIO
 
-from tailwatch.store.format import FILE_NAME, Damaged, noticing_damage, open_to_write, transaction
+from tailwatch.store.damage import Damaged, noticing_damage
+from tailwatch.store.format import FILE_NAME, open_to_write, transaction
 from tailwatch.store.salvage import RowFilters, salvage
 from tailwatch_engine.core.errors import InputError
 
@@ -151,7 +152,7 @@ class StateFolder:
         if host == self._host:
             return
         # If there are prices but no origin, the origin's record was unreadable.
-        used = host or database.execute("SELECT 1 FROM bars").fetchone()
+        used = host or database.execute("SELECT 1 FROM bar_blocks").fetchone()
         if used and (filters := self._other_market(database, str(host))) is not None:
             raise _OtherMarket(
                 f"its prices are from {host or 'elsewhere'}, not {self._host}", filters

@@ -6,7 +6,9 @@ from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
-from tailwatch_engine.core.errors import InputError, TailwatchError
+from tailwatch.store import bar_blocks, bar_rows
+from tailwatch.store.damage import Damaged, noticing_damage
+from tailwatch_engine.core.errors import InputError
 
 FILE_NAME = "tailwatch.sqlite"
 END_OF_TIME = 2**62
@@ -14,8 +16,6 @@ END_OF_TIME = 2**62
 _APPLICATION_ID = int.from_bytes(b"TLWT")
 _LONGEST_CHECK = 1.0  # seconds; damage that the check does not reach is found when it is read
 _BUSY_WAIT = 2.0
-_DAMAGE_CODES = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
-_DAMAGE_WORDS = ("Could not decode to UTF-8", "no such table")  # these have no code of their own
 
 # Times are the exchange's, in epoch seconds.
 _FIRST_TABLES = (
@@ -53,29 +53,24 @@ def _allow_options(database: sqlite3.Connection) -> None:
     """
 
 
+def _keep_bars_in_blocks(database: sqlite3.Connection) -> None:
+    database.execute(
+        """CREATE TABLE bar_blocks (symbol TEXT, seconds INTEGER, first INTEGER,
+            packed BLOB, checksum INTEGER, PRIMARY KEY (symbol, seconds, first))"""
+    )
+    for series in bar_rows.every_series(database):
+        bar_blocks.write(database, series[0], bar_rows.read(database, series, 0, END_OF_TIME))
+    database.execute("DROP TABLE bars")
+
+
 # The nth takes format n to n + 1. Add to the end, and never change one that has been released.
 MIGRATIONS: list[Callable[[sqlite3.Connection], None]] = [
     _create,
     _allow_risk_factors,
     _allow_options,
+    _keep_bars_in_blocks,
 ]
-_SAME_TABLES_SINCE = 1  # a file of this format or a later one can be read with no migration
-
-
-class Damaged(TailwatchError):
-    """The file's contents are corrupt."""
-
-
-@contextmanager
-def noticing_damage() -> Iterator[None]:
-    """Raise `Damaged` for corruption, but not for other errors such as a full disk."""
-    try:
-        yield
-    except sqlite3.DatabaseError as error:
-        code = getattr(error, "sqlite_errorcode", 0) & 0xFF
-        if code in _DAMAGE_CODES or str(error).startswith(_DAMAGE_WORDS):
-            raise Damaged(str(error)) from None
-        raise
+_BLOCKS_SINCE = 4
 
 
 @contextmanager
@@ -90,13 +85,18 @@ def connect(path: Path, mode: str) -> sqlite3.Connection:
     return sqlite3.connect(uri, _BUSY_WAIT, isolation_level=None, check_same_thread=False, uri=True)
 
 
-def is_readable(database: sqlite3.Connection) -> bool:
-    """Whether it is our file, with today's tables."""
-    owner = database.execute("PRAGMA application_id").fetchone()[0]
-    return owner == _APPLICATION_ID and _SAME_TABLES_SINCE <= _version(database) <= len(MIGRATIONS)
+def readable_version(database: sqlite3.Connection) -> int | None:
+    """None unless it is our file, in a format that this release knows."""
+    owner, version = database.execute("PRAGMA application_id").fetchone()[0], _version(database)
+    return version if owner == _APPLICATION_ID and 0 < version <= len(MIGRATIONS) else None
 
 
-def open_to_write(path: Path) -> sqlite3.Connection:
+def has_bar_blocks(database: sqlite3.Connection) -> bool:
+    """A file that is only read is not migrated, and so may still have a row for each bar."""
+    return _version(database) >= _BLOCKS_SINCE
+
+
+def open_to_write(path: Path, up_to: int | None = None) -> sqlite3.Connection:
     """Create it or bring it up to date. A newer format is refused before anything is written."""
     if path.exists() and path.stat().st_size:
         with closing(open_to_read(path)) as reader:
@@ -105,7 +105,7 @@ def open_to_write(path: Path) -> sqlite3.Connection:
     try:
         for setting in ("journal_mode = WAL", "synchronous = FULL", "journal_size_limit = 8000000"):
             database.execute(f"PRAGMA {setting}")
-        for version in range(_version(database), len(MIGRATIONS)):
+        for version in range(_version(database), up_to or len(MIGRATIONS)):
             with transaction(database):
                 MIGRATIONS[version](database)
                 database.execute(f"PRAGMA user_version = {version + 1}")
@@ -145,8 +145,8 @@ def reading(place: Path) -> Iterator[sqlite3.Connection]:
     path = place / FILE_NAME if place.is_dir() else place
     try:
         with noticing_damage(), closing(open_to_read(path)) as database:
-            if _version(database) < _SAME_TABLES_SINCE:
-                raise InputError(f"{path}: is in an older format; start the daemon on it once")
+            if not _version(database):
+                raise InputError(f"{path}: is empty; no daemon has stored anything there")
             database.execute("BEGIN")
             yield database
     except (Damaged, sqlite3.Error) as error:

@@ -11,7 +11,7 @@ from typing import Generic, TypeVar
 import msgspec
 
 from tailwatch.core.encoding import encode
-from tailwatch.store.format import Damaged
+from tailwatch.store.damage import Damaged
 from tailwatch.store.writer import FLUSH_WAIT, Writer
 
 Value = TypeVar("Value")

@@ -10,7 +10,8 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from tailwatch.core.encoding import encode
-from tailwatch.store.format import END_OF_TIME, Damaged
+from tailwatch.store.damage import Damaged
+from tailwatch.store.format import END_OF_TIME
 from tailwatch.store.persistent_dict import decode
 from tailwatch_engine.core.errors import InputError
 from tailwatch_engine.core.times import parse_time

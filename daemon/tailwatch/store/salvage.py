@@ -5,14 +5,12 @@ import sqlite3
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import closing
 from pathlib import Path
-from typing import Any
 
 from tailwatch.store import format
-from tailwatch.store.format import Damaged, noticing_damage
+from tailwatch.store.damage import Damaged, Row, noticing_damage
 
 log = logging.getLogger(__name__)
 
-Row = tuple[Any, ...]
 # For each table to copy, whether a row is wanted. It raises `Damaged` for one that is unreadable.
 RowFilters = Mapping[str, Callable[[Row], object]]
 
@@ -24,32 +22,34 @@ _KEYS = {
 
 
 def salvage(source: Path, target: Path, filters: RowFilters) -> None:
-    with (
-        closing(format.connect(source, "ro")) as old,
-        closing(format.open_to_write(target)) as new,
-        format.transaction(new),
-    ):
-        old.text_factory = _text
+    """The copy is in the source's own format, and is migrated when it is opened."""
+    with closing(format.connect(source, "ro")) as old:
+        old.text_factory, version = _text, None
         try:
             with noticing_damage():
                 # Without this, a truncated file gives no rows.
                 old.execute("PRAGMA writable_schema = ON")
-                if not format.is_readable(old):
-                    return
+                version = format.readable_version(old)
         except Damaged as error:
             log.error("nothing in %s can be read: %s", source, error)
-            return
-        incomplete: set[Row] = set()
-        for table, row_filter in filters.items():
-            marks = ", ".join("?" for _ in new.execute(f"PRAGMA table_info({table})"))
-            lost: set[Row] = set()
-            rows = _sifted(_rows(old, table, lost), row_filter, lost)
-            new.executemany(f"INSERT OR IGNORE INTO {table} VALUES ({marks})", rows)
-            if lost:
-                log.error("part of the table %s in %s is unreadable", table, source)
-            if table == "bars":
-                incomplete = lost
-        _mark_incomplete(new, incomplete)
+        with closing(format.open_to_write(target, version)) as new, format.transaction(new):
+            incomplete: set[Row] = set()
+            for table, row_filter in filters.items() if version else ():
+                if lost := _copy(old, new, table, row_filter):
+                    log.error("part of the table %s in %s is unreadable", table, source)
+                    incomplete |= lost if table in ("bars", "bar_blocks") else set()
+            _mark_incomplete(new, incomplete)
+
+
+def _copy(
+    old: sqlite3.Connection, new: sqlite3.Connection, table: str, wanted: Callable[[Row], object]
+) -> set[Row]:
+    """Gives the first two cells of each row that was lost. A format may lack the table."""
+    lost: set[Row] = set()
+    if marks := ", ".join("?" for _ in new.execute(f"PRAGMA table_info({table})")):
+        rows = _sifted(_rows(old, table, lost), wanted, lost)
+        new.executemany(f"INSERT OR IGNORE INTO {table} VALUES ({marks})", rows)
+    return lost
 
 
 def _mark_incomplete(database: sqlite3.Connection, series: Collection[Row]) -> None:

@@ -10,8 +10,9 @@ from dataclasses import dataclass
 
 from tailwatch.core import backoff
 from tailwatch.core.tasks import wait_for_event
+from tailwatch.store.damage import Damaged, noticing_damage
 from tailwatch.store.folder import StateFolder
-from tailwatch.store.format import Damaged, noticing_damage, transaction
+from tailwatch.store.format import transaction
 from tailwatch_engine.core.errors import TailwatchError
 
 log = logging.getLogger(__name__)

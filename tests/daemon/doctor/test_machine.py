@@ -5,8 +5,10 @@ import pytest
 from aiohttp import web
 
 from tailwatch.core.serving import serving
+from tailwatch.store.bars import write_bars
 from tailwatch.store.folder import StateFolder
-from tailwatch.store.format import FILE_NAME
+from tailwatch.store.format import FILE_NAME, open_to_write
+from tailwatch_engine import Bars
 from tests.support.live import free_port
 from tests.support.monitoring import alertmanager
 
@@ -22,7 +24,8 @@ def stored(folder, statement="SELECT 1", host="127.0.0.1"):
 
 def ahead(folder):
     stored(folder, "INSERT INTO series VALUES ('BTCUSDT', 60, 60)")
-    stored(folder, "INSERT INTO bars VALUES ('BTCUSDT', 60, 4102444800, 1, 1, 1, 1, 1)")
+    with closing(open_to_write(folder / FILE_NAME)) as database:
+        write_bars("BTCUSDT", Bars.of(60, [4_102_444_800], [1.0]), database)
 
 
 def foreign(folder):

@@ -12,7 +12,7 @@ from tailwatch.core.listings import USDC, listings_of
 from tailwatch.simulator.synthetic import START
 from tailwatch.store import codec
 from tailwatch.store.codec import pack, unpack
-from tailwatch.store.format import Damaged
+from tailwatch.store.damage import Damaged
 from tailwatch_engine import Position, Replay
 from tailwatch_engine.monitor.checkpoint import Checkpoint, HorizonCheckpoint
 from tests.support.markets import config, minutes, whole_account

@@ -28,7 +28,7 @@ def test_a_migration_runs_once_and_one_that_fails_leaves_the_old_format(tmp_path
         bars.write_bars("BTCUSDT", minutes()["BTCUSDT"], database=database)
 
     def migrate(database, then="SELECT 1"):
-        database.execute("ALTER TABLE bars ADD COLUMN turnover REAL")
+        database.execute("ALTER TABLE series ADD COLUMN turnover REAL")
         database.execute(then)
 
     monkeypatch.setattr(format, "MIGRATIONS", [*first, partial(migrate, then="nonsense")])
