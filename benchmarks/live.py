@@ -293,7 +293,10 @@ async def main(arguments, folder):
                 f"{arguments.assets} assets: first VaR in {bench.first_figure or seconds:.1f} s",
                 end="",
             )
-            print(f", and ready in {seconds:.1f} s, with {requests:,} REST requests")
+            print(f", and ready in {seconds:.1f} s, with {requests:,} REST requests", end="")
+            print(
+                f", for which the rate limit allows no less than {requests / arguments.rate:.1f} s"
+            )
             for part in arguments.parts or PARTS:
                 await PARTS[part](bench)
         finally:

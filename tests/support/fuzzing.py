@@ -19,7 +19,7 @@ from tailwatch.bybit.option_wire import OptionTicker
 from tailwatch.bybit.rest import Rest
 from tailwatch.core.listings import listing_of, option_of
 from tailwatch.core.symbols import factor_key, instrument_key
-from tailwatch.files.positions import read_history, read_holdings
+from tailwatch.files.positions import load_history, read_holdings
 from tailwatch.files.prices import load_prices
 from tailwatch.files.table import UNSTATED
 from tailwatch.market.feed import Feed
@@ -128,7 +128,7 @@ _POSITION_FILES = [
 
 def _check_positions(raw, folder):
     (path := folder / f"book.{'json' if raw[:1] == b'[' else 'csv'}").write_bytes(raw)
-    for book in [*read_history(path, UNSTATED).values(), read_holdings(path)]:
+    for book in [*load_history(path, UNSTATED).found.values(), read_holdings(path)]:
         assert all(math.isfinite(holding.position().size) for holding in book)
 
 

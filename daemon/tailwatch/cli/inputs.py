@@ -17,7 +17,7 @@ from tailwatch.store.format import is_state
 from tailwatch_engine.core.errors import InputError, error_context
 from tailwatch_engine.core.times import format_time, parse_duration, parse_time
 from tailwatch_engine.data.bars import Bars, Trades
-from tailwatch_engine.data.breaks import breaks_in, mended
+from tailwatch_engine.data.breaks import all_mended
 from tailwatch_engine.monitor.config import MonitorConfig
 from tailwatch_engine.portfolio.positions import Portfolio
 
@@ -169,7 +169,7 @@ def load_symbols(data: Source, symbols: str | None) -> dict[str, Bars]:
 
 def with_breaks_mended(bars: Mapping[str, Bars]) -> dict[str, Bars]:
     """For a study of a whole sample. A monitor mends breaks itself, as they become known."""
-    found = {symbol: breaks_in(symbol, series) for symbol, series in bars.items()}
-    for each in (each for breaks in found.values() for each in breaks):
+    whole, breaks = all_mended(bars)
+    for each in breaks:
         warn(str(each))
-    return {symbol: mended(series, found[symbol]) for symbol, series in bars.items()}
+    return whole

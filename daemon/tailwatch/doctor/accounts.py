@@ -12,10 +12,10 @@ from tailwatch.books.margin.model import AccountTerms
 from tailwatch.books.reconciler import Reconciler, why_incomplete
 from tailwatch.bybit.account import Account, KeyRights
 from tailwatch.bybit.account_wire import AccountInfo, Statement
+from tailwatch.core.wording import counted
 from tailwatch.doctor.findings import REPORT_IT, Fault, Section
 from tailwatch.doctor.probe import Probe
 from tailwatch.doctor.remedies import KEY_REMEDIES
-from tailwatch.doctor.wording import counted
 from tailwatch.settings.books import UNSET_KEY, AccountSettings
 from tailwatch_engine.core.times import DAY
 

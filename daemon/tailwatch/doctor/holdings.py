@@ -4,9 +4,9 @@ from collections.abc import Mapping
 
 from tailwatch.books.book import Book
 from tailwatch.core.listings import option_of
+from tailwatch.core.wording import dollars, some_of
 from tailwatch.doctor.findings import Section
 from tailwatch.doctor.symbols import Survey
-from tailwatch.doctor.wording import dollars, some_of
 from tailwatch_engine.core.missing import Cause, Missing
 from tailwatch_engine.model.factors.structure import find_structure
 from tailwatch_engine.model.fitting import MIN_HORIZONS

@@ -9,9 +9,9 @@ from tailwatch.books.margin.account import MODES, position_marks
 from tailwatch.books.margin.model import MarginModel
 from tailwatch.bybit.margin_wire import risk_tiers
 from tailwatch.core.symbols import split_key
+from tailwatch.core.wording import counted, dollars, some_of
 from tailwatch.doctor.findings import REPORT_IT, Fault, Section
 from tailwatch.doctor.probe import Probe
-from tailwatch.doctor.wording import counted, dollars, some_of
 from tailwatch.market.margin_tiers import COLLATERAL, Tiers
 from tailwatch.report.margins import LARGE_GAP_DOLLARS, LARGE_GAP_SHARE
 from tailwatch_engine.core.missing import Cause

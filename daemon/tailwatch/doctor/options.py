@@ -9,9 +9,9 @@ from functools import partial
 from tailwatch.bybit.option_wire import OptionRow, OptionTicker
 from tailwatch.core.suggest import did_you_mean
 from tailwatch.core.symbols import split_key
+from tailwatch.core.wording import counted, dollars
 from tailwatch.doctor.findings import REPORT_IT, Fault, Section, Status
 from tailwatch.doctor.probe import Probe
-from tailwatch.doctor.wording import counted, dollars
 from tailwatch.market.option_feed import checked_quote
 from tailwatch_engine.core.times import format_time
 from tailwatch_engine.portfolio.option import Option, QuotedOption

@@ -8,9 +8,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+from tailwatch.core.wording import counted, some_of
 from tailwatch.doctor.findings import REPORT_IT, Section
 from tailwatch.doctor.probe import Probe
-from tailwatch.doctor.wording import counted, some_of
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,10 @@ from tailwatch.bybit.account import Account
 from tailwatch.bybit.option_wire import OptionTicker
 from tailwatch.bybit.stream import Stream, Unanswered
 from tailwatch.core.symbols import CATEGORIES, split_key
+from tailwatch.core.wording import counted, some_of
 from tailwatch.doctor.findings import REPORT_IT, Fault, Section
 from tailwatch.doctor.listener import Listener
 from tailwatch.doctor.probe import Probe
-from tailwatch.doctor.wording import counted, some_of
 from tailwatch.market.connections import Connections
 
 _SAME_NETWORK = "Check that bybit.rest_url and bybit.ws_url are of the same network."

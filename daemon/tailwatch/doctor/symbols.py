@@ -9,9 +9,9 @@ import numpy as np
 
 from tailwatch.bybit import wire
 from tailwatch.core.symbols import split_key
+from tailwatch.core.wording import some_of
 from tailwatch.doctor.findings import REPORT_IT, Fault, Section
 from tailwatch.doctor.probe import Probe
-from tailwatch.doctor.wording import some_of
 from tailwatch.market.instruments import PRICED_CATEGORIES, why_unavailable
 from tailwatch.service.replays import fetch_shock
 from tailwatch_engine.core.missing import Cause, Missing

@@ -4,8 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from tailwatch.core.wording import counted
 from tailwatch.files import cells
-from tailwatch.files.notes import Notes, counted
+from tailwatch.files.notes import Notes
 from tailwatch.files.price_columns import PRICES, Layout
 from tailwatch_engine.core.errors import InputError
 from tailwatch_engine.core.numeric import Flags, Floats

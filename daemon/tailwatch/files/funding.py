@@ -4,8 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
+from tailwatch.core.wording import counted
 from tailwatch.files import cells, names
-from tailwatch.files.notes import Notes, Reading, counted
+from tailwatch.files.notes import Notes, Reading
 from tailwatch.files.table import Dialect, read_table
 from tailwatch_engine.core.errors import InputError
 from tailwatch_engine.core.times import format_time

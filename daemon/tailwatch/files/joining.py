@@ -6,8 +6,9 @@ from itertools import pairwise
 
 import numpy as np
 
+from tailwatch.core.wording import counted
 from tailwatch.files.candles import MOST_FAULTY
-from tailwatch.files.notes import Notes, counted
+from tailwatch.files.notes import Notes
 from tailwatch.files.series import Series
 from tailwatch_engine.core.errors import InputError, error_context
 from tailwatch_engine.core.numeric import Flags, Ints

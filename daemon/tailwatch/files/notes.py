@@ -1,17 +1,15 @@
 """What the user must be told of a reading, beside its result."""
 
 import logging
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
+from tailwatch.core.wording import listed
 from tailwatch_engine.core.errors import InputError
 
 log = logging.getLogger(__name__)
 
 T = TypeVar("T")
-
-_MOST_LISTED = 20
 
 
 @dataclass(frozen=True)
@@ -60,14 +58,3 @@ class Reading(Generic[T]):
         for warning in self.notes.warnings:
             log.warning("%s", warning)
         return self.found
-
-
-def listed(names: Sequence[str], most: int = _MOST_LISTED) -> str:
-    shown = [name if name.isprintable() else repr(name) for name in names[:most]]
-    if len(names) > most:
-        shown.append(f"{len(names) - most:,} more")
-    return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"

@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass, field
 
 from tailwatch.core.suggest import did_you_mean
-from tailwatch.files.notes import listed
+from tailwatch.core.wording import listed
 from tailwatch.files.sides import Sides, sides_in
 from tailwatch.files.table import Table, find_columns, plain
 from tailwatch_engine.core.errors import InputError

@@ -8,10 +8,11 @@ from pathlib import Path
 
 from pydantic import ValidationError
 
+from tailwatch.core.wording import counted, listed
 from tailwatch.files import cells
-from tailwatch.files.notes import Reading, counted, listed
+from tailwatch.files.notes import Reading
 from tailwatch.files.position_columns import SYMBOLS, Columns, find_roles, understand
-from tailwatch.files.table import UNSTATED, Dialect, Table, read_table, without_collection
+from tailwatch.files.table import UNSTATED, Dialect, Table, read_table
 from tailwatch.files.unused_columns import check_unused
 from tailwatch.settings.books import MOST_HOLDINGS, Holding
 from tailwatch_engine.core.errors import InputError
@@ -44,12 +45,6 @@ def read_holdings(path: Path) -> tuple[Holding, ...]:
     return _book(path, sheet.holdings)
 
 
-def read_history(path: Path, dialect: Dialect) -> History:
-    """Each time's whole book, oldest first. With no time column there is one, under None."""
-    return load_history(path, dialect).found
-
-
-@without_collection()
 def load_history(path: Path, dialect: Dialect) -> Reading[History]:
     sheet = _read_sheet(path, dialect)
     history: History = {}

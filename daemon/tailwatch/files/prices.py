@@ -3,12 +3,13 @@
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+from tailwatch.core.wording import counted, listed
 from tailwatch.files import joining
 from tailwatch.files.names import pair_in
-from tailwatch.files.notes import Notes, Reading, counted, listed
+from tailwatch.files.notes import Notes, Reading
 from tailwatch.files.series import Series
 from tailwatch.files.survey import Survey
-from tailwatch.files.table import UNSTATED, Dialect, without_collection
+from tailwatch.files.table import UNSTATED, Dialect
 from tailwatch_engine.core.errors import InputError, error_context
 from tailwatch_engine.core.times import format_duration, format_time
 from tailwatch_engine.data.bars import Bars, Trades
@@ -30,7 +31,6 @@ def read_one(
     return load_one(data, symbol, dialect).unmended()
 
 
-@without_collection()
 def load_prices(
     data: Path,
     symbols: Sequence[str] | None = None,
@@ -44,7 +44,6 @@ def load_prices(
     return Reading(bars, summary_of(bars, _origin(data, parts)), survey.notes)
 
 
-@without_collection()
 def load_one(
     data: Path, symbol: str | None = None, dialect: Dialect = UNSTATED
 ) -> Reading[tuple[str, Bars | Trades]]:

@@ -8,11 +8,12 @@ import numpy as np
 
 from tailwatch.core.listings import option_of
 from tailwatch.core.symbols import instrument_key
+from tailwatch.core.wording import counted
 from tailwatch.files import cells
-from tailwatch.files.notes import Notes, Reading, counted
+from tailwatch.files.notes import Notes, Reading
 from tailwatch.files.prices import load_prices
 from tailwatch.files.survey import Survey
-from tailwatch.files.table import Dialect, Table, read_table, without_collection
+from tailwatch.files.table import Dialect, Table, read_table
 from tailwatch_engine.core.errors import InputError
 from tailwatch_engine.core.times import format_time
 from tailwatch_engine.data.bars import Bars
@@ -29,7 +30,6 @@ _SPELLINGS = {
 _MOST_FRACTION = 5.0
 
 
-@without_collection()
 def read_quotes(
     path: Path, dialect: Dialect, prices: Mapping[str, Bars]
 ) -> Reading[list[tuple[str, OptionQuote]]]:

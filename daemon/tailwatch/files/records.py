@@ -18,6 +18,9 @@ _LINES_SNIFFED = 50
 _MOST_CELLS = 100_000_000
 _MOST_WRAPPERS = 3
 
+# Of one row. Lists would take twice as long, since the garbage collector keeps visiting them.
+Cells = tuple[str, ...]
+
 
 class NoTableError(InputError):
     """The file holds something else, as against a table of the right kind with a fault in it."""
@@ -25,7 +28,7 @@ class NoTableError(InputError):
 
 @dataclass(frozen=True)
 class Records:
-    rows: list[tuple[int, list[str]]]  # each with its number
+    rows: list[tuple[int, Cells]]  # each with its number
     delimiter: str = ""  # none where the format has numbers of its own
     written: float | None = None  # when, if it is an exchange's reply that says so
 
@@ -49,7 +52,7 @@ def _csv_records(path: Path, text: str) -> Records:
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     try:
         rows = [
-            (reader.line_num, row)
+            (reader.line_num, tuple(row))
             for row in reader
             if row and (not row[0].startswith(("#", "sep=")) or SPREADSHEET_ERROR.match(row[0]))
         ]
@@ -80,7 +83,7 @@ def _arrow_records(path: Path, raw: bytes) -> Records:
         "datetime" if name.startswith("__index") and pyarrow.types.is_temporal(kind) else name
         for name, kind in zip(table.column_names, table.schema.types, strict=True)
     ]
-    return Records(list(enumerate([names, *map(list, zip(*columns, strict=True))])))
+    return Records(list(enumerate([tuple(names), *zip(*columns, strict=True)])))
 
 
 def _json_records(path: Path, text: str) -> Records:
@@ -97,10 +100,10 @@ def _json_records(path: Path, text: str) -> Records:
     if names and len(names) * len(rows) > _MOST_CELLS:
         raise InputError(f"{path}: holds over {_MOST_CELLS:,} values")
     cells = (map(row.get, names) if isinstance(row, dict) else row for row in rows)
-    texts = [["" if cell is None else str(cell) for cell in row] for row in cells]
+    texts = [tuple("" if cell is None else str(cell) for cell in row) for row in cells]
     written = document.get("time") if isinstance(document, dict) else None
     return Records(
-        [(0, names), *enumerate(texts, 1)],
+        [(0, tuple(names)), *enumerate(texts, 1)],
         written=written / 1000 if isinstance(written, int) and written < 1e14 else None,
     )
 

@@ -6,9 +6,10 @@ from itertools import islice
 from pathlib import Path
 
 from tailwatch.core.symbols import choose_symbols
+from tailwatch.core.wording import listed
 from tailwatch.files import names
 from tailwatch.files.archives import Entry, folder_entries, members
-from tailwatch.files.notes import Notes, listed
+from tailwatch.files.notes import Notes
 from tailwatch.files.price_columns import layouts_of
 from tailwatch.files.records import NoTableError
 from tailwatch.files.series import Series, read_series

@@ -1,17 +1,15 @@
 """A file's rows as named columns of text, less its titles and repeated headers."""
 
-import gc
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain, zip_longest
 from pathlib import Path
 
 from tailwatch.files.archives import Entry, read_only_file
-from tailwatch.files.records import SPREADSHEET_ERROR, NoTableError, parse_records
+from tailwatch.files.records import SPREADSHEET_ERROR, Cells, NoTableError, parse_records
 from tailwatch_engine.core.errors import InputError
 
 _MOST_HEADER_ROWS = 5
@@ -27,7 +25,7 @@ _TOTAL = re.compile(
     re.IGNORECASE,
 )
 
-_Row = tuple[int, list[str]]
+_Row = tuple[int, Cells]
 
 
 @dataclass(frozen=True)
@@ -45,7 +43,7 @@ UNSTATED = Dialect()
 class Table:
     path: Path
     names: list[str]  # "column 1" and so on, if there is no header
-    rows: list[list[str]]
+    rows: list[Cells]
     lines: list[int]  # of each row, from 1
     dialect: Dialect
     headings: Sequence[list[str]] = ()  # every row of the header, each as long as `names`
@@ -67,7 +65,7 @@ class Table:
         totals = {
             row
             for row, cell in enumerate(self.column(key))
-            if not cell[-1:].isdigit() and _is_total([cell] if cell else self.rows[row])
+            if not cell[-1:].isdigit() and _is_total((cell,) if cell else self.rows[row])
         }
         return (
             self.select([r for r in range(len(self.rows)) if r not in totals]) if totals else self
@@ -95,18 +93,6 @@ def find_columns(names: Iterable[str], spellings: Mapping[str, Sequence[str]]) -
         for s in reversed(each)
         if s in plains
     }
-
-
-@contextmanager
-def without_collection() -> Iterator[None]:
-    """Pause the garbage collector while tables are alive. It would double the time to read one."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()
 
 
 def read_table(path: Path, header: Sequence[str] = (), dialect: Dialect = UNSTATED) -> Table:
@@ -151,14 +137,14 @@ def parse_table(path: Path, raw: bytes, header: Sequence[str], dialect: Dialect)
     return table
 
 
-def stacked(heads: Sequence[list[str]]) -> list[str]:
+def stacked(heads: Sequence[Sequence[str]]) -> list[str]:
     """Each column's name, read down the rows of a header."""
     return [" ".join(" ".join(cells).split()) for cells in zip_longest(*heads, fillvalue="")]
 
 
 def _named_header(
     path: Path, records: list[_Row], header: Sequence[str]
-) -> tuple[int, list[list[str]]]:
+) -> tuple[int, list[Cells]]:
     """Where the data start, and the header's rows. Those below the first hold units or the like."""
     named = (i for i, (_, row) in enumerate(records) if set(map(plain, row)) & set(header))
     if (place := next(named, None)) is None:
@@ -169,11 +155,11 @@ def _named_header(
         is_blank = len(row) == len(heads[0]) and not _WORD.search(row[key])
         if not is_blank or re.search(r"\d", "".join(row)) or _is_total(row):
             break
-        heads.append([cell if _WORD.search(cell) or "$" in cell else "" for cell in row])
+        heads.append(tuple(cell if _WORD.search(cell) or "$" in cell else "" for cell in row))
     return place + len(heads), heads
 
 
-def _header_above_data(path: Path, records: list[_Row], width: int) -> tuple[int, list[list[str]]]:
+def _header_above_data(path: Path, records: list[_Row], width: int) -> tuple[int, list[Cells]]:
     data = (i for i, (_, row) in enumerate(records) if len(row) >= width and _is_data(row))
     if (first := next(data, -1)) < 0 or width < 2:
         raise NoTableError(f"{path}: has no rows with a time and a price")
@@ -185,11 +171,11 @@ def _header_above_data(path: Path, records: list[_Row], width: int) -> tuple[int
     return first, heads
 
 
-def _is_total(row: list[str]) -> bool:
+def _is_total(row: Cells) -> bool:
     return bool(_TOTAL.fullmatch(next(filter(None, map(str.strip, row)), "")))
 
 
-def _is_data(row: list[str]) -> bool:
+def _is_data(row: Cells) -> bool:
     cells = [cell.strip() for cell in row if cell.strip()]
     numeric = sum(
         bool(re.match(r"[-+$€£]?[\d.]", cell)) and not re.search("USD", cell) for cell in cells
@@ -203,7 +189,7 @@ def _is_data(row: list[str]) -> bool:
     )
 
 
-def _is_damaged_data(row: list[str], above: list[str]) -> bool:
+def _is_damaged_data(row: Cells, above: Cells) -> bool:
     """A first row of data with a bad cell must not be taken for the header."""
     marked = (_STARTS_LIKE_A_TIME.match(cell) or SPREADSHEET_ERROR.match(cell) for cell in row)
     return len(row) == len(above) and any(marked) and not _is_total(row)

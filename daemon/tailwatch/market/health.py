@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from tailwatch_engine.data.history import Series
-from tailwatch_engine.data.trade_pace import Pace
+from tailwatch_engine.data.trade_pace import PaceReading
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class SeriesHealth:
 class FeedHealth:
     ages: Mapping[str, float] = field(default_factory=dict)  # of each symbol's price, in seconds
     topic_ages: Mapping[str, Mapping[str, float]] = field(default_factory=dict)  # by symbol
-    paces: Mapping[str, Pace] = field(default_factory=dict)
+    paces: Mapping[str, PaceReading] = field(default_factory=dict)
     exchange_time: float = 0.0  # 0 until the exchange has been heard from
     streams: Mapping[str, StreamHealth] = field(default_factory=dict)  # by category
     series: Mapping[Series, SeriesHealth] = field(default_factory=dict)

@@ -9,7 +9,7 @@ from tailwatch.market.candle_check import CandleCheck
 from tailwatch.market.marks import Mark
 from tailwatch_engine.core.times import MINUTE
 from tailwatch_engine.data.price_filter import MOST_MARK_AGE, PriceFilter, Quote
-from tailwatch_engine.data.trade_pace import Pace, TradePace
+from tailwatch_engine.data.trade_pace import PaceReading, TradePace
 
 # After this long with no trade, a changed last price in a ticker or a candle is used instead.
 _TRADES_SILENT_AFTER = 2.0
@@ -50,7 +50,7 @@ class SymbolFeed:
     """Times are monotonic, but for `stamp` and `last_trade`, which are the exchange's."""
 
     def __init__(self, now: float) -> None:
-        self.pace = Pace(None, None)
+        self.pace = PaceReading(None, None)
         self.pace_read = 0.0
         self._price_filter, self._pace = PriceFilter(), TradePace()
         self._waiting: list[wire.Trade] = []  # applied together, which is far cheaper than singly
@@ -129,7 +129,7 @@ class SymbolFeed:
         """Mark a gap in the feed, so that it is not taken for a lull in trading."""
         self._apply_trades()
         self._pace.interrupt()
-        self.pace = Pace(None, None)
+        self.pace = PaceReading(None, None)
 
     def age(self, clock: ExchangeClock, now: float) -> float:
         """The price's age: the time since a frame came, or since it was sent if that is longer."""

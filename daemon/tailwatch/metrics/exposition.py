@@ -6,7 +6,7 @@ docs/reference/performance.md has the figure. The tests check that the two agree
 """
 
 import asyncio
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, lru_cache
 
@@ -15,7 +15,7 @@ from prometheus_client import CollectorRegistry, ProcessCollector, generate_late
 
 from tailwatch.core.symbols import split_key
 from tailwatch.metrics.definitions import Metric
-from tailwatch.metrics.samples import Key, Labels, samples
+from tailwatch.metrics.samples import Key, Labels, Sample, ages, figures, samples
 from tailwatch.report.report import Report
 
 _SERIES_REMEMBERED, _GROUPS_REMEMBERED, _VALUES_REMEMBERED = 100_000, 4_000, 4_000
@@ -25,22 +25,28 @@ ProcessCollector(registry=_PROCESS)
 
 
 class Renderer:
-    """One scrape at a time, off the event loop."""
+    """One report at a time, off the event loop. Each is rendered once, however often scraped."""
 
     def __init__(self) -> None:
         self._thread = ThreadPoolExecutor(1, "scrape")
+        self._last: tuple[Report, bytes] | None = None
 
     async def render(self, report: Report) -> bytes:
-        return await asyncio.wrap_future(self._thread.submit(_scrape, report))
+        return await asyncio.wrap_future(self._thread.submit(self._scrape, report))
 
-
-def _scrape(report: Report) -> bytes:
-    return render(report) + generate_latest(_PROCESS)
+    def _scrape(self, report: Report) -> bytes:
+        if not self._last or self._last[0] is not report:
+            self._last = report, _text(figures(report))
+        return self._last[1] + _text(ages(report)) + generate_latest(_PROCESS)
 
 
 def render(report: Report) -> bytes:
+    return _text(samples(report))
+
+
+def _text(samples: Iterable[Sample]) -> bytes:
     families: dict[Metric, tuple[list[bytes], list[float]]] = {m: ([], []) for m in Metric}
-    for metric, labels, value in samples(report):
+    for metric, labels, value in samples:
         names, values = families[metric]
         if isinstance(value, Mapping):
             names += _group(metric, labels, tuple(value))

@@ -1,4 +1,4 @@
-"""A report as samples. They are built afresh for each scrape, so none lingers."""
+"""A report as samples. They are built afresh for each report, so none lingers."""
 
 from collections import Counter
 from collections.abc import Iterator, Mapping
@@ -27,6 +27,11 @@ Sample = tuple[Metric, Labels, float | Mapping[Any, float] | None]
 
 
 def samples(report: Report) -> Iterator[Sample]:
+    return chain(figures(report), ages(report))
+
+
+def figures(report: Report) -> Iterator[Sample]:
+    """Those that are the same whenever the report is read."""
     return chain(
         _risk(report),
         _books(report),
@@ -38,6 +43,17 @@ def samples(report: Report) -> Iterator[Sample]:
         _alarms(report),
         _health(report),
     )
+
+
+def ages(report: Report) -> Iterator[Sample]:
+    feed, since = report.feed, report.age
+    yield Metric.FEED_AGE_SECONDS, (), {key: age + since for key, age in feed.ages.items()}
+    topics = {
+        (*split_key(key), topic.rpartition(".")[0]): age + since
+        for key, ages in feed.topic_ages.items()
+        for topic, age in ages.items()
+    }
+    yield Metric.FEED_TOPIC_AGE_SECONDS, (), topics
 
 
 def limit_labels(use: LimitUse) -> tuple[str, ...]:
@@ -133,20 +149,20 @@ def _books(report: Report) -> Iterator[Sample]:
 
 
 def _margins(report: Report) -> Iterator[Sample]:
-    for name, figures in report.margins.items():
-        if margin := figures.margin:
+    for name, found in report.margins.items():
+        if margin := found.margin:
             yield Metric.MARGIN_BALANCE_USD, (name,), margin.balance
             yield Metric.MAINTENANCE_MARGIN_USD, (name,), margin.maintenance
             yield Metric.FREE_MARGIN_USD, (name,), margin.free
             yield Metric.MARGIN_RATE_RATIO, (name,), margin.rate
-            yield Metric.MARGIN_APPROXIMATE, (name,), bool(figures.caveats)
-        yield Metric.MARGIN_GAP_USD, (name,), figures.gap
-        for direction, move in (figures.liquidation_moves or {}).items():
+            yield Metric.MARGIN_APPROXIMATE, (name,), bool(found.caveats)
+        yield Metric.MARGIN_GAP_USD, (name,), found.gap
+        for direction, move in (found.liquidation_moves or {}).items():
             yield Metric.LIQUIDATION_MOVE_RATIO, (name, direction, report.snapshot.benchmark), move
-        if cost := figures.close_cost:
+        if cost := found.close_cost:
             yield Metric.CLOSE_COST_USD, (name,), cost.total
             yield Metric.CLOSE_BEYOND_BOOK_USD, (name,), sum(cost.beyond_book.values())
-        yield Metric.FUNDING_USD, (name,), figures.funding
+        yield Metric.FUNDING_USD, (name,), found.funding
 
 
 def _options(report: Report) -> Iterator[Sample]:
@@ -291,14 +307,6 @@ def _health(report: Report) -> Iterator[Sample]:
     yield Metric.STORAGE_SIZE_BYTES, (), report.storage.size
     yield Metric.STORAGE_SET_ASIDE_TOTAL, (), report.storage.set_aside
     yield Metric.STORAGE_DROPPED_TOTAL, (), report.storage.dropped
-    since = report.age
-    yield Metric.FEED_AGE_SECONDS, (), {key: age + since for key, age in feed.ages.items()}
-    topics = {
-        (*split_key(key), topic.rpartition(".")[0]): age + since
-        for key, ages in feed.topic_ages.items()
-        for topic, age in ages.items()
-    }
-    yield Metric.FEED_TOPIC_AGE_SECONDS, (), topics
     for category, stream in feed.streams.items():
         yield Metric.FEED_CONNECTED, (category,), stream.connected
         yield Metric.FEED_RECONNECTS_TOTAL, (category,), stream.reconnects

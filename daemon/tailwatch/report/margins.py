@@ -7,7 +7,7 @@ from tailwatch.books.book import Book
 from tailwatch.core.symbols import split_key
 from tailwatch.report.costs import CloseCost, TradingTerms
 from tailwatch_engine.core.missing import Missing
-from tailwatch_engine.core.times import HOUR
+from tailwatch_engine.core.times import distance_from_an_hour
 from tailwatch_engine.monitor.snapshot import Snapshot
 from tailwatch_engine.risk.liquidation import Margin
 
@@ -73,7 +73,7 @@ def _unmarked(book: Book, snapshot: Snapshot) -> list[str]:
 
 
 def _moves(name: str, snapshot: Snapshot) -> Mapping[str, float] | None:
-    horizons = sorted(snapshot.horizons, key=lambda h: max(h.horizon / HOUR, HOUR / h.horizon))
+    horizons = sorted(snapshot.horizons, key=lambda h: distance_from_an_hour(h.horizon))
     found = (
         risk.liquidation.moves
         for h in horizons

@@ -1,7 +1,7 @@
 """All that happens on the monitor's thread."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 from tailwatch.market.feed import FeedBatch
@@ -20,6 +20,8 @@ from tailwatch_engine.research.live.scoreboard import (
     Scoreboard,
 )
 from tailwatch_engine.risk.results import Forecast
+
+_MOST_FOR_BACKCASTS = 0.5  # seconds in one step
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,8 @@ class MonitorDriver:
     def __init__(self, monitor: Monitor) -> None:
         self._monitor = monitor
         self._scoreboard = Scoreboard()
+        # By horizon: the time of its first forecast, and those before it that are still to be made.
+        self._backcasts: dict[int, tuple[int, Iterator[Forecast]]] = {}
 
     def step(self, inputs: Inputs) -> Step:
         config, batch, fits = inputs.config, inputs.batch, inputs.fits
@@ -67,9 +71,8 @@ class MonitorDriver:
         unfitted = [h for h in config.all_horizons if monitor.fit_status(h).cutoff is None]
         forecasts = [forecast for forecast in monitor.advance(batch.outages) if forecast.outlook]
         firsts = {f.horizon: f.time for f in reversed(forecasts) if f.horizon in unfitted}
-        backcasts = [
-            f for h, first in firsts.items() for f in monitor.backcast(h) if f.time < first
-        ]
+        for horizon, first in firsts.items():
+            self._backcasts[horizon] = first, monitor.iter_backcast(horizon)
         pace = Pace(began, time.thread_time)
         snapshot = monitor.snapshot(
             batch.quotes, batch.outages, watch=True, marks=inputs.marks, pace=pace
@@ -78,7 +81,7 @@ class MonitorDriver:
         news = batch.bars or fits or forecasts or alarms_changed
         return Step(
             snapshot,
-            backcasts,
+            self._more_backcasts(),
             forecasts,
             monitor.fit_requests(),
             *self._score_challengers(inputs, forecasts),
@@ -86,6 +89,17 @@ class MonitorDriver:
             alarms_changed,
             time.monotonic() - began,
         )
+
+    def _more_backcasts(self) -> list[Forecast]:
+        """They only fill a chart, so a large desk's are spread over many steps."""
+        until, made = time.thread_time() + _MOST_FOR_BACKCASTS, []
+        for horizon, (first, earlier) in list(self._backcasts.items()):
+            for forecast in earlier if horizon in self._monitor.config.all_horizons else ():
+                made += [forecast] * (forecast.time < first)
+                if time.thread_time() > until:
+                    return made
+            del self._backcasts[horizon]
+        return made
 
     def _score_challengers(
         self, inputs: Inputs, forecasts: list[Forecast]

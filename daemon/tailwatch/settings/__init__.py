@@ -1,4 +1,4 @@
-"""The settings as a whole, and the checks that span sections. `settings_file` reads them."""
+"""The settings as a whole, and the checks that span sections."""
 
 from collections.abc import Collection
 from pathlib import Path

@@ -11,6 +11,7 @@ from pydantic import Field, FiniteFloat, SecretStr, model_validator
 from tailwatch.core.listings import listing_of, option_of
 from tailwatch.core.symbols import instrument_key
 from tailwatch.settings.values import Confidence, Duration, Positive, Section, Symbol
+from tailwatch_engine.core.limits import LimitMeasure, MarginMeasure
 from tailwatch_engine.margin.holdings import TAKER_FEE
 from tailwatch_engine.portfolio.positions import Position
 
@@ -57,9 +58,6 @@ class Holding(Section):
         return self.model_copy(update={"size": self.size / ratio, "entry_price": entry})
 
 
-LossMeasure = Literal["var", "cvar", "stress"]
-MarginMeasure = Literal["margin_rate", "margin_left", "liquidation_chance"]
-
 # For each measure, the keys that say which figure is meant, and those of which one may bound it.
 _DOLLARS = ("max_usd", "max_equity_share")
 _LIMIT_KEYS = {
@@ -74,7 +72,7 @@ BOUNDS = {*_DOLLARS, "max_ratio", "min_usd"}
 
 
 class LimitSettings(Section):
-    measure: Literal[LossMeasure, MarginMeasure] = Field(
+    measure: LimitMeasure = Field(
         description="`var`, `cvar`, `stress`, `margin_rate`, `margin_left` or `liquidation_chance`."
     )
     horizon: Duration | None = Field(

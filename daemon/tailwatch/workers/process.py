@@ -53,7 +53,8 @@ class Worker:
 
 
 def follow_parent() -> None:
-    """Leave Ctrl-C and SIGHUP to the parent, and end with it, however it ends."""
+    """Leave Ctrl-C, SIGHUP and a busy core to the parent, and end with it, however it ends."""
+    os.nice(5)
     for number in (signal.SIGINT, signal.SIGHUP):
         signal.signal(number, signal.SIG_IGN)
     parent = multiprocessing.parent_process()
@@ -82,7 +83,6 @@ def _ask(pipe: Connection, job: Callable[[], _Result]) -> _Result:
 
 def _serve(pipe: Connection) -> None:
     follow_parent()
-    os.nice(5)
     with contextlib.suppress(EOFError, ConnectionError):  # the parent has gone
         while True:
             pipe.send(pipe.recv()())

@@ -6,7 +6,8 @@ import pytest
 from tailwatch.bybit import wire
 from tailwatch.bybit.option_wire import OptionRow
 from tailwatch.core.listings import option_of
-from tailwatch_engine.core.black import YEAR, black
+from tailwatch_engine.core.black import black
+from tailwatch_engine.core.times import YEAR
 
 
 def test_recorded_tickers_of_the_stream_and_of_rest_give_their_own_marks(market_data):

@@ -234,3 +234,11 @@ def test_further_books_on_one_walk_get_the_figures_that_they_get_alone(data, tmp
     )
     assert both["also"] == {other: alone["risk"]} != {other: both["risk"]}
     assert rows(tmp_path / "f-2.csv") == rows(tmp_path / "alone.csv") != rows(tmp_path / "f.csv")
+
+
+def test_workers_change_no_figure_of_a_backtest(data, tmp_path):
+    for workers in (1, 2):
+        flags = "--start", format_time(START + 36_000), "--workers", workers
+        document("backtest", data, *BOOK, *flags, "--forecasts", tmp_path / f"{workers}.csv")
+    assert len(rows(tmp_path / "1.csv")) > 256  # over more than one block of forecasts
+    assert rows(tmp_path / "1.csv") == rows(tmp_path / "2.csv")

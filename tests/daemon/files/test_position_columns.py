@@ -2,7 +2,7 @@
 
 import pytest
 
-from tailwatch.files.positions import load_history, read_history, read_holdings
+from tailwatch.files.positions import load_history, read_holdings
 from tailwatch.files.table import UNSTATED, Dialect
 from tailwatch_engine import InputError
 
@@ -120,7 +120,7 @@ def test_a_ticker_is_not_taken_for_a_total(tmp_path):
 
 def test_the_user_settles_a_doubtful_size(tmp_path):
     (path := tmp_path / "book.csv").write_text("symbol;size\nETHUSDT;-1.500\n")
-    books = (read_history(path, Dialect(decimal_comma=comma)) for comma in (True, False))
+    books = (load_history(path, Dialect(decimal_comma=comma)).found for comma in (True, False))
     assert [book[None][0].size for book in books] == [-1500, -1.5]
 
 

@@ -8,7 +8,8 @@ from tailwatch.core.listings import coin_of, option_of, settlement_coin, wallet_
 from tailwatch.core.symbols import split_key
 from tailwatch.market.instruments import DOLLARS
 from tailwatch.market.margin_tiers import COLLATERAL, Tiers
-from tailwatch_engine.core.black import YEAR, implied_volatility
+from tailwatch_engine.core.black import implied_volatility
+from tailwatch_engine.core.times import YEAR
 from tailwatch_engine.margin.holdings import LOAN_RATE, Coin, Contract, OptionPosition
 from tailwatch_engine.margin.tiers import CollateralTiers, RiskTiers
 

@@ -29,8 +29,8 @@ def fetch(
     """Download Bybit's closed bars for backtests. Run it again to resume, or to catch up."""
     import asyncio
 
-    from tailwatch.cli.jobs.fetch_files import Order, fetch_files
+    from tailwatch.cli.jobs.fetch_files import Download, fetch_files
     from tailwatch.files.settings import load_settings
 
-    order = Order.parse(symbols, category.value, bar, start, end)
-    asyncio.run(fetch_files(order, out, load_settings(config).bybit))
+    download = Download.parse(symbols, category.value, bar, start, end)
+    asyncio.run(fetch_files(download, out, load_settings(config).bybit))

@@ -5,7 +5,6 @@ import logging
 import tempfile
 from typing import Any
 
-import numpy as np
 from rich.console import Console
 from rich.live import Live
 
@@ -17,7 +16,15 @@ from tailwatch.service.daemon import Service
 from tailwatch.settings import Settings
 from tailwatch.simulator.exchange import Exchange
 from tailwatch.simulator.options import expiries, option_name
-from tailwatch_engine.core.times import DAY, HOUR, MINUTE, WEEK, format_duration, format_time
+from tailwatch_engine.core.times import (
+    DAY,
+    HOUR,
+    MINUTE,
+    WEEK,
+    distance_from_an_hour,
+    format_duration,
+    format_time,
+)
 from tailwatch_engine.model.fitting import MIN_HORIZONS
 
 log = logging.getLogger(__name__)
@@ -58,7 +65,7 @@ def _settings(
     horizons = [
         h for h in (5 * MINUTE, HOUR, DAY) if h % bar == 0 and age > (MIN_HORIZONS + 1) * h
     ] or [bar]
-    horizon = format_duration(min(horizons, key=lambda seconds: abs(np.log(seconds / HOUR))))
+    horizon = format_duration(min(horizons, key=distance_from_an_hour))
     prices = {
         s: float(bars.between(0, simulated.start).close[-1]) for s, bars in simulated.market.items()
     }

@@ -41,7 +41,7 @@ _Result = TypeVar("_Result")
 
 
 @dataclass(frozen=True)
-class Order:
+class Download:
     keys: tuple[str, ...]
     bar: int
     start: int | None
@@ -72,16 +72,16 @@ class Order:
         return round_up(max(start, _BYBIT_OPENED), self.bar), end
 
 
-async def fetch_files(order: Order, out: Path, bybit: BybitSettings) -> None:
+async def fetch_files(download: Download, out: Path, bybit: BybitSettings) -> None:
     """A symbol that Bybit refuses is named at the end, and costs no other."""
     rows, refused = [], []
     make_folder(out)
     async with aiohttp.ClientSession(trust_env=True) as session:
         rest = Rest(session, bybit.rest_url, bybit.requests_per_second)
         await _patiently(rest.ask_the_time)
-        start, end = order.span(rest.server_time // 1000)
-        for key in order.keys:
-            file = _File(out / f"{split_key(key)[0]}.csv", order.bar)
+        start, end = download.span(rest.server_time // 1000)
+        for key in download.keys:
+            file = _File(out / f"{split_key(key)[0]}.csv", download.bar)
             held = len(file.bars)
             try:
                 await _extend(file, rest, key, start, end)
@@ -96,7 +96,7 @@ async def fetch_files(order: Order, out: Path, bybit: BybitSettings) -> None:
             span = map(format_time, (int(bars.starts[0]), bars.end))
             rows.append((key, *span, f"{len(bars):,}", f"{len(bars) - held:,}"))
     if rows:
-        heading = f"{format_duration(order.bar)} bars in {out}"
+        heading = f"{format_duration(download.bar)} bars in {out}"
         show(heading, [Table("", ["Symbol", "From", "To", "Bars", "New"], rows, words=3)])
     if refused:
         raise InputError("\n".join(refused))

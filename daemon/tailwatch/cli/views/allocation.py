@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from tailwatch.cli.output import Table, cell
+from tailwatch.core.wording import percent
 from tailwatch_engine.core.times import format_duration, format_time
 from tailwatch_engine.research.allocation.study import (
     PAST_HORIZONS,
@@ -30,7 +31,7 @@ class AllocationView:
 
     @property
     def measure(self) -> str:
-        return f"{self.confidence * 100:g}% {format_duration(self.horizon)} CVaR"
+        return f"{percent(self.confidence)} {format_duration(self.horizon)} CVaR"
 
     @property
     def heading(self) -> str:

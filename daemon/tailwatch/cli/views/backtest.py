@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 
 from tailwatch.cli.output import Table, cell, p_value
+from tailwatch.core.wording import percent
 from tailwatch_engine.core.times import format_duration, format_time
 from tailwatch_engine.research.backtest.copula_checks import CopulaCheck
 from tailwatch_engine.research.backtest.hedging import PolicyVerdict
@@ -48,7 +49,7 @@ def heading(verdict: Verdict) -> str:
 
 
 def level(verdict: LevelVerdict) -> str:
-    return f"{verdict.confidence * 100:g}%"
+    return percent(verdict.confidence)
 
 
 def _levels_table(title: str, levels: Sequence[LevelVerdict], note: str = "") -> Table:

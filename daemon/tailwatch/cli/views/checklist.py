@@ -8,9 +8,9 @@ from rich.console import Console
 from rich.text import Text
 
 from tailwatch.core.sources import SIMULATED, simulation_notice
+from tailwatch.core.wording import counted
 from tailwatch.doctor.examination import Diagnosis
 from tailwatch.doctor.findings import Finding, Status
-from tailwatch.doctor.wording import counted
 
 _MARKS = {
     Status.OK: ("ok", "green"),

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 from tailwatch.api.documents import break_entries, levels, rungs
 from tailwatch.api.greek_documents import greeks_entries
 from tailwatch.cli.output import Table, amounts
+from tailwatch.core.wording import percent
 from tailwatch_engine.core.times import format_duration, format_time
 from tailwatch_engine.monitor.advice import LeastCvar
 from tailwatch_engine.monitor.config import MonitorConfig
@@ -72,7 +73,7 @@ def tables(
 ) -> Iterator[Table]:
     (risk,) = result.portfolios
     amount = amounts(max(map(abs, [*risk.held.values(), *(m.cvar for m in risk.measures)])))
-    headings = [f"{m.confidence * 100:g}%" for m in risk.measures]
+    headings = [percent(m.confidence) for m in risk.measures]
     rows = [
         ["VaR", *(amount(m.var) for m in risk.measures)],
         ["CVaR", *(amount(m.cvar) for m in risk.measures)],

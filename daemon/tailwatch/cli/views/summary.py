@@ -1,18 +1,20 @@
 """A report, for a terminal."""
 
+from functools import partial
+
 from rich.console import Group
 from rich.text import Text
 
 from tailwatch.cli.output import UNKNOWN, Table, cell
+from tailwatch.core.wording import dollars, percent
 from tailwatch.report.readiness import why_not_ready
 from tailwatch.report.report import Report
-from tailwatch_engine.core.times import HOUR, format_duration, format_time
+from tailwatch_engine.core.times import distance_from_an_hour, format_duration, format_time
 
 _ALARMS_SHOWN = 3
 
 
-def _dollars(value: float) -> str:
-    return f"{'-' * (value < 0)}${abs(value):,.0f}"
+_dollars = partial(dollars, places=0)
 
 
 def one_line(report: Report) -> str:
@@ -26,14 +28,14 @@ def one_line(report: Report) -> str:
     ]
     level = max(report.settings.risk.confidences)
     time = format_time(report.snapshot.time)
-    return f"{time} ({report.source}) {level:.0%} VaR: {', '.join(figures)}"
+    return f"{time} ({report.source}) {percent(level)} VaR: {', '.join(figures)}"
 
 
 def summary(report: Report, label: str, address: str) -> Group:
     head = Text.assemble(("Tailwatch  ", "bold"), (label, "bold yellow"), f"\nhttp://{address}/")
     if not any(risk.measures for _, risk in report.risks()):
         return Group(head, Text(one_line(report)))
-    h = min(report.snapshot.horizons, key=lambda h: abs(h.horizon - HOUR))
+    h = min(report.snapshot.horizons, key=lambda h: distance_from_an_hour(h.horizon))
     head.append(f"  market time {format_time(report.snapshot.time)}\n")
     head.append("  ".join(f"{symbol} {price:,.6g}" for symbol, price in h.prices.items()) + "\n")
     names = list(report.settings.portfolios)
@@ -60,7 +62,7 @@ def summary(report: Report, label: str, address: str) -> Group:
         ["/".join(pair), d.family, cell(d.rho), cell(d.nu, ".1f"), cell(d.delta, ".2f")]
         for pair, d in h.pairs.items()
     ]
-    level = f"{max(report.settings.risk.confidences):.0%}"
+    level = percent(max(report.settings.risk.confidences))
     return Group(
         head,
         Table(
