@@ -32,7 +32,7 @@ log = logging.getLogger(__name__)
 _CHECK_EVERY = 0.2
 _HISTORIES_AT_ONCE = 6  # each is held whole in memory until it has loaded
 _PROGRESS_EVERY = 2.0
-_PACE_EVERY, _PACES_AT_ONCE = 2.0, 3
+_PACE_EVERY, _PACES_AT_ONCE = 5.0, 3
 _SUSPECT_LAG = 5.0  # REST is asked the time this often, while the stream seems this far behind
 
 

@@ -14,7 +14,7 @@ FILE_NAME = "tailwatch.sqlite"
 END_OF_TIME = 2**62
 
 _APPLICATION_ID = int.from_bytes(b"TLWT")
-_LONGEST_CHECK = 1.0  # seconds; damage that the check does not reach is found when it is read
+_LONGEST_CHECK = 0.25  # seconds; damage that the check does not reach is found when it is read
 _BUSY_WAIT = 2.0
 
 # Times are the exchange's, in epoch seconds.

@@ -59,7 +59,7 @@ class TradePace:
         self._counts.clear()
 
     def read(self, now: float) -> PaceReading:
-        """At `now`, in epoch seconds of the exchange. It sorts, so call it about once a second."""
+        """At `now`, in epoch seconds of the exchange. It sorts, so call it seldom."""
         if self._latest is None:
             return PaceReading(None, None)
         end = max(int(now), self._latest // 1000)

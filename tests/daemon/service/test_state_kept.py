@@ -96,13 +96,13 @@ async def test_a_push_waits_for_a_slow_disk_and_spares_books_that_could_not_be_r
 
 
 async def test_only_the_record_that_cannot_be_read_is_lost(tmp_path):
-    last_bar = f"symbol = 'ETHUSDT' AND start = {START}"
+    last_block = f"symbol = 'ETHUSDT' AND first BETWEEN {START - 79 * 60} AND {START}"
     damages = {  # and the horizons then fitted; None where new bars may bring a refit
         "checkpoints SET packed = x'00' WHERE part = '120/serving'": {"2m"},
         "checkpoints SET packed = x'00' WHERE part IN ('300/lookout', 'incidents')": set(),
         f"forecasts SET json = '{{' WHERE time = {START - 600}": set(),
-        f"bars SET close = -1 WHERE {last_bar}": None,
-        f"bars SET close = 'x' WHERE {last_bar}": None,
+        f"bar_blocks SET packed = zeroblob(length(packed)) WHERE {last_block}": None,
+        f"bar_blocks SET first = 'x' WHERE {last_block}": None,
         "series SET span = 'x' WHERE symbol = 'SOLUSDT'": None,
         "shelves SET json = CAST(x'ff' AS TEXT) WHERE shelf = 'symbols' AND name = 'SOLUSDT'": None,
         "shelves SET json = replace(json, 'size', 'sighs') WHERE name = 'two'": None,
@@ -123,7 +123,7 @@ async def test_a_damaged_page_of_bars_costs_no_book_and_no_record(tmp_path):
     async with used(tmp_path) as place:
         data = bytearray(place.file.read_bytes())
         close = minutes(0.5)["ETHUSDT"].between(0, START).close[-300]
-        page = data.index(close.byteswap().tobytes()) // 4096 * 4096
+        page = data.index(close.tobytes()) // 4096 * 4096
         data[page : page + 4096] = b"\xa5" * 4096
         place.file.write_bytes(data)
         await place.start()
