@@ -29,9 +29,10 @@ from tailwatch_engine.research.live.scoreboard import Challenger
 
 # Seconds from the start of one refresh to that of the next.
 _SHORTEST_REFRESH, _LONGEST_REFRESH = 0.05, 1.0
-# A refresh is followed by a rest, as a multiple of its own length, so that the feed gets its turn.
-# Until there is a model, loading the history matters more.
-_REST, _REST_WHILE_LOADING, _LONGEST_REST = 1.5, 5.0, 0.3
+# A long refresh is followed by a rest, so that the feed gets its turn. It is this multiple of the
+# time taken beyond a quick one's. Until there is a model, loading the history matters more.
+_REST, _REST_WHILE_LOADING = 1.5, 6.0
+_QUICK_REFRESH, _LONGEST_REST = 0.025, 0.3
 _HUNG_AFTER = 600.0
 
 
@@ -60,7 +61,8 @@ class RefreshLoop:
             with self.latest.refreshing():
                 await self._refresh(thread)
             took = time.monotonic() - began
-            rest = took * (_REST if self.latest.report.prices else _REST_WHILE_LOADING)
+            multiple = _REST if self.latest.report.prices else _REST_WHILE_LOADING
+            rest = multiple * (took - _QUICK_REFRESH)
             await asyncio.sleep(max(_SHORTEST_REFRESH - took, min(rest, _LONGEST_REST)))
             await wait_for_event(changed, max(began + _LONGEST_REFRESH - time.monotonic(), 0))
 
