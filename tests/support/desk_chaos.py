@@ -283,7 +283,7 @@ class Run:
             headers={"Authorization": "Bearer t"},
         )
         if reply and reply["stored"]:
-            book.acknowledged = index
+            book.acknowledge(index)
 
     async def look_back_and_back_up(self):
         """As docs/reference/storage.md says to, from another process than the daemon's."""

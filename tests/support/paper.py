@@ -32,6 +32,10 @@ class TrueBook:
         ends = [began for began, _ in self.states[1:]] + [np.inf]
         return [sizes for (_, sizes), end in zip(self.states, ends, strict=True) if end >= time]
 
+    def unknown_since(self):
+        """The sender of a proposal that arrives now may not know of a change from this time on."""
+        return self.clock() - IN_FLIGHT
+
     def _after(self, changes):
         return rounded({k: self.sizes.get(k, 0) + changes.get(k, 0) for k in self.sizes | changes})
 
@@ -55,7 +59,22 @@ class PushedBook(TrueBook):
 
     def __init__(self, clock):
         super().__init__(clock)
-        self.push_due, self.acknowledged = 0.0, 0  # the index of a state
+        self.push_due, self._acknowledgements = 0.0, [(-np.inf, 0)]  # when, and which state
+
+    @property
+    def acknowledged(self):
+        """The index of a state."""
+        return self._acknowledgements[-1][1]
+
+    def acknowledge(self, index):
+        self._acknowledgements.append((self.clock(), index))
+
+    def unknown_since(self):
+        """On a busy machine the owner is slow to push a trade. A fill is never an excuse."""
+        usual = super().unknown_since()
+        known = max(index for time, index in self._acknowledgements if time <= usual)
+        untold = (began for began, _ in self.states[known + 1 :] if began > self.filled)
+        return min(usual, next(untold, usual))
 
     async def trade(self, changes, push_after=0.0):
         self.states.append((self.clock(), self._after(changes)))
@@ -132,7 +151,7 @@ class PaperTrader:
     def _accept(self, data):
         name, book = data["portfolio"], self.books[data["portfolio"]]
         orders, positions = _signed(data["orders"]), _netted(data["positions"])
-        recent = book.held_since(book.clock() - IN_FLIGHT)
+        recent = book.held_since(unknown_since := book.unknown_since())
         if data["lifts"]:
             self._check_release(name, data, recent)
         elif not any(self._lowers_risk(sizes, orders) for sizes in recent):
@@ -149,12 +168,12 @@ class PaperTrader:
         for share in (1.0,) if self.is_prompt else shares:
             delay = 0 if self.is_prompt else self.rng.choice((0, self.rng.uniform(0, life)))
             sliced = {key: round(share * size, 3) for key, size in orders.items()}
-            self._slices.append((self.wall() + delay, data, sliced, book.clock()))
+            self._slices.append((self.wall() + delay, data, sliced, unknown_since))
 
     async def fill_what_is_due(self):
         due = [each for each in self._slices if each[0] <= self.wall()]
         self._slices = [each for each in self._slices if each not in due]
-        for _, data, orders, accepted in due:
+        for _, data, orders, unknown_since in due:
             book = self.books[data["portfolio"]]
             if self.wall() >= parse_time(data["expires_at"]):
                 if self.is_prompt:  # nothing was filled, so as in the example the key is free again
@@ -166,12 +185,12 @@ class PaperTrader:
                 for key, size in orders.items():
                     self._lifted[data["portfolio"]][key, size > 0] += abs(size)
             elif not self._lowers_risk(book.sizes, orders):
-                if book.desk_traded < accepted - IN_FLIGHT:
+                if book.desk_traded < unknown_since:
                     self.faults.append(f"{data['portfolio']}: {orders} hedges {book.sizes} twice")
                 self.counts["fills cancelled, as the desk had traded"] += 1
                 continue
             # A pushed book may tell of a fill only long after the proposal has expired.
-            untouched = book.states[-1][0] < accepted - IN_FLIGHT and not self.is_prompt
+            untouched = book.states[-1][0] < unknown_since and not self.is_prompt
             await book.trade(orders, push_after=self.rng.choice((0, 25)) * untouched)
             book.filled = book.states[-1][0]
             self.counts["fills"] += 1
