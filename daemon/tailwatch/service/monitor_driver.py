@@ -95,7 +95,8 @@ class MonitorDriver:
         until, made = time.thread_time() + _MOST_FOR_BACKCASTS, []
         for horizon, (first, earlier) in list(self._backcasts.items()):
             for forecast in earlier if horizon in self._monitor.config.all_horizons else ():
-                made += [forecast] * (forecast.time < first)
+                if forecast.time < first:
+                    made.append(forecast)
                 if time.thread_time() > until:
                     return made
             del self._backcasts[horizon]
