@@ -4,6 +4,8 @@ import asyncio
 import json
 import subprocess
 import time
+from functools import partial
+from operator import eq
 
 import jsonschema
 import numpy as np
@@ -283,10 +285,11 @@ async def test_live_challengers_and_signals_are_published():
     async with desk(challengers=challengers, risk={"pairs": [pair]}) as client:
         exchange = client.exchange
         before = await client.when("challenger_rho", model="gpcc-gaussian", statistic="p10")
-        exchange.speed = 1_500
-        await until(lambda: exchange.now > START + BREAK_AFTER + 3_600)
-        exchange.speed = 10
-        await client.when("challenger_observations", lambda rows: rows >= 18, model="hmm")
+        # A job is fitted on the rows already scored. Waiting for each makes the last fit the same
+        # however slow the worker is.
+        for rows in (18, 19):  # an hour into the break
+            await exchange.advance_to(START + 300 * rows + 5)
+            await client.when("challenger_observations", partial(eq, rows), model="hmm")
         after = await client.when("challenger_high_regime_ratio", lambda _: True)
         exchange.speed = 0
         await asyncio.sleep(0.3)
