@@ -25,8 +25,8 @@ from tailwatch.service.monitor_driver import Step
 from tailwatch.settings import EXAMPLE, Settings
 from tailwatch.settings.books import PushedBook
 from tailwatch.store import bar_blocks, bar_rows, bars, codec, records
-from tailwatch.store.checkpoints import Checkpoints, read_checkpoint, unpack_part
-from tailwatch.store.damage import Damaged, noticing_damage
+from tailwatch.store.checkpoints import Checkpoints, unpack_part
+from tailwatch.store.damage import Damaged, checked_series, noticing_damage
 from tailwatch.store.folder import StateFolder
 from tailwatch.store.persistent_dict import PersistentDict, decode
 from tailwatch.store.salvage import RowFilters
@@ -122,7 +122,7 @@ class Journal:
                 whole[series] = bars.read_bars(database, series, since)
         restored = RestoredState(
             {series: held for series, held in whole.items() if len(held)},
-            read_checkpoint(database),
+            self._checkpoints.read(database),
             {h: records.read_latest_points(database, h) for h in records.read_horizons(database)},
             {
                 s[0]: bars.read_bars(database, s)
@@ -145,7 +145,7 @@ class Journal:
             "shelves": lambda row: (
                 row[0] in dicts and isinstance(row[1], str) and [dicts[row[0]].parse(row[2])]
             ),
-            "series": bar_blocks.checked_series,
+            "series": checked_series,
             "bars": bar_rows.checked,
             "bar_blocks": bar_blocks.checked,
             "checkpoints": lambda row: [unpack_part(*row)],

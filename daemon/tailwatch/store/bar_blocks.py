@@ -8,7 +8,7 @@ import zlib
 
 import numpy as np
 
-from tailwatch.store.damage import Damaged, Row
+from tailwatch.store.damage import Damaged, Row, checked_series
 from tailwatch_engine.data.bars import Bars, joined
 from tailwatch_engine.data.history import Series
 
@@ -53,13 +53,6 @@ def checked(row: Row) -> Row:
     is_whole = isinstance(packed, bytes) and packed and not len(packed) % _BAR_BYTES
     if not is_whole or _checksum(symbol, seconds, first, packed) != checksum:
         raise Damaged(f"some bars of {symbol} are unreadable")
-    return row
-
-
-def checked_series(row: Row) -> Row:
-    """A symbol, the seconds in its bars, and one more whole number."""
-    if tuple(map(type, row)) != (str, int, int) or row[1] <= 0:
-        raise Damaged("the record of a series is unreadable")
     return row
 
 

@@ -5,8 +5,7 @@ import sqlite3
 
 import numpy as np
 
-from tailwatch.store.bar_blocks import checked_series
-from tailwatch.store.damage import Damaged, Row
+from tailwatch.store.damage import Damaged, Row, checked_series
 from tailwatch_engine.data.bars import Bars
 from tailwatch_engine.data.history import Series
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from tailwatch.core.symbols import is_surface
 from tailwatch.store import bar_blocks, bar_rows
-from tailwatch.store.damage import Damaged
+from tailwatch.store.damage import Damaged, checked_series
 from tailwatch.store.format import END_OF_TIME, has_bar_blocks, reading
 from tailwatch_engine.core.errors import InputError
 from tailwatch_engine.data.bars import Bars
@@ -33,9 +33,7 @@ def mark_all_incomplete(database: sqlite3.Connection) -> None:
 
 def read_spans(database: sqlite3.Connection) -> dict[Series, int]:
     rows = database.execute("SELECT symbol, seconds, span FROM series")
-    return {
-        (symbol, seconds): span for symbol, seconds, span in map(bar_blocks.checked_series, rows)
-    }
+    return {(symbol, seconds): span for symbol, seconds, span in map(checked_series, rows)}
 
 
 def _of_prices(database: sqlite3.Connection) -> list[Series]:

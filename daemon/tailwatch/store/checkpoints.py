@@ -34,10 +34,8 @@ def unpack_part(name: str, packed: bytes) -> Any:
     return part
 
 
-def read_checkpoint(database: sqlite3.Connection) -> Checkpoint | None:
+def _assembled(parts: dict[str, Any]) -> Checkpoint | None:
     """A horizon that has lost its model or a fit is left out. Other lost parts start afresh."""
-    rows = database.execute("SELECT part, packed FROM checkpoints").fetchall()
-    parts = {name: unpack_part(name, packed) for name, packed in rows}
     if not parts:
         return None
     horizons = {}
@@ -56,6 +54,12 @@ class Checkpoints:
     def __init__(self, writer: Writer) -> None:
         self._writer = writer
         self._written: dict[str, tuple[object, bytes]] = {}  # each part, and how its bytes end
+
+    def read(self, database: sqlite3.Connection) -> Checkpoint | None:
+        """What it reads counts as written, so a restart does not pack the same fits again."""
+        rows = database.execute("SELECT part, packed FROM checkpoints").fetchall()
+        self._written = {name: (unpack_part(name, packed), packed[-8:]) for name, packed in rows}
+        return _assembled({name: part for name, (part, _) in self._written.items()})
 
     def keep(self, checkpoint: Checkpoint) -> None:
         parts: dict[str, object] = {"incidents": checkpoint.incidents}

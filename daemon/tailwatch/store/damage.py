@@ -27,3 +27,10 @@ def noticing_damage() -> Iterator[None]:
         if code in _DAMAGE_CODES or str(error).startswith(_DAMAGE_WORDS):
             raise Damaged(str(error)) from None
         raise
+
+
+def checked_series(row: Row) -> Row:
+    """A symbol, the seconds in its bars, and one more whole number."""
+    if tuple(map(type, row)) != (str, int, int) or row[1] <= 0:
+        raise Damaged("the record of a series is unreadable")
+    return row

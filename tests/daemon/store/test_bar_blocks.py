@@ -5,13 +5,13 @@ import numpy as np
 import pytest
 
 from tailwatch.store import bar_blocks, bar_rows, bars, format
-from tailwatch.store.damage import Damaged
+from tailwatch.store.damage import Damaged, checked_series
 from tailwatch.store.salvage import salvage
 from tailwatch_engine import Bars
 
 SERIES = ("A", 60)
 FILTERS = {
-    "series": bar_blocks.checked_series,
+    "series": checked_series,
     "bars": bar_rows.checked,
     "bar_blocks": bar_blocks.checked,
 }

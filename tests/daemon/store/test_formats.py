@@ -15,7 +15,7 @@ import pytest
 from tailwatch.core.symbols import is_surface
 from tailwatch.simulator.synthetic import CRASH_AFTER, START
 from tailwatch.store.bars import read_bars, read_spans
-from tailwatch.store.checkpoints import read_checkpoint
+from tailwatch.store.checkpoints import Checkpoints
 from tailwatch.store.format import FILE_NAME, MIGRATIONS, open_to_write, reading
 from tailwatch_engine import Monitor
 from tailwatch_engine.core.times import format_time, parse_time
@@ -59,7 +59,7 @@ def test_a_stored_monitor_gives_figures_with_no_new_fit(name, model, tmp_path):
     with closing(open_to_write(tmp_path / FILE_NAME)) as database:
         for series in prices:
             monitor.add_bars(series[0], read_bars(database, series))
-        checkpoint = read_checkpoint(database)
+        checkpoint = Checkpoints(writer=None).read(database)
     monitor.restore(checkpoint)
     (horizon,) = monitor.snapshot().horizons
     assert horizon.fit.cutoff == checkpoint.horizons[300].serving.cutoff
