@@ -12,7 +12,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 from benchmarks.live import wide_market
 from benchmarks.timing import in_turns
-from tailwatch.metrics import exposition
+from tailwatch.metrics.exposition import Renderer
 from tailwatch.simulator.synthetic import START
 from tailwatch_engine import Replay
 from tests.support.libraries import quantile_draws_with_numpy, render_with_prometheus_client
@@ -31,7 +31,7 @@ def main():
         scenarios={"s": {"shocks": {"BTCUSDT": "-15%"}}},
     )
     seconds = in_turns(
-        50, lambda: exposition.render(report), lambda: render_with_prometheus_client(report)
+        50, lambda: Renderer().render(report), lambda: render_with_prometheus_client(report)
     )
     show("a scrape", "prometheus_client", *seconds)
 

@@ -8,12 +8,12 @@ from prometheus_client import Metric as Family
 from prometheus_client import generate_latest
 
 from tailwatch.metrics.exposition import labels_of
-from tailwatch.metrics.samples import samples
+from tailwatch.metrics.samples import ages, figures
 
 
 def render_with_prometheus_client(report):
     families = {}
-    for metric, shared, value in samples(report):
+    for metric, shared, value in (*figures(report), *ages(report)):
         if metric not in families:
             name = metric.full_name.removesuffix("_total")
             families[metric] = Family(name, metric.meaning, metric.kind)

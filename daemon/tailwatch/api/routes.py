@@ -50,7 +50,7 @@ def application(latest: LatestReport, push: Push, ask_chains: AskChains) -> web.
 
     @routes.get("/metrics")
     async def scrape(request: web.Request) -> web.Response:
-        body = await renderer.render(latest.current())
+        body = await renderer.scrape(latest.current())
         return web.Response(body=body, headers={"Content-Type": _METRICS_TYPE})
 
     @routes.get("/healthz")

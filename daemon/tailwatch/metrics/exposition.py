@@ -15,7 +15,7 @@ from prometheus_client import CollectorRegistry, ProcessCollector, generate_late
 
 from tailwatch.core.symbols import split_key
 from tailwatch.metrics.definitions import Metric
-from tailwatch.metrics.samples import Key, Labels, Sample, ages, figures, samples
+from tailwatch.metrics.samples import Key, Labels, Sample, ages, figures
 from tailwatch.report.report import Report
 
 _SERIES_REMEMBERED, _GROUPS_REMEMBERED, _VALUES_REMEMBERED = 100_000, 4_000, 4_000
@@ -25,26 +25,24 @@ ProcessCollector(registry=_PROCESS)
 
 
 class Renderer:
-    """One report at a time, off the event loop. Each is rendered once, however often scraped."""
+    """Each report's figures are rendered once, however often it is scraped."""
 
     def __init__(self) -> None:
         self._thread = ThreadPoolExecutor(1, "scrape")
         self._last: tuple[Report, bytes] | None = None
 
-    async def render(self, report: Report) -> bytes:
-        return await asyncio.wrap_future(self._thread.submit(self._scrape, report))
+    async def scrape(self, report: Report) -> bytes:
+        """With the process's own metrics. One at a time, and off the event loop."""
+        work = self._thread.submit(lambda: self.render(report) + generate_latest(_PROCESS))
+        return await asyncio.wrap_future(work)
 
-    def _scrape(self, report: Report) -> bytes:
+    def render(self, report: Report) -> bytes:
         if not self._last or self._last[0] is not report:
-            self._last = report, _text(figures(report))
-        return self._last[1] + _text(ages(report)) + generate_latest(_PROCESS)
+            self._last = report, text_of(figures(report))
+        return self._last[1] + text_of(ages(report))
 
 
-def render(report: Report) -> bytes:
-    return _text(samples(report))
-
-
-def _text(samples: Iterable[Sample]) -> bytes:
+def text_of(samples: Iterable[Sample]) -> bytes:
     families: dict[Metric, tuple[list[bytes], list[float]]] = {m: ([], []) for m in Metric}
     for metric, labels, value in samples:
         names, values = families[metric]

@@ -26,10 +26,6 @@ Key = str | Labels
 Sample = tuple[Metric, Labels, float | Mapping[Any, float] | None]
 
 
-def samples(report: Report) -> Iterator[Sample]:
-    return chain(figures(report), ages(report))
-
-
 def figures(report: Report) -> Iterator[Sample]:
     """Those that are the same whenever the report is read."""
     return chain(

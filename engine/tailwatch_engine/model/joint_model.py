@@ -101,7 +101,7 @@ class Model(Filter):
         """Step on the bars that follow the last ones given."""
         if not len(panel):
             return
-        vars(self).pop("copula", None)
+        vars(self).pop("copula", None)  # the cached property
         returns = self.returns.update(panel)
         factors = prices = Factors.of_prices(returns, self.volatility.update(returns))
         if self.spreads:

@@ -90,6 +90,10 @@ class Rotas:
     # The ladder, with the medians that come from its draws, and reverse stress.
     explorations: Rota = field(default_factory=lambda: Rota(share=0.003, least_age=3, cycle=30))
 
+    def take_turn(self, pace: Pace) -> None:
+        self.details.take_turn(pace)
+        self.explorations.take_turn(pace)
+
     def forget(self, which: Callable[[Key], bool]) -> None:
         self.details.forget(which)
         self.explorations.forget(which)

@@ -273,14 +273,9 @@ class Monitor:
         With `pace`, which takes the place of `explore`, the dear figures are renewed in turn.
         """
         now, horizons, kept = self._now(quotes or {}), list[HorizonRisk](), self._kept
-        kept.details.take_turn(pace or UNPACED)
-        kept.explorations.take_turn(pace or UNPACED)
+        kept.take_turn(pace or UNPACED)
         if not pace:
-            kept.details.forget(lambda key: True)
-            if isinstance(explore, Collection):
-                kept.explorations.forget(lambda key: key.horizon in explore)
-            elif explore:
-                kept.explorations.forget(lambda key: True)
+            self._forget_all_asked_for(explore)
         for monitor in self._horizons.values():
             market = live_market(monitor, now, quotes or {}, outages or {})
             market = replace(market, marks=marks or {})
@@ -298,6 +293,13 @@ class Monitor:
             present_margins(self.config, horizons, marks or {}),
             present_greeks(self.config, horizons),
         )
+
+    def _forget_all_asked_for(self, explore: bool | Collection[int]) -> None:
+        self._kept.details.forget(lambda key: True)
+        if isinstance(explore, Collection):
+            self._kept.explorations.forget(lambda key: key.horizon in explore)
+        elif explore:
+            self._kept.explorations.forget(lambda key: True)
 
     def _forget_unless_alike(self, market: Market) -> None:
         """Kept figures serve only while the same symbols are modelled and fresh."""

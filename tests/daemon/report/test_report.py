@@ -1,6 +1,6 @@
 from dataclasses import replace
 
-from tailwatch.metrics import exposition
+from tailwatch.metrics.exposition import Renderer
 from tailwatch.report.readiness import unless_stale, why_not_ready
 from tailwatch.simulator.synthetic import synthetic_market
 from tests.support.live import Scrape
@@ -17,7 +17,7 @@ def test_twice_the_assets_publish_at_most_twice_the_series():
         }
         book = {"positions": [{"symbol": symbol, "size": 1} for symbol in market]}
         report = report_of(market, risk={"horizons": ["5m"]}, portfolios={"all": book})
-        scrape = Scrape(exposition.render(report).decode())
+        scrape = Scrape(Renderer().render(report).decode())
         assert scrape.all("var_usd")
         assert scrape.all("copula_rho")
         return len(scrape.samples)
@@ -27,8 +27,8 @@ def test_twice_the_assets_publish_at_most_twice_the_series():
 
 def test_a_report_that_was_never_replaced_stops_giving_figures():
     report = report_of(minutes(), risk={"horizons": ["5m"], "pairs": []})
-    assert Scrape(exposition.render(unless_stale(report)).decode()).all("var_usd")
+    assert Scrape(Renderer().render(unless_stale(report)).decode()).all("var_usd")
     frozen = unless_stale(replace(report, made=report.made - 60))
-    scrape = Scrape(exposition.render(frozen).decode())
+    scrape = Scrape(Renderer().render(frozen).decode())
     assert scrape.all("var_usd") == scrape.all("stress_loss_usd") == scrape.all("price_usd") == []
     assert "has not been recomputed" in why_not_ready(frozen)[0]
