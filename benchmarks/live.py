@@ -116,6 +116,8 @@ class Bench(Client):
         self.daemon = psutil.Popen([*TAILWATCH, "run"], env=self._environment)
 
         async def ready():
+            if self.daemon.poll() is not None:
+                raise SystemExit("the daemon has stopped")
             if next(polls) % 5 == 0:  # these two are dear, and would slow the start
                 self.peak = max(self.peak, pss(self.daemon))
                 if not self.first_figure and await self.var():
@@ -126,7 +128,8 @@ class Bench(Client):
         return time.monotonic() - began
 
     def kill(self):
-        self.daemon.kill()
+        with contextlib.suppress(psutil.NoSuchProcess):
+            self.daemon.kill()
         self.daemon.wait()
 
     def cpu(self):
