@@ -16,7 +16,8 @@ from tailwatch_engine.monitor.hedge_advice import usual_horizon
 # Holdings with old prices do not matter while they are worth under this share of the tightest
 # limit: a jump of 10% in all of them would then move its use by under a hundredth.
 _NEGLIGIBLE_SHARE_OF_LIMIT = 0.1
-# A book may change by this share of an order's dollars between the last check and the post.
+# A book may change by this share of an order's dollars between the last check and the post, and
+# move towards the orders by as much between the draft and that check.
 _MOST_DRIFT = 0.1
 
 
@@ -24,6 +25,9 @@ _MOST_DRIFT = 0.1
 class Obstacle:
     reason: Reason
     detail: str
+
+
+_CHANGING = Obstacle("positions", "the positions change faster than a hedge can be checked")
 
 
 def check_positions(book: Book) -> Obstacle | None:
@@ -87,7 +91,17 @@ def check_drift(
         gross(changes, prices) <= _MOST_DRIFT * gross(data.quantities, prices)
     ):
         return None
-    return Obstacle("positions", "the positions change faster than a hedge can be checked")
+    return _CHANGING
+
+
+def check_not_partly_done(
+    now: Mapping[str, float], data: ProposalData, prices: Mapping[str, float]
+) -> Obstacle | None:
+    """A book that has moved towards a draft's orders, as by a late fill, needs smaller ones."""
+    shares = zip(data.quantities.items(), data.shares_between(data.sizes, now), strict=True)
+    done = {key: quantity * max(share, 0) for (key, quantity), share in shares}
+    is_small = gross(done, prices) <= _MOST_DRIFT * gross(data.quantities, prices)
+    return None if is_small else _CHANGING
 
 
 def changes_between(

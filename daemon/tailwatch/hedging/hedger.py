@@ -191,8 +191,10 @@ class Hedger:
         if isinstance(checked, Obstacle):
             p.obstacle = checked
             return AFTER_A_FAILED_CHECK
-        p.obstacle = check_prices(found.report, name, found.uses, proposal) or (
-            self._outbox.check_now(name, p, proposal, checked)
+        p.obstacle = (
+            check_prices(found.report, name, found.uses, proposal)
+            or checks.check_not_partly_done(checked.sizes, proposal.data, found.report.prices)
+            or self._outbox.check_now(name, p, proposal, checked)
         )
         if p.obstacle or self._tracker.is_taken(name):
             return AFTER_A_FAILED_CHECK

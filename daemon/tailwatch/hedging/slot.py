@@ -49,9 +49,11 @@ class ProposalSlot:
 
     @property
     def is_taken(self) -> bool:
-        return bool(self.stored and not self.stored.filled) and (
-            time.monotonic() < self._expires + LAST_ORDER_SHOWS_WITHIN
-        )
+        return self.was_taken_at(time.monotonic())
+
+    def was_taken_at(self, moment: float) -> bool:
+        is_open = moment < self._expires + LAST_ORDER_SHOWS_WITHIN
+        return bool(self.stored and not self.stored.filled and is_open)
 
     @property
     def can_be_sent(self) -> bool:

@@ -124,8 +124,8 @@ class HedgeTracker:
         return self.report.prices | self.report.option_values
 
     def is_taken(self, name: str) -> bool:
-        """Whether a proposal for this portfolio's book can still be filled."""
-        return any(p.slot.is_taken for p in self._on_the_same_book(name))
+        """Whether a proposal for this book may get a fill that the latest report lacks."""
+        return any(p.slot.was_taken_at(self.report.made) for p in self._on_the_same_book(name))
 
     def _state(self, hedging: HedgingSettings) -> HedgingState:
         latest, standing, blocked, unhedged = {}, set(), {}, {}

@@ -2,6 +2,7 @@ import asyncio
 import itertools
 import json
 import subprocess
+import threading
 import time
 from datetime import UTC, datetime
 from decimal import Decimal
@@ -12,9 +13,12 @@ from aiohttp import web
 from standardwebhooks import Webhook
 
 from tailwatch.core.serving import serving
+from tailwatch.hedging.drafting import Drafter
+from tailwatch.hedging.slot import LAST_ORDER_SHOWS_WITHIN
 from tailwatch.service.monitor_driver import MonitorDriver
 from tailwatch.simulator.synthetic import CRASH_AFTER, START
 from tailwatch.store.writer import Writer
+from tailwatch_engine.core.times import parse_time
 from tests.support.accounts import followed
 from tests.support.hedging import LIMIT, SECRET, Inbox, example_receiver
 from tests.support.live import POSITIONS, desk, free_port, running, until
@@ -140,6 +144,61 @@ async def test_the_rest_of_a_partial_fill_is_proposed_only_once_it_can_no_longer
     assert float(second["orders"][0]["qty"]) == pytest.approx(
         0.7 * float(first["orders"][0]["qty"]), rel=0.05
     )
+
+
+class Gate:
+    """While it is shut, a method's thread waits at its start."""
+
+    def __init__(self, monkeypatch, owner, name):
+        self._open, self.has_stopped_one, method = threading.Event(), False, getattr(owner, name)
+        self._open.set()
+
+        def gated(*arguments):
+            self.has_stopped_one |= not self._open.is_set()
+            assert self._open.wait(120)
+            return method(*arguments)
+
+        monkeypatch.setattr(owner, name, gated)
+
+    def __enter__(self):
+        self._open.clear()
+
+    def __exit__(self, *_):
+        self._open.set()
+
+
+def bitcoin(positions):
+    return sum(each["size"] for each in positions if each["symbol"] == "BTCUSDT")
+
+
+async def test_the_rest_is_not_drafted_on_a_report_from_before_the_last_part_showed(monkeypatch):
+    refreshes = Gate(monkeypatch, MonitorDriver, "step")
+    async with (inbox := Inbox()).desk(expires_after="5s", max_price_age="1m") as client:
+        await until(lambda: inbox.posts)
+        first = inbox.proposals[0]
+        await push(client, filled(POSITIONS, first, 0.3))
+        with refreshes:
+            await until(lambda: refreshes.has_stopped_one)
+            latest = filled(POSITIONS, first, 0.33)
+            pushing = asyncio.create_task(push(client, latest))  # its reply waits for a refresh
+            closes = parse_time(first["expires_at"]) + LAST_ORDER_SHOWS_WITHIN
+            await until(lambda: time.time() > closes + 1)
+        await pushing
+        await until(lambda: len(inbox.proposals) > 1)
+    assert bitcoin(inbox.proposals[1]["positions"]) == pytest.approx(bitcoin(latest))
+
+
+async def test_a_draft_is_made_again_if_the_book_meanwhile_does_part_of_it(monkeypatch):
+    drafts = Gate(monkeypatch, Drafter, "hedge")
+    async with (inbox := Inbox()).desk(positions=[]) as client:
+        with drafts:
+            await push(client, [{"symbol": "BTCUSDT", "size": 10}])
+            await until(lambda: drafts.has_stopped_one)
+            await push(client, [{"symbol": "BTCUSDT", "size": 8}])
+        await until(lambda: inbox.posts)
+    (proposal,) = inbox.proposals
+    assert bitcoin(proposal["positions"]) == 8
+    assert float(proposal["orders"][0]["qty"]) < 8
 
 
 async def test_a_restart_with_other_positions_brings_no_second_proposal(tmp_path):
