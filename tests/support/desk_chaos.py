@@ -97,11 +97,15 @@ class FaultInjector:
         self._rate = rng.choice((0.3, 0.8, 2)) / max_lag  # of new faults, each second
         # If both sources are behind at once, nothing can show it.
         self._late_source, self._late_until = None, 0.0
+        self.history = []
 
-    def tick(self, now):
+    def end_those_due(self, now):
         for kind, (_, ends) in list(self._running.items()):
             if now >= ends:
                 next(self._running.pop(kind)[0], None)
+                self.history.append((now, f"{kind} ends"))
+
+    def tick(self, now):
         kind = self.rng.choice(self.KINDS)
         if self.rng.random() < self._rate and kind not in self._running:
             lasts = self.rng.uniform(0, 3 if kind == "blank_rest" else 1.5 * self.max_lag)
@@ -110,6 +114,7 @@ class FaultInjector:
                     return
                 self._late_source, self._late_until = kind, now + lasts + self.max_lag + 3
             self.counts[kind] += 1
+            self.history.append((now, kind))
             self._running[kind] = getattr(self, kind)(), now + lasts
             next(self._running[kind][0])
 
@@ -215,6 +220,8 @@ class Run:
     async def play(self):
         """The market moves every second, and what is due is sent more often."""
         while True:
+            # Here, since a step waits for the daemon, and a fault must not outlast its limit.
+            self.injector.end_those_due(self.clock())
             if self.clock() - self.exchange.now >= 1:
                 await self.exchange.advance_to(self.clock())
                 self.exchange.rest.requests.clear()  # its rate limit goes by the true clock
@@ -427,6 +434,7 @@ async def run(seed, first, folder):
             except AssertionError:
                 states = {name: book.states for name, book in desk.books.items()}
                 record = {"now": desk.clock(), "books": states, "received": desk.trader.received}
+                record["faults"] = desk.injector.history
                 (folder / "ledger.json").write_text(json.dumps(record, indent=1))
                 raise
             finally:
