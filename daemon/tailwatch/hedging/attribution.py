@@ -1,7 +1,8 @@
 """Which changes of a position are the fills of a proposal. It does no I/O.
 
 Only positions are seen, and the desk may trade the same contract. Where a change could be either,
-it is put down to the desk, so that a release never closes a position of the desk's own.
+it is read in the way that leaves our hedge smaller, so that a release never closes a position of
+the desk's own.
 """
 
 from msgspec import Struct
@@ -26,7 +27,9 @@ class AwaitedOrder(Struct, frozen=True):
     def is_whole(self) -> bool:
         return self.filled / self.quantity >= 1 - _EXACT
 
-    def observing(self, before: float, now: float, *, is_open: bool) -> "AwaitedOrder":
+    def observing(
+        self, before: float, now: float, *, is_open: bool, is_release: bool
+    ) -> "AwaitedOrder":
         """Once it can no longer be filled, only a step of its very size counts, as late news."""
         step, share = (now - before) / self.quantity, self.filled / self.quantity
         if self.is_whole or not step:
@@ -35,6 +38,8 @@ class AwaitedOrder(Struct, frozen=True):
             return replace(self, filled=min(share + step, 1.0) * self.quantity)
         if not is_open:
             return self
+        if is_release:  # the desk's trades the other way must not hide a part of it
+            return replace(self, filled=min(share + max(step, 0.0), 1.0) * self.quantity)
         net = (now - self.base) / self.quantity
         if step > 0 and net > _OVERSHOOT:
             return replace(self, base=self.base + now - before)

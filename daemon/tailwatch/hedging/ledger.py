@@ -194,7 +194,7 @@ class HedgeLedger:
         old = awaited and next((o for o in awaited.orders if (o.key, o.leg) == leg), None)
         if not (awaited and old):
             return 0.0
-        new = old.observing(before, size, is_open=awaited.is_open)
+        new = old.observing(before, size, is_open=awaited.is_open, is_release=awaited.is_release)
         is_late = time.time() > awaited.closes and awaited.forgotten
         price = old.price if is_late else now.prices.get(old.key, old.price)
         step = new.filled - old.filled

@@ -96,6 +96,20 @@ def test_a_release_lifts_our_part_and_the_result_is_gain_less_costs_and_funding(
     assert (hedge.result_usd, release.result_usd) == (pytest.approx(100.5), None)
 
 
+@pytest.mark.parametrize(
+    ("changes", "held"),
+    [
+        ((2, 1), -2),
+        ((2, -0.5, 1), -2),  # the desk sells between two parts
+        ((-4, 2), -3),  # or before the first
+        ((-4,), -5),
+        ((9,), 0),  # it buys, in the same push as what may be the fill
+    ],
+)
+def test_what_is_left_to_lift_after_a_release_of_five_beside_the_desks_own_short(changes, held):
+    assert Desk(-20).propose(-5).trade(-5).propose(5, RELEASE).trade(*changes).held == held
+
+
 def test_an_inverse_hedge_gains_in_proportion_to_its_dollars():
     desk = Desk(key="inverse:BTCUSD").propose(-1_000).trade(-1_000)
     assert desk.ledger.records({desk.key: 90})[0].gain_usd == pytest.approx(100)
