@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import socket
-import threading
 import time
 from datetime import UTC, datetime
 from types import SimpleNamespace
@@ -28,6 +27,7 @@ from tailwatch_engine.core.missing import Cause, Missing
 from tailwatch_engine.risk.liquidation import Margin
 from tailwatch_engine.risk.measures import Measure
 from tailwatch_engine.risk.results import PortfolioRisk
+from tests.support.gate import Gate
 from tests.support.live import POSITIONS, desk, free_port, until
 
 LIMIT = {"measure": "var", "horizon": "5m", "confidence": 0.99, "max_usd": 1}
@@ -202,20 +202,15 @@ def test_a_hang_ends_the_heartbeat_and_resolves_nothing_else(updated, slow, hung
 
 async def test_a_running_daemon_posts_a_hang_and_a_dead_feed_and_the_end_of_each(monkeypatch):
     monkeypatch.setattr("tailwatch.alerting.alerts.STALE_AFTER", 1, raising=False)
-    peer, free, step = Peer(), threading.Event(), MonitorDriver.step
-    monkeypatch.setattr(MonitorDriver, "step", lambda *given: free.wait(60) and step(*given))
-    free.set()
+    peer, refreshes = Peer(), Gate(monkeypatch, MonitorDriver, "step")
     async with (
         peer.serving() as url,
         desk(alertmanager={"urls": [url]}, bybit={"stale_after": "3s"}) as client,
     ):
         await until(lambda: peer.firing().keys() == {HEARTBEAT})
-        free.clear()
-        try:
+        with refreshes:
             await until(lambda: peer.firing().keys() == {STALE}, 40)
             assert "has not recomputed risk" in peer.firing()[STALE]["annotations"]["summary"]
-        finally:
-            free.set()
         await until(lambda: peer.firing().keys() == {HEARTBEAT})
         client.exchange.faults.muted.add("BTCUSDT")
         await until(lambda: peer.firing().keys() == {HEARTBEAT, STALE})

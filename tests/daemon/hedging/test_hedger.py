@@ -2,7 +2,6 @@ import asyncio
 import itertools
 import json
 import subprocess
-import threading
 import time
 from datetime import UTC, datetime
 from decimal import Decimal
@@ -20,6 +19,7 @@ from tailwatch.simulator.synthetic import CRASH_AFTER, START
 from tailwatch.store.writer import Writer
 from tailwatch_engine.core.times import parse_time
 from tests.support.accounts import followed
+from tests.support.gate import Gate
 from tests.support.hedging import LIMIT, SECRET, Inbox, example_receiver
 from tests.support.live import POSITIONS, desk, free_port, running, until
 from tests.support.monitoring import alertmanager, prometheus, query
@@ -144,27 +144,6 @@ async def test_the_rest_of_a_partial_fill_is_proposed_only_once_it_can_no_longer
     assert float(second["orders"][0]["qty"]) == pytest.approx(
         0.7 * float(first["orders"][0]["qty"]), rel=0.05
     )
-
-
-class Gate:
-    """While it is shut, a method's thread waits at its start."""
-
-    def __init__(self, monkeypatch, owner, name):
-        self._open, self.has_stopped_one, method = threading.Event(), False, getattr(owner, name)
-        self._open.set()
-
-        def gated(*arguments):
-            self.has_stopped_one |= not self._open.is_set()
-            assert self._open.wait(120)
-            return method(*arguments)
-
-        monkeypatch.setattr(owner, name, gated)
-
-    def __enter__(self):
-        self._open.clear()
-
-    def __exit__(self, *_):
-        self._open.set()
 
 
 def bitcoin(positions):
