@@ -90,8 +90,12 @@ class HoldingReadings:
         self.newest = reading
         return resized
 
-    def stated(self, reading: Reading, time: int, unbroken_since: float) -> None:
-        """REST answered at Bybit's `time`. No push has been missed since `unbroken_since`."""
+    def stated(self, reading: Reading, time: int, unbroken_since: float, *, is_blank: bool) -> None:
+        """REST answered at Bybit's `time`. No push has been missed since `unbroken_since`.
+
+        `is_blank` says that the statement lists nothing at all. That is far more often an outage
+        than an emptied account, so only a push can confirm it.
+        """
         asked, last = reading.came, self.by_stream
         if reading.has_size_of(self.by_rest):
             reading = replace(reading, came=self.by_rest.came)
@@ -106,6 +110,8 @@ class HoldingReadings:
         if not self._rest_is_ahead:
             self.newest = last
             self.disputed = not self._only_trails(reading, asked, time)
+        elif is_blank:
+            self.disputed = True
         elif waited > self._max_lag:  # the stream's push is too late to be still coming
             self.begin_with(reading)
         else:

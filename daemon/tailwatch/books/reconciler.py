@@ -120,9 +120,12 @@ class Reconciler:
         for slot, reading, mark in self._readings(statement.positions, statement.wallets, asked):
             listed[slot] = reading
             marks |= {slot: mark} if mark else {}
+        is_blank = not any(reading.size for reading in listed.values())
         for slot, reading in listed.items():
             if self._statement or slot in self._holdings:
-                self._holding(slot).stated(reading, statement.time, self._unbroken_since)
+                self._holding(slot).stated(
+                    reading, statement.time, self._unbroken_since, is_blank=is_blank
+                )
             else:
                 self._holding(slot).begin_with(reading)
         # Take REST's totals only if they are for the newest holdings.

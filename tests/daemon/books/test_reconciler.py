@@ -12,7 +12,7 @@ from tailwatch.bybit import wire
 from tailwatch.bybit.account_wire import PositionRow, Statement, Wallet
 from tailwatch.settings.books import AccountSettings
 from tailwatch.simulator.account import Account, Prices
-from tailwatch.simulator.ledger import Fill
+from tailwatch.simulator.ledger import Change, Fill
 from tailwatch.simulator.margin import Rules
 from tests.support.accounts import KEYS, carry, rounded, sizes_in
 
@@ -129,6 +129,37 @@ def test_a_placeholder_changes_no_holding_and_no_equity(blank):
     bench.faults.placeholders = set()
     bench.run(1)
     assert not bench.unsure
+
+
+@pytest.mark.parametrize("connected", [True, False])
+def test_rest_alone_never_shows_that_the_whole_account_has_gone(connected):
+    bench = Bench(*carry(10))
+    before = bench.reconciler.book()
+    bench.faults.placeholders = {"position", "wallet"}
+    bench.connect(connected)
+    bench.run(300)
+    bench.connect(True)
+    bench.run(300)
+    during = bench.reconciler.book()
+    assert (during.holdings, during.equity) == (before.holdings, before.equity)
+    assert "no push to confirm it" in during.unsure
+    bench.faults.placeholders = set()
+    bench.run(1)
+    assert (bench.sizes, bench.unsure) == (rounded(before.sizes), "")
+
+
+def test_an_account_is_empty_and_sure_once_the_stream_has_emptied_it_too():
+    bench = Bench()
+    bench.faults.placeholders = {"position", "wallet"}
+    bench.run(100)
+    assert bench.unsure
+    bench.account.coins["USDT"] = 0
+    bench.faults.placeholders = set()
+    ((topic, data),) = bench.account.pushes(Change(int(bench.now * 1000), [], ["USDT"]))
+    bench.push({"topic": topic, "creationTime": int(bench.now * 1000), "data": data})
+    bench.faults.placeholders = {"position", "wallet"}
+    bench.run(2)
+    assert (bench.reconciler.book().equity, bench.unsure) == (0, "")
 
 
 def test_a_first_statement_that_lacks_its_positions_is_not_believed():
