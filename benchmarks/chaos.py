@@ -38,7 +38,7 @@ async def main(arguments):
         (folder := root / f"{name}-{seed}").mkdir()
         try:
             met = await PARTS[name].run(seed, firsts[name], folder)
-        except AssertionError:
+        except Exception:  # noqa: BLE001 - it is printed, and the other seeds go on
             failed.add(seed)
             print(f"seed {seed} FAILED; see {folder}\n{traceback.format_exc(-2)}", flush=True)
         else:

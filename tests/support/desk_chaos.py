@@ -325,7 +325,8 @@ class Run:
         if not self.document or self.document["books"][name].get("unsure"):
             return None
         (entry,) = (each for each in self.document["portfolios"] if each["portfolio"] == name)
-        prices = self.document["horizons"][0]["prices"]
+        proxied = {key: each["price"] for key, each in entry["proxied"].items()}
+        prices = self.document["horizons"][0]["prices"] | proxied
         sizes = {key: dollars / prices[key] for key, dollars in entry["exposures"].items()}
         return None if entry["missing"] else rounded(sizes)
 
@@ -431,7 +432,7 @@ async def run(seed, first, folder):
                 await desk.trade_through_faults(receiver)
                 await desk.leave_a_hedge_behind()
                 await desk.breach_for_good()
-            except AssertionError:
+            except Exception:
                 states = {name: book.states for name, book in desk.books.items()}
                 record = {"now": desk.clock(), "books": states, "received": desk.trader.received}
                 record["faults"] = desk.injector.history
