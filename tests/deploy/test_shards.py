@@ -27,7 +27,7 @@ async def test_shards_agree_and_no_sum_or_alert_counts_a_replica_twice(tmp_path,
         exchange = await enter(Exchange(minutes(), START, speed=0.001).serving())
         await enter(running(exchange.play()))
         hedging = {"instruments": ["BTCUSDT"], "hold": "1s", "webhook_secret": SECRET}
-        hedging["webhook_url"] = await enter(inbox.serving())
+        hedging |= {"webhook_url": await enter(inbox.serving()), "expires_after": "10m"}
         one, twin, two = places = [Site(exchange, tmp_path / name) for name in "abc"]
         for place, shard in zip(places, ("1/2", "1/2", "2/2"), strict=True):
             stack.push_async_callback(place.kill)

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import os
 import sys
+import time
 from pathlib import Path
 
 from aiohttp import web
@@ -48,6 +49,7 @@ class Inbox:
 
     def __init__(self, status=204, headers=None, delay=0):
         self.posts, self.status, self.headers, self.delay = [], status, headers, delay
+        self.times = []  # monotonic
 
     @property
     def proposals(self):
@@ -55,6 +57,7 @@ class Inbox:
         return list({identity: event["data"] for identity, event in self.posts}.values())
 
     async def receive(self, request):
+        self.times.append(time.monotonic())
         self.posts.append(
             (
                 request.headers["webhook-id"],

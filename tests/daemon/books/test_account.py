@@ -39,6 +39,10 @@ def coins(scrape, symbol, category="linear"):
     return scrape.value("exposure_usd", **where) / scrape.value("price_usd", **where)
 
 
+async def is_unsure_because(client, why):
+    return (await client.json("/api/v1/risk"))["books"]["main"]["unsure"] == why
+
+
 async def test_the_simulators_account_is_made_late_over_http():
     async with following(long_btc) as client:
         await followed(client)
@@ -51,12 +55,7 @@ async def test_the_simulators_account_is_made_late_over_http():
         ):
             async with aiohttp.request(method, f"{simulator}/{route}", json=body) as reply:
                 assert reply.status == status
-
-        async def names_both_sizes():
-            unsure = (await client.json("/api/v1/risk"))["books"]["main"]["unsure"]
-            return unsure == "the stream gives 2 BTCUSDT, and REST 1"
-
-        await until(names_both_sizes)
+        await until(lambda: is_unsure_because(client, "the stream gives 2 BTCUSDT, and REST 1"))
 
 
 def test_the_signature_is_bybits():
@@ -211,13 +210,14 @@ async def test_a_carry_that_is_closed_while_the_wallet_lags_is_flat_and_never_he
     async with inbox.desk(account=True, prepare=lambda e: e.account.trade(carry(10))) as client:
         await followed(client)
         client.exchange.account.past.clear()  # it was opened long ago
-        client.exchange.account.faults.wallet_lag = 4
+        client.exchange.account.faults.wallet_lag = 600
         await client.exchange.trade(*carry(-10))
-        await client.when("gross_exposure_usd", lambda gross: gross == 0, seconds=3)
-        scrape = await client.when("positions_unsure")
+        await client.when("gross_exposure_usd", lambda gross: gross == 0)
+        await until(lambda: is_unsure_because(client, "the stream gives 0 BTC, and REST 10"))
+        await asyncio.sleep(3)  # longer than a breach must last to be hedged
+        scrape = await client.scrape()
         assert (scrape.value("risk_in_doubt"), scrape.value("hedge_blocked")) == (1, 1)
-        book = (await client.json("/api/v1/risk"))["books"]["main"]
-        assert book["unsure"] == "the stream gives 0 BTC, and REST 10"
+        client.exchange.account.faults.wallet_lag = 0
         scrape = await client.when("positions_unsure", lambda unsure: not unsure)
     assert (scrape.value("gross_exposure_usd"), inbox.posts) == (0, [])
 
@@ -237,7 +237,7 @@ async def test_a_pushed_position_stays_while_rest_is_far_behind():
 
 async def test_nothing_is_sold_that_rest_shows_closed_while_the_stream_is_behind():
     inbox = Inbox()
-    async with inbox.desk(account=True, hold="3s") as client:
+    async with inbox.desk(account=True, hold="6s") as client:
         await followed(client)
         await client.exchange.fill("linear", "BTCUSDT", 10)
         await client.when("limit_use_ratio", lambda use: use > 1)

@@ -84,8 +84,9 @@ async def test_the_example_receiver_hedges_in_hedge_mode_and_lifts_after_the_wai
             assert (await own_hedge(client))["unneeded"] is None
             await exchange.advance_to(START + 780)
             await until(lambda: has_no_hedge(client), 60)
+            lines = [await asyncio.to_thread(receiver.stdout.readline) for _ in range(2)]
             receiver.terminate()
-            lines = receiver.stdout.read().splitlines()
+            lines += receiver.stdout.readlines()
     assert [line.split()[:2] for line in lines] == [["filled:", "Sell"], ["filled:", "Buy"]]
     assert (short_of(client, 1), short_of(client, 2)) == (1, 0)
 

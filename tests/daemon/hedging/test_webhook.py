@@ -1,5 +1,4 @@
 import asyncio
-import time
 
 from tailwatch.files.settings import validate_settings
 from tests.support.hedging import SECRET, Inbox
@@ -8,16 +7,14 @@ from tests.support.live import until
 
 async def test_a_receiver_may_take_more_than_three_seconds():
     async with (inbox := Inbox(delay=3.5)).desk() as client:
-        scrape = await client.when("hedge_posts_total", seconds=20, result="ok")
+        scrape = await client.when("hedge_posts_total", result="ok")
     assert (len(inbox.posts), scrape.value("hedge_posts_total", result="error")) == (1, 0)
 
 
 async def test_a_receiver_that_asks_for_time_gets_it():
     async with (inbox := Inbox(status=429, headers={"Retry-After": "3"})).desk():
-        await until(lambda: inbox.posts)
-        refused = time.monotonic()
         await until(lambda: len(inbox.posts) > 1)
-    assert time.monotonic() - refused > 2.5
+    assert inbox.times[1] - inbox.times[0] > 2.9
 
 
 async def test_a_receiver_that_has_gone_is_left_alone_and_the_breach_says_so():

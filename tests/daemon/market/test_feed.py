@@ -95,7 +95,7 @@ async def test_two_hundred_symbols_at_four_sizes_of_bar_are_all_subscribed():
         async def sockets(symbols):
             feed.configure(symbols, dict.fromkeys((60, 300, 900, 3_600), 3_600))
             clients = exchange.streams.clients
-            await until(lambda: sum(len(c.topics) for c in clients) == 6 * len(symbols), 10)
+            await until(lambda: sum(len(c.topics) for c in clients) == 6 * len(symbols))
             return [c.topics for c in clients]
 
         try:
@@ -128,7 +128,7 @@ async def test_a_replay_is_kept_from_the_holders_of_a_troubled_symbol_alone():
         portfolios={symbol: holding(symbol) for symbol in minutes()},
         scenarios={"then": {"horizon": "5m", "replay": period}},
         api={"write_token": "t"},
-        bybit={"stale_after": "2s"},
+        bybit={"stale_after": "6s"},
     ) as client:
         faults = client.exchange.faults
 
@@ -142,9 +142,10 @@ async def test_a_replay_is_kept_from_the_holders_of_a_troubled_symbol_alone():
                 assert "BTCUSDT" in now
                 return now == set(names)
 
-            await until(reached, 20)
+            await until(reached)
 
-        assert await until(served, 10) == {"BTCUSDT", "ETHUSDT"}  # SOL's move is not known
+        await client.when("stress_loss_usd", portfolio="BTCUSDT", statistic="median")
+        await reaches("BTCUSDT", "ETHUSDT")  # SOL's move is not known
         faults.failing_urls = ""
         await reaches(*minutes())
         await client.send(

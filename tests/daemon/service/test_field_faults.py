@@ -99,9 +99,8 @@ async def test_a_reset_bad_gateways_and_a_stalled_handshake_lose_no_topic_and_no
         await place.when("feed_reconnects_total", lambda count: count >= 5)
         await until(place.ready)
         await assert_true_bars(place, START + 180)
+        await until(lambda: [len(each.topics) for each in exchange.streams.clients] == [9])
         scrape = await place.scrape()
-        (client,) = exchange.streams.clients
-    assert len(client.topics) == 9
     assert scrape.value("feed_bars_total", symbol="BTCUSDT") == len(BTC.between(0, START + 180))
 
 
@@ -270,10 +269,10 @@ async def test_a_killed_fit_leaves_the_last_good_one_serving_with_its_age(tmp_pa
     async with site(tmp_path, days=0.5) as place:
         await place.start()
         worker = worker_of(place.daemon)
-        await until(lambda: worker.status() == psutil.STATUS_SLEEPING)
-        place.exchange.speed = 1_500
-        while worker.status() == psutil.STATUS_SLEEPING:  # noqa: ASYNC110
-            await asyncio.sleep(0.002)
+        await until(lambda: len(place.fits) == 2)  # the one that serves, and the next
+        worker.suspend()  # so that the third cannot end before the kill
+        await place.play_until(START + 4_860)
+        await place.push("main", positions=POSITIONS)  # by its reply, the fit has been sent
         worker.kill()
         place.exchange.speed = 100
         await place.when("fit_failing")
@@ -294,9 +293,9 @@ async def test_series_go_with_their_positions_and_twenty_thousand_are_scraped_wh
             "PUT", "/api/v1/portfolios/main", holding("BTCUSDT"), Authorization="Bearer t"
         )
         then = first.value("market_time_seconds")
-        later = await client.when("gross_exposure_usd", lambda usd: usd < 1e5, portfolio="main")
+        later = await client.when("market_time_seconds", lambda now: now > then)
     assert len(first.samples) > 20_000
-    assert later.value("market_time_seconds") > then
+    assert later.value("gross_exposure_usd", portfolio="main") < 1e5
     assert later.value("loop_lag_seconds") is not None
     assert first.all("exposure_usd", portfolio="main", symbol="ETHUSDT")
     assert not any(

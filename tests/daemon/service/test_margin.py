@@ -33,6 +33,10 @@ async def margin_of(client, name="main"):
     return (await client.json("/api/v1/risk"))["books"][name]["margin"]
 
 
+async def names_the_failure(client, name, figure):
+    return "10016" in (await margin_of(client, name))["unknown"][figure]
+
+
 async def test_an_account_that_a_rise_liquidates_is_shown_so_until_it_is():
     async with desk(
         prepare=short_beside_coins_that_are_not_collateral,
@@ -113,8 +117,9 @@ async def test_a_failing_endpoint_costs_only_its_figure_and_stored_tiers_serve(t
         beyond = scrape.value("close_beyond_book_usd")
         assert beyond == pytest.approx(value - LEVELS * LEVEL_DOLLARS, rel=0.02)
         assert scrape.value("margin_approximate") == 0
-        assert len(scrape.all("funding_usd")) == 2
-        assert "10016" in (await margin_of(place, "eth"))["unknown"]["close_cost"]
+        await place.when("funding_usd", portfolio="eth")
+        await place.when("funding_usd", **MAIN)
+        await until(lambda: names_the_failure(place, "eth", "close_cost"))
 
         await place.push("eth", positions=[eth])  # its answer shows that all is on the disk
         await place.kill()
@@ -124,9 +129,5 @@ async def test_a_failing_endpoint_costs_only_its_figure_and_stored_tiers_serve(t
         scrape = await place.when("margin_approximate", **MAIN)
         assert scrape.value("maintenance_margin_usd") == pytest.approx(needed, rel=0.01)
         assert scrape.all("var_usd", portfolio="sol")
+        await until(lambda: names_the_failure(place, "sol", "margin"))
         assert "cannot be renewed" in (await margin_of(place))["caveats"][0]
-
-        async def names_the_cause():
-            return "10016" in (await margin_of(place, "sol"))["unknown"]["margin"]
-
-        await until(names_the_cause)
