@@ -213,13 +213,16 @@ async def test_a_bad_symbol_makes_only_its_holders_stale_until_it_recovers(fault
 async def test_the_break_in_correlation_and_the_crash_raise_one_incident_each():
     async with desk(risk={"pairs": None}) as client:
         assert (await client.scrape()).value("alarms_total", kind="risk_surge", subject="main") == 0
-        client.exchange.speed = 1_500
+        # The market stops within the surge's hold, however far the daemon has fallen behind.
+        client.exchange.speed, client.exchange.end = 1_500, START + CRASH_AFTER + 1_800
         scrape = await client.when("alarm_active", kind="risk_surge", subject="main")
         for pair in ("BTCUSDT/SOLUSDT", "ETHUSDT/SOLUSDT"):  # these wait for any fit that is due
             await client.when("alarms_total", kind="dependence_shift", subject=pair)
         incidents = {}
         for incident in (await client.json("/api/v1/alarms"))["alarms"]:
             incidents.setdefault(incident["kind"], []).append(incident)
+        await until(lambda: client.exchange.now == client.exchange.end)
+        await client.exchange.advance_to(START + 6 * 3600)
         await client.when("goodness_of_fit_p_value", lambda p: 0 <= p <= 1, subject="copula")
     ((shift,), (surge,)) = incidents["dependence_shift"], incidents["risk_surge"]
     assert {"BTCUSDT/SOLUSDT", "ETHUSDT/SOLUSDT"} <= set(shift["subjects"])

@@ -169,12 +169,16 @@ async def test_a_delisting_is_warned_of_and_then_the_holding_is_unpriced(tmp_pat
         await place.when("var_usd", **VAR | {"portfolio": "btc"})
 
 
-async def test_an_instrument_on_a_second_page_that_fails_once_is_never_called_unlisted(tmp_path):
+async def test_an_instrument_on_a_second_page_that_fails_at_first_is_never_called_unlisted(
+    tmp_path,
+):
     market = dict.fromkeys([f"C{n}USDT" for n in range(1_100)], BTC)
     async with site(tmp_path, market=market) as place:
-        place.exchange.faults.rest_statuses.extend([200, 502])
-        await place.start(portfolios={"main": holding("C1099USDT")})
-    assert "cannot list" in place.log.read_text()
+        place.exchange.faults.failing_urls = "cursor"
+        async with running(place.start(portfolios={"main": holding("C1099USDT")})) as starting:
+            await until(lambda: place.daemon and "cannot list" in place.log.read_text())
+            place.exchange.faults.failing_urls = ""
+            await starting
     assert "unpriced" not in place.log.read_text()
 
 
@@ -293,9 +297,9 @@ async def test_series_go_with_their_positions_and_twenty_thousand_are_scraped_wh
             "PUT", "/api/v1/portfolios/main", holding("BTCUSDT"), Authorization="Bearer t"
         )
         then = first.value("market_time_seconds")
+        await client.when("gross_exposure_usd", lambda usd: usd < 1e5, portfolio="main")
         later = await client.when("market_time_seconds", lambda now: now > then)
     assert len(first.samples) > 20_000
-    assert later.value("gross_exposure_usd", portfolio="main") < 1e5
     assert later.value("loop_lag_seconds") is not None
     assert first.all("exposure_usd", portfolio="main", symbol="ETHUSDT")
     assert not any(
