@@ -292,14 +292,18 @@ async def test_series_go_with_their_positions_and_twenty_thousand_are_scraped_wh
         api={"write_token": "t"},
         risk={"draws": 256, "confidences": [0.9, 0.95, 0.975, 0.98, 0.99, 0.995, 0.998, 0.999]},
     ) as client:
-        first = await client.scrape()
+
+        async def whole():
+            """The dearer figures come a little after readiness."""
+            return len((scrape := await client.scrape()).samples) > 20_000 and scrape
+
+        first = await until(whole)
         await client.send(
             "PUT", "/api/v1/portfolios/main", holding("BTCUSDT"), Authorization="Bearer t"
         )
         then = first.value("market_time_seconds")
         await client.when("gross_exposure_usd", lambda usd: usd < 1e5, portfolio="main")
         later = await client.when("market_time_seconds", lambda now: now > then)
-    assert len(first.samples) > 20_000
     assert later.value("loop_lag_seconds") is not None
     assert first.all("exposure_usd", portfolio="main", symbol="ETHUSDT")
     assert not any(
