@@ -131,14 +131,15 @@ def test_a_placeholder_changes_no_holding_and_no_equity(blank):
     assert not bench.unsure
 
 
-@pytest.mark.parametrize("connected", [True, False])
-def test_rest_alone_never_shows_that_the_whole_account_has_gone(connected):
+@pytest.mark.parametrize("stream_breaks", [False, True])
+def test_rest_alone_never_shows_that_the_whole_account_has_gone(stream_breaks):
     bench = Bench(*carry(10))
     before = bench.reconciler.book()
     bench.faults.placeholders = {"position", "wallet"}
-    bench.connect(connected)
-    bench.run(300)
-    bench.connect(True)
+    if stream_breaks:
+        bench.connect(False)
+        bench.run(300)
+        bench.connect(True)
     bench.run(300)
     during = bench.reconciler.book()
     assert (during.holdings, during.equity) == (before.holdings, before.equity)
@@ -154,10 +155,8 @@ def test_an_account_is_empty_and_sure_once_the_stream_has_emptied_it_too():
     bench.run(100)
     assert bench.unsure
     bench.account.coins["USDT"] = 0
-    bench.faults.placeholders = set()
     ((topic, data),) = bench.account.pushes(Change(int(bench.now * 1000), [], ["USDT"]))
     bench.push({"topic": topic, "creationTime": int(bench.now * 1000), "data": data})
-    bench.faults.placeholders = {"position", "wallet"}
     bench.run(2)
     assert (bench.reconciler.book().equity, bench.unsure) == (0, "")
 

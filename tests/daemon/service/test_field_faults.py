@@ -130,6 +130,7 @@ async def test_unfinished_stalled_and_twice_confirmed_candles_give_each_true_bar
         await send("kline.1.BTCUSDT", [candle(START, close)])
         await send("kline.1.BTCUSDT", [candle(START, 1.0), candle(START + 60, 100.0, False)])
         scrape = await place.when("feed_repeats_total", lambda n: n >= 2, symbol="BTCUSDT")
+        assert scrape.value("feed_repeats_total", symbol="BTCUSDT") == 2
         assert scrape.value("feed_conflicts_total", symbol="BTCUSDT") > 0
 
         exchange.faults.muted.add("kline.1.BTCUSDT")  # so that 100 is never corrected, or confirmed
