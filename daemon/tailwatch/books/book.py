@@ -31,6 +31,8 @@ class Book:
     last_prices: Mapping[str, float] = field(default_factory=dict)
     usdt: float = 0.0  # an account's balance of the coin in which figures are given
     recent_splits: Mapping[str, float] = field(default_factory=dict)  # new price over old
+    # The contracts that Bybit is closing by force, and how: "liquidation" or "deleveraging".
+    forced: Mapping[str, str] = field(default_factory=dict)
     account: AccountState | None = None
     terms: AccountTerms = field(default_factory=AccountTerms)
     usual_fee: float = TAKER_FEE  # where its `terms` give none
