@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
 
@@ -17,11 +17,13 @@ _POLL = 0.5
 
 
 class FileSync:
-    """`book` is the file's last good contents."""
+    """`book` is the file's last good contents. `columns` has its heading for each field."""
 
-    def __init__(self, path: Path, changed: Callable[[], None]) -> None:
+    def __init__(
+        self, path: Path, changed: Callable[[], None], columns: Mapping[str, str] | None = None
+    ) -> None:
         self.book = Book("file", missing=Missing(Cause.LOADING, "the file is being read"))
-        self._path, self._changed = path, changed
+        self._path, self._changed, self._columns = path, changed, columns
 
     async def run(self) -> None:
         """The file is read once it has stopped changing."""
