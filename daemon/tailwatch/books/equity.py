@@ -62,6 +62,10 @@ class EquityMarker:
         self._stored.keep({n: m for n, m in marks.items() if n not in self._of_accounts})
         return marked
 
+    def forget(self, name: str) -> None:
+        self._settled.pop(name, None)
+        self._stored.remove(name)
+
 
 def carry_equity(
     book: Book, before: StoredMarks | None, prices: Mapping[str, float], usual_statement: str = ""

@@ -59,6 +59,12 @@ class PushedBooks:
         push = StoredPush(pushed.model_dump(), time.time(), _stated_in(settings, name))
         self._stored.keep({**self._stored.values, name: push})
 
+    def remove(self, name: str) -> None:
+        if name not in self._stored.values:
+            raise InputError(f"no book has been pushed for {name}")
+        self._books.pop(name, None)
+        self._stored.remove(name)
+
     async def flushed(self) -> bool:
         return await self._stored.flushed()
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
-from pathlib import Path
 
 from tailwatch.books.account import AccountSync
 from tailwatch.books.book import Book
@@ -38,7 +37,7 @@ class BookRegistry:
         """`resumed` says that an earlier process ran, whose accounts may have traded since."""
         self._rest, self._tasks, self._changed = rest, tasks, changed
         self._pushed, self._equity, self._splits = pushed, equity, splits
-        self._files: dict[Path, FileSync] = {}
+        self._files: dict[Hashable, FileSync] = {}  # by the file's path and columns
         self._accounts: dict[Hashable, AccountSync] = {}  # by the account's name and settings
         self._last: dict[str, Book] = {}
         self._resumed = resumed
@@ -51,9 +50,10 @@ class BookRegistry:
         self._pushed.configure(settings)
         self._stated = {name: stated_book(p) for name, p in settings.served.items()}
         portfolios = settings.served.values()
+        files = {_file_identity(p): (p.file, p.columns) for p in portfolios if p.file}
         self._files = {
-            path: self._files.get(path) or FileSync(path, self._changed)
-            for path in filter(None, (p.file for p in portfolios))
+            key: self._files.get(key) or FileSync(path, self._changed, columns)
+            for key, (path, columns) in files.items()
         }
         names = {self._identity(p.account): p.account for p in portfolios if p.account}
         self._accounts = {
@@ -67,6 +67,16 @@ class BookRegistry:
     async def push(self, name: str, pushed: PushedBook) -> bool:
         """False if it is in force, but not yet on the disk."""
         self._pushed.put(name, pushed, self._settings)
+        self._changed()
+        return await self._pushed.flushed()
+
+    async def remove(self, name: str) -> bool:
+        """Remove a pushed book and its carried equity. False if that is not yet on the disk.
+
+        Raises `InputError` if no book of this name has been pushed.
+        """
+        self._pushed.remove(name)
+        self._equity.forget(name)
         self._changed()
         return await self._pushed.flushed()
 
@@ -88,7 +98,7 @@ class BookRegistry:
         stated = self._stated.get(name) or stated_book(portfolio)
         if portfolio.file:
             return replace(
-                self._files[portfolio.file].book,
+                self._files[_file_identity(portfolio)].book,
                 equity=stated.equity,
                 maintenance_margin=stated.maintenance_margin,
                 equity_statement=stated.equity_statement,
@@ -120,3 +130,7 @@ class BookRegistry:
         account, bybit = self._settings.accounts[name], self._settings.bybit
         signer = Account(self._rest, account.api_key, account.api_secret)
         return AccountSync(name, signer, account, bybit, self._changed, resumed=self._resumed)
+
+
+def _file_identity(portfolio: PortfolioSettings) -> Hashable:
+    return portfolio.file, frozenset(portfolio.columns.items())

@@ -114,6 +114,9 @@ class PortfolioSettings(Section):
     file: Path | None = Field(
         None, description="Or follow this CSV file, relative to the settings."
     )
+    columns: dict[str, str] = Field(
+        {}, description='The names of its columns, where they cannot be guessed: `{size = "Qty"}`.'
+    )
     account: str | None = Field(None, description="Or follow this entry of `accounts`.")
     max_age: Duration | None = Field(
         None, description="Pushed positions are stale after this long. By default, never."
@@ -141,6 +144,8 @@ class PortfolioSettings(Section):
     def _one_source(self) -> Self:
         if sum(source is not None for source in (self.positions, self.file, self.account)) > 1:
             raise ValueError("give only one of positions, file and account")
+        if self.columns and not self.file:
+            raise ValueError("columns are those of a file, so give file too")
         return self
 
 

@@ -63,6 +63,9 @@ class PersistentDict(Generic[Value]):
             self.values = dict(values)
             self._writer.put(self.name, partial(self._write, self.values))
 
+    def remove(self, name: str) -> None:
+        self.keep({other: value for other, value in self.values.items() if other != name})
+
     def _write(self, values: Mapping[str, Value], database: sqlite3.Connection) -> None:
         query = "SELECT name FROM shelves WHERE shelf = ?"
         stored = {name for (name,) in database.execute(query, (self.name,))}
