@@ -1,4 +1,4 @@
-"""The routes that do work: pushing a book, and asking what trades would do or what was shown."""
+"""The routes that do work: pushing and removing books, what-ifs, and look-backs."""
 
 import asyncio
 from collections.abc import Awaitable, Callable, Collection
@@ -14,6 +14,7 @@ from tailwatch.api import documents
 from tailwatch.api.guard import presents
 from tailwatch.api.past import PastDocument, past_document
 from tailwatch.api.responses import json_response, refusal
+from tailwatch.books.registry import BookRegistry
 from tailwatch.core.listings import option_of
 from tailwatch.core.suggest import did_you_mean
 from tailwatch.report.latest import LatestReport
@@ -29,7 +30,6 @@ _MOST_QUESTIONS_WAITING = 8
 _DEADLINE, _SHOWN_WITHIN = 10.0, 5.0
 
 _Body = TypeVar("_Body", bound=BaseModel)
-Push = Callable[[str, PushedBook], Awaitable[bool]]
 AskChains = Callable[[Collection[str]], Awaitable[None]]
 
 
@@ -41,8 +41,8 @@ class WhatIfRequest(Section):
 
 
 class Commands:
-    def __init__(self, latest: LatestReport, push: Push, ask_chains: AskChains) -> None:
-        self._latest, self._push, self._ask_chains = latest, push, ask_chains
+    def __init__(self, latest: LatestReport, books: BookRegistry, ask_chains: AskChains) -> None:
+        self._latest, self._books, self._ask_chains = latest, books, ask_chains
         # One thread, and not the monitor's, so that a flood cannot delay the live figures.
         self._thread = ThreadPoolExecutor(1, "questions")
         self._waiting = 0
@@ -50,11 +50,12 @@ class Commands:
     def routes(self) -> list[web.RouteDef]:
         return [
             web.put("/api/v1/portfolios/{name}", self._put),
+            web.delete("/api/v1/portfolios/{name}", self._delete),
             web.post("/api/v1/what-if", self._what_if),
             web.get("/api/v1/past", self._past),
         ]
 
-    async def _put(self, request: web.Request) -> web.Response:
+    def _name_to_write(self, request: web.Request) -> str:
         token, name = self._latest.report.settings.api.write_token, request.match_info["name"]
         if not token:
             raise refusal(web.HTTPForbidden, "writes are off: set api.write_token")
@@ -66,16 +67,29 @@ class Commands:
             raise refusal(
                 web.HTTPBadRequest, f"a name is up to {MOST_NAME_LENGTH} printable characters"
             )
-        book = await _read(request, PushedBook)
+        return name
+
+    async def _put(self, request: web.Request) -> web.Response:
+        name, book = self._name_to_write(request), await _read(request, PushedBook)
         self._latest.outdate()
         try:
-            stored = await self._push(name, book)
+            stored = await self._books.push(name, book)
         except InputError as error:
             raise refusal(web.HTTPConflict, str(error)) from None
         shown = await self._is_caught_up(_SHOWN_WITHIN)
         return json_response(
             {"portfolio": name, "positions": len(book.positions), "stored": stored, "shown": shown}
         )
+
+    async def _delete(self, request: web.Request) -> web.Response:
+        name = self._name_to_write(request)
+        self._latest.outdate()
+        try:
+            stored = await self._books.remove(name)
+        except InputError as error:
+            raise refusal(web.HTTPNotFound, str(error)) from None
+        shown = await self._is_caught_up(_SHOWN_WITHIN)
+        return json_response({"portfolio": name, "stored": stored, "shown": shown})
 
     async def _what_if(self, request: web.Request) -> web.Response:
         # A cross-site request with this type needs a CORS preflight, which is never granted.

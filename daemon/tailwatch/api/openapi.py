@@ -66,16 +66,17 @@ def describe() -> dict[str, object]:
         schema = body.model_json_schema(ref_template="#/components/schemas/{model}")
         schemas |= schema.pop("$defs") | {body.__name__: schema}
     name = {"name": "name", "in": "path", "required": True, "schema": {"type": "string"}}
+    guarded = {"parameters": [name], "security": [{"token": []}]}
+    forbidden = {401: "The token is wrong.", 403: "Writes are off."}
     refusals = {
         400: "The body is wrong.",
-        401: "The token is wrong.",
-        403: "Writes are off.",
+        **forbidden,
         409: "It follows a file or an account, or another shard serves it.",
     }
     put = _with_body("Replace a portfolio's positions", PushedBook, {"type": "object"}, refusals)
-    paths["/api/v1/portfolios/{name}"] = {
-        "put": put | {"parameters": [name], "security": [{"token": []}]}
-    }
+    refusals = {**forbidden, 404: "No book of this name has been pushed."}
+    delete = _operation("Remove a pushed book", {"type": "object"}, refusals)
+    paths["/api/v1/portfolios/{name}"] = {"put": put | guarded, "delete": delete | guarded}
     refusals = {
         400: "The body is wrong.",
         404: "There is no such portfolio.",
@@ -101,16 +102,21 @@ def describe() -> dict[str, object]:
 def _with_body(
     summary: str, body: type, result: object, refusals: dict[int, str]
 ) -> dict[str, object]:
-    def content(schema: object) -> dict[str, object]:
-        return {"content": {"application/json": {"schema": schema}}}
+    schema = {"$ref": f"#/components/schemas/{body.__name__}"}
+    return _operation(summary, result, refusals) | {"requestBody": _json(schema)}
 
-    error = content({"type": "object", "properties": {"error": {"type": "string"}}})
+
+def _operation(summary: str, result: object, refusals: dict[int, str]) -> dict[str, object]:
+    error = _json({"type": "object", "properties": {"error": {"type": "string"}}})
     responses = {str(status): {"description": text} | error for status, text in refusals.items()}
     return {
         "summary": summary,
-        "requestBody": content({"$ref": f"#/components/schemas/{body.__name__}"}),
-        "responses": {"200": {"description": "OK"} | content(result)} | responses,
+        "responses": {"200": {"description": "OK"} | _json(result)} | responses,
     }
+
+
+def _json(schema: object) -> dict[str, object]:
+    return {"content": {"application/json": {"schema": schema}}}
 
 
 def _get(

@@ -7,9 +7,10 @@ from aiohttp import web
 
 from tailwatch.api import documents, openapi
 from tailwatch.api.alarm_documents import alarms_document
-from tailwatch.api.commands import AskChains, Commands, Push
+from tailwatch.api.commands import AskChains, Commands
 from tailwatch.api.guard import MOST_BODY_BYTES, guard
 from tailwatch.api.responses import json_response
+from tailwatch.books.registry import BookRegistry
 from tailwatch.core.sources import label_replies
 from tailwatch.metrics import exposition
 from tailwatch.report.latest import LatestReport
@@ -30,7 +31,9 @@ _PAGE_HEADERS = {
 _HUNG_AFTER = 120.0
 
 
-def application(latest: LatestReport, push: Push, ask_chains: AskChains) -> web.Application:
+def application(
+    latest: LatestReport, books: BookRegistry, ask_chains: AskChains
+) -> web.Application:
     routes, renderer = web.RouteTableDef(), exposition.Renderer()
 
     page = {
@@ -94,5 +97,5 @@ def application(latest: LatestReport, push: Push, ask_chains: AskChains) -> web.
 
     app = web.Application(middlewares=[guard(latest)], client_max_size=MOST_BODY_BYTES)
     label_replies(app, lambda: latest.report.source)
-    app.add_routes([*routes, *Commands(latest, push, ask_chains).routes()])
+    app.add_routes([*routes, *Commands(latest, books, ask_chains).routes()])
     return app

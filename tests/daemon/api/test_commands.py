@@ -2,15 +2,20 @@ import asyncio
 
 import pytest
 
-from tests.support.live import POSITIONS, desk
+from tests.support.live import POSITIONS, desk, until
 
 BOOK = {"positions": [{"symbol": "ETHUSDT", "size": -3}], "equity_usd": 5_000}
 TOKEN = {"Authorization": "Bearer sesame"}
 
 
+async def equals(awaitable, expected):
+    return await awaitable == expected
+
+
 async def test_writes_are_off_without_a_token():
     async with desk(ready=False) as client:
-        assert (await client.send("PUT", "/api/v1/portfolios/main", BOOK, **TOKEN))[0] == 403
+        for method in ("PUT", "DELETE"):
+            assert (await client.send(method, "/api/v1/portfolios/main", BOOK, **TOKEN))[0] == 403
 
 
 async def test_a_pushed_book_needs_the_token_and_a_good_body_and_goes_stale(tmp_path):
@@ -41,6 +46,24 @@ async def test_a_pushed_book_needs_the_token_and_a_good_body_and_goes_stale(tmp_
             -3 * scrape.value("price_usd", symbol="ETHUSDT")
         )
         await client.when("risk_unavailable", portfolio="pushed", reason="stale")
+
+
+async def test_a_pushed_book_is_removed_with_the_token_and_the_settings_book_returns():
+    async with desk(api={"write_token": "sesame"}, ready=False) as client:
+
+        def delete(name, headers=TOKEN):
+            return client.send("DELETE", f"/api/v1/portfolios/{name}", None, **headers)
+
+        async def sources():
+            books = (await client.json("/api/v1/risk"))["books"]
+            return {name: book["source"] for name, book in books.items()}
+
+        for name in ("main", "new"):
+            await client.send("PUT", f"/api/v1/portfolios/{name}", BOOK, **TOKEN)
+        assert (await delete("new", {}))[0] == 401
+        await until(lambda: equals(sources(), {"main": "push", "new": "push"}))
+        assert [(await delete(name))[0] for name in ("new", "main", "main")] == [200, 200, 404]
+        await until(lambda: equals(sources(), {"main": "settings"}))
 
 
 async def test_a_what_if_equals_the_book_that_has_traded():
