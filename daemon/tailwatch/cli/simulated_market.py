@@ -3,14 +3,15 @@
 import logging
 import shlex
 import tempfile
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
 from typing import Self
 
 from tailwatch.bybit.wire import INTERVALS
 from tailwatch.cli.inputs import Source
 from tailwatch.simulator import synthetic
 from tailwatch.simulator.exchange import Exchange
+from tailwatch.simulator.listing import base_coin
 from tailwatch_engine.core.errors import InputError, error_context
 from tailwatch_engine.core.times import DAY, MINUTE, format_duration, format_time, parse_time
 from tailwatch_engine.data.bars import Bars
@@ -67,6 +68,15 @@ class SimulatedMarket:
                 leader, max(earliest, first + min(_HISTORY, (last - first) * 2 // 3)), last
             )
         return cls(market, time, "replay", f"REPLAY of {data.resolve().name}")
+
+    def with_contracts(self, symbols: Iterable[str]) -> Self:
+        """Each is listed at the price of its coin's USDT perpetual."""
+        market = dict(self.market)
+        for symbol in symbols:
+            if (perpetual := f"{base_coin(symbol)}USDT") not in market:
+                raise InputError(f"--contract: {symbol} needs the prices of {perpetual}")
+            market.setdefault(symbol, market[perpetual])
+        return replace(self, market=market)
 
     async def serve(self, port: int, speed: float) -> None:
         """Play it, and print the shell commands that point other commands at it."""

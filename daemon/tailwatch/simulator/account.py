@@ -3,26 +3,47 @@
 import hashlib
 import hmac
 import math
+import random
 import time
 from collections import deque
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
-from typing import Annotated, Any, Literal
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Annotated, Literal
 
 from aiohttp import web
 from msgspec import Meta, Struct
 
-from tailwatch.simulator.ledger import TAKER_FEE, Change, Fill, Holdings, Ledger, Slot
+from tailwatch.simulator.ledger import (
+    TAKER_FEE,
+    Change,
+    Fill,
+    Holdings,
+    Ledger,
+    Slot,
+    Status,
+    has_sessions,
+    settles_in,
+)
 from tailwatch.simulator.ledger import Held as Held
-from tailwatch.simulator.listing import Refused, is_listed, page_of, settle_coin
-from tailwatch.simulator.margin import MarginLedger, Mode, Rules, unrealised, value_of
-from tailwatch.simulator.options import terms_of
-from tailwatch_engine.core.times import DAY, format_time
+from tailwatch.simulator.listing import (
+    RATE_LIMITED,
+    Refused,
+    allows_hedge_mode,
+    expiry_of,
+    is_listed,
+    page_of,
+    settle_coin,
+)
+from tailwatch.simulator.margin import CoinSums, MarginLedger, Mode, OpenOrder, Rules
+from tailwatch.simulator.options import Quote, terms_of
+from tailwatch.simulator.rows import Row, coin_row, position_row, wallet_row
+from tailwatch_engine.core.times import DAY, HOUR, format_time
 
 _LEGACY = (3, 4)
 _LIQUIDATIONS_KEPT = 100
+_SESSION = 8 * HOUR
 
-Row = dict[str, Any]
+_Amount = Annotated[float, Meta(ge=0)]
 
 
 class AccountFaults(Struct, forbid_unknown_fields=True):
@@ -34,6 +55,8 @@ class AccountFaults(Struct, forbid_unknown_fields=True):
     wallet_first: bool = False  # of a trade's two pushes
     between_pushes: float = 0.0
     placeholders: set[Literal["position", "wallet"]] = set()  # of which REST lists nothing
+    rate_limited: Annotated[float, Meta(ge=0, le=1)] = 0.0  # the share of requests refused
+    rate_limited_path: str = ""  # only among those whose path holds this text
 
 
 class AccountChoices(Struct, forbid_unknown_fields=True):
@@ -45,6 +68,12 @@ class AccountChoices(Struct, forbid_unknown_fields=True):
     leverages: dict[str, Annotated[float, Meta(ge=1)]] = {}
     order_margin: float | None = None
     hedge_mode: bool | None = None
+    loans: dict[str, _Amount] = {}  # what is borrowed is in the wallet, on top of `coins`
+    bonuses: dict[str, _Amount] = {}
+    orders: list[OpenOrder] | None = None
+    auto_add_margin: set[str] | None = None
+    added_margin: dict[str, _Amount] = {}  # by symbol, as are the statuses
+    statuses: dict[str, Status] = {}
 
 
 @dataclass(frozen=True)
@@ -54,6 +83,8 @@ class Prices:
     last: Callable[[str], float]
     mark: Callable[[str], float]
     index: Callable[[str], float]
+    option: Callable[[str], Quote | None] = lambda _: None
+    delivery: Callable[[str], float] = lambda _: 0.0
 
 
 class Account(Ledger):
@@ -61,7 +92,8 @@ class Account(Ledger):
 
     def __init__(self, name: str, prices: Prices, rules: Rules, now: Callable[[], float]) -> None:
         super().__init__(prices.last, now)
-        self.margin = MarginLedger(rules, self._mark, self._dollars)
+        self.name = name
+        self.margin = MarginLedger(rules, self._mark, self._dollars, prices.option)
         self.liquidations: deque[tuple[float, list[Slot]]] = deque(maxlen=_LIQUIDATIONS_KEPT)
         self.faults = AccountFaults()
         self.key, self.secret = f"{name}-key", f"{name}-secret"
@@ -70,7 +102,8 @@ class Account(Ledger):
         self.key_expires: float | None = None
         self.unified_margin_status = 5
         self.inverse_coins: dict[str, float] = {}  # a legacy account's other wallet
-        self._prices = prices
+        self._prices, self._random = prices, random.Random(name)
+        self._session = now() // _SESSION
 
     def check_request(self, request: web.Request, body: bytes | None = None) -> None:
         """The trading key goes by the wall clock, since a receiver knows nothing of a replay's."""
@@ -93,6 +126,9 @@ class Account(Ledger):
             raise Refused(10004, f"error sign! origin_string[{signed}]")
         if body is not None and key == self.key and self.read_only:
             raise Refused(10005, "Permission denied, please check your API key permissions.")
+        faults = self.faults
+        if faults.rate_limited_path in request.path and self._random.random() < faults.rate_limited:
+            raise Refused(RATE_LIMITED, "Too many visits!")
 
     def accepts_login(self, key: str, expires: int | str, signature: str) -> bool:
         return (
@@ -109,13 +145,34 @@ class Account(Ledger):
         """Whether a trade in a contract frees initial margin, or leaves enough of it."""
         trial = Ledger(self.price, self.now)
         trial.coins, trial.positions = dict(self.coins), dict(self.positions)
+        trial.loans, coin = self.loans, settles_in((fill.category, fill.symbol, fill.index))
         trial.trade([fill])
-        return self.margin.available(trial) >= min(self.margin.available(self), 0)
+        return self.margin.available(trial, coin) >= min(self.margin.available(self, coin), 0)
 
-    def choose(self, choices: AccountChoices) -> None:
+    def legs(self, symbol: str, category: str) -> tuple[int, ...]:
+        """The values that `positionIdx` may take."""
+        return (1, 2) if self.hedge_mode and allows_hedge_mode(symbol, category) else (0,)
+
+    def choose(self, choices: AccountChoices) -> Change:
+        """Raises Refused, and changes nothing, if Bybit would not allow it."""
+        self._check_choices(choices)
         margin = self.margin
+        restated = {
+            slot: replace(
+                held,
+                added=choices.added_margin.get(slot[1], 0.0 if choices.margin_mode else held.added),
+                status=choices.statuses.get(slot[1], held.status),
+            )
+            for slot, held in (self.contracts | self.options).items()
+            if choices.margin_mode
+            or choices.auto_add_margin is not None
+            or slot[1] in {*choices.added_margin, *choices.statuses, *choices.leverages}
+        }
+        change = self.restate(restated)
         self.coins |= choices.coins
+        self.loans |= choices.loans
         margin.leverages |= choices.leverages
+        margin.bonuses |= choices.bonuses
         margin.mode = choices.margin_mode or margin.mode
         if choices.not_collateral is not None:
             margin.not_collateral = choices.not_collateral
@@ -123,31 +180,84 @@ class Account(Ledger):
             self.hedge_mode = choices.hedge_mode
         if choices.order_margin is not None:
             margin.order_margin = choices.order_margin
+        if choices.orders is not None:
+            margin.orders = choices.orders
+        if choices.auto_add_margin is not None:
+            margin.auto_add = choices.auto_add_margin
+        return replace(change, coins=list(self.coins | self.loans))
 
-    def settle_options(self) -> Change | None:
-        expired = [
-            s for s in self.options if (terms := terms_of(s[1])) and terms.expiry <= self.now()
-        ]
-        return self._close(expired) if expired else None
+    def _check_choices(self, choices: AccountChoices) -> None:
+        mode, has_loans = (
+            choices.margin_mode or self.margin.mode,
+            any((self.loans | choices.loans).values()),
+        )
+        if mode == "ISOLATED_MARGIN" and (has_loans or self.options):
+            raise Refused(10001, "isolated margin allows neither options nor loans")
+        if mode == "PORTFOLIO_MARGIN" and any(slot[2] for slot in self.contracts):
+            raise Refused(10001, "portfolio margin allows no positions in hedge mode")
+        if choices.added_margin and mode != "ISOLATED_MARGIN":
+            raise Refused(10001, "only an isolated position can have margin added")
+        held = {slot[1] for slot in self.contracts | self.options}
+        if absent := {*choices.added_margin, *choices.statuses} - held:
+            raise Refused(10001, f"there is no position in {min(absent)}")
 
-    def liquidate(self) -> Change | None:
-        """Close at its mark whatever has run out of margin. Bybit would close it in steps."""
-        if not (slots := self.margin.to_liquidate(self._unified(self))):
-            return None
-        self.liquidations.append((self.now(), slots))
-        return self._close(slots)
+    def changes_due(self) -> Iterator[Change]:
+        """What the exchange does by itself. Each is to be pushed before the next is taken."""
+        held = self.contracts | self.options
+        if expired := [slot for slot in held if 0 < expiry_of(slot[1]) <= self.now()]:
+            yield self._close({slot: self._delivered_at(slot) for slot in expired})
+        last, self._session = self._session, self.now() // _SESSION
+        if last != self._session and any(map(has_sessions, self.contracts)):
+            yield self.settle_session()
+        if self._out_of_margin():
+            yield from self._liquidate()
 
-    def _close(self, slots: Iterable[Slot]) -> Change:
+    def settle_session(self) -> Change:
+        """Pay the unrealised gains of USDC contracts into the wallet."""
+        return self._pay_sessions(self._mark)
+
+    def _delivered_at(self, slot: Slot) -> float:
+        """An option's mark is by now its payoff."""
+        return (slot[0] != "option" and self._prices.delivery(slot[1])) or self._mark(slot[1])
+
+    def _out_of_margin(self) -> list[Slot]:
+        return self.margin.to_liquidate(self._unified(self))
+
+    def _liquidate(self) -> Iterator[Change]:
+        """First free or add what margin can be had. Bybit would then close in steps."""
+        margin, is_isolated = self.margin, self.margin.mode == "ISOLATED_MARGIN"
+        if margin.orders and not is_isolated:
+            yield self.choose(AccountChoices(orders=[]))
+        for slot in self._out_of_margin() if is_isolated else ():
+            held, coin = self.positions[slot], settles_in(slot)
+            amount = min(margin.shortfall(slot, held), margin.available(self, coin))
+            if slot[1] in margin.auto_add and amount > 0:
+                change = self.restate({slot: replace(held, added=held.added + amount)})
+                yield replace(change, coins=[coin])
+        if not (lost := {slot: self.positions[slot] for slot in self._out_of_margin()}):
+            return
+        self.liquidations.append((self.now(), list(lost)))
+        prices = {
+            slot: (is_isolated and margin.bankruptcy_price(slot, held)) or self._mark(slot[1])
+            for slot, held in lost.items()
+        }
+        yield self.restate({slot: replace(held, status="Liq") for slot, held in lost.items()})
+        yield self._close(prices)
+
+    def _close(self, prices: Mapping[Slot, float]) -> Change:
         return self.trade(
-            [Fill(*s[:2], -self.positions[s].size, s[2], self._mark(s[1])) for s in slots]
+            [Fill(*s[:2], -self.positions[s].size, s[2], price) for s, price in prices.items()]
         )
 
     def pushes(self, change: Change) -> list[tuple[str, list[Row]]]:
         """The topics and data that tell of the latest trade. Only changed coins are listed."""
-        rows = [{"category": slot[0]} | self._row(slot, self) for slot in change.slots]
+        rows = [
+            {"category": slot[0]} | position_row(self.margin, slot, self) for slot in change.slots
+        ]
         for row in rows:
             row["entryPrice"] = row.pop("avgPrice")
-        pushes = [("position", rows), ("wallet", [self._unified_wallet(self, change.coins)])]
+        wallet = wallet_row(self.margin, self._unified(self), change.coins)
+        pushes = [("position", rows), ("wallet", [wallet])]
         return [push for push in pushes[:: -1 if self.faults.wallet_first else 1] if push[1]]
 
     def key_info(self, query: Mapping[str, str]) -> object:
@@ -185,93 +295,35 @@ class Account(Ledger):
             and "position" not in self.faults.placeholders
         ]
         if symbol and not slots:
-            legs = (1, 2) if self.hedge_mode else (0,)
+            legs = self.legs(symbol, category or "")
             slots, state = [(category or "", symbol, leg) for leg in legs], Holdings()
-        rows = [self._row(slot, state) for slot in slots]
+        rows = [position_row(self.margin, slot, state) for slot in slots]
         return {"category": category} | page_of(rows, query, usual=20, most=200)
 
     def wallet(self, query: Mapping[str, str]) -> object:
         kind = query.get("accountType", "UNIFIED")
         if kind == "CONTRACT" and self.unified_margin_status in _LEGACY:
-            coins = [self._coin(coin, balance, 0) for coin, balance in self.inverse_coins.items()]
+            coins = [coin_row(self.margin, c, CoinSums(n)) for c, n in self.inverse_coins.items()]
             return {"list": [{"accountType": kind, "totalEquity": "", "coin": coins}]}
         if kind != "UNIFIED":
             raise Refused(10001, "accountType only support UNIFIED.")
         state = self.earlier(self.faults.wallet_lag)
         if "wallet" in self.faults.placeholders:
             state = Holdings({})
-        return {"list": [self._unified_wallet(state)]}
+        return {"list": [wallet_row(self.margin, self._unified(state))]}
 
     def _unified(self, state: Holdings) -> Holdings:
         """Less a legacy account's inverse side."""
         if self.unified_margin_status not in _LEGACY:
             return state
-        return Holdings(
-            state.coins, {s: h for s, h in state.positions.items() if s[0] != "inverse"}
-        )
-
-    def _unified_wallet(self, state: Holdings, listed: Iterable[str] | None = None) -> Row:
-        state = self._unified(state)
-        totals, gains = self.margin.totals(state), self.margin.gains(state)
-        options = self.margin.option_values(state)
-        sums = {
-            "totalEquity": totals.equity,
-            "totalWalletBalance": totals.wallet,
-            "totalMarginBalance": totals.balance,
-            "totalPerpUPL": totals.unrealised,
-            "totalMaintenanceMargin": totals.maintenance,
-            "totalAvailableBalance": self.margin.available(state),
-        }
-        if listed is None:
-            listed = dict.fromkeys([*(c for c, n in state.coins.items() if n), *gains])
-        isolated = self.margin.mode == "ISOLATED_MARGIN"
-        return {name: "" if isolated else str(amount) for name, amount in sums.items()} | {
-            "accountType": "UNIFIED",
-            "coin": [
-                self._coin(c, state.coins.get(c, 0.0), gains.get(c, 0.0), options.get(c, 0.0))
-                for c in listed
-            ],
-        }
-
-    def _coin(self, coin: str, balance: float, gain: float, options: float = 0.0) -> Row:
-        return {
-            "coin": coin,
-            "walletBalance": str(balance),
-            "spotBorrow": "0",
-            "locked": "0",
-            "unrealisedPnl": str(gain),
-            "equity": str(balance + gain + options),
-            "usdValue": str((balance + gain + options) * self._dollars(coin)),
-            "marginCollateral": True,
-            "collateralSwitch": coin not in self.margin.not_collateral,
-        }
+        positions = {s: held for s, held in state.positions.items() if s[0] != "inverse"}
+        return Holdings(state.coins, positions, state.loans)
 
     def _dollars(self, coin: str) -> float:
         return 1.0 if coin.startswith("USD") else self._prices.index(f"{coin}USDT") or 1.0
 
     def _mark(self, symbol: str) -> float:
         return self._prices.mark(symbol) or float(not terms_of(symbol))  # 1 if it is not listed
-
-    def _row(self, slot: Slot, state: Holdings) -> Row:
-        held, mark = state.positions.get(slot, Held(0.0, 0.0, 0, seq=-1)), self._mark(slot[1])
-        margin, has_margin = self.margin, slot in state.contracts
-        isolated = has_margin and margin.mode == "ISOLATED_MARGIN"
-        has_margin &= margin.mode != "PORTFOLIO_MARGIN"
-        return {
-            "symbol": slot[1],
-            "positionIdx": slot[2],
-            "side": "Buy" if held.size > 0 else "Sell" if held.size else "",
-            "size": str(abs(held.size)),
-            "avgPrice": str(held.entry if held.size else 0),
-            "markPrice": str(mark),
-            "positionValue": str(value_of(slot, held, mark)),
-            "unrealisedPnl": str(unrealised(slot, held, mark)),
-            "leverage": "" if margin.mode == "PORTFOLIO_MARGIN" else str(margin.leverage(slot[1])),
-            "positionMM": str(margin.maintenance(slot, held)) if has_margin else "",
-            "liqPrice": str(margin.liquidation_price(slot, held) or "") if isolated else "",
-            "updatedTime": str(held.updated),
-            "seq": held.seq,
-        }
 
     def _sign(self, text: str) -> str:
         return hmac.new(self.secret.encode(), text.encode(), hashlib.sha256).hexdigest()

@@ -6,17 +6,18 @@ import time
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
 from functools import partial
-from typing import Self, TypeVar
+from typing import Self
 
-import msgspec
 from aiohttp import web
 
 from tailwatch.bybit.wire import INTERVALS, SECONDS
 from tailwatch.core.serving import serving
 from tailwatch.core.sources import label_replies
-from tailwatch.simulator.account import Account, AccountChoices, AccountFaults, Prices
+from tailwatch.simulator.account import Account, Prices
+from tailwatch.simulator.controls import Controls
 from tailwatch.simulator.faults import Faults
 from tailwatch.simulator.ledger import Change, Fill
+from tailwatch.simulator.listing import expiry_of
 from tailwatch.simulator.margin import Rules
 from tailwatch.simulator.market_data import MarketData
 from tailwatch.simulator.options import OptionDesk, terms_of
@@ -33,11 +34,9 @@ _USUAL_FUNDING = 0.0001
 _QUIET_TICKERS_EVERY = 20  # seconds
 _MOST_BARS_A_TICK = 200  # at 4 prints a bar, this stays within Bybit's 1,024 trades a frame
 
-_Body = TypeVar("_Body")
-
 
 class Exchange:
-    """The routes under `/simulator` act on its first account, and are not Bybit's."""
+    """Where an `account` may be named, its first is the default."""
 
     def __init__(
         self, market: Mapping[str, Bars], now: float, speed: float = 1.0, source: str = "synthetic"
@@ -49,7 +48,7 @@ class Exchange:
         self._market = {symbol: Playback(bars) for symbol, bars in market.items()}
         self._bar = min(bars.seconds for bars in market.values())
         self.rules = Rules()
-        self.options = OptionDesk(self._price_at, lambda: self.now, self.faults.option_fields)
+        self.options = OptionDesk(self._index_at, lambda: self.now, self.faults.option_fields)
         self.mark_bars: Mapping[str, Bars] = {}  # marks and indices stay within their range
         self.accounts: list[Account] = []
         self._pushes: dict[str, Pushes] = {}  # by the account's key
@@ -67,7 +66,13 @@ class Exchange:
 
     def open_account(self, name: str) -> Account:
         """Its key is NAME-key, and its secret NAME-secret."""
-        prices = Prices(self._price, self.mark_price, self.index_price)
+        prices = Prices(
+            self._price,
+            self.mark_price,
+            self.index_price,
+            self.options.quote,
+            self.options.delivery_price,
+        )
         self.accounts.append(account := Account(name, prices, self.rules, lambda: self.now))
         self._pushes[account.key] = Pushes(account, self.faults, partial(self._subscribers, ""))
         return account
@@ -86,9 +91,7 @@ class Exchange:
                 *self.streams.routes(),
                 web.post("/v5/order/create", self._create_order),
                 self.rest.private_route("order/realtime", self._orders.find),
-                web.post("/simulator/fill", self._fill),
-                web.put("/simulator/account-faults", self._set_account_faults),
-                web.put("/simulator/account", self._set_account),
+                *Controls(self.accounts, self.open_account, self.tell).routes(),
             ]
         )
         async with serving(app, "127.0.0.1", port) as self.address:
@@ -110,11 +113,12 @@ class Exchange:
     async def advance_to(self, now: float) -> None:
         """Send the trades, marks and candles of the time that passes."""
         before, self.now = self.now, now
-        for pushes in self._pushes.values():
-            await pushes.send_those_due()
+        await self.send_pushes_due()
         followed = {t.rpartition(".")[2] for each in self.streams.clients for t in each.topics}
         for symbol, playback in self._market.items():
             if symbol not in followed or self.faults.deaf or symbol in self.faults.muted:
+                continue
+            if 0 < expiry_of(symbol) <= before:
                 continue
             if prints := playback.prints(before, now):
                 await self._send_prints(symbol, prints, before)
@@ -123,8 +127,16 @@ class Exchange:
                     await self._send_candles(symbol, seconds, before)
         await self.send_options()
         for account in self.accounts:
-            for change in filter(None, (account.settle_options(), account.liquidate())):
-                await self._pushes[account.key].tell(change)
+            for change in account.changes_due():
+                await self.tell(change, account)
+
+    async def tell(self, change: Change, account: Account | None = None) -> None:
+        """Push it on the account's private stream."""
+        await self._pushes[(account or self.account).key].tell(change)
+
+    async def send_pushes_due(self) -> None:
+        for account in self.accounts:
+            await self._pushes[account.key].send_those_due()
 
     async def send_options(self) -> None:
         topics = {
@@ -140,8 +152,8 @@ class Exchange:
     async def fill(self, category: str, symbol: str, change: float, index: int = 0) -> None:
         await self.trade(Fill(category, symbol, change, index))
 
-    async def trade(self, *legs: Fill) -> None:
-        await self.pushes.tell(self.account.trade(legs))
+    async def trade(self, *legs: Fill, account: Account | None = None) -> None:
+        await self.tell((account or self.account).trade(legs), account)
 
     async def _create_order(self, request: web.Request) -> web.StreamResponse:
         body, changes = await request.read(), list[tuple[Account, Change]]()
@@ -154,18 +166,8 @@ class Exchange:
 
         response = await self.rest.handler(create)(request)
         for account, change in changes:
-            await self._pushes[account.key].tell(change)
+            await self.tell(change, account)
         return response
-
-    async def _fill(self, request: web.Request) -> web.Response:
-        order = await request.json()
-        await self.fill(
-            order["category"],
-            order["symbol"],
-            float(order["qty"]) * (1 if order["side"] == "Buy" else -1),
-            int(order.get("positionIdx", 0)),
-        )
-        return web.Response()
 
     def _price(self, symbol: str) -> float:
         """0 if it has none."""
@@ -176,16 +178,6 @@ class Exchange:
         candles = playback.candles(self._bar, first, int(time), time) if playback else []
         return candles[-1].close if candles else 0.0
 
-    async def _set_account_faults(self, request: web.Request) -> web.Response:
-        self.account.faults = await _body(request, AccountFaults)
-        return web.Response()
-
-    async def _set_account(self, request: web.Request) -> web.Response:
-        choices = await _body(request, AccountChoices)
-        self.account.choose(choices)
-        await self.pushes.tell(Change(int(self.now * 1000), [], list(self.account.coins)))
-        return web.Response()
-
     def mark_price(self, symbol: str) -> float:
         return self._marked(symbol, self._price(symbol), self.faults.mark_gaps)
 
@@ -193,11 +185,17 @@ class Exchange:
         return self._marked(symbol, self._price(symbol), self.faults.index_gaps)
 
     def _marked(self, symbol: str, price: float, gaps: Mapping[str, float]) -> float:
+        return self._within_marks(symbol, price, self.now) * (1 + gaps.get(symbol, 0))
+
+    def _index_at(self, symbol: str, time: float) -> float:
+        return self._within_marks(symbol, self._price_at(symbol, time), time)
+
+    def _within_marks(self, symbol: str, price: float, time: float) -> float:
         if bars := self.mark_bars.get(symbol):
-            start = round_down(int(self.now), bars.seconds)
+            start = round_down(int(time), bars.seconds)
             for row in bars.between(start, start + bars.seconds).values.tolist():
                 price = min(max(price, row[LOW]), row[HIGH])
-        return price * (1 + gaps.get(symbol, 0))
+        return price
 
     async def _send_prints(
         self, symbol: str, prints: list[tuple[float, float]], before: float
@@ -239,7 +237,8 @@ class Exchange:
                 data["usdIndexPrice"] = index
             else:
                 data |= {"markPrice": mark, "indexPrice": index}
-                data["fundingRate"] = str(self.faults.funding_rates.get(symbol, _USUAL_FUNDING))
+                funding = self.faults.funding_rates.get(symbol, _USUAL_FUNDING)
+                data["fundingRate"] = "" if expiry_of(symbol) else str(funding)
             delta = client.category != "spot" and topic in client.has_snapshot
             client.has_snapshot.add(topic)
             await self._deliver(client, topic, data, "delta" if delta else "snapshot")
@@ -289,10 +288,3 @@ class Exchange:
         return (
             self._market[symbol].serves(seconds) if seconds else kind in ("publicTrade", "tickers")
         )
-
-
-async def _body(request: web.Request, kind: type[_Body]) -> _Body:
-    try:
-        return msgspec.json.decode(await request.read(), type=kind)
-    except msgspec.DecodeError as error:
-        raise web.HTTPBadRequest(text=f"{error}\n") from None

@@ -2,8 +2,9 @@
 
 import itertools
 from collections import deque
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Literal
 
 from tailwatch.simulator.listing import base_coin, settle_coin
 
@@ -12,6 +13,7 @@ _STATES_KEPT = 2_000
 
 # Category, symbol, and index: 0 for one-way, and 1 and 2 for the sides in hedge mode.
 Slot = tuple[str, str, int]
+Status = Literal["Normal", "Liq", "Adl"]
 
 
 @dataclass(frozen=True)
@@ -20,6 +22,32 @@ class Held:
     entry: float
     updated: int  # in milliseconds
     seq: int = 1
+    session: float | None = None  # a USDC contract's mean price since its last settlement
+    added: float = 0.0  # to an isolated position's margin
+    status: Status = "Normal"
+
+    @property
+    def basis(self) -> float:
+        """The price from which its gain has not yet been paid."""
+        return self.session or self.entry
+
+
+def settles_in(slot: Slot) -> str:
+    return base_coin(slot[1]) if slot[0] == "inverse" else settle_coin(slot[1])
+
+
+def has_sessions(slot: Slot) -> bool:
+    return slot[0] == "linear" and settles_in(slot) == "USDC"
+
+
+def value_of(slot: Slot, held: Held, price: float) -> float:
+    return abs(held.size) * (1 / price if slot[0] == "inverse" else price)
+
+
+def unrealised(slot: Slot, held: Held, mark: float) -> float:
+    """In the coin that the contract is settled in."""
+    gain = 1 / held.basis - 1 / mark if held.size and slot[0] == "inverse" else mark - held.basis
+    return held.size * gain
 
 
 @dataclass(frozen=True)
@@ -33,8 +61,11 @@ class Fill:
 
 @dataclass
 class Holdings:
+    """`coins` are net of the spot `loans`. Bybit's wallet balance is the sum of the two."""
+
     coins: dict[str, float] = field(default_factory=lambda: {"USDT": 100_000.0})
     positions: dict[Slot, Held] = field(default_factory=dict)
+    loans: dict[str, float] = field(default_factory=dict)
 
     @property
     def contracts(self) -> dict[Slot, Held]:
@@ -46,7 +77,7 @@ class Holdings:
         return {s: held for s, held in self.positions.items() if held.size and s[0] == "option"}
 
     def copy(self) -> "Holdings":
-        return Holdings(dict(self.coins), dict(self.positions))
+        return Holdings(dict(self.coins), dict(self.positions), dict(self.loans))
 
 
 @dataclass(frozen=True)
@@ -73,8 +104,7 @@ class Ledger(Holdings):
 
     def trade(self, fills: Sequence[Fill]) -> Change:
         """Fill every leg at once."""
-        self.past.append((self.now(), self.copy()))
-        before, self._latest = self.copy(), max(int(self.now() * 1000), self._latest + 1)
+        before = self._begin_change()
         for fill in fills:
             listed = self.price(fill.symbol) or 1.0
             price = listed if fill.price is None else fill.price
@@ -83,40 +113,72 @@ class Ledger(Holdings):
                 self._credit(settle_coin(fill.symbol), -fill.change * price)
             else:
                 self._fill_contract(fill, price)
+        return self._change_from(before)
+
+    def split(self, symbol: str, ratio: float) -> Change:
+        """Restate the positions in a contract whose price is to be multiplied by `ratio`."""
+        before = self._begin_change()
+        for slot, held in before.contracts.items():
+            if slot[1] == symbol:
+                session = held.session and held.session * ratio
+                held = replace(held, size=held.size / ratio, entry=held.entry * ratio)
+                self._store(slot, replace(held, session=session, seq=next(self._seqs)))
+        return self._change_from(before)
+
+    def restate(self, positions: Mapping[Slot, Held]) -> Change:
+        """Change something other than their sizes. As on Bybit, each keeps its `seq`."""
+        before = self._begin_change()
+        for slot, held in positions.items():
+            self._store(slot, held)
+        return self._change_from(before)
+
+    def _pay_sessions(self, mark: Callable[[str], float]) -> Change:
+        before = self._begin_change()
+        for slot, held in before.contracts.items():
+            if has_sessions(slot):
+                self._credit("USDC", unrealised(slot, held, mark(slot[1])))
+                self._store(slot, replace(held, session=mark(slot[1]), seq=next(self._seqs)))
+        return self._change_from(before)
+
+    def _begin_change(self) -> Holdings:
+        """The state that the change ends."""
+        self.past.append((self.now(), before := self.copy()))
+        self._latest = max(int(self.now() * 1000), self._latest + 1)
+        return before
+
+    def _change_from(self, before: Holdings) -> Change:
         return Change(
             self._latest,
             [slot for slot, held in self.positions.items() if held != before.positions.get(slot)],
             [coin for coin, balance in self.coins.items() if balance != before.coins.get(coin)],
         )
 
-    def split(self, symbol: str, ratio: float) -> Change:
-        """Restate the positions in a contract whose price is to be multiplied by `ratio`."""
-        self.past.append((self.now(), self.copy()))
-        self._latest = max(int(self.now() * 1000), self._latest + 1)
-        slots = [slot for slot, held in self.positions.items() if slot[1] == symbol and held.size]
-        for slot in slots:
-            size, entry = self.positions[slot].size / ratio, self.positions[slot].entry * ratio
-            self.positions[slot] = Held(size, entry, self._latest, next(self._seqs))
-        return Change(self._latest, slots, [])
+    def _store(self, slot: Slot, held: Held) -> None:
+        self.positions[slot] = replace(held, updated=self._latest)
 
     def _fill_contract(self, fill: Fill, price: float) -> None:
         slot, change = (fill.category, fill.symbol, fill.index), fill.change
         held = self.positions.get(slot, Held(0.0, price, 0))
         size = round(held.size + change, 9)
         closed = 0.0 if held.size * change >= 0 else -change if held.size * size > 0 else held.size
-        entry = price if held.size * size <= 0 else held.entry
-        if held.size * change > 0 and fill.category == "inverse":
-            entry = size / (held.size / held.entry + change / price)
-        elif held.size * change > 0:
-            entry = (held.size * held.entry + change * price) / size
-        self.positions[slot] = Held(size, entry, self._latest, next(self._seqs))
+        entry, session, added = held.entry, held.session, held.added
+        if held.size * size <= 0:
+            entry, session, added = price, None, 0.0
+        elif closed:
+            added *= size / held.size
+        elif fill.category == "inverse":
+            entry = size / (held.size / entry + change / price)
+        else:
+            entry = (held.size * entry + change * price) / size
+            session = session and (held.size * session + change * price) / size
+        self._store(slot, Held(size, entry, 0, next(self._seqs), session, added))
         if fill.category == "option":  # the premium is paid at once
             self._credit(settle_coin(fill.symbol), -change * price)
         elif fill.category == "inverse":
             gain = closed * (1 / held.entry - 1 / price) - TAKER_FEE * abs(change) / price
             self._credit(base_coin(fill.symbol), gain)
         else:
-            gain = closed * (price - held.entry) - TAKER_FEE * abs(change) * price
+            gain = closed * (price - held.basis) - TAKER_FEE * abs(change) * price
             self._credit(settle_coin(fill.symbol), gain)
 
     def _credit(self, coin: str, amount: float) -> None:

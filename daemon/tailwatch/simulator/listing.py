@@ -1,11 +1,15 @@
 """How the simulated exchange describes its instruments, pages its lists, and refuses."""
 
+import calendar
 import re
 from collections.abc import Mapping, Sequence
+from datetime import UTC, datetime
+from functools import lru_cache
 from urllib.parse import quote
 
 FUNDING_HOURS = 8
 TICK = "0.0001"
+RATE_LIMITED = 10006
 
 
 class Refused(Exception):
@@ -15,11 +19,32 @@ class Refused(Exception):
 
 
 def settle_coin(symbol: str) -> str:
-    return "USDC" if re.search("PERP$|USDC|-[CP]$", symbol) else "USDT"
+    return (
+        "USDC" if re.search(r"PERP$|USDC|-[CP]$|(?<!USDT)-\d\d?[A-Z]{3}\d\d$", symbol) else "USDT"
+    )
 
 
 def base_coin(symbol: str) -> str:
     return re.split(r"(?<=.)(?:USD|PERP|-)", symbol)[0]
+
+
+@lru_cache(8_192)
+def expiry_of(symbol: str) -> int:
+    """Of an option, or of a future such as BTCUSDT-25SEP26 or BTCUSDU26. Otherwise 0."""
+    if quarter := re.search(r"USD([HMUZ])(\d\d)$", symbol):
+        year, month = 2000 + int(quarter[2]), 3 + 3 * "HMUZ".index(quarter[1])
+        day = max(week[calendar.FRIDAY] for week in calendar.monthcalendar(year, month))
+        return int(datetime(year, month, day, 8, tzinfo=UTC).timestamp())
+    if not (date := re.search(r"-(\d\d?[A-Z]{3}\d\d)(-|$)", symbol)):
+        return 0
+    try:
+        return int(datetime.strptime(date[1], "%d%b%y").replace(hour=8, tzinfo=UTC).timestamp())
+    except ValueError:
+        return 0
+
+
+def allows_hedge_mode(symbol: str, category: str) -> bool:
+    return category == "linear" and symbol.endswith("USDT")
 
 
 def is_listed(symbol: str, category: str) -> bool:
@@ -51,10 +76,10 @@ def instrument(symbol: str, category: str, delivery_time: int) -> dict[str, obje
         "minNotionalValue": "5",
     }
     return row | {
-        "contractType": f"{category.title()}Perpetual",
+        "contractType": category.title() + ("Futures" if expiry_of(symbol) else "Perpetual"),
         "settleCoin": base_coin(symbol) if category == "inverse" else settle_coin(symbol),
-        "fundingInterval": 60 * FUNDING_HOURS,
-        "deliveryTime": str(1000 * delivery_time),
+        "fundingInterval": 0 if expiry_of(symbol) else 60 * FUNDING_HOURS,
+        "deliveryTime": str(1000 * (delivery_time or expiry_of(symbol))),
         "lotSizeFilter": lots,
     }
 

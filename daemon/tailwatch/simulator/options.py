@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from functools import lru_cache
-from statistics import NormalDist
+from statistics import NormalDist, fmean
 
-from tailwatch.simulator.listing import Refused, page_of
-from tailwatch_engine.core.times import DAY, HOUR, WEEK, round_up
+from tailwatch.simulator.listing import Refused, base_coin, expiry_of, page_of
+from tailwatch_engine.core.times import DAY, HOUR, MINUTE, WEEK, round_up
 
 _NAME = re.compile(r"([A-Z0-9]+)-(\d\d?[A-Z]{3}\d\d)-(\d+(?:\.\d+)?)-([CP])(-USDT)?")
 _USUAL_LEVEL, _ON_FALLS, _ON_RISES = 0.45, 1.2, 0.35
@@ -26,16 +26,27 @@ class Terms:
     side: int
 
 
+@dataclass(frozen=True)
+class Quote:
+    terms: Terms
+    forward: float
+    volatility: float
+    years: float
+
+    def value(self, move: float = 0.0, shock: float = 0.0) -> float:
+        """By Black's formula, once the forward and the volatility have changed by these shares."""
+        forward, strike, side = self.forward * (1 + move), self.terms.strike, self.terms.side
+        spread = self.volatility * (1 + shock) * math.sqrt(self.years)
+        d = math.log(forward / strike) / spread + spread / 2
+        value = forward * _NORMAL.cdf(side * d) - strike * _NORMAL.cdf(side * (d - spread))
+        return max(side * value, 0.0)
+
+
 @lru_cache(8_192)
 def terms_of(symbol: str) -> Terms | None:
-    if not (name := _NAME.fullmatch(symbol)):
+    if not (name := _NAME.fullmatch(symbol)) or not (expiry := expiry_of(symbol)):
         return None
-    try:
-        date = datetime.strptime(name[2], "%d%b%y").replace(tzinfo=UTC)
-    except ValueError:
-        return None
-    side = 1 if name[4] == "C" else -1
-    return Terms(name[1], int(date.timestamp()) + _DELIVERY, float(name[3]), side)
+    return Terms(name[1], expiry, float(name[3]), 1 if name[4] == "C" else -1)
 
 
 def option_name(coin: str, expiry: int, strike: float, side: str) -> str:
@@ -73,20 +84,45 @@ class OptionDesk:
         if not (terms := terms_of(symbol)) or not self._index(terms.coin):
             return 0.0
         if terms.expiry <= self._now():
-            settled = self._price(f"{terms.coin}USDT", terms.expiry)
-            return max(terms.side * (settled - terms.strike), 0.0)
-        return self._marked(terms)[0]
+            return max(terms.side * (self.delivery_price(symbol) - terms.strike), 0.0)
+        return self._quote(terms).value()
+
+    def quote(self, symbol: str) -> Quote | None:
+        terms = terms_of(symbol)
+        return self._quote(terms) if terms and self.quotes(symbol) else None
+
+    def delivery_price(self, symbol: str) -> float:
+        """Of an option or a future: the index's mean over its last half hour. 0 until then."""
+        if not 0 < (expiry := expiry_of(symbol)) <= self._now():
+            return 0.0
+        times = range(expiry - 29 * MINUTE, expiry + 1, MINUTE)
+        prices = [self._price(f"{base_coin(symbol)}USDT", time) for time in times]
+        return fmean(prices) if all(prices) else 0.0
+
+    def deliveries(self, symbols: Iterable[str], query: Mapping[str, str]) -> object:
+        """Without a symbol in the query, it lists those of `symbols` that have been delivered."""
+        category, symbol = query.get("category", ""), query.get("symbol")
+        if category not in ("linear", "inverse", "option"):
+            raise Refused(10001, "params error: Illegal category")
+        coin = query.get("baseCoin", "BTC" if category == "option" else "")
+        names = [symbol] if symbol else [s for s in symbols if coin in ("", base_coin(s))]
+        rows = [
+            {"symbol": s, "deliveryPrice": str(price), "deliveryTime": str(1000 * expiry_of(s))}
+            for s in sorted(set(names), key=lambda s: (-expiry_of(s), s))
+            if category == ("option" if terms_of(s) else "linear" if "-" in s else "inverse")
+            and (price := self.delivery_price(s))
+        ]
+        return {"category": category, **page_of(rows, query, usual=50, most=200)}
 
     def ticker(self, symbol: str, *, streamed: bool) -> dict[str, str]:
-        terms = terms_of(symbol)
-        assert terms
-        mark, forward, volatility = self._marked(terms)
+        quote = self.quote(symbol)
+        assert quote
         return {
             "symbol": symbol,
-            "markPrice": str(mark),
-            "indexPrice": str(self._index(terms.coin)),
-            "underlyingPrice": str(forward),
-            "markPriceIv" if streamed else "markIv": f"{volatility:.4f}",
+            "markPrice": str(quote.value()),
+            "indexPrice": str(self._index(quote.terms.coin)),
+            "underlyingPrice": str(quote.forward),
+            "markPriceIv" if streamed else "markIv": f"{quote.volatility:.4f}",
         } | self._faults.get(symbol, {})
 
     def tickers(self, held: Iterable[str], query: Mapping[str, str]) -> object:
@@ -126,8 +162,7 @@ class OptionDesk:
     def _index(self, coin: str) -> float:
         return self._price(f"{coin}USDT", self._now())
 
-    def _marked(self, terms: Terms) -> tuple[float, float, float]:
-        """Its mark by Black's formula, with the forward and the volatility behind it."""
+    def _quote(self, terms: Terms) -> Quote:
         now, index = self._now(), self._index(terms.coin)
         years = (terms.expiry - now) / (365 * DAY)
         move = math.log(index / (self._price(f"{terms.coin}USDT", now - DAY) or index))
@@ -136,7 +171,4 @@ class OptionDesk:
         forward = index * math.exp(_CARRY * years)
         x = 2 * math.tanh(math.log(terms.strike / forward) / (level * math.sqrt(years)) / 2)
         volatility = round(level * math.exp(x * (_CURVATURE * x - _SKEW)), 4)
-        spread, side = volatility * math.sqrt(years), terms.side
-        d = math.log(forward / terms.strike) / spread + spread / 2
-        value = forward * _NORMAL.cdf(side * d) - terms.strike * _NORMAL.cdf(side * (d - spread))
-        return max(side * value, 0.0), forward, volatility
+        return Quote(terms, forward, volatility, years)

@@ -87,8 +87,7 @@ class OrderDesk:
             raise Refused(10001, "params error: price is invalid")
         if not _is_multiple(order.qty, lot_step(order.category)):
             raise Refused(10001, "Qty invalid")
-        has_legs = account.hedge_mode and order.category in ("linear", "inverse")
-        if order.position_idx not in ((1, 2) if has_legs else (0,)):
+        if order.position_idx not in account.legs(order.symbol, order.category):
             raise Refused(10001, "position idx not match position mode")
 
     def _quantity(self, account: Account, order: _Request) -> float:

@@ -12,7 +12,14 @@ from aiohttp.typedefs import Handler
 from tailwatch.bybit.wire import PAGE_ROWS, SECONDS
 from tailwatch.simulator.account import Account
 from tailwatch.simulator.faults import Faults
-from tailwatch.simulator.listing import Refused, instrument, is_listed, page_of
+from tailwatch.simulator.listing import (
+    RATE_LIMITED,
+    Refused,
+    expiry_of,
+    instrument,
+    is_listed,
+    page_of,
+)
 from tailwatch.simulator.market_data import MarketData
 from tailwatch.simulator.options import OptionDesk
 from tailwatch.simulator.playback import Playback
@@ -44,6 +51,7 @@ class RestApi:
             "market/instruments-info": self._instruments,
             "market/kline": self._klines,
             "market/tickers": self._tickers,
+            "market/delivery-price": self._deliveries,
             "market/risk-limit": self._data.risk_limits,
             "market/orderbook": self._data.order_book,
             "spot-margin-trade/collateral": self._data.collateral,
@@ -107,7 +115,11 @@ class RestApi:
                 code, message, result = getattr(error, "code", 10001), str(error), {}
             envelope = {"retCode": code, "retMsg": message, "result": result, "retExtInfo": {}}
             body = msgspec.json.encode(envelope | {"time": int(self.now() * 1000)}, enc_hook=float)
-            return web.Response(body=body, content_type="application/json")
+            response = web.Response(body=body, content_type="application/json")
+            if code == RATE_LIMITED:  # the limits are for each second
+                response.headers["X-Bapi-Limit-Status"] = "0"
+                response.headers["X-Bapi-Limit-Reset-Timestamp"] = str(1000 * int(self.now() + 1))
+            return response
 
         return handle
 
@@ -128,6 +140,7 @@ class RestApi:
             and query.get("symbol", s) == s
             and query.get("status", "Trading") == "Trading"
             and s not in self._faults.delisted
+            and not 0 < expiry_of(s) <= self.now()
         ]
         paged = (
             {"list": rows}
@@ -138,6 +151,10 @@ class RestApi:
 
     def _tickers(self, query: Mapping[str, str]) -> object:
         return self._options.tickers(self._options_held, query)
+
+    def _deliveries(self, query: Mapping[str, str]) -> object:
+        traded = (slot[1] for account in self._accounts for slot in account.positions)
+        return self._options.deliveries([*self._market, *traded], query)
 
     @property
     def _options_held(self) -> list[str]:

@@ -18,6 +18,10 @@ def simulate(
     replay: Annotated[
         Path | None, Option(metavar="FILE", help="Serve what `doctor --record` saved, instead.")
     ] = None,
+    contract: Annotated[
+        list[str] | None,
+        Option(metavar="SYMBOL", help="List this too, at its coin's price: ETHPERP, BTC-27MAR26."),
+    ] = None,
 ) -> None:
     """Serve the simulated exchange alone, to try your own settings in Bybit's place."""
     from tailwatch.cli.inputs import Source
@@ -29,9 +33,9 @@ def simulate(
     from tailwatch_engine.core.errors import InputError
 
     logs.configure("text", "info")
-    if replay and (data or start or speed != 1):
-        raise InputError("--replay: it cannot go with --data, --start or --speed")
+    if replay and (data or start or speed != 1 or contract):
+        raise InputError("--replay: it cannot go with --data, --start, --speed or --contract")
     if replay:
         run_until_signalled(serve_recording(read_recording(replay), port))
     simulated = SimulatedMarket.choose(Source(data, dates, decimal) if data else None, start)
-    run_until_signalled(simulated.serve(port, speed))
+    run_until_signalled(simulated.with_contracts(contract or []).serve(port, speed))

@@ -1,0 +1,88 @@
+"""An account's positions and wallet, in the fields of Bybit's replies and pushes."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+from tailwatch.simulator.ledger import Held, Holdings, Slot, has_sessions, unrealised, value_of
+from tailwatch.simulator.margin import CoinSums, MarginLedger
+
+Row = dict[str, Any]
+
+
+def position_row(margin: MarginLedger, slot: Slot, state: Holdings) -> Row:
+    held, mark = state.positions.get(slot, Held(0.0, 0.0, 0, seq=-1)), margin.mark(slot[1])
+    is_isolated = margin.mode == "ISOLATED_MARGIN" and slot in state.contracts
+    has_margin = held.size and margin.mode != "PORTFOLIO_MARGIN"
+    initial, maintenance = margin.of_position(slot, state) if has_margin else ("", "")
+    return {
+        "symbol": slot[1],
+        "positionIdx": slot[2],
+        "side": "Buy" if held.size > 0 else "Sell" if held.size else "",
+        "size": str(abs(held.size)),
+        "avgPrice": str(held.entry if held.size else 0),
+        "sessionAvgPrice": str(held.basis) if held.size and has_sessions(slot) else "",
+        "markPrice": str(mark),
+        "positionValue": str(value_of(slot, held, mark)),
+        "unrealisedPnl": str(unrealised(slot, held, mark)),
+        "leverage": "" if margin.mode == "PORTFOLIO_MARGIN" else str(margin.leverage(slot[1])),
+        "positionIM": str(initial),
+        "positionMM": str(maintenance),
+        "positionBalance": str(initial) if is_isolated else "",
+        "liqPrice": str(margin.liquidation_price(slot, held) or "") if is_isolated else "",
+        "autoAddMargin": int(slot[1] in margin.auto_add),
+        "positionStatus": held.status,
+        "updatedTime": str(held.updated),
+        "seq": held.seq,
+    }
+
+
+def wallet_row(margin: MarginLedger, state: Holdings, listed: Iterable[str] | None = None) -> Row:
+    """By default it lists every coin that is held, owed, or has a position settled in it."""
+    totals, coins = margin.totals(state), margin.coins(state)
+    sums = {
+        "accountIMRate": _rate(totals.initial, totals.balance - totals.haircut),
+        "accountMMRate": _rate(totals.maintenance, totals.balance - totals.haircut),
+        "totalEquity": totals.equity,
+        "totalWalletBalance": totals.wallet,
+        "totalMarginBalance": totals.balance_without_options,
+        "totalPerpUPL": totals.unrealised,
+        "totalInitialMargin": totals.initial,
+        "totalMaintenanceMargin": totals.maintenance,
+        "totalAvailableBalance": margin.available(state),
+    }
+    if listed is None:
+        listed = [coin for coin, each in coins.items() if each != CoinSums()]
+    is_isolated = margin.mode == "ISOLATED_MARGIN"
+    return {name: "" if is_isolated else str(amount) for name, amount in sums.items()} | {
+        "accountType": "UNIFIED",
+        "coin": [coin_row(margin, coin, coins.get(coin, CoinSums())) for coin in listed],
+    }
+
+
+def coin_row(margin: MarginLedger, coin: str, sums: CoinSums) -> Row:
+    margins = {
+        "totalOrderIM": sums.order_initial,
+        "totalPositionIM": sums.initial,
+        "totalPositionMM": sums.maintenance,
+    }
+    is_portfolio = margin.mode == "PORTFOLIO_MARGIN"
+    return {name: "" if is_portfolio else str(amount) for name, amount in margins.items()} | {
+        "coin": coin,
+        "walletBalance": str(sums.wallet),
+        "spotBorrow": str(sums.spot_loan),
+        "borrowAmount": str(margin.borrowed(sums)),
+        "availableToBorrow": "",
+        "locked": str(sums.locked),
+        "bonus": str(margin.bonuses.get(coin, 0.0)),
+        "unrealisedPnl": str(sums.gain),
+        "equity": str(sums.equity),
+        "usdValue": str(sums.equity * margin.index(coin)),
+        "marginCollateral": True,
+        "collateralSwitch": coin not in margin.not_collateral,
+    }
+
+
+def _rate(needed: float, balance: float) -> float:
+    """Bybit cuts it to four decimals."""
+    return math.floor(1e4 * needed / balance) / 1e4 if balance > 0 else float(needed > 0)
