@@ -136,13 +136,7 @@ class Stream:
 
     async def serve_one_connection(self) -> None:
         """It ends only by raising one of `CONNECTION_LOST`."""
-        async with connect(
-            self._url,
-            open_timeout=self._timeouts.answer_within,
-            close_timeout=1,
-            ping_interval=None,  # Bybit wants its own ping, as text
-            max_size=_MOST_FRAME_BYTES,
-        ) as socket:
+        async with await self._connect() as socket:
             log.info("connected to %s", self._url)
             self._unacked, self._retry_at, self._to_renew = {}, {}, set()
             self.connected, self._asked = True, None
@@ -157,6 +151,25 @@ class Stream:
                 for half in halves:
                     half.cancel()
                 await asyncio.gather(*halves, return_exceptions=True)
+
+    async def _connect(self) -> ClientConnection:
+        try:
+            return await connect(
+                self._url,
+                open_timeout=self._timeouts.answer_within,
+                close_timeout=1,
+                ping_interval=None,  # Bybit wants its own ping, as text
+                max_size=_MOST_FRAME_BYTES,
+            )
+        except ImportError:
+            raise ConnectionError(
+                "the environment names a SOCKS proxy, which cannot be used; "
+                "name an HTTP proxy instead, or add this host to no_proxy"
+            ) from None
+        except OSError:  # a bad certificate is a ValueError too, and explains itself
+            raise
+        except ValueError as error:
+            raise ConnectionError(f"its address, or a proxy's, cannot be used: {error}") from None
 
     async def _receive(self, socket: ClientConnection) -> None:
         overload, yielded = self._overload, 0.0

@@ -16,6 +16,8 @@ from tailwatch.files.text import read_text
 from tailwatch.settings import ENV_PREFIX, Settings
 from tailwatch_engine.core.errors import InputError
 
+_MOST_INTEGER_BITS = 64  # TOML promises no more
+
 
 class _Sealed(Settings):
     @classmethod
@@ -42,10 +44,31 @@ def load_settings(path: Path | None, shard: str | None = None) -> Settings:
 
 
 def _read_toml(path: Path) -> dict[str, Any]:
+    text = read_text(path)
     try:
-        return tomllib.loads(read_text(path))
+        values = tomllib.loads(text)
+        faults = [f"{path}: {fault}" for fault in _unusable(values, "")]
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path}: is not valid TOML: {error}") from None
+    except ValueError:  # Python refuses to read an integer of thousands of digits
+        raise InputError(f"{path}: is not valid TOML: an integer has too many digits") from None
+    if faults:
+        raise InputError("\n".join(faults))
+    return values
+
+
+def _unusable(value: object, where: str) -> Iterator[str]:
+    """Values that no setting takes, and that could not even be opened or shown in a message."""
+    if isinstance(value, dict):
+        for key, item in value.items():
+            yield from _unusable(item, f"{where}.{key}" if where else key)
+    elif isinstance(value, list):
+        for index, item in enumerate(value):
+            yield from _unusable(item, f"{where}[{index}]")
+    elif isinstance(value, str) and "\0" in value:
+        yield f"{where}: holds a NUL character"
+    elif isinstance(value, int) and value.bit_length() > _MOST_INTEGER_BITS:
+        yield f"{where}: the integer has too many digits"
 
 
 def _tables(values: dict[str, Any], name: str) -> list[tuple[str, dict[str, Any]]]:

@@ -27,9 +27,11 @@ class LiveSettings:
         """Bad settings leave the last good ones in force."""
         try:
             fresh = load()
-        except InputError as error:
-            log.error("settings refused; the last good ones stay in force: %s", error)
-            self.fault = str(error)
+        except Exception as error:
+            foreseen = isinstance(error, InputError)
+            self.fault = str(error) if foreseen else f"they cannot be read: {error!r}"
+            refusal = "settings refused; the last good ones stay in force: %s"
+            log.error(refusal, self.fault, exc_info=not foreseen)
             return
         kept = {name: getattr(self._settings, name) for name in _NEED_A_RESTART}
         for name in (name for name, value in kept.items() if getattr(fresh, name) != value):

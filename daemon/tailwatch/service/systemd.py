@@ -29,13 +29,16 @@ class SystemdNotifier:
         if not self._address:
             return
         status = next(iter(why_not_ready(report)), "risk is published")
-        lines = ["WATCHDOG=1", "STATUS=" + " ".join(status.split())]
+        lines = ["STATUS=" + " ".join(status.split())]
         # Starting ends when nothing is loading. A stale symbol is no reason for a restart.
         loading = report.made < self._start_by and any(
             risk.missing and risk.missing.cause == Cause.LOADING for _, risk in report.risks()
         )
         if not (self._started or loading):
             lines.append("READY=1")
+        # The first of these starts the watchdog's timer, which a slow start must not run out.
+        if self._started or not loading:
+            lines.append("WATCHDOG=1")
         if self._send("\n".join(lines)):
             self._started |= not loading
 

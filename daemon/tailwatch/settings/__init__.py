@@ -32,6 +32,7 @@ from tailwatch.settings.sections import (
 )
 from tailwatch.settings.values import (
     Duration,
+    LocalPath,
     Name,
     checked_address,
     checked_shard,
@@ -56,7 +57,7 @@ class Settings(BaseSettings):
     listen: Annotated[str, AfterValidator(checked_address)] = Field(
         "127.0.0.1:9753", description="Where HTTP is served."
     )
-    state_dir: Path = Field(
+    state_dir: LocalPath = Field(
         Path("state"), description="Where state is stored; relative to the working folder."
     )
     retention: Duration = Field(
@@ -67,7 +68,7 @@ class Settings(BaseSettings):
     shard: Annotated[str, AfterValidator(checked_shard)] | None = Field(
         None, description='As `"1/2"`: serve only that share of the portfolios.'
     )
-    secrets_file: Path | None = Field(
+    secrets_file: LocalPath | None = Field(
         None, description="More TOML, for keys and tokens; relative to the settings."
     )
     api: ApiSettings = ApiSettings()

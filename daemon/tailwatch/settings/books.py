@@ -3,14 +3,22 @@
 import hashlib
 from dataclasses import replace
 from functools import cached_property
-from pathlib import Path
 from typing import Annotated, Literal, Self, get_args
 
 from pydantic import Field, FiniteFloat, SecretStr, model_validator
 
 from tailwatch.core.listings import listing_of, option_of
 from tailwatch.core.symbols import instrument_key
-from tailwatch.settings.values import Confidence, Duration, Positive, Section, Symbol
+from tailwatch.settings.values import (
+    MOST_POSITIVE,
+    Confidence,
+    Duration,
+    LocalPath,
+    Positive,
+    Section,
+    Share,
+    Symbol,
+)
 from tailwatch_engine.core.limits import LimitMeasure, MarginMeasure
 from tailwatch_engine.margin.holdings import TAKER_FEE
 from tailwatch_engine.portfolio.positions import Position
@@ -18,7 +26,7 @@ from tailwatch_engine.portfolio.positions import Position
 MOST_HOLDINGS = 2_000
 UNSET_KEY = "PASTE_HERE"  # what `tailwatch init` leaves in place of a key and its secret
 
-Margin = Annotated[FiniteFloat, Field(ge=0)]
+Margin = Annotated[FiniteFloat, Field(ge=0, le=MOST_POSITIVE)]
 
 
 class Holding(Section):
@@ -85,7 +93,7 @@ class LimitSettings(Section):
     )
     max_usd: Positive | None = Field(None, description="The limit on a loss, in dollars.")
     max_equity_share: Positive | None = Field(None, description="Or as a share of equity.")
-    max_ratio: Annotated[float, Field(gt=0, le=1)] | None = Field(
+    max_ratio: Share | None = Field(
         None, description="The limit on `margin_rate` or `liquidation_chance`, such as 0.5."
     )
     min_usd: Margin | None = Field(None, description="The least `margin_left`; 0 is liquidation.")
@@ -111,7 +119,7 @@ class PortfolioSettings(Section):
     """With none of `positions`, `file` and `account`, it waits for positions to be pushed."""
 
     positions: list[Holding] | None = Field(None, max_length=MOST_HOLDINGS)
-    file: Path | None = Field(
+    file: LocalPath | None = Field(
         None, description="Or follow this CSV file, relative to the settings."
     )
     columns: dict[str, str] = Field(
@@ -122,7 +130,10 @@ class PortfolioSettings(Section):
         None, description="Pushed positions are stale after this long. By default, never."
     )
     shard: int | None = Field(
-        None, ge=1, description="The shard that serves it. By default they are dealt out in turn."
+        None,
+        ge=1,
+        le=999,
+        description="The shard that serves it. By default they are dealt out in turn.",
     )
     limits: list[LimitSettings] = Field([], max_length=100)
     equity_usd: Positive | None = Field(

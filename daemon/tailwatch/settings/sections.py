@@ -13,11 +13,13 @@ from pydantic import (
 )
 
 from tailwatch.settings.values import (
+    LEAST_POSITIVE,
     Confidence,
     Duration,
     HttpUrl,
     Positive,
     Section,
+    Share,
     Symbol,
     checked_pair,
     checked_period,
@@ -33,23 +35,39 @@ from tailwatch_engine.risk.scenarios import Scenario, Shock
 
 MOST_SYMBOLS = 200
 
+_GLOBAL_WS_URL = "wss://stream.bybit.com"
 # Demo trading has its own private stream, and shares mainnet's public ones.
 _DEMO_REST_HOST, _DEMO_WS_URL = "api-demo.bybit.com", "wss://stream-demo.bybit.com"
+# So have these regional sites, by their REST hosts. Bybit names no stream for the other regions.
+_REGIONAL_WS_URLS = {
+    f"api.{site}": f"wss://stream.{site}"
+    for site in (
+        "bybit.tr",
+        "bybit.id",
+        "bybit.kz",
+        "bybitgeorgia.ge",
+        "manepa.jp",
+        "spark-fintech.com",
+    )
+}
 _LEAST_SECRET_BYTES = 24  # as Standard Webhooks advises
 
 
 class BybitSettings(Section):
     rest_url: HttpUrl = Field("https://api.bybit.com", description="The REST API.")
     ws_url: Annotated[str, checked_url("wss", "ws")] = Field(
-        "wss://stream.bybit.com", description="The streams; `/v5/public/<category>` is appended."
+        _GLOBAL_WS_URL, description="The streams; `/v5/public/<category>` is appended."
     )
     private_ws_url: Annotated[str, checked_url("wss", "ws")] | None = Field(
         None,
-        description="The accounts' stream. By default `ws_url`, or demo trading's own host if "
-        "`rest_url` is demo trading's.",
+        description="The accounts' stream. By default `ws_url`, or the own host of the "
+        "demo or regional site that `rest_url` names.",
     )
     requests_per_second: float = Field(
-        50, gt=0, le=120, description="Bybit bans an address above 120, all its programs together."
+        50,
+        ge=0.001,
+        le=120,
+        description="Bybit bans an address above 120, all its programs together.",
     )
     stale_after: Duration = Field(
         30, description="A symbol is stale once it has been silent, or a bar late, for this long."
@@ -57,9 +75,12 @@ class BybitSettings(Section):
 
     @property
     def private_stream(self) -> str:
-        is_demo = urlsplit(self.rest_url).hostname == _DEMO_REST_HOST
-        base = self.private_ws_url or (_DEMO_WS_URL if is_demo else self.ws_url)
-        return f"{base.rstrip('/')}/v5/private"
+        host, usual = urlsplit(self.rest_url).hostname or "", self.ws_url.rstrip("/")
+        if host == _DEMO_REST_HOST:
+            usual = _DEMO_WS_URL
+        elif usual == _GLOBAL_WS_URL:
+            usual = _REGIONAL_WS_URLS.get(host, usual)
+        return f"{(self.private_ws_url or usual).rstrip('/')}/v5/private"
 
 
 class RiskSettings(Section):
@@ -107,7 +128,9 @@ class ScenarioSettings(Section):
         description='By symbol: `"-15%"`, `"<=-15%"`, `">=10%"`, `"q1%"` or `"<=q1%"`. '
         '`"iv:BTC"` is the implied level of BTC, and `"skew:BTC"` its skew.',
     )
-    volatility: float = Field(1.0, gt=0, le=100, description="Multiplies every volatility.")
+    volatility: float = Field(
+        1.0, ge=LEAST_POSITIVE, le=100, description="Multiplies every volatility."
+    )
     correlation: float = Field(
         0.0, ge=0, le=1, description="Moves every correlation this share of the way to 1."
     )
@@ -150,7 +173,7 @@ class AlarmSettings(Section):
     )
     peg_tolerance: float = Field(
         MonitorConfig.peg_tolerance,
-        gt=0,
+        ge=LEAST_POSITIVE,
         lt=1,
         description="A stablecoin this far from 1 has lost its peg.",
     )
@@ -177,11 +200,8 @@ class HedgingSettings(Section):
         None, description="`whsec_` and then `openssl rand -base64 32`. Keep it in the environment."
     )
     hold: Duration = Field(10, description="How long a limit must stay broken first.")
-    target: float = Field(
-        HedgePolicy.target,
-        gt=0,
-        le=1,
-        description="A hedge brings risk under this share of the limit.",
+    target: Share = Field(
+        HedgePolicy.target, description="A hedge brings risk under this share of the limit."
     )
     wait: Duration = Field(
         HedgePolicy.wait,
@@ -192,7 +212,10 @@ class HedgingSettings(Section):
     )
     reduce: bool = Field(False, description="Let a proposal reduce the book's own positions.")
     max_slippage: float = Field(
-        0.01, gt=0, le=0.2, description="An order's limit price is this far from the last price."
+        0.01,
+        ge=LEAST_POSITIVE,
+        le=0.2,
+        description="An order's limit price is this far from the last price.",
     )
     position_mode: Literal["one_way", "hedge"] = Field(
         "one_way", description="`one_way` or `hedge`, for `positionIdx`. An account gives its own."

@@ -1,6 +1,7 @@
 """The kinds of value that settings hold, and their checks."""
 
 import re
+from pathlib import Path
 from typing import Annotated
 from urllib.parse import urlsplit
 
@@ -17,16 +18,29 @@ from pydantic import (
 from yarl import URL
 
 from tailwatch.core.symbols import factor_key, instrument_key
-from tailwatch_engine.core.times import format_duration, parse_duration
+from tailwatch_engine.core.times import DAY, format_duration, parse_duration
 from tailwatch_engine.risk.periods import Period
 from tailwatch_engine.risk.scenarios import Shock
 
 MOST_NAME_LENGTH = 100
 AS_WRITTEN = "as written"  # the context for a dump that can be read as settings again
+# Far beyond any real price or sum of dollars, and near enough to 1 that their products are finite.
+LEAST_POSITIVE, MOST_POSITIVE = 1e-12, 1e15
+
+_LONGEST_DURATION = 1_000_000 * DAY  # so that a time this far ahead still has a date
+_MOST_SHOCK = 1_000.0
 
 
 def _duration(value: object) -> int:
-    return parse_duration(str(value))
+    if (seconds := parse_duration(str(value))) > _LONGEST_DURATION:
+        raise ValueError(f"a duration is at most {format_duration(_LONGEST_DURATION)}")
+    return seconds
+
+
+def _path(path: Path) -> Path:
+    if "\0" in str(path):
+        raise ValueError("a path cannot hold a NUL character")
+    return path
 
 
 def _dumped_duration(seconds: int, info: SerializationInfo) -> int | str:
@@ -45,7 +59,8 @@ def checked_shocks(value: dict[str, str | float]) -> dict[str, str | float]:
     if len(shocks) < len(value):
         raise ValueError("one symbol is shocked twice")
     for symbol, text in shocks.items():
-        Shock.parse(symbol, str(text))
+        if Shock.parse(symbol, str(text)).value > _MOST_SHOCK:
+            raise ValueError(f"{symbol}: a shock is at most {_MOST_SHOCK:+,.0%}")
     return shocks
 
 
@@ -100,7 +115,9 @@ Duration = Annotated[int, BeforeValidator(_duration), PlainSerializer(_dumped_du
 Confidence = Annotated[float, AfterValidator(_confidence)]
 Symbol = Annotated[str, AfterValidator(instrument_key)]
 Name = Annotated[str, Field(min_length=1, max_length=MOST_NAME_LENGTH)]
-Positive = Annotated[FiniteFloat, Field(gt=0)]
+Positive = Annotated[FiniteFloat, Field(ge=LEAST_POSITIVE, le=MOST_POSITIVE)]
+Share = Annotated[FiniteFloat, Field(ge=LEAST_POSITIVE, le=1)]
+LocalPath = Annotated[Path, AfterValidator(_path)]
 HttpUrl = Annotated[str, checked_url("https", "http")]
 
 

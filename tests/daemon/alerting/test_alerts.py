@@ -301,7 +301,7 @@ async def test_each_peer_is_retried_and_resent_to_on_its_own(monkeypatch):
     ).total_seconds() == pytest.approx(240, abs=60)
 
 
-async def test_systemd_hears_the_watchdog_and_then_readiness_once(tmp_path, monkeypatch):
+async def test_systemd_hears_readiness_once_and_only_then_the_watchdog(tmp_path, monkeypatch):
     monkeypatch.setenv("NOTIFY_SOCKET", path := str(tmp_path / "notify"))
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
         systemd.bind(path)
@@ -313,9 +313,10 @@ async def test_systemd_hears_the_watchdog_and_then_readiness_once(tmp_path, monk
                     (await asyncio.get_running_loop().sock_recv(systemd, 999)).decode().splitlines()
                 )
             assert await client.ready()
-    assert all("WATCHDOG=1" in lines for lines in heard)
-    assert "loading" in heard[0][1]
-    assert [lines[1] for lines in heard if "READY=1" in lines] == ["STATUS=risk is published"]
+    ready = next(place for place, lines in enumerate(heard) if "READY=1" in lines)
+    assert ["WATCHDOG=1" in lines for lines in heard] == [n >= ready for n in range(len(heard))]
+    assert "loading" in heard[0][0]
+    assert [lines[0] for lines in heard if "READY=1" in lines] == ["STATUS=risk is published"]
 
 
 def test_a_book_that_never_loads_does_not_run_out_systemds_start_timeout(tmp_path, monkeypatch):
