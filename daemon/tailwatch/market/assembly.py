@@ -1,5 +1,6 @@
 """Candles from the stream and from REST, made into closed bars: in order, and mended if wrong."""
 
+import math
 from collections.abc import Callable, Sequence
 from operator import attrgetter
 
@@ -38,7 +39,8 @@ class BarAssembler:
 
     A streamed candle is never closed merely because time has passed. If it contradicts the trades
     received, it waits for REST. Where the two sources differ REST wins, unless the trades confirm
-    the stream's version alone. A corrected bar is passed on again.
+    the stream's version alone. REST can lag too, so a bar that it gives against the trades is asked
+    for again, at growing intervals. A corrected bar is passed on again.
     """
 
     def __init__(
@@ -52,6 +54,7 @@ class BarAssembler:
         self.disputed = False  # the stream has restated a bar, and REST should say which is true
         self._candle_check = candle_check
         self._checked = 0  # the end of the last bar that REST has checked
+        self._ask_again_at = 0.0  # set while REST contradicts the trades
         self._held: dict[int, Candle] = {}  # confirmed, but behind a gap or suspect
         self._suspect: set[int] = set()
         self._recent: dict[int, Candle] = {}  # as last passed on
@@ -66,6 +69,8 @@ class BarAssembler:
 
     def wants_audit(self, now: float) -> bool:
         """Whether REST should be asked for bars that are in use, but that it has not checked."""
+        if self._ask_again_at:
+            return now >= self._ask_again_at
         waited = now - self._checked - _FINAL_AFTER
         return self._checked < self.cursor and waited >= max(self.seconds, _AUDIT_AFTER)
 
@@ -109,6 +114,9 @@ class BarAssembler:
         newest = candles[-1].start // 1000 if candles else 0
         settled = round_down(int(now) - SETTLING, self.seconds)
         final = {s: c for c in candles if (s := c.start // 1000) < max(newest, settled)}
+        doubted = self._doubted(final, newest)
+        for start in doubted & final.keys():
+            final[start] = self._candle_check().completed(final[start], self.seconds)
         self._check(final)
         fresh = {start: c for start, c in final.items() if start >= self.cursor}
         # A candle that the stream has confirmed exists, though REST leaves it out.
@@ -133,7 +141,9 @@ class BarAssembler:
             self.through = max(self.through, settled)
         if final:
             old_enough = round_down(int(now) - _FINAL_AFTER, self.seconds)
-            self._checked = max(self._checked, min(self.cursor, old_enough))
+            self._checked = max(self._checked, min(self.cursor, old_enough, *doubted))
+        since_end = now - max(doubted, default=0) - self.seconds
+        self._ask_again_at = now + min(since_end, _AUDIT_AFTER) if doubted else 0.0
         self.disputed = False
         self._release()
         self._forget()
@@ -165,6 +175,17 @@ class BarAssembler:
         if better:
             self._ready[start] = self._recent[start] = candle
 
+    def _doubted(self, fetched: dict[int, Candle], newest: int) -> set[int]:
+        """The starts of the unchecked bars that REST leaves out, or gives against the trades."""
+        check = self._candle_check()
+
+        def is_doubted(start: int) -> bool:
+            candle = fetched.get(start)
+            return check.contradicts(candle, self.seconds) if candle else start < newest
+
+        traded = check.traded_bars(self.seconds)
+        return {start for start in traded if start >= self.unchecked_from and is_doubted(start)}
+
     def _check(self, fetched: dict[int, Candle]) -> None:
         """Correct the bars already passed on where REST differs, and add any that were absent."""
         first, cursor = self.unchecked_from, self.cursor
@@ -175,14 +196,18 @@ class BarAssembler:
                     self._ready[start] = self._recent[start] = better
 
     def _better(self, known: Candle | None, fetched: Candle | None) -> Candle:
-        """Only the stream's candles are marked as confirmed."""
+        """Only the stream's candles are confirmed, and only those from trades have NaN volume."""
         if not (known and fetched) or _same(known, fetched):
             either = known or fetched
             assert either
             return either
         self.conflicts += 1
-        confirms = self._candle_check().confirms
-        stands = confirms(known, self.seconds) and not confirms(fetched, self.seconds)
+        check = self._candle_check()
+        if math.isnan(fetched.volume) and not check.contradicts(known, self.seconds):
+            return known
+        if math.isnan(known.volume) and not fetched.volume:
+            return known
+        stands = check.confirms(known, self.seconds) and not check.confirms(fetched, self.seconds)
         return known if known.confirm and stands else fetched
 
     def _release(self) -> None:

@@ -1,11 +1,12 @@
 """Checking one symbol's candles against the trades that were received."""
 
+import math
 from collections.abc import Sequence
 from itertools import groupby
 from typing import NamedTuple
 
 from tailwatch.bybit.wire import Candle
-from tailwatch_engine.core.times import MINUTE
+from tailwatch_engine.core.times import MINUTE, round_down
 
 _MINUTES_KEPT = 30
 _MILLIS = 1000 * MINUTE
@@ -22,7 +23,7 @@ class _Traded(NamedTuple):
 
 
 class CandleCheck:
-    """Trades may have been missed, so they can cast doubt on a candle but cannot replace it."""
+    """Trades may have been missed, so they replace only a candle that shows no trading at all."""
 
     def __init__(self) -> None:
         self._minutes: dict[int, _Traded] = {}
@@ -51,6 +52,19 @@ class CandleCheck:
             and _covers(candle, seen)
             and abs(candle.close / max(seen).last - 1) <= _ROUNDING
         )
+
+    def traded_bars(self, seconds: int) -> set[int]:
+        """The starts of the recent bars in which a trade was received."""
+        return {round_down(minute * MINUTE, seconds) for minute in self._minutes}
+
+    def completed(self, candle: Candle, seconds: int) -> Candle:
+        """For one with no volume, though trades moved the price, gives theirs, with NaN volume."""
+        seen = self._within(candle, seconds)
+        if candle.volume or _covers(candle, seen):
+            return candle
+        high, low = max(each.high for each in seen), min(each.low for each in seen)
+        high, low = max(high, candle.open), min(low, candle.open)
+        return Candle(candle.start, candle.open, high, low, max(seen).last, math.nan)
 
     def _within(self, candle: Candle, seconds: int) -> list[_Traded]:
         end = candle.start + 1000 * seconds

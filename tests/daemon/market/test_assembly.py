@@ -143,3 +143,53 @@ def test_a_confirmed_bar_that_rest_leaves_out_is_kept():
     assembler.streamed(candle(3), now=241)
     assembler.fetched([candle(2), candle(4, 55)], now=242, last_trade=241)
     assert closes(assembler) == [102, 103]
+
+
+FALL = ((125, 101), (150, 97.5), (178, 98))
+TRUE = Candle(120_000, 101, 101, 97.5, 98, 9.0)
+FLAT = Candle(120_000, 101, 101, 101, 101, 0.0)
+UNFINISHED = Candle(120_000, 101, 101, 97.5, 97.5, 5.0)
+
+
+def test_a_bar_that_rest_shows_flat_takes_its_prices_from_the_trades_until_rest_has_them():
+    assembler = hearing(*FALL)
+    assembler.fetched([FLAT], now=183, last_trade=178)
+    assert assembler.take().values[:, :4].tolist() == [[101, 101, 97.5, 98]]
+    assembler.fetched([FLAT], now=193, last_trade=178)
+    assert closes(assembler) == []
+    assembler.fetched([TRUE], now=210, last_trade=178)
+    assert assembler.take().values.tolist() == [[101, 101, 97.5, 98, 9]]
+    assert not assembler.wants_audit(300)
+
+
+@pytest.mark.parametrize("lag", [15, 100, 900])
+@pytest.mark.parametrize(
+    "meanwhile", [[FLAT], [UNFINISHED], []], ids=["flat", "unfinished", "left out"]
+)
+def test_rest_is_asked_again_for_as_long_as_it_contradicts_the_trades(meanwhile, lag):
+    assembler, last, requests = hearing(*FALL), None, 0
+    for now in range(183, 185 + 2 * lag):
+        if now == 183 or assembler.wants_audit(now):
+            given = [*(meanwhile if now < 180 + lag else [TRUE]), candle(3, 98, confirm=False)]
+            assembler.fetched(
+                [c for c in given if c.start >= 1000 * assembler.unchecked_from], now, 0
+            )
+            requests += 1
+        if (bars := assembler.take()) and bars.starts[0] == 120:
+            last = bars.values[0].tolist()
+    assert (last, requests < 16) == ([101, 101, 97.5, 98, 9], True)
+
+
+def test_a_flat_bar_from_rest_replaces_neither_the_streams_nor_one_whose_trades_are_forgotten():
+    assembler = hearing(*FALL)
+    assembler.streamed(Candle(120_000, 101, 101, 97.5, 98.01, 9.0, True), now=180)
+    assembler.fetched([FLAT], now=183, last_trade=178)
+    assert closes(assembler) == [98.01]
+
+    heard = [CandleCheck()]
+    heard[0].add_trades([178_000], [98])
+    assembler = loaded(lambda: heard[0])
+    assembler.fetched([FLAT], now=183, last_trade=178)
+    heard[0] = CandleCheck()
+    assembler.fetched([FLAT], now=4_000, last_trade=178)
+    assert closes(assembler) == [98]

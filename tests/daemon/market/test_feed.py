@@ -11,6 +11,7 @@ from tailwatch.bybit.rest import Rest
 from tailwatch.core.tasks import TaskSet
 from tailwatch.market.feed import Feed
 from tailwatch.simulator.exchange import Exchange
+from tailwatch.simulator.playback import Playback
 from tailwatch.simulator.synthetic import START
 from tailwatch_engine.core.times import format_time
 from tests.daemon.service.test_field_faults import BTC, candle, holding
@@ -79,6 +80,42 @@ async def test_a_wrong_bar_is_mended_in_the_model_and_in_the_store(tmp_path, fou
 
         await until(mended, 10)
         await place.when("volatility_ratio", lambda v: v < 2 * calm, symbol="BTCUSDT")
+
+
+async def test_a_bar_that_is_never_confirmed_and_flat_on_rest_is_stored_with_its_true_close(
+    tmp_path, monkeypatch
+):
+    true = minutes(0.5)["BTCUSDT"].between(START, START + 60).values.tolist()
+    candles, lagging = Playback.candles, True
+
+    def flat(bar):
+        is_lost = lagging and bar.start == 1000 * START
+        return (
+            replace(bar, high=bar.open, low=bar.open, close=bar.open, volume=0) if is_lost else bar
+        )
+
+    monkeypatch.setattr(Playback, "candles", lambda *args: list(map(flat, candles(*args))))
+    async with site(tmp_path, START - 100, days=0.5) as place:
+        exchange = place.exchange
+        exchange.faults.muted.add("kline.1.BTCUSDT")
+        exchange.speed = 0.01
+        await place.start(haste=10, bybit=exchange.urls | {"stale_after": "1h"})
+        exchange.speed = 0
+        await exchange.advance_to(START + 59)
+        await exchange.send_trades("BTCUSDT", [(START + 59.999, true[0][3])])
+        await exchange.advance_to(START + 63)
+
+        async def stored():
+            return (await place.stored_bars("BTCUSDT", START, START + 60)).values.tolist()
+
+        assert (await stored())[0][3] == pytest.approx(true[0][3])
+        lagging = False
+        await exchange.advance_to(START + 78)
+
+        async def mended():
+            return await stored() == true
+
+        await until(mended, 30)
 
 
 async def test_two_hundred_symbols_at_four_sizes_of_bar_are_all_subscribed():
