@@ -1,19 +1,21 @@
 """The routes that do work: pushing and removing books, what-ifs, and look-backs."""
 
 import asyncio
+import zlib
 from collections.abc import Awaitable, Callable, Collection
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
 from aiohttp import web
+from aiohttp.typedefs import Handler
 from pydantic import BaseModel, Field, ValidationError
 
 from tailwatch.api import documents
-from tailwatch.api.guard import presents
+from tailwatch.api.guard import MOST_BODY_BYTES, presents
 from tailwatch.api.past import PastDocument, past_document
 from tailwatch.api.responses import json_response, refusal
+from tailwatch.api.throttle import ThrottledThread
 from tailwatch.books.registry import BookRegistry
 from tailwatch.core.listings import option_of
 from tailwatch.core.suggest import did_you_mean
@@ -28,6 +30,7 @@ from tailwatch_engine.monitor.advice import what_if
 
 _MOST_QUESTIONS_WAITING = 8
 _DEADLINE, _SHOWN_WITHIN = 10.0, 5.0
+_GZIP_OR_ZLIB = 32 + zlib.MAX_WBITS  # zlib then reads either header
 
 _Body = TypeVar("_Body", bound=BaseModel)
 AskChains = Callable[[Collection[str]], Awaitable[None]]
@@ -36,23 +39,23 @@ AskChains = Callable[[Collection[str]], Awaitable[None]]
 class WhatIfRequest(Section):
     """Trades are signed sizes, as positions are, and are taken to fill at the present price."""
 
-    portfolio: str
+    portfolio: str = Field(max_length=MOST_NAME_LENGTH)
     trades: list[Holding] = Field(max_length=MOST_HOLDINGS)
 
 
 class Commands:
     def __init__(self, latest: LatestReport, books: BookRegistry, ask_chains: AskChains) -> None:
         self._latest, self._books, self._ask_chains = latest, books, ask_chains
-        # One thread, and not the monitor's, so that a flood cannot delay the live figures.
-        self._thread = ThreadPoolExecutor(1, "questions")
+        # Two threads, so that a push never waits behind a question.
+        self._pushes, self._questions = ThrottledThread("pushes"), ThrottledThread("questions")
         self._waiting = 0
 
     def routes(self) -> list[web.RouteDef]:
         return [
             web.put("/api/v1/portfolios/{name}", self._put),
             web.delete("/api/v1/portfolios/{name}", self._delete),
-            web.post("/api/v1/what-if", self._what_if),
-            web.get("/api/v1/past", self._past),
+            web.post("/api/v1/what-if", self._counted(self._what_if)),
+            web.get("/api/v1/past", self._counted(self._past)),
         ]
 
     def _name_to_write(self, request: web.Request) -> str:
@@ -70,7 +73,8 @@ class Commands:
         return name
 
     async def _put(self, request: web.Request) -> web.Response:
-        name, book = self._name_to_write(request), await _read(request, PushedBook)
+        name = self._name_to_write(request)
+        book = await _read(request, PushedBook, self._pushes)
         self._latest.outdate()
         try:
             stored = await self._books.push(name, book)
@@ -95,20 +99,12 @@ class Commands:
         # A cross-site request with this type needs a CORS preflight, which is never granted.
         if request.content_type != "application/json":
             raise refusal(web.HTTPUnsupportedMediaType, "send application/json")
-        question, report = await _read(request, WhatIfRequest), await self._report_with_pushes()
-        if question.portfolio not in report.books:
-            raise refusal(
-                web.HTTPNotFound,
-                f"there is no such portfolio{did_you_mean(question.portfolio, report.books)}",
-            )
-        for key in (trade.position().factors[0] for trade in question.trades):
-            if key not in report.config.symbols:
-                hint = did_you_mean(key, report.config.symbols) or "; add it to risk.symbols"
-                raise refusal(web.HTTPUnprocessableEntity, f"{key} is not modelled{hint}")
-        coins = {option.coin for trade in question.trades if (option := option_of(trade.key))}
+        question = await _read(request, WhatIfRequest, self._questions)
+        report = await self._report_with_pushes()
+        coins = await self._questions.run(partial(_option_coins, report, question))
         if new := coins - report.snapshot.horizons[0].market.options.surfaces.keys():
             report = await self._report_with_chains(new)
-        return await self._answer_in_turn(partial(_answer, report, question))
+        return json_response(await self._questions.run(partial(_answer, report, question)))
 
     async def _report_with_chains(self, coins: Collection[str]) -> Report:
         try:
@@ -138,16 +134,20 @@ class Commands:
             time = int(report.snapshot.time) if asked is None else parse_time(asked)
         except InputError as error:
             raise refusal(web.HTTPBadRequest, f"time: {error}") from None
-        return await self._answer_in_turn(partial(_look_back, report.settings.state_dir, time))
+        look_back = partial(_look_back, report.settings.state_dir, time)
+        return json_response(await self._questions.run(look_back))
 
-    async def _answer_in_turn(self, answer: Callable[[], object]) -> web.Response:
-        if self._waiting >= _MOST_QUESTIONS_WAITING:
-            raise refusal(web.HTTPTooManyRequests, "too many questions are waiting")
-        self._waiting += 1
-        try:
-            return json_response(await asyncio.wrap_future(self._thread.submit(answer)))
-        finally:
-            self._waiting -= 1
+    def _counted(self, handler: Handler) -> Handler:
+        async def counted(request: web.Request) -> web.StreamResponse:
+            if self._waiting >= _MOST_QUESTIONS_WAITING:
+                raise refusal(web.HTTPTooManyRequests, "too many questions are waiting")
+            self._waiting += 1
+            try:
+                return await handler(request)
+            finally:
+                self._waiting -= 1
+
+        return counted
 
 
 def _look_back(state_dir: Path, time: int) -> PastDocument:
@@ -158,20 +158,52 @@ def _look_back(state_dir: Path, time: int) -> PastDocument:
         raise refusal(web.HTTPServiceUnavailable, str(error)) from None
 
 
+def _check(report: Report, question: WhatIfRequest) -> None:
+    if question.portfolio not in report.books:
+        raise refusal(
+            web.HTTPNotFound,
+            f"there is no such portfolio{did_you_mean(question.portfolio, report.books)}",
+        )
+    for key in (trade.position().factors[0] for trade in question.trades):
+        if key not in report.config.symbols:
+            hint = did_you_mean(key, report.config.symbols) or "; add it to risk.symbols"
+            raise refusal(web.HTTPUnprocessableEntity, f"{key} is not modelled{hint}")
+
+
+def _option_coins(report: Report, question: WhatIfRequest) -> set[str]:
+    """The coins whose options are traded, if the question can be answered."""
+    _check(report, question)
+    return {option.coin for trade in question.trades if (option := option_of(trade.key))}
+
+
 def _answer(report: Report, question: WhatIfRequest) -> documents.WhatIfDocument:
+    _check(report, question)  # the portfolio may have been removed while options were read
     trades = [trade.position() for trade in question.trades]
     risks = what_if(report.config, report.snapshot, report.portfolio(question.portfolio), trades)
     return documents.what_if_document(report, risks)
 
 
-async def _read(request: web.Request, kind: type[_Body]) -> _Body:
+async def _read(request: web.Request, kind: type[_Body], thread: ThrottledThread) -> _Body:
+    body = await request.read()
+    is_packed = request.headers.get("Content-Encoding", "").lower() in ("gzip", "deflate")
+    return await thread.run(lambda: _parse(_unpacked(body) if is_packed else body, kind))
+
+
+def _unpacked(body: bytes) -> bytes:
     try:
-        async with asyncio.timeout(_DEADLINE):
-            return kind.model_validate_json(await request.read())
-    except TimeoutError:
-        raise refusal(web.HTTPRequestTimeout, "the body did not come in time") from None
+        body = zlib.decompressobj(_GZIP_OR_ZLIB).decompress(body, MOST_BODY_BYTES + 1)
+    except zlib.error as error:
+        raise refusal(web.HTTPBadRequest, f"the body cannot be unpacked: {error}") from None
+    if len(body) > MOST_BODY_BYTES:
+        raise web.HTTPRequestEntityTooLarge(MOST_BODY_BYTES, len(body))
+    return body
+
+
+def _parse(body: bytes, kind: type[_Body]) -> _Body:
+    try:
+        return kind.model_validate_json(body)
     except ValidationError as error:
-        first = error.errors()[0]
+        first = error.errors(include_url=False, include_context=False, include_input=False)[0]
         raise refusal(
             web.HTTPBadRequest, f"{'.'.join(map(str, first['loc'])) or 'body'}: {first['msg']}"
         ) from None

@@ -1,5 +1,6 @@
-"""Who may ask: the token, other sites' pages, and how many at once."""
+"""Who may ask: the token, other sites' pages, how many at once, and how slowly."""
 
+import asyncio
 import contextlib
 import hmac
 import ipaddress
@@ -17,6 +18,7 @@ from tailwatch.settings.values import split_address
 
 MOST_AT_ONCE = 256
 MOST_BODY_BYTES = 2**20
+BODY_WITHIN = 10.0
 
 _PROBES = ("/healthz", "/readyz")
 
@@ -58,6 +60,10 @@ def guard(latest: LatestReport) -> Middleware:
                 "a token is needed",
                 {"WWW-Authenticate": 'Basic realm="Tailwatch"'},
             )
+        if request.path == "/metrics":
+            return await handler(request)
+        # A request counts only once it has come whole, so stalled ones keep no other out.
+        await _receive_body(request)
         if serving >= MOST_AT_ONCE:
             raise refusal(web.HTTPServiceUnavailable, f"{MOST_AT_ONCE} requests are being served")
         serving += 1
@@ -67,6 +73,18 @@ def guard(latest: LatestReport) -> Middleware:
             serving -= 1
 
     return middleware
+
+
+async def _receive_body(request: web.Request) -> None:
+    if (request.content_length or 0) > MOST_BODY_BYTES:
+        raise web.HTTPRequestEntityTooLarge(MOST_BODY_BYTES, request.content_length or 0)
+    try:
+        async with asyncio.timeout(BODY_WITHIN):
+            await request.read()
+    except TimeoutError:
+        raise refusal(web.HTTPRequestTimeout, "the body did not come in time") from None
+    except (ConnectionError, web.RequestPayloadError) as error:
+        raise refusal(web.HTTPBadRequest, f"the body cannot be read: {error}") from None
 
 
 def _is_from_another_site(request: web.Request, settings: Settings) -> bool:

@@ -6,10 +6,16 @@ from aiohttp import web
 
 from tailwatch.core.encoding import encode
 
+_LONGEST_MESSAGE = 300  # it may quote the request
+
 
 def json_response(document: object) -> web.Response:
+    return encoded_response(encode(document))
+
+
+def encoded_response(body: bytes) -> web.Response:
     return web.Response(
-        body=encode(document),
+        body=body,
         content_type="application/json",
         headers={"Cache-Control": "no-store"},
     )
@@ -18,6 +24,8 @@ def json_response(document: object) -> web.Response:
 def refusal(
     kind: Callable[..., web.HTTPError], message: str, headers: dict[str, str] | None = None
 ) -> web.HTTPError:
+    if len(message) > _LONGEST_MESSAGE:
+        message = f"{message[: _LONGEST_MESSAGE // 2]}…{message[-_LONGEST_MESSAGE // 2 :]}"
     return kind(
         text=encode({"error": message}).decode(), content_type="application/json", headers=headers
     )

@@ -1,20 +1,25 @@
 """The HTTP routes. Each reads the finished report, and computes no risk."""
 
+from collections.abc import Callable
 from importlib import resources
 from pathlib import PurePath
+from typing import TypeVar
 
 from aiohttp import web
 
 from tailwatch.api import documents, openapi
-from tailwatch.api.alarm_documents import alarms_document
+from tailwatch.api.alarm_documents import AlarmsDocument, alarms_document
 from tailwatch.api.commands import AskChains, Commands
 from tailwatch.api.guard import MOST_BODY_BYTES, guard
-from tailwatch.api.responses import json_response
+from tailwatch.api.responses import encoded_response
+from tailwatch.api.throttle import SharedReply, ThrottledThread
 from tailwatch.books.registry import BookRegistry
+from tailwatch.core.encoding import encode
 from tailwatch.core.sources import label_replies
 from tailwatch.metrics import exposition
 from tailwatch.report.latest import LatestReport
 from tailwatch.report.readiness import why_not_ready
+from tailwatch.report.report import Report
 
 _METRICS_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 _PAGE_TYPES = {
@@ -30,11 +35,15 @@ _PAGE_HEADERS = {
 }
 _HUNG_AFTER = 120.0
 
+_T = TypeVar("_T")
+
 
 def application(
     latest: LatestReport, books: BookRegistry, ask_chains: AskChains
 ) -> web.Application:
-    routes, renderer = web.RouteTableDef(), exposition.Renderer()
+    routes = web.RouteTableDef()
+    # Scrapes have a thread of their own, so that no other request is ever ahead of one.
+    metrics = SharedReply(ThrottledThread("scrape"), latest.current, exposition.Renderer().scrape)
 
     page = {
         file.name: file.read_bytes() for file in (resources.files(__package__) / "page").iterdir()
@@ -53,8 +62,7 @@ def application(
 
     @routes.get("/metrics")
     async def scrape(request: web.Request) -> web.Response:
-        body = await renderer.scrape(latest.current())
-        return web.Response(body=body, headers={"Content-Type": _METRICS_TYPE})
+        return web.Response(body=await metrics.body(), headers={"Content-Type": _METRICS_TYPE})
 
     @routes.get("/healthz")
     async def health(request: web.Request) -> web.Response:
@@ -72,30 +80,30 @@ def application(
             status=503 if reasons else 200, text="\n".join(reasons or ["ready"]) + "\n"
         )
 
-    @routes.get("/api/v1/risk")
-    async def risk(request: web.Request) -> web.Response:
-        return json_response(documents.risk_document(latest.current()))
+    thread = ThrottledThread("documents")
 
-    @routes.get("/api/v1/alarms")
-    async def alarms(request: web.Request) -> web.Response:
-        report = latest.current()
-        return json_response(
-            alarms_document(report.snapshot.alarms, report.settings.alarms.false_alarms_per_year)
-        )
+    def add_document(name: str, read: Callable[[], _T], build: Callable[[_T], object]) -> None:
+        reply = SharedReply(thread, read, lambda value: encode(build(value)))
 
-    @routes.get("/api/v1/hedges")
-    async def hedges(request: web.Request) -> web.Response:
-        return json_response(documents.hedges_document(latest.current()))
+        @routes.get(f"/api/v1/{name}")
+        async def document(request: web.Request) -> web.Response:
+            return encoded_response(await reply.body())
 
-    @routes.get("/api/v1/history")
-    async def history(request: web.Request) -> web.Response:
-        return json_response(latest.history.document())
+    add_document("risk", latest.current, documents.risk_document)
+    add_document("alarms", latest.current, _alarms_document)
+    add_document("hedges", latest.current, documents.hedges_document)
+    add_document("history", latest.history.document, lambda history: history)
+    description = encode(openapi.describe())
 
     @routes.get("/api/v1/openapi.json")
-    async def description(request: web.Request) -> web.Response:
-        return json_response(openapi.describe())
+    async def describe(request: web.Request) -> web.Response:
+        return encoded_response(description)
 
     app = web.Application(middlewares=[guard(latest)], client_max_size=MOST_BODY_BYTES)
     label_replies(app, lambda: latest.report.source)
     app.add_routes([*routes, *Commands(latest, books, ask_chains).routes()])
     return app
+
+
+def _alarms_document(report: Report) -> AlarmsDocument:
+    return alarms_document(report.snapshot.alarms, report.settings.alarms.false_alarms_per_year)

@@ -5,9 +5,7 @@ series' name is built once and cached. `benchmarks/libraries.py` measures what t
 docs/reference/performance.md has the figure. The tests check that the two agree.
 """
 
-import asyncio
 from collections.abc import Iterable, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from functools import cache, lru_cache
 
 import msgspec
@@ -28,13 +26,11 @@ class Renderer:
     """Each report's figures are rendered once, however often it is scraped."""
 
     def __init__(self) -> None:
-        self._thread = ThreadPoolExecutor(1, "scrape")
         self._last: tuple[Report, bytes] | None = None
 
-    async def scrape(self, report: Report) -> bytes:
-        """With the process's own metrics. One at a time, and off the event loop."""
-        work = self._thread.submit(lambda: self.render(report) + generate_latest(_PROCESS))
-        return await asyncio.wrap_future(work)
+    def scrape(self, report: Report) -> bytes:
+        """With the process's own metrics."""
+        return self.render(report) + generate_latest(_PROCESS)
 
     def render(self, report: Report) -> bytes:
         if not self._last or self._last[0] is not report:

@@ -1,7 +1,12 @@
 import asyncio
+import gzip
+import json
+import threading
 
+import aiohttp
 import pytest
 
+from tailwatch.api import documents, openapi
 from tests.support.live import POSITIONS, desk, until
 
 BOOK = {"positions": [{"symbol": "ETHUSDT", "size": -3}], "equity_usd": 5_000}
@@ -115,3 +120,43 @@ async def test_a_push_is_on_the_metrics_by_the_time_that_it_is_answered():
                 "price_usd", symbol="BTCUSDT"
             )
             assert (reply["shown"], held) == (True, pytest.approx(size))
+
+
+async def test_a_huge_name_or_key_is_refused_in_a_few_words_and_a_packed_body_has_the_same_limit():
+    async with desk(ready=False) as client:
+
+        async def ask(body, **headers):
+            url = f"http://{client.address}/api/v1/what-if"
+            headers["Content-Type"] = "application/json"
+            async with aiohttp.request("POST", url, data=body, headers=headers) as response:
+                return response.status, await response.text()
+
+        question, huge = {"portfolio": "none", "trades": []}, "a-" * 250_000
+        trade = {"symbol": huge, "size": 1}
+        for change in ({"portfolio": huge}, {huge: 1}, {"trades": [trade]}):
+            status, text = await ask(json.dumps(question | change))
+            assert (status, len(text) < 400) == (400, True)
+        bodies = (gzip.compress(json.dumps(question).encode()), gzip.compress(bytes(2**24)), b"{}")
+        answers = [await ask(body, **{"Content-Encoding": "gzip"}) for body in bodies]
+        assert [status for status, _ in answers] == [404, 413, 400]
+
+
+async def test_documents_are_built_off_the_event_loop_and_the_description_only_once(monkeypatch):
+    threads = {"risk_document": [], "describe": []}
+
+    def watch(module, name):
+        build = getattr(module, name)
+
+        def watched(*arguments):
+            threads[name].append(threading.current_thread())
+            return build(*arguments)
+
+        monkeypatch.setattr(module, name, watched)
+
+    watch(documents, "risk_document")
+    watch(openapi, "describe")
+    async with desk(ready=False) as client:
+        for path in ("risk", "openapi.json") * 3:
+            await client.json(f"/api/v1/{path}")
+    assert len(threads["describe"]) == 1
+    assert [each is threading.main_thread() for each in threads["risk_document"]] == [False] * 3
