@@ -29,7 +29,7 @@ route:
 inhibit_rules:
   # A figure that is stale says nothing about its limit, or about a surge.
   - source_matchers: [alertname="TailwatchRiskStale"]
-    target_matchers: ['alertname=~"TailwatchLimit(Breached|Near)"']
+    target_matchers: ['alertname=~"TailwatchLimit(Breached|Near|Unknown)"']
     equal: [portfolio, horizon]
   - source_matchers: [alertname="TailwatchRiskStale"]
     target_matchers: ['alertname=~"Tailwatch(RiskSurge|VarBreaches)"']
@@ -38,6 +38,10 @@ inhibit_rules:
   - source_matchers: ['alertname=~"TailwatchRisk(Stale|Missing)"']
     target_matchers: [alertname="TailwatchDaemonStale"]
     equal: [portfolio, horizon]
+  # Doubt needs no alert of its own once its cause has one.
+  - source_matchers: [alertname="TailwatchPositionsUnsure"]
+    target_matchers: [alertname="TailwatchRiskInDoubt"]
+    equal: [portfolio]
   # A daemon that cannot be scraped may be alive, so its heartbeat and its pages still get through.
   - source_matchers: [alertname="TailwatchAbsent"]
     target_matchers: ['alertname=~"Tailwatch.*"', 'severity=~"warning|info"']

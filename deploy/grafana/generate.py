@@ -488,7 +488,7 @@ def operations():
             "CPU",
             "As a share of one core, without workers.",
             SHARE,
-            process("rate(process_cpu_seconds_total[1m])"),
+            process("rate(process_cpu_seconds_total[5m])"),
             span=8,
         ),
         graph(

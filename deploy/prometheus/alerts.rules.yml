@@ -1,12 +1,15 @@
 # These need recording.rules.yml. Limits are metrics, so no rule needs editing for a desk.
+# Each rule must also hold when scrapes or evaluations are a minute apart, as they are by default.
 groups:
   - name: tailwatch.alerts
+    interval: 5s
     rules:
-      # The 30 s keep a figure that hovers at its limit from flapping.
+      # The 30 s keep a figure that hovers at its limit from flapping. That range may be empty, so
+      # the latest value is tested too.
       - alert: TailwatchLimitBreached
         expr: |
           tailwatch:limit_use_ratio:held{measure!~"margin_rate|margin_left|liquidation_chance"}
-          and max_over_time(tailwatch:limit_use_ratio:held[30s]) > 1
+          and (tailwatch:limit_use_ratio:held > 1 or max_over_time(tailwatch:limit_use_ratio:held[30s]) > 1)
         labels:
           severity: critical
         annotations:
@@ -22,7 +25,7 @@ groups:
       - alert: TailwatchMarginRateHigh
         expr: |
           tailwatch:limit_use_ratio:held{measure="margin_rate"}
-          and max_over_time(tailwatch:limit_use_ratio:held[30s]) > 1
+          and (tailwatch:limit_use_ratio:held > 1 or max_over_time(tailwatch:limit_use_ratio:held[30s]) > 1)
         labels:
           severity: critical
         annotations:
@@ -34,7 +37,7 @@ groups:
       - alert: TailwatchMarginLeftLow
         expr: |
           tailwatch:limit_use_ratio:held{measure="margin_left"}
-          and max_over_time(tailwatch:limit_use_ratio:held[30s]) > 1
+          and (tailwatch:limit_use_ratio:held > 1 or max_over_time(tailwatch:limit_use_ratio:held[30s]) > 1)
         labels:
           severity: critical
         annotations:
@@ -46,7 +49,7 @@ groups:
       - alert: TailwatchLiquidationLikely
         expr: |
           tailwatch:limit_use_ratio:held{measure="liquidation_chance"}
-          and max_over_time(tailwatch:limit_use_ratio:held[30s]) > 1
+          and (tailwatch:limit_use_ratio:held > 1 or max_over_time(tailwatch:limit_use_ratio:held[30s]) > 1)
         labels:
           severity: critical
         annotations:
@@ -77,6 +80,36 @@ groups:
             {{ $labels.portfolio }}: {{ $labels.horizon }} {{ $labels.measure }} {{ $labels.confidence }}{{ $labels.scenario }}
             is at {{ $value | humanizePercentage }} of its limit
           runbook: docs/runbook.md#tailwatchlimitnear
+
+      - alert: TailwatchLimitUnknown
+        expr: tailwatch:limit_unknown:held == 1
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: >-
+            {{ $labels.portfolio }}: the limit on {{ with $labels.horizon }}{{ . }} {{ end }}{{ $labels.measure }}
+            {{ with or $labels.confidence $labels.scenario }}{{ . }} {{ end }}is not being watched, as its figure is unknown
+          runbook: docs/runbook.md#tailwatchlimitunknown
+
+      - alert: TailwatchPositionForced
+        expr: tailwatch:position_forced:held == 1
+        labels:
+          severity: critical
+        annotations:
+          summary: >-
+            Bybit has put the {{ $labels.symbol }} position of {{ $labels.portfolio }} into {{ $labels.kind }}
+          runbook: docs/runbook.md#tailwatchpositionforced
+
+      - alert: TailwatchRiskInDoubt
+        expr: tailwatch:risk_in_doubt:held == 1
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: >-
+            The figures of {{ $labels.portfolio }} are in doubt
+          runbook: docs/runbook.md#tailwatchriskindoubt
 
       - alert: TailwatchRiskSurge
         expr: tailwatch:alarm_active:held{kind="risk_surge"} == 1
@@ -147,16 +180,8 @@ groups:
             {{ with printf "tailwatch:alarm_evidence:max{kind='family_change',name='log_odds',subject=%q}" $labels.subject | query }}{{ . | first | value | printf "%.1f" }}{{ else }}?{{ end }}
           runbook: docs/runbook.md#tailwatchfamilychange
 
-      # It outlasts a daemon, but begins only on a daemon's word. It inhibits the limits' alerts,
-      # and a daemon that merely cannot be scraped may be posting true ones.
       - alert: TailwatchRiskStale
-        expr: |
-          time() - tailwatch:risk_updated_timestamp_seconds:held > 60
-          and on (portfolio, horizon) (
-            tailwatch_risk_updated_timestamp_seconds
-            or tailwatch_risk_unavailable
-            or ALERTS{alertname="TailwatchRiskStale"}
-          )
+        expr: tailwatch:risk_age_seconds:held > 60
         labels:
           severity: critical
         annotations:
@@ -285,7 +310,7 @@ groups:
       # The wait is longer than the rule's window, so that a peer's restart says nothing.
       - alert: TailwatchAlertPostsFailing
         expr: tailwatch:alert_posts_failing:held == 1
-        for: 3m
+        for: 4m
         labels:
           severity: warning
         annotations:
@@ -354,8 +379,11 @@ groups:
             The daemon at {{ $labels.instance }} does not answer
           runbook: docs/runbook.md#tailwatchdown
 
+      # A Prometheus that has just started may take a minute to make its first scrape.
       - alert: TailwatchAbsent
-        expr: absent(tailwatch_info)
+        expr: |
+          absent(tailwatch_info)
+          and on () (up{job=~".*tailwatch.*"} or tailwatch_info offset 90s or tailwatch:down offset 90s)
         for: 20s
         labels:
           severity: critical

@@ -5,6 +5,7 @@
 # absence is the good news, a replica that still reports the portfolio ends the hold.
 groups:
   - name: tailwatch.recording
+    interval: 5s
     rules:
       - record: tailwatch:down
         expr: count(up{job=~".*tailwatch.*"} == 0) or absent(tailwatch_info)
@@ -17,6 +18,25 @@ groups:
               and on (portfolio, measure, horizon, confidence, scenario, statistic)
               (tailwatch_limit_usd or tailwatch_limit_ratio))
           or (tailwatch:limit_use_ratio:held and on () tailwatch:down)
+
+      # A limit that one replica can judge is being watched.
+      - record: tailwatch:limit_unknown:held
+        expr: |
+          min by (portfolio, measure, horizon, confidence, scenario, statistic) (tailwatch_limit_unknown)
+          or (tailwatch:limit_unknown:held and on () tailwatch:down)
+
+      # Held while the portfolio has no figures, too.
+      - record: tailwatch:risk_in_doubt:held
+        expr: |
+          max by (portfolio) (tailwatch_risk_in_doubt unless ignoring (reason) tailwatch_risk_unavailable == 1)
+          or (tailwatch:risk_in_doubt:held and on (portfolio) tailwatch_risk_unavailable)
+          or (tailwatch:risk_in_doubt:held and on () tailwatch:down)
+
+      - record: tailwatch:position_forced:held
+        expr: |
+          max by (portfolio, symbol, category, kind) (tailwatch_position_forced)
+          or (tailwatch:position_forced:held and on () tailwatch:down
+              unless on (portfolio) tailwatch_risk_unavailable)
 
       # Over 2% of the margin balance, and over ten dollars.
       - record: tailwatch:margin_gap_is_large:held
@@ -37,6 +57,18 @@ groups:
           max by (portfolio, horizon) (tailwatch_risk_updated_timestamp_seconds)
           or (tailwatch:risk_updated_timestamp_seconds:held and on (portfolio, horizon) tailwatch_risk_unavailable)
           or (tailwatch:risk_updated_timestamp_seconds:held and on () tailwatch:down)
+
+      # The age at the latest scrape, so that the wait for the next one does not count. It goes on
+      # growing without a daemon only if it was stale already: TailwatchRiskStale inhibits the
+      # limits' alerts, and a daemon that merely cannot be scraped may be posting true ones.
+      - record: tailwatch:risk_age_seconds:held
+        expr: |
+          min by (portfolio, horizon) (
+            timestamp(tailwatch_risk_updated_timestamp_seconds) - tailwatch_risk_updated_timestamp_seconds
+          )
+          or max by (portfolio, horizon) (timestamp(tailwatch_risk_unavailable))
+             - tailwatch:risk_updated_timestamp_seconds:held
+          or (time() - tailwatch:risk_updated_timestamp_seconds:held and tailwatch:risk_age_seconds:held > 60)
 
       - record: tailwatch:risk_unavailable:held
         expr: |
@@ -134,10 +166,11 @@ groups:
           ))
           or (tailwatch:hedge_posts_failing:held and on () tailwatch:down)
 
-      # A peer that fails is retried about twice a minute, so its count keeps rising.
+      # A peer that fails is retried about twice a minute, so its count keeps rising. The range must
+      # hold two scrapes.
       - record: tailwatch:alert_posts_failing:held
         expr: |
-          max(sgn(increase(tailwatch_alert_posts_total{result="error"}[2m])))
+          max(sgn(increase(tailwatch_alert_posts_total{result="error"}[3m])))
           or (tailwatch:alert_posts_failing:held and on () tailwatch:down)
 
       - record: tailwatch:hedge_proposal_quantity:max

@@ -2,6 +2,7 @@
 # is this far out about 0.3% of the time.
 groups:
   - name: tailwatch.signals
+    interval: 5s
     rules:
       - alert: TailwatchPairDiverged
         expr: abs(avg by (pair, horizon) (tailwatch_pair_divergence_z{horizon="1h"})) > 3

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import re
 
 from aiohttp import web
 
@@ -9,7 +10,16 @@ from tailwatch.alerting.alerts import HEARTBEAT
 from tailwatch.core.serving import serving
 from tailwatch.simulator.exchange import Exchange
 from tailwatch.simulator.synthetic import CRASH_AFTER, START
-from tests.support.live import TAILWATCH, Client, free_port, process, running, until
+from tests.support.live import (
+    POSITIONS,
+    TAILWATCH,
+    Client,
+    desk,
+    free_port,
+    process,
+    running,
+    until,
+)
 from tests.support.markets import minutes
 from tests.support.monitoring import alertmanager, prometheus, query
 
@@ -132,3 +142,23 @@ async def test_a_dead_feed_inhibits_and_a_killed_daemon_pages_and_neither_looks_
         assert pages[0]["receiver"] == "pager"
         assert {a["status"] for n in stack.notifications for a in n["alerts"]} == {"firing"}
         assert await query(stack.prometheus, f'ALERTS{{alertname="{LIMIT}",alertstate="firing"}}')
+
+
+async def test_a_broken_limit_pages_under_the_default_intervals_of_both_programs(tmp_path, program):
+    stack, app = Stack(), web.Application()
+    app.router.add_post("/", stack.receive)
+    limits = [{"measure": "var", "horizon": "5m", "confidence": 0.99, "max_usd": 1}]
+    async with (
+        serving(app, "127.0.0.1", 0) as webhook,
+        alertmanager(tmp_path, program, f"http://{webhook}/", defaults=True) as manager,
+        desk(portfolios={"main": {"positions": POSITIONS, "limits": limits}}) as daemon,
+        prometheus(tmp_path, program, [daemon.address], manager.address, defaults=True) as server,
+    ):
+        used = (await server.json("/api/v1/status/config"))["data"]["yaml"]
+        assert set(re.findall(r"(?:scrape|evaluation)_interval: (\w+)", used)) == {"1m"}
+        await until(lambda: stack.heard(LIMIT), 240)
+        began = await query(
+            server, 'last_over_time(ALERTS{alertstate="firing",severity="critical"}[9m])'
+        )
+    pages = [n["groupLabels"]["alertname"] for n in stack.notifications if n["receiver"] == "pager"]
+    assert pages == [row["metric"]["alertname"] for row in began] == [LIMIT]

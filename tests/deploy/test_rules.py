@@ -6,11 +6,13 @@ import subprocess
 import pytest
 import yaml
 
-from tailwatch.alerting.alerts import alert_name
+from tailwatch.alerting.alerts import LIMIT_BREACHED, MARGIN_ALERTS, alert_name
 from tailwatch_engine.alarms.kinds import POLICIES
+from tailwatch_engine.core.times import parse_duration
 from tests.support.monitoring import DEPLOY, load
 
 RULES = {rule["alert"]: rule for rule in load("prometheus/alerts.rules.yml")["groups"][0]["rules"]}
+GROUPS = ("tailwatch.alerts", "tailwatch.recording")
 CASES = sorted((DEPLOY / "prometheus" / "tests").glob("*.yml"))
 SCENES = [scene for path in CASES for scene in load(path)["tests"]]
 MAIN, ERRORS = '{portfolio="main"}', '{result="error",job="tailwatch",instance="a"}'
@@ -79,7 +81,7 @@ def story(program, tmp_path):
     Each series is a function of the second, which gives None while it is absent.
     """
 
-    def check(name, series, begins, at_end):
+    def check(name, series, begins, at_end, scrape=5, evaluation=5, alerts_first=False):
         firing = f'count(ALERTS{{alertname="{name}",alertstate="firing"}})'
         expected = {
             f"ceil(changes(({firing} or vector(0))[25m:5s]) / 2)": begins,
@@ -87,7 +89,7 @@ def story(program, tmp_path):
         }
         inputs = []
         for selector, value in ({"tailwatch_info": lambda _: 1} | series).items():
-            values = [value(second) for second in range(0, 1201, 5)]
+            values = [value(second) for second in range(0, 1201, scrape)]
             text = " ".join("stale" if v is None else str(int(v)) for v in values)
             inputs.append({"series": selector, "values": text})
         checks = [
@@ -97,9 +99,11 @@ def story(program, tmp_path):
         files = [DEPLOY / "prometheus" / f"{kind}.rules.yml" for kind in ("recording", "alerts")]
         case = {
             "rule_files": list(map(str, files)),
-            "evaluation_interval": "5s",
-            "group_eval_order": ["tailwatch.recording", "tailwatch.alerts"],
-            "tests": [{"interval": "5s", "input_series": inputs, "promql_expr_test": checks}],
+            "evaluation_interval": f"{evaluation}s",
+            "group_eval_order": sorted(GROUPS, reverse=not alerts_first),
+            "tests": [
+                {"interval": f"{scrape}s", "input_series": inputs, "promql_expr_test": checks}
+            ],
         }
         (path := tmp_path / "case.yml").write_text(yaml.safe_dump(case))
         subprocess.run([program("promtool"), "test", "rules", path], check=True)
@@ -199,3 +203,37 @@ def test_a_daemon_that_cannot_be_scraped_is_not_called_stale(story):
 def test_a_dead_replica_does_not_hold_an_alert_that_a_live_one_ended(story, name, metric, value):
     series = {f"tailwatch_{metric}{MAIN}": lambda s: value if 60 < s < 300 else None}
     story(name, series | {DOWN: lambda s: 0, SERVED: lambda s: 0}, 1, False)
+
+
+def test_every_group_sets_its_interval_and_every_range_of_scrapes_holds_two_a_minute_apart():
+    for path in (DEPLOY / "prometheus").glob("*.rules.yml"):
+        for group in load(path)["groups"]:
+            assert group["interval"] == "5s"
+            text = " ".join(rule["expr"] for rule in group["rules"])
+            spans = re.findall(r"\btailwatch_\w+(?:{[^}]*})?\[(\w+)\]", text)
+            assert all(parse_duration(span) > 120 for span in spans)
+
+
+@pytest.mark.parametrize(("measure", "name"), [("cvar", LIMIT_BREACHED), *MARGIN_ALERTS.items()])
+def test_a_limit_alerts_though_its_recording_is_a_minute_old(story, measure, name):
+    series = {f'tailwatch_limit_use_ratio{{portfolio="main",measure="{measure}"}}': lambda s: 2}
+    story(name, series, 1, True, scrape=60, evaluation=60, alerts_first=True)
+
+
+@pytest.mark.parametrize(("stops_at", "alerts"), [(9999, False), (600, True)])
+@pytest.mark.parametrize("evaluation", [5, 60])
+def test_the_wait_for_a_scrape_does_not_make_risk_stale(story, evaluation, stops_at, alerts):
+    updated = 'tailwatch_risk_updated_timestamp_seconds{portfolio="main",horizon="1h"}'
+    series = {updated: lambda s: min(s, stops_at) - 8, SERVED: lambda s: s > stops_at}
+    story("TailwatchRiskStale", series, int(alerts), alerts, 60, evaluation, alerts_first=True)
+
+
+@pytest.mark.parametrize(("first_scrape", "alerts"), [(65, False), (9999, True)])
+def test_a_new_prometheus_waits_for_its_first_scrape(story, first_scrape, alerts):
+    series = {"tailwatch_info": lambda s: s >= first_scrape or None}
+    story("TailwatchAbsent", series, int(alerts), alerts)
+
+
+def test_failed_alert_posts_alert_though_scrapes_are_a_little_over_a_minute_apart(story):
+    series = {f"tailwatch_alert_posts_total{ERRORS}": lambda s: s // 35}
+    story("TailwatchAlertPostsFailing", series, 1, True, scrape=65)

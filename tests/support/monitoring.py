@@ -1,4 +1,7 @@
-"""Real Prometheus and Alertmanager on loopback, with the shipped settings but shorter waits."""
+"""Real Prometheus and Alertmanager on loopback, with the shipped rules and routes.
+
+Their waits are shortened, unless `defaults` asks for the programs' own.
+"""
 
 import contextlib
 import json
@@ -37,12 +40,20 @@ async def _server(folder, program, settings, *flags):
         yield client
 
 
-def prometheus(folder, program, daemons, alertmanager=None, scrape="1s"):
-    settings = load("prometheus/prometheus.yml")
-    settings["global"] = {"scrape_interval": scrape, "evaluation_interval": "1s"}
-    settings["global"]["external_labels"] = {"simulated": "true"}  # as the daemons label theirs
-    settings["rule_files"] = [str(DEPLOY / "prometheus" / name) for name in settings["rule_files"]]
-    settings["scrape_configs"][0]["static_configs"] = [{"targets": daemons}]
+def prometheus(folder, program, daemons, alertmanager=None, scrape="1s", *, defaults=False):
+    settings, flags = load("prometheus/prometheus.yml"), []
+    settings["global"] = {"external_labels": {"simulated": "true"}}  # as the daemons label theirs
+    (job,) = settings["scrape_configs"]
+    job["static_configs"] = [{"targets": daemons}]
+    for name in settings["rule_files"]:
+        rules = (DEPLOY / "prometheus" / name).read_text()
+        (folder / name).write_text(
+            rules if defaults else rules.replace("interval: 5s", "interval: 1s")
+        )
+    if defaults:
+        job.pop("scrape_interval", None)
+    else:
+        job["scrape_interval"], flags = scrape, ["--rules.alert.resend-delay=500ms"]
     settings["alerting"] = {
         "alertmanagers": [{"static_configs": [{"targets": [alertmanager] * bool(alertmanager)}]}]
     }
@@ -51,14 +62,16 @@ def prometheus(folder, program, daemons, alertmanager=None, scrape="1s"):
         program("prometheus"),
         settings,
         f"--storage.tsdb.path={folder / 'series'}",
-        "--rules.alert.resend-delay=500ms",
+        *flags,
     )
 
 
-def alertmanager(folder, program, webhook):
+def alertmanager(folder, program, webhook, *, defaults=False):
     settings = load("alertmanager/alertmanager.yml")
     for route in (settings["route"], *settings["route"]["routes"]):
         route |= {"group_wait": "1s", "group_interval": "2s"}
+        for wait in ("group_wait", "group_interval", "repeat_interval") if defaults else ():
+            del route[wait]
     names = [receiver["name"] for receiver in settings["receivers"]]
     hooks = {"webhook_configs": [{"url": webhook}]}
     settings["receivers"] = [{"name": name} | hooks for name in names]

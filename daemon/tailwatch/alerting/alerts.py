@@ -10,9 +10,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from tailwatch.books.account import KEY_WARNING_PERIOD
+from tailwatch.core.symbols import split_key
 from tailwatch.metrics.definitions import Metric
 from tailwatch.metrics.samples import limit_labels
-from tailwatch.report.limits import limit_uses
+from tailwatch.report.limits import limit_uses, why_unknown
 from tailwatch.report.report import Report
 from tailwatch_engine.alarms.kinds import Kind
 from tailwatch_engine.core.times import DAY, format_duration
@@ -28,13 +29,14 @@ DAEMON_STALE = "TailwatchDaemonStale"
 # A limit's alert fires until it has been kept for this many seconds, as its rule does.
 LIMIT_CLEARS_AFTER = 30.0
 # Alertmanager follows the latest post from any sender, and Prometheus or a replica sees an alert
-# end a little later than we do. So an ended alert is left out for this long, and only then
-# resolved.
-SILENT_FOR = 60.0
+# end later than we do, by up to a scrape's default minute and two evaluations. So an ended alert is
+# left out for this long, and only then resolved.
+SILENT_FOR = 75.0
 RESOLVED_FOR = 300.0  # a resolved alert is repeated this long, in case a peer has restarted
 # A little later than TailwatchRiskStale and TailwatchRiskMissing, which then inhibit ours.
 STALE_AFTER, MISSING_AFTER = 75.0, 615.0
 UNHEDGED_AFTER, UNNEEDED_AFTER, UNSURE_AFTER, GAP_AFTER = 30.0, 15.0, 180.0, 300.0  # as in rules
+UNKNOWN_AFTER = DOUBT_AFTER = 300.0  # likewise
 # Seconds without a refresh. Before the first figures, one may be waiting for the compiler.
 HUNG_AFTER, HUNG_AT_START_AFTER = 30.0, 120.0
 
@@ -180,10 +182,11 @@ def _staleness(report: Report, daemon: dict[str, str], now: float) -> Iterator[_
 def _conditions(report: Report) -> Iterator[_Condition]:
     """The alerts that a Prometheus rule raises too. Their labels must equal the rule's."""
     for use in limit_uses(report):
-        labels = dict(zip(Metric.LIMIT_USE_RATIO.labels, limit_labels(use), strict=True))
+        named = zip(Metric.LIMIT_USE_RATIO.labels, limit_labels(use), strict=True)
+        labels = {label: value for label, value in named if value}
         name = MARGIN_ALERTS.get(use.limit.measure, LIMIT_BREACHED)
         yield _Condition(
-            {"alertname": name, "severity": "critical"} | {k: v for k, v in labels.items() if v},
+            {"alertname": name, "severity": "critical"} | labels,
             ""
             if use.use is None
             else f"{use.portfolio}: {use.name} is at {use.use:.1%} of its limit",
@@ -193,6 +196,31 @@ def _conditions(report: Report) -> Iterator[_Condition]:
             if use.portfolio in report.hedging.standing
             else "none",
         )
+        yield _Condition(
+            {"alertname": "TailwatchLimitUnknown", "severity": "warning"} | labels,
+            f"{use.portfolio}: the limit on {use.name} is not being watched: "
+            + why_unknown(report, use),
+            use.use is None,
+            after=UNKNOWN_AFTER,
+        )
+    published = [risk for _, risk in report.risks() if risk.measures]
+    known = {risk.portfolio for risk in published}
+    doubted = {risk.portfolio for risk in published if report.in_doubt(risk)}
+    for name, book in report.books.items():
+        yield _Condition(
+            {"alertname": "TailwatchRiskInDoubt", "severity": "warning", "portfolio": name},
+            f"The figures of {name} are in doubt",
+            name in doubted if name in known else None,
+            after=DOUBT_AFTER,
+        )
+        for key, how in book.forced.items():
+            symbol, category = split_key(key)
+            yield _Condition(
+                {"alertname": "TailwatchPositionForced", "severity": "critical", "kind": how}
+                | {"portfolio": name, "symbol": symbol, "category": category},
+                f"Bybit has put the {symbol} position of {name} into {how}",
+                True,
+            )
     for name, figures in report.margins.items():
         yield _Condition(
             {"alertname": "TailwatchMarginGap", "severity": "warning", "portfolio": name},

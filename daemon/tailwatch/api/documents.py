@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from msgspec import Struct
 
 from tailwatch.api.greek_documents import GreeksEntry, ImpliedEntry, greeks_entries, implied_entries
-from tailwatch.report.limits import limit_uses
+from tailwatch.report.limits import limit_uses, why_unknown
 from tailwatch.report.margins import MarginFigures
 from tailwatch.report.proposals import OwnHedge, Proposal, ProposalRecord, Unhedged
 from tailwatch.report.readiness import why_not_ready
@@ -101,7 +101,10 @@ class ModelEntry(Struct):
 
 
 class LimitEntry(Struct):
-    """Above a `use` of 1 it is broken. `value` is the limited figure."""
+    """Above a `use` of 1 it is broken. `value` is the limited figure.
+
+    `unknown` says why there is no `use`.
+    """
 
     portfolio: str
     measure: str
@@ -114,6 +117,7 @@ class LimitEntry(Struct):
     max_ratio: float | None
     min_usd: float | None
     value: float | None
+    unknown: str | None
 
 
 class BookEntry(Struct):
@@ -121,6 +125,7 @@ class BookEntry(Struct):
 
     `unsure` says why its positions may not be these. `proposal` is the latest. It
     `stands` while it can be filled, it is for these positions or nearly, and the breach lasts.
+    `forced` has the contracts in "liquidation" or "deleveraging" within the last ten minutes.
     """
 
     source: str
@@ -134,6 +139,7 @@ class BookEntry(Struct):
     margin: MarginFigures
     greeks: dict[str, GreeksEntry]
     hedge: OwnHedge | None
+    forced: dict[str, str]
 
 
 class HedgesEntry(Struct):
@@ -252,6 +258,7 @@ def risk_document(report: Report) -> RiskDocument:
                 report.margins[name],
                 greeks_entries(report.snapshot.greeks.get(name, {})),
                 report.hedging.own.get(name),
+                dict(book.forced),
             )
             for name, book in report.books.items()
         },
@@ -272,6 +279,7 @@ def risk_document(report: Report) -> RiskDocument:
                 u.limit.max_ratio,
                 u.limit.min_usd,
                 u.value,
+                why_unknown(report, u) or None,
             )
             for u in limit_uses(report)
         ],

@@ -89,6 +89,10 @@ class Metric(Enum):
         "portfolio",
         "1 while an account's stream and REST cannot be reconciled, or a size may predate a split.",
     )
+    POSITION_FORCED = (
+        f"portfolio {_SYMBOL} kind",
+        "1 while a position is in liquidation or deleveraging, and for ten minutes after.",
+    )
     KEY_EXPIRY_SECONDS = "account", "Time left until an account's key expires, if it does."
     HEDGE_BLOCKED = (
         "portfolio",
@@ -128,6 +132,7 @@ class Metric(Enum):
     LIMIT_USD = _LIMIT, "A limit, in dollars."
     LIMIT_RATIO = _LIMIT, "A limit on the margin rate, or on the chance of liquidation."
     LIMIT_USE_RATIO = _LIMIT, "How much of a limit is used; above 1 it is broken."
+    LIMIT_UNKNOWN = _LIMIT, "1 while a limit cannot be judged, as its figure or equity is missing."
 
     STRESS_LOSS_USD = "portfolio scenario statistic", "The loss in a scenario: median and p95."
     STRESS_NAIVE_LOSS_USD = (

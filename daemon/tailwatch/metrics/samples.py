@@ -97,6 +97,7 @@ def _risk(report: Report) -> Iterator[Sample]:
         yield Metric.LIMIT_USD, limit_labels(use), use.dollars
         yield Metric.LIMIT_RATIO, limit_labels(use), use.limit.max_ratio
         yield Metric.LIMIT_USE_RATIO, limit_labels(use), use.use
+        yield Metric.LIMIT_UNKNOWN, limit_labels(use), use.use is None
 
 
 def _books(report: Report) -> Iterator[Sample]:
@@ -119,6 +120,8 @@ def _books(report: Report) -> Iterator[Sample]:
         yield Metric.EQUITY_USD, (name,), report.equity(name)
         yield Metric.POSITIONS_FAULT, (name, book.source), bool(book.fault)
         yield Metric.POSITIONS_UNSURE, (name,), bool(book.unsure)
+        for key, kind in book.forced.items():
+            yield Metric.POSITION_FORCED, (name, *split_key(key), kind), 1
         unpriced = report.unpriced_in(name)
         yield (
             Metric.POSITION_UNPRICED,

@@ -19,7 +19,7 @@ class LimitUse:
 
     @property
     def use(self) -> float | None:
-        """Over 1 it is broken. A floor's is 1 less the room above it, as a share of the balance."""
+        """Broken over 1: value / bound, or for margin left 1 − (value − bound) / balance."""
         if self.value is None or self.bound is None:
             return None
         if self.limit.measure != "margin_left":
@@ -58,6 +58,24 @@ def limit_uses(report: Report) -> Iterator[LimitUse]:
                 yield LimitUse(name, limit, horizon, bound, value, margin.balance)
             else:
                 yield LimitUse(name, limit, horizon, bound, value)
+
+
+def why_unknown(report: Report, use: LimitUse) -> str:
+    """Why a limit cannot be judged. Empty if it can."""
+    if use.use is not None:
+        return ""
+    name, limit = use.portfolio, use.limit
+    causes = [
+        *(r.missing for _, r in report.scenarios() if r.scenario == limit.scenario),
+        *(r.missing for h, r in report.risks() if (r.portfolio, h.horizon) == (name, use.horizon)),
+        report.books[name].missing,
+    ]
+    if cause := next(filter(None, causes), None):
+        return cause.detail
+    if (limit.is_on_margin or limit.max_equity_share) and report.books[name].equity is None:
+        return "the portfolio has no equity"
+    why = report.margins[name].unknown.get("margin") if limit.is_on_margin else None
+    return why or "a price or a figure that it needs is missing"
 
 
 def _limited_figure(report: Report, name: str, limit: LimitSettings) -> float | None:

@@ -341,3 +341,26 @@ tests:
             exp_annotations:
               summary: "An unusable state file was set aside, with its pushed books and history"
               runbook: docs/runbook.md#tailwatchstatesetaside
+
+  - name: figures are in doubt, then stale, then gone with their daemon, and then sound
+    interval: 1m
+    input_series:
+      - series: 'up{job="tailwatch",instance="a"}'
+        values: 1x9 0x10 1x20
+      - series: 'tailwatch_info{instance="a"}'
+        values: 1x9 stale _x10 1x20
+      - series: 'tailwatch_risk_in_doubt{portfolio="main",horizon="1h"}'
+        values: 1x6 0x2 stale _x10 0x9
+      - series: 'tailwatch_risk_unavailable{portfolio="main",horizon="1h",reason="stale"}'
+        values: 0x6 1x2 stale _x10 0x9
+    alert_rule_test:
+      - { eval_time: 4m, alertname: TailwatchRiskInDoubt, exp_alerts: [] } # pending
+      - { eval_time: 22m, alertname: TailwatchRiskInDoubt, exp_alerts: [] } # resolved
+      - eval_time: 9m # missing data
+        alertname: TailwatchRiskInDoubt
+        exp_alerts: &riskindoubt
+          - exp_labels: { portfolio: main, severity: warning }
+            exp_annotations:
+              summary: "The figures of main are in doubt"
+              runbook: docs/runbook.md#tailwatchriskindoubt
+      - { eval_time: 19m, alertname: TailwatchRiskInDoubt, exp_alerts: *riskindoubt } # missing daemon

@@ -95,3 +95,28 @@ tests:
               summary: "main: 1h stress crash is at 200% of its limit"
               proposal: Sell 0.742 BTCUSDT, Buy 3 ETHUSDT
               runbook: docs/runbook.md#tailwatchlimitbreached
+
+  - name: one limit is unknown on every replica, and another on only one
+    interval: 1m
+    input_series:
+      - series: 'up{job="tailwatch",instance="a"}'
+        values: 1x9 0x10 1x20
+      - series: 'tailwatch_info{instance="a"}'
+        values: 1x9 stale _x10 1x20
+      - series: 'tailwatch_limit_unknown{portfolio="main",measure="stress",horizon="1h",statistic="median",scenario="replay",instance="a"}'
+        values: 1x9 stale _x10 0x9
+      - series: 'tailwatch_limit_unknown{portfolio="main",measure="stress",horizon="1h",statistic="median",scenario="crash",instance="a"}'
+        values: 1x9 stale
+      - series: 'tailwatch_limit_unknown{portfolio="main",measure="stress",horizon="1h",statistic="median",scenario="crash",instance="b"}'
+        values: 0x9 stale
+    alert_rule_test:
+      - { eval_time: 4m, alertname: TailwatchLimitUnknown, exp_alerts: [] } # pending
+      - { eval_time: 22m, alertname: TailwatchLimitUnknown, exp_alerts: [] } # resolved
+      - eval_time: 5m # firing
+        alertname: TailwatchLimitUnknown
+        exp_alerts: &limitunknown
+          - exp_labels: { portfolio: main, measure: stress, horizon: 1h, scenario: replay, statistic: median, severity: warning }
+            exp_annotations:
+              summary: "main: the limit on 1h stress replay is not being watched, as its figure is unknown"
+              runbook: docs/runbook.md#tailwatchlimitunknown
+      - { eval_time: 19m, alertname: TailwatchLimitUnknown, exp_alerts: *limitunknown } # missing daemon

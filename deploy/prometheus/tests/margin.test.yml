@@ -100,3 +100,24 @@ tests:
               summary: Our margin for main differs from Bybit's by over 2% of its margin balance
               runbook: docs/runbook.md#tailwatchmargingap
       - { eval_time: 9m, alertname: TailwatchMarginGap, exp_alerts: [] }
+
+  - name: a position is liquidated
+    interval: 1m
+    input_series:
+      - series: 'up{job="tailwatch",instance="a"}'
+        values: 1x9 0x10 1x20
+      - series: 'tailwatch_info{instance="a"}'
+        values: 1x9 stale _x10 1x20
+      - series: 'tailwatch_position_forced{portfolio="main",symbol="BTCUSDT",category="linear",kind="liquidation"}'
+        values: _x3 1x6 stale
+    alert_rule_test:
+      - { eval_time: 2m, alertname: TailwatchPositionForced, exp_alerts: [] } # none yet
+      - { eval_time: 22m, alertname: TailwatchPositionForced, exp_alerts: [] } # resolved
+      - eval_time: 3m # at once
+        alertname: TailwatchPositionForced
+        exp_alerts: &positionforced
+          - exp_labels: { portfolio: main, symbol: BTCUSDT, category: linear, kind: liquidation, severity: critical }
+            exp_annotations:
+              summary: "Bybit has put the BTCUSDT position of main into liquidation"
+              runbook: docs/runbook.md#tailwatchpositionforced
+      - { eval_time: 19m, alertname: TailwatchPositionForced, exp_alerts: *positionforced } # missing daemon

@@ -18,6 +18,7 @@ from tailwatch.core.serving import serving
 from tailwatch.core.tasks import TaskSet
 from tailwatch.report.margins import MarginFigures
 from tailwatch.report.proposals import HedgingState, Order, Unhedged, Unneeded
+from tailwatch.report.report import Report
 from tailwatch.service.monitor_driver import MonitorDriver
 from tailwatch.service.systemd import SystemdNotifier
 from tailwatch.settings.books import LimitSettings
@@ -42,7 +43,7 @@ class OneLimit:
     def __init__(self, value, cause=None, updated=1, age=0, peers=(), listen="127.0.0.1:9753"):
         self.snapshot, self._value, self._cause, self.age = self, value, cause, age
         self.books, self.key_expiries = {"main": Book("settings")}, {}
-        self.margins = {}
+        self.margins = {"main": MarginFigures(None, None, None, None, None, (), {})}
         self.updated = {("main", 300): updated}
         self.settings = SimpleNamespace(
             listen=listen,
@@ -52,6 +53,11 @@ class OneLimit:
             bybit=SimpleNamespace(stale_after=600),
             alertmanager=AlertmanagerSettings(urls=peers),
         )
+
+    in_doubt = Report.in_doubt
+
+    def scenarios(self):
+        return []
 
     def risks(self):
         missing = self._cause and Missing(self._cause, "why")
@@ -133,10 +139,10 @@ def test_a_limits_alert_outlasts_a_dip_and_unknown_figures_and_falls_silent_befo
         (900, None),
         (920, 0.5),
         (931, 0.5),
-        (990, 0.5),
-        (992, 0.5),
-        (1_280, 0.5),
-        (1_300, 0.5),
+        (1_005, 0.5),
+        (1_007, 0.5),
+        (1_295, 0.5),
+        (1_315, 0.5),
     ):
         alerts.update(OneLimit(value), now)
         states.append(
@@ -184,6 +190,35 @@ def test_a_figure_that_is_never_published_is_reported_though_its_cause_keeps_cha
     assert STALE not in firing(alerts, OneLimit(0.5), 621)
     # The wait begins again.
     assert STALE not in firing(alerts, OneLimit(None, Cause.LOADING, updated=None), 622)
+
+
+def test_a_limit_that_stays_unknown_alerts_with_the_cause():
+    alerts, name = Alerts(), "TailwatchLimitUnknown"
+    for now, value in ((0, None), (200, 0.5), (201, None), (500, None)):
+        assert name not in firing(alerts, OneLimit(value, Cause.SHORT_HISTORY), now)
+    alert = firing(alerts, OneLimit(None, Cause.SHORT_HISTORY), 501)[name]
+    assert alert.summary == "main: the limit on 5m var 0.99 is not being watched: why"
+    assert alert.labels == {"alertname": name, "severity": "warning", "portfolio": "main"} | {
+        "measure": "var",
+        "horizon": "5m",
+        "confidence": "0.99",
+    }
+    assert name not in firing(alerts, OneLimit(0.5), 502)
+
+
+def test_lasting_doubt_alerts_and_missing_figures_do_not_end_it():
+    alerts, seen = Alerts(), []
+    for now, value, unsure in (
+        (0, 0.5, "?"),
+        (299, 0.5, "?"),
+        (300, 0.5, "?"),
+        (400, None, ""),
+        (401, 0.5, ""),
+    ):
+        report = OneLimit(value)
+        report.books = {"main": Book("account", unsure=unsure)}
+        seen.append("TailwatchRiskInDoubt" in firing(alerts, report, now))
+    assert seen == [False, False, True, True, False]
 
 
 def test_replicas_share_their_limits_alerts_but_not_their_heartbeats():

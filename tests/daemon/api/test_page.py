@@ -1,9 +1,13 @@
 """The status page, in Chromium."""
 
+from dataclasses import replace
+
 import pytest
 from playwright.async_api import async_playwright, expect
 
+from tailwatch.books.registry import BookRegistry
 from tailwatch.simulator.synthetic import CRASH_AFTER, START
+from tests.daemon.alerting.test_alerts import Peer
 from tests.support.accounts import followed
 from tests.support.hedging import LIMIT, Inbox, own_hedge, place
 from tests.support.live import POSITIONS, desk, until
@@ -127,3 +131,53 @@ async def test_it_tells_the_life_of_a_hedge_and_says_when_to_lift_it(page):
         await expect(section).to_contain_text("This is not posted, so send it by hand.")
         await place(client.exchange, (await own_hedge(client))["unneeded"]["orders"][0])
         await expect(section).to_contain_text("→ Lifted")
+
+
+async def test_a_limit_that_cannot_be_checked_is_not_trusted(page):
+    replay = {"measure": "stress", "scenario": "old", "max_usd": 1_000}
+    books = {"main": {"limits": [replay, {"measure": "margin_rate", "max_ratio": 0.5}, *LIMITS]}}
+    scenarios = {"old": {"horizon": "5m", "replay": "2019-01-01/2019-01-02"}}
+    api, book = {"write_token": "t"}, {"positions": POSITIONS}
+    async with desk(portfolios=books, scenarios=scenarios, api=api, ready=False) as client:
+        await client.send("PUT", "/api/v1/portfolios/main", book, Authorization="Bearer t")
+        await page.goto(f"http://{client.address}/")
+        await expect(page.locator("#trust")).to_contain_text("2 limits cannot be checked")
+        await expect(page.locator("#trust")).not_to_contain_text("Yes")
+        unknown = (await client.scrape()).all("limit_unknown")
+        assert {s.labels["measure"]: s.value for s in unknown} == {
+            "stress": 1,
+            "margin_rate": 1,
+            "var": 0,
+        }
+        old, margin, var = [x["unknown"] for x in (await client.json("/api/v1/risk"))["limits"]]
+        assert (bool(old), margin, var) == (True, "the portfolio has no equity", None)
+
+
+async def test_a_forced_close_of_one_moment_shows_in_every_output_for_a_while(page, monkeypatch):
+    moments, latest = [], BookRegistry.latest
+
+    def closing(registry, name):
+        book = latest(registry, name)
+        return replace(book, forced=moments.pop()) if moments and name == "constructor" else book
+
+    monkeypatch.setattr(BookRegistry, "latest", closing)
+    labels = {
+        "portfolio": "constructor",
+        "symbol": "BTCUSD",
+        "category": "inverse",
+        "kind": "liquidation",
+    }
+    async with (
+        (peer := Peer()).serving() as url,
+        desk(portfolios=BOOKS, alertmanager={"urls": [url]}) as client,
+    ):
+        moments.append({"inverse:BTCUSD": "liquidation"})
+        alert = await until(lambda: peer.firing().get("TailwatchPositionForced"))
+        assert alert["labels"].items() >= (labels | {"severity": "critical"}).items()
+        await page.goto(f"http://{client.address}/")
+        await expect(page.get_by_role("alert")).to_contain_text("LIQUIDATION in constructor")
+        assert (await client.scrape()).value("position_forced", **labels) == 1
+        book = (await client.json("/api/v1/risk"))["books"]["constructor"]
+        assert book["forced"] == {"inverse:BTCUSD": "liquidation"}
+        monkeypatch.setattr("tailwatch.report.forced.KEPT_FOR", 0)
+        await expect(page.get_by_role("alert")).to_be_empty()

@@ -21,9 +21,13 @@ export const modelled = (entry) => Object.keys(entry.exposures).filter((symbol) 
 
 export function banner({ lost, risk, entry }) {
   if (lost) return [`▲ LOST THE DAEMON. It has not answered ${lost}, so no figure is shown. Trying again.`];
+  const forced = Object.entries(risk.books).flatMap(([name, book]) => Object.entries(book.forced).map(([key, kind]) => `${kind.toUpperCase()} in ${name}. Bybit is closing ${key} by force, or has just done so.`));
   const troubled = risk.portfolios.filter((each) => each.missing && each.missing.cause !== "short_history");
   const worst = [entry, ...troubled].find((each) => each.missing && each.missing.cause !== "loading");
-  if (worst) return [`▲ ${CAUSES[worst.missing.cause].toUpperCase()} in ${worst.portfolio}. ${sentence(worst.missing.detail)}`];
+  const lines = forced.slice(0, MOST_NAMES);
+  if (forced.length > MOST_NAMES) lines.push(`The same for ${count(forced.length - MOST_NAMES, "more position")}.`);
+  if (worst) lines.push(`${CAUSES[worst.missing.cause].toUpperCase()} in ${worst.portfolio}. ${sentence(worst.missing.detail)}`);
+  if (lines.length) return [lines.map((line) => el("div", {}, `▲ ${line}`))];
   return entry.missing ? [`Starting up: ${entry.missing.detail}.`, "waiting"] : [""];
 }
 
@@ -94,6 +98,8 @@ export function trust({ lost, entry, risk, model, portfolio }) {
   const ending = Object.entries(risk.delisting_in_seconds).find(([symbol, left]) => left < WEEK && Object.hasOwn(entry.exposures, symbol));
   if (entry.unreliable) return [big("◆ In doubt", "warn"), el("p", {}, sentence(entry.unreliable)), fitted];
   if (entry.in_doubt) return [big("◆ In doubt", "warn"), el("p", {}, `An alarm says that the model does not fit. ${prices}`), fitted];
+  const unwatched = risk.limits.filter((limit) => limit.portfolio === portfolio && limit.unknown);
+  if (unwatched.length) return [big("◆ Not all", "warn"), el("p", {}, `${count(unwatched.length, "limit")} cannot be checked: ${unwatched[0].unknown}.`), fitted];
   if (model.last_fit_failure) return [big("◆ With care", "warn"), el("p", {}, `The last refit failed. ${prices}`), fitted];
   if (ending) return [big("◆ With care", "warn"), el("p", {}, `${ending[0]} stops trading in ${count(Math.ceil(ending[1] / 3600), "hour")}. ${prices}`), fitted];
   if (risk.storage_fault) return [big("◆ Yes, unsaved", "warn"), el("p", {}, `Nothing is being stored: ${risk.storage_fault}. ${prices}`), fitted];

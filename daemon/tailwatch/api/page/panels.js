@@ -60,7 +60,7 @@ export function limits(view) {
   if (!own.length) return note("This portfolio has none.");
   return own.map((limit) => {
     const name = limitName(limit), use = limit.use;
-    if (use === null) return meter(name, "unknown", 0, "soft");
+    if (use === null) return meter(name, "◆ unknown", 0, "warn");
     const [tone, word] = use > 1 ? ["bad", "▲ broken, "] : use > 0.8 ? ["warn", "◆ near, "] : ["", ""];
     return meter(name, `${word}${Math.max(Math.round(100 * use), 0)}%`, use, tone);
   });
