@@ -1,6 +1,7 @@
 # docker compose -f deploy/compose.yaml --profile demo up    a synthetic market
 # docker compose -f deploy/compose.yaml --profile live up    Bybit, with config/desk.toml
 #
+# For `live`, TAILWATCH_CONFIG may name other settings, and TAILWATCH_ENV_FILE the file of its keys.
 # Then: the status page on :9753, Grafana on :3000, Prometheus on :9090, Alertmanager on :9093.
 
 x-daemon: &daemon
@@ -20,6 +21,7 @@ services:
     <<: *daemon
     profiles: [live]
     command: [run, --config, /etc/tailwatch/tailwatch.toml]
+    env_file: ${TAILWATCH_ENV_FILE:-secrets.example.env}
     volumes:
       - ${TAILWATCH_CONFIG:-../config/desk.toml}:/etc/tailwatch/tailwatch.toml:ro
       - tailwatch:/var/lib/tailwatch

@@ -8,4 +8,7 @@ spec:
     matchLabels:
       app.kubernetes.io/name: tailwatch
   endpoints:
-    - { port: http, interval: 5s }
+    - port: http
+      interval: 5s
+      authorization:
+        credentials: { name: tailwatch, key: TAILWATCH_API__TOKEN }

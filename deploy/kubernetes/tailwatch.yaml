@@ -1,4 +1,6 @@
 # Build deploy/container/Dockerfile, push it, and put its name in `image` below.
+# The pods need the Secret `tailwatch`, made from your copy of ../secrets.example.env:
+#   kubectl create secret generic tailwatch --from-env-file=secrets.env
 apiVersion: v1
 kind: ConfigMap
 metadata:
@@ -61,6 +63,13 @@ spec:
           args: [run, --config, /etc/tailwatch/tailwatch.toml]
           # Bad settings end in CrashLoopBackOff. This puts the cause in `kubectl describe pod`.
           terminationMessagePolicy: FallbackToLogsOnError
+          envFrom:
+            - secretRef: { name: tailwatch }
+          env:
+            # Named too, so that no pod starts without it: the daemon listens on every address.
+            - name: TAILWATCH_API__TOKEN
+              valueFrom:
+                secretKeyRef: { name: tailwatch, key: TAILWATCH_API__TOKEN }
           ports:
             - { name: http, containerPort: 9753 }
           startupProbe:

@@ -1,3 +1,4 @@
+import os
 import re
 import shlex
 import subprocess
@@ -45,6 +46,51 @@ def test_the_kubernetes_manifests_are_valid_and_agree(tmp_path):
     monitor = load("kubernetes/servicemonitor.yaml")["spec"]
     assert monitor["selector"]["matchLabels"] == service["metadata"]["labels"]
     assert monitor["endpoints"][0]["port"] == service["spec"]["ports"][0]["name"]
+
+
+def test_a_pod_gets_its_keys_and_needs_the_token_that_prometheus_sends():
+    *_, pods = yaml.safe_load_all((DEPLOY / "kubernetes" / "tailwatch.yaml").read_text())
+    (container,) = pods["spec"]["template"]["spec"]["containers"]
+    needed = {each["name"]: each["valueFrom"]["secretKeyRef"] for each in container["env"]}
+    (endpoint,) = load("kubernetes/servicemonitor.yaml")["spec"]["endpoints"]
+    assert (token := needed["TAILWATCH_API__TOKEN"]) == endpoint["authorization"]["credentials"]
+    assert container["envFrom"] == [{"secretRef": {"name": token["name"]}}]
+
+
+def test_the_operator_gets_the_very_rules_that_prometheus_does():
+    files = load("prometheus/prometheus.yml")["rule_files"]
+    groups = [group for name in files for group in load(f"prometheus/{name}")["groups"]]
+    resource = load("kubernetes/prometheusrule.yaml")
+    assert resource["kind"] == "PrometheusRule"
+    assert resource["spec"] == {"groups": groups}, "run `make generate`"
+
+
+def test_compose_passes_the_example_secrets_to_the_daemon(tmp_path, program, monkeypatch):
+    example = (DEPLOY / "secrets.example.env").read_text()
+    (secrets := tmp_path / "secrets.env").write_text(
+        re.sub(r"^# (TAILWATCH_\w+=).*", r"\1c2VjcmV0", example, flags=re.MULTILINE)
+    )
+    resolved = subprocess.run(
+        [program("docker-compose"), "-f", DEPLOY / "compose.yaml", "--profile", "live", "config"],
+        env=os.environ | {"TAILWATCH_ENV_FILE": str(secrets)},
+        capture_output=True,
+        check=True,
+    ).stdout
+    for name, value in yaml.safe_load(resolved)["services"]["tailwatch"]["environment"].items():
+        monkeypatch.setenv(name, value)
+    (path := tmp_path / "t.toml").write_text(
+        'hedging.instruments = ["BTCUSDT"]\nportfolios.live.account = "desk"'
+    )
+    settings = load_settings(path)
+    account, api = settings.accounts["desk"], settings.api
+    given = (
+        account.api_key,
+        account.api_secret,
+        settings.hedging.webhook_secret,
+        api.token,
+        api.write_token,
+    )
+    assert {each.get_secret_value() for each in given} == {"c2VjcmV0"}
 
 
 @pytest.mark.parametrize("profile", ["demo", "live"])
