@@ -29,8 +29,9 @@ KEY_WARNING_PERIOD = 14 * DAY
 PRIVATE_TOPICS = ("position", "wallet")
 
 # Seconds between statements: for a hedge, while a push is unconfirmed, and while otherwise unsure.
+# The last serves under portfolio margin too, where our formulas drift from Bybit's figure.
 _TO_CONFIRM, _WHILE_UNCONFIRMED, _WHILE_UNSURE = 0.25, 1.0, 5.0
-_CHECK_THE_KEY_EVERY, _CHECK_THE_MODE_EVERY, _RETRY_THE_MODE_AFTER = HOUR, 300.0, 10.0
+_CHECK_THE_KEY_EVERY, _RETRY_THE_KEY_WITHIN = HOUR, 300.0
 _RETRY_THE_RATES_AFTER = 60.0
 _TICK = 0.1
 # A dead socket brings no push, and looks like a quiet account until a ping goes unanswered.
@@ -81,9 +82,10 @@ class AccountSync:
         # The stream's counts of lost connections and frames, while it is subscribed.
         self._connection: tuple[int, int] | None = None
         self._is_legacy: bool | None = None
-        self._terms = AccountTerms()
+        self._terms, self._mode_fault = AccountTerms(), False
+        self._mode_check: asyncio.Task[None] | None = None
         # The rest are monotonic times.
-        self._asked = self._mode_asked = -math.inf  # for the latest statement that was answered
+        self._asked = -math.inf  # for the latest statement that was answered
         self._confirm_from = -math.inf
         self._first_news = math.inf  # of a push or a connection, since that statement
         self._key_expires: float | None = None
@@ -127,7 +129,7 @@ class AccountSync:
             tasks.create_task(self._check_the_rates())
             delays = backoff.delays(longest=_WHILE_UNSURE)
             while True:
-                if await self._reconcile():
+                if await self._reconcile(tasks):
                     delays = backoff.delays(longest=_WHILE_UNSURE)
                     while not self._statement_is_due():  # noqa: ASYNC110
                         await asyncio.sleep(_TICK)
@@ -143,17 +145,17 @@ class AccountSync:
             return False
         if self._first_news < now or self._reconciler.awaits_rest:
             wait = _WHILE_UNCONFIRMED
-        elif self._book.unsure:
+        elif self._book.unsure or self._terms.margin_mode == "PORTFOLIO_MARGIN":
             wait = min(wait, _WHILE_UNSURE, self._stale_after / 2)
         return now - self._asked >= wait
 
-    async def _reconcile(self) -> bool:
-        age = time.monotonic() - self._mode_asked
-        in_doubt = self._fault or self._is_legacy is None
-        if age > (_RETRY_THE_MODE_AFTER if in_doubt else _CHECK_THE_MODE_EVERY):
-            await self._check_the_mode()
+    async def _reconcile(self, tasks: asyncio.TaskGroup) -> bool:
+        """Nothing announces a change of margin mode, so it is asked for with each statement."""
         self._note_breaks()
         asked, self._first_news = time.monotonic(), math.inf
+        # It may end after the statement, which must not wait for it.
+        if self._mode_check is None or self._mode_check.done():
+            self._mode_check = tasks.create_task(self._check_the_mode())
         try:
             statement = await self._account.statement(self._is_legacy)
         except RestError as error:
@@ -167,15 +169,18 @@ class AccountSync:
         return not self._fault
 
     async def _check_the_mode(self) -> None:
-        first, self._mode_asked = self._mode_asked == -math.inf, time.monotonic()
         try:
             info = await self._account.info()
         except RestError as error:
-            level = logging.WARNING if first else logging.DEBUG
+            level, self._mode_fault = logging.DEBUG if self._mode_fault else logging.WARNING, True
             log.log(level, "account %s: its mode cannot be read: %s", self.name, error)
         else:
-            self._is_legacy = info.is_legacy
-            self._terms = replace(self._terms, margin_mode=info.margin_mode)
+            if self._is_legacy != info.is_legacy:
+                self._first_news = min(self._first_news, time.monotonic())
+            self._is_legacy, self._mode_fault = info.is_legacy, False
+            if self._terms.margin_mode != info.margin_mode:
+                self._terms = replace(self._terms, margin_mode=info.margin_mode)
+                self._rebuild()
 
     async def _check_the_rates(self) -> None:
         while True:
@@ -185,7 +190,7 @@ class AccountSync:
             await asyncio.sleep(_RETRY_THE_RATES_AFTER if failed else _CHECK_THE_KEY_EVERY)
 
     async def _check_the_key(self) -> None:
-        delays, warned = backoff.delays(longest=_CHECK_THE_MODE_EVERY), False
+        delays, warned = backoff.delays(longest=_RETRY_THE_KEY_WITHIN), False
         while True:
             try:
                 rights = await self._account.key_rights()

@@ -10,6 +10,7 @@ from msgspec.structs import replace
 from tailwatch.books.book import Book
 from tailwatch.books.margin.model import AccountState
 from tailwatch.books.readings import HoldingReadings, Reading
+from tailwatch.books.settlement import SettlementWatch
 from tailwatch.bybit.account_wire import (
     UNIFIED,
     AccountChange,
@@ -26,6 +27,8 @@ from tailwatch.settings.books import AccountSettings, Holding
 # One trade is pushed as a position and as a wallet, in either order. Bybit's times on the two are
 # taken to be within this many milliseconds, and the second to arrive within this many seconds.
 _ONE_TRADE_MS, _OTHER_PUSH_WITHIN = 50, 1.0
+# Seconds. A liquidation is over in moments, and Prometheus may look only once a minute.
+_FORCED_SHOWN_FOR = 300.0
 
 
 class _Slot(NamedTuple):
@@ -84,6 +87,8 @@ class Reconciler:
         # Bybit's times of the latest push of each kind, and of the latest change that each brought.
         self._positions_at = self._wallet_at = self._filled_at = self._coins_moved_at = 0
         self._changed = -math.inf
+        self._settlement = SettlementWatch(self._max_lag)
+        self._forced: dict[_Slot, tuple[str, float]] = {}  # how, and when that was last said
 
     def stream_subscribed(self, now: float) -> None:
         self._unbroken_since = now
@@ -110,9 +115,9 @@ class Reconciler:
             if is_news and wallet.account_type == UNIFIED and not _lacks_totals(wallet):
                 self._totals = _Totals(wallet, f"push {now}")
             if wallet.account_type == UNIFIED:
-                described = {coin.coin: coin for coin in wallet.coin}
-                self._coins = self._coins | described if is_news else described | self._coins
+                self._describe(wallet, is_news=is_news)
             self._wallet_at = max(self._wallet_at, change.time)
+        self._review(now, is_statement=False)
 
     def stated(self, statement: Statement, asked: float) -> None:
         listed = dict.fromkeys(self._holdings, Reading(came=asked))
@@ -134,7 +139,7 @@ class Reconciler:
             self._totals = _Totals(statement.wallets[0], f"statement {asked}", marks)
             self._anchor, self._coins = statement, {c.coin: c for c in statement.wallets[0].coin}
         self._anchor = self._anchor or statement  # even if a push has come before it, and is newer
-        self._coins = {coin.coin: coin for coin in statement.wallets[0].coin} | self._coins
+        self._describe(statement.wallets[0], is_news=False)
         if asked - self._changed >= _OTHER_PUSH_WITHIN:
             self._filled_at = self._coins_moved_at = 0
             # A push that was dated in the future must not make all later ones look old.
@@ -150,6 +155,7 @@ class Reconciler:
         if not self._statement:
             self._first_asked = asked
         self._statement, self._asked = statement, asked
+        self._review(asked, is_statement=True)
 
     @property
     def awaits_rest(self) -> bool:
@@ -157,6 +163,7 @@ class Reconciler:
         return (
             self._asked == self._first_asked
             or self._half_pushed
+            or bool(self._settlement.coin)
             or bool(self._statement and why_incomplete(self._statement))
             or any(not h.is_confirmed for slot, h in self._holdings.items() if _counts(slot, h))
         )
@@ -176,6 +183,11 @@ class Reconciler:
                 return f"the stream gives {known}, and REST {stated}"
         if self._half_pushed:
             return "a trade has been pushed in the positions or the wallet, but not yet in both"
+        if coin := self._settlement.coin:
+            return f"profit in {coin} has been settled in the wallet or the positions, but not both"
+        for slot, h in self._holdings.items():
+            if h.newest.size and h.newest.row and h.newest.row.forced:
+                return f"Bybit is closing {slot.name} by {h.newest.row.forced}"
         if self._asked < self._unbroken_since + self._max_lag * self._missed_pushes:
             return "REST may not yet show what the private stream missed before it connected"
         if self._statement.is_legacy is None and self._holds("inverse"):
@@ -203,7 +215,7 @@ class Reconciler:
         if self._statement.is_legacy and inverse_side:
             equity = None
         # Half a trade would count a closed position's gain twice, or not at all.
-        if not (self._half_pushed and self._state):
+        if not ((self._half_pushed or self._settlement.coin) and self._state):
             self._state = self._account_state()
         return Book(
             "account",
@@ -220,17 +232,43 @@ class Reconciler:
             ),
             equity_statement=totals.id,
             unsure=self.why_unsure,
+            forced={slot.key: how for slot, (how, _) in self._forced.items()},
             account=self._state,
         )
 
+    @property
+    def _rows(self) -> dict[_Slot, PositionRow]:
+        newest = ((slot, holding.newest) for slot, holding in self._holdings.items())
+        return {slot: each.row for slot, each in newest if each.size and each.row}
+
+    @property
+    def _balances(self) -> dict[str, float]:
+        return {s.name: h.newest.size for s, h in self._holdings.items() if s.part == UNIFIED}
+
+    def _describe(self, wallet: Wallet, *, is_news: bool) -> None:
+        """An older wallet still describes a coin whose newest balance only it gives."""
+        balances = self._balances
+        for coin in wallet.coin:
+            known = self._coins.get(coin.coin)
+            if is_news or not known or known.held != balances.get(coin.coin) == coin.held:
+                self._coins[coin.coin] = coin
+
+    def _review(self, now: float, *, is_statement: bool) -> None:
+        """Look for positions that Bybit is closing, and for half of a settlement."""
+        for slot, holding in self._holdings.items():
+            if (row := holding.newest.row) and row.forced:
+                self._forced[slot] = row.forced, now if row.size else holding.newest.came
+        self._forced = {s: f for s, f in self._forced.items() if now - f[1] <= _FORCED_SHOWN_FOR}
+        marked = ((row, self._prices.get(slot)) for slot, row in self._rows.items())
+        self._settlement.look(marked, self._balances, self._coins, now, is_statement=is_statement)
+
     def _account_state(self) -> AccountState:
         assert self._anchor
-        newest = {slot: holding.newest for slot, holding in self._holdings.items()}
-        balances = {slot.name: each.size for slot, each in newest.items() if slot.part == UNIFIED}
+        balances = self._balances
         return AccountState(
-            tuple(each.row for each in newest.values() if each.size and each.row),
+            tuple(self._rows.values()),
             tuple(
-                replace(coin, wallet_balance=balances.get(name, coin.held), spot_borrow="")
+                replace(coin, wallet_balance=balances.get(name, coin.held) + coin.borrowed)
                 for name, coin in self._coins.items()
             ),
             self._anchor,
@@ -257,7 +295,7 @@ class Reconciler:
         """Each with its mark price. `made` is a push's time, which dates its balances."""
         for row in rows:
             if not row.is_placeholder:
-                entry = number(row.entry_price or row.avg_price) or None
+                entry = row.basis if number(row.entry_price or row.avg_price) else None
                 seq, time = max(row.seq or 0, 0), row.updated_time or made
                 yield (
                     _Slot(row.category, row.symbol, row.position_idx),
@@ -289,4 +327,6 @@ def why_incomplete(statement: Statement) -> str:
         return "the wallet has unrealised profit or loss, and REST lists no position"
     if _lacks_totals(wallet) or (has_contracts and not any(w.coin for w in statement.wallets)):
         return "REST's wallet is empty, though the account is not"
+    for row in (row for row in statement.positions if row.contradicts_itself):
+        return f"the size and prices of {row.symbol} do not give the profit that Bybit states"
     return ""

@@ -3,6 +3,8 @@
 import asyncio
 import hashlib
 import hmac
+import random
+import time
 from dataclasses import dataclass
 
 import msgspec
@@ -19,13 +21,15 @@ from tailwatch.bybit.account_wire import (
     Wallet,
 )
 from tailwatch.bybit.margin_wire import FeeRate, LoanTiers
-from tailwatch.bybit.rest import Rest, RestError
+from tailwatch.bybit.rest import TOO_MANY_VISITS, Rest, RestError
 from tailwatch_engine.core.errors import InputError
 from tailwatch_engine.core.times import DAY, parse_time
 
 _WINDOW = "5000"
 _BAD_TIMESTAMP = 10002
-_TRIES = 3
+_CLOCK_TRIES = 3
+# In seconds. Bybit counts an account's requests over the last second.
+_RATE_LIMITED_FOR, _RETRY_AFTER = 4.0, (0.1, 0.3)
 _LISTS = (("linear", "USDT"), ("linear", "USDC"), ("inverse", ""), ("option", ""))
 
 
@@ -138,12 +142,15 @@ class Account:
         }
 
     async def _get(self, path: str, query: dict[str, str], kind: type[wire.Result]) -> wire.Result:
-        for _ in range(_TRIES):
+        """The desk's bots share the account's rate limit, so a refusal is soon tried again."""
+        patience, clock_tries = time.monotonic() + _RATE_LIMITED_FOR, _CLOCK_TRIES
+        while True:
             try:
                 return (await self._rest.get(path, query, kind, self._headers))[0]
             except RestError as error:
-                failure = error.reworded(self.redact(str(error)))
-                # That refusal has itself corrected our copy of the clock.
-                if error.code != _BAD_TIMESTAMP:
-                    break
-        raise failure
+                # A refusal for its timestamp has itself corrected our copy of the clock.
+                if error.code == _BAD_TIMESTAMP and (clock_tries := clock_tries - 1):
+                    continue
+                if error.code != TOO_MANY_VISITS or time.monotonic() > patience:
+                    raise error.reworded(self.redact(str(error))) from None
+            await asyncio.sleep(random.uniform(*_RETRY_AFTER))

@@ -14,6 +14,7 @@ CONTRACT = "CONTRACT"  # where a legacy account keeps the coins that back its in
 
 _NEVER_TRADED = -1
 _LEGACY_STATUSES = (1, 3, 4)
+_FORCED = {"Liq": "liquidation", "Adl": "deleveraging"}
 
 
 def _check_numbers(*texts: str) -> None:
@@ -39,12 +40,16 @@ class PositionRow(Struct, frozen=True, rename="camel"):
     liq_price: str = ""
     position_balance: str = ""
     maintenance: str = field(name="positionMM", default="")
+    unrealised_pnl: str = ""
+    auto_add_margin: int | str = 0
+    position_status: str = ""
 
     def __post_init__(self) -> None:
         if self.size and self.side not in ("Buy", "Sell"):
             raise ValueError("an open position has no side")
         _check_numbers(self.avg_price, self.entry_price, self.mark_price, self.session_avg_price)
         _check_numbers(self.leverage, self.liq_price, self.position_balance, self.maintenance)
+        _check_numbers(self.unrealised_pnl)
 
     @property
     def basis(self) -> float:
@@ -55,6 +60,35 @@ class PositionRow(Struct, frozen=True, rename="camel"):
     @property
     def signed_size(self) -> float:
         return -self.size if self.side == "Sell" else self.size
+
+    @property
+    def adds_margin(self) -> bool:
+        return str(self.auto_add_margin) == "1"
+
+    @property
+    def forced(self) -> str:
+        """How Bybit is closing it by force, if it is."""
+        return _FORCED.get(self.position_status, "")
+
+    def gain(self, mark: float, basis: float) -> float:
+        """In the coin that it settles in."""
+        change = 1 / basis - 1 / mark if self.category == "inverse" else mark - basis
+        return self.signed_size * change
+
+    @property
+    def contradicts_itself(self) -> bool:
+        """Whether its size and prices are far from giving the gain that it states.
+
+        Bybit does not say from which of a USDC contract's two prices that gain runs.
+        """
+        stated, mark = number(self.unrealised_pnl), number(self.mark_price)
+        if not (self.size and stated and mark):
+            return False
+        value = (
+            self.size / mark if self.category == "inverse" else self.size * max(mark, self.basis)
+        )
+        bases = self.basis, number(self.avg_price) or self.basis
+        return all(abs(self.gain(mark, basis) - stated) > 0.05 * value for basis in bases)
 
     @property
     def is_placeholder(self) -> bool:
@@ -70,20 +104,29 @@ class Coin(Struct, frozen=True, rename="camel"):
     usd_value: str = ""
     unrealised_pnl: str = ""
     spot_hedging_qty: str = ""
+    position_margin: str = field(name="totalPositionIM", default="")
+    order_margin: str = field(name="totalOrderIM", default="")
+    locked: str = ""  # by spot orders
+    bonus: str = ""
     margin_collateral: bool = True  # Bybit's choice
     collateral_switch: bool = True  # the owner's
 
     def __post_init__(self) -> None:
         _check_numbers(str(self.wallet_balance), self.spot_borrow, self.equity, self.usd_value)
         _check_numbers(self.unrealised_pnl, self.spot_hedging_qty)
+        _check_numbers(self.position_margin, self.order_margin, self.locked, self.bonus)
 
     @property
     def is_collateral(self) -> bool:
         return self.margin_collateral and self.collateral_switch
 
     @property
+    def borrowed(self) -> float:
+        return number(self.spot_borrow) or 0.0
+
+    @property
     def held(self) -> float:
-        return self.wallet_balance - (number(self.spot_borrow) or 0)
+        return self.wallet_balance - self.borrowed
 
     @property
     def price(self) -> float | None:
@@ -100,7 +143,9 @@ class Wallet(Struct, frozen=True, rename="camel"):
     total_margin_balance: str = ""
     total_maintenance_margin: str = ""
     total_available_balance: str = ""
+    total_initial_margin: str = ""
     unrealised: str = field(name="totalPerpUPL", default="")
+    margin_rate: str = field(name="accountMMRate", default="")
 
     def __post_init__(self) -> None:
         _check_numbers(
@@ -108,7 +153,9 @@ class Wallet(Struct, frozen=True, rename="camel"):
             self.total_margin_balance,
             self.total_maintenance_margin,
             self.total_available_balance,
+            self.total_initial_margin,
             self.unrealised,
+            self.margin_rate,
         )
 
 

@@ -17,7 +17,8 @@ from tailwatch_engine.core.errors import TailwatchError
 
 TIMEOUT = 10.0
 BAN_SECONDS = 600.0
-RATE_LIMIT_CODES = (10006, 10018)
+TOO_MANY_VISITS = 10006
+RATE_LIMIT_CODES = (TOO_MANY_VISITS, 10018)
 
 _THROTTLE_PAUSE = 1.0
 _MOST_REPLY_BYTES = 16 * 2**20
@@ -164,7 +165,8 @@ class Rest:
         if reply.time:
             self.server_time, self.heard = reply.time, time.monotonic()
             self.clock_offset = reply.time / 1000 - time.time()
-        if reply.code in RATE_LIMIT_CODES:
+        # An account's limit is for one endpoint, so the other requests need not wait.
+        if reply.code in RATE_LIMIT_CODES and not (sign and reply.code == TOO_MANY_VISITS):
             self._slow_down()
         if reply.result is None:
             raise RestError(f"{path}: Bybit answered {reply.code}: {reply.message}", reply.code)

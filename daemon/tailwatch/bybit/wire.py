@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from itertools import starmap
 from operator import attrgetter
 from typing import Generic, Literal, TypeVar
@@ -81,10 +81,19 @@ class Ticker:
     dollar_index: float | None = None  # spot's
     funding_rate: float | None = None
     funding_hours: float | None = None
+    index: float | None = None  # a contract's
+    funding_cap: float | None = None
+
+    def updated(self, delta: "Ticker") -> "Ticker":
+        pairs = zip(_TICKER_FIELDS(delta), _TICKER_FIELDS(self), strict=True)
+        return Ticker(*(old if new is None else new for new, old in pairs))
 
     @property
     def topic(self) -> str:
         return f"tickers.{self.symbol}"
+
+
+_TICKER_FIELDS = attrgetter(*(each.name for each in fields(Ticker)))
 
 
 @dataclass(frozen=True, slots=True)
@@ -130,6 +139,8 @@ class _Ticker(Struct, rename="camel"):
     usd_index_price: str = ""
     funding_rate: str = ""
     funding_interval_hour: str = ""
+    index_price: str = ""
+    funding_cap: str = ""
 
 
 class LotSize(Struct, frozen=True, rename="camel"):
@@ -285,7 +296,9 @@ def _ticker(symbol: str, time: int, rows: list[_Ticker]) -> Ticker:
         _latest([row.last_price for row in rows], Price),
         _latest([row.usd_index_price for row in rows], Volume) or None,
         _latest([row.funding_rate for row in rows], Rate),
-        _latest([row.funding_interval_hour for row in rows], Volume),
+        _latest([row.funding_interval_hour for row in rows], Volume) or None,
+        _latest([row.index_price for row in rows], Volume) or None,
+        _latest([row.funding_cap for row in rows], Volume) or None,
     )
 
 

@@ -5,8 +5,9 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 
 from tailwatch.books.book import Book
-from tailwatch.books.margin.account import MODES, position_marks
+from tailwatch.books.margin.account import MODES
 from tailwatch.books.margin.model import MarginModel
+from tailwatch.books.margin.rows import position_marks
 from tailwatch.bybit.margin_wire import risk_tiers
 from tailwatch.core.symbols import split_key
 from tailwatch.core.wording import counted, dollars, some_of
@@ -98,6 +99,8 @@ def check_margin(
     assert book.equity is not None
     ours = float(account.equity(marks)[0])
     _compare("equity", ours, book.equity, abs(book.equity), _EQUITY_DRIFTS, section)
+    if model.doubt:
+        section.fail("Bybit's figures", model.doubt, _DIFFERS)
     if (named := MODES.get(book.terms.margin_mode)) and not isinstance(account, named):
         detail = f"the account is under {named.MODE} margin, but its wallet reads as {account.MODE}"
         section.fail("margin", detail, REPORT_IT)
@@ -119,7 +122,7 @@ def check_margin(
         wallet = book.account.statement.wallets[0]
         balance, needed = float(wallet.total_margin_balance), float(wallet.total_maintenance_margin)
         for name, theirs, offset, drifts in (
-            ("margin balance", balance, account.balance_offset, _EQUITY_DRIFTS),
+            ("margin balance", balance, account.balance_offset + model.haircut, _EQUITY_DRIFTS),
             ("maintenance margin", needed, account.maintenance_offset, _MAINTENANCE_DRIFTS),
         ):
             _compare(name, theirs - offset, theirs, abs(balance), drifts, section)

@@ -6,6 +6,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 
+from msgspec.structs import replace
+
 from tailwatch.bybit.option_wire import OptionRow, OptionTicker
 from tailwatch.core.suggest import did_you_mean
 from tailwatch.core.symbols import split_key
@@ -87,7 +89,9 @@ def check_option(
 
 def _compare_marks(key: str, ticker: OptionTicker, section: Section) -> float | None:
     symbol, (*_, volatility, theirs) = ticker.row.symbol, ticker.row.numbers
-    if not (quote := checked_quote(key, ticker.row, ticker.time)):
+    unmarked = replace(ticker.row, mark_price=None)  # so that a mark that disagrees is shown
+    quote = checked_quote(key, unmarked, ticker.time) or checked_quote(key, ticker.row, ticker.time)
+    if not quote:
         section.warn(symbol, "it has no usable quote, so its volatility is estimated", REPORT_IT)
         return None
     ours = QuotedOption(quote.option, quote.time, quote.price, quote.forward, quote.volatility).mark

@@ -56,6 +56,8 @@ def check_report(
         return Obstacle(
             "prices", "a limit's figure, or the equity that it is a share of, is unknown"
         )
+    if (doubt := report.margins[name].doubt) and any(use.limit.is_on_margin for use in uses):
+        return Obstacle("positions", f"the margin is in doubt: {doubt}")
     margin = report.margins[name].margin
     free = abs(margin.free) if margin else 0.0
     prices = report.prices

@@ -30,6 +30,7 @@ log = logging.getLogger(__name__)
 
 _CHAIN_EVERY, _CHAIN_EVERY_IN_A_REPLAY = 10.0, 10 * MINUTE
 _ASKED_FOR = 600.0  # seconds for which a coin's chain is still read after a what-if on it
+_STREAM_LEADS_FOR = 2.0  # seconds after a streamed ticker in which the chain's does not overrule it
 _MOST_COINS = 20  # whose surfaces are kept while nothing needs them
 
 
@@ -78,6 +79,7 @@ class OptionFeed:
         self._chains: dict[str, _Chain] = {}
         self._heard: dict[str, _Heard] = {}
         self._streamed: dict[str, float] = {}  # when each was last streamed, or subscribed to
+        self._unusable: set[str] = set()  # by their latest ticker
         self._rows: dict[str, tuple[OptionTicker, float]] = {}  # the latest, not yet read
 
     def configure(self, held: Mapping[str, Option], coins: Collection[str], now: float) -> None:
@@ -85,6 +87,7 @@ class OptionFeed:
         self._held = {key: option for key, option in held.items() if option.expiry > now}
         self._coins, started = coins, time.monotonic()
         self._heard = {key: each for key, each in self._heard.items() if key in self._held}
+        self._unusable.intersection_update(self._held)
         if self._streamed.keys() != self._held.keys():
             self._streamed = {key: self._streamed.get(key, started) for key in self._held}
             self._connections.want({key: [_topic(key)] for key in self._held})
@@ -104,7 +107,8 @@ class OptionFeed:
     def take(self) -> OptionBatch:
         now, rows, self._rows = time.monotonic(), self._rows, {}
         for key, (frame, at) in rows.items():
-            self._hear(key, checked_quote(key, frame.row, frame.time), frame.row, at)
+            self._hear(key, quote := checked_quote(key, frame.row, frame.time), frame.row, at)
+            self._judge(key, quote)
         chains = {coin: self._chains[coin] for coin in self._followed}
         quotes: dict[str, OptionQuote] = {}
         for chain in chains.values():
@@ -115,6 +119,8 @@ class OptionFeed:
             age = now - min(heard.at, self._clock.passed(quote.time) or now)
             if age > self._stale_after:
                 stale[key] = f"{key} has had no usable quote for {age:.0f} s"
+            elif key in self._unusable:
+                stale[key] = f"the ticker of {key} lacks numbers, or has some that disagree"
             elif 0 < heard.mark < math.inf:
                 marks[key] = Mark(quote.time, heard.mark)
         self._renew_quiet_topics(now)
@@ -160,6 +166,12 @@ class OptionFeed:
             if not (before and quote.time < before.quote.time <= now):
                 self._heard[key] = _Heard(quote, row.numbers[-1], at)
 
+    def _judge(self, key: str, quote: OptionQuote | None) -> None:
+        if quote:
+            self._unusable.discard(key)
+        elif key in self._held:
+            self._unusable.add(key)
+
     def _renew_quiet_topics(self, now: float) -> None:
         for key, streamed in self._streamed.items():
             if now - streamed > self._stale_after:
@@ -193,6 +205,8 @@ class OptionFeed:
         chain, now, quotes = self._chains[coin], time.monotonic(), {}
         for row in rows:
             quote = checked_quote(key := f"option:{row.symbol}", row, stamp)
+            if now - self._streamed.get(key, now) > _STREAM_LEADS_FOR:
+                self._judge(key, quote)
             if quote and quote.option.coin == coin:
                 quotes[key] = quote
                 self._hear(key, quote, row, now)

@@ -101,7 +101,7 @@ class SymbolFeed:
             # A late frame is passed over, unless the one before was dated in the future.
             if not stamp < self._mark.time <= self.stamp:
                 self._mark, self._marked = self._mark.updated(frame, stamp), now
-            if frame.mark is not None:
+            if frame.mark and frame.mark == self._mark.price:
                 self._price_filter.mark(stamp, frame.mark)
         elif frame.candles:
             newest = frame.candles[-1]

@@ -22,7 +22,8 @@ class MarginFigures:
 
     `gap` is our free margin less Bybit's, at its last statement. `liquidation_moves` are the
     benchmark's, "down" and "up", on the horizon nearest to an hour; one that does not exist is left
-    out. `caveats` say why the figures are only approximate.
+    out. `caveats` say why the figures are only approximate. The first is the `doubt`, if there is
+    one: a figure of Bybit's that disagrees with ours, or with another of its own.
     """
 
     margin: Margin | None
@@ -32,6 +33,7 @@ class MarginFigures:
     funding: float | None
     caveats: tuple[str, ...]
     unknown: Mapping[str, str]
+    doubt: str = ""
 
     @property
     def gap_is_large(self) -> bool | None:
@@ -48,7 +50,9 @@ def margin_figures(name: str, book: Book, snapshot: Snapshot, terms: TradingTerm
         book.missing or terms.funding(book.sizes),
     )
     figures = {"margin": margin, "close_cost": cost, "funding": funding}
-    caveats = list(model.caveats) if model else []
+    marks = (terms.marks[key].doubt for key in book.keys if key in terms.marks)
+    doubt = next(filter(None, (model.doubt, *marks)), "") if model and model.account else ""
+    caveats = [doubt] * bool(doubt) + list(model.caveats if model else ())
     if isinstance(margin, Margin) and (unmarked := _unmarked(book, snapshot)):
         caveats.append(f"{unmarked[0]} has no fresh mark, so its last price stands in")
     if book.terms.fee_fault:
@@ -61,6 +65,7 @@ def margin_figures(name: str, book: Book, snapshot: Snapshot, terms: TradingTerm
         None if isinstance(funding, Missing) else funding,
         tuple(caveats),
         {what: why.detail for what, why in figures.items() if isinstance(why, Missing)},
+        doubt,
     )
 
 

@@ -118,7 +118,8 @@ class Report:
         return None if book.missing else stated if marked is None else marked
 
     def in_doubt(self, risk: PortfolioRisk) -> bool:
-        return risk.in_doubt or bool(risk.measures and self.books[risk.portfolio].unsure)
+        doubt = self.books[risk.portfolio].unsure or self.margins[risk.portfolio].doubt
+        return risk.in_doubt or bool(risk.measures and doubt)
 
     def portfolio(self, name: str) -> Portfolio:
         return next(portfolio for portfolio in self.config.portfolios if portfolio.name == name)

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar, Self
@@ -107,6 +108,13 @@ class MarginAccount(ABC):
         coins = (replace(c, balance=c.balance + amount * (c.name == name)) for c in self.coins)
         return replace(self, coins=tuple(coins))
 
+    def delivered(self, payoffs: Mapping[str, float]) -> Self:
+        """With these options turned into cash, at these dollars for each coin."""
+        account = replace(self, options=tuple(o for o in self.options if o.symbol not in payoffs))
+        for each in (each for each in self.options if each.symbol in payoffs):
+            account = account.credited(each.settles, each.size * payoffs[each.symbol])
+        return account
+
     def traded(
         self, symbol: str, quantity: float, price: float, index: float = 0.0, leg: int = 0
     ) -> Self:
@@ -120,8 +128,9 @@ class MarginAccount(ABC):
             chosen = (each for each in legs if each.size * leg >= 0)
             before = min(chosen, key=lambda each: each.size * quantity, default=flat)
             after, realised = before.traded(quantity, price)
-            kept = (after if each is before else each for each in self.contracts)
-            contracts = (*kept, *[after] * (before is flat))
+            others = [each for each in self.contracts if each.symbol != symbol]
+            legs = [after if each is before else each for each in legs] + [after] * (before is flat)
+            contracts = (*others, *_with_shares(legs))
             return replace(self, contracts=contracts).credited(after.settles, realised)
         if old := next((each for each in self.options if each.symbol == symbol), None):
             new = replace(old, size=old.size + quantity)
@@ -143,7 +152,7 @@ class MarginAccount(ABC):
     @cached_property
     def _coins(self) -> dict[str, Coin]:
         used = {each.settles for each in self._contracts} | {o.settles for o in self._options}
-        return {coin.name: coin for coin in self.coins if coin.balance or coin.name in used}
+        return {c.name: c for c in self.coins if c.balance or c.borrowed or c.name in used}
 
     @cached_property
     def _sums(self) -> dict[str, PositionSums]:
@@ -184,6 +193,16 @@ class MarginAccount(ABC):
         return Margins(dollars[0] + self.balance_offset, needed)
 
 
+def _with_shares(legs: list[Contract]) -> list[Contract]:
+    """In hedge mode Bybit asks less of the smaller leg, whichever that is after a trade."""
+    if len(legs) != 2:
+        return legs
+    smaller, larger = sorted(legs, key=lambda leg: abs(leg.size))
+    least, most = sorted(leg.share for leg in legs)
+    unhedged = 1 - abs(smaller.size) / (abs(larger.size) or 1.0)
+    return [replace(leg, share=max(most, unhedged) if leg is larger else least) for leg in legs]
+
+
 @dataclass(frozen=True, kw_only=True)
 class CrossMargin(MarginAccount):
     """One balance backs every position. The options' value is no part of it."""
@@ -208,7 +227,9 @@ class IsolatedMargin(MarginAccount):
         rows = []
         for each in self._contracts:
             mark, index = marks[each.symbol], self._coins[each.settles].index(marks)
-            rows.append(((each.posted + each.gain(mark)) * index, each.maintenance(mark) * index))
+            # As Bybit shows them, both hold the fee to close it.
+            sides = floats([each.posted + each.gain(mark), each.maintenance(mark)])
+            rows.append((sides + each.closing_fee) * index)
         balance, maintenance = floats(rows).swapaxes(0, 1)
         # By the share of its value that each can still lose, or a tiny one would always be chosen.
         values = [
@@ -218,9 +239,17 @@ class IsolatedMargin(MarginAccount):
         nearest = ((balance - maintenance) / values).argmin(axis=0)[None]
         return Margins(*(np.take_along_axis(x, nearest, 0)[0] for x in (balance, maintenance)))
 
+    @cached_property
+    def limited(self) -> dict[str, Contract]:
+        """By symbol, the positions that can lose only their own margin. Of two legs, the larger."""
+        by_size = sorted(self._contracts, key=lambda each: abs(each.size))
+        largest = {each.symbol: each for each in by_size}
+        return {symbol: each for symbol, each in largest.items() if not each.adds_margin}
+
     def available(self, marks: Marks) -> Floats:
         """A position is backed only by the coin that it settles in. This is of the scarcest."""
-        left = {c.settles: self._coins[c.settles].balance for c in self._contracts}
+        coins = (self._coins[each.settles] for each in self._contracts)
+        left = {coin.name: coin.balance - coin.reserved for coin in coins}
         for each in self._contracts:
             left[each.settles] -= each.posted
         dollars = [amount * self._coins[name].index(marks) for name, amount in left.items()]

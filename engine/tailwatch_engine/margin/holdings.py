@@ -18,6 +18,7 @@ OPTION_TAKER_FEE, _MOST_OF_PREMIUM = 0.0003, 0.07
 LOAN_RATE = 0.04  # the maintenance rate of the one loan that Bybit's documentation shows
 
 _OPTION_FACTOR, _OPTION_LIQUIDATION_FEE = 0.03, 0.002
+SHORT_OPTION_RATE = _OPTION_FACTOR + _OPTION_LIQUIDATION_FEE  # of the index, beside its mark
 
 
 @dataclass(frozen=True)
@@ -31,13 +32,19 @@ class Coin:
     price: float = 1.0
     loan_rate: float = LOAN_RATE
     hedging: float = 0.0  # the part that portfolio margin nets against derivatives
+    borrowed: float = 0.0  # for spot trades
+    reserved: float = 0.0  # under isolated margin, what orders and the like keep from new positions
 
     def index(self, marks: Marks) -> Floats:
         return marks[self.symbol] if self.symbol else floats([self.price])
 
     def margins(self, amount: Floats) -> Floats:
-        """What this amount counts for as collateral, and what it needs as a loan, in coins."""
-        return floats([self.collateral.counted(amount), self.loan_rate * np.maximum(-amount, 0.0)])
+        """What this amount counts for as collateral, and what it needs as a loan, in coins.
+
+        Cash and profit do not repay a spot loan. Any shortfall beyond it is borrowed too.
+        """
+        loan = np.maximum(-amount, self.borrowed)
+        return floats([self.collateral.counted(amount), self.loan_rate * loan])
 
 
 @dataclass(frozen=True)
@@ -58,6 +65,8 @@ class Contract:
     coin: str = ""  # its underlying, by which portfolio margin nets positions
     posted: float = 0.0  # under isolated margin, the margin that is its own
     has_tiers: bool = True  # or else `tiers` only stands in for Bybit's
+    share: float = 1.0  # of what its tiers give, that Bybit says it needs
+    adds_margin: bool = False  # under isolated margin, from the wallet, as it nears liquidation
 
     def value(self, mark: Floats) -> Floats:
         return abs(self.size) / mark if self.is_inverse else abs(self.size) * mark
@@ -68,7 +77,11 @@ class Contract:
 
     def maintenance(self, mark: Floats) -> Floats:
         """Before the closing fee."""
-        return self.tiers.maintenance(self.value(mark))
+        return self.share * self.tiers.maintenance(self.value(mark))
+
+    def isolated_gain(self, mark: Floats) -> Floats:
+        """In dollars, if it can lose no more than its posted margin."""
+        return np.maximum(self.gain(mark), -self.posted) * (mark if self.is_inverse else 1.0)
 
     @property
     def closing_fee(self) -> float:
@@ -93,9 +106,10 @@ class Contract:
         (V₀ − s·(posted + deduction))/(1 − s·rate), in the tier that is reached first.
         """
         tiers, side = self.tiers, self._side
+        terms = self.share * floats([tiers.rates, tiers.deductions])
         values = [
             (self._cost - side * (self.posted + deduction)) / (1 - side * rate)
-            for rate, deduction in zip(tiers.rates, tiers.deductions, strict=True)
+            for rate, deduction in terms.T.tolist()
             if side * rate < 1
         ]
         value = side * max((side * each for each in values), default=0.0)
@@ -137,6 +151,7 @@ class OptionPosition:
     taker_fee: float = OPTION_TAKER_FEE
     # For portfolio margin: its strike, years to expiry, volatility and side, as `black` takes them.
     black_terms: tuple[float, float, float, int] | None = None
+    surcharge: float = 0.0  # the share of the index that Bybit asks beyond `short_option_margin`
 
 
 @inlined

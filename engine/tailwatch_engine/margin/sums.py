@@ -53,15 +53,23 @@ class PositionSums:
         self._net = np.bincount(places, sizes, len(rows))
         self._cost = float(sizes @ [each.entry for each in linear])
         self._steps = floats(
-            [(rows[c.symbol], abs(c.size), *step) for c in linear for step in c.tiers.steps]
+            [
+                (rows[c.symbol], abs(c.size), start, c.share * rate, c.share * deduction)
+                for c in linear
+                for start, rate, deduction in c.tiers.steps
+            ]
         ).reshape(-1, 5)
         self._closing_fees = sum(each.closing_fee for each in contracts)
         self._options = np.zeros(len(rows))
         for each in options:
             self._options[rows[each.symbol]] += each.size
         self._shorts = floats(
-            [(rows[o.underlying], rows[o.symbol], -o.size) for o in options if o.size < 0]
-        ).reshape(-1, 3)
+            [
+                (rows[o.underlying], rows[o.symbol], -o.size, o.surcharge)
+                for o in options
+                if o.size < 0
+            ]
+        ).reshape(-1, 4)
 
     def gain(self, marks: MarkTable, *, with_options: bool) -> Floats:
         gain = (self._net + with_options * self._options) @ marks.array - self._cost
@@ -87,5 +95,5 @@ def _maintenance(marks: Floats, highest: Floats, steps: Floats, shorts: Floats) 
     for short in shorts:
         index, mark, size = marks[int(short[0])], marks[int(short[1])], short[2]
         for j in range(needed.size):
-            needed[j] += size * short_option_margin(index[j], mark[j])
+            needed[j] += size * (short_option_margin(index[j], mark[j]) + short[3] * index[j])
     return needed

@@ -25,7 +25,11 @@ def present_margins(
         if portfolio.margin:
             risks = (r for h in horizons for r in h.portfolios if r.portfolio == portfolio.name)
             proxied = {s: each.price for risk in risks for s, each in risk.proxied.items()}
-            found[portfolio.name] = _margin(portfolio.margin, proxied | fresh, horizons)
+            # One horizon's history may reach an expiry that another's does not.
+            accounts = [h.market.account(portfolio) for h in horizons]
+            account = next((a for a in accounts if isinstance(a, MarginAccount)), accounts[0])
+            assert account
+            found[portfolio.name] = _margin(account, proxied | fresh, horizons)
     return found
 
 
@@ -41,8 +45,10 @@ def present_greeks(
 
 
 def _margin(
-    account: MarginAccount, prices: Mapping[str, float], horizons: Sequence[HorizonRisk]
+    account: MarginAccount | Missing, prices: Mapping[str, float], horizons: Sequence[HorizonRisk]
 ) -> Margin | Missing:
+    if isinstance(account, Missing):
+        return account
     if lacking := [symbol for symbol in account.symbols if symbol not in prices]:
         return horizons[0].market.why_not(lacking) or Missing(Cause.LOADING, "a mark is awaited")
     for each in (each for h in horizons for each in h.market.breaks):

@@ -44,9 +44,14 @@ class HorizonRisk:
 
     @cached_property
     def option_values(self) -> dict[str, float]:
-        """Of one unit of each option held."""
+        """Of one unit of each option held, less those that expired at an unknown price."""
         held = (position for risk in self.portfolios for position in risk.positions)
-        return {p.symbol: p.instrument.mark for p in held if isinstance(p.instrument, QuotedOption)}
+        return {
+            p.symbol: each.mark
+            for p in held
+            if isinstance(each := p.instrument, QuotedOption)
+            and (each.years > 0 or self.market.payoff(each.option) is not None)
+        }
 
     @property
     def anchors(self) -> dict[str, str]:

@@ -18,7 +18,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import DTypeLike
 
-from tailwatch_engine.core.black import black
+from tailwatch_engine.core.black import black, greeks
 from tailwatch_engine.core.errors import InputError
 from tailwatch_engine.core.numeric import Floats, Ints, floats, inlined, kernel
 from tailwatch_engine.core.times import YEAR
@@ -110,6 +110,19 @@ class QuotedOption(Instrument):
     def mark(self) -> float:
         option = self.option
         return float(black(self.forward, option.strike, self.years, self.volatility, option.side))
+
+    @classmethod
+    def deltas(cls, instruments: Sequence[Self]) -> Floats:
+        """Black's, as Bybit shows it, in dollars of the coin. An expired one has none."""
+        terms = floats(
+            [
+                (x.forward, x.option.strike, x.years, x.volatility, x.option.side)
+                for x in instruments
+            ]
+        ).reshape(-1, 5)
+        deltas, live = np.zeros(len(terms)), terms[:, 2] > 0
+        deltas[live] = greeks(*terms[live].T)[0]
+        return deltas
 
     def margined(self, symbol: str, size: float) -> OptionPosition:
         option = self.option

@@ -40,7 +40,9 @@ class Position:
         Without the entry price E, it is taken to be the present one. The coin that backs the
         contract is a position of its own.
         """
-        return cls(symbol, dollars / entry, mark=mark) if entry else cls(symbol, 0.0, dollars, mark)
+        if not entry:
+            return cls(symbol, 0.0, dollars, mark)
+        return cls(symbol, dollars / entry, mark=mark, entry=entry)
 
     def __post_init__(self) -> None:
         if not math.isfinite(self.size + self.notional):

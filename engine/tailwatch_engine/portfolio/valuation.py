@@ -3,8 +3,8 @@
 A scenario is each risk factor's move, as a simple return, over a horizon. A portfolio's profit in
 it is Σ notional · return, over its rows. Each factor is a row, whose return is its move. Each
 non-linear instrument is a further row, whose return is its change in value, fully repriced, over
-its underlying's price, and so is each proxied holding. So a linear portfolio costs one matrix
-product.
+its underlying's price. So is each proxied holding, and each position under isolated margin, whose
+loss has a limit. So a linear portfolio costs one matrix product.
 """
 
 import copy
@@ -18,7 +18,7 @@ import numpy as np
 
 from tailwatch_engine.core.errors import InputError
 from tailwatch_engine.core.numeric import Floats, floats
-from tailwatch_engine.margin.accounts import MarginAccount
+from tailwatch_engine.margin.accounts import IsolatedMargin, MarginAccount
 from tailwatch_engine.margin.sums import MarkTable
 from tailwatch_engine.portfolio.option import QuotedOption
 from tailwatch_engine.portfolio.positions import Portfolio, Position
@@ -55,6 +55,7 @@ class Valuation:
         self.rows = (*levels, *portfolio.instruments, *self.proxies)
         # A symbol that has both a factor and a proxy is held in its later row, the proxy's.
         self._places = {name: row for row, name in enumerate(self.rows)}
+        self._held_in = dict(self._places)  # and an isolated one in a later row still
         self._currencies: dict[int, int] = {}  # the row of each row's stablecoin
         self._mark_terms: dict[tuple[str, ...], tuple[list[int], Floats]] = {}
         notionals = [0.0] * len(self.rows)
@@ -66,6 +67,22 @@ class Valuation:
                 notionals[self._places[currency]] += held * self.levels[currency]
                 dollars *= self.levels[currency]
             notionals[row] += dollars
+        self._dollars = floats(notionals)  # with each isolated position still in its price's row
+        account = portfolio.margin
+        self._isolated = {
+            symbol: contract
+            for symbol, contract in (
+                account.limited if isinstance(account, IsolatedMargin) else {}
+            ).items()
+            if symbol in self._places and contract.size * notionals[self._places[symbol]] > 0
+        }
+        for symbol in self._isolated:
+            row, self._held_in[symbol] = self._places[symbol], len(notionals)
+            if row in self._currencies:
+                self._currencies[len(notionals)] = self._currencies[row]
+            notionals.append(notionals[row])
+            notionals[row] = 0.0
+        self.rows += tuple(self._isolated)
         self.notionals: Floats = np.array(notionals)
 
     @classmethod
@@ -82,18 +99,21 @@ class Valuation:
         return twin
 
     def row_of(self, position: Position) -> int:
-        return self._places[position.symbol]
+        return self._held_in[position.symbol]
 
     def returns(self, moves: Floats) -> Floats:
         """Each row's over the horizon, with the shape (rows, scenarios)."""
-        if self.portfolio.is_linear and not self.proxies:
+        if self.portfolio.is_linear and len(self.rows) == len(moves):
             return moves
         returns = np.empty((len(self.rows), moves.shape[1]), moves.dtype)
-        first, last = len(moves), len(self.rows) - len(self.proxies)
+        first, last = len(moves), len(moves) + len(self.portfolio.instruments)
         returns[:first] = moves
         self._reprice(moves, self._horizon, returns[first:last])
         for row, symbol in enumerate(self.proxies, last):
             returns[row] = self._proxy_return(symbol, moves)
+        for symbol in self._isolated:
+            move = returns[self._places[symbol]]
+            returns[self._held_in[symbol]] = self._isolated_return(symbol, move)
         for row, currency in self._currencies.items():
             returns[row] *= 1 + returns[currency]
         return returns
@@ -102,7 +122,7 @@ class Valuation:
     def proxied(self) -> dict[str, Proxied]:
         return {
             symbol: Proxied(
-                float(self.notionals[self._places[symbol]]), proxy.price, proxy.why, proxy.follows
+                float(self._dollars[self._places[symbol]]), proxy.price, proxy.why, proxy.follows
             )
             for symbol, proxy in self.proxies.items()
         }
@@ -123,19 +143,45 @@ class Valuation:
     @cached_property
     def exposures(self) -> Floats:
         """The dollar delta in each factor now: the gain on a small move, over that move."""
-        count, instruments = len(self.factors), self.portfolio.instruments
-        deltas = self.notionals[:count].copy()
-        if instruments:
-            moved = sorted(self._places[factor] for factor in self._instruments_factors)
-            bumps = _BUMP * np.eye(count)[:, moved]
-            returns = np.empty((len(instruments), 2 * len(moved)))
-            self._reprice(np.hstack((bumps, -bumps)), 0, returns)
-            above, below = np.split(self.notionals[count:][: len(instruments)] @ returns, 2)
-            deltas[moved] += (above - below) / (2 * _BUMP)
+        deltas = self._dollars[: len(self.factors)] + self._instrument_deltas.sum(axis=0)
         for symbol, proxy in self.proxies.items():
             if proxy.follows:
-                deltas[self._places[proxy.follows]] += self.notionals[self._places[symbol]]
-        return deltas
+                deltas[self._places[proxy.follows]] += self._dollars[self._places[symbol]]
+        return floats(deltas)
+
+    @cached_property
+    def position_deltas(self) -> list[tuple[str, float]]:
+        """Each symbol that is held, or each leg in hedge mode, with its dollars of delta."""
+        count, instruments = len(self.factors), self.portfolio.instruments
+        own, rows = self._dollars.copy(), np.arange(len(instruments))
+        own[count + rows] = self._instrument_deltas[rows, self.underlyings[count:][: len(rows)]]
+        found = [each for each in zip(self.rows, own.tolist(), strict=False) if each[1]]
+        sides: dict[str, list[float]] = {}
+        for each in self.portfolio.margin.contracts if self.portfolio.margin else ():
+            sides.setdefault(each.symbol, []).append(each.size)
+        for symbol, sizes in sides.items():
+            if (offset := min(max(sizes), -min(sizes))) > 0 and symbol in self.levels:
+                found += [(symbol, side * offset * self.levels[symbol]) for side in (1, -1)]
+        return found
+
+    @cached_property
+    def _instrument_deltas(self) -> Floats:
+        """In dollars, with the shape (instruments, factors)."""
+        count, instruments = len(self.factors), list(self.portfolio.instruments.values())
+        slopes = np.zeros((len(instruments), count))
+        if not instruments:
+            return slopes
+        moved = sorted(self._places[factor] for factor in self._instruments_factors)
+        bumps = _BUMP * np.eye(count)[:, moved]
+        returns = np.empty((len(instruments), 2 * len(moved)))
+        self._reprice(np.hstack((bumps, -bumps)), 0, returns)
+        above, below = np.split(returns, 2, axis=1)
+        slopes[:, moved] = (above - below) / (2 * _BUMP)
+        # A scenario slides an option along its smile. Its delta is Bybit's, which does not.
+        options = {n: each for n, each in enumerate(instruments) if isinstance(each, QuotedOption)}
+        rows, columns = list(options), [self.underlyings[count + n] for n in options]
+        slopes[rows, columns] = QuotedOption.deltas(list(options.values())) / self._prices[rows]
+        return floats(self._dollars[count:][: len(instruments), None] * slopes)
 
     @cached_property
     def underlyings(self) -> list[int]:
@@ -203,7 +249,9 @@ class Valuation:
                 return None
             inverse = any(c.is_inverse and c.symbol == trade.symbol for c in account.contracts)
             index = self.levels[trade.factors[0]]
-            quantity = trade.dollars(self.levels) / (1.0 if inverse else index)
+            quantity = trade.dollars(self.levels) / index
+            if inverse:
+                quantity = trade.notional + trade.size * (trade.entry or index)
             mark = self._marks.get(trade.symbol) or self._price(trade)
             account = account.traded(trade.symbol, quantity, mark, index, leg)
         return account
@@ -253,7 +301,13 @@ class Valuation:
             rows, first = slice(first, first + len(run)), first + len(run)
             run[0].write_gains(run, levels, time, before[rows], scales[rows], out[rows])
 
+    def _isolated_return(self, symbol: str, move: Floats) -> Floats:
+        contract, now = self._isolated[symbol], floats([self.levels[symbol]])
+        after = now * np.maximum(1 + move, _LEAST_LEFT)
+        gain = contract.isolated_gain(after) - contract.isolated_gain(now)
+        return floats(gain / (contract.size * now / (contract.entry if contract.is_inverse else 1)))
+
     def _proxy_return(self, symbol: str, moves: Floats) -> Floats:
-        proxy, side = self.proxies[symbol], np.sign(self.notionals[self._places[symbol]])
+        proxy, side = self.proxies[symbol], np.sign(self._dollars[self._places[symbol]])
         adverse = proxy.share * side * np.minimum(side * moves[self._places[PROXY]], 0)
         return np.asarray(adverse + (moves[self._places[proxy.follows]] if proxy.follows else 0))

@@ -18,7 +18,7 @@ _DRAWS_ALONE = 1_024
 
 @dataclass(frozen=True)
 class Exposure:
-    """In dollars of delta, after netting within each symbol. Stablecoins are left out."""
+    """In dollars of delta. `gross` adds the positions without their signs. Stablecoins are cash."""
 
     gross: float
     net: float
@@ -38,9 +38,7 @@ def exposure(
     if benchmark is not None:
         scaled = exposures * distribution.volatility / distribution.volatility[benchmark]
         beta = float(scaled @ distribution.copula.correlation[benchmark])
-    held = list(zip(valuation.factors, exposures.tolist(), strict=True))
-    held += [(s, each.dollars) for s, each in valuation.proxied.items() if not each.follows]
-    dollars = np.array([amount for symbol, amount in held if symbol not in pegs])
+    dollars = np.array([usd for symbol, usd in valuation.position_deltas if symbol not in pegs])
     return Exposure(float(np.abs(dollars).sum()), float(dollars.sum()), beta)
 
 

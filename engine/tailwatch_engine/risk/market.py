@@ -6,12 +6,13 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from tailwatch_engine.core.missing import Cause, Missing
-from tailwatch_engine.core.times import YEAR
+from tailwatch_engine.core.times import MINUTE, YEAR
 from tailwatch_engine.data.breaks import Break
+from tailwatch_engine.margin.accounts import MarginAccount
 from tailwatch_engine.model.distribution import ReturnDistribution
 from tailwatch_engine.model.factors.listing import Listing
 from tailwatch_engine.model.marginals.seasonality import Season
-from tailwatch_engine.portfolio.option import QuotedOption, implied_coin, implied_factors
+from tailwatch_engine.portfolio.option import Option, QuotedOption, implied_coin, implied_factors
 from tailwatch_engine.portfolio.positions import Portfolio
 from tailwatch_engine.portfolio.proxy import PROXY, Proxied, Proxy
 from tailwatch_engine.portfolio.valuation import Valuation
@@ -19,6 +20,7 @@ from tailwatch_engine.risk.options import CoinForecast, OptionMarket, Surface, w
 from tailwatch_engine.risk.proxies import DUST, PASSING, proxy_for, with_proxy
 
 _GRAVITY = {cause: rank for rank, cause in enumerate(Cause)}
+_SETTLING = 2 * MINUTE  # after an expiry, while its closing bar may be on the way
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,6 +133,29 @@ class Market:
         dollars = sum(abs(each.dollars) for each in (*risky, *valuation.estimated.values()))
         return dollars and dollars / max(valuation.gross(self.pegs), dollars)
 
+    def payoff(self, option: Option) -> float | None:
+        """What an expired option paid for one coin. None if the price at its expiry is unknown."""
+        price = self.settlements.get((option.underlying, option.expiry))
+        if not price and self.time - option.expiry <= _SETTLING:
+            price = self.prices.get(option.underlying)
+        return option.payoff(price) if price else None
+
+    def account(self, portfolio: Portfolio) -> MarginAccount | Missing | None:
+        """Its margin account, in which the options that have expired are cash."""
+        payoffs = {}
+        for symbol, option in portfolio.options.items() if portfolio.margin else ():
+            if option.expiry <= self.time:
+                if (paid := self.payoff(option)) is None:
+                    return Missing(
+                        Cause.UNPRICED, f"the price at which {symbol} expired is unknown"
+                    )
+                payoffs[symbol] = paid
+        return (
+            portfolio.margin.delivered(payoffs)
+            if portfolio.margin and payoffs
+            else portfolio.margin
+        )
+
     def _quoted(self, portfolio: Portfolio) -> tuple[Portfolio, dict[str, Proxied]]:
         """With each option as it stands now, and those whose volatility is only an estimate."""
         if not (portfolio.options and self.distribution):
@@ -141,7 +166,8 @@ class Market:
         for symbol, option in portfolio.options.items():
             price, usual = self.prices[option.underlying], realised[option.underlying]
             if option.expiry <= self.time:
-                settled = self.settlements.get((option.underlying, option.expiry), price)
+                # Whatever it paid, it has no risk now.
+                settled = option.strike + option.side * (self.payoff(option) or 0.0)
                 quoted[symbol] = QuotedOption(option, self.time, price, settled, usual)
                 continue
             quoted[symbol], why = self.options.quoted(symbol, option, self.time, price, usual)
@@ -152,7 +178,9 @@ class Market:
             replace(each, instrument=quoted[each.symbol]) if each.symbol in quoted else each
             for each in portfolio.positions
         )
-        return replace(portfolio, positions=positions), estimated
+        account = self.account(portfolio)
+        margin = account if isinstance(account, MarginAccount) else None
+        return replace(portfolio, positions=positions, margin=margin), estimated
 
     @cached_property
     def pegs(self) -> set[str]:

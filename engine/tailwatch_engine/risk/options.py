@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from tailwatch_engine.core.black import VOLATILITY_RANGE, implied_volatility
+from tailwatch_engine.core.black import VOLATILITY_RANGE, black, implied_volatility
 from tailwatch_engine.core.missing import Cause, Missing
 from tailwatch_engine.core.numeric import floats
 from tailwatch_engine.core.times import YEAR
@@ -36,7 +36,11 @@ _BEND = 16.0
 _ACROSS_COINS = 0.85
 # A forward that is older than this many seconds is moved as its coin has moved since.
 _CURRENT_FOR = 5.0
-_MOST_BASIS = 2.0  # a forward over its coin's price, or the reverse
+_MOST_BASIS = 2.0  # a forward over its index, or the reverse, past which it counts as missing
+# A forward may be this far from its coin's price in logs, and this much further for each year.
+_MOST_DISLOCATION, _MOST_CARRY = 0.03, 0.4
+# An option's volatility over its coin's level. Far strikes that expire soon come near the top.
+_VOLATILITY_OVER_LEVEL = (0.2, 10.0)
 
 
 @dataclass(frozen=True)
@@ -59,16 +63,27 @@ class OptionQuote:
         volatility: float,
         mark: float = math.nan,
     ) -> "OptionQuote | None":
-        """What is missing may be 0 or NaN. None if not even its `mark` gives a volatility."""
+        """What is missing may be 0 or NaN.
+
+        None if not even its `mark` gives a volatility, or if the other numbers give another mark.
+        """
         price = price if 0 < price < math.inf else forward
         if not 0 < price < math.inf or time >= option.expiry:
             return None
         forward = forward if 1 / _MOST_BASIS < forward / price < _MOST_BASIS else price
-        if VOLATILITY_RANGE[0] <= volatility <= VOLATILITY_RANGE[1]:
-            return cls(option, time, price, forward, volatility)
         years = (option.expiry - time) / YEAR
+        if VOLATILITY_RANGE[0] <= volatility <= VOLATILITY_RANGE[1]:
+            quote = cls(option, time, price, forward, volatility)
+            return quote if not mark or math.isnan(mark) or quote._gives(mark, years) else None
         found = implied_volatility(mark, forward, option.strike, years, option.side)
         return cls(option, time, price, forward, found) if found else None
+
+    def _gives(self, mark: float, years: float) -> bool:
+        """Bybit's marks are within 0.1% of Black's formula. The rest allows for rounding."""
+        option = self.option
+        ours = float(black(self.forward, option.strike, years, self.volatility, option.side))
+        time_value = ours - option.payoff(self.forward)
+        return abs(mark - ours) <= 0.002 * ours + 0.05 * time_value + 2e-5 * self.forward
 
 
 def smile_of(quotes: Sequence[OptionQuote]) -> Smile | None:
@@ -120,14 +135,23 @@ class OptionMarket:
         elif symbol in self.stale:
             why = Missing(Cause.STALE, self.stale[symbol])
             quote = _carried(own, surface.level, price)
-        forward = price
-        volatility = math.exp(surface.level.values[-1]) if len(surface.level) else realised
+        level = math.exp(surface.level.values[-1]) if len(surface.level) else None
+        forward, volatility = price, level or realised
         if quote:
             is_current = (
                 quote.option.expiry == option.expiry and abs(time - quote.time) <= _CURRENT_FOR
             )
             forward = quote.forward * (1.0 if is_current else price / quote.price)
             volatility = quote.volatility
+        # A mark with no time value confirms neither of these, and a whole ticker may be frozen.
+        most_basis = _MOST_DISLOCATION + _MOST_CARRY * (option.expiry - time) / YEAR
+        if abs(math.log(forward / price)) > most_basis:
+            detail = f"the forward of {symbol} is {forward / price - 1:+.0%} from its coin's price"
+            forward, why = price, why or Missing(Cause.UNPRICED, detail)
+        least, most = _VOLATILITY_OVER_LEVEL
+        if level and not least <= volatility / level <= most:
+            detail = f"the volatility of {symbol} is {volatility:.0%}, and its coin's {level:.0%}"
+            volatility, why = level, why or Missing(Cause.UNPRICED, detail)
         smile = surface.smile
         slopes = (smile.skew or 0.0, smile.curvature) if smile else (0.0, 0.0)
         quoted = QuotedOption(option, time, price, forward, volatility, *slopes)

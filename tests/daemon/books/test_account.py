@@ -1,6 +1,7 @@
 import asyncio
 import logging
 import time
+from unittest import mock
 
 import aiohttp
 import numpy as np
@@ -92,7 +93,7 @@ async def test_every_kind_of_holding_is_valued_and_a_fill_arrives_by_the_stream(
     btc, rng = minutes()["BTCUSDT"], np.random.default_rng(1)
     nearly = Bars(60, btc.starts, btc.values * (1 + 1e-4 * rng.standard_normal((len(btc), 1))))
     market = {"BTCUSDT": btc, "BTCUSD": nearly, "ETHPERP": minutes()["ETHUSDT"]}
-    market |= {"1000PEPEUSDT": minutes()["SOLUSDT"], "BTCUSDT-26MAR27": nearly}
+    market |= {"1000PEPEUSDT": minutes()["SOLUSDT"], "BTCUSDT-29MAR41": nearly}
 
     def hold(exchange):
         account = exchange.account
@@ -102,7 +103,7 @@ async def test_every_kind_of_holding_is_valued_and_a_fill_arrives_by_the_stream(
             ("BTCUSDT", -1, 2),
             ("ETHPERP", -10),
             ("1000PEPEUSDT", 40),
-            ("BTCUSDT-26MAR27", -1),
+            ("BTCUSDT-29MAR41", -1),
         ):
             account.fill("linear", *fill)
         account.positions["inverse", "BTCUSD", 0] = Held(-20_000, 80_000, 1)
@@ -113,7 +114,7 @@ async def test_every_kind_of_holding_is_valued_and_a_fill_arrives_by_the_stream(
             ("BTCUSDT",),
             ("ETHPERP",),
             ("1000PEPEUSDT",),
-            ("BTCUSDT-26MAR27",),
+            ("BTCUSDT-29MAR41",),
             ("BTCUSD", "inverse"),
             ("BTCUSDT", "spot"),
         ]
@@ -285,3 +286,19 @@ def test_demo_trading_gets_its_own_private_stream_and_mainnets_public_ones():
     bybit = validate_settings({"bybit": {"rest_url": "https://api-demo.bybit.com"}}, "test").bybit
     assert bybit.private_stream == "wss://stream-demo.bybit.com/v5/private"
     assert bybit.ws_url == "wss://stream.bybit.com"
+
+
+async def test_only_the_request_that_the_rate_limit_refused_is_sent_again():
+    async with Exchange(minutes(), START).serving() as exchange, aiohttp.ClientSession() as session:
+        long_btc(exchange)
+        exchange.account.faults.rate_limited = 0.5
+        exchange.account.faults.rate_limited_path = "position/list"
+        rest = Rest(session, exchange.urls["rest_url"], 1_000)
+        await rest.ask_the_time()
+        account = Account(rest, *map(SecretStr, KEYS.values()))
+        with mock.patch("tailwatch.bybit.account._RATE_LIMITED_FOR", 120):
+            statements = [await account.statement() for _ in range(3)]
+    asked = [url for _, url in exchange.rest.requests]
+    assert [len(each.positions) for each in statements] == [1, 1, 1]
+    assert sum("wallet-balance" in url for url in asked) == 3
+    assert sum("position/list" in url for url in asked) > 12

@@ -7,13 +7,16 @@ from collections import deque
 import msgspec
 import pytest
 
-from tailwatch.books.reconciler import Reconciler
+from tailwatch.books.margin.models import margin_model
+from tailwatch.books.reconciler import Reconciler, why_incomplete
 from tailwatch.bybit import wire
 from tailwatch.bybit.account_wire import PositionRow, Statement, Wallet
+from tailwatch.market.margin_tiers import Tiers
 from tailwatch.settings.books import AccountSettings
-from tailwatch.simulator.account import Account, Prices
+from tailwatch.simulator.account import Account, AccountChoices, Prices
 from tailwatch.simulator.ledger import Change, Fill
 from tailwatch.simulator.margin import Rules
+from tailwatch_engine.risk.liquidation import margin_at
 from tests.support.accounts import KEYS, carry, rounded, sizes_in
 
 LONG = Fill("linear", "BTCUSDT", 2)
@@ -46,7 +49,10 @@ class Bench:
 
     def trade(self, *legs):
         """Gives the frames, which are also on their way."""
-        change, due, frames = self.account.trade(legs), self.now + self.faults.stream_lag, []
+        return self.tell(self.account.trade(legs))
+
+    def tell(self, change):
+        due, frames = self.now + self.faults.stream_lag, []
         for topic, data in self.account.pushes(change):
             frames.append({"topic": topic, "creationTime": change.time, "data": data})
             self.waiting.extend([(due, frames[-1])] * self.connected)
@@ -74,7 +80,8 @@ class Bench:
                 check()
 
     def statement(self):
-        rows = self.account.list_positions({"category": "linear", "settleCoin": "USDT"})["list"]
+        queries = ({"category": "linear", "settleCoin": coin} for coin in ("USDT", "USDC"))
+        rows = [row for query in queries for row in self.account.list_positions(query)["list"]]
         return Statement(
             int(self.now * 1000),
             [msgspec.convert(r | {"category": "linear"}, PositionRow, strict=False) for r in rows],
@@ -273,3 +280,67 @@ def test_a_trade_that_is_pushed_before_the_first_statement_stands_and_is_margine
     bench.reconciler.stated(behind, bench.now - 1)
     assert (bench.sizes, bool(bench.unsure)) == ({"BTCUSDT": 2}, True)
     assert [row.size for row in bench.reconciler.book().account.positions] == [2]
+
+
+def margin_balance(bench):
+    account = margin_model(bench.reconciler.book(), Tiers(), (), {}).account
+    marks = {key: 1 if "USDC" in key else 101 for key in account.symbols}
+    return margin_at(account, marks).balance
+
+
+@pytest.mark.parametrize("wallet_first", [True, False])
+@pytest.mark.parametrize("rest_lag", [0, 20])
+def test_a_session_that_is_half_settled_is_counted_once(wallet_first, rest_lag):
+    bench = Bench(Fill("linear", "BTCPERP", 5_000, price=91))
+    true, faults = margin_balance(bench), bench.faults
+    faults.wallet_first, faults.between_pushes = wallet_first, 10
+    setattr(faults, "positions_lag" if wallet_first else "wallet_lag", rest_lag)
+    bench.tell(bench.account.settle_session())
+    seen = []
+    bench.run(25, lambda: seen.append((margin_balance(bench), bench.unsure)))
+    assert [balance for balance, _ in seen] == pytest.approx([true] * len(seen))
+    assert seen[0][1]
+    assert not seen[-1][1]
+    assert bench.reconciler.book().holdings[0].entry_price == 101
+
+
+def test_a_closing_trade_whose_wallet_comes_first_is_not_counted_twice():
+    bench = Bench(Fill("linear", "BTCUSDT", 5_000, price=91))
+    before, bench.faults.wallet_first, bench.faults.between_pushes = margin_balance(bench), True, 5
+    bench.trade(Fill("linear", "BTCUSDT", -5_000, price=101))
+    bench.run(0.5)
+    assert (margin_balance(bench), "but not both" in bench.unsure) == (before, True)
+
+
+def test_a_deposit_is_no_half_of_a_settlement():
+    bench = Bench(Fill("linear", "BTCUSDT", 5_000, price=91))
+    before = margin_balance(bench)
+    bench.tell(
+        bench.account.choose(AccountChoices(coins={"USDT": bench.account.coins["USDT"] + 5e4}))
+    )
+    bench.run(0.25)
+    assert (margin_balance(bench), bench.unsure) == (pytest.approx(before + 5e4), "")
+
+
+@pytest.mark.parametrize(("status", "how"), [("Liq", "liquidation"), ("Adl", "deleveraging")])
+def test_a_position_that_bybit_is_closing_is_named_and_unsure(status, how):
+    bench = Bench(LONG)
+    bench.tell(bench.account.choose(AccountChoices(statuses={"BTCUSDT": status})))
+    bench.run(2)
+    assert (bench.reconciler.book().forced, how in bench.unsure) == ({"BTCUSDT": how}, True)
+    bench.trade(CLOSE)
+    bench.run(3)
+    # It is all over in moments, and must outlast a scrape's interval to raise an alert.
+    assert (bench.reconciler.book().forced, bench.unsure) == ({"BTCUSDT": how}, "")
+    bench.run(300)
+    assert bench.reconciler.book().forced == {}
+
+
+@pytest.mark.parametrize("field", ["mark_price", "avg_price"])
+def test_a_position_whose_prices_do_not_give_its_profit_is_unsure(field):
+    bench = Bench(LONG)
+    statement = bench.statement()
+    statement.positions[0] = msgspec.structs.replace(statement.positions[0], **{field: "1010"})
+    assert "do not give the profit" in why_incomplete(statement)
+    bench.reconciler.stated(statement, bench.now + 1)
+    assert bench.unsure

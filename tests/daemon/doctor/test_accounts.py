@@ -48,7 +48,9 @@ async def test_each_figure_is_compared_with_bybits_own(venue, total, more, amiss
 
     trade(venue)
     venue.edits[WALLET] = misstate
-    assert (await venue.examine(**ACCOUNT)).amiss == amiss
+    # Its rate, or its coins, then disagree with that total. Our own balance bears its rate out.
+    doubted = {} if total == "totalMarginBalance" else {"Bybit's figures": "failed"}
+    assert (await venue.examine(**ACCOUNT)).amiss == amiss | doubted
 
 
 async def test_a_key_with_too_many_rights_and_little_time_left_is_warned_of(venue):

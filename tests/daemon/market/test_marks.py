@@ -1,3 +1,5 @@
+import pytest
+
 from tailwatch.bybit import wire
 from tailwatch.market.marks import Mark
 from tailwatch.market.symbol_feed import SymbolFeed
@@ -31,3 +33,24 @@ def test_a_mark_is_dropped_once_trades_have_gone_on_without_it():
     assert feed.mark.price == 100
     feed.hear_trades([wire.Trade(20_000, 80)], 20, 20)
     assert feed.mark is None
+
+
+@pytest.mark.parametrize(
+    ("mark", "price", "is_doubted"),
+    [(85, 85, False), (102, 102, False), (106, 106, True), (150, None, True), (0.8, None, True)],
+)
+def test_a_mark_is_held_against_the_last_price_and_the_index(mark, price, is_doubted):
+    feed = SymbolFeed(0)
+    hear(feed, 1, mark=100, last=80, index=100)
+    hear(feed, 30, mark=mark)
+    assert (feed.mark.price, bool(feed.mark.doubt)) == (price, is_doubted)
+    assert 80 <= feed.quote(30).price <= 106
+    hear(feed, 31, mark=99)
+    assert (feed.mark.price, feed.mark.doubt) == (99, "")
+
+
+@pytest.mark.parametrize(("rate", "cap"), [(0.9, None), (-0.01, 0.005)])
+def test_a_funding_rate_beyond_its_cap_is_unknown(rate, cap):
+    feed = SymbolFeed(0)
+    hear(feed, 1, mark=100, funding_rate=rate, funding_cap=cap)
+    assert (feed.mark.price, feed.mark.funding_rate) == (100, None)

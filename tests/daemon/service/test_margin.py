@@ -2,9 +2,10 @@
 
 import pytest
 
+from tailwatch.simulator.account import AccountChoices
 from tailwatch.simulator.market_data import LEVEL_DOLLARS, LEVELS
 from tailwatch.simulator.synthetic import START
-from tests.support.accounts import KEYS
+from tests.support.accounts import KEYS, followed
 from tests.support.live import desk, until
 from tests.support.site import site
 
@@ -131,3 +132,32 @@ async def test_a_failing_endpoint_costs_only_its_figure_and_stored_tiers_serve(t
         assert scrape.all("var_usd", portfolio="sol")
         await until(lambda: names_the_failure(place, "sol", "margin"))
         assert "cannot be renewed" in (await margin_of(place))["caveats"][0]
+
+
+async def test_a_new_mode_serves_at_once_and_a_mark_that_disagrees_is_doubted():
+    def prepare(exchange):
+        exchange.account.fill("linear", "BTCUSDT", 1)
+        exchange.account.margin.mode = "PORTFOLIO_MARGIN"
+
+    async def has_mode(mode):
+        return (await margin_of(client))["margin"]["mode"] == mode
+
+    portfolios = {"main": {"account": "a"}}
+    async with desk(prepare=prepare, accounts={"a": KEYS}, portfolios=portfolios) as client:
+        exchange, account = client.exchange, client.exchange.account
+        await followed(client)
+        await until(lambda: has_mode("portfolio"))
+        await exchange.tell(account.choose(AccountChoices(margin_mode="REGULAR_MARGIN")))
+        await until(lambda: has_mode("cross"))
+        await followed(client)
+
+        def tenfold(frame):
+            if frame.get("topic") == "tickers.BTCUSDT" and "markPrice" in frame["data"]:
+                frame["data"]["markPrice"] = str(10 * float(frame["data"]["markPrice"]))
+            return [frame]
+
+        exchange.faults.tamper = tenfold
+        scrape = await client.when("risk_in_doubt")
+        rate = account.margin.rate(account)
+        assert scrape.value("margin_rate_ratio") == pytest.approx(rate, rel=0.05)
+        assert "BTCUSDT is marked at" in (await margin_of(client))["caveats"][0]

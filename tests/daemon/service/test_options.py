@@ -125,3 +125,18 @@ async def test_an_option_that_is_closed_before_the_wallet_says_so_costs_only_its
         await client.exchange.fill("option", PUT, 1)
         scrape = await client.when("maintenance_margin_usd", lambda usd: usd < before / 2, 30)
     assert scrape.value("var_usd", confidence="0.99") > 0
+
+
+async def test_one_absurd_field_leaves_a_crashs_loss_as_it_was_and_in_doubt():
+    async with desk(portfolios={"main": {"positions": [{"symbol": PUT, "size": -10}]}}) as client:
+        faults = client.exchange.faults
+        sound = await client.when("stress_loss_usd", statistic="median")
+        forward = str(1.5 * sound.value("price_usd", symbol="BTCUSDT"))
+        for fields in ({"markIv": "49", "markPriceIv": "49"}, {"underlyingPrice": forward}):
+            faults.option_fields[PUT] = fields
+            scrape = await client.when("risk_in_doubt")
+            assert scrape.value("stress_loss_usd", statistic="median") == pytest.approx(
+                sound.value("stress_loss_usd", statistic="median"), rel=0.1
+            )
+            faults.option_fields.clear()
+            await client.when("risk_in_doubt", lambda doubt: not doubt)

@@ -14,7 +14,11 @@ from tailwatch_engine import OptionMarket, OptionQuote, Portfolio, Position, Rep
 from tailwatch_engine.core.black import black
 from tailwatch_engine.core.missing import Cause
 from tailwatch_engine.core.times import YEAR
+from tailwatch_engine.margin.accounts import CrossMargin
+from tailwatch_engine.margin.holdings import Coin, OptionPosition
+from tailwatch_engine.margin.tiers import CollateralTiers
 from tailwatch_engine.monitor.quote_history import QuoteHistory
+from tailwatch_engine.risk.options import Surface, smile_of
 from tests.support.markets import config, minutes
 from tests.support.options import PRICE, chain, held, key_of, quote_of
 
@@ -168,3 +172,65 @@ def test_a_horizon_has_the_same_figures_beside_another_as_alone():
         return [risk.measures for risk in replay.monitor.snapshot().horizons[-1].portfolios]
 
     assert measures(60, HORIZON) == measures(HORIZON)
+
+
+def with_a_smile(quote):
+    smile = smile_of(list(chain().values()))
+    return OptionMarket({PUT: quote}, surfaces={"BTC": Surface().then(START, smile)})
+
+
+@pytest.mark.parametrize(
+    "wrong",
+    [{"volatility": v} for v in (49, 0.6, 0.005)]
+    + [{"forward": f * PRICE} for f in (1.5, 1.02, 0.7)]
+    + [{"mark": m * MARK} for m in (100, 0.5, -1)],
+)
+def test_a_quote_whose_numbers_disagree_is_unusable(wrong):
+    numbers = {"price": PRICE, "forward": PRICE, "volatility": 0.5, "mark": MARK}
+    assert OptionQuote.checked(held(PUT, 1).instrument, START, **numbers)
+    assert not OptionQuote.checked(held(PUT, 1).instrument, START, **numbers | wrong)
+
+
+@pytest.mark.parametrize(
+    "wrong",
+    [
+        {"volatility": 49},
+        {"volatility": 0.005},
+        {"forward": 1.5 * PRICE},
+        {"price": 1.2 * PRICE},  # all of it, as when it has frozen
+        {"price": 1.5 * PRICE, "forward": PRICE, "time": START - 10},
+    ],
+)
+def test_a_quote_that_its_coin_rules_out_is_estimated_and_in_doubt(wrong):
+    sound, spoilt = (snapshot(with_a_smile(quote_of(PUT, **x))).horizons[0] for x in ({}, wrong))
+    losses = [each.scenarios[0].losses["hedged"].median for each in (sound, spoilt)]
+    assert losses[1] == pytest.approx(losses[0], rel=0.05)
+    assert (sound.portfolios[0].in_doubt, spoilt.portfolios[0].in_doubt) == (False, True)
+
+
+def test_exposure_is_blacks_delta_under_a_skew_and_gross_nets_nothing():
+    found = snapshot(with_a_smile(quote_of(PUT)))
+    exposure = found.horizons[0].portfolios[0].exposure
+    assert exposure.net == pytest.approx(found.greeks["hedged"]["BTC"].total.delta, abs=0.01)
+    assert exposure.gross == pytest.approx(-20 * DELTA * PRICE, rel=1e-3)
+
+
+def short_and_expired(days):
+    key, cash = key_of(days, 120_000), Coin("USDT", 1e5, CollateralTiers.flat(1))
+    account = CrossMargin(coins=(cash,), options=(OptionPosition(key, -2, BTC),))
+    return key, snapshot(portfolios=(Portfolio("a", (held(key, -2),), margin=account),))
+
+
+def test_an_expired_options_payoff_leaves_the_margin_balance():
+    key, found = short_and_expired(0)
+    (settled,) = minutes()[BTC].closes_at(np.array([held(key, 1).instrument.expiry]))
+    left = 1e5 - 2 * (120_000 - settled)
+    assert (found.margins["a"].balance, found.margins["a"].maintenance) == (pytest.approx(left), 0)
+    assert found.horizons[0].scenarios[0].margin_left["a"].p95 == pytest.approx(left)
+
+
+def test_an_option_that_expired_before_the_history_has_no_value_and_no_risk():
+    key, found = short_and_expired(-400)
+    assert "expired is unknown" in found.margins["a"].detail
+    assert key not in found.horizons[0].option_values
+    assert found.horizons[0].portfolios[0].measures[1].cvar == 0

@@ -1,13 +1,14 @@
 """The margin of a Bybit account, anchored to its latest statement."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable
 from dataclasses import replace
 
 from tailwatch.books.margin.builder import HoldingBuilder
 from tailwatch.books.margin.model import AccountState, MarginModel
+from tailwatch.books.margin.rows import MarginedRows
 from tailwatch.bybit import account_wire as wire
 from tailwatch.bybit.fields import number
-from tailwatch.core.symbols import instrument_key
+from tailwatch.core.wording import dollars
 from tailwatch.market.instruments import DOLLARS
 from tailwatch_engine.core.numeric import Floats, floats
 from tailwatch_engine.margin.accounts import (
@@ -16,7 +17,7 @@ from tailwatch_engine.margin.accounts import (
     MarginAccount,
     PortfolioMargin,
 )
-from tailwatch_engine.margin.holdings import Coin, Contract, OptionPosition
+from tailwatch_engine.margin.holdings import Coin
 
 MODES: dict[str, type[MarginAccount]] = {
     "REGULAR_MARGIN": CrossMargin,
@@ -24,170 +25,179 @@ MODES: dict[str, type[MarginAccount]] = {
     "PORTFOLIO_MARGIN": PortfolioMargin,
 }
 _ONLY_APPROXIMATE = "under portfolio margin, only the change from Bybit's own figure is modelled"
+# Two figures agree within this share. Bybit also cuts its margin rate to four decimals.
+_SHARE_APART, _RATE_STEP = 0.02, 1e-4
+_MOST_RATE = 1.5  # a higher one is not believed, since Bybit liquidates at 1
+# Portfolio margin's contingencies are not published. They were 0.6% of gross value in its example.
+_MOST_CONTINGENCY = 0.02
 
 
 def account_margin(
     builder: HoldingBuilder, state: AccountState, tradable: Collection[str]
 ) -> MarginModel:
-    mode, wallet = _mode(builder.book.terms.margin_mode, state), state.statement.wallets[0]
-    stand_in = _implied_ratio(builder, wallet, mode)
-    contracts = builder.tradable(_contracts(builder, state.positions, mode), tradable)
-    coins = {coin.name: coin for coin in _coins(builder, state.coins, stand_in)}
-    options = _options(builder, state.positions, mode, state.statement.time)
-    account = mode(
-        coins=builder.priced(coins, contracts, tradable), contracts=contracts, options=options
+    statement, wallet = state.statement, state.statement.wallets[0]
+    mode, stand_in = _mode(builder.book.terms.margin_mode, state), _implied_ratio(builder, wallet)
+    now, then = (
+        MarginedRows(builder, rows, mode, statement.time / 1000)
+        for rows in (state.positions, statement.positions)
     )
-    rows = [row for row in state.statement.positions if row.size]
+    contracts = builder.tradable(now.contracts, tradable)
+    coins = {coin.name: coin for coin in _coins(builder, state.coins, stand_in)}
     if mode is IsolatedMargin:
-        gap = _isolated_gap(builder, rows, account)
-    else:
-        balance, needed, available = _as_stated(builder, state.statement, mode, stand_in)
-        account = replace(
-            account,
-            balance_offset=float(wallet.total_margin_balance) - balance,
-            maintenance_offset=float(wallet.total_maintenance_margin) - needed,
-        )
-        gap = account.maintenance_offset - account.balance_offset
-        stated = number(wallet.total_available_balance)
-        # Open orders take initial margin too, and only Bybit's figures show them.
-        excess = gap if stated is None else available - stated
-        account = replace(account, initial_offset=excess + account.balance_offset)
-    if mode is PortfolioMargin:
-        return MarginModel(account, caveats=(_ONLY_APPROXIMATE, *builder.caveats))
-    return MarginModel(account, None, None if builder.stand_ins else gap, builder.caveats)
+        for each in (each for each in wallet.coin if each.coin in coins):
+            coins[each.coin] = replace(coins[each.coin], reserved=_reserved(each, then))
+    account = mode(
+        coins=builder.priced(coins, contracts, tradable), contracts=contracts, options=now.options
+    )
+    model = MarginModel(account)  # under isolated margin Bybit gives no totals to start from
+    if mode is not IsolatedMargin:
+        model = _anchored(account, wallet, *_as_stated(builder, wallet, then, mode, stand_in))
+    return replace(
+        model,
+        gap=None if then.excess is None or builder.stand_ins else (model.gap or 0.0) + then.excess,
+        caveats=(*model.caveats, *builder.caveats),
+        doubt=next(filter(None, (model.doubt, _equity_doubt(wallet), *now.doubts)), ""),
+    )
 
 
 def _mode(named: str, state: AccountState) -> type[MarginAccount]:
-    """The mode is asked for seldom, and what a statement leaves blank tells of a change sooner."""
+    """What a statement leaves blank tells the mode too, in case Bybit has not named the new one."""
     wallet, rows = state.statement.wallets[0], state.statement.positions
     if not (wallet.total_margin_balance and wallet.total_maintenance_margin):
         return IsolatedMargin
-    unlevered = any(row.size and row.category != "option" and not row.leverage for row in rows)
-    return MODES.get(named) or (PortfolioMargin if unlevered else CrossMargin)
+    if any(row.size and row.category != "option" and not row.leverage for row in rows):
+        return PortfolioMargin
+    return MODES.get(named, CrossMargin)
 
 
-def _contracts(
-    builder: HoldingBuilder, rows: Iterable[wire.PositionRow], mode: type[MarginAccount]
-) -> list[Contract]:
-    """Bybit's liquidation price tells how much margin an isolated position has."""
-    found = []
-    for row in (row for row in rows if row.category != "option"):
-        key = instrument_key(row.symbol, row.category)
-        contract = builder.contract(key, row.signed_size, row.basis, number(row.leverage))
-        if mode is IsolatedMargin and (price := number(row.liq_price)):
-            contract = contract.liquidated_at(price)
-        elif mode is IsolatedMargin:
-            added = (number(row.position_balance) or 0) - contract.isolated().posted
-            contract = contract.isolated(max(added - contract.closing_fee, 0.0))
-        found.append(contract)
-    return found
+def _anchored(
+    account: MarginAccount, wallet: wire.Wallet, stated: MarginAccount, marks: dict[str, Floats]
+) -> MarginModel:
+    """`stated` is our model of the holdings of which `wallet` gives the totals, at `marks`."""
+    ours = stated.at(marks)
+    balance, needed = float(ours.balance[0]), float(ours.maintenance[0])
+    is_portfolio = isinstance(account, PortfolioMargin)
+    total = float((wallet.total_equity if is_portfolio else "") or wallet.total_margin_balance)
+    backing, doubt = _backing(wallet, total, balance)
+    excess, available = (
+        float(wallet.total_maintenance_margin) - needed,
+        number(wallet.total_available_balance),
+    )
+    account = replace(
+        account,
+        balance_offset=backing - balance,
+        maintenance_offset=excess,
+        # Open orders take initial margin too, and only Bybit's figures show them.
+        initial_offset=excess
+        if available is None
+        else float(stated.available(marks)[0]) + backing - balance - available,
+    )
+    if not is_portfolio:
+        return MarginModel(
+            account, gap=excess + balance - total, doubt=doubt, haircut=total - backing
+        )
+    gross = sum(abs(c.size) * (1 if c.is_inverse else marks[c.symbol][0]) for c in stated.contracts)
+    gross += sum(abs(each.size) * marks[each.underlying][0] for each in stated.options)
+    contingencies = min(max(excess, 0.0), _MOST_CONTINGENCY * float(gross))
+    return MarginModel(account, None, excess - contingencies, (_ONLY_APPROXIMATE,), doubt)
 
 
-def _options(
-    builder: HoldingBuilder, rows: Iterable[wire.PositionRow], mode: type[MarginAccount], time: int
-) -> tuple[OptionPosition, ...]:
-    """Only portfolio margin reprices them."""
-    found = []
-    for row in (row for row in rows if row.category == "option"):
-        marked = (number(row.mark_price) or 0.0, time / 1000) if mode is PortfolioMargin else ()
-        found += builder.option(instrument_key(row.symbol, "option"), row.signed_size, *marked)
-    return tuple(found)
+def _backing(wallet: wire.Wallet, total: float, ours: float) -> tuple[float, str]:
+    """The balance by which Bybit divides maintenance margin, and any doubt of it.
+
+    That is the `total` less open orders' haircut, which shows only in the available balance.
+    Under portfolio margin Bybit's pages differ on whether collateral ratios apply, as they do in
+    `ours`. Its own rate decides among these readings. It gives 0 for a rate that is merely small.
+    """
+    available, initial = number(wallet.total_available_balance), number(wallet.total_initial_margin)
+    less_haircut = min(available + initial, total) if available and initial else total
+    needed, rate = float(wallet.total_maintenance_margin), number(wallet.margin_rate)
+    if not rate or less_haircut <= 0:
+        return less_haircut, ""
+    for backing in (less_haircut, total, ours - (total - less_haircut)):
+        if abs(needed - rate * backing) <= (_RATE_STEP + rate * _SHARE_APART / 4) * backing:
+            return backing, ""
+    worked_out = needed / less_haircut
+    agrees = abs(worked_out - rate) <= 2 * _RATE_STEP + rate * _SHARE_APART
+    doubt = f"the margin rate works out at {worked_out:.1%}, and Bybit gives {rate:.1%}"
+    # Orders that are priced worse than the mark raise Bybit's rate, and show nowhere else.
+    is_believed = needed > 0 and worked_out < rate <= _MOST_RATE
+    return needed / rate if is_believed else less_haircut, "" if agrees else doubt
+
+
+def _equity_doubt(wallet: wire.Wallet) -> str:
+    total, values = number(wallet.total_equity), [number(c.usd_value) or 0.0 for c in wallet.coin]
+    if total is None or abs(total - sum(values)) <= _SHARE_APART * sum(map(abs, values)) + 1:
+        return ""
+    return f"the coins are worth {dollars(sum(values))}, and Bybit gives {dollars(total)}"
 
 
 def _coins(builder: HoldingBuilder, coins: Iterable[wire.Coin], stand_in: float) -> list[Coin]:
     return [
         replace(
-            builder.coin(each.coin, each.held, counts=each.is_collateral, stand_in=stand_in),
-            price=each.price or float(each.coin in DOLLARS),
-            hedging=number(each.spot_hedging_qty) or 0.0,
+            builder.coin(
+                c.coin, c.held, counts=c.is_collateral, stand_in=stand_in, borrowed=c.borrowed
+            ),
+            price=c.price or float(c.coin in DOLLARS),
+            hedging=number(c.spot_hedging_qty) or 0.0,
         )
-        for each in coins
+        for c in coins
     ]
 
 
-def _amount(coin: wire.Coin, mode: type[MarginAccount]) -> float:
+def _reserved(coin: wire.Coin, rows: MarginedRows) -> float:
+    """What Bybit takes from an isolated coin's available balance, beyond the margin posted."""
+    posted = sum(each.posted for each in rows.contracts if each.settles == coin.coin)
+    others = (number(text) or 0.0 for text in (coin.order_margin, coin.locked, coin.bonus))
+    return max((number(coin.position_margin) or 0.0) - posted, 0.0) + sum(others)
+
+
+def _amount(coin: wire.Coin, *, with_options: bool) -> float:
     """Its part of the margin balance, before any haircut."""
     equity, unrealised = number(coin.equity), number(coin.unrealised_pnl)
-    if equity is not None and (mode is PortfolioMargin or unrealised is None):
+    if equity is not None and (with_options or unrealised is None):
         return equity
     return coin.held + (unrealised or 0.0)
 
 
-def _implied_ratio(
-    builder: HoldingBuilder, wallet: wire.Wallet, mode: type[MarginAccount]
-) -> float:
+def _implied_ratio(builder: HoldingBuilder, wallet: wire.Wallet) -> float:
     """The one collateral ratio, for every coin whose own is unknown, that gives Bybit's balance."""
     rest, unknown = number(wallet.total_margin_balance) or 0.0, 0.0
     for coin in wallet.coin:
-        dollars = _amount(coin, mode) * (coin.price or 0.0)
-        if dollars < 0 or (coin.is_collateral and builder.has_collateral_tiers(coin.coin)):
-            rest -= dollars
+        usd = _amount(coin, with_options=False) * (coin.price or 0.0)
+        if usd < 0 or (coin.is_collateral and builder.has_collateral_tiers(coin.coin)):
+            rest -= usd
         elif coin.is_collateral:
-            unknown += dollars
+            unknown += usd
     return min(max(rest / unknown, 0.0), 1.0) if unknown else 1.0
 
 
 def _as_stated(
     builder: HoldingBuilder,
-    statement: wire.Statement,
+    wallet: wire.Wallet,
+    rows: MarginedRows,
     mode: type[MarginAccount],
     stand_in: float,
-) -> tuple[float, float, float]:
-    """Our margin balance, maintenance margin and available balance for a statement.
+) -> tuple[MarginAccount, dict[str, Floats]]:
+    """Our model of a statement's holdings, and that statement's marks.
 
     The wallet and the positions are separate replies, and in a crash their marks differ. So the
     unrealised gains are the wallet's own, and the positions decide only the maintenance margin.
     """
-    rows, wallet = [row for row in statement.positions if row.size], statement.wallets[0]
-    contracts = _contracts(builder, rows, mode)
-    options = _options(builder, rows, mode, statement.time)
-    marks = {key: floats([price]) for key, price in builder.indices.items()} | position_marks(rows)
-    coins = {coin.name: coin for coin in _coins(builder, wallet.coin, stand_in)}
-    coins = {c.coin: replace(coins[c.coin], balance=_amount(c, mode)) for c in wallet.coin}
-    for each in contracts:
+    with_options = mode is PortfolioMargin
+    marks = {key: floats([price]) for key, price in builder.indices.items()} | rows.marks
+    coins = {
+        coin.name: replace(coin, balance=_amount(row, with_options=with_options))
+        for row, coin in zip(wallet.coin, _coins(builder, wallet.coin, stand_in), strict=True)
+    }
+    for each in rows.contracts:
         coin = coins.get(each.settles) or builder.coin(each.settles, 0.0, counts=True)
         mark = marks[each.symbol]
         price = float(mark[0]) if each.is_inverse and not coin.balance else coin.price
         balance = coin.balance - float(each.gain(mark)[0])
         coins[each.settles] = replace(coin, balance=balance, price=price)
-    for option in options:
+    for option in rows.options:
         coin = coins.get(option.settles) or builder.coin(option.settles, 0.0, counts=True)
-        value = option.size * float(marks[option.symbol][0]) * (mode is PortfolioMargin)
+        value = option.size * float(marks[option.symbol][0]) * with_options
         coins[option.settles] = replace(coin, balance=coin.balance - value)
-    account = mode(coins=tuple(coins.values()), contracts=tuple(contracts), options=options)
-    margins = account.at(marks)
-    return (
-        float(margins.balance[0]),
-        float(margins.maintenance[0]),
-        float(account.available(marks)[0]),
-    )
-
-
-def _isolated_gap(
-    builder: HoldingBuilder, rows: Sequence[wire.PositionRow], account: MarginAccount
-) -> float | None:
-    """Bybit gives no totals, so this compares the positions' own maintenance margins."""
-    rows = [row for row in rows if row.category != "option"]
-    if not all(row.maintenance for row in rows):
-        return None
-    gap, marks, prices = (
-        0.0,
-        position_marks(rows),
-        {coin.name: coin.price for coin in account.coins},
-    )
-    for row, each in zip(rows, _contracts(builder, rows, IsolatedMargin), strict=True):
-        mark = marks[each.symbol]
-        ours = float(each.maintenance(mark)[0]) + each.closing_fee
-        price = float(mark[0]) if each.is_inverse else prices[each.settles]
-        gap += (float(row.maintenance) - ours) * price
-    return gap
-
-
-def position_marks(rows: Iterable[wire.PositionRow]) -> dict[str, Floats]:
-    return {instrument_key(row.symbol, row.category): floats([_mark(row)]) for row in rows}
-
-
-def _mark(row: wire.PositionRow) -> float:
-    """Only an option can be worth nothing."""
-    mark = number(row.mark_price)
-    return row.basis if mark is None or not (mark or row.category == "option") else mark
+    return mode(coins=tuple(coins.values()), contracts=rows.contracts, options=rows.options), marks

@@ -68,7 +68,15 @@ class HoldingBuilder:
     def has_collateral_tiers(self, name: str) -> bool:
         return bool(self._tiers.collateral) or name in DOLLARS
 
-    def coin(self, name: str, balance: float, *, counts: bool, stand_in: float = 1.0) -> Coin:
+    def coin(
+        self,
+        name: str,
+        balance: float,
+        *,
+        counts: bool,
+        stand_in: float = 1.0,
+        borrowed: float = 0.0,
+    ) -> Coin:
         """`stand_in` is its collateral ratio while Bybit's list is unknown."""
         listed, fault = self._tiers.collateral, self._tiers.faults.get(COLLATERAL)
         tiers = listed.get(
@@ -81,13 +89,14 @@ class HoldingBuilder:
         elif fault and counts and balance > 0 and name not in DOLLARS:
             self._notes[f"the stored collateral ratios cannot be renewed: {fault}"] = None
         terms = self.book.terms
-        if balance < 0 and terms.loan_fault and name not in terms.loan_rates:
+        if (balance < 0 or borrowed) and terms.loan_fault and name not in terms.loan_rates:
             self._notes[f"loans are margined at {LOAN_RATE:.0%}: {terms.loan_fault}"] = None
         return Coin(
             name,
             balance,
             tiers if counts else CollateralTiers(),
             loan_rate=terms.loan_rates.get(name, LOAN_RATE),
+            borrowed=borrowed,
         )
 
     def tradable(self, held: Iterable[Contract], keys: Iterable[str]) -> tuple[Contract, ...]:
@@ -117,7 +126,7 @@ class HoldingBuilder:
         for name in dict.fromkeys([*coins, *symbols, "USDT", "USDC"]):
             coin, symbol = coins.get(name) or self.coin(name, 0.0, counts=True), symbols.get(name)
             # What the book leaves out is in no scenario, and keeps the price that it has.
-            left_out = symbol not in held and (coin.balance or name == "USDT")
+            left_out = symbol not in held and (coin.balance or coin.borrowed or name == "USDT")
             found.append(coin if left_out else replace(coin, symbol=symbol))
         return tuple(found)
 

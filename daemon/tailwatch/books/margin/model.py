@@ -36,3 +36,5 @@ class MarginModel:
     missing: Missing | None = None
     gap: float | None = None  # our free margin less Bybit's, at its statement
     caveats: tuple[str, ...] = ()  # why it is only approximate
+    doubt: str = ""  # a figure on which Bybit and our formulas disagree
+    haircut: float = 0.0  # the dollars that open orders take from the margin balance

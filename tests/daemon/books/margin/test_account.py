@@ -10,31 +10,19 @@ import pytest
 
 from tailwatch.books.margin.model import AccountTerms
 from tailwatch.books.margin.models import margin_model
-from tailwatch.books.reconciler import Reconciler
 from tailwatch.bybit import wire
 from tailwatch.bybit.account_wire import PositionRow, Statement, Wallet
 from tailwatch.bybit.margin_wire import Collateral, RiskLimit, risk_tiers
 from tailwatch.core.symbols import instrument_key, split_key
 from tailwatch.market.margin_tiers import COLLATERAL, Tiers
-from tailwatch.settings.books import AccountSettings
 from tailwatch.simulator.account import Account, Prices
 from tailwatch.simulator.margin import Rules
 from tailwatch.simulator.market_data import MarketData
 from tailwatch_engine.risk.liquidation import margin_at
-from tests.support.accounts import KEYS
+from tests.support.statements import book_of, rows
 
 START = {"BTCUSDT": 9e4, "BTCUSD": 9e4, "ETHUSDT": 3e3, "ETHPERP": 3e3, "APEUSDT": 0.5}
 CONTRACTS = [("linear", s) for s in START if s != "BTCUSD"] + [("inverse", "BTCUSD")]
-
-
-def rows(reply, kind):
-    return msgspec.convert(reply["list"], list[kind], strict=False)
-
-
-def book_of(statement):
-    reconciler = Reconciler(AccountSettings(**KEYS), resumed=False)
-    reconciler.stated(statement, 0)
-    return reconciler.book()
 
 
 class Bybit:
