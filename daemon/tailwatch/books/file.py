@@ -40,7 +40,7 @@ class FileSync:
 
     async def _read(self) -> Book:
         try:
-            return Book("file", await asyncio.to_thread(read_holdings, self._path))
+            return Book("file", await asyncio.to_thread(read_holdings, self._path, self._columns))
         except InputError as error:
             log.error("positions refused: %s", error)
             missing = self.book.missing and Missing(Cause.NO_POSITIONS, str(error))

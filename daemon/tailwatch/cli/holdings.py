@@ -53,8 +53,8 @@ def load_holdings(
         return Holdings(weights, of_weights(weights))
     if book is None or weights is not None:
         raise InputError("give one of --weights and --book")
-    reading = load_history(book, data.dialect)
-    data.tell(reading.summary)
+    reading = load_history(book, data.book_dialect)
+    data.tell(reading.summary, reading.notes.warnings)
     books = reading.found
     series = _series_of({h.key for each in books.values() for h in each if h.size}, data, book)
     if not quoted and (held := next(filter(option_of, series), None)):

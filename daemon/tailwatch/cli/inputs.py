@@ -10,6 +10,8 @@ from tailwatch.cli.options import Dates, Decimal, Model
 from tailwatch.cli.output import warn
 from tailwatch.core.listings import listings_of
 from tailwatch.core.symbols import choose_symbols, clean_symbol, factor_key
+from tailwatch.files.position_columns import POSITION_KEYS, check_keys
+from tailwatch.files.price_columns import PRICE_KEYS
 from tailwatch.files.prices import load_one, load_prices, summary_of
 from tailwatch.files.table import Dialect
 from tailwatch.store.bars import stored_prices
@@ -55,12 +57,40 @@ class Source:
     path: Path
     dates: Dates | None
     decimal: Decimal | None
+    columns: Sequence[str] | None = None  # as they were typed
+    has_book: bool = False
 
     @property
     def dialect(self) -> Dialect:
         day_first = None if self.dates is None else self.dates == Dates.day_first
         comma = None if self.decimal is None else self.decimal == Decimal.comma
         return Dialect(day_first, comma)
+
+    @property
+    def book_dialect(self) -> Dialect:
+        columns = {key: name for key, name in self._columns().items() if key in POSITION_KEYS}
+        return replace(self.dialect, columns=columns)
+
+    @property
+    def price_dialect(self) -> Dialect:
+        """Beside a book, `time` and `symbol` are the book's."""
+        taken = POSITION_KEYS if self.has_book else ()
+        columns = {key: name for key, name in self._columns().items() if key not in taken}
+        if "symbol" in columns:
+            columns["series"] = columns.pop("symbol")
+        return replace(self.dialect, columns=columns)
+
+    def _columns(self) -> dict[str, str]:
+        found: dict[str, str] = {}
+        for item in (item for text in self.columns or () for item in text.split(",")):
+            key, _, name = (part.strip() for part in item.partition("="))
+            if not (key and name):
+                raise InputError(f"--columns: {item!r} is not of the form size=Qty")
+            if (key := key.lower()) in found and key != "ignore":
+                raise InputError(f"--columns: {key} is given twice")
+            found[key] = f"{found[key]},{name}" if key in found else name
+        check_keys(found, (*PRICE_KEYS, *(POSITION_KEYS if self.has_book else ["symbol"])))
+        return found
 
     def read(
         self, symbols: Sequence[str] | None = None, horizon: int | None = None
@@ -73,12 +103,12 @@ class Source:
             found = {s: stored[s] for s in choose_symbols(self.path, list(stored), symbols)}
             self.tell(summary_of(found, self.path))
             return found
-        reading = load_prices(self.path, symbols, self.dialect, horizon)
+        reading = load_prices(self.path, symbols, self.price_dialect, horizon)
         self.tell(reading.summary, reading.notes.warnings)
         return reading.found
 
     def read_one(self, symbol: str | None) -> tuple[str, Bars | Trades]:
-        reading = load_one(self.path, symbol, self.dialect)
+        reading = load_one(self.path, symbol, self.price_dialect)
         self.tell(reading.summary, reading.notes.warnings)
         return reading.found
 

@@ -88,6 +88,14 @@ InnovationsChoice = Annotated[
 ]
 DatesChoice = Annotated[Dates | None, Option("--dates", help="How to read 03/04/2025 in files.")]
 DecimalChoice = Annotated[Decimal | None, Option("--decimal", help="How to read 1,234 in files.")]
+Columns = Annotated[
+    list[str] | None,
+    Option(
+        "--columns",
+        metavar="ROLE=NAME",
+        help="Name a file's columns, as in size=Qty,side=L/S or start=Day,close=Last.",
+    ),
+]
 PlayedData = Annotated[
     Path | None, Option(metavar="DATA", help="Real prices to play; by default a synthetic market.")
 ]

@@ -22,7 +22,7 @@ from tailwatch.doctor.probe import Patience, Probe
 from tailwatch.doctor.receivers import check_receivers
 from tailwatch.doctor.recorder import recording_of
 from tailwatch.doctor.shapes import check_shapes
-from tailwatch.files.positions import read_holdings
+from tailwatch.files.positions import load_book
 from tailwatch.files.recording import Recording
 from tailwatch.market.margin_tiers import Tiers
 from tailwatch.service.plan import monitor_config
@@ -106,16 +106,18 @@ class _Examination:
 
     async def _read_files(self) -> None:
         """Their positions go into the settings, and so into the recording."""
-        portfolios = dict(self._settings.portfolios)
+        portfolios, readings = dict(self._settings.portfolios), {}
 
         async def read(name: str) -> Fault | None:
             path = portfolios[name].file
             assert path
             try:
-                held = await asyncio.to_thread(read_holdings, path)
+                readings[name] = await asyncio.to_thread(load_book, path, portfolios[name].columns)
             except InputError as error:
                 return Fault(str(error), "Mend the file: docs/reference/files.md has its format.")
-            portfolios[name] = portfolios[name].model_copy(update={"positions": list(held)})
+            portfolios[name] = portfolios[name].model_copy(
+                update={"positions": list(readings[name].found)}
+            )
             return None
 
         names = [name for name, each in self._settings.served.items() if each.file]
@@ -126,7 +128,8 @@ class _Examination:
             if fault:
                 self._machine.fault(f"file of {name}", fault)
             else:
-                self._machine.ok(f"file of {name}", f"{portfolios[name].file} is read")
+                told = [f"{portfolios[name].file} is read", *readings[name].notes.warnings]
+                self._machine.ok(f"file of {name}", "; ".join(told))
         self._settings = self._settings.model_copy(update={"portfolios": portfolios})
 
     async def _read_account(

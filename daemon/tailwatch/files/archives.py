@@ -10,7 +10,7 @@ from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import IO
 
-from tailwatch.files.text import MOST_BYTES, opening, read_bytes, unpack
+from tailwatch.files.text import ANY_FILE, SizeLimit, opening, read_bytes, unpack
 from tailwatch_engine.core.errors import InputError
 
 ARCHIVE = re.compile(r"\.(zip|tgz|tar(\.(gz|bz2|xz))?)$", re.IGNORECASE)
@@ -26,10 +26,11 @@ class Entry:
     path: Path
     read: Callable[[], bytes]
     depth: int = 0  # the archives around it
+    limit: SizeLimit = ANY_FILE
 
     @classmethod
-    def on_disk(cls, path: Path) -> "Entry":
-        return cls(path, partial(read_bytes, path))
+    def on_disk(cls, path: Path, limit: SizeLimit = ANY_FILE) -> "Entry":
+        return cls(path, partial(read_bytes, path, limit), limit=limit)
 
     @property
     def is_archive(self) -> bool:
@@ -51,10 +52,9 @@ def members(archive: Entry) -> Iterator[Entry]:
     def read(path: Path, open_member: Callable[[], IO[bytes] | None]) -> bytes:
         nonlocal unpacked
         with opening(path), open_member() or io.BytesIO() as file:
-            raw = unpack(path, file)
+            raw = unpack(path, file, archive.limit)
         unpacked += len(raw)
-        if unpacked > MOST_BYTES:
-            raise InputError(f"{archive.path}: holds over {MOST_BYTES:,} bytes")
+        archive.limit.check(archive.path, size=unpacked)
         return raw
 
     with opening(archive.path):
@@ -64,7 +64,9 @@ def members(archive: Entry) -> Iterator[Entry]:
             parts = PurePosixPath(name.lstrip("/")).parts
             if not any(map(_is_hidden, parts)):
                 path = archive.path.joinpath(*parts)
-                yield Entry(path, partial(read, path, open_member), archive.depth + 1)
+                yield Entry(
+                    path, partial(read, path, open_member), archive.depth + 1, archive.limit
+                )
 
 
 def read_only_file(entry: Entry) -> tuple[Path, bytes]:

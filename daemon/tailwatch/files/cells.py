@@ -13,7 +13,9 @@ from tailwatch_engine.core.times import DAY, MINUTE
 NUMBER = re.compile(r"[-+$]?[.,]?\d[\d.,\s']*([eE][-+]?\d+)?")
 
 _BLANKS = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", ".", "nd"}
-_DECORATION = re.compile(r"[^\S\n]|['’$]")
+# A space or an apostrophe within a number may only set off thousands: "2 5" is not 25.
+_THOUSANDS = re.compile(r"(?<![\d.,])[1-9]\d{0,2}(?:(?:[^\S\n]|['’])\d{3})+(?!\d)")
+_DECORATION = re.compile(r"(?<![\d.,])(?:[^\S\n]|['’$])++|(?:[^\S\n]|['’$])++(?![\d.,])")
 # Each of these matches a whole line. Keyed by whether the decimal mark is a comma.
 _FORMS = {
     comma: re.compile(
@@ -51,7 +53,8 @@ def numbers(table: Table, column: int, *, doubt_points: bool = False) -> Floats:
     Where it does not, a point marks decimals, unless `doubt_points` has that refused too.
     """
     cells = table.column(column)
-    if not (table.dialect.decimal_comma or doubt_points or _may_group_by_points(table, cells)):
+    doubted = table.dialect.decimal_comma or doubt_points or "_" in "".join(cells)
+    if not (doubted or _may_group_by_points(table, cells)):
         with contextlib.suppress(ValueError):  # the rest is for untidy files
             return np.array(cells, dtype=float)
     cells = list(map(_bare, cells))
@@ -74,10 +77,14 @@ def numbers(table: Table, column: int, *, doubt_points: bool = False) -> Floats:
 
 def _bare(cell: str) -> str:
     """An accountant writes a negative number as (5) or 5-."""
-    cell = _DECORATION.sub("", cell).replace("−", "-")
+    cell = _undecorated(cell).replace("−", "-")
     if cell.endswith((")", "-")):
         return re.sub(r"^(?:\(([\d.,]+)\)|([\d.,]+)-)$", r"-\1\2", cell)
     return cell
+
+
+def _undecorated(text: str) -> str:
+    return _DECORATION.sub("", _THOUSANDS.sub(lambda found: re.sub(r"\D", "", found[0]), text))
 
 
 def _may_group_by_points(table: Table, cells: list[str]) -> bool:
@@ -106,7 +113,7 @@ def _has_decimal_commas(table: Table, column: int, cells: list[str], doubt_point
     doubtful = [match[0] for match in _TWO_WAYS.finditer(text)]
     if not doubtful and True not in _marks_in(text):
         return False
-    marks = _marks_in(_DECORATION.sub("", table.text))
+    marks = _marks_in(_undecorated(table.text))
     if len(marks) == 1 or (marks and not doubtful):
         return marks[0]
     if not (marks or doubt_points or "," in text):

@@ -9,6 +9,7 @@ import numpy as np
 from tailwatch.core.wording import counted
 from tailwatch.files.candles import MOST_FAULTY
 from tailwatch.files.notes import Notes
+from tailwatch.files.padding import padded
 from tailwatch.files.series import Series
 from tailwatch_engine.core.errors import InputError, error_context
 from tailwatch_engine.core.numeric import Flags, Ints
@@ -74,7 +75,14 @@ def join_bars(symbol: str, parts: Sequence[Series], notes: Notes) -> Joined:
     with error_context(parts[0].path):
         on_grid = (starts + delays)[kept]
         bars = Bars.of(seconds, on_grid, close, open=opens, high=high, low=low, volume=volume)
-    return Joined(bars, delay)
+    if (padding := padded(bars)).any():
+        first, count = format_time(bars.starts[padding.argmax()]), int(padding.sum())
+        notes.mend(
+            f"{parts[0].path}: {symbol} only repeats a price in {counted(count, 'bar')}, "
+            f"of which the first is {first}",
+            "that is padding, and is left out",
+        )
+    return Joined(Bars(seconds, bars.starts[~padding], bars.values[~padding]), delay)
 
 
 def _bar_size(symbol: str, parts: Sequence[Series]) -> int:

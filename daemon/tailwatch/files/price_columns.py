@@ -8,25 +8,30 @@ from tailwatch.core.symbols import clean_symbol
 from tailwatch.files import cells
 from tailwatch.files.names import pair_in
 from tailwatch.files.records import NoTableError
-from tailwatch.files.table import Table, find_columns, plain, stacked
+from tailwatch.files.table import TOTAL, Table, find_columns, plain, stacked
 from tailwatch_engine.core.times import MINUTE
 
 PRICES = ("open", "high", "low", "close")
+# Of --columns. `start` and `end` name the time, and say what it is.
+PRICE_KEYS = ("time", "start", "end", *PRICES, "volume", "series")
 
 # Each column's spellings, best first, with case, spaces and punctuation removed.
 _STARTS = (
     *("candledatetimeutc", "timeopen", "timestamp", "opentime", "starttime", "start", "unix"),
     *("datetime", "date", "time", "timeutc", "dateutc", "ts", "t", "ticks", "timeperiodstart"),
-    *("transacttime", "tradetime", "createdtime"),
+    *("transacttime", "tradetime", "createdtime", "snappedat"),
 )
 _ENDS = ("closetime", "timeclose", "endtime", "end")
+# With no open, high or low beside it, such a column has the price at each row's time.
+_INSTANTS = ("price", "tradeprice", "px", "priceusd", "quoteusdprice", "lastprice")
 _VALUES = {
     "open": ("open", "openprice", "openingprice", "priceopen", "o"),
     "high": ("high", "highprice", "pricehigh", "h"),
     "low": ("low", "lowprice", "pricelow", "l"),
     "close": (
         *("close", "closeprice", "closingprice", "priceclose", "closelast", "adjclose", "last"),
-        *("price", "tradeprice", "px", "c"),
+        *_INSTANTS,
+        "c",
     ),
     "volume": ("volume", "vol", "v", "size", "qty", "quantity", "amount", "sz"),
 }
@@ -53,27 +58,44 @@ class Layout:
     time: int
     values: dict[str, int]  # by role: a close, and any of open, high, low and volume
     is_trades: bool = False
-    is_timed_by_end: bool = False
+    is_timed_by_end: bool | None = None  # None if neither a heading nor the user says
     confirm: int | None = None  # the column that is 0 for a bar that has not closed
+
+    @property
+    def has_range(self) -> bool:
+        return len(self.values.keys() & PRICES) > 1
+
+    @property
+    def is_of_instants(self) -> bool:
+        return not self.has_range and plain(self.table.names[self.values["close"]]) in _INSTANTS
 
 
 def layouts_of(table: Table, symbol: str) -> list[tuple[str, Layout]]:
     """The symbols in a table. `symbol` is the file's own, for a table that holds one series."""
+    given = table.named(PRICE_KEYS)
+    stated = {role: given.pop(role) for role in ("time", "start", "end") if role in given}
+    series = {"symbol": given.pop("series")} if "series" in given else {}
+    by_end = "end" in stated if stated.keys() - {"time"} else None
+    if not (table.headings or "close" in given):
+        return [(symbol, replace(_unnamed(table), is_timed_by_end=by_end))]
+    time = [*stated.values()][-1] if stated else _time_column(table)
     if not table.headings:
-        return [(symbol, _unnamed(table))]
-    time = _time_column(table)
+        named = replace(table, headings=[table.names])
+        return [(symbol, Layout(named, time, given, is_timed_by_end=by_end))]
     heads = [["" if c == time else cell for c, cell in enumerate(row)] for row in table.headings]
-    fields = _field_names(heads)
+    fields = heads[-1] if "close" in given else _field_names(heads)
     if fields is None and (split := _split_names(heads[-1])):
         heads, fields = split, split[0]
     names = list(fields or max(heads[::-1], key=_likeness_to_symbols))
     names[time] = _time_name(table, time)
     table = _without_summaries(replace(table, names=names), time)
-    base = Layout(table, time, {}, is_timed_by_end=plain(names[time]) in _ENDS)
+    if by_end is None and plain(names[time]) in _ENDS:
+        by_end = True
+    base = Layout(table, time, {}, is_timed_by_end=by_end)
     if fields is None:
         return _wide(base)
-    values, others = find_columns(fields, _VALUES), find_columns(fields, _OTHERS)
-    if groups := _side_by_side(fields, heads, values["close"]):
+    values, others = find_columns(fields, _VALUES) | given, find_columns(fields, _OTHERS) | series
+    if "close" not in given and (groups := _side_by_side(fields, heads, values["close"])):
         return [(s, replace(base, values=found)) for s, found in groups.items()]
     is_trades = "side" in others and not {"high", "low"} <= values.keys()
     layout = replace(base, values=values, is_trades=is_trades, confirm=others.get("confirm"))
@@ -87,7 +109,7 @@ def _time_column(table: Table) -> int:
         for row in (*table.headings[::-1], stacked(table.headings)):
             if found := find_columns(row, {"time": spellings}):
                 return found["time"]
-    names = stacked(table.headings)
+    names = stacked(table.headings) or table.names
     if plain(names[0]) not in ("", "id", "index", "unnamed0", "symbol"):
         return 0
     return next((c for c, name in enumerate(names) if re.search("time|date", name.lower())), 0)
@@ -125,7 +147,7 @@ def _without_summaries(table: Table, time: int) -> Table:
     if len(table.rows) > 2:
         before, last = ([bool(cell.strip()) for cell in row] for row in table.rows[-2:])
         if not any(last[time : time + 1]) and sum(last) < sum(before) - 1:
-            return table.select(range(len(table.rows) - 1))
+            return table.without({len(table.rows) - 1}, TOTAL)
     return table
 
 

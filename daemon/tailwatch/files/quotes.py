@@ -34,7 +34,7 @@ def read_quotes(
     path: Path, dialect: Dialect, prices: Mapping[str, Bars]
 ) -> Reading[list[tuple[str, OptionQuote]]]:
     """Those of the coins that have `prices`. A blank forward is taken to be the coin's price."""
-    table = read_table(path, header=_SPELLINGS["symbol"], dialect=dialect)
+    table = read_table(path, [_SPELLINGS["symbol"]], dialect)
     columns = table.find(_SPELLINGS)
     if lacking := [name for name in _SPELLINGS if name not in columns]:
         raise InputError(f"{path}: has no {lacking[0]} column; it has {', '.join(table.names)}")
@@ -57,7 +57,7 @@ def read_quotes(
                 unusable.append(row)
     if not found:
         raise InputError(f"{path}: has no usable quote of an option on {', '.join(prices)}")
-    notes = Notes()
+    notes = Notes(remarks=table.remarks)
     if unusable:
         fault = f"{counted(len(unusable), 'quote')} from here on with no usable mark_iv"
         notes.mend(str(table.error(unusable[0], fault)), "they are left out")

@@ -24,7 +24,7 @@ CLOCK_HEADER = "Tailwatch-Recorded-Clock-Offset"
 # What decides the findings. None of it is a secret, an address or a path.
 _SHARED_SETTINGS = {"shard", "risk", "portfolios", "scenarios", "challengers", "accounts"}
 _SHARED_IN = {"bybit": {"stale_after", "requests_per_second"}, "hedging": {"instruments"}}
-_NOT_SHARED_IN = {"portfolios": {"file"}, "accounts": {"api_key", "api_secret"}}
+_NOT_SHARED_IN = {"portfolios": {"file", "columns"}, "accounts": {"api_key", "api_secret"}}
 
 Silence = Literal["", "timeout", "unreachable"]  # why no reply came, if none did
 _Status = Annotated[int, Meta(ge=200, le=599)]

@@ -5,10 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from tailwatch.files import candles, cells
+from tailwatch.files import candles, cells, timing
 from tailwatch.files.notes import Notes
 from tailwatch.files.price_columns import PRICES, Layout
-from tailwatch.files.table import plain
 from tailwatch_engine.core.errors import InputError
 from tailwatch_engine.core.numeric import Floats, Ints
 from tailwatch_engine.core.times import MINUTE, format_time
@@ -31,12 +30,14 @@ class Series:
 
 
 def read_series(layout: Layout) -> Series:
-    table, notes = layout.table, Notes()
+    table, notes = layout.table, Notes(remarks=layout.table.remarks)
     times = cells.times(table, layout.time)
     is_trades = layout.is_trades or _are_ticks(layout, times)
     if not (table.headings or is_trades):
         layout = candles.in_order(layout, times, notes)
-    values = {role: _positive(layout, role) for role in layout.values}
+    values = {role: _prices(layout, role, times, notes) for role in layout.values if role in PRICES}
+    if "volume" in layout.values:
+        values["volume"] = _sizes(layout) if is_trades else _volumes(layout, notes)
     if is_trades:
         trades = _trades(layout, times, values)
         bars = trades.bars(MINUTE)
@@ -46,24 +47,46 @@ def read_series(layout: Layout) -> Series:
 
 def _are_ticks(layout: Layout, times: Floats) -> bool:
     """Trades with no side: each has a price, and they come at odd moments, many a minute."""
-    is_price = plain(layout.table.names[layout.values["close"]]) in ("price", "tradeprice", "px")
-    if not is_price or layout.values.keys() & {"open", "high", "low"} or len(times) < 3:
+    if not layout.is_of_instants or len(times) < 3:
         return False
     steps = np.diff(np.sort(times))
     is_odd = ((steps == 0) | (steps % 1 > 0)).mean() > 0.1 and (steps % MINUTE).any()
     return bool(is_odd and np.median(steps) < MINUTE)
 
 
-def _positive(layout: Layout, role: str) -> Floats:
+def _sizes(layout: Layout) -> Floats:
+    table, column = layout.table, layout.values["volume"]
+    sizes = cells.numbers(table, column)
+    if (wrong := (sizes < 0) | (sizes > _MOST)).any():
+        row = int(wrong.argmax())
+        raise table.error(row, f"{table.names[column]} is {sizes[row]:g}, which cannot be a size")
+    return sizes
+
+
+def _volumes(layout: Layout, notes: Notes) -> Floats:
+    """No figure needs a bar's volume, so one that is not understood refuses nothing."""
+    try:
+        return _sizes(layout)
+    except InputError as error:
+        notes.remarks.append(f"{error}; no volume is read")
+        return np.full(len(layout.table.rows), np.nan)
+
+
+def _prices(layout: Layout, role: str, times: Floats, notes: Notes) -> Floats:
+    """Sites write 0 for a close before the listing, and for any other price that they lack."""
     table, column = layout.table, layout.values[role]
     values = cells.numbers(table, column)
-    wrong = np.isinf(values) | (values < 0 if role == "volume" else values <= 0)
-    if wrong.any():
+    lacking = values == 0
+    if role == "close":
+        lacking &= times < (times[values > 0].min() if (values > 0).any() else 0)
+    if lacking.any():
+        fault = table.error(int(lacking.argmax()), f"{table.names[column]} is 0")
+        notes.mend(str(fault), "such cells are taken for blanks")
+        values[lacking] = np.nan
+    if (wrong := (values > _MOST) | (values < 1 / _MOST)).any():
         row = int(wrong.argmax())
-        raise table.error(row, f"{table.names[column]} is {values[row]:g}, and must be positive")
-    if (absurd := (values > _MOST) | ((values < 1 / _MOST) & (role != "volume"))).any():
-        row = int(absurd.argmax())
-        raise table.error(row, f"{table.names[column]} is {values[row]:g}, which is absurd")
+        why = "which is absurd" if 0 < values[row] < np.inf else "and must be positive"
+        raise table.error(row, f"{table.names[column]} is {values[row]:g}, {why}")
     return values
 
 
@@ -82,11 +105,7 @@ def _trades(layout: Layout, times: Floats, values: dict[str, Floats]) -> Trades:
 def _candles(layout: Layout, times: Floats, values: dict[str, Floats], notes: Notes) -> Series:
     """Sort, and drop exact repeats and rows without a close. Name the row of anything worse."""
     table, close = layout.table, values["close"]
-    stamps = np.round(times).astype(np.int64)
-    # An end is often written as the bar's last second or millisecond.
-    before_a_minute = np.floor(times) % MINUTE == MINUTE - 1
-    if by_last_moment := bool(before_a_minute.all()):
-        stamps = np.floor(times).astype(np.int64) + 1
+    stamps, by_end = timing.bar_times(layout, times, notes)
     prices = [np.where(np.isnan(each := values.get(role, close)), close, each) for role in PRICES]
     grid = np.column_stack([*prices, values.get("volume", np.full(len(close), np.nan))])
     rows = np.flatnonzero(np.isfinite(close))
@@ -105,7 +124,6 @@ def _candles(layout: Layout, times: Floats, values: dict[str, Floats], notes: No
         notes.mend(str(table.error(rows[-1], "the bar had not closed")), "it is left out")
         rows = rows[:-1]
     rows = rows[candles.possible(layout, times, values, notes)[rows]]
-    by_end = layout.is_timed_by_end or by_last_moment
     return Series(table.path, seconds, stamps[rows], grid[rows], notes, by_end)
 
 

@@ -22,7 +22,7 @@ _TRUTHS = dict.fromkeys(("true", "yes", "y", "1"), 1) | dict.fromkeys(("false", 
 _HEDGE_MODE = {"0": 0, "1": 1, "2": -1, "": 0}  # Bybit's positionIdx
 
 _NAME = re.compile(
-    r"(position|pos|trade|order|hold)?(side|direction|dir|sign)"
+    r"(position|pos|trade|order|hold)?(sides?|direction|dir|sign)"
     r"|buy(or)?sell|sell(or)?buy|long(or)?short|short(or)?long|bs|ls"
 )
 # As in "Open Long" and "Short 10x". To close a long is to sell, so that says nothing sure.
@@ -36,27 +36,31 @@ class Sides:
     is_named: bool  # whether its name says that it holds sides, and not its words alone
 
 
-def sides_in(table: Table, column: int, is_free_text: bool) -> Sides | None:
-    """None unless the column is one of sides, by its name or by all that is in it."""
+def sides_in(
+    table: Table, column: int, is_free_text: bool = False, *, is_given: bool = False
+) -> Sides | None:
+    """None unless the column is one of sides: as the user says, by its name, or by its words."""
     name, cells = plain(table.names[column]), table.column(column)
     written = {cell: _fold(cell) for cell in set(cells)}
     codes: Mapping[str, int]
     is_named = True
+    given = table.dialect.columns
+    words = _WORDS | {_fold(given[key]): _WORDS[key] for key in ("long", "short") if key in given}
     if name == "positionidx":
         codes = _HEDGE_MODE
     elif flag := re.fullmatch(r"(?:is)?(long|buy|short|sell)", name):
         codes = {word: truth * _WORDS[flag[1]] for word, truth in _TRUTHS.items()}
-    elif _NAME.fullmatch(name):
-        codes = _WORDS | _UNSTATED | _NUMBERS
+    elif is_given or _NAME.fullmatch(name):
+        codes = _UNSTATED | _NUMBERS | words
     else:
         # A dash is also a way to write nothing, and one letter may be anybody's code.
         said = set(written.values()) - {"", *_UNSTATED}
         is_plain = any(len(word) > 1 or not word.isascii() for word in said)
-        is_paired = {_WORDS.get(word) for word in said - {"-"}} == {1, -1} or said == {"+", "-"}
+        is_paired = {words.get(word) for word in said - {"-"}} == {1, -1} or said == {"+", "-"}
         has_gaps = is_free_text and "" in written
-        if not (said <= _WORDS.keys() and (is_plain or is_paired)) or has_gaps:
+        if not (said <= words.keys() and (is_plain or is_paired)) or has_gaps:
             return None
-        codes, is_named = _WORDS | _UNSTATED, False
+        codes, is_named = words | _UNSTATED, False
     signs = {cell: codes.get(word) for cell, word in written.items()}
     return Sides(column, [signs[cell] for cell in cells], is_named)
 
@@ -75,6 +79,6 @@ def _spaced(cell: str) -> str:
 
 
 def _fold(cell: str) -> str:
-    word = re.sub(r"[.,]0+$", "", cell.lower())
+    word = re.sub(r"[.,]0+$|^[a-z]+\.(?=[a-z])", "", cell.lower())  # 1.0, and Side.SHORT
     phrase = _PHRASE.fullmatch(_spaced(cell))
     return phrase["side"] if phrase and word not in _WORDS and phrase["side"] in _WORDS else word

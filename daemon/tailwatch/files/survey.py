@@ -1,7 +1,7 @@
 """Going through DATA's files: whose prices each holds, and which are passed over."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import islice
 from pathlib import Path
 
@@ -10,10 +10,10 @@ from tailwatch.core.wording import listed
 from tailwatch.files import names
 from tailwatch.files.archives import Entry, folder_entries, members
 from tailwatch.files.notes import Notes
-from tailwatch.files.price_columns import layouts_of
+from tailwatch.files.price_columns import PRICE_KEYS, layouts_of
 from tailwatch.files.records import NoTableError
 from tailwatch.files.series import Series, read_series
-from tailwatch.files.table import Dialect, parse_table
+from tailwatch.files.table import Dialect, NoColumnError, Table, parse_table, suggesting
 from tailwatch_engine.core.errors import InputError
 
 _BESIDE_TRADED = "mark or index prices, beside traded ones"
@@ -123,8 +123,19 @@ class Survey:
             self.pass_over(entry.path, _BESIDE_TRADED)
 
     def _read(self, entry: Entry, own: str, into: dict[str, list[Series]], is_alone: bool) -> None:
+        table = parse_table(entry.path, entry.read(), (), self.dialect, entry.limit)
+        try:
+            table.named(PRICE_KEYS)
+        except NoColumnError as error:
+            if is_alone:
+                raise
+            self.notes.remarks.append(f"{error}, so its columns are guessed")
+            table = replace(table, dialect=replace(table.dialect, columns={}))
+        with suggesting("start=NAME,close=NAME"):
+            self._take(table, own, into, is_alone)
+
+    def _take(self, table: Table, own: str, into: dict[str, list[Series]], is_alone: bool) -> None:
         """Among other files, one gives only the symbol that it is named for."""
-        table = parse_table(entry.path, entry.read(), (), self.dialect)
         every = layouts_of(table, own)
         layouts = [(symbol, each) for symbol, each in every if is_alone or symbol == own]
         pairs = [symbol for symbol, _ in every if symbol != own and names.pair_in(symbol)]

@@ -1,9 +1,9 @@
 """The one place where users' files become text."""
 
 import bz2
-import codecs
 import gzip
 import io
+import json
 import lzma
 import re
 import tarfile
@@ -11,12 +11,30 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
 
 from tailwatch_engine.core.errors import InputError
 
-MOST_BYTES = 2**30  # unpacked
+UNREADABLE = "\ufffd"  # stands for a byte that is not UTF-8
+
+
+@dataclass(frozen=True)
+class SizeLimit:
+    bytes: int  # unpacked
+    rows: int
+    columns: int
+
+    def check(self, path: Path, *, size: int = 0, rows: int = 0, columns: int = 0) -> None:
+        counts = (size, self.bytes, "bytes"), (rows, self.rows, "rows")
+        for count, most, unit in (*counts, (columns, self.columns, "columns")):
+            if count > most:
+                raise InputError(f"{path}: holds over {most:,} {unit}")
+
+
+ANY_FILE = SizeLimit(2**30, 50_000_000, 20_000)
+
 
 # zipfile raises RuntimeError for a password, and for a method of packing that it lacks.
 _DAMAGE = (
@@ -39,35 +57,30 @@ def read_text(path: Path) -> str:
     return decode(path, read_bytes(path))
 
 
-def read_bytes(path: Path) -> bytes:
+def read_bytes(path: Path, limit: SizeLimit = ANY_FILE) -> bytes:
     with opening(path), path.open("rb") as file:
-        return unpack(path, file)
+        return unpack(path, file, limit)
 
 
-def unpack(path: Path, file: IO[bytes]) -> bytes:
+def unpack(path: Path, file: IO[bytes], limit: SizeLimit) -> bytes:
     """All that is in it. Gzip, bzip2 and xz are known by their first bytes."""
-    raw = file.read(MOST_BYTES + 1)
+    raw = file.read(limit.bytes + 1)
+    limit.check(path, size=len(raw))
     if raw.startswith(b"\x1f\x8b"):
-        raw = gzip.GzipFile(fileobj=io.BytesIO(raw)).read(MOST_BYTES + 1)
+        raw = gzip.GzipFile(fileobj=io.BytesIO(raw)).read(limit.bytes + 1)
     elif re.match(rb"BZh\d1AY", raw):
-        raw = bz2.BZ2File(io.BytesIO(raw)).read(MOST_BYTES + 1)
+        raw = bz2.BZ2File(io.BytesIO(raw)).read(limit.bytes + 1)
     elif raw.startswith(b"\xfd7zXZ"):
         with lzma.open(io.BytesIO(raw)) as packed:
-            raw = packed.read(MOST_BYTES + 1)
-    if len(raw) > MOST_BYTES:
-        raise InputError(f"{path}: holds over {MOST_BYTES:,} bytes")
+            raw = packed.read(limit.bytes + 1)
+    limit.check(path, size=len(raw))
     return raw
 
 
-def decode(path: Path, raw: bytes) -> str:
-    """UTF-8 or UTF-16, with or without a byte-order mark."""
-    encoding = "utf-8-sig"
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in raw[:2]:
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+def decode(path: Path, raw: bytes, errors: str = "strict") -> str:
+    """UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
     try:
-        text = raw.decode(encoding)
+        text = raw.decode(json.detect_encoding(raw), errors)
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
         raise InputError(

@@ -9,11 +9,12 @@ from tailwatch.files import cells
 from tailwatch.files.position_columns import SIZES, Columns, is_familiar, is_free_text, name_words
 from tailwatch.files.sides import hinted_sign
 from tailwatch.files.table import Table, plain
+from tailwatch.files.text import UNREADABLE
 from tailwatch.settings.books import Holding
 
 # These match whole words of a column's name.
 _FACTOR = re.compile(
-    r"\b(mult\w*|fa[ck]tor|scal(e|ing)|ratio|fraction|ownership|ct ?(val|mult)|point value"
+    r"\b(mult\w*|fa[ck]tor|scal(e|ing)|^ratio|fraction|ownership|ct ?(val|mult)|point value"
     r"|(contract|lot) ?(size|val|value)|per (contract|lot))\b"
 )
 _OF_MARGIN = re.compile(r"margin|pn?l|risk|mm|im")
@@ -33,28 +34,33 @@ _ONE = re.compile(r"|1([.,]0+)?")
 _CLOSED = re.compile(r"closed?|cancell?ed|liquidated|settled|expired|inactive|pending|excluded?")
 _SWITCH = re.compile(r"(is ?)?(?:(?P<off>closed|exclude|ignore|skip)d?|open|active|included?)")
 _KIND = re.compile(r"\b(inverse|coin.?m(argined)?)\b")
-_FLAG = re.compile(r"[-+−]?1([.,]0+)?|[02]|true|false|yes|no|[ynx]|")
 
 _Doubt = Callable[[str, Holding], object]
 
 
-def check_unused(table: Table, columns: Columns, holdings: Sequence[Holding]) -> None:
-    """`holdings` has one for each row."""
+def check_unused(
+    table: Table, columns: Columns, sizes: Sequence[float], holdings: Sequence[Holding]
+) -> None:
+    """`sizes`, as they are written, and `holdings` have one for each row."""
     held = [row for row, holding in enumerate(holdings) if holding.size]
     is_unsigned = not columns.sides and all(holding.size >= 0 for holding in holdings)
+    has_sides = any(s.is_named and all(s.signs[row] for row in held) for s in columns.sides)
     for column in columns.unused:
         name, written = table.names[column], [cell.lower() for cell in table.column(column)]
-        words = name_words(name)
-        if plain(name) in SIZES or (_COUNT.fullmatch(words) and _is_numeric(written)):
-            _check_same_sizes(table, column, holdings)
+        if plain(name) in SIZES or (_COUNT.fullmatch(name_words(name)) and _is_numeric(written)):
+            if "size" not in table.dialect.columns:
+                _check_same_sizes(table, column, sizes)
             continue
         for doubt, effect in _doubts(name, {written[row] for row in held}, is_unsigned):
+            if effect == "sign" and has_sides:
+                continue
             if (row := next((r for r in held if doubt(written[r], holdings[r])), None)) is not None:
+                called = name or column + 1
                 raise table.error(
                     row,
-                    f"{name or f'column {column + 1}'} is {table.column(column)[row]!r}, which "
-                    f"may change the position's {effect}; state that in the size, side and "
-                    "category columns, and remove this one or call it a note",
+                    f"{name or f'column {called}'} is {table.column(column)[row]!r}, which may "
+                    f"change the position's {effect}; if it does not, give --columns "
+                    f"ignore={called}, or else name it as the side, multiplier or category",
                 )
 
 
@@ -85,24 +91,28 @@ def _doubts(name: str, values: set[str], is_unsigned: bool) -> list[tuple[_Doubt
         doubts.append(
             (lambda cell, held: held.category != "option" and not _NOTHING.fullmatch(cell), "kind")
         )
-    elif _is_a_code(name, values, is_unsigned):
-        doubts.append((lambda cell, _: cell, "sign or size"))
+    elif _may_be_a_factor(name, values):
+        doubts.append((lambda cell, _: cell, "size"))
+    elif is_unsigned and _may_be_a_side(name, values):
+        doubts.append((lambda cell, _: cell, "sign"))
     return doubts
 
 
-def _is_a_code(name: str, values: set[str], is_unsigned: bool) -> bool:
-    """Flags, powers of ten, or two words where nothing else tells long from short."""
+def _may_be_a_factor(name: str, values: set[str]) -> bool:
+    """Powers of ten, under a name that we do not know."""
+    powers = all(re.fullmatch(r"10*([.,]0+)?|0[.,]0*1", value) for value in values)
+    return powers and not is_familiar(name) and not all(map(_ONE.fullmatch, values))
+
+
+def _may_be_a_side(name: str, values: set[str]) -> bool:
+    """Where nothing else tells long from short, any column of two words or two codes may."""
     if re.search(r"\b(side|direction|dir|sign)\b", name_words(name)):
         return True
-    if is_familiar(name) or values <= {"1", ""}:
+    if is_familiar(name) or (not name and all(map(str.isdecimal, values))):  # pandas' index
         return False
-    if not name and all(map(str.isdecimal, values)):  # as pandas saves its index
-        return False
-    if all(map(_FLAG.fullmatch, values)):
-        return not values <= {"0", "true", "yes", "y", ""} or len(values - {""}) > 1
-    if all(re.fullmatch(r"10*([.,]0+)?|0[.,]0*1", value) for value in values):
-        return True
-    return is_unsigned and len(values) == 2 and not any(re.search(r"\d", v) for v in values)
+    are_codes = all(re.fullmatch(r"\D*|[-+−]?[012]([.,]0+)?", value) for value in values)
+    is_suspect = any(re.fullmatch(rf"[-−]1([.,]0+)?|\D*{UNREADABLE}\D*", v) for v in values)
+    return are_codes and (len(values) == 2 or is_suspect)
 
 
 def _is_worth_a_short(cell: str, held: Holding) -> bool:
@@ -117,7 +127,7 @@ def _is_switched_off(cell: str, is_named_for_off: bool) -> bool:
 
 def _says_inverse(words: str, cell: str, held: Holding) -> bool:
     said = not _NOTHING.fullmatch(cell) if "inverse" in words else _KIND.search(cell)
-    return bool(said) and held.category != "inverse"
+    return bool(said) and not held.key.startswith("inverse:")
 
 
 def _is_own_unit(cell: str, held: Holding) -> bool:
@@ -134,12 +144,12 @@ def _is_numeric(written: list[str]) -> bool:
     return any(map(cells.NUMBER.fullmatch, written))
 
 
-def _check_same_sizes(table: Table, column: int, holdings: Sequence[Holding]) -> None:
+def _check_same_sizes(table: Table, column: int, sizes: Sequence[float]) -> None:
     others = cells.numbers(table, column).tolist()
-    for row, (other, held) in enumerate(zip(others, holdings, strict=True)):
-        if other not in (held.size, abs(held.size)) and not math.isnan(other):
+    for row, (other, size) in enumerate(zip(others, sizes, strict=True)):
+        if other not in (size, abs(size)) and not math.isnan(other):
             raise table.error(
                 row,
-                f"{table.names[column]} is {other:g} but the size is {held.size:g}; "
-                "keep only the one that is the quantity held",
+                f"{table.names[column]} is {other:g} but the size is {size:g}; "
+                "give --columns size=NAME for the one that is the quantity held",
             )

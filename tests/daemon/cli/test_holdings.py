@@ -48,6 +48,14 @@ def test_risk_is_that_of_the_dollars_held_at_that_time(run, data):
     assert json.loads(run("risk", HISTORY, *flags).stdout) == json.loads(by_weights.stdout)
 
 
+def test_columns_are_named_on_the_command_line(run):
+    foreign = "Markt,Menge,K/V,flag,factor\nBTCUSDT,2,aus,1,5\n"
+    named = "symbol=Markt,size=Menge,side=K/V,short=aus,ignore=flag,ignore=factor"
+    found = run("risk", foreign, "--columns", named, "--columns", "start=timestamp")
+    assert json.loads(found.stdout) == json.loads(run("risk", "symbol,size\nBTCUSDT,-2").stdout)
+    assert "not of the form size=Qty" in run("risk", foreign, "--columns", "Menge").stderr
+
+
 def test_a_history_is_forecast_at_its_own_times_with_no_look_ahead(run, tmp_path):
     def backtest(**options):
         flags = "--start", format_time(START), "--forecasts", tmp_path / "out.csv", "--workers", 1

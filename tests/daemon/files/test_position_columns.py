@@ -1,5 +1,7 @@
 """A column that might change a position is understood, or the file is refused."""
 
+import re
+
 import pytest
 
 from tailwatch.files.positions import load_history, read_holdings
@@ -42,6 +44,14 @@ SAME = [
     beside("colour", "red", "blue", "(1500)"),
     beside("entry_price", '"2,500.50"', "99000", '"-1,500"'),
     "positionIdx,symbol,side,size,avgPrice\n2,ETHUSDT,Sell,1500,9\n1,ETHUSDT,,0,0\n0,BTCUSDT,Buy,2,9",
+    'Contract,Qty,L/S\nETHUSDT,"1,500.00",Short\nBTCUSDT,2,Long\n',
+    "Contracts,Qty,Direction\nETHUSDT,1500,Short\nBTCUSDT,2,Long\n",
+    "symbol,side,contracts,contractSize\nETH/USDT:USDT,short,15000,0.1\nBTCUSDT,long,2,1\n",
+    "trading_pair,position_side,amount\nETH-USDT,PositionSide.SHORT,1500\nBTC-USDT,LONG,2\n",
+    "pair,is_open,amount,stake_amount,is_short,profit_ratio,amount_precision,enter_tag\n"
+    "ETH/USDT:USDT,True,1500,9,True,0.2,0.01,dip\nBTC/USDT:USDT,True,2,9,False,0.1,0.001,dip\n",
+    beside("side,watched,verified", "Sell,true,0", "Buy,false,1"),
+    beside("watched", "true", "false", "-1500"),
     ",symbol,size\n0,ETHUSDT,-1500\n1,BTCUSDT,2\n",
     "symbol;size;entry_price\nETHUSDT;-1.500;2.500,50\nBTCUSDT;2;99.000,00\n",
     "symbol\tsize\tvalue\nETHUSDT\t1.500-\t3.750.000\nBTCUSDT\t2\t198.000\n",
@@ -100,8 +110,40 @@ def test_each_is_the_same_book(tmp_path, text):
     ],
 )
 def test_what_is_not_understood_is_refused(tmp_path, text, fault):
-    with pytest.raises(InputError, match=rf"book\.csv.*{fault}"):
+    with pytest.raises(InputError, match=rf"book\.csv.*{fault}") as refusal:
         read(tmp_path, text)
+    assert re.search("columns|--decimal", str(refusal.value))
+
+
+@pytest.mark.parametrize(
+    ("text", "columns"),
+    [
+        ("銘柄,数量\nETHUSDT,-1500\nBTCUSDT,2\n", {"symbol": "銘柄", "size": "数量"}),
+        (beside("suunta", "myynti", "osto"), {"side": "suunta", "long": "osto", "short": "myynti"}),
+        (beside("way", "2", "1"), {"side": "3", "long": "1", "short": "2"}),
+        (beside("ctVal", "0.01", "1", "-150000"), {"multiplier": "ctval"}),
+        (beside("lots", "-1500", "2", "-15"), {"size": "Lots"}),
+        (beside("borrowed,status", "1,closed", "0,open", "-1500"), {"ignore": "borrowed, status"}),
+    ],
+)
+def test_a_refusal_shows_how_to_name_the_columns_and_that_mends_it(tmp_path, text, columns):
+    with pytest.raises(InputError, match="give --columns"):
+        read(tmp_path, text)
+    assert [(h.key, h.size) for h in read_holdings(tmp_path / "book.csv", columns)] == BOOK
+
+
+@pytest.mark.parametrize(
+    ("columns", "fault"),
+    [
+        ({"size": "Qyt"}, "has no column Qyt; it has symbol, size and USD"),
+        ({"sise": "size"}, "did you mean size"),
+        ({"size": "USD"}, "row 2: the size '5' is in dollars"),
+    ],
+)
+def test_a_column_that_is_named_wrongly_is_refused(tmp_path, columns, fault):
+    (path := tmp_path / "book.csv").write_text(beside("USD", "5", "6"))
+    with pytest.raises(InputError, match=fault):
+        read_holdings(path, columns)
 
 
 def test_a_category_is_known_under_any_name_and_an_option_by_its_own(tmp_path):

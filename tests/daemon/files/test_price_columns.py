@@ -57,6 +57,27 @@ SAME = {
     "date and time apart": timed("date,time", MOMENTS.dt.strftime("%Y.%m.%d,%H:%M")).replace(
         '"', ""
     ),
+    "comments": "# saved by hand\n# " + as_csv(BTC).replace("\n", "\n# checked\n", 3),
+    "numbered with a hash": as_csv(BTC.assign(n=[f"#{n}" for n in range(40)])[["n", *BTC]]),
+    "a credit below": as_csv(BTC) + '"Downloaded from a site as of 06-24-2025"\n',
+    "objects within rows": json.dumps(
+        {
+            "data": {
+                "quotes": [{"timeOpen": r.pop("time"), "quote": r} for r in BTC.to_dict("records")]
+            }
+        }
+    ),
+    "columns within arrays of one": json.dumps(
+        {
+            "result": [
+                {
+                    "meta": {"ranges": ["1d"]},
+                    "timestamp": BTC.time.tolist(),
+                    "indicators": {"quote": [BTC[FIELDS].to_dict("list")]},
+                }
+            ]
+        }
+    ),
     "totals below": as_csv(BTC) + "Total,,,,,99\nAverage,1,1,1,1,2\nCount,40\n",
     "a total above": as_csv(BTC).replace("\n", "\nTotal,40000,40000,40000,40000,99\n", 1),
     "a sum with no label": as_csv(BTC) + ",,,,,99\n",
@@ -83,6 +104,34 @@ def test_each_gives_the_same_bars(tmp_path, text):
 def test_what_cannot_be_known_is_refused(tmp_path, text, fault):
     with pytest.raises(InputError, match=rf"BTCUSDT\.csv.*{fault}"):
         load(tmp_path, text)
+
+
+@pytest.mark.parametrize("volume", ["81.25K", "-5", "n.a.", "1,234"])
+def test_a_volume_that_is_not_understood_refuses_nothing(tmp_path, volume):
+    text = as_csv(BTC[["time", "close"]].round().astype(int).assign(**{"Vol.": volume}), sep=";")
+    assert load(tmp_path, text).found["BTCUSDT"].close.tolist() == BTC.close.round().tolist()
+
+
+def test_a_column_of_lists_or_bytes_refuses_nothing(tmp_path):
+    BTC.assign(tags=[[1, 2]] * 40, raw=b"\xff").to_parquet(tmp_path / "BTCUSDT.parquet")
+    assert rows_of(read_prices(tmp_path)["BTCUSDT"]) == rows_of(BTC)
+
+
+@pytest.mark.parametrize(
+    ("text", "columns"),
+    [
+        ("Nr,Tag,Schluss\n", {"start": "Tag", "close": "Schluss"}),
+        ("id,Tag,Schluss\n", {"time": "tag", "close": "3"}),
+        ("", {"start": "2", "close": "3"}),
+    ],
+)
+def test_the_user_names_the_columns_of_prices(tmp_path, text, columns):
+    with pytest.raises(InputError, match="give --columns"):
+        load(tmp_path, text + as_csv(BTC.assign(n=1)[["n", "time", "close"]], header=False))
+    if text:  # another file need not have those headings
+        (tmp_path / "ETHUSDT.csv").write_text(as_csv(ETH))
+    found = load_prices(tmp_path, None, Dialect(columns=columns)).found["BTCUSDT"]
+    assert (found.starts.tolist(), found.close.tolist()) == (BTC.time.tolist(), BTC.close.tolist())
 
 
 def test_an_order_that_was_inferred_is_told(tmp_path):

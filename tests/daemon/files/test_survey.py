@@ -77,8 +77,7 @@ def test_a_book_may_be_zipped_alone(tmp_path):
     ids=["cut short", "bad row", "deep", "one large", "large in all", "many"],
 )
 def test_a_bad_or_boundless_archive_is_refused(tmp_path, monkeypatch, content, fault):
-    for module in (archives, text):
-        monkeypatch.setattr(module, "MOST_BYTES", 5_000)
+    monkeypatch.setitem(vars(text.ANY_FILE), "bytes", 5_000)
     monkeypatch.setattr(archives, "MOST_MEMBERS", 4)
     with pytest.raises(InputError, match=rf"BTCUSDT-2\.zip.*{fault}"):
         load_prices(saved(tmp_path, {"BTCUSDT-1.csv": EARLY, "BTCUSDT-2.zip": content}))

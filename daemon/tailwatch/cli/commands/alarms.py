@@ -21,6 +21,7 @@ def alarms(
     confidences: options.Confidences = options.DEFAULT_CONFIDENCES,
     dates: options.DatesChoice = None,
     decimal: options.DecimalChoice = None,
+    columns: options.Columns = None,
     as_json: options.Json = False,
 ) -> None:
     """Replay price files, and list the alarms that the daemon would have raised."""
@@ -31,7 +32,7 @@ def alarms(
     from tailwatch_engine import InputError, Replay
     from tailwatch_engine.core.times import format_time
 
-    source = inputs.Source(data, dates, decimal)
+    source = inputs.Source(data, dates, decimal, columns)
     study = inputs.load_study(source, [of_weights(weights)], horizon, model, draws, confidences)
     config = study.config if budget is None else replace(study.config, false_alarms_per_year=budget)
     first, last = study.span(start, end)

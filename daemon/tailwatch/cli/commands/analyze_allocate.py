@@ -37,6 +37,7 @@ def allocate(
     draws: options.Draws = None,
     dates: options.DatesChoice = None,
     decimal: options.DecimalChoice = None,
+    columns: options.Columns = None,
     as_json: options.Json = False,
 ) -> None:
     """Find the weights with least CVaR, their frontier, and how they would have done."""
@@ -46,7 +47,7 @@ def allocate(
     from tailwatch_engine.research.allocation.study import AllocationRules, study_allocation
 
     output.check_writable(report)
-    source = inputs.Source(data, dates, decimal)
+    source = inputs.Source(data, dates, decimal, columns)
     study = allocation_inputs.load(source, symbols, horizon, confidence, model, draws)
     rules = AllocationRules(
         *allocation_inputs.ranges(min_weight, max_weight, bounds or [], study),

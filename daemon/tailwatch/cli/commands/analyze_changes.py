@@ -8,6 +8,7 @@ def changes(
     report: options.Report = None,
     dates: options.DatesChoice = None,
     decimal: options.DecimalChoice = None,
+    columns: options.Columns = None,
     as_json: options.Json = False,
 ) -> None:
     """Test a pair's copula, date its changes, and compare static with dynamic risk."""
@@ -17,7 +18,7 @@ def changes(
     from tailwatch_engine.research.sample import FilteredSample
 
     output.check_writable(report)
-    source = inputs.Source(data, dates, decimal)
+    source = inputs.Source(data, dates, decimal, columns)
     bars = inputs.load_symbols(source, symbols)
     with output.progress("Analysing", 0, STEPS) as reached:
         sample = FilteredSample.of(bars, innovations.value)

@@ -44,6 +44,7 @@ def compare(
     report: options.Report = None,
     dates: options.DatesChoice = None,
     decimal: options.DecimalChoice = None,
+    columns: options.Columns = None,
     as_json: options.Json = False,
 ) -> None:
     """Rank models of a pair's dependence by how well they predict the next row."""
@@ -59,7 +60,7 @@ def compare(
     output.check_writable(report, resume)
     with error_context("--models"):
         names = [check_model(name.strip()) for name in models.split(",")] if models else [*MODELS]
-    bars = inputs.load_symbols(inputs.Source(data, dates, decimal), symbols)
+    bars = inputs.load_symbols(inputs.Source(data, dates, decimal, columns), symbols)
     first, *others = bars
     if not others:
         raise InputError(f"a comparison needs two symbols, and there is only {first}")

@@ -34,6 +34,7 @@ def fit(
     criterion: Annotated[Criterion, Option(help="How the families are ranked.")] = Criterion.aic,
     dates: options.DatesChoice = None,
     decimal: options.DecimalChoice = None,
+    columns: options.Columns = None,
     as_json: options.Json = False,
 ) -> None:
     """Fit GARCH marginals, and rank the static copulas of each pair."""
@@ -43,7 +44,7 @@ def fit(
     from tailwatch_engine.model.copulas.selection import rank_families
     from tailwatch_engine.research.sample import FilteredSample
 
-    source = inputs.Source(data, dates, decimal)
+    source = inputs.Source(data, dates, decimal, columns)
     bars = inputs.load_symbols(source, symbols)
     with output.progress("Fitting"):
         sample = FilteredSample.of(bars, innovations.value, variance == Variance.gjr)

@@ -39,6 +39,7 @@ def serial(
     report: options.Report = None,
     dates: options.DatesChoice = None,
     decimal: options.DecimalChoice = None,
+    columns: options.Columns = None,
     as_json: options.Json = False,
 ) -> None:
     """Fit copula Markov chains to returns and, in a dump of trades, to their durations."""
@@ -51,7 +52,9 @@ def serial(
     from tailwatch_engine.research.serial import series, study
 
     output.check_writable(simulate, report)
-    name, records = inputs.Source(data, dates, decimal).read_one(symbol and clean_symbol(symbol))
+    name, records = inputs.Source(data, dates, decimal, columns).read_one(
+        symbol and clean_symbol(symbol)
+    )
     with error_context(data):
         if isinstance(records, Bars):
             subjects = [series.bar_returns(records)]

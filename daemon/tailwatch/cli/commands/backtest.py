@@ -61,6 +61,7 @@ def backtest(
     scheduler: pool_options.Scheduler = None,
     dates: options.DatesChoice = None,
     decimal: options.DecimalChoice = None,
+    columns: options.Columns = None,
     as_json: options.Json = False,
 ) -> None:
     """Walk the daemon's own monitor forward over price files, and judge its forecasts."""
@@ -88,7 +89,7 @@ def backtest(
     policy = Policy(clean_symbol(hedge), limit or 0, *terms) if hedge else None
     output.check_writable(forecasts, conditional, report)
     given = given and clean_symbol(given)
-    source = inputs.Source(data, dates, decimal)
+    source = inputs.Source(data, dates, decimal, columns, has_book=book is not None)
     holdings = load_holdings(source, weights, book, quoted=bool(quotes or implied))
     others = [replace(of_weights(each), name=each) for each in dict.fromkeys(also or ())]
     if others and holdings.history:

@@ -12,13 +12,15 @@ def check(
 ) -> None:
     """Validate settings. It works offline, so it cannot tell whether Bybit lists a symbol."""
     from tailwatch.cli.output import warn
-    from tailwatch.files.positions import read_holdings
+    from tailwatch.files.positions import load_book
     from tailwatch.files.settings import load_settings
     from tailwatch_engine.core.times import format_duration
 
     settings = load_settings(config, shard)
-    for path in filter(None, (portfolio.file for portfolio in settings.served.values())):
-        read_holdings(path)
+    for portfolio in settings.served.values():
+        if portfolio.file:
+            for warning in load_book(portfolio.file, portfolio.columns).notes.warnings:
+                warn(warning)
     for warning in settings.warnings:
         warn(warning)
     print(f"{config}: valid")

@@ -49,6 +49,7 @@ def risk(
     confidences: options.Confidences = options.DEFAULT_CONFIDENCES,
     dates: options.DatesChoice = None,
     decimal: options.DecimalChoice = None,
+    columns: options.Columns = None,
     as_json: options.Json = False,
 ) -> None:
     """VaR, CVaR and stress at one moment, from price files."""
@@ -70,7 +71,7 @@ def risk(
     if reverse is not None and not reverse > 0:
         raise InputError("--reverse: a loss is a positive number")
     hedge = hedge and clean_symbol(hedge)
-    source = inputs.Source(data, dates, decimal)
+    source = inputs.Source(data, dates, decimal, columns, has_book=book is not None)
     holdings = load_holdings(source, weights, book, quoted=bool(quotes or implied))
     with error_context("--at"):
         portfolio = holdings.at(parse_time(at) if at else None)
