@@ -21,7 +21,7 @@ from tailwatch_engine.model.factors.structure import Structure, find_structure
 from tailwatch_engine.model.joint_model import CopulaFilters, Marginals, Model, price_scores
 from tailwatch_engine.model.marginals.garch import Garch, GarchFilter, fit_garch
 from tailwatch_engine.model.marginals.outcomes import OutcomeFilter
-from tailwatch_engine.model.marginals.returns import ReturnFilter, Returns
+from tailwatch_engine.model.marginals.returns import ReturnFilter, Returns, longest_closures
 from tailwatch_engine.model.marginals.volatility import VolatilityFilter, VolatilityPath
 from tailwatch_engine.model.marginals_fit import (
     classic_shapes,
@@ -93,7 +93,8 @@ def fit(request: FitRequest) -> Fit:
 
 def _fit(request: FitRequest, left_out: dict[str, str]) -> Fit:
     spec, bars = request.spec, request.horizon // request.panel.seconds
-    returns = ReturnFilter(len(request.symbols)).update(request.panel)
+    closures = longest_closures(request.panel)
+    returns = ReturnFilter(len(request.symbols), closures).update(request.panel)
     garch = _screen(request, returns.close, left_out)
     symbols = tuple(symbol for symbol in request.symbols if symbol not in left_out)
     if not symbols:
@@ -101,7 +102,8 @@ def _fit(request: FitRequest, left_out: dict[str, str]) -> Fit:
     panel = request.panel
     if left_out:
         panel = panel.select([request.symbols.index(symbol) for symbol in symbols])
-        returns = ReturnFilter(len(symbols)).update(panel)
+        closures = longest_closures(panel)
+        returns = ReturnFilter(len(symbols), closures).update(panel)
 
     marginals, window = _fit_marginals(request, symbols, returns, garch)
     del returns  # for a large desk it is a quarter of the fit's memory
@@ -113,7 +115,7 @@ def _fit(request: FitRequest, left_out: dict[str, str]) -> Fit:
         price_scores(window.price_residuals, structure, shapes.bar_innovations),
         window.price_residuals,
     )
-    model = Model(symbols, request.horizon, marginals, dependence)
+    model = Model(symbols, request.horizon, marginals, dependence, closures)
     split = len(panel) - bars * min(BACKCAST_HORIZONS, len(panel) // bars // 2)
     before, after = panel.split(split)
     long_ago, lately = before.split(max(len(before) - _PAIRS_WARM_UP_BARS, 0))

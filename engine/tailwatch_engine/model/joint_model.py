@@ -82,11 +82,16 @@ class Model(Filter):
     own_risk_signals: Floats | None = None
 
     def __init__(
-        self, symbols: tuple[str, ...], horizon: int, marginals: Marginals, copulas: CopulaFilters
+        self,
+        symbols: tuple[str, ...],
+        horizon: int,
+        marginals: Marginals,
+        copulas: CopulaFilters,
+        closures: Floats | None = None,
     ) -> None:
         self.symbols, self.structure, shapes = symbols, marginals.structure, marginals.shapes
         self.bar_innovations, self.innovations = shapes.bar_innovations, shapes.innovations
-        self.returns = ReturnFilter(len(symbols))
+        self.returns = ReturnFilter(len(symbols), closures)
         self.volatility, self.spreads = marginals.volatility, marginals.spreads
         self.trend, self.tail_calibration = marginals.trend, shapes.tail_calibration
         self.forecast: Floats = np.full(len(symbols), np.nan)  # each factor's volatility

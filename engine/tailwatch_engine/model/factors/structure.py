@@ -23,6 +23,8 @@ _MOST_SAMPLES, _FEWEST_SAMPLES = 2_000, 20
 # Two series are one coin if their ratio moves less than this share as much as they do. That is a
 # correlation of about 0.99, which different coins do not keep up.
 _SAME_COIN = 0.15
+# Past this share they are two coins, whatever their names. That is a correlation of about 0.9.
+_TWO_COINS = 0.45
 # A peg spends most of its time this near 1, and mostly moves less than this in an hour.
 _PEG_BAND, _PEG_SHARE, _PEG_MOVE = 0.005, 0.8, 0.0003
 # Low enough to keep a loosely linked coin in its pool, and to leave an unrelated series out.
@@ -106,11 +108,19 @@ class _Traits:
         )
 
     def same_coin(self, column: int, others: Sequence[int]) -> int | None:
+        ratios = np.nan_to_num(self._ratio_moves(column, others), nan=np.inf)
+        return others[int(ratios.argmin())] if len(others) and ratios.min() < _SAME_COIN else None
+
+    def are_two_coins(self, column: int, other: int) -> bool:
+        """False if there are too few prices to tell."""
+        return bool(self._ratio_moves(column, [other])[0] > _TWO_COINS)
+
+    def _ratio_moves(self, column: int, others: Sequence[int]) -> Floats:
+        """The moves of its ratio to each other, as a share of that one's. NaN if unknown."""
         own, theirs = self.moves[:, [column]], self.moves[:, others]
         both = np.isfinite(own + theirs)
         ratios = _mean(np.abs(own - theirs), both) / np.maximum(_mean(np.abs(theirs), both), 1e-12)
-        ratios[both.sum(axis=0) < _FEWEST_SAMPLES] = np.inf
-        return others[int(ratios.argmin())] if len(others) and ratios.min() < _SAME_COIN else None
+        return np.where(both.sum(axis=0) < _FEWEST_SAMPLES, np.nan, ratios)
 
     @cached_property
     def alike(self) -> Flags:
@@ -154,7 +164,8 @@ def _anchors(traits: _Traits, listings: Sequence[Listing], pegs: Sequence[int]) 
     for column in np.argsort(-traits.counts, kind="stable").tolist():
         others = [] if column in pegs else [first for first in coins if first not in pegs]
         coin = listings[column].coin
-        named = next((f for f in others if any(listings[c].coin == coin for c in coins[f])), None)
+        namesakes = (f for f in others if any(listings[c].coin == coin for c in coins[f]))
+        named = next((f for f in namesakes if not traits.are_two_coins(column, f)), None)
         first = traits.same_coin(column, others) if named is None else named
         coins.setdefault(column if first is None else first, []).append(column)
     anchors = list(range(len(listings)))

@@ -64,6 +64,11 @@ def test_names_join_what_prices_do_not_and_the_plainest_is_the_anchor():
     assert (structure.anchors, structure.currencies) == ((1, 1, 2), (2, -1, -1))
 
 
+def test_prices_part_what_only_names_join():
+    bars = {"ONE": market()["BTC"], "TWO": market()["ETH"]}
+    assert structure_of(bars, Listing("ONE", "X"), Listing("TWO", "X"))[0].anchors == (0, 1)
+
+
 def var_of(symbol, bars, start, end):
     book = (Portfolio.of_weights({symbol: 1}),)
     settings = config(
