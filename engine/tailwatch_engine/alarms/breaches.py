@@ -18,6 +18,7 @@ _ODDS_IF_OFTEN, _ODDS_IF_CLUSTERED = 3.0, 8.0
 _CLUSTER = 3  # horizons after a breach
 _STAKE = 0.5
 _TOLERANCE = 0.1
+_LEAST_TAIL = 1e-20  # in dollars. Far below this, the simulated losses all round to zero.
 
 
 class BreachDetector(Detector):
@@ -86,7 +87,7 @@ class BreachDetector(Detector):
         return alarms
 
     def _weigh(self, row: int, loss: float, measure: Measure) -> list[float]:
-        if measure.cvar <= measure.var:  # a book that holds nothing
+        if measure.cvar - measure.var < _LEAST_TAIL:  # a book that holds all but nothing
             return [math.nan] * len(_FAULTS)
         broken, tail = loss > measure.var, 1 - measure.confidence
         odds = _ODDS_IF_OFTEN, _ODDS_IF_CLUSTERED if self.calm_for[row] < _CLUSTER else 1.0

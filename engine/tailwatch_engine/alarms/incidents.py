@@ -1,5 +1,6 @@
 """Alarms grouped into incidents, and the rule by which they clear."""
 
+import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
@@ -96,9 +97,12 @@ class Incidents:
         )
 
     def update(self, time: int, alarms: Iterable[Alarm], readings: Iterable[Reading]) -> None:
-        self._readings |= {(r.kind, r.subject, r.horizon): r for r in readings}
+        """A number that is not finite is no evidence, so it raises nothing and clears nothing."""
+        known = (r for r in readings if math.isfinite(r.level))
+        self._readings |= {(r.kind, r.subject, r.horizon): r for r in known}
         for alarm in alarms:
-            self._raise(alarm)
+            if all(isinstance(v, str) or math.isfinite(v) for v in alarm.evidence.values()):
+                self._raise(alarm)
         for key, active in list(self._active.items()):
             reading = self._readings.get(key)
             if time >= active.until and not (reading and reading.level >= CLEAR_BELOW):

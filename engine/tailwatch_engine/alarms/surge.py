@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from tailwatch_engine.alarms.kinds import POLICIES, Alarm, Budget, Kind, Reading
+from tailwatch_engine.core.guard import finite
 from tailwatch_engine.core.numeric import Floats
 from tailwatch_engine.core.times import format_duration
 from tailwatch_engine.model.distribution import Baseline, ReturnDistribution
@@ -70,6 +71,8 @@ def _surge(
     positions, so a larger book is no surge. The threshold is the multiple that a log-normal
     volatility, with the spread seen so far, passes once in this many independent `looks`.
     """
+    # Only the book's proportions matter, and the square of a tiny or a huge book is no number.
+    exposures = np.ldexp(exposures, -math.frexp(np.abs(exposures).max())[1])
     now, normally = exposures * distribution.volatility, exposures * baseline.volatility
     sizes = np.abs(normally)
     if not (total := sizes.sum()):
@@ -79,4 +82,4 @@ def _surge(
     )
     spread = baseline.spread @ sizes / total
     threshold = math.exp(-special.ndtri(1 / looks) * spread)
-    return multiple, min(max(threshold, LEAST_MULTIPLE), MOST_MULTIPLE)
+    return finite((multiple, min(max(threshold, LEAST_MULTIPLE), MOST_MULTIPLE)))

@@ -7,6 +7,7 @@ from enum import StrEnum
 class Cause(StrEnum):
     """Why a figure is missing. Where several hold, the earliest here is given."""
 
+    ERROR = "error"  # working it out failed, or gave a number that is not finite
     UNPRICED = "unpriced"
     NO_POSITIONS = "no_positions"
     STALE = "stale"

@@ -1,9 +1,10 @@
 """Questions about trades not yet made. They read a snapshot, so any thread may ask them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from tailwatch_engine.core.errors import InputError
+from tailwatch_engine.core.guard import attempt
 from tailwatch_engine.core.missing import Missing
 from tailwatch_engine.monitor.calculator import RiskCalculator
 from tailwatch_engine.monitor.config import MonitorConfig
@@ -40,8 +41,15 @@ def what_if(
     config: MonitorConfig, snapshot: Snapshot, portfolio: Portfolio, trades: Sequence[Position]
 ) -> tuple[Supposed, Supposed]:
     """The portfolio's figures before the trades, and after them."""
-    after = after_trades(snapshot, portfolio, trades)
-    return _suppose(config, snapshot, portfolio), _suppose(config, snapshot, after)
+
+    def supposed(book: Callable[[], Portfolio]) -> Supposed:
+        found = attempt(lambda: _suppose(config, snapshot, book()))
+        if not isinstance(found, Missing):
+            return found
+        risks = dict.fromkeys(config.horizons, PortfolioRisk(portfolio.name, found))
+        return Supposed(risks, found if portfolio.margin else None, {}, {})
+
+    return supposed(lambda: portfolio), supposed(lambda: after_trades(snapshot, portfolio, trades))
 
 
 def after_trades(snapshot: Snapshot, portfolio: Portfolio, trades: Sequence[Position]) -> Portfolio:

@@ -6,6 +6,7 @@ from functools import cache, lru_cache, partial
 
 import numpy as np
 
+from tailwatch_engine.core.guard import attempt, finite
 from tailwatch_engine.core.missing import Cause, Missing
 from tailwatch_engine.core.numeric import floats
 from tailwatch_engine.model.distribution import ReturnDistribution
@@ -64,13 +65,15 @@ class RiskCalculator:
 
     def _measured(self, market: Market, valuation: Valuation, repriced: Sample) -> PortfolioRisk:
         portfolio, proxied = valuation.portfolio, valuation.proxied
-        deltas = dict(zip(valuation.factors, valuation.exposures.tolist(), strict=True))
+        deltas = dict(zip(valuation.factors, finite(valuation.exposures.tolist()), strict=True))
         followed = (proxy.follows for proxy in valuation.proxies.values() if proxy.follows)
         unreliable = why_unreliable(market, valuation, self._config.max_proxied_share)
         return PortfolioRisk(
             portfolio.name,
             None,
-            measure(repriced, valuation.rows, valuation.notionals, self._config.confidences),
+            finite(
+                measure(repriced, valuation.rows, valuation.notionals, self._config.confidences)
+            ),
             {
                 f: deltas[f]
                 for f in (*portfolio.symbols, *followed)
@@ -102,7 +105,7 @@ class RiskCalculator:
         saved, found = self._kept.details.get(key, details, _basis(distribution, valuation))
         return replace(
             risk,
-            exposure=explain.exposure(distribution, valuation, column, market.pegs),
+            exposure=finite(explain.exposure(distribution, valuation, column, market.pegs)),
             diversification=saved,
             liquidation=found and replace(found, free_margin=valuation.free_margin or 0.0),
         )
@@ -162,11 +165,12 @@ class RiskCalculator:
                 scenario.name, missing or Missing(Cause.UNPRICED, "no symbol has a price")
             )
         stress_of, details = cache(partial(self.stress, scenario=scenario)), self._kept.details
-        copula, likelihood, moves = details.get(
-            Key(self._horizon, None, scenario.name),
-            partial(_in_the_market, market, scenario, stress_of),
-            [float(market.distribution.volatility.sum())],
-        )
+        key, basis = Key(self._horizon, None, scenario.name), market.distribution.volatility.sum()
+        work = partial(_in_the_market, market, scenario, stress_of)
+        found = attempt(lambda: details.get(key, work, [float(basis)]))
+        if isinstance(found, Missing):
+            return ScenarioResult(scenario.name, found)
+        copula, likelihood, moves = found
         losses, margin_left = {}, dict[str, StressLoss]()
         for valuation in (v for v in valuations if awaited.isdisjoint(v.portfolio.symbols)):
             name, distribution = valuation.portfolio.name, market.distribution_for(valuation)

@@ -2,10 +2,10 @@
 
 from collections import Counter
 from collections.abc import Mapping, Set
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import combinations
-from typing import Literal, get_args
+from typing import Literal, Self, get_args
 
 from tailwatch_engine.alarms.evaluator import AlarmConfig
 from tailwatch_engine.alarms.kinds import ALL_KINDS, Budget, Kind
@@ -85,6 +85,16 @@ class MonitorConfig:
             raise InputError(f"{unknown[0]!r} is not a kind of alarm: use {', '.join(Kind)}")
         for horizon in self.all_horizons:
             bar_for(horizon, self.finest_bar)
+
+    def without(self, withheld: Mapping[str, Missing]) -> Self:
+        """With these portfolios withheld too."""
+        if not withheld:
+            return self
+        return replace(self, withheld_portfolios={**withheld, **self.withheld_portfolios})
+
+    @cached_property
+    def by_name(self) -> dict[str, Portfolio]:
+        return {portfolio.name: portfolio for portfolio in self.portfolios}
 
     @cached_property
     def all_horizons(self) -> tuple[int, ...]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterable, Iterator, Mapping, Set
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -10,7 +11,8 @@ from tailwatch_engine.alarms.evaluator import ForecastEvaluator, outcome_of
 from tailwatch_engine.alarms.incidents import Incidents
 from tailwatch_engine.alarms.kinds import ASK_FOR_A_REFIT, Kind
 from tailwatch_engine.alarms.pegs import check_pegs
-from tailwatch_engine.alarms.surge import measure_surges
+from tailwatch_engine.alarms.surge import Surge, measure_surges
+from tailwatch_engine.core.guard import PortfolioGuard, Withheld, finite
 from tailwatch_engine.core.missing import Cause, Missing
 from tailwatch_engine.core.times import round_down
 from tailwatch_engine.data.bars import Bars
@@ -22,13 +24,14 @@ from tailwatch_engine.monitor.calculator import RiskCalculator
 from tailwatch_engine.monitor.checkpoint import EvaluationState, HorizonCheckpoint
 from tailwatch_engine.monitor.config import MonitorConfig
 from tailwatch_engine.monitor.published import PublishedForecasts
+from tailwatch_engine.monitor.spread_legs import SpreadLegs
 from tailwatch_engine.portfolio.option import Option
 from tailwatch_engine.risk.divergence import DivergenceFilter
 from tailwatch_engine.risk.market import Market
 from tailwatch_engine.risk.options import OptionMarket
 from tailwatch_engine.risk.proxies import PASSING
 from tailwatch_engine.risk.realised import options_held, realised_losses
-from tailwatch_engine.risk.results import Forecast
+from tailwatch_engine.risk.results import Forecast, PortfolioRisk, RealisedLoss
 
 
 class HorizonMonitor:
@@ -44,7 +47,8 @@ class HorizonMonitor:
         self.last: Forecast | None = None
         self.last_market = Market(0, self.horizon, {})
         self.options = OptionMarket()
-        self._incidents = incidents
+        self.spread_legs = SpreadLegs()
+        self._incidents, self._surge_guard = incidents, PortfolioGuard()
         self.reconfigure(config)
 
     def reconfigure(self, config: MonitorConfig) -> None:
@@ -100,22 +104,22 @@ class HorizonMonitor:
         last = None
         for time, model in self.model.rewind():
             forecast = self._forecast(time, model, overdue)[0]
-            results = realised_losses(self._in_todays_units(last, time), forecast) if last else ()
+            results = _results(self._in_todays_units(last, time), forecast) if last else ()
             last = replace(forecast, results=results)
             yield last
 
     def look_for_surges(self, time: int, model: Model, market: Market) -> None:
-        assert market.distribution
-        watched = self.evaluator.config
+        distribution, watched = market.distribution, self.evaluator.config
+        assert distribution
         if Kind.RISK_SURGE not in watched.kinds or not watched.portfolios:
             return
-        surges = measure_surges(
-            market.valuations(self.config.known_portfolios),
-            market.distribution,
-            model.baseline(),
-            watched.budget,
-            len(watched.portfolios),
-        )
+
+        def measure(withheld: Withheld) -> list[Surge]:
+            valuations = market.valuations(self.config.without(withheld).known_portfolios)
+            count = len(watched.portfolios)
+            return measure_surges(valuations, distribution, model.baseline(), watched.budget, count)
+
+        surges = self._surge_guard.run(self.config.by_name, measure, time)
         if surges:  # an alarm must not clear merely because nothing can be valued
             alarms = filter(None, (surge.alarm(time) for surge in surges))
             self._incidents.update(time, alarms, [surge.reading for surge in surges])
@@ -213,7 +217,7 @@ class HorizonMonitor:
         forecast = Forecast(
             time,
             self.horizon,
-            self.calculator.portfolios(market),
+            PortfolioGuard().run(self.config.by_name, partial(self._risks, market)),
             market.distribution,
             prices,
             rho={pair: each.student.copula.parameters[0] for pair, each in pairs.items()},
@@ -223,13 +227,16 @@ class HorizonMonitor:
         )
         return forecast, market
 
+    def _risks(self, market: Market, withheld: Withheld) -> tuple[PortfolioRisk, ...]:
+        return RiskCalculator(self.config.without(withheld), self.horizon).portfolios(market)
+
     def _evaluate(self, forecast: Forecast, on_show: Collection[str]) -> Forecast:
         """Test the forecast made one horizon before this one, and add its results to this one.
 
         `on_show` are the portfolios for which this one is published now.
         """
         if last := self.last and self._in_todays_units(self.last, forecast.time):
-            forecast = replace(forecast, results=realised_losses(last, forecast))
+            forecast = replace(forecast, results=_results(last, forecast))
         self.last = forecast = self.published.settle(forecast, on_show)
         outcome = outcome_of(last, forecast, self.published.names(last.time)) if last else None
         self._update_divergence(forecast, outcome)
@@ -260,3 +267,14 @@ class HorizonMonitor:
         if pairs and (distribution := outcome.distribution if outcome else forecast.outlook):
             unknown = np.full(len(distribution.symbols), np.nan)
             self.divergence.update(distribution, outcome.scores if outcome else unknown)
+
+
+def _results(then: Forecast, now: Forecast) -> tuple[RealisedLoss, ...]:
+    """Less any loss that cannot be worked out."""
+    risks = {risk.portfolio: risk for risk in then.portfolios}
+
+    def judge(withheld: Withheld) -> tuple[RealisedLoss, ...]:
+        judged = tuple(risk for name, risk in risks.items() if name not in withheld)
+        return finite(realised_losses(replace(then, portfolios=judged), now))
+
+    return PortfolioGuard().run(risks, judge)

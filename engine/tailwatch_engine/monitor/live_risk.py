@@ -8,6 +8,7 @@ from tailwatch_engine.core.missing import Missing
 from tailwatch_engine.data.history import Series
 from tailwatch_engine.data.price_filter import Quote
 from tailwatch_engine.monitor.calculator import RiskCalculator
+from tailwatch_engine.monitor.config import MonitorConfig
 from tailwatch_engine.monitor.forming_bar import read_forming_bar
 from tailwatch_engine.monitor.horizon import HorizonMonitor
 from tailwatch_engine.monitor.rota import Rotas
@@ -33,18 +34,21 @@ def live_market(
     bar = read_forming_bar(model, rolling.history, quotes, missing, monitor.config.restatements)
     prices = dict(zip(model.symbols, bar.prices.tolist(), strict=True))
     breaks = [*market.breaks, *bar.splits]
-    return replace(market, distribution=bar.distribution, prices=prices, breaks=breaks)
+    distribution = monitor.spread_legs.settled(bar.distribution, model, quotes, missing)
+    return replace(market, distribution=distribution, prices=prices, breaks=breaks)
 
 
-def horizon_risk(monitor: HorizonMonitor, market: Market, kept: Rotas) -> HorizonRisk:
+def horizon_risk(
+    monitor: HorizonMonitor, config: MonitorConfig, market: Market, kept: Rotas
+) -> HorizonRisk:
     fit, model = monitor.model.fit_status, monitor.model.current()
-    calculator = RiskCalculator(monitor.config, monitor.horizon, kept)
+    calculator = RiskCalculator(config, monitor.horizon, kept)
     explored = calculator.live_portfolios(market)
     risks = tuple(
         replace(
             risk, in_doubt=risk.in_doubt or monitor.evaluator.doubts(portfolio, fit.cutoff or 0)
         )
-        for risk, portfolio in zip(explored, monitor.config.portfolios, strict=False)
+        for risk, portfolio in zip(explored, config.portfolios, strict=False)
     )
     figures = HorizonRisk(
         monitor.horizon, monitor.bar, fit, risks, calculator.scenarios(market), market

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
+from tailwatch_engine.core.guard import finite
 from tailwatch_engine.core.missing import Cause, Missing
 from tailwatch_engine.margin.accounts import MarginAccount
 from tailwatch_engine.monitor.config import MonitorConfig
@@ -30,7 +31,7 @@ def present_margins(
             account = next((a for a in accounts if isinstance(a, MarginAccount)), accounts[0])
             assert account
             found[portfolio.name] = _margin(account, proxied | fresh, horizons)
-    return found
+    return finite(found)
 
 
 def present_greeks(
@@ -41,7 +42,7 @@ def present_greeks(
         valued = (h.market.value(portfolio) for h in horizons)
         if valuation := next((each for each in valued if isinstance(each, Valuation)), None):
             found[portfolio.name] = greeks_by_coin(valuation, config.listings)
-    return found
+    return finite(found)
 
 
 def _margin(

@@ -9,6 +9,8 @@ from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar, cast
 
+from tailwatch_engine.core.guard import finite
+
 _Figure = TypeVar("_Figure")
 
 # A kept figure is worked out again at once when anything that it rests on has moved by this share.
@@ -56,7 +58,7 @@ class Rota:
     def get(self, key: Key, work: Callable[[], _Figure], basis: Sequence[float] = ()) -> _Figure:
         entry = self._entries.get(key)
         if not (entry and _is_close(entry.basis, basis)):
-            began, figure = self._pace.cpu(), work()
+            began, figure = self._pace.cpu(), finite(work())
             self._entries.pop(key, None)
             entry = _Entry(figure, basis, self._pace.now, self._pace.cpu() - began)
             self._entries[key], self._spent = entry, self._spent + entry.cost

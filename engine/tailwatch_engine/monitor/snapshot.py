@@ -1,8 +1,9 @@
 """What a monitor says now. An unknown value is absent, with its reason."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Self, TypeVar
 
 from tailwatch_engine.alarms.incidents import AlarmState
 from tailwatch_engine.core.missing import Missing
@@ -15,6 +16,8 @@ from tailwatch_engine.risk.greeks import CoinGreeks
 from tailwatch_engine.risk.liquidation import Margin
 from tailwatch_engine.risk.market import Market
 from tailwatch_engine.risk.results import PortfolioRisk, RealisedLoss, ScenarioResult
+
+_Figure = TypeVar("_Figure")
 
 
 @dataclass(frozen=True)
@@ -77,6 +80,29 @@ class Snapshot:
 
     def market(self, horizon: int) -> Market:
         return next(h.market for h in self.horizons if h.horizon == horizon)
+
+    def without(self, withheld: Mapping[str, Missing]) -> Self:
+        """With these reasons in place of those portfolios' figures."""
+
+        def others(figures: Mapping[str, _Figure]) -> dict[str, _Figure]:
+            return {name: each for name, each in figures.items() if name not in withheld}
+
+        horizons = tuple(
+            replace(
+                h,
+                portfolios=tuple(
+                    PortfolioRisk(r.portfolio, why) if (why := withheld.get(r.portfolio)) else r
+                    for r in h.portfolios
+                ),
+                scenarios=tuple(
+                    replace(s, losses=others(s.losses), margin_left=others(s.margin_left))
+                    for s in h.scenarios
+                ),
+            )
+            for h in self.horizons
+        )
+        margins = {name: withheld.get(name, each) for name, each in self.margins.items()}
+        return replace(self, horizons=horizons, margins=margins, greeks=others(self.greeks))
 
     @cached_property
     def breaks(self) -> list[Break]:

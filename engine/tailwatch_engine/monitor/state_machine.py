@@ -1,10 +1,12 @@
 """The public facade: bars and prices in, forecasts and snapshots out."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 from tailwatch_engine.alarms.incidents import AlarmState, Incidents
 from tailwatch_engine.core.errors import InputError
+from tailwatch_engine.core.guard import PortfolioGuard, Withheld
 from tailwatch_engine.core.missing import Missing
 from tailwatch_engine.core.times import HOUR, format_duration, round_down
 from tailwatch_engine.data.bars import Bars
@@ -44,6 +46,7 @@ class Monitor:
         self._overdue: dict[Series, int] = {}  # the time through which each is really known
         self._before_overdue: dict[int, HorizonCheckpoint] = {}
         self._kept, self._kept_for = Rotas(), dict[int, object]()
+        self._guard = PortfolioGuard()
         self.config = config
         self.reconfigure(config)
 
@@ -272,26 +275,37 @@ class Monitor:
 
         With `pace`, which takes the place of `explore`, the dear figures are renewed in turn.
         """
-        now, horizons, kept = self._now(quotes or {}), list[HorizonRisk](), self._kept
-        kept.take_turn(pace or UNPACED)
+        now, markets = self._now(quotes or {}), list[Market]()
+        self._kept.take_turn(pace or UNPACED)
         if not pace:
             self._forget_all_asked_for(explore)
         for monitor in self._horizons.values():
             market = live_market(monitor, now, quotes or {}, outages or {})
             market = replace(market, marks=marks or {})
-            if horizons:
-                market.take_valuations(horizons[-1].market)
+            if markets:
+                market.take_valuations(markets[-1])
             if watch:
                 _watch(monitor, market)
             self._forget_unless_alike(market)
-            horizons.append(horizon_risk(monitor, market, kept))
+            markets.append(market)
+        return self._guard.run(self.config.by_name, partial(self._figures, now, markets), now)
+
+    def _figures(self, now: float, markets: Sequence[Market], withheld: Withheld) -> Snapshot:
+        config, horizons = self.config.without(withheld), list[HorizonRisk]()
+        for market in markets:
+            if horizons:
+                market.take_valuations(horizons[-1].market)
+            horizons.append(
+                horizon_risk(self._horizons[market.horizon], config, market, self._kept)
+            )
+        failed = {name: why for name, why in withheld.items() if config.by_name[name].margin}
         return Snapshot(
             now,
             tuple(horizons),
             self.alarms(),
-            self.config.benchmark,
-            present_margins(self.config, horizons, marks or {}),
-            present_greeks(self.config, horizons),
+            config.benchmark,
+            failed | present_margins(config, horizons, markets[0].marks),
+            present_greeks(config, horizons),
         )
 
     def _forget_all_asked_for(self, explore: bool | Collection[int]) -> None:
