@@ -1,5 +1,6 @@
 """What was shown at a past moment, and whether it was right: read from the store."""
 
+import logging
 import sqlite3
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
@@ -11,6 +12,8 @@ from tailwatch.api.alarm_documents import IncidentEntry
 from tailwatch.store import codec, records
 from tailwatch.store.bars import read_bars, read_spans
 from tailwatch.store.persistent_dict import decode
+from tailwatch_engine.core.guard import attempt, finite
+from tailwatch_engine.core.missing import Missing
 from tailwatch_engine.core.times import (
     DAY,
     MINUTE,
@@ -21,6 +24,8 @@ from tailwatch_engine.core.times import (
 )
 from tailwatch_engine.data.bars import Bars
 from tailwatch_engine.risk.realised import realised_loss
+
+log = logging.getLogger(__name__)
 
 # Figures are recorded every minute, so an older record does not say what was on show.
 _RECORD_LASTS = 2 * MINUTE
@@ -55,17 +60,19 @@ class PastDocument(Struct):
     """`shown` are the live figures as last recorded by `time`: none if the daemon was down.
 
     `forecasts` are those from closed bars whose horizons span `time`, and `alarms` were active.
+    `skipped` counts the stored records that could not be read.
     """
 
     time: str
     shown: list[PastEntry]
     forecasts: list[PastEntry]
     alarms: list[IncidentEntry]
+    skipped: int = 0
 
 
 def past_document(database: sqlite3.Connection, time: int) -> PastDocument:
-    shown = []
-    for record in list(records.read_shown(database, time - _RECORD_LASTS, time + 1))[-1:]:
+    shown, skipped = [], records.Skipped()
+    for record in list(records.read_shown(database, time - _RECORD_LASTS, time + 1, skipped))[-1:]:
         longest = max((risk.horizon for risk in record.risks), default=0)
         prices = finest_bars(database, record.time - DAY, record.time + longest + DAY)
         later = partial(prices_shown, database)
@@ -74,10 +81,17 @@ def past_document(database: sqlite3.Connection, time: int) -> PastDocument:
         entry
         for horizon in records.read_horizons(database)
         for start in [round_down(time, horizon)]
-        for entry in judge_forecasts(database, horizon, start, start + horizon)
+        for entry in judge_forecasts(database, horizon, start, start + horizon, skipped)
     ]
-    alarms = [decode(text, IncidentEntry) for text in records.read_alarms(database, time)]
-    return PastDocument(format_time(time), shown, forecasts, alarms)
+    alarms = stored_incidents(database, time, skipped)
+    return PastDocument(format_time(time), shown, forecasts, alarms, len(skipped))
+
+
+def stored_incidents(
+    database: sqlite3.Connection, active_at: int | None, skipped: records.Skipped
+) -> list[IncidentEntry]:
+    texts = records.read_alarms(database, active_at, IncidentEntry, skipped)
+    return [decode(text, IncidentEntry) for text in texts]
 
 
 def finest_bars(database: sqlite3.Connection, start: int, end: int) -> dict[str, Bars]:
@@ -101,7 +115,11 @@ def judge_shown(
 ) -> Iterator[PastEntry]:
     """Options have no bars, so their values at a horizon's end are those `shown_at` that time."""
     for risk in record.risks:
-        loss = _loss_after(record, risk, prices, shown_at) if risk.risk else None
+        judge = partial(_loss_after, record, risk, prices, shown_at)
+        loss = attempt(judge) if risk.risk else None
+        if isinstance(loss, Missing):
+            log.error("%s: a past loss is left out: %s", risk.portfolio, loss.detail)
+            loss = None
         yield _entry(
             record.time,
             risk.portfolio,
@@ -114,10 +132,10 @@ def judge_shown(
 
 
 def judge_forecasts(
-    database: sqlite3.Connection, horizon: int, start: int, end: int
+    database: sqlite3.Connection, horizon: int, start: int, end: int, skipped: records.Skipped
 ) -> Iterator[PastEntry]:
     """Those made in [start, end), less the ones from a fit that had seen their outcomes."""
-    points = records.read_points(database, horizon, start, end + horizon)
+    points = records.read_points(database, horizon, start, end + horizon, skipped)
     for point, following in pairwise(chain(points, [None])):
         if not point or point.recomputed or (time := parse_time(point.time)) >= end:
             continue
@@ -140,7 +158,7 @@ def _loss_after(
     closes = {s: _close_near(prices.get(s), record.time, risk.horizon) for s in exposures}
     later = shown_at(record.time + risk.horizon) if packed else {}
     closes |= {key: value for key, value in later.items() if key.startswith("option:")}
-    return realised_loss(
+    loss = realised_loss(
         exposures,
         codec.unpack(packed) if packed else (),
         record.prices,
@@ -148,6 +166,7 @@ def _loss_after(
         record.time,
         risk.horizon,
     )
+    return finite(loss)
 
 
 def _close_near(bars: Bars | None, time: int, horizon: int) -> float | None:

@@ -1,14 +1,20 @@
 """Equity between statements: what was last stated, with the gains and losses since."""
 
 import math
+import time
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 
-from msgspec import Struct
+from msgspec import Struct, structs
 
 from tailwatch.books.book import Book, digest
+from tailwatch.books.stated import UNDONE_WITHIN
+from tailwatch.settings import MOST_PORTFOLIOS
 from tailwatch.store.persistent_dict import PersistentDict
+from tailwatch_engine.core.guard import finite
 from tailwatch_engine.portfolio.positions import Position
+
+_MOST_EARLIER = 4
 
 
 class StoredMarks(Struct, frozen=True):
@@ -23,6 +29,15 @@ class StoredMarks(Struct, frozen=True):
     sizes: dict[str, tuple[float, float]] = {}  # a `Position`'s size and notional
     statement: str = ""  # the `equity_statement` that it began from
     usual_statement: str = ""  # that of the settings then
+    idle: float = 0.0  # the wall time since which no book has used it
+    earlier: "tuple[StoredMarks, ...]" = ()  # from before the settings' equity lately changed
+
+    def idled(self) -> "StoredMarks":
+        return self if self.idle else structs.replace(self, idle=time.time())
+
+    @property
+    def is_long_idle(self) -> bool:
+        return bool(self.idle) and time.time() - self.idle > UNDONE_WITHIN
 
 
 class EquityMarker:
@@ -41,30 +56,58 @@ class EquityMarker:
         usual_statement: Callable[[str], str],
     ) -> dict[str, Book]:
         """`usual_statement` gives the `equity_statement` of a portfolio's settings."""
-        marked, before, marks = dict(books), {**self._stored.values, **self._of_accounts}, {}
+        marked, marks = dict(books), dict[str, StoredMarks]()
         settled, self._settled = self._settled, {}
         for name, book in books.items():
-            if (book.missing or (book.unsure and book.equity is None)) and name in before:
-                marks[name] = before[name]
-            elif book.equity is not None and not book.missing:
-                usual, last = usual_statement(name), settled.get(name)
-                if last and last[0] == (book, usual):
-                    marked[name], marks[name], self._settled[name] = last[1], before[name], last
-                    continue
-                marked[name], marks[name] = carry_equity(book, before.get(name), prices, usual)
-                is_whole = marked[name].equity is not None and marks[name].prices.keys() >= {
-                    *book.keys
-                }
-                if is_whole and not book.recent_splits:
+            before = (self._of_accounts if book.source == "account" else self._stored.values).get(
+                name
+            )
+            usual, last = usual_statement(name), settled.get(name)
+            if book.missing or (book.unsure and book.equity is None):
+                marks |= {name: before} if before else {}
+            elif before and last and last[0] == (book, usual):
+                marked[name], marks[name], self._settled[name] = last[1], before, last
+            elif carried := _carried(book, before, prices, usual):
+                marked[name], marks[name] = carried
+                is_whole = marks[name].prices.keys() >= {*book.keys}
+                if is_whole and marked[name].equity is not None and not book.recent_splits:
                     self._settled[name] = (book, usual), marked[name]
         # An account states its equity again at every start, so its marks need not be stored.
         self._of_accounts = {n: m for n, m in marks.items() if books[n].source == "account"}
-        self._stored.keep({n: m for n, m in marks.items() if n not in self._of_accounts})
+        stated = {n: m for n, m in marks.items() if n not in self._of_accounts}
+        # A portfolio that is absent, or has no equity, may come back with the next reload.
+        idle = [(n, m.idled()) for n, m in self._stored.values.items() if n not in stated]
+        self._stored.keep(dict(idle[-MOST_PORTFOLIOS:]) | stated)
         return marked
 
     def forget(self, name: str) -> None:
         self._settled.pop(name, None)
         self._stored.remove(name)
+
+
+def _carried(
+    book: Book, before: StoredMarks | None, prices: Mapping[str, float], usual: str
+) -> tuple[Book, StoredMarks] | None:
+    """As `carry_equity`, through pushes without equity and slips in the settings.
+
+    None if the book has no equity, stated or carried.
+    """
+    earlier = [each for each in before.earlier if not each.is_long_idle] if before else []
+    if before and before.usual_statement != usual:
+        earlier.append(structs.replace(before.idled(), earlier=()))
+        before = next((each for each in earlier if each.usual_statement == usual), before)
+    if before and before.is_long_idle and before.sizes != _sizes(book):
+        before = None  # nobody knows at what prices it traded meanwhile
+    if book.equity is None:
+        if not (book.source == "push" and before and before.statement != before.usual_statement):
+            return None
+        book = replace(book, equity=before.equity, equity_statement=before.statement)
+    marked, record = carry_equity(book, before, prices, usual)
+    finite((record.equity, record.sizes))
+    if before and record.statement not in (usual, before.statement):  # a push has stated it anew
+        earlier = []
+    earlier = [each for each in earlier if each.usual_statement != usual]
+    return marked, structs.replace(record, earlier=tuple(earlier[-_MOST_EARLIER:]))
 
 
 def carry_equity(
@@ -76,10 +119,7 @@ def carry_equity(
     gain or loss is unknown, and so is equity.
     """
     assert book.equity is not None
-    sizes: dict[str, tuple[float, float]] = {}
-    for position in book.positions:
-        size, notional = sizes.get(position.symbol, (0.0, 0.0))
-        sizes[position.symbol] = size + position.size, notional + position.notional
+    sizes = _sizes(book)
     version = digest([replace(book, label="").version(()), book.stated_free_margin])
     equity, marks, held = book.equity, dict(book.marks), dict(sizes)
     statement = book.equity_statement
@@ -110,6 +150,14 @@ def carry_equity(
         replace(book, equity=equity if held == sizes else None, marks=marks),
         StoredMarks(version, marks, equity, held, statement, usual_statement),
     )
+
+
+def _sizes(book: Book) -> dict[str, tuple[float, float]]:
+    sizes: dict[str, tuple[float, float]] = {}
+    for position in book.positions:
+        size, notional = sizes.get(position.symbol, (0.0, 0.0))
+        sizes[position.symbol] = size + position.size, notional + position.notional
+    return sizes
 
 
 def _is_in_old_units(mark: float, price: float, ratio: float) -> bool:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
+from functools import partial
 
 from tailwatch.books.account import AccountSync
 from tailwatch.books.book import Book
@@ -9,7 +10,7 @@ from tailwatch.books.equity import EquityMarker
 from tailwatch.books.file import FileSync
 from tailwatch.books.pushed import PushedBooks
 from tailwatch.books.splits import SplitEvidence, SplitWatch
-from tailwatch.books.stated import settings_statement, stated_book
+from tailwatch.books.stated import settings_statement, stated_book, withheld_book
 from tailwatch.bybit.account import Account
 from tailwatch.bybit.account_wire import PositionRow
 from tailwatch.bybit.rest import Rest
@@ -17,6 +18,8 @@ from tailwatch.core.listings import USDT
 from tailwatch.core.tasks import TaskSet
 from tailwatch.settings import Settings
 from tailwatch.settings.books import PortfolioSettings, PushedBook
+from tailwatch_engine.core.guard import attempt
+from tailwatch_engine.core.missing import Missing
 
 _UNSTATED = PortfolioSettings()  # of a portfolio that only a push has named
 
@@ -80,13 +83,25 @@ class BookRegistry:
         self._changed()
         return await self._pushed.flushed()
 
-    def books(self, prices: Mapping[str, float], market: SplitEvidence) -> dict[str, Book]:
-        """`prices` are the latest, and mark a stated equity so that it moves with the market."""
-        books = {name: self.latest(name) for name in (*self._settings.served, *self._pushed.names)}
-        books = {n: replace(b, usual_fee=self._portfolio(n).taker_fee) for n, b in books.items()}
+    def held(self) -> dict[str, Book]:
+        """Every portfolio's `latest` book, with its usual fee."""
+        books = {}
+        for name in dict.fromkeys((*self._settings.served, *self._pushed.names)):
+            portfolio, book = self._portfolio(name), attempt(partial(self.latest, name))
+            books[name] = (
+                withheld_book(stated_book(portfolio), book)
+                if isinstance(book, Missing)
+                else replace(book, usual_fee=portfolio.taker_fee)
+            )
         # An unchanged book stays the same object, which has its positions and sizes worked out.
         self._last = {n: self._last[n] if self._last.get(n) == b else b for n, b in books.items()}
-        books = self._splits.check(self._last, market)
+        return self._last
+
+    def marked(
+        self, held: Mapping[str, Book], prices: Mapping[str, float], market: SplitEvidence
+    ) -> dict[str, Book]:
+        """`prices` are the latest, and mark a stated equity so that it moves with the market."""
+        books = self._splits.check(held, market)
         return self._equity.mark(books, prices, lambda n: settings_statement(self._portfolio(n)))
 
     def latest(self, name: str) -> Book:

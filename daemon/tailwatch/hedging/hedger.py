@@ -2,13 +2,14 @@
 
 import asyncio
 import logging
-from collections.abc import Callable, Iterable
+from collections.abc import Awaitable, Callable, Iterable
 from dataclasses import replace
 from functools import partial
 
 import aiohttp
 
 from tailwatch.books.registry import BookRegistry
+from tailwatch.core import backoff
 from tailwatch.core.tasks import TaskSet
 from tailwatch.hedging import checks
 from tailwatch.hedging.checks import Obstacle
@@ -26,6 +27,7 @@ from tailwatch.report.report import Report
 from tailwatch.settings import Settings
 from tailwatch.settings.sections import HedgingSettings
 from tailwatch_engine.core.errors import InputError, TailwatchError
+from tailwatch_engine.core.guard import reason_for
 
 log = logging.getLogger(__name__)
 
@@ -56,13 +58,25 @@ class Hedger:
         state = self._tracker.update(report)
         self._tasks.keep_running(
             {
-                (name, job): partial(job, name, p)
+                (name, job): partial(self._keep_going, job, name, p)
                 for name, p in self._tracker.hedged.items()
                 for job in (self._keep_proposing, self._keep_reviewing)
             }
         )
         self._outbox.store()
         return replace(state, posts=dict(self._webhook.posts)) if report.settings.hedging else state
+
+    async def _keep_going(
+        self, job: Callable[[str, HedgedPortfolio], Awaitable[None]], name: str, p: HedgedPortfolio
+    ) -> None:
+        """An error in one portfolio's hedging is shown as its obstacle, and ends nothing else."""
+        for delay in backoff.delays(first=_AFTER_AN_ERROR):
+            try:
+                await job(name, p)
+            except Exception as error:
+                log.exception("%s: its hedging has failed", name)
+                p.obstacle = p.unreviewed = Obstacle("no_trade", reason_for(error).detail)
+            await asyncio.sleep(delay)
 
     async def _keep_proposing(self, name: str, p: HedgedPortfolio) -> None:
         while True:

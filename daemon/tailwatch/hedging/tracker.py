@@ -1,8 +1,10 @@
 """Every hedged portfolio's breach and proposal, from report to report. It does no I/O."""
 
+import logging
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 from tailwatch.books.book import digest
 from tailwatch.hedging import checks
@@ -16,7 +18,10 @@ from tailwatch.report.proposals import HedgingState, OwnHedge, Proposal, Unhedge
 from tailwatch.report.report import Report
 from tailwatch.settings import Settings
 from tailwatch.settings.sections import HedgingSettings
+from tailwatch_engine.core.guard import PortfolioGuard, Withheld, attempt
 from tailwatch_engine.risk.hedge_policy import HedgePolicy
+
+log = logging.getLogger(__name__)
 
 
 @dataclass
@@ -48,10 +53,13 @@ class HedgeTracker:
             for name in {**proposals, **ledgers}
         }
         self._settings: Settings | None = None
+        self.failed: Withheld = {}  # nothing is proposed for these
 
     @property
     def hedged(self) -> dict[str, HedgedPortfolio]:
-        return {name: p for name, p in self._portfolios.items() if p.uses}
+        return {
+            name: p for name, p in self._portfolios.items() if p.uses and name not in self.failed
+        }
 
     @property
     def proposals(self) -> dict[str, StoredProposal]:
@@ -80,13 +88,29 @@ class HedgeTracker:
             for name, p in self._portfolios.items()
             if name in report.books or p.slot.is_taken or p.ledger.size
         }
+        failed = {}
         for name, p in self._portfolios.items():
-            self._observe(name, p, hedging.policy if hedging else HedgePolicy())
-            if hedging and p.uses:
-                p.slot.update(report.books[name], p.uses, hedging, self.digests[name])
-            if p.slot.proposal:
-                p.ledger.history.note_status(p.slot.proposal)
-        return self._with_own_hedges(self._state(hedging) if hedging else HedgingState())
+            if why := attempt(partial(self._follow, name, p)):
+                failed[name] = why
+        before = self.failed
+        state = PortfolioGuard().run(self._portfolios, partial(self._whole_state, failed))
+        for name, why in self.failed.items() - before.items():
+            log.error("%s: its hedging has failed: %s", name, why.detail)
+        return state
+
+    def _follow(self, name: str, p: HedgedPortfolio) -> None:
+        hedging = self.report.settings.hedging
+        self._observe(name, p, hedging.policy if hedging else HedgePolicy())
+        if hedging and p.uses:
+            p.slot.update(self.report.books[name], p.uses, hedging, self.digests[name])
+        if p.slot.proposal:
+            p.ledger.history.note_status(p.slot.proposal)
+
+    def _whole_state(self, failed: Withheld, withheld: Withheld) -> HedgingState:
+        hedging, self.failed = self.report.settings.hedging, {**withheld, **failed}
+        state = self._with_own_hedges(self._state(hedging) if hedging else HedgingState())
+        blocked = {name: why.detail for name, why in self.failed.items()}
+        return replace(state, blocked={**state.blocked, **blocked})
 
     def uses_on_the_same_book(self, name: str) -> list[LimitUse]:
         """A hedge is lifted only if no portfolio that follows the same book needs it."""
@@ -107,6 +131,8 @@ class HedgeTracker:
     def _with_own_hedges(self, state: HedgingState) -> HedgingState:
         hedging, own, records = self.report.settings.hedging, {}, {}
         for name, p in self._portfolios.items():
+            if name in self.failed:
+                continue
             if name in self.report.books and (p.uses or p.ledger.history.records):
                 held, whole = p.ledger.held, p.ledger.whole
                 netted = {leg: round(size - held.get(leg, 0.0), 9) for leg, size in whole.items()}

@@ -1,25 +1,33 @@
 """The one immutable value that every route reads."""
 
+import logging
 import math
 import time
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
-from functools import cached_property
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property, lru_cache
+from typing import TypeVar
 
 from tailwatch.books.book import Book
+from tailwatch.books.stated import withheld_book
 from tailwatch.market.health import FeedHealth
 from tailwatch.report.costs import TradingTerms
 from tailwatch.report.margins import MarginFigures, margin_figures
 from tailwatch.report.proposals import HedgingState
 from tailwatch.settings import Settings
 from tailwatch.store.writer import StorageHealth
-from tailwatch_engine.core.missing import Cause
+from tailwatch_engine.core.guard import PortfolioGuard, Withheld, attempt, finite
+from tailwatch_engine.core.missing import Cause, Missing
 from tailwatch_engine.monitor.config import MonitorConfig
 from tailwatch_engine.monitor.snapshot import HorizonRisk, Snapshot
 from tailwatch_engine.portfolio.positions import Portfolio
 from tailwatch_engine.portfolio.proxy import Proxied
 from tailwatch_engine.research.live.scoreboard import Score
 from tailwatch_engine.risk.results import PortfolioRisk, ScenarioResult
+
+log = logging.getLogger(__name__)
+
+_Output = TypeVar("_Output")
 
 
 @dataclass(frozen=True)
@@ -101,10 +109,38 @@ class Report:
 
     @cached_property
     def margins(self) -> dict[str, MarginFigures]:
-        return {
-            name: margin_figures(name, book, self.snapshot, self.trading)
-            for name, book in self.books.items()
-        }
+        return {name: self._margin_figures(name, book) for name, book in self.books.items()}
+
+    def _margin_figures(self, name: str, book: Book) -> MarginFigures:
+        found = attempt(lambda: finite(margin_figures(name, book, self.snapshot, self.trading)))
+        if not isinstance(found, Missing):
+            return found
+        _log_once(name, found)
+        unknown = dict.fromkeys(("margin", "close_cost", "funding"), found.detail)
+        return MarginFigures(None, None, None, None, None, (), unknown)
+
+    def guarded(self, output: "Callable[[Report], _Output]") -> _Output:
+        """The `output` of this report, less the figures of any portfolio on which it fails."""
+        failed: Withheld = {}
+
+        def job(withheld: Withheld) -> _Output:
+            nonlocal failed
+            failed = withheld
+            return output(self._without(withheld) if withheld else self)
+
+        result = PortfolioGuard().run(self.books, job)
+        for name, why in failed.items():
+            _log_once(name, why)
+        return result
+
+    def _without(self, withheld: Withheld) -> "Report":
+        books = {name: withheld_book(self.books[name], why) for name, why in withheld.items()}
+        return replace(
+            self,
+            config=self.config.without(withheld),
+            snapshot=self.snapshot.without(withheld),
+            books={**self.books, **books},
+        )
 
     def price_age(self, key: str) -> float:
         """Of the price in this report, in seconds, as of now."""
@@ -129,3 +165,8 @@ class Report:
 
     def scenarios(self) -> Iterator[tuple[HorizonRisk, ScenarioResult]]:
         return ((h, result) for h in self.snapshot.horizons for result in h.scenarios)
+
+
+@lru_cache(256)
+def _log_once(portfolio: str, why: Missing) -> None:
+    log.error("%s: figures are left out: %s", portfolio, why.detail)

@@ -5,6 +5,7 @@ import sqlite3
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from msgspec.structs import replace
@@ -12,7 +13,7 @@ from yarl import URL
 
 from tailwatch.api.alarm_documents import IncidentEntry, incident_entry
 from tailwatch.books.equity import StoredMarks
-from tailwatch.books.pushed import StoredPush
+from tailwatch.books.pushed import StoredPush, doubt_pushes
 from tailwatch.books.splits import HeldSizes
 from tailwatch.core.symbols import is_surface
 from tailwatch.hedging.fills import StoredProposal
@@ -23,7 +24,6 @@ from tailwatch.report.history import History, levels_of, point_of
 from tailwatch.report.report import Report
 from tailwatch.service.monitor_driver import Step
 from tailwatch.settings import EXAMPLE, Settings
-from tailwatch.settings.books import PushedBook
 from tailwatch.store import bar_blocks, bar_rows, bars, codec, records
 from tailwatch.store.checkpoints import Checkpoints, unpack_part
 from tailwatch.store.damage import Damaged, checked_series, noticing_damage
@@ -57,8 +57,7 @@ class RestoredState:
 
 class Journal:
     def __init__(self, settings: Settings) -> None:
-        self._rest_url = settings.bybit.rest_url
-        self._names_no_portfolio = not settings.beside([EXAMPLE]).portfolios
+        self._settings, self._rest_url = settings, settings.bybit.rest_url
         host = URL(self._rest_url).host or ""
         self._folder = StateFolder(settings.state_dir, host, self._readable, self._other_market)
         self.writer = Writer(self._folder, bars.mark_all_incomplete)
@@ -67,10 +66,12 @@ class Journal:
             self.writer,
             "pushed",
             StoredPush,
-            check=lambda kept: PushedBook.model_validate(kept.body),
+            spare=settings.state_dir / "pushed.spare",
             flush_timeout=_PUSH_WAIT,
         )
-        self.marks = PersistentDict(self.writer, "marks", StoredMarks)
+        self.marks = PersistentDict(
+            self.writer, "marks", StoredMarks, spare=settings.state_dir / "marks.spare"
+        )
         self.proposals = PersistentDict(self.writer, "proposals", StoredProposal)
         self.hedges = PersistentDict(self.writer, "hedges", StoredLedger)
         self.sizes = PersistentDict(self.writer, "sizes", HeldSizes)
@@ -110,14 +111,16 @@ class Journal:
         except (sqlite3.Error, OSError, Damaged) as error:
             log.error("cannot open %s: %s; starting cold", self._folder.file, error)
             self.writer.fault = str(error)
+        is_new = _is_absent(self._folder.file)
+        self._resume({stored.name: {} for stored in self._dicts} if is_new else {})
         return RestoredState()
 
     def _load(self, database: sqlite3.Connection, needed: Mapping[int, int]) -> RestoredState:
-        contents = [stored.read(database) for stored in self._dicts]
+        contents = {stored.name: stored.read(database) for stored in self._dicts}
         whole = {}
         for series, span in bars.read_spans(database).items():
             symbol, bar = series
-            if symbol in contents[0] and span >= needed.get(bar, span + 1):
+            if symbol in contents[self.symbols.name] and span >= needed.get(bar, span + 1):
                 since = (bars.last_start(database, series) or 0) - with_slack(needed[bar])
                 whole[series] = bars.read_bars(database, series, since)
         restored = RestoredState(
@@ -130,21 +133,25 @@ class Journal:
                 if is_surface(s[0])
             },
         )
-        for stored, values in zip(self._dicts, contents, strict=True):
-            stored.resume(values)
-        # The first release accepted pushes to the example portfolio. Keep such a push.
-        if self._names_no_portfolio and (kept := self.pushed.values.get(EXAMPLE)):
-            self.pushed.keep({**self.pushed.values, EXAMPLE: replace(kept, replaces="")})
+        self._resume(contents)
         return restored
+
+    def _resume(self, contents: Mapping[str, Mapping[str, Any]]) -> None:
+        """`contents` are those of the dictionaries that could be read, by name."""
+        had_spare = {stored: stored.resume(contents.get(stored.name)) for stored in self._dicts}
+        if contents and self._folder.was_damaged and not had_spare[self.pushed]:
+            doubt_pushes(self.pushed, self._settings)
+        # The first release accepted pushes to the example portfolio. Keep such a push.
+        names_no_portfolio = not self._settings.beside([EXAMPLE]).portfolios
+        if names_no_portfolio and (kept := self.pushed.values.get(EXAMPLE)):
+            self.pushed.keep({**self.pushed.values, EXAMPLE: replace(kept, replaces="")})
 
     def _readable(self) -> RowFilters:
         """What is carried over from a damaged file: every row that can be read."""
         dicts = {stored.name: stored for stored in self._dicts}
         return {
             "origin": lambda row: isinstance(row[0], str),
-            "shelves": lambda row: (
-                row[0] in dicts and isinstance(row[1], str) and [dicts[row[0]].parse(row[2])]
-            ),
+            "shelves": lambda row: row[0] in dicts and [dicts[row[0]].parse(*row[1:])],
             "series": checked_series,
             "bars": bar_rows.checked,
             "bar_blocks": bar_blocks.checked,
@@ -158,6 +165,7 @@ class Journal:
         """From another market's file, carry over only the pushed books, which hold no prices."""
         if is_same_market(host, self._rest_url, bars.latest_bars(database)):
             return None
+        self.marks.discard_spare()
         readable = self._readable()["shelves"]
         return {"shelves": lambda row: row[0] == self.pushed.name and readable(row)}
 
@@ -236,10 +244,27 @@ class Journal:
             report.prices | report.option_values,
         )
         if now and (not self._shown or _is_news(self._shown, shown)):
-            held = {risk.portfolio: risk.positions for risk in figures if risk.positions}
-            packed = {name: codec.pack(positions) for name, positions in held.items()}
-            self._shown = shown = replace(shown, positions=packed)
+            packed = report.guarded(_packed_positions)
+            # Without its positions, a book that is not linear would be judged as if it were.
+            lacking = {risk.portfolio for risk in figures if risk.positions} - packed.keys()
+            self._shown = shown
+            risks = [risk for risk in shown.risks if risk.portfolio not in lacking]
+            shown = replace(shown, risks=risks, positions=packed)
             self.writer.append(partial(records.write_shown, shown), 500 * len(shown.risks))
+
+
+def _packed_positions(report: Report) -> dict[str, bytes]:
+    held = {risk.portfolio: risk.positions for _, risk in report.risks() if risk.positions}
+    return {name: codec.pack(positions) for name, positions in held.items()}
+
+
+def _is_absent(file: Path) -> bool:
+    """False too if that cannot be told, as in a folder that may not be read."""
+    try:
+        file.stat()
+    except OSError as error:
+        return isinstance(error, FileNotFoundError | NotADirectoryError)
+    return False
 
 
 def _is_news(last: records.Shown, now: records.Shown) -> bool:

@@ -4,11 +4,13 @@ import asyncio
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
+from tailwatch.books.book import Book
 from tailwatch.books.margin.models import MarginModels
 from tailwatch.books.registry import BookRegistry
 from tailwatch.books.splits import SplitEvidence
+from tailwatch.books.stated import withheld_book
 from tailwatch.core.tasks import wait_for_event
 from tailwatch.hedging.hedger import Hedger
 from tailwatch.market.feed import Feed
@@ -25,6 +27,8 @@ from tailwatch.service.plan import Planner
 from tailwatch.service.reporting import Observed, ReportBuilder
 from tailwatch.workers.fit_queue import FitQueue
 from tailwatch_engine.core.errors import TailwatchError
+from tailwatch_engine.core.guard import PortfolioGuard, Withheld
+from tailwatch_engine.monitor.config import MonitorConfig
 from tailwatch_engine.research.live.scoreboard import Challenger
 
 # Seconds from the start of one refresh to that of the next.
@@ -52,6 +56,7 @@ class RefreshLoop:
     hedger: Hedger
     latest: LatestReport
     subscribers: Sequence[Callable[[Report], None]]  # each is given every new report
+    guard: PortfolioGuard = field(default_factory=PortfolioGuard)
 
     async def run(self, changed: asyncio.Event) -> None:
         """Refresh as soon as something has `changed`, and at least once a second."""
@@ -92,15 +97,22 @@ class RefreshLoop:
             self.books.configure(settings)
             self.fits.fitter.deadline = settings.risk.fit_deadline
         market = SplitEvidence(
-            int(before.feed.exchange_time), before.config.symbols, before.snapshot.breaks
+            int(before.feed.exchange_time),
+            before.config.symbols,
+            before.snapshot.breaks,
+            before.prices,
         )
-        books = self.margins.attach(
-            self.books.books(before.marks, market), market.modelled, before.marks
-        )
-        config = self.planner.config(settings, books)
-        self.order_books.want(
-            [key for book in books.values() for key in book.derivatives(market.time)]
-        )
+        held = self.books.held()
+
+        def plan(withheld: Withheld) -> tuple[dict[str, Book], MonitorConfig, list[str]]:
+            books = held | {name: withheld_book(held[name], why) for name, why in withheld.items()}
+            books = self.books.marked(books, before.marks, market)
+            books = self.margins.attach(books, market.modelled, before.marks)
+            contracts = [key for book in books.values() for key in book.derivatives(market.time)]
+            return books, self.planner.config(settings, books), contracts
+
+        books, config, contracts = self.guard.run(held, plan, time.monotonic())
+        self.order_books.want(contracts)
         self.options.configure(config.options, config.underlyings, market.time)
         self.feed.configure(config.symbols, config.history_needed)
         wall_time, monotonic_time, batch = time.time(), time.monotonic(), self.feed.take()

@@ -12,6 +12,7 @@ from tailwatch.market.instruments import InstrumentList
 from tailwatch.market.marks import Mark
 from tailwatch.market.order_books import OrderBooks
 from tailwatch.report.costs import TradingTerms
+from tailwatch.report.limits import limit_uses
 from tailwatch.report.report import Report, Timings
 from tailwatch.service.live_settings import LiveSettings
 from tailwatch.service.loop_lag import LoopLag
@@ -19,6 +20,7 @@ from tailwatch.service.monitor_driver import Step
 from tailwatch.settings import Settings
 from tailwatch.store.writer import Writer
 from tailwatch.workers.fit_queue import FitQueue
+from tailwatch_engine.core.guard import finite
 from tailwatch_engine.monitor.config import MonitorConfig
 
 
@@ -58,7 +60,7 @@ class ReportBuilder:
             for h in step.snapshot.horizons
             for risk in h.portfolios
         }
-        return Report(
+        report = Report(
             observed.settings,
             self.rest.source or before.source,
             observed.config,
@@ -80,3 +82,11 @@ class ReportBuilder:
             ),
             made=observed.monotonic_time,
         )
+        return report.guarded(_checked)
+
+
+def _checked(report: Report) -> Report:
+    """The same report, once the figures that alerts and hedges will read have been worked out."""
+    finite([report.equity(name) for name in report.books])
+    finite([(use.bound, use.value, use.use) for use in limit_uses(report)])
+    return report

@@ -18,6 +18,7 @@ log = logging.getLogger(__name__)
 
 _SUFFIXES = ("", "-wal", "-shm")
 _MOST_COPIES = 3  # in one run: a disk that damages every file must not be filled with them
+_SMALLEST_FILE = 512  # one page. SQLite would take a file that is cut to nothing for a new one.
 
 
 class _OtherMarket(Damaged):
@@ -40,7 +41,7 @@ class StateFolder:
         are the same, and else what may be carried over.
         """
         self.file = path / FILE_NAME
-        self.times_set_aside = 0
+        self.times_set_aside, self.was_damaged = 0, False
         self._path, self._host = path, host
         self._filters, self._other_market = filters, other_market
         self._draft = path / f"{FILE_NAME}.rebuilt"
@@ -71,6 +72,7 @@ class StateFolder:
         for suffix in _SUFFIXES:  # of a draft that a kill cut short
             Path(f"{self._draft}{suffix}").unlink(missing_ok=True)
         if filters is None:
+            self.was_damaged = True
             filters = self._filters() if self.times_set_aside < _MOST_COPIES else {}
         salvage(self.file, self._draft, filters)
         stem = f"{FILE_NAME}.set-aside-{time.strftime('%Y%m%dT%H%M%SZ', time.gmtime())}"
@@ -138,6 +140,8 @@ class StateFolder:
         return self._open_if_usable()
 
     def _open_if_usable(self) -> sqlite3.Connection:
+        if self.file.is_file() and self.file.stat().st_size < _SMALLEST_FILE:
+            raise Damaged("it has been cut short")
         with noticing_damage():
             database = open_to_write(self.file)
             try:

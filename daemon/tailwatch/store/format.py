@@ -98,7 +98,8 @@ def has_bar_blocks(database: sqlite3.Connection) -> bool:
 
 def open_to_write(path: Path, up_to: int | None = None) -> sqlite3.Connection:
     """Create it or bring it up to date. A newer format is refused before anything is written."""
-    if path.exists() and path.stat().st_size:
+    is_new = not path.exists()
+    if not is_new and path.stat().st_size:
         with closing(open_to_read(path)) as reader:
             _check(reader)
     database = connect(path, "rwc")
@@ -111,6 +112,8 @@ def open_to_write(path: Path, up_to: int | None = None) -> sqlite3.Connection:
                 database.execute(f"PRAGMA user_version = {version + 1}")
     except BaseException:
         database.close()
+        if is_new and not path.stat().st_size:  # or it would later seem to have been cut short
+            path.unlink()
         raise
     return database
 

@@ -19,6 +19,7 @@ from tailwatch_engine.core.times import parse_time
 log = logging.getLogger(__name__)
 
 _Record = TypeVar("_Record")
+Skipped = list[str]  # why each record that was passed over cannot be read
 
 POINTS_KEPT = 300  # for each horizon, whatever the retention
 
@@ -101,13 +102,17 @@ def parse_shown(zipped: bytes) -> Shown:
         raise Damaged(f"a stored record is unreadable: {error}") from None
 
 
-def readable(rows: Iterable[tuple[Any]], parse: Callable[[Any], _Record]) -> Iterator[_Record]:
-    """One record that cannot be read does not hide the others."""
+def readable(
+    rows: Iterable[tuple[Any]], parse: Callable[[Any], _Record], skipped: Skipped | None
+) -> Iterator[_Record]:
+    """One record that cannot be read does not hide the others. It is added to `skipped`."""
     for (stored,) in rows:
         try:
             yield parse(stored)
         except Damaged as error:
             log.error("%s; it is left out", error)
+            if skipped is not None:
+                skipped.append(str(error))
 
 
 def write_point(horizon: int, point: Point, database: sqlite3.Connection) -> None:
@@ -130,10 +135,14 @@ def read_horizons(database: sqlite3.Connection) -> list[int]:
 
 
 def read_points(
-    database: sqlite3.Connection, horizon: int, start: int = 0, end: int = END_OF_TIME
+    database: sqlite3.Connection,
+    horizon: int,
+    start: int = 0,
+    end: int = END_OF_TIME,
+    skipped: Skipped | None = None,
 ) -> Iterator[Point]:
     query = "SELECT json FROM forecasts WHERE horizon = ? AND time >= ? AND time < ? ORDER BY time"
-    return readable(database.execute(query, (horizon, start, end)), parse_point)
+    return readable(database.execute(query, (horizon, start, end)), parse_point, skipped)
 
 
 def read_latest_points(database: sqlite3.Connection, horizon: int) -> list[Point]:
@@ -152,10 +161,13 @@ def write_shown(shown: Shown, database: sqlite3.Connection) -> None:
 
 
 def read_shown(
-    database: sqlite3.Connection, start: int = 0, end: int = END_OF_TIME
+    database: sqlite3.Connection,
+    start: int = 0,
+    end: int = END_OF_TIME,
+    skipped: Skipped | None = None,
 ) -> Iterator[Shown]:
     query = "SELECT zipped_json FROM shown WHERE time >= ? AND time < ? ORDER BY time"
-    return readable(database.execute(query, (start, end)), parse_shown)
+    return readable(database.execute(query, (start, end)), parse_shown, skipped)
 
 
 def write_alarm(
@@ -166,16 +178,21 @@ def write_alarm(
     )
 
 
-def read_alarms(database: sqlite3.Connection, active_at: int | None = None) -> list[str]:
-    """As JSON, oldest first."""
+def read_alarms(
+    database: sqlite3.Connection,
+    active_at: int | None = None,
+    kind: type = dict[str, Any],
+    skipped: Skipped | None = None,
+) -> list[str]:
+    """As JSON that can be read as a `kind`, oldest first."""
     query = """SELECT json FROM alarms
         WHERE :at IS NULL OR time <= :at AND coalesce(cleared > :at, 1) ORDER BY time, name"""
-    return list(readable(database.execute(query, {"at": active_at}), _json_object))
 
+    def checked(text: str) -> str:
+        decode(text, kind)
+        return text
 
-def _json_object(text: str) -> str:
-    decode(text, dict[str, Any])
-    return text
+    return list(readable(database.execute(query, {"at": active_at}), checked, skipped))
 
 
 def prune_records(now: int, retention: int, database: sqlite3.Connection) -> None:

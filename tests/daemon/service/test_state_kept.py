@@ -80,11 +80,13 @@ async def test_a_push_survives_files_that_were_changed_under_the_daemon(tmp_path
 
 async def test_a_push_waits_for_a_slow_disk_and_spares_books_that_could_not_be_read(tmp_path):
     async with used(tmp_path) as place:
+        (place.file.parent / "pushed.spare").unlink()
         with contextlib.closing(sqlite3.connect(place.file, isolation_level=None)) as other:
             other.execute("PRAGMA locking_mode = EXCLUSIVE")
             other.execute("BEGIN EXCLUSIVE")
             await place.start()
             assert await books(place) == {"main"}
+            assert (await place.scrape()).value("positions_unsure") == 1
         await place.when("storage_failing", lambda failing: not failing)
         with contextlib.closing(sqlite3.connect(place.file, isolation_level=None)) as other:
             other.execute("BEGIN IMMEDIATE")
@@ -111,7 +113,7 @@ async def test_only_the_record_that_cannot_be_read_is_lost(tmp_path):
         for count, (damage, refits) in enumerate(damages.items(), 1):
             change(f"UPDATE {damage}")(place.file)
             await place.start(haste=5)
-            assert await books(place) == {"main", "one"} | ({"two"} - set(damage.split("'")))
+            assert await books(place) == {"main", "one", "two"}
             assert await remembers(place), damage
             assert refits in (None, set(place.fits)), damage
             assert len(list(place.file.parent.glob("*.set-aside-*[0-9]"))) == count, damage

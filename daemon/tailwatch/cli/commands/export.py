@@ -19,5 +19,7 @@ def export(
     from tailwatch.files.settings import load_settings
 
     state = state_dir or load_settings(config).state_dir
-    rows = [(name, f"{count:,}") for name, count in write_history(state, out).items()]
-    show(f"Exported {state} to {out}", [Table("", ["File", "Rows"], rows)])
+    skipped: list[str] = []
+    rows = [(name, f"{count:,}") for name, count in write_history(state, out, skipped).items()]
+    less = f" (unreadable records skipped: {len(skipped):,})" if skipped else ""
+    show(f"Exported {state} to {out}{less}", [Table("", ["File", "Rows"], rows)])

@@ -1,6 +1,5 @@
 """The stored history as a folder of CSV files."""
 
-import sqlite3
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
@@ -9,21 +8,27 @@ from pathlib import Path
 from msgspec.structs import astuple
 
 from tailwatch.api.alarm_documents import IncidentEntry
-from tailwatch.api.past import PastEntry, finest_bars, judge_forecasts, judge_shown, prices_shown
+from tailwatch.api.past import (
+    PastEntry,
+    finest_bars,
+    judge_forecasts,
+    judge_shown,
+    prices_shown,
+    stored_incidents,
+)
 from tailwatch.cli.output import make_folder, write_bars, write_csv
 from tailwatch.core.symbols import split_key
 from tailwatch.store import records
 from tailwatch.store.bars import read_bars, read_spans
 from tailwatch.store.format import END_OF_TIME, reading
-from tailwatch.store.persistent_dict import decode
 from tailwatch_engine.core.times import format_duration
 
 _RISK = "time,portfolio,horizon_seconds,published,missing,loss,confidence,var,cvar,breached"
 _ALARMS = "incident,time,kind,subject,severity,horizon,changed_at,cleared_at,summary"
 
 
-def write_history(state: Path, out: Path) -> Counter[str]:
-    """The number of rows in each file, or folder of bars."""
+def write_history(state: Path, out: Path, skipped: records.Skipped) -> Counter[str]:
+    """The number of rows in each file, or folder of bars. Unreadable records go in `skipped`."""
     counts: Counter[str] = Counter()
 
     def write(name: str, header: str, rows: Iterable[Sequence[object]]) -> None:
@@ -39,17 +44,17 @@ def write_history(state: Path, out: Path) -> Counter[str]:
         forecasts = (
             entry
             for horizon in records.read_horizons(database)
-            for entry in judge_forecasts(database, horizon, 0, END_OF_TIME)
+            for entry in judge_forecasts(database, horizon, 0, END_OF_TIME, skipped)
         )
         write("forecasts.csv", _RISK, _risk_rows(forecasts))
         prices = finest_bars(database, 0, END_OF_TIME)
         shown = (
             e
-            for record in records.read_shown(database)
+            for record in records.read_shown(database, skipped=skipped)
             for e in judge_shown(record, prices, partial(prices_shown, database))
         )
         write("shown.csv", _RISK, _risk_rows(shown))
-        write("alarms.csv", _ALARMS, _alarm_rows(database))
+        write("alarms.csv", _ALARMS, _alarm_rows(stored_incidents(database, None, skipped)))
         for key, seconds in read_spans(database):
             (symbol, category), bars = split_key(key), read_bars(database, (key, seconds))
             folder = f"{category}-{format_duration(seconds)}/"
@@ -65,8 +70,8 @@ def _risk_rows(entries: Iterable[PastEntry]) -> Iterator[Sequence[object]]:
             yield (e.time, e.portfolio, e.horizon_seconds, e.published, e.missing, e.loss, *level)
 
 
-def _alarm_rows(database: sqlite3.Connection) -> Iterator[Sequence[object]]:
-    for incident in (decode(text, IncidentEntry) for text in records.read_alarms(database)):
+def _alarm_rows(incidents: Iterable[IncidentEntry]) -> Iterator[Sequence[object]]:
+    for incident in incidents:
         for f in (incident, *incident.joined):
             what = (f.time, f.kind, f.subject, f.severity, f.horizon, f.changed_at)
             yield (incident.id, *what, incident.cleared_at, f.summary)
