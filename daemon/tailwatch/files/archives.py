@@ -13,7 +13,7 @@ from typing import IO
 from tailwatch.files.text import ANY_FILE, SizeLimit, opening, read_bytes, unpack
 from tailwatch_engine.core.errors import InputError
 
-ARCHIVE = re.compile(r"\.(zip|tgz|tar(\.(gz|bz2|xz))?)$", re.IGNORECASE)
+ARCHIVE = re.compile(r"\.(zip|tgz|tar(\.(gz|bz2|xz|zst))?)$", re.IGNORECASE)
 MOST_MEMBERS = 20_000
 
 _MOST_DEPTH = 2  # a zip of monthly zips

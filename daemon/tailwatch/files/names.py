@@ -5,7 +5,7 @@ from pathlib import Path
 
 from tailwatch.core.symbols import MONTHS, clean_symbol
 
-SUFFIX = re.compile(r"\.((csv|tsv|txt|jsonl?)(\.(gz|bz2|xz))?|parquet|feather)$", re.IGNORECASE)
+SUFFIX = re.compile(r"\.((csv|tsv|txt|jsonl?)(\.(gz|bz2|xz|zst))?|parquet|feather)$", re.IGNORECASE)
 
 # As in Binance_ETHUSDT_d, BTC_USDT_USDT-5m-futures, BTCUSD2019-10-01 and ETHUSDT-26MAR27.
 _PAIRS = [

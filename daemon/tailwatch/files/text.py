@@ -1,11 +1,8 @@
 """The one place where users' files become text."""
 
-import bz2
-import gzip
 import io
 import json
 import lzma
-import re
 import tarfile
 import zipfile
 import zlib
@@ -14,6 +11,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
+
+from xopen import xopen
 
 from tailwatch_engine.core.errors import InputError
 
@@ -63,16 +62,14 @@ def read_bytes(path: Path, limit: SizeLimit = ANY_FILE) -> bytes:
 
 
 def unpack(path: Path, file: IO[bytes], limit: SizeLimit) -> bytes:
-    """All that is in it. Gzip, bzip2 and xz are known by their first bytes."""
+    """All that is in it. The compression is known from its bytes, since a name can be wrong."""
     raw = file.read(limit.bytes + 1)
     limit.check(path, size=len(raw))
-    if raw.startswith(b"\x1f\x8b"):
-        raw = gzip.GzipFile(fileobj=io.BytesIO(raw)).read(limit.bytes + 1)
-    elif re.match(rb"BZh\d1AY", raw):
-        raw = bz2.BZ2File(io.BytesIO(raw)).read(limit.bytes + 1)
-    elif raw.startswith(b"\xfd7zXZ"):
-        with lzma.open(io.BytesIO(raw)) as packed:
+    try:
+        with xopen(io.BytesIO(raw), "rb", threads=0) as packed:
             raw = packed.read(limit.bytes + 1)
+    except Exception as error:  # noqa: BLE001, since each codec has an error class of its own
+        raise InputError(f"{path}: cannot be read: {error}") from None
     limit.check(path, size=len(raw))
     return raw
 

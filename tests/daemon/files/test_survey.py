@@ -7,6 +7,7 @@ import lzma
 import tarfile
 import zipfile
 
+import pyarrow
 import pytest
 
 from tailwatch.files import archives, text
@@ -43,6 +44,8 @@ def saved(folder, files):
 PACKED = {
     "BTCUSDT.csv.bz2": bz2.compress(WHOLE),
     "BTCUSDT.csv.xz": lzma.compress(WHOLE),
+    "BTCUSDT.csv.zst": pyarrow.compress(WHOLE, "zstd", asbytes=True),
+    "BTCUSDT.csv.gz": WHOLE,  # a browser has unpacked it
     "BTCUSDT.zip": zipped({"data.csv": WHOLE, "__MACOSX/._data.csv": b"\0\5"}),
     "prices.tar.gz": tarred({"./a/BTCUSDT-1.csv.gz": gzip.compress(EARLY), "BTCUSDT-2.csv": LATE}),
     "all.zip": zipped({"BTCUSDT-1.zip": zipped({"a.csv": EARLY}), "BTCUSDT/b.csv": LATE}),
