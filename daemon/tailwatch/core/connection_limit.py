@@ -34,6 +34,10 @@ class _Connection:
     request: web.Request | None = None  # while it is being handled
 
     @property
+    def is_open(self) -> bool:
+        return self.socket.fileno() >= 0
+
+    @property
     def awaits_client(self) -> bool:
         return self.request is None or not self.request.content.is_eof()
 
@@ -87,7 +91,7 @@ class ConnectionLimit:
 
     async def _make_room(self) -> None:
         while len(self._open) >= self._most:
-            self._open = {p: each for p, each in self._open.items() if each.socket.fileno() >= 0}
+            self._open = {p: each for p, each in self._open.items() if each.is_open}
             if len(self._open) < self._most:
                 return
             waiting = {p: each.since for p, each in self._open.items() if each.awaits_client}
@@ -98,5 +102,6 @@ class ConnectionLimit:
                 await asyncio.sleep(_GRACE / 5)
 
     def _close(self, protocol: web.RequestHandler) -> None:
-        # `close` would wait for a client that does not read its reply.
-        self._open.pop(protocol).transport.abort()
+        connection = self._open.pop(protocol)
+        if connection.is_open:
+            connection.transport.abort()  # `close` would wait for the client to read its reply

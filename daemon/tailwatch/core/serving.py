@@ -49,6 +49,7 @@ async def serving(app: web.Application, host: str, port: int) -> AsyncIterator[s
             raise kind(f"listen: cannot serve on {host}:{port}: {why}") from None
         assert runner.server
         accepting = asyncio.create_task(connections.run(listeners, runner.server))
+        accepting.add_done_callback(lambda task: task.cancelled() or task.result())  # logs a fault
         stack.push_async_callback(asyncio.wait, [accepting])
         stack.callback(accepting.cancel)
         yield f"{f'[{host}]' if ':' in host else host}:{listeners[0].getsockname()[1]}"
