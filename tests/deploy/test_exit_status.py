@@ -11,13 +11,12 @@ from tests.support.live import free_port
 # Runs the command line after `setup`, which may plant a fault.
 PROGRAM = """
 import errno, socket
-from aiohttp import web
 from tailwatch.cli import main
 from tailwatch.service.monitor_driver import MonitorDriver
 from tailwatch_engine import InputError
 
 def failing(error):
-    def fail(*_):
+    def fail(*_, **__):
         raise error
     return fail
 
@@ -57,8 +56,8 @@ def test_a_mistake_in_the_settings_is_status_2(tmp_path, settings, said):
 @pytest.mark.parametrize(
     "setup",
     [
-        "web.TCPSite.start = failing(OSError(errno.EADDRNOTAVAIL, 'planted'))",
-        "web.TCPSite.start = failing(socket.gaierror(socket.EAI_AGAIN, 'planted'))",
+        "socket.create_server = failing(OSError(errno.EADDRNOTAVAIL, 'planted'))",
+        "socket.getaddrinfo = failing(socket.gaierror(socket.EAI_AGAIN, 'planted'))",
         "MonitorDriver.step = failing(InputError('planted'))",
     ],
     ids=["an interface not yet up", "no resolver yet", "bad input while running"],

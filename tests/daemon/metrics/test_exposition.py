@@ -1,5 +1,5 @@
-import asyncio
 import math
+import time
 from dataclasses import replace
 
 import numpy as np
@@ -56,16 +56,14 @@ def test_a_whole_report_is_what_prometheus_client_would_write():
     assert ours == theirs
 
 
-async def test_a_report_that_is_scraped_again_has_the_same_figures_but_older_ages():
+def test_a_report_that_is_scraped_again_has_the_same_figures_but_older_ages():
     report = report_of(minutes(), risk={"horizons": ["5m"]})
     report = replace(report, feed=replace(report.feed, ages={"BTCUSDT": 1.0}))
     renderer = Renderer()
-    first = Scrape((await renderer.scrape(report)).decode())
-    await asyncio.sleep(0.05)
-    second = Scrape((await renderer.scrape(report)).decode())
+    first = Scrape(renderer.scrape(report).decode())
+    time.sleep(0.05)
+    second = Scrape(renderer.scrape(report).decode())
     assert second.all("var_usd") == first.all("var_usd") != []
     assert second.value("feed_age_seconds") >= first.value("feed_age_seconds") + 0.04
-    other = Scrape(
-        (await renderer.scrape(report_of(minutes(3), risk={"horizons": ["1m"]}))).decode()
-    )
+    other = Scrape(renderer.scrape(report_of(minutes(3), risk={"horizons": ["1m"]})).decode())
     assert {each.labels["horizon"] for each in other.all("var_usd")} == {"1m"}
