@@ -3,6 +3,7 @@
 import os
 import re
 import tomllib
+import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, get_args
@@ -49,12 +50,22 @@ def _read_toml(path: Path) -> dict[str, Any]:
         values = tomllib.loads(text)
         faults = [f"{path}: {fault}" for fault in _unusable(values, "")]
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(f"{path}: is not valid TOML: {error}") from None
+        raise InputError(
+            f"{path}: is not valid TOML: {error}{_odd_character(text, error)}"
+        ) from None
     except ValueError:  # Python refuses to read an integer of thousands of digits
         raise InputError(f"{path}: is not valid TOML: an integer has too many digits") from None
     if faults:
         raise InputError("\n".join(faults))
     return values
+
+
+def _odd_character(text: str, error: Exception) -> str:
+    """Text pasted from a page may hold a space or a quote that only looks like TOML's."""
+    place = re.search(r"line (\d+), column (\d+)", str(error))
+    character = text.split("\n")[int(place[1]) - 1][int(place[2]) - 1 :][:1] if place else ""
+    name = "" if character.isascii() else unicodedata.name(character, "")
+    return name and f"; the character there is a {name.lower()}"
 
 
 def _unusable(value: object, where: str) -> Iterator[str]:

@@ -121,19 +121,15 @@ class Report:
 
     def guarded(self, output: "Callable[[Report], _Output]") -> _Output:
         """The `output` of this report, less the figures of any portfolio on which it fails."""
-        failed: Withheld = {}
-
-        def job(withheld: Withheld) -> _Output:
-            nonlocal failed
-            failed = withheld
-            return output(self._without(withheld) if withheld else self)
-
-        result = PortfolioGuard().run(self.books, job)
-        for name, why in failed.items():
+        guard = PortfolioGuard()
+        result = guard.run(self.books, lambda withheld: output(self._without(withheld)))
+        for name, why in guard.withheld.items():
             _log_once(name, why)
         return result
 
     def _without(self, withheld: Withheld) -> "Report":
+        if not withheld:
+            return self
         books = {name: withheld_book(self.books[name], why) for name, why in withheld.items()}
         return replace(
             self,

@@ -1,14 +1,25 @@
 """Logging what differs between one report and the next."""
 
 import logging
+from collections.abc import Iterable
 
 from tailwatch.core.sources import SIMULATED, simulation_notice
 from tailwatch.report.report import Report
+from tailwatch_engine.core.missing import Cause
 from tailwatch_engine.core.times import DAY, format_duration
+from tailwatch_engine.risk.results import Forecast
 
 log = logging.getLogger(__name__)
 
 _UNHEDGED_LOGGED_AFTER = 5.0
+
+
+def log_failed_forecasts(forecasts: Iterable[Forecast]) -> None:
+    """Each reason once, as a long gap makes many forecasts at a time."""
+    reasons = {(r.portfolio, r.missing) for f in forecasts for r in f.portfolios if r.missing}
+    for name, why in reasons:
+        if why.cause == Cause.ERROR:
+            log.error("%s: no forecast is made: %s", name, why.detail)
 
 
 def log_changes(before: Report, after: Report) -> None:

@@ -18,7 +18,7 @@ from tailwatch.market.option_feed import OptionFeed
 from tailwatch.market.order_books import OrderBooks
 from tailwatch.report.latest import LatestReport
 from tailwatch.report.report import Report
-from tailwatch.service.change_log import log_changes
+from tailwatch.service.change_log import log_changes, log_failed_forecasts
 from tailwatch.service.journal import Journal
 from tailwatch.service.live_settings import LiveSettings
 from tailwatch.service.marks import mark_prices
@@ -90,6 +90,7 @@ class RefreshLoop:
         for subscriber in self.subscribers:
             subscriber(report)
         log_changes(before, report)
+        log_failed_forecasts(step.forecasts)
 
     def _gather(self, before: Report) -> tuple[Observed, Inputs]:
         settings = self.settings.current()

@@ -80,7 +80,7 @@ class PortfolioGuard:
             for name, failure in self._failures.items()
             if portfolios.get(name) == failure.portfolio and abs(time - failure.time) < _RETRY_AFTER
         }
-        if not isinstance(result := attempt(lambda: job(self._withheld)), Missing):
+        if not isinstance(result := attempt(lambda: job(self.withheld)), Missing):
             return result
         job(dict.fromkeys(portfolios, _LEFT_OUT))
 
@@ -94,8 +94,9 @@ class PortfolioGuard:
 
         if suspects := [name for name in portfolios if name not in self._failures]:
             try_only(suspects)
-        return job(self._withheld)
+        return job(self.withheld)
 
     @property
-    def _withheld(self) -> dict[str, Missing]:
+    def withheld(self) -> dict[str, Missing]:
+        """Those that the latest run left out."""
         return {name: failure.why for name, failure in self._failures.items()}

@@ -24,6 +24,7 @@ from tailwatch_engine.monitor.calculator import RiskCalculator
 from tailwatch_engine.monitor.checkpoint import EvaluationState, HorizonCheckpoint
 from tailwatch_engine.monitor.config import MonitorConfig
 from tailwatch_engine.monitor.published import PublishedForecasts
+from tailwatch_engine.monitor.snapshot import risks_without
 from tailwatch_engine.monitor.spread_legs import SpreadLegs
 from tailwatch_engine.portfolio.option import Option
 from tailwatch_engine.risk.divergence import DivergenceFilter
@@ -48,7 +49,8 @@ class HorizonMonitor:
         self.last_market = Market(0, self.horizon, {})
         self.options = OptionMarket()
         self.spread_legs = SpreadLegs()
-        self._incidents, self._surge_guard = incidents, PortfolioGuard()
+        self.surge_guard = PortfolioGuard()
+        self._incidents = incidents
         self.reconfigure(config)
 
     def reconfigure(self, config: MonitorConfig) -> None:
@@ -104,8 +106,7 @@ class HorizonMonitor:
         last = None
         for time, model in self.model.rewind():
             forecast = self._forecast(time, model, overdue)[0]
-            results = _results(self._in_todays_units(last, time), forecast) if last else ()
-            last = replace(forecast, results=results)
+            last = _with_results(forecast, self._in_todays_units(last, time)) if last else forecast
             yield last
 
     def look_for_surges(self, time: int, model: Model, market: Market) -> None:
@@ -119,7 +120,7 @@ class HorizonMonitor:
             count = len(watched.portfolios)
             return measure_surges(valuations, distribution, model.baseline(), watched.budget, count)
 
-        surges = self._surge_guard.run(self.config.by_name, measure, time)
+        surges = self.surge_guard.run(self.config.by_name, measure, time)
         if surges:  # an alarm must not clear merely because nothing can be valued
             alarms = filter(None, (surge.alarm(time) for surge in surges))
             self._incidents.update(time, alarms, [surge.reading for surge in surges])
@@ -236,7 +237,7 @@ class HorizonMonitor:
         `on_show` are the portfolios for which this one is published now.
         """
         if last := self.last and self._in_todays_units(self.last, forecast.time):
-            forecast = replace(forecast, results=_results(last, forecast))
+            forecast = _with_results(forecast, last)
         self.last = forecast = self.published.settle(forecast, on_show)
         outcome = outcome_of(last, forecast, self.published.names(last.time)) if last else None
         self._update_divergence(forecast, outcome)
@@ -269,12 +270,13 @@ class HorizonMonitor:
             self.divergence.update(distribution, outcome.scores if outcome else unknown)
 
 
-def _results(then: Forecast, now: Forecast) -> tuple[RealisedLoss, ...]:
-    """Less any loss that cannot be worked out."""
-    risks = {risk.portfolio: risk for risk in then.portfolios}
+def _with_results(now: Forecast, then: Forecast) -> Forecast:
+    """With the losses since `then`. A portfolio whose loss fails has only that reason."""
+    guard, risks = PortfolioGuard(), {risk.portfolio: risk for risk in then.portfolios}
 
     def judge(withheld: Withheld) -> tuple[RealisedLoss, ...]:
         judged = tuple(risk for name, risk in risks.items() if name not in withheld)
         return finite(realised_losses(replace(then, portfolios=judged), now))
 
-    return PortfolioGuard().run(risks, judge)
+    results = guard.run(risks, judge)
+    return replace(now, portfolios=risks_without(now.portfolios, guard.withheld), results=results)

@@ -1,6 +1,6 @@
 """What a monitor says now. An unknown value is absent, with its reason."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self, TypeVar
@@ -90,10 +90,7 @@ class Snapshot:
         horizons = tuple(
             replace(
                 h,
-                portfolios=tuple(
-                    PortfolioRisk(r.portfolio, why) if (why := withheld.get(r.portfolio)) else r
-                    for r in h.portfolios
-                ),
+                portfolios=risks_without(h.portfolios, withheld),
                 scenarios=tuple(
                     replace(s, losses=others(s.losses), margin_left=others(s.margin_left))
                     for s in h.scenarios
@@ -112,3 +109,12 @@ class Snapshot:
             if not any(map(each.is_same_as, found)):
                 found.append(each)
         return sorted(found, key=lambda each: each.start)
+
+
+def risks_without(
+    risks: Iterable[PortfolioRisk], withheld: Mapping[str, Missing]
+) -> tuple[PortfolioRisk, ...]:
+    return tuple(
+        PortfolioRisk(risk.portfolio, why) if (why := withheld.get(risk.portfolio)) else risk
+        for risk in risks
+    )

@@ -288,7 +288,11 @@ class Monitor:
                 _watch(monitor, market)
             self._forget_unless_alike(market)
             markets.append(market)
-        return self._guard.run(self.config.by_name, partial(self._figures, now, markets), now)
+        snapshot = self._guard.run(self.config.by_name, partial(self._figures, now, markets), now)
+        # Figures that no surge alarm stands behind must not look as if one did.
+        guards = (monitor.surge_guard for monitor in self._horizons.values() if watch)
+        unwatched = {name: why for guard in guards for name, why in guard.withheld.items()}
+        return snapshot.without(unwatched) if unwatched else snapshot
 
     def _figures(self, now: float, markets: Sequence[Market], withheld: Withheld) -> Snapshot:
         config, horizons = self.config.without(withheld), list[HorizonRisk]()

@@ -15,6 +15,7 @@ from tailwatch.hedging.drafting import Drafter
 from tailwatch.hedging.ledger import HedgeLedger
 from tailwatch.report.costs import TradingTerms
 from tailwatch.simulator.synthetic import START
+from tailwatch_engine.alarms.surge import measure_surges
 from tailwatch_engine.core.times import format_time
 from tailwatch_engine.portfolio.valuation import Valuation
 from tailwatch_engine.risk import explain
@@ -53,6 +54,13 @@ def spoiled(owner, method, result=None):
     return mock.patch.object(owner, method, spoil)
 
 
+def spoiled_surges():
+    def spoil(valuations, *others):
+        return 1 / 0 if any(map(is_bad, valuations)) else measure_surges(valuations, *others)
+
+    return mock.patch("tailwatch_engine.monitor.horizon.measure_surges", spoil)
+
+
 async def test_a_fault_at_any_stage_costs_one_portfolio_its_figures_until_it_passes(caplog):
     faults = {
         "the book": (spoiled(Book, "derivatives"), "ZeroDivisionError"),
@@ -62,6 +70,7 @@ async def test_a_fault_at_any_stage_costs_one_portfolio_its_figures_until_it_pas
         "its exposure": (spoiled(explain, "exposure", (math.inf,)), "not a finite number"),
         "its stress": (spoiled(Stress, "loss", StressLoss(1.0, math.nan, 1.0)), "not a finite"),
         "its margin": (spoiled(Valuation, "free_margins"), "ZeroDivisionError"),
+        "its surge": (spoiled_surges(), "ZeroDivisionError"),
         "its limits": (spoiled(Book, "equity_at", math.nan), "not a finite number"),
     }
     portfolios = {"main": SOUND, "bad": {"equity_usd": 50_000, "limits": [LIMIT]}}
@@ -125,6 +134,7 @@ async def test_a_fault_at_any_stage_costs_one_portfolio_its_figures_until_it_pas
                 return points[-1]["time"] == format_time(START + 600) and points[-1]
 
             assert (await until(closes))["risk"].keys() == {"main"}
+            await until(lambda: "bad: no forecast is made: ZeroDivisionError" in caplog.text)
 
 
 def edge_book(rng):

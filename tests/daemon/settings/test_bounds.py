@@ -22,13 +22,15 @@ ABSURD = {
     "NUL in the state": ('state_dir = "a\\u0000"', "state_dir: holds a NUL"),
     "5,000 digits": (f"[risk]\ndraws = {'9' * 5_000}", "too many digits"),
     "5,000 hex digits": (f"[risk]\ndraws = 0x{'f' * 5_000}", "risk.draws: .*too many digits"),
+    "a pasted space": ("[risk]\ndraws =\u00a0512", "line 2, .* is a no-break space"),
+    "a pasted quote": ("listen = \u201ca:1\u201d", "is a left double quotation mark"),
     "400 digits": (f"[portfolios.a]\nequity_usd = {'9' * 400}", "equity_usd: .*too many digits"),
 }
 
 
 @pytest.mark.parametrize(("text", "message"), ABSURD.values(), ids=ABSURD)
 def test_an_absurd_value_is_named(tmp_path, text, message):
-    (tmp_path / "t.toml").write_text(text)
+    (tmp_path / "t.toml").write_text(text, "utf-8")
     with pytest.raises(InputError, match=message):
         reload_settings(tmp_path / "t.toml")
 
