@@ -132,11 +132,13 @@ def _all_conditions(report: Report, now: float) -> Iterator[_Condition]:
     settings = report.settings
     daemon = {"daemon": f"{socket.gethostname()}/{settings.listen}"}
     daemon |= {"shard": settings.shard} if settings.shard else {}
-    conditions = [
-        *_conditions(report),
-        *_hedging_conditions(report),
-        *_staleness(report, daemon, now),
-    ]
+    conditions = report.guarded(
+        lambda each: [
+            *_conditions(each),
+            *_hedging_conditions(each),
+            *_staleness(each, daemon, now),
+        ]
+    )
     if is_hung(report):
         yield _Condition(
             {"alertname": DAEMON_STALE, "severity": "critical"} | daemon,

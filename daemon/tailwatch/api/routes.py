@@ -89,7 +89,7 @@ def application(
         async def document(request: web.Request) -> web.Response:
             return encoded_response(await reply.body())
 
-    add_document("risk", latest.current, documents.risk_document)
+    add_document("risk", latest.current, lambda report: report.guarded(documents.risk_document))
     add_document("alarms", latest.current, _alarms_document)
     add_document("hedges", latest.current, documents.hedges_document)
     add_document("history", latest.history.document, lambda history: history)

@@ -34,7 +34,7 @@ class Renderer:
 
     def render(self, report: Report) -> bytes:
         if not self._last or self._last[0] is not report:
-            self._last = report, text_of(figures(report))
+            self._last = report, report.guarded(lambda each: text_of(figures(each)))
         return self._last[1] + text_of(ages(report))
 
 

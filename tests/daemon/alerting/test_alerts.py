@@ -54,7 +54,7 @@ class OneLimit:
             alertmanager=AlertmanagerSettings(urls=peers),
         )
 
-    in_doubt = Report.in_doubt
+    in_doubt, guarded = Report.in_doubt, Report.guarded
 
     def scenarios(self):
         return []

@@ -6,6 +6,7 @@ import pytest
 from playwright.async_api import async_playwright, expect
 
 from tailwatch.books.registry import BookRegistry
+from tailwatch.report.report import Report
 from tailwatch.simulator.synthetic import CRASH_AFTER, START
 from tests.daemon.alerting.test_alerts import Peer
 from tests.support.accounts import followed
@@ -181,3 +182,22 @@ async def test_a_forced_close_of_one_moment_shows_in_every_output_for_a_while(pa
         assert book["forced"] == {"inverse:BTCUSD": "liquidation"}
         monkeypatch.setattr("tailwatch.report.forced.KEPT_FOR", 0)
         await expect(page.get_by_role("alert")).to_be_empty()
+
+
+async def test_a_portfolio_that_an_output_fails_on_costs_no_other_its_figures(page, monkeypatch):
+    def in_doubt(report, risk):
+        if risk.measures and risk.portfolio == "bad":
+            raise ArithmeticError("planted")
+        return False
+
+    monkeypatch.setattr(Report, "in_doubt", in_doubt)
+    books = {name: {"positions": POSITIONS, "limits": LIMITS} for name in ("good", "bad")}
+    async with (
+        (peer := Peer()).serving() as url,
+        desk(portfolios=books, alertmanager={"urls": [url]}) as client,
+    ):
+        await page.goto(f"http://{client.address}/")
+        await expect(page.get_by_role("alert")).to_contain_text("CANNOT BE VALUED in bad")
+        assert {s.labels["portfolio"] for s in (await client.scrape()).all("var_usd")} == {"good"}
+        alert = await until(lambda: peer.firing().get("TailwatchLimitBreached"))
+        assert alert["labels"]["portfolio"] == "good"

@@ -11,6 +11,7 @@ export const CAUSES = {
   stopped: "Market stopped",
   short_history: "Too little history",
   fit_failed: "No model",
+  error: "Cannot be valued",
 };
 export const SEVERITIES = { critical: ["bad", "▲"], warning: ["warn", "◆"], info: ["soft", "●"] };
 
@@ -96,7 +97,8 @@ export function trust({ lost, entry, risk, model, portfolio }) {
   const { unsure } = risk.books[portfolio];
   if (unsure) return [big("◆ Unsure", "warn"), el("p", {}, `The positions may not be these: ${unsure}.`), fitted];
   const ending = Object.entries(risk.delisting_in_seconds).find(([symbol, left]) => left < WEEK && Object.hasOwn(entry.exposures, symbol));
-  if (entry.unreliable) return [big("◆ In doubt", "warn"), el("p", {}, sentence(entry.unreliable)), fitted];
+  const doubt = entry.unreliable || risk.books[portfolio].margin.doubt;
+  if (doubt) return [big("◆ In doubt", "warn"), el("p", {}, sentence(doubt)), fitted];
   if (entry.in_doubt) return [big("◆ In doubt", "warn"), el("p", {}, `An alarm says that the model does not fit. ${prices}`), fitted];
   const unwatched = risk.limits.filter((limit) => limit.portfolio === portfolio && limit.unknown);
   if (unwatched.length) return [big("◆ Not all", "warn"), el("p", {}, `${count(unwatched.length, "limit")} cannot be checked: ${unwatched[0].unknown}.`), fitted];
