@@ -1,15 +1,22 @@
-"""A dozen leveraged accounts go through a real crash, with the daemon and the simulated exchange.
+"""Leveraged accounts in each margin mode go through a real crash, watched by `tailwatch run`.
 
     python -m benchmarks.liquidation_drill DATA [--marks DIR] [--start TIME] [--hours 11]
 
 DATA needs 5m or finer bars of BTC, ETH, SOL, ADA, AVAX, AAVE, APE and WIF. Marks are the trades',
 held within the range of the mark-price bars in `--marks`, where there are any. Each account opens
-at the start with $100,000. The times are those at which Alertmanager would have had each alert.
+at the start with $100,000.
+
+The market moves in steps. After each, once /metrics has stopped changing, every margin rate is held
+against the simulated exchange's ledger. It fails if one that is shown as sure is over 2% out, or if
+an account is liquidated with no warning. The times are those at which Alertmanager had each alert.
 """
 
 import argparse
 import asyncio
+import os
 import sys
+import tempfile
+from dataclasses import dataclass
 from pathlib import Path
 
 from aiohttp import web
@@ -17,12 +24,16 @@ from aiohttp import web
 from tailwatch.alerting.alerts import MARGIN_ALERTS
 from tailwatch.core.serving import serving
 from tailwatch.files.prices import read_prices
-from tailwatch_engine.core.times import HOUR, format_time, parse_time
+from tailwatch.simulator.account import AccountChoices
+from tailwatch.simulator.exchange import Exchange
+from tailwatch.simulator.margin import OpenOrder
+from tailwatch.simulator.options import expiries, option_name
+from tailwatch_engine.core.times import HOUR, WEEK, format_time, parse_time
 from tailwatch_engine.data.bars import LOW
-from tests.support.live import desk, until
+from tests.support.live import TAILWATCH, Client, Scrape, free_port, process, running, until
 
-EQUITY = 100_000
-CROSS, ISOLATED = "REGULAR_MARGIN", "ISOLATED_MARGIN"
+EQUITY, MOST_GAP = 100_000, 0.02
+CROSS, ISOLATED, PORTFOLIO = "REGULAR_MARGIN", "ISOLATED_MARGIN", "PORTFOLIO_MARGIN"
 # The mode, the shares of equity held in coins, and the contracts as multiples of equity.
 ACCOUNTS = {
     "BTC 3x": (CROSS, {}, {"BTC": 3}),
@@ -37,25 +48,142 @@ ACCOUNTS = {
     "ETH 2x on AAVE, ADA": (CROSS, {"AAVE": 0.5, "ADA": 0.5}, {"ETH": 2}),
     "small coins 2x": (CROSS, {}, {"ADA": 0.5, "AVAX": 0.5, "AAVE": 0.5, "WIF": 0.5}),
     "small coins 3x, BTC short": (CROSS, {}, {"ADA": 1, "AVAX": 1, "APE": 1, "BTC": -3}),
+    # `open_accounts` gives each of these three more.
+    "cross: legs, loan, orders": (CROSS, {"BTC": 1.5}, {"ETH": 1}),
+    "isolated: added margin": (ISOLATED, {}, {"BTC": 1.5, "ETH": 1, "SOL": -1}),
+    "portfolio: options": (PORTFOLIO, {"ETH": 0.3}, {"BTC": -0.7, "ETH": 0.5}),
 }
-# The crash of docs/how-to/margin.md, and its three limits.
-SCENARIO = {"horizon": "1h", "shocks": {"BTCUSDT": "-15%"}}
-LIMITS = [
-    {"measure": "margin_left", "scenario": "crash", "statistic": "p95", "min_usd": 0},
-    {"measure": "liquidation_chance", "horizon": "1h", "max_ratio": 0.01},
-    {"measure": "margin_rate", "max_ratio": 0.5},
+SETTINGS = """
+listen = "{listen}"
+state_dir = "state"
+bybit = {{ rest_url = "{rest_url}", ws_url = "{ws_url}" }}
+risk = {{ horizons = ["1h"], finest_bar = "5m", draws = 16384, pairs = [] }}
+alertmanager.urls = ["http://{alertmanager}"]
+scenarios.crash = {{ horizon = "1h", shocks = {{ BTCUSDT = "-15%" }} }}
+"""
+# The three limits of docs/how-to/margin.md.
+PORTFOLIO_SETTINGS = """
+[portfolios."{name}"]
+account = "{account}"
+limits = [
+  {{ measure = "margin_left", scenario = "crash", statistic = "p95", min_usd = 0 }},
+  {{ measure = "liquidation_chance", horizon = "1h", max_ratio = 0.01 }},
+  {{ measure = "margin_rate", max_ratio = 0.5 }},
 ]
+"""
+MEASURES = ("margin_left", "liquidation_chance", "margin_rate")
+DOUBTS = ("risk_in_doubt", "positions_unsure")
+# Parsing the whole of /metrics at every step would take too long.
+READ = tuple(f"tailwatch_{name}" for name in ("margin_rate", "market_time", "compute_", *DOUBTS))
 
 
-def open_accounts(exchange, opened):
+@dataclass
+class Comparison:
+    """Of one account's margin rate with the ledger's, at each step at which it has a position."""
+
+    steps: int = 0
+    absent: int = 0
+    in_doubt: int = 0
+    highest_rate: float = 0.0
+    worst_gap: float = 0.0
+    worst_at: float = 0.0
+
+    def add(self, scrape, name, account):
+        if not account.contracts:
+            return
+        true = account.margin.rate(account)
+        shown = scrape.value("margin_rate_ratio", portfolio=name)
+        self.steps += 1
+        self.highest_rate = max(self.highest_rate, true)
+        if shown is None:
+            self.absent += 1
+        elif any(scrape.value(doubt, portfolio=name) for doubt in DOUBTS):
+            self.in_doubt += 1
+        elif (gap := abs(shown / true - 1)) > self.worst_gap:
+            self.worst_gap, self.worst_at = gap, account.now()
+
+    @property
+    def passes(self):
+        return self.worst_gap <= MOST_GAP and self.absent + self.in_doubt < self.steps
+
+
+def open_accounts(exchange):
+    def price(coin):
+        return exchange.account.price(f"{coin}USDT")
+
+    def size(multiple, coin):
+        return multiple * EQUITY / price(coin)
+
+    def option(coin, moneyness, side):
+        strike = float(f"{moneyness * price(coin):.3g}")
+        return option_name(coin, expiries(exchange.now + 3 * WEEK)[0], strike, side)
+
+    opened = {}
     for number, (name, (mode, coins, contracts)) in enumerate(ACCOUNTS.items()):
         account = opened[name] = exchange.open_account(f"a{number}")
         account.margin.mode = mode
         for coin, share in coins.items():
-            account.fill("spot", f"{coin}USDT", share * EQUITY / account.price(f"{coin}USDT"))
+            account.fill("spot", f"{coin}USDT", size(share, coin))
         for coin, multiple in contracts.items():
-            account.margin.leverages[f"{coin}USDT"] = abs(multiple) if mode == ISOLATED else 10
-            account.fill("linear", f"{coin}USDT", multiple * EQUITY / account.price(f"{coin}USDT"))
+            account.margin.leverages[f"{coin}USDT"] = 5 if mode == ISOLATED else 10
+            account.fill("linear", f"{coin}USDT", size(multiple, coin))
+    *_, cross, isolated, portfolio = opened.values()
+    cross.fill("linear", "BTCUSDT", size(3, "BTC"), 1)
+    cross.fill("linear", "BTCUSDT", size(-2, "BTC"), 2)
+    orders = [
+        OpenOrder("spot", "SOLUSDT", "Buy", size(1.2, "SOL"), price("SOL") / 2),
+        OpenOrder("linear", "BTCUSDT", "Buy", size(1, "BTC"), price("BTC") / 2),
+    ]
+    cross.choose(AccountChoices(loans={"USDT": 1.5 * EQUITY}, orders=orders))
+    isolated.choose(AccountChoices(added_margin={"BTCUSDT": 5_000}, auto_add_margin={"ETHUSDT"}))
+    portfolio.fill("option", option("BTC", 0.93, "P"), size(-3, "BTC"))
+    portfolio.fill("option", option("BTC", 1.1, "C"), size(-1, "BTC"))
+    portfolio.fill("option", option("ETH", 0.85, "P"), size(1, "ETH"))
+    return opened
+
+
+def start_daemon(folder, exchange, opened, **addresses):
+    text, keys = SETTINGS.format(**exchange.urls, **addresses), {}
+    for name, account in opened.items():
+        text += PORTFOLIO_SETTINGS.format(name=name, account=account.name)
+        prefix = f"TAILWATCH_ACCOUNTS__{account.name.upper()}__API"
+        keys |= {f"{prefix}_KEY": account.key, f"{prefix}_SECRET": account.secret}
+    (folder / "desk.toml").write_text(text)
+    return process(*TAILWATCH, "run", "--config", "desk.toml", cwd=folder, env=os.environ | keys)
+
+
+async def settled(exchange, client):
+    """The figures, once two refreshes in a row have reached the market's time, and agree.
+
+    It never looks at the ledger, so it cannot wait for a wrong figure to come right.
+    """
+    before, refresh = None, None
+    for _ in range(100):
+        await asyncio.sleep(0.05)
+        lines = (await client.get("/metrics"))[1].splitlines()
+        scrape = Scrape("\n".join(line for line in lines if line.startswith(READ)))
+        if refresh == (refresh := scrape.value("compute_duration_seconds")):
+            continue
+        if (rates := scrape.all("margin_rate_ratio")) == before:
+            break
+        has_caught_up = (scrape.value("market_time_seconds") or 0) >= exchange.now - 1e-3
+        before = rates if has_caught_up else None
+        await exchange.advance_to(exchange.now)  # the same prices again, which brings a refresh
+    return scrape
+
+
+async def play(exchange, client, opened, market, end):
+    comparisons = {name: Comparison() for name in opened}
+    while exchange.now < end:
+        # In small steps while BTC moves fast, so that the alerts' times are exact.
+        last = exchange.account.price("BTCUSDT")
+        window = market["BTCUSDT"].between(int(exchange.now) - 300, int(exchange.now) + 600)
+        is_fast = abs(window.values[:, LOW] / last - 1).max() > 0.01
+        await exchange.advance_to(exchange.now + (5 if is_fast else 60))
+        scrape = await settled(exchange, client)
+        for name, account in opened.items():
+            comparisons[name].add(scrape, name, account)
+    return comparisons
 
 
 def lead(fired, lost):
@@ -64,68 +192,59 @@ def lead(fired, lost):
     return f"{(lost - fired) / 60:.1f} min" if lost else format_time(fired)[11:16]
 
 
-async def main(arguments):
-    market, start = read_prices(arguments.data), parse_time(arguments.start)
-    marks = read_prices(arguments.marks) if arguments.marks else {}
-    opened, fired, exchanges = {}, {}, []
-
-    def prepare(exchange):
-        exchanges.append(exchange)
-        exchange.mark_bars = marks
-        open_accounts(exchange, opened)
-
-    async def receive(request):
-        for labels in (alert["labels"] for alert in await request.json()):
-            fired.setdefault((labels.get("portfolio"), labels["alertname"]), exchanges[0].now)
-        return web.Response()
-
-    app = web.Application()
-    app.add_routes([web.post("/api/v2/alerts", receive)])
-    async with (
-        serving(app, "127.0.0.1", 0) as address,
-        desk(
-            market,
-            start,
-            prepare,
-            accounts={
-                f"a{n}": {"api_key": f"a{n}-key", "api_secret": f"a{n}-secret"}
-                for n in range(len(ACCOUNTS))
-            },
-            portfolios={n: {"account": f"a{i}", "limits": LIMITS} for i, n in enumerate(ACCOUNTS)},
-            scenarios={"crash": SCENARIO},
-            risk={"horizons": ["1h"], "finest_bar": "5m", "draws": 16_384},
-            alertmanager={"urls": [f"http://{address}"]},
-        ) as client,
-    ):
-        exchange = client.exchange
-
-        async def all_are_known():
-            return len((await client.scrape()).all("stress_margin_left_usd")) == 2 * len(ACCOUNTS)
-
-        await until(all_are_known)
-        before = await client.scrape()
-        exchange.speed = 0
-        while exchange.now < start + arguments.hours * HOUR:
-            # Slowly while BTC moves fast, so that the daemon's delay is small in the market's time.
-            last = exchange.account.price("BTCUSDT")
-            window = market["BTCUSDT"].between(int(exchange.now) - 300, int(exchange.now) + 600)
-            is_fast = abs(window.values[:, LOW] / last - 1).max() > 0.01
-            await exchange.advance_to(exchange.now + (5 if is_fast else 60))
-            await asyncio.sleep(0.2)
-        gap = max(abs(each.value) for each in (await client.scrape()).all("margin_gap_usd"))
+def print_warnings(opened, fired, at_the_start):
+    """Gives the number of accounts that were liquidated with no warning from the scenario."""
     print(f"{'':26} {'left at the start':>19} {'liquidated':>10}", end="")
     print(*(f"{name:>11}" for name in ("margin left", "chance", "rate")))
     missed = 0
     for name, account in opened.items():
         lost = account.liquidations[0][0] if account.liquidations else None
-        times = [fired.get((name, MARGIN_ALERTS[limit["measure"]])) for limit in LIMITS]
-        left = [each.value for each in before.all("stress_margin_left_usd", portfolio=name)]
+        times = [fired.get((name, MARGIN_ALERTS[measure])) for measure in MEASURES]
+        left = [each.value for each in at_the_start.all("stress_margin_left_usd", portfolio=name)]
         missed += bool(lost and lead(times[0], lost) == "-")
         when = format_time(lost)[11:19] if lost else "no"
         print(f"{name:26} {left[0]:9,.0f} {left[1]:9,.0f} {when:>10}", end="")
         print(*(f"{lead(time, lost):>11}" for time in times))
-    print(f"Liquidated with no warning from the scenario: {missed}. Last gap: ${gap:,.2f}.")
+    print(f"Liquidated with no warning from the scenario: {missed}.")
     return missed
+
+
+def print_comparisons(comparisons):
+    print(f"{'':26} steps  absent  in doubt  highest rate  worst gap")
+    for name, each in comparisons.items():
+        print(
+            f"{name:26} {each.steps:5} {each.absent:7} {each.in_doubt:9} {each.highest_rate:13.3f}"
+            f" {each.worst_gap:10.2%} at {format_time(each.worst_at)[11:19]}",
+            "" if each.passes else "FAILED",
+        )
+
+
+async def main(arguments, folder):
+    market, start = read_prices(arguments.data), parse_time(arguments.start)
+    exchange, client = Exchange(market, start, source="replay"), Client(f"127.0.0.1:{free_port()}")
+    exchange.mark_bars = read_prices(arguments.marks) if arguments.marks else {}
+    opened, fired = open_accounts(exchange), {}
+
+    async def receive(request):
+        for labels in (alert["labels"] for alert in await request.json()):
+            fired.setdefault((labels.get("portfolio"), labels["alertname"]), exchange.now)
+        return web.Response()
+
+    async def all_are_known():
+        scrape = await client.scrape()
+        return len(scrape.all("stress_margin_left_usd")) == 2 * len(ACCOUNTS) and scrape
+
+    app = web.Application()
+    app.add_routes([web.post("/api/v2/alerts", receive)])
+    async with serving(app, "127.0.0.1", 0) as address, exchange.serving():
+        with start_daemon(folder, exchange, opened, listen=client.address, alertmanager=address):
+            async with running(exchange.play()):
+                at_the_start = await until(all_are_known, 600)
+            end = start + arguments.hours * HOUR
+            comparisons = await play(exchange, client, opened, market, end)
+    missed = print_warnings(opened, fired, at_the_start)
+    print_comparisons(comparisons)
+    return not missed and all(each.passes for each in comparisons.values())
 
 
 if __name__ == "__main__":
@@ -134,4 +253,5 @@ if __name__ == "__main__":
     parser.add_argument("--marks", type=Path)
     parser.add_argument("--start", default="2025-10-10T12:00Z")
     parser.add_argument("--hours", type=float, default=11)
-    sys.exit(bool(asyncio.run(main(parser.parse_args()))))
+    with tempfile.TemporaryDirectory() as scratch:
+        sys.exit(not asyncio.run(main(parser.parse_args(), Path(scratch))))

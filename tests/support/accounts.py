@@ -4,7 +4,12 @@ from tailwatch.core.symbols import instrument_key
 from tailwatch.simulator.ledger import Fill
 from tests.support.live import until
 
-KEYS = {"api_key": "simulated-key", "api_secret": "simulated-secret"}
+
+def keys_of(name):
+    return {"api_key": f"{name}-key", "api_secret": f"{name}-secret"}
+
+
+KEYS = keys_of("simulated")
 
 
 def carry(coins, coin="BTC"):

@@ -22,6 +22,7 @@ from tailwatch_engine.core.times import format_time, parse_time
 from tests.support.hurried import start_daemon, stop
 from tests.support.live import POSITIONS, Client, free_port, until
 from tests.support.markets import config, minutes
+from tests.support.tampering import PERPETUAL_FIELDS, SpoiledField, Tampering
 from tests.support.workers import WARM
 
 # It takes in a refit, the break in correlation, and the crash.
@@ -43,13 +44,12 @@ class FaultInjector:
         self.exchange, self.faults, self.rng, self.symbols = exchange, exchange.faults, rng, symbols
         self.wall_offset = WARM.RawValue("d")
         self.counts = Counter()
-        self._running, self._tampering = [], []
-        self.faults.tamper = self._tamper
+        self._running, self._tampered = [], Tampering(self.faults).during
 
     KINDS = (
         *("drop", "stall", "mute", "duplicate", "reorder", "garble", "misdate", "refuse"),
         *("withhold", "throttle", "jump_wall_clock", "jump_market_clock"),
-        *("hush", "trade_blocks", "move_mark", "misstate"),
+        *("hush", "trade_blocks", "move_mark", "misstate", "spoil_ticker"),
     )
 
     def tick(self, chance):
@@ -68,17 +68,6 @@ class FaultInjector:
     def _end(self, fault):
         self._running.remove(fault)
         next(fault, None)
-
-    def _tamper(self, frame):
-        frames = [frame]
-        for change in self._tampering:
-            frames = [out for each in frames for out in change(each)]
-        return frames
-
-    def _tampered(self, change):
-        self._tampering.append(change)
-        yield
-        self._tampering.remove(change)
 
     def _within(self, collection, item):
         collection.add(item)
@@ -173,6 +162,10 @@ class FaultInjector:
         next(index)
         yield from self._for_a_symbol(self.faults.mark_gaps, self.rng.uniform(-3e-4, 3e-4))
         next(index, None)
+
+    def spoil_ticker(self):
+        spoiled = SpoiledField(self.rng, self.rng.choice(self.symbols), PERPETUAL_FIELDS)
+        return self._tampered(spoiled.in_frame)
 
     def misstate(self):
         """No trade gives it away, so only an audit finds it, and that needs some time to be left.

@@ -1,5 +1,6 @@
 """A desk that trades an account and a pushed book through seeded faults, and is hedged on paper.
 
+Two more accounts, which are not hedged, go through every margin mode beside them.
 The exchange, the daemon and the trader share one clock, which runs `HASTE` times too fast.
 """
 
@@ -10,7 +11,8 @@ import random
 import shutil
 import sqlite3
 import time
-from collections import Counter
+from collections import Counter, defaultdict, deque
+from functools import cache
 
 import aiohttp
 from aiohttp import web
@@ -20,16 +22,22 @@ from tailwatch.core.symbols import split_key
 from tailwatch.simulator.exchange import Exchange
 from tailwatch.simulator.synthetic import START
 from tailwatch.store.format import FILE_NAME
-from tests.support.accounts import KEYS, rounded
+from tailwatch_engine import Bars
+from tests.support import margin_chaos
+from tests.support.accounts import KEYS, keys_of, rounded
 from tests.support.hedging import LIMIT, SECRET
 from tests.support.hurried import fast_wall_time, start_daemon, stop
 from tests.support.live import Client, free_port, running, until
-from tests.support.markets import minutes
+from tests.support.margin_chaos import EXPIRY, FUTURE, IN_USDC, MODES, MarginTrader, sizes_shown
+from tests.support.markets import following, minutes, reverting, stablecoin
 from tests.support.paper import AccountBook, PaperTrader, PushedBook, Volatility
+from tests.support.tampering import OPTION_FIELDS, PERPETUAL_FIELDS, SpoiledField, Tampering
 
 HASTE = 15
 HOLD, WAIT, EXPIRES_AFTER, RECONCILE_EVERY, STALE_AFTER = 2, 20, 10, 10, 30
 PERPETUAL, SPOT, OTHER = "BTCUSDT", "spot:BTCUSDT", "ETHUSDT"
+OPENS = EXPIRY - 60  # so that every run has a delivery
+UNHEDGED = ("b", "c")  # each names an account and its portfolio
 MOST_CVAR = 2_000  # about that of five coins
 REFUSALS = (
     *((500, {}), (502, {}), (429, {"Retry-After": "3"})),
@@ -37,25 +45,38 @@ REFUSALS = (
 )
 
 
+@cache
 def market():
-    return {symbol: minutes(days_before=0.5)[symbol] for symbol in (PERPETUAL, OTHER)}
+    """The synthetic market, moved in time from START to OPENS."""
+    btc, other = (
+        Bars(bars.seconds, bars.starts + OPENS - START, bars.values)
+        for bars in map(minutes(days_before=0.5).get, (PERPETUAL, OTHER))
+    )
+    return {PERPETUAL: btc, OTHER: other, "USDCUSDT": stablecoin(btc)} | {
+        symbol: following(btc, reverting(len(btc), 2e-5, seed=seed))
+        for seed, symbol in enumerate((IN_USDC, FUTURE))
+    }
 
 
 def settings(exchange, address, state, receiver, max_lag=60):
     limits = [LIMIT | {"max_usd": MOST_CVAR}]
+    waits = {"max_lag": f"{max_lag}s", "reconcile_every": f"{RECONCILE_EVERY}s"}
+    symbols = [PERPETUAL, SPOT, OTHER, IN_USDC, FUTURE, "spot:USDCUSDT"]
     return {
         "listen": address,
         "state_dir": str(state),
         "api": {"write_token": "t"},
         "bybit": exchange.urls | {"stale_after": f"{STALE_AFTER}s"},
-        "risk": {"horizons": ["5m"], "draws": 1024, "pairs": [], "symbols": [SPOT, OTHER]},
-        "accounts": {
-            "a": KEYS | {"max_lag": f"{max_lag}s", "reconcile_every": f"{RECONCILE_EVERY}s"}
+        "risk": {"horizons": ["5m"], "draws": 1024, "pairs": [], "symbols": symbols},
+        "accounts": {"a": KEYS | waits} | {name: keys_of(name) | waits for name in UNHEDGED},
+        "scenarios": {
+            "crash": {"horizon": "5m", "shocks": {PERPETUAL: f"{margin_chaos.CRASH:.0%}"}}
         },
         "portfolios": {
             "account": {"account": "a", "limits": limits},
             "pushed": {"positions": [], "limits": limits},
-        },
+        }
+        | {name: {"account": name} for name in UNHEDGED},
         "alertmanager": {"urls": [f"http://{receiver}"]},
         "hedging": {
             "instruments": [PERPETUAL],
@@ -72,7 +93,9 @@ def settings(exchange, address, state, receiver, max_lag=60):
 async def first_start(folder):
     """A state folder as it stands once the daemon is first ready. Every run begins from a copy."""
     client, state = Client(f"127.0.0.1:{free_port()}"), folder / "first-desk"
-    async with Exchange(market(), START + 2).serving() as exchange, running(exchange.play()):
+    async with Exchange(market(), OPENS + 2).serving() as exchange, running(exchange.play()):
+        for name in UNHEDGED:
+            exchange.open_account(name)
         values = settings(exchange, client.address, state, f"127.0.0.1:{free_port()}")
         daemon = start_daemon(values, folder / "first-desk.log")
         try:
@@ -89,6 +112,7 @@ class FaultInjector:
     KINDS = (
         *("lag_rest", "lag_stream", "blank_rest", "fail_rest", "drop_stream", "stall_stream"),
         *("repeat_pushes", "garble_pushes", "part_pushes", "refuse_proposals", "quieten"),
+        *("limit_rate", "spoil_perpetual", "spoil_option"),
     )
 
     def __init__(self, exchange, trader, rng, max_lag):
@@ -97,7 +121,7 @@ class FaultInjector:
         self._rate = rng.choice((0.3, 0.8, 2)) / max_lag  # of new faults, each second
         # If both sources are behind at once, nothing can show it.
         self._late_source, self._late_until = None, 0.0
-        self.history = []
+        self.history, self._tampered = [], Tampering(exchange.faults).during
 
     def end_those_due(self, now):
         for kind, (_, ends) in list(self._running.items()):
@@ -106,17 +130,25 @@ class FaultInjector:
                 self.history.append((now, f"{kind} ends"))
 
     def tick(self, now):
-        kind = self.rng.choice(self.KINDS)
-        if self.rng.random() < self._rate and kind not in self._running:
-            lasts = self.rng.uniform(0, 3 if kind == "blank_rest" else 1.5 * self.max_lag)
-            if kind.startswith("lag_"):
-                if kind != self._late_source and now < self._late_until:
-                    return
-                self._late_source, self._late_until = kind, now + lasts + self.max_lag + 3
-            self.counts[kind] += 1
-            self.history.append((now, kind))
-            self._running[kind] = getattr(self, kind)(), now + lasts
-            next(self._running[kind][0])
+        if self.rng.random() < self._rate:
+            self.begin(self.rng.choice(self.KINDS), now)
+        if self.rng.random() < 0.7 / self.max_lag:  # more often, since each has many forms
+            self.begin(self.rng.choice(("spoil_perpetual", "spoil_option")), now)
+
+    def begin(self, kind, now):
+        """False if it cannot begin yet."""
+        if kind in self._running:
+            return False
+        lasts = self.rng.uniform(0, 3 if kind == "blank_rest" else 1.5 * self.max_lag)
+        if kind.startswith("lag_"):
+            if kind != self._late_source and now < self._late_until:
+                return False
+            self._late_source, self._late_until = kind, now + lasts + self.max_lag + 3
+        self.counts[kind] += 1
+        self.history.append((now, kind))
+        self._running[kind] = getattr(self, kind)(), now + lasts
+        next(self._running[kind][0])
+        return True
 
     def heal(self):
         while self._running:
@@ -157,18 +189,15 @@ class FaultInjector:
         self.exchange.streams.drop_clients()  # a socket does not lose frames and then carry on
 
     def _tamper(self, change):
-        if self.exchange.faults.tamper:
-            return iter([None])
-        return self._set(
-            self.exchange.faults, tamper=lambda f: change(f) if "creationTime" in f else [f]
-        )
+        """Only the pushes of the private streams."""
+        return self._tampered(lambda f: change(f) if isinstance(f, dict) and "id" in f else [f])
 
     def repeat_pushes(self):
-        sent = []
+        sent = defaultdict(list)  # by account
 
         def with_an_old_one(frame):
-            sent.append(frame)
-            return [frame, self.rng.choice(sent)]
+            (own := sent[frame["id"].partition("-")[0]]).append(frame)
+            return [frame, self.rng.choice(own)]
 
         return self._tamper(with_an_old_one)
 
@@ -188,9 +217,31 @@ class FaultInjector:
     def quieten(self):
         return self._set(self.exchange.faults, muted={self.rng.choice((PERPETUAL, OTHER))})
 
+    def limit_rate(self):
+        path = self.rng.choice(("", "position", "wallet"))
+        return self._set(self.account, rate_limited=0.5, rate_limited_path=path)
+
+    def _spoiled(self, symbols, fields):
+        spoiled = SpoiledField(self.rng, self.rng.choice(symbols), fields)
+        self.history.append((self.history[-1][0], str(spoiled)))
+        return spoiled
+
+    def spoil_perpetual(self):
+        return self._tampered(self._spoiled((PERPETUAL, IN_USDC), PERPETUAL_FIELDS).in_frame)
+
+    def spoil_option(self):
+        """On the stream and in REST's chain alike."""
+        spoiled = self._spoiled((margin_chaos.PUT, margin_chaos.CALL), OPTION_FIELDS)
+        options, fields = self.exchange.options, self.exchange.faults.option_fields
+        row = options.ticker(spoiled.symbol, streamed=True)
+        row |= options.ticker(spoiled.symbol, streamed=False)
+        fields[spoiled.symbol] = spoiled.in_row(row)
+        yield
+        fields.clear()
+
 
 class Run:
-    def __init__(self, seed, folder, exchange, session):
+    def __init__(self, seed, folder, exchange, session, required):
         self.rng, self.folder, self.exchange, self.session = (
             random.Random(seed),
             folder,
@@ -200,22 +251,33 @@ class Run:
         # Most runs shrink the lags, and the daemon's allowance for them, so as to be quick.
         self.max_lag = 60 if seed % 20 == 19 else 6
         self.address, self.began = f"127.0.0.1:{free_port()}", fast_wall_time(HASTE)
-        exchange.account.now = exchange.rest.now = self.clock
+        self.opened = exchange.now
         exchange.account.coins["USDT"] = 1e6  # so that margin never stands in a hedge's way
         self.books = {
             "account": AccountBook(self.clock, exchange),
             "pushed": PushedBook(self.clock),
         }
         self.trader = PaperTrader(
-            self.rng, self.books, Volatility(market(), START), lambda: fast_wall_time(HASTE)
+            self.rng,
+            self.books,
+            Volatility({s: market()[s] for s in (PERPETUAL, OTHER)}, OPENS),
+            lambda: fast_wall_time(HASTE),
         )
         self.injector = FaultInjector(exchange, self.trader, self.rng, self.max_lag)
         self.counts, self.alerts = self.injector.counts, set()
+        self.required = deque(required)
+        self.unhedged = [
+            MarginTrader(exchange, name, MODES[(seed + n) % 3], self.rng, self.counts)
+            for n, name in enumerate(UNHEDGED)
+        ]
+        exchange.rest.now = self.clock
+        for account in exchange.accounts:
+            account.now, account.faults = self.clock, exchange.account.faults
         self.daemon, self.survivor = None, 0  # the last push that the previous daemon acknowledged
         self.document = None
 
     def clock(self):
-        return START + 10 + fast_wall_time(HASTE) - self.began
+        return self.opened + fast_wall_time(HASTE) - self.began
 
     async def play(self):
         """The market moves every second, and what is due is sent more often."""
@@ -225,7 +287,9 @@ class Run:
             if self.clock() - self.exchange.now >= 1:
                 await self.exchange.advance_to(self.clock())
                 self.exchange.rest.requests.clear()  # its rate limit goes by the true clock
-            await self.exchange.pushes.send_those_due()
+                for each in self.unhedged:
+                    each.note_truth()
+            await self.exchange.send_pushes_due()
             await self.trader.fill_what_is_due()
             await asyncio.sleep(0.2 / HASTE)
 
@@ -312,10 +376,12 @@ class Run:
             if shown := book["proposal"]:
                 self.trader.note_proposed(shown["data"], shown["type"])
         assert not self.trader.faults, self.trader.faults
+        # A trade may go unseen until the next statement, which may itself be late, or fail.
+        since = self.clock() - self.max_lag - RECONCILE_EVERY - STALE_AFTER
+        for each in self.unhedged:
+            each.judge(self.document, since)
         if (sizes := self.published("account")) is not None:
-            # A trade may go unseen until the next statement, which may itself be late, or fail.
-            unseen_for = self.max_lag + RECONCILE_EVERY + STALE_AFTER
-            assert sizes in self.books["account"].held_since(self.clock() - unseen_for), sizes
+            assert sizes in self.books["account"].held_since(since), sizes
             self.counts["sure books checked"] += 1
         if (sizes := self.published("pushed")) is not None:
             assert sizes in [s for _, s in self.books["pushed"].states[self.survivor :]], sizes
@@ -325,10 +391,7 @@ class Run:
         if not self.document or self.document["books"][name].get("unsure"):
             return None
         (entry,) = (each for each in self.document["portfolios"] if each["portfolio"] == name)
-        proxied = {key: each["price"] for key, each in entry["proxied"].items()}
-        prices = self.document["horizons"][0]["prices"] | proxied
-        sizes = {key: dollars / prices[key] for key, dollars in entry["exposures"].items()}
-        return None if entry["missing"] else rounded(sizes)
+        return None if entry["missing"] else sizes_shown(self.document, entry)
 
     async def steps_until(self, condition, what):
         deadline = time.monotonic() + 90
@@ -340,8 +403,12 @@ class Run:
 
     async def trade_through_faults(self, receiver):
         ends = self.clock() + 40 + 3 * self.max_lag
-        while self.clock() < ends:
+        while self.clock() < ends or self.required:
             self.injector.tick(self.clock())
+            await self.do_what_is_required()
+            for each in self.unhedged:
+                if self.rng.random() < 0.6 / self.max_lag:
+                    await each.act()
             for name in self.books:
                 if self.rng.random() < 0.25:
                     await self.trade(name)
@@ -356,6 +423,24 @@ class Run:
                 await asyncio.sleep(self.rng.uniform(0, EXPIRES_AFTER) / HASTE)
                 self.start(receiver)
         self.injector.heal()
+        for each in self.unhedged:
+            await each.calm_down()
+
+    async def do_what_is_required(self):
+        """One at a time, and only while the daemon is there to meet it."""
+        if not (self.required and self.document and self.rng.random() < 0.3):
+            return
+        if (kind := self.required.popleft()) in MarginTrader.KINDS:
+            await self.rng.choice(self.unhedged).act(kind)
+        elif not self.injector.begin(kind, self.clock()):
+            self.required.append(kind)
+
+    async def see_every_account_right(self):
+        for each in self.unhedged:
+            await self.steps_until(
+                lambda each=each: each.is_sure_and_right(self.document),
+                f"{each.name} is not sure and right",
+            )
 
     async def set_books(self, spot, kept):
         """Leave each book with this much spot, and its perpetual if that is `kept`."""
@@ -416,14 +501,19 @@ class Run:
         self.counts["breaches alerted" if is_refused else "breaches answered"] += 1
 
 
-async def run(seed, first, folder):
-    """Raises AssertionError if a promise is broken. Gives the count of each fault and event."""
+async def run(seed, first, folder, required=()):
+    """Raises AssertionError if a promise is broken. Gives the count of each fault and event.
+
+    Beside those that it draws, it has each of the `required` kinds of fault or of trade.
+    """
     shutil.copytree(first, folder / "state")
     async with (
-        Exchange(market(), START + 10).serving() as exchange,
+        Exchange(market(), OPENS + 10 + seed % 7 * 4).serving() as exchange,
         aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(60)) as session,
     ):
-        desk, app = Run(seed, folder, exchange, session), web.Application()
+        desk, app = Run(seed, folder, exchange, session, required), web.Application()
+        for each in desk.unhedged:
+            await each.open()
         app.router.add_post("/hedge", desk.trader.receive)
         app.router.add_post("/api/v2/alerts", desk.hear_alerts)
         async with serving(app, "127.0.0.1", 0) as receiver, running(desk.play()):
@@ -432,10 +522,14 @@ async def run(seed, first, folder):
                 await desk.trade_through_faults(receiver)
                 await desk.leave_a_hedge_behind()
                 await desk.breach_for_good()
+                await desk.see_every_account_right()
             except Exception:
                 states = {name: book.states for name, book in desk.books.items()}
                 record = {"now": desk.clock(), "books": states, "received": desk.trader.received}
                 record["faults"] = desk.injector.history
+                record["document"] = desk.document
+                for each in desk.unhedged:
+                    record[each.name] = each.history, list(map(vars, each.truths))
                 (folder / "ledger.json").write_text(json.dumps(record, indent=1))
                 raise
             finally:

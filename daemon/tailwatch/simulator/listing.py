@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 from functools import lru_cache
 from urllib.parse import quote
 
-FUNDING_HOURS = 8
+FUNDING_HOURS, FUNDING_CAP = 8, 0.005
 TICK = "0.0001"
 RATE_LIMITED = 10006
 
@@ -79,6 +79,8 @@ def instrument(symbol: str, category: str, delivery_time: int) -> dict[str, obje
         "contractType": category.title() + ("Futures" if expiry_of(symbol) else "Perpetual"),
         "settleCoin": base_coin(symbol) if category == "inverse" else settle_coin(symbol),
         "fundingInterval": 0 if expiry_of(symbol) else 60 * FUNDING_HOURS,
+        "upperFundingRate": str(FUNDING_CAP),
+        "lowerFundingRate": str(-FUNDING_CAP),
         "deliveryTime": str(1000 * (delivery_time or expiry_of(symbol))),
         "lotSizeFilter": lots,
     }

@@ -26,9 +26,11 @@ class Pushes:
         account = self._account
         due = account.now() + account.faults.stream_lag
         for topic, data in account.pushes(change):
-            frame = {"id": f"{topic}-{change.time}", "topic": topic, "creationTime": change.time}
+            frame = {"id": f"{account.name}-{topic}-{change.time}", "topic": topic}
             clients = [each for each in self._subscribers(topic) if each.account is account]
-            self._waiting.append((due, clients, frame | {"data": data}))
+            self._waiting.append(
+                (due, clients, frame | {"creationTime": change.time, "data": data})
+            )
             due += account.faults.between_pushes
         await self.send_those_due()
 

@@ -4,6 +4,7 @@ import asyncio
 from collections import Counter
 
 from tests.support import chaos, desk_chaos
+from tests.support.margin_chaos import MODES, MarginTrader
 
 
 async def test_bars_forecasts_and_alarms_equal_those_of_a_clean_run(tmp_path):
@@ -19,7 +20,12 @@ async def test_a_trading_desk_is_shown_truly_and_never_hedged_wrongly(tmp_path, 
     # Beside other tests, the daemon cannot meet its own deadlines on the benchmark's fast clock.
     monkeypatch.setattr(desk_chaos, "HASTE", 5)
     first = await desk_chaos.first_start(tmp_path)
-    runs = [desk_chaos.run(seed, first, tmp_path / str(seed)) for seed in range(3)]
+    kinds = [*desk_chaos.FaultInjector.KINDS, *MarginTrader.KINDS]
+    runs = [desk_chaos.run(seed, first, tmp_path / str(seed), kinds[seed::3]) for seed in range(3)]
     met = sum(await asyncio.gather(*runs), Counter())
-    assert met.keys() >= {"proposals accepted", "sure books checked", "trades"}
-    assert met.keys() & set(desk_chaos.FaultInjector.KINDS)
+    assert met.keys() >= {
+        *kinds,
+        *(f"sure figures checked: {mode}" for mode in MODES),
+        *("futures delivered", "options delivered", "option books' stress checked"),
+        *("proposals accepted", "sure books checked", "trades"),
+    }
