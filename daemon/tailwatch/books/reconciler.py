@@ -137,7 +137,8 @@ class Reconciler:
         is_newest = all(h.by_rest.has_size_of(h.newest) for h in self._holdings.values())
         if (is_newest and not why_incomplete(statement)) or not self._totals:
             self._totals = _Totals(statement.wallets[0], f"statement {asked}", marks)
-            self._anchor, self._coins = statement, {c.coin: c for c in statement.wallets[0].coin}
+            self._coins = {c.coin: c for c in statement.wallets[0].coin}
+            self._anchor = self._anchor if self._may_span_a_trade(asked) else statement
         self._anchor = self._anchor or statement  # even if a push has come before it, and is newer
         self._describe(statement.wallets[0], is_news=False)
         if asked - self._changed >= _OTHER_PUSH_WITHIN:
@@ -264,6 +265,7 @@ class Reconciler:
 
     def _account_state(self) -> AccountState:
         assert self._anchor
+        assert self._totals
         balances = self._balances
         return AccountState(
             tuple(self._rows.values()),
@@ -272,7 +274,13 @@ class Reconciler:
                 for name, coin in self._coins.items()
             ),
             self._anchor,
+            None if self._totals.wallet is self._anchor.wallets[0] else self._totals.wallet,
         )
+
+    def _may_span_a_trade(self, asked: float) -> bool:
+        """A statement is several replies, so one that is first to show a change may show half."""
+        is_new = (h.disputed and h.by_rest.came == asked for h in self._holdings.values())
+        return self._half_pushed or any(is_new)
 
     @property
     def _half_pushed(self) -> bool:

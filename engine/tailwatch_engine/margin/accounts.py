@@ -217,7 +217,7 @@ class CrossMargin(MarginAccount):
 
 @dataclass(frozen=True, kw_only=True)
 class IsolatedMargin(MarginAccount):
-    """Each position has only its own margin. The figures are of the one nearest to liquidation."""
+    """Each position has only its own margin. The figures are of the one with the highest rate."""
 
     MODE = "isolated"
 
@@ -231,12 +231,8 @@ class IsolatedMargin(MarginAccount):
             sides = floats([each.posted + each.gain(mark), each.maintenance(mark)])
             rows.append((sides + each.closing_fee) * index)
         balance, maintenance = floats(rows).swapaxes(0, 1)
-        # By the share of its value that each can still lose, or a tiny one would always be chosen.
-        values = [
-            each.value(marks[each.symbol]) * self._coins[each.settles].index(marks)
-            for each in self._contracts
-        ]
-        nearest = ((balance - maintenance) / values).argmin(axis=0)[None]
+        # The highest margin rate, by its inverse, which stays in order once a balance is negative.
+        nearest = (balance / maintenance).argmin(axis=0)[None]
         return Margins(*(np.take_along_axis(x, nearest, 0)[0] for x in (balance, maintenance)))
 
     @cached_property

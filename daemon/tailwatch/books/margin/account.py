@@ -18,6 +18,7 @@ from tailwatch_engine.margin.accounts import (
     PortfolioMargin,
 )
 from tailwatch_engine.margin.holdings import Coin
+from tailwatch_engine.risk.liquidation import margin_rate
 
 MODES: dict[str, type[MarginAccount]] = {
     "REGULAR_MARGIN": CrossMargin,
@@ -52,11 +53,14 @@ def account_margin(
     model = MarginModel(account)  # under isolated margin Bybit gives no totals to start from
     if mode is not IsolatedMargin:
         model = _anchored(account, wallet, *_as_stated(builder, wallet, then, mode, stand_in))
+    assert model.account
+    marks = {key: floats([price]) for key, price in builder.indices.items()} | now.marks
+    doubts = model.doubt, _equity_doubt(wallet), _outdated(model.account, marks, state.newer_totals)
     return replace(
         model,
         gap=None if then.excess is None or builder.stand_ins else (model.gap or 0.0) + then.excess,
         caveats=(*model.caveats, *builder.caveats),
-        doubt=next(filter(None, (model.doubt, _equity_doubt(wallet), *now.doubts)), ""),
+        doubt=next(filter(None, (*doubts, *now.doubts)), ""),
     )
 
 
@@ -123,6 +127,21 @@ def _backing(wallet: wire.Wallet, total: float, ours: float) -> tuple[float, str
     # Orders that are priced worse than the mark raise Bybit's rate, and show nowhere else.
     is_believed = needed > 0 and worked_out < rate <= _MOST_RATE
     return needed / rate if is_believed else less_haircut, "" if agrees else doubt
+
+
+def _outdated(account: MarginAccount, marks: dict[str, Floats], newer: wire.Wallet | None) -> str:
+    """What only a statement tells us may have changed: orders, contingencies, or the mode."""
+    if not newer:
+        return ""
+    if bool(newer.total_maintenance_margin) == isinstance(account, IsolatedMargin):
+        return "the margin mode has changed since the last statement"
+    if not (rate := number(newer.margin_rate)):
+        return ""
+    ours = account.at({c.symbol: floats([c.price]) for c in account.coins if c.symbol} | marks)
+    worked_out = margin_rate(float(ours.balance[0]), float(ours.maintenance[0]))
+    if abs(worked_out - rate - _RATE_STEP / 2) <= (_RATE_STEP + rate * _SHARE_APART) / 2:
+        return ""
+    return f"the margin rate works out at {worked_out:.1%}, and Bybit has since given {rate:.1%}"
 
 
 def _equity_doubt(wallet: wire.Wallet) -> str:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from tailwatch.bybit.account_wire import Coin, PositionRow, Statement
+from tailwatch.bybit.account_wire import Coin, PositionRow, Statement, Wallet
 from tailwatch_engine.core.missing import Missing
 from tailwatch_engine.margin.accounts import MarginAccount
 
@@ -26,6 +26,7 @@ class AccountState:
     positions: tuple[PositionRow, ...]
     coins: tuple[Coin, ...]
     statement: Statement
+    newer_totals: Wallet | None = None  # than the statement's, as a push brings
 
 
 @dataclass(frozen=True)
