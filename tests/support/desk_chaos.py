@@ -305,7 +305,9 @@ class Run:
             self.exchange, self.address, self.folder / "state", receiver, self.max_lag
         )
         self.survivor = self.books["pushed"].acknowledged
-        self.daemon = start_daemon(values, self.folder / "daemon.log", HASTE, fast_wall=True)
+        self.daemon = start_daemon(
+            values, self.folder / "daemon.log", HASTE, fits=self.folder.parent, fast_wall=True
+        )
 
     async def ask(self, method, path, **options):
         """None if the daemon is not listening, or will not answer."""

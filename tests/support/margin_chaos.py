@@ -172,13 +172,14 @@ class MarginTrader:
                 self.counts[kind] += 1
         self._expiring, price = held, account.price(PERPETUAL)
         perpetuals = [h.size * price for s, h in account.contracts.items() if s[1] != FUTURE]
+        coins = margin.coins(account)
         self.truths.append(
             Truth(
                 account.now(),
                 self.mode,
                 {k: n for k, n in sizes_in(account).items() if not k.startswith("option:")},
                 sorted(f"option:{slot[1]}" for slot in account.options),
-                margin.totals(account).equity,
+                sum(each.equity * margin.index(coin) for coin, each in coins.items()),
                 margin.rate(account),
                 tuple(self._loss(price, *case) for case in _CASES if account.options),
                 sum(map(abs, perpetuals)),

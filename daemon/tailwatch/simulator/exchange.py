@@ -5,7 +5,7 @@ import itertools
 import time
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
-from functools import partial
+from functools import lru_cache, partial
 from typing import Self
 
 from aiohttp import web
@@ -47,6 +47,7 @@ class Exchange:
         self.address = ""
         self._market = {symbol: Playback(bars) for symbol, bars in market.items()}
         self._bar = min(bars.seconds for bars in market.values())
+        self._price_at = lru_cache(256)(self._last_price)
         self.rules = Rules()
         self.options = OptionDesk(self._index_at, lambda: self.now, self.faults.option_fields)
         self.mark_bars: Mapping[str, Bars] = {}  # marks and indices stay within their range
@@ -173,7 +174,7 @@ class Exchange:
         """0 if it has none."""
         return self.options.mark(symbol) if terms_of(symbol) else self._price_at(symbol, self.now)
 
-    def _price_at(self, symbol: str, time: float) -> float:
+    def _last_price(self, symbol: str, time: float) -> float:
         playback, first = self._market.get(symbol), int(time) - 10 * self._bar
         candles = playback.candles(self._bar, first, int(time), time) if playback else []
         return candles[-1].close if candles else 0.0

@@ -72,6 +72,7 @@ class OptionDesk:
     ) -> None:
         """`price` takes a symbol and a time, and gives 0 if there is none."""
         self._price, self._now, self._faults = lru_cache(64)(price), now, faults
+        self._quote_at = lru_cache(1_024)(self._new_quote)
 
     def quotes(self, symbol: str) -> bool:
         terms = terms_of(symbol)
@@ -85,11 +86,11 @@ class OptionDesk:
             return 0.0
         if terms.expiry <= self._now():
             return max(terms.side * (self.delivery_price(symbol) - terms.strike), 0.0)
-        return self._quote(terms).value()
+        return self._quote_at(terms, self._now()).value()
 
     def quote(self, symbol: str) -> Quote | None:
         terms = terms_of(symbol)
-        return self._quote(terms) if terms and self.quotes(symbol) else None
+        return self._quote_at(terms, self._now()) if terms and self.quotes(symbol) else None
 
     def delivery_price(self, symbol: str) -> float:
         """Of an option or a future: the index's mean over its last half hour. 0 until then."""
@@ -162,8 +163,8 @@ class OptionDesk:
     def _index(self, coin: str) -> float:
         return self._price(f"{coin}USDT", self._now())
 
-    def _quote(self, terms: Terms) -> Quote:
-        now, index = self._now(), self._index(terms.coin)
+    def _new_quote(self, terms: Terms, now: float) -> Quote:
+        index = self._index(terms.coin)
         years = (terms.expiry - now) / (365 * DAY)
         move = math.log(index / (self._price(f"{terms.coin}USDT", now - DAY) or index))
         rise = _ON_FALLS * max(-move, 0) + _ON_RISES * max(move, 0) + 0.02 * math.sin(now / 5e3)

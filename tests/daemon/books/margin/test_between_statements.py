@@ -36,7 +36,7 @@ def assert_is_right(bench, *, may_doubt=False):
 @pytest.mark.parametrize(
     ("mode", "choices"),
     [
-        (CROSS, {"orders": [OpenOrder("spot", "APEUSDT", "Buy", 1e5, 0.5)]}),
+        (CROSS, {"orders": [OpenOrder("spot", "APEUSDT", "Buy", 500, 101)]}),
         (CROSS, {"margin_mode": ISOLATED}),
         (CROSS, {"margin_mode": PORTFOLIO}),
         (ISOLATED, {"margin_mode": CROSS}),
