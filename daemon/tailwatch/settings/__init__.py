@@ -38,7 +38,7 @@ from tailwatch.settings.values import (
     checked_shard,
     split_shard,
 )
-from tailwatch_engine.core.errors import error_context
+from tailwatch_engine.core.errors import InputError, error_context
 from tailwatch_engine.core.times import DAY, HOUR, format_duration
 from tailwatch_engine.model.challenger_names import MOST_CHALLENGERS
 from tailwatch_engine.model.rolling.schedule import bar_for
@@ -47,6 +47,8 @@ from tailwatch_engine.risk.periods import Period
 ENV_PREFIX = "TAILWATCH_"
 MOST_PORTFOLIOS = 200
 EXAMPLE = "example"
+
+_MOST_BARS_A_HORIZON = 10_000  # the bars of many hundred horizons are held in memory
 
 
 class Settings(BaseSettings):
@@ -120,7 +122,7 @@ class Settings(BaseSettings):
         for where, values in ({"risk.horizons": self.risk.horizons} | horizons).items():
             for horizon in values:
                 with error_context(where):
-                    bar_for(horizon, self.risk.finest_bar)
+                    _check_horizon(horizon, self.risk.finest_bar)
         for index, challenger in enumerate(self.challengers):
             if challenger.horizon not in self.risk.horizons:
                 named = format_duration(challenger.horizon)
@@ -235,3 +237,12 @@ class Settings(BaseSettings):
         named = held + shocked + paired + hedges + self.risk.symbols
         # A book that comes from elsewhere may hold nothing, and a model needs a symbol.
         return tuple(dict.fromkeys(named or ["BTCUSDT"]))
+
+
+def _check_horizon(horizon: int, finest_bar: int) -> None:
+    bar = bar_for(horizon, finest_bar)
+    if horizon // bar > _MOST_BARS_A_HORIZON:
+        raise InputError(
+            f"a horizon of {format_duration(horizon)} is {horizon // bar:,} bars of "
+            f"{format_duration(bar)}, and {_MOST_BARS_A_HORIZON:,} is the most"
+        )

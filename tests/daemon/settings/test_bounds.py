@@ -24,6 +24,8 @@ ABSURD = {
     "5,000 hex digits": (f"[risk]\ndraws = 0x{'f' * 5_000}", "risk.draws: .*too many digits"),
     "a pasted space": ("[risk]\ndraws =\u00a0512", "line 2, .* is a no-break space"),
     "a pasted quote": ("listen = \u201ca:1\u201d", "is a left double quotation mark"),
+    "a long horizon": ('[risk]\nhorizons = ["9999d"]', "risk.horizons: .* 10,000 is the most"),
+    "an odd horizon": ('[risk]\nhorizons = ["43201m"]', "is 43,201 bars of 1m"),
     "400 digits": (f"[portfolios.a]\nequity_usd = {'9' * 400}", "equity_usd: .*too many digits"),
 }
 
