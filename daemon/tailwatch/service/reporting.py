@@ -86,7 +86,8 @@ class ReportBuilder:
 
 
 def _checked(report: Report) -> Report:
-    """The same report, once the figures that alerts and hedges will read have been worked out."""
+    """The same report, once the figures that the refresh goes on to read have been worked out."""
+    finite((report.unpriced, report.proxied))
     finite([report.equity(name) for name in report.books])
     finite([(use.bound, use.value, use.use) for use in limit_uses(report)])
     return report

@@ -36,6 +36,10 @@ def figures(scrape, portfolio):
     return [s.value for name in FIGURES for s in scrape.all(name, portfolio=portfolio)]
 
 
+def unavailable(scrape):
+    return [sample for sample in scrape.all("risk_unavailable") if sample.value]
+
+
 def is_bad(value):
     """A book, or a valuation or an observation of one."""
     book = getattr(value, "book", getattr(value, "portfolio", value))
@@ -71,6 +75,7 @@ async def test_a_fault_at_any_stage_costs_one_portfolio_its_figures_until_it_pas
         "its stress": (spoiled(Stress, "loss", StressLoss(1.0, math.nan, 1.0)), "not a finite"),
         "its margin": (spoiled(Valuation, "free_margins"), "ZeroDivisionError"),
         "its surge": (spoiled_surges(), "ZeroDivisionError"),
+        "its metrics": (spoiled(explain, "exposure", "no exposure"), "AttributeError"),
         "its limits": (spoiled(Book, "equity_at", math.nan), "not a finite number"),
     }
     portfolios = {"main": SOUND, "bad": {"equity_usd": 50_000, "limits": [LIMIT]}}
@@ -96,7 +101,7 @@ async def test_a_fault_at_any_stage_costs_one_portfolio_its_figures_until_it_pas
                 scrape = await client.when("risk_unavailable", portfolio="bad", reason="error")
                 assert figures(scrape, "bad") == [], stage
                 assert figures(scrape, "main") == pytest.approx(usual, rel=0.02), stage
-                assert reason in json.dumps(await shown()), stage
+                assert (reason in json.dumps(await shown())) == (stage != "its metrics"), stage
                 assert reason in caplog.text, stage
                 assert await client.ready(), stage
             await push(0)
@@ -162,11 +167,12 @@ def edge_book(rng):
 
 async def test_books_at_the_edges_of_what_is_allowed_cost_a_sound_one_nothing(tmp_path):
     rng, btc = random.Random(26), minutes(0.5)["BTCUSDT"]
-    market = minutes(0.5) | {"inverse:BTCUSD": btc, "BTCPERP": btc}
+    market = minutes(0.5) | {"BTCUSD": btc, "BTCPERP": btc}
+    symbols = [*minutes(0.5), "inverse:BTCUSD", "BTCPERP"]
     names = [f"edge{n}" for n in range(24)]
     limited = {name: {"limits": [LIMIT]} for name in names[:4]}
     settings = {
-        "risk": {"horizons": ["5m"], "draws": 512, "pairs": [], "symbols": list(market)},
+        "risk": {"horizons": ["5m"], "draws": 512, "pairs": [], "symbols": symbols},
         "scenarios": {"fall": {"horizon": "5m", "shocks": {"BTCUSDT": "-15%"}}},
         "hedging": {"instruments": ["BTCUSDT"], "hold": "1s"},
     }
@@ -194,9 +200,10 @@ async def test_books_at_the_edges_of_what_is_allowed_cost_a_sound_one_nothing(tm
             scrape = await place.when("free_margin_usd", portfolio="main")
             assert [s for s in scrape.samples if not math.isfinite(s.value)] == []
             assert scrape.value("storage_set_aside_total") == 0
-            for name in names:
-                reasons = [s for s in scrape.all("risk_unavailable", portfolio=name) if s.value]
-                assert bool(scrape.all("var_usd", portfolio=name)) != bool(reasons), name
+            valued = {s.labels["portfolio"] for s in scrape.all("var_usd")}
+            why = {s.labels["portfolio"]: s.labels["reason"] for s in unavailable(scrape)}
+            assert (why.keys(), len(valued) > 12) == ({*names} - valued, True)
+            assert {*why.values()} <= {"error", "loading"}
             past = await place.json(f"/api/v1/past?time={format_time(START + 300)}")
             assert (past["skipped"], past["alarms"], bool(past["forecasts"])) == (0, [], True)
             assert len((await place.json("/api/v1/risk"))["books"]) == len(names) + 1
