@@ -122,14 +122,14 @@ class Report:
     def guarded(self, output: "Callable[[Report], _Output]") -> _Output:
         """The `output` of this report, less the figures of any portfolio on which it fails."""
         guard = PortfolioGuard()
-        result = guard.run(self.books, lambda withheld: output(self._without(withheld)))
+        result = guard.run(
+            self.books, lambda withheld: output(self._without(withheld) if withheld else self)
+        )
         for name, why in guard.withheld.items():
             _log_once(name, why)
         return result
 
     def _without(self, withheld: Withheld) -> "Report":
-        if not withheld:
-            return self
         books = {name: withheld_book(self.books[name], why) for name, why in withheld.items()}
         return replace(
             self,

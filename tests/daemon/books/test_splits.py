@@ -1,5 +1,6 @@
 """An account whose size changes while its cost does not: a split, or only a trade?"""
 
+import math
 from types import SimpleNamespace
 
 import pytest
@@ -7,8 +8,13 @@ import pytest
 from tailwatch.books.book import Book
 from tailwatch.books.splits import SplitWatch
 from tailwatch.settings.books import Holding
+from tailwatch.simulator.ledger import Held
+from tailwatch.simulator.synthetic import START
 from tailwatch.store.persistent_dict import PersistentDict
 from tailwatch_engine.data.breaks import Break
+from tests.support.accounts import KEYS, followed
+from tests.support.live import desk, until
+from tests.support.markets import minutes
 
 SOL, NOON = "SOLUSDT", 1_700_000_000
 
@@ -60,3 +66,25 @@ def test_a_true_split_waits_through_a_halt_for_its_price():
 
 def test_a_split_that_puts_the_entry_at_the_old_price_is_told_by_the_accounts_mark():
     assert Account(200).seen(1, 250, 200, 200, mark=400) == (500, False)
+
+
+async def test_the_daemon_shows_the_400_that_were_opened_after_500_were_closed():
+    price = minutes()[SOL].between(0, START).close[-1]
+
+    def prepare(exchange):
+        exchange.account.positions["linear", SOL, 0] = Held(500, price / 1.25, 1)
+
+    async def has_changed():
+        scrape = await client.scrape()
+        is_smaller = (scrape.value("gross_exposure_usd") or math.inf) < 450 * price
+        return is_smaller and not scrape.value("positions_unsure")
+
+    portfolios = {"main": {"account": "a"}}
+    async with desk(prepare=prepare, accounts={"a": KEYS}, portfolios=portfolios) as client:
+        await followed(client)
+        # Both trades come in one message: 400, entered at the market's price.
+        await client.exchange.pushes.tell(client.exchange.account.split(SOL, 1.25))
+        await until(has_changed)
+        assert (await client.scrape()).value("gross_exposure_usd") == pytest.approx(
+            400 * price, rel=0.02
+        )
