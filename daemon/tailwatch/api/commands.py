@@ -80,7 +80,7 @@ class Commands:
             stored = await self._books.push(name, book)
         except InputError as error:
             raise refusal(web.HTTPConflict, str(error)) from None
-        shown = await self._is_caught_up(_SHOWN_WITHIN)
+        shown = await self._is_caught_up(_SHOWN_WITHIN, name)
         return json_response(
             {"portfolio": name, "positions": len(book.positions), "stored": stored, "shown": shown}
         )
@@ -102,7 +102,8 @@ class Commands:
         question = await _read(request, WhatIfRequest, self._questions)
         report = await self._report_with_pushes()
         coins = await self._questions.run(partial(_option_coins, report, question))
-        if new := coins - report.snapshot.horizons[0].market.options.surfaces.keys():
+        quoted = {coin for market in report.markets.values() for coin in market.options.surfaces}
+        if new := coins - quoted:
             report = await self._report_with_chains(new)
         return json_response(await self._questions.run(partial(_answer, report, question)))
 
@@ -119,10 +120,11 @@ class Commands:
             raise refusal(web.HTTPServiceUnavailable, "a pushed book is not valued yet")
         return self._latest.current()
 
-    async def _is_caught_up(self, seconds: float) -> bool:
+    async def _is_caught_up(self, seconds: float, stressed: str = "") -> bool:
+        """With the latest pushes in the prompt figures, and in the stress of that portfolio."""
         try:
             async with asyncio.timeout(seconds):
-                await self._latest.caught_up()
+                await self._latest.caught_up(lambda r: r.snapshot.has_current_stress(stressed))
         except TimeoutError:
             return False
         return True
@@ -179,7 +181,7 @@ def _option_coins(report: Report, question: WhatIfRequest) -> set[str]:
 def _answer(report: Report, question: WhatIfRequest) -> documents.WhatIfDocument:
     _check(report, question)  # the portfolio may have been removed while options were read
     trades = [trade.position() for trade in question.trades]
-    risks = what_if(report.config, report.snapshot, report.portfolio(question.portfolio), trades)
+    risks = what_if(report.config, report.markets, report.portfolio(question.portfolio), trades)
     return documents.what_if_document(report, risks)
 
 

@@ -31,7 +31,7 @@ class RiskLevel(Struct):
     var: float
     cvar: float
     contributions: dict[str, float]
-    diversification: float
+    diversification: float | None
 
 
 class Rung(Struct):
@@ -44,7 +44,9 @@ class Rung(Struct):
 class RiskEntry(Struct):
     """One portfolio over one horizon. While `missing` is set, it has no figures.
 
-    `unreliable` says why figures that are there should not be hedged on.
+    `unreliable` says why figures that are there should not be hedged on. Liquidation and
+    diversification are as of `stress_updated_at`, and the ladder and reverse stress as of
+    `ladder_updated_at`. `stress_missing` says why any of those has failed.
     """
 
     portfolio: str
@@ -61,6 +63,9 @@ class RiskEntry(Struct):
     reverse: ReverseStress | None
     proxied: dict[str, Proxied]
     unreliable: str | None
+    stress_updated_at: str | None
+    ladder_updated_at: str | None
+    stress_missing: Missing | None
 
 
 class BreakEntry(Struct):
@@ -84,6 +89,7 @@ class ScenarioEntry(Struct):
     losses: dict[str, StressLoss]
     margin_left: dict[str, StressLoss]
     moves: dict[str, MoveRange]
+    updated_at: str | None
 
 
 class ModelEntry(Struct):
@@ -204,7 +210,11 @@ class RiskDocument(Struct):
 def levels(risk: PortfolioRisk) -> list[RiskLevel]:
     return [
         RiskLevel(
-            m.confidence, m.var, m.cvar, dict(m.contributions), risk.diversification[m.confidence]
+            m.confidence,
+            m.var,
+            m.cvar,
+            dict(m.contributions),
+            risk.diversification.get(m.confidence),
         )
         for m in risk.measures
     ]
@@ -294,6 +304,7 @@ def risk_document(report: Report) -> RiskDocument:
                 dict(r.losses),
                 dict(r.margin_left),
                 dict(r.moves),
+                None if r.missing else _time(report.stress_updated),
             )
             for h, r in report.scenarios()
         ],
@@ -335,6 +346,9 @@ def _risk_entry(report: Report, h: HorizonRisk, risk: PortfolioRisk) -> RiskEntr
         risk.reverse,
         {**risk.proxied, **risk.estimated},
         risk.unreliable or None,
+        _time(report.stress_updated),
+        _time(report.ladder_updated),
+        h.stress.failed.get(risk.portfolio) or h.ladders.failed.get(risk.portfolio),
     )
 
 
@@ -348,5 +362,5 @@ def _model_entry(h: HorizonRisk) -> ModelEntry:
         dict(h.volatility),
         {"/".join(pair): dependence for pair, dependence in h.pairs.items()},
         dict(h.fit_p_values),
-        h.anchors,
+        dict(h.anchors),
     )

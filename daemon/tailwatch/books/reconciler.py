@@ -27,8 +27,8 @@ from tailwatch.settings.books import AccountSettings, Holding
 # One trade is pushed as a position and as a wallet, in either order. Bybit's times on the two are
 # taken to be within this many milliseconds, and the second to arrive within this many seconds.
 _ONE_TRADE_MS, _OTHER_PUSH_WITHIN = 50, 1.0
-# Seconds. A liquidation is over in moments, and Prometheus may look only once a minute.
-_FORCED_SHOWN_FOR = 300.0
+# Seconds. A liquidation is over in moments, and whoever is paged must still find it on the page.
+_FORCED_SHOWN_FOR = 600.0
 
 
 class _Slot(NamedTuple):

@@ -9,8 +9,6 @@ from tailwatch.report.limits import LimitUse
 from tailwatch.report.proposals import ProposalData, Reason
 from tailwatch.report.report import Report
 from tailwatch.settings.sections import HedgingSettings
-from tailwatch_engine.core.missing import Missing
-from tailwatch_engine.monitor.calculator import why_unreliable
 from tailwatch_engine.monitor.hedge_advice import usual_horizon
 
 # Holdings with old prices do not matter while they are worth under this share of the tightest
@@ -42,16 +40,13 @@ def check_report(
     book = report.books[name]
     if obstacle := check_positions(book):
         return obstacle
-    proxied: set[str] = set()
-    for h in report.snapshot.horizons:
-        if h.horizon not in horizons_of(report, uses):
-            continue
-        valuation = h.market.value(report.portfolio(name))
-        if isinstance(valuation, Missing):
-            return Obstacle("prices", str(valuation))
-        if why := why_unreliable(h.market, valuation, report.config.max_proxied_share):
-            return Obstacle("prices", why)
-        proxied.update(valuation.proxies)
+    horizons = horizons_of(report, uses)
+    risks = [(h, risk) for h, risk in report.risks() if risk.portfolio == name]
+    # A horizon that only a scenario has gives no VaR, so the others that have one speak for it.
+    judged = [r for h, r in risks if h.horizon in horizons] or [r for _, r in risks if r.measures]
+    if why := next(filter(None, (risk.missing or risk.unreliable for risk in judged)), None):
+        return Obstacle("prices", str(why))
+    proxied = {symbol for risk in judged for symbol in risk.proxied}
     if any(use.use is None for use in uses):
         return Obstacle(
             "prices", "a limit's figure, or the equity that it is a share of, is unknown"
@@ -76,7 +71,7 @@ def check_instrument(
 ) -> Obstacle | None:
     key = priced_by(key)
     for horizon in horizons_of(report, uses):
-        if why := report.snapshot.market(horizon).why_not([key]):
+        if why := report.markets[horizon].why_not([key]):
             return Obstacle("prices", str(why))
     return _too_old(key, hedging) if report.price_age(key) > hedging.max_price_age else None
 
@@ -117,7 +112,7 @@ def changes_between(
 def horizons_of(report: Report, uses: Sequence[LimitUse]) -> set[int]:
     """Those on which the limits are judged."""
     named = {use.horizon for use in uses if use.horizon}
-    return named or {usual_horizon(report.snapshot, ())}
+    return named or {usual_horizon(report.markets, ())}
 
 
 def dollars_in_a_unit(key: str, prices: Mapping[str, float]) -> float:

@@ -137,7 +137,7 @@ class Drafter:
         config = self.report.config
         return HedgeAdvisor(
             replace(config, seed=config.seed + 1) if fresh_draws else config,
-            self.report.snapshot,
+            self.report.markets,
             self._portfolio(choices),
             list(map(_limited, self.uses)),
             lots,
@@ -239,9 +239,9 @@ def still_helps(report: Report, book: Book, uses: Sequence[LimitUse], proposal: 
         )
         for o in data.orders
     }
-    portfolio = after_trades(report.snapshot, ready, since)
+    portfolio = after_trades(report.markets, ready, since)
     advisor = HedgeAdvisor(
-        report.config, report.snapshot, portfolio, list(map(_limited, uses)), lots
+        report.config, report.markets, portfolio, list(map(_limited, uses)), lots
     )
     now, trade = advisor.situation(0.0), advisor.trade(floats(list(data.quantities.values())))
     before, after = (
@@ -263,7 +263,8 @@ def _ready_to_trade(portfolio: Portfolio, leverages: Mapping[str, float | None])
 def _limited(use: LimitUse) -> Limited:
     limit = use.limit
     level = limit.confidence or _QUANTILES[limit.statistic]
-    return Limited(limit.measure, use.horizon, level, limit.scenario, use.bound or 0, use.use or 0)
+    published = None if use.is_outdated else use.use or 0
+    return Limited(limit.measure, use.horizon, level, limit.scenario, use.bound or 0, published)
 
 
 def _hedged_limit(use: LimitUse, after: float, target: float) -> HedgedLimit:

@@ -18,6 +18,14 @@ class Metric(Enum):
         "portfolio horizon",
         "Wall time of the oldest price in the last published figure.",
     )
+    STRESS_UPDATED_TIMESTAMP_SECONDS = (
+        "",
+        "Wall time of the prices behind stress, margin left, liquidation and diversification.",
+    )
+    LADDER_UPDATED_TIMESTAMP_SECONDS = (
+        "",
+        "Wall time of the prices behind the ladder and reverse stress.",
+    )
     RISK_UNAVAILABLE = (
         "portfolio horizon reason",
         "1 for the reason that the figures are missing; all are 0 while they are published.",

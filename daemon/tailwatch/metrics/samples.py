@@ -196,6 +196,8 @@ def _by_coin(dollars: Mapping[str, float]) -> dict[str, float]:
 
 
 def _stress(report: Report) -> Iterator[Sample]:
+    yield Metric.STRESS_UPDATED_TIMESTAMP_SECONDS, (), report.stress_updated
+    yield Metric.LADDER_UPDATED_TIMESTAMP_SECONDS, (), report.ladder_updated
     for h, result in report.scenarios():
         name = result.scenario
         if not result.missing:
@@ -218,7 +220,7 @@ def _stress(report: Report) -> Iterator[Sample]:
         yield Metric.LADDER_LOSS_USD, where, {(at, "p95"): loss.p95 for at, loss in rungs}
         if risk.reverse:
             yield Metric.REVERSE_STRESS_LOSS_USD, where, risk.reverse.loss
-            moves = {key: risk.reverse.moves[key] for key in risk.exposures}
+            moves = {key: move for key, move in risk.reverse.moves.items() if key in risk.exposures}
             yield Metric.REVERSE_STRESS_MOVE_RATIO, where, moves
 
 

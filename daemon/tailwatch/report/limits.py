@@ -16,6 +16,7 @@ class LimitUse:
     bound: float | None  # in the figure's unit; None while the equity it is a share of is unknown
     value: float | None  # None while the figure is missing
     balance: float | None = None  # the margin balance, for a limit on margin left
+    is_outdated: bool = False  # its figure is a slow one, and is of earlier positions
 
     @property
     def use(self) -> float | None:
@@ -48,16 +49,18 @@ def limit_uses(report: Report) -> Iterator[LimitUse]:
             value = _limited_figure(report, name, limit)
             scenario = report.settings.scenarios.get(limit.scenario or "")
             horizon = scenario.horizon if scenario else limit.horizon
+            is_slow = bool(limit.scenario) or limit.measure == "liquidation_chance"
+            is_outdated = is_slow and not report.snapshot.has_current_stress(name)
             if limit.max_equity_share:
                 # While figures are missing the limit stays, so that its alert does too.
                 equity = report.books[name].equity if value is None else report.equity(name)
                 # With no equity left, any risk at all breaks the limit.
                 share = None if equity is None else max(limit.max_equity_share * equity, 0.01)
-                yield LimitUse(name, limit, horizon, share, value)
+                yield LimitUse(name, limit, horizon, share, value, None, is_outdated)
             elif limit.measure == "margin_left" and (margin := report.margins[name].margin):
-                yield LimitUse(name, limit, horizon, bound, value, margin.balance)
+                yield LimitUse(name, limit, horizon, bound, value, margin.balance, is_outdated)
             else:
-                yield LimitUse(name, limit, horizon, bound, value)
+                yield LimitUse(name, limit, horizon, bound, value, None, is_outdated)
 
 
 def why_unknown(report: Report, use: LimitUse) -> str:
@@ -68,6 +71,7 @@ def why_unknown(report: Report, use: LimitUse) -> str:
     causes = [
         *(r.missing for _, r in report.scenarios() if r.scenario == limit.scenario),
         *(r.missing for h, r in report.risks() if (r.portfolio, h.horizon) == (name, use.horizon)),
+        *(h.stress.failed.get(name) for h in report.snapshot.horizons),
         report.books[name].missing,
     ]
     if cause := next(filter(None, causes), None):

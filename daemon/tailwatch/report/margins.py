@@ -71,7 +71,7 @@ def margin_figures(name: str, book: Book, snapshot: Snapshot, terms: TradingTerm
 
 def _unmarked(book: Book, snapshot: Snapshot) -> list[str]:
     """Bybit gives no index for a coin that cannot be collateral, so only contracts count."""
-    marks = snapshot.horizons[0].market.marks
+    marks = snapshot.marks
     return [
         key for key in book.keys if key not in marks and split_key(key)[1] in ("linear", "inverse")
     ]
@@ -83,6 +83,7 @@ def _moves(name: str, snapshot: Snapshot) -> Mapping[str, float] | None:
         risk.liquidation.moves
         for h in horizons
         for risk in h.portfolios
-        if risk.portfolio == name and risk.liquidation and snapshot.benchmark in h.prices
+        if risk.portfolio == name and risk.liquidation
+        if snapshot.benchmark in h.prices and snapshot.benchmark not in h.stress.unmodelled
     )
     return next(found, None)

@@ -6,7 +6,7 @@ from tailwatch.report.costs import TradingTerms
 from tailwatch.report.report import Report
 from tailwatch_engine.core.missing import Cause, Missing
 from tailwatch_engine.core.times import format_duration
-from tailwatch_engine.monitor.snapshot import HorizonRisk
+from tailwatch_engine.monitor.snapshot import AWAITED, HorizonRisk
 from tailwatch_engine.risk.market import Market
 from tailwatch_engine.risk.results import PortfolioRisk, ScenarioResult
 
@@ -20,10 +20,14 @@ def why_not_ready(report: Report, portfolio: str | None = None) -> list[str]:
         return ["there is no portfolio yet"]
     risks = [(h, risk) for h, risk in report.risks() if portfolio in (None, risk.portfolio)]
     published = any(risk.measures for _, risk in risks)
+    awaited = {
+        name for h in report.snapshot.horizons for name in h.stress.absent | h.ladders.absent
+    }
+    reasons = ((h, r, r.missing or (r.portfolio in awaited and AWAITED)) for h, r in risks)
     return [
-        f"{risk.portfolio}, {format_duration(h.horizon)}: {risk.missing}"
-        for h, risk in risks
-        if risk.missing and (risk.missing.cause in _NOT_READY or not published)
+        f"{risk.portfolio}, {format_duration(h.horizon)}: {why}"
+        for h, risk, why in reasons
+        if why and (why.cause in _NOT_READY or not published)
     ]
 
 
@@ -32,6 +36,7 @@ def unless_stale(report: Report) -> Report:
     if report.age <= report.settings.bybit.stale_after + 1 or not report.snapshot.time:
         return report
     stale = Missing(Cause.STALE, f"risk has not been recomputed for {report.age:.0f} s")
+    unknown = dict.fromkeys(report.config.symbols, stale)
     horizons = tuple(
         HorizonRisk(
             h.horizon,
@@ -39,7 +44,7 @@ def unless_stale(report: Report) -> Report:
             h.fit,
             tuple(PortfolioRisk(p.portfolio, stale) for p in h.portfolios),
             tuple(ScenarioResult(s.scenario, stale) for s in h.scenarios),
-            Market(h.market.time, h.horizon, dict.fromkeys(report.config.symbols, stale)),
+            unknown,
         )
         for h in report.snapshot.horizons
     )
@@ -51,7 +56,8 @@ def unless_stale(report: Report) -> Report:
     margins = dict.fromkeys(report.snapshot.margins, stale)
     return replace(
         report,
-        snapshot=replace(report.snapshot, horizons=horizons, margins=margins, greeks={}),
+        snapshot=replace(report.snapshot, horizons=horizons, margins=margins, greeks={}, marks={}),
+        markets={h: Market(each.time, h, unknown) for h, each in report.markets.items()},
         hedging=hedging,
         trading=TradingTerms(dict.fromkeys(report.trading.order_books, stale)),
     )

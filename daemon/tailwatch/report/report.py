@@ -23,6 +23,7 @@ from tailwatch_engine.monitor.snapshot import HorizonRisk, Snapshot
 from tailwatch_engine.portfolio.positions import Portfolio
 from tailwatch_engine.portfolio.proxy import Proxied
 from tailwatch_engine.research.live.scoreboard import Score
+from tailwatch_engine.risk.market import Markets
 from tailwatch_engine.risk.results import PortfolioRisk, ScenarioResult
 
 log = logging.getLogger(__name__)
@@ -58,11 +59,21 @@ class Report:
     delistings: Mapping[str, float] = field(default_factory=dict)  # seconds left, by instrument
     key_expiries: Mapping[str, float] = field(default_factory=dict)  # seconds left, by account
     trading: TradingTerms = field(default_factory=TradingTerms)
+    markets: Markets = field(default_factory=dict)  # behind the figures, for what-ifs and hedges
+    # The wall times of the prices behind the slow figures.
+    stress_updated: float | None = None
+    ladder_updated: float | None = None
     made: float = field(default_factory=time.monotonic)  # when its books and prices were taken
 
     @property
     def age(self) -> float:
         return time.monotonic() - self.made
+
+    def with_hedging(self, hedging: HedgingState) -> "Report":
+        """It keeps all that has been worked out, none of which depends on that."""
+        report = replace(self, hedging=hedging)
+        vars(report).update(vars(self) | vars(report))
+        return report
 
     @cached_property
     def unpriced(self) -> dict[str, str]:
@@ -101,7 +112,7 @@ class Report:
     @cached_property
     def marks(self) -> dict[str, float]:
         """Mark and index prices, or where there is none the last price."""
-        return {**self.last_prices, **self.option_values, **self.snapshot.horizons[0].market.marks}
+        return {**self.last_prices, **self.option_values, **self.snapshot.marks}
 
     @cached_property
     def option_values(self) -> dict[str, float]:

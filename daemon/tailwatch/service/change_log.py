@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 from tailwatch.core.sources import SIMULATED, simulation_notice
 from tailwatch.report.report import Report
-from tailwatch_engine.core.missing import Cause
+from tailwatch_engine.core.missing import Cause, Missing
 from tailwatch_engine.core.times import DAY, format_duration
 from tailwatch_engine.risk.results import Forecast
 
@@ -56,8 +56,15 @@ def log_changes(before: Report, after: Report) -> None:
             log.info("%s: risk is published", where)
         elif risk.missing and risk.missing.cause != cause:
             log.warning("%s: no risk is published: %s", where, risk.missing.detail)
+    for name, why in _slow_failures(after) - _slow_failures(before):
+        log.error("%s: some of its stress figures are left out: %s", name, why.detail)
     was, now = (report.snapshot.alarms.latest_by_subject for report in (before, after))
     for key in now.keys() - was.keys():
         log.warning("%s (%s): %s", now[key].kind, now[key].severity, now[key].summary)
     for kind, subject in was.keys() - now.keys():
         log.info("%s has cleared for %s", kind, subject)
+
+
+def _slow_failures(report: Report) -> set[tuple[str, Missing]]:
+    statuses = (each for h in report.snapshot.horizons for each in (h.stress, h.ladders))
+    return {failure for status in statuses for failure in status.failed.items()}

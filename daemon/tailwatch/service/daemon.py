@@ -29,8 +29,6 @@ from tailwatch.market.instruments import InstrumentList
 from tailwatch.market.margin_tiers import TierSync
 from tailwatch.market.option_feed import OptionFeed
 from tailwatch.market.order_books import OrderBooks
-from tailwatch.report.forced import ForcedCloses
-from tailwatch.report.report import Report
 from tailwatch.service.journal import Journal
 from tailwatch.service.live_settings import LiveSettings
 from tailwatch.service.loop_lag import LoopLag
@@ -113,12 +111,6 @@ class Service:
         feed = Feed(
             rest, bybit.ws_url, bybit.stale_after, self._stored_until, TaskSet(tasks), changed
         )
-        forced = ForcedCloses()
-
-        def publish(report: Report) -> None:
-            self.latest.report = forced.added_to(report)
-            alertmanager.update(self.latest.report)
-
         return RefreshLoop(
             self._settings,
             books,
@@ -155,7 +147,7 @@ class Service:
                 changed,
             ),
             self.latest,
-            subscribers=(publish, SystemdNotifier().update),
+            subscribers=(alertmanager.update, SystemdNotifier().update),
         )
 
     async def _fit(self, fits: FitQueue) -> None:

@@ -1,15 +1,16 @@
 """All that happens on the monitor's thread."""
 
+import math
 import time
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 from tailwatch.market.feed import FeedBatch
 from tailwatch.market.option_feed import OptionBatch
+from tailwatch.service.slow_work import SlowWork, Taken
 from tailwatch_engine.model.fitting import Fit, FitRequest
 from tailwatch_engine.monitor.checkpoint import Checkpoint
 from tailwatch_engine.monitor.config import MonitorConfig
-from tailwatch_engine.monitor.rota import Pace
 from tailwatch_engine.monitor.snapshot import Snapshot
 from tailwatch_engine.monitor.state_machine import Monitor
 from tailwatch_engine.research.live.scoreboard import (
@@ -19,9 +20,11 @@ from tailwatch_engine.research.live.scoreboard import (
     Score,
     Scoreboard,
 )
+from tailwatch_engine.risk.market import Markets
 from tailwatch_engine.risk.results import Forecast
 
-_MOST_FOR_BACKCASTS = 0.5  # seconds in one step
+# Backcasts only fill a chart. They get these seconds at first, and then this share of a core.
+_FIRST_BACKCASTS, _BACKCASTS_SHARE = 0.5, 0.05
 
 
 @dataclass(frozen=True)
@@ -33,11 +36,14 @@ class Inputs:
     marks: Mapping[str, float]
     fits: list[Fit]
     answers: list[tuple[ChallengerJob, ChallengerResult]]
+    taken: Taken
 
 
 @dataclass(frozen=True)
 class Step:
     snapshot: Snapshot
+    config: MonitorConfig
+    markets: Markets
     backcasts: list[Forecast]  # from before a horizon's first forecast
     forecasts: list[Forecast]
     requests: list[FitRequest]
@@ -54,8 +60,12 @@ class MonitorDriver:
         self._scoreboard = Scoreboard()
         # By horizon: the time of its first forecast, and those before it that are still to be made.
         self._backcasts: dict[int, tuple[int, Iterator[Forecast]]] = {}
+        self._backcasts_made: list[Forecast] = []
+        self._backcasts_due_at = math.inf
+        self.slow = SlowWork()
 
     def step(self, inputs: Inputs) -> Step:
+        """Take in all that has come, and work out the prompt figures."""
         config, batch, fits = inputs.config, inputs.batch, inputs.fits
         monitor, began = self._monitor, time.monotonic()
         alarms = _active(monitor)
@@ -73,15 +83,19 @@ class MonitorDriver:
         firsts = {f.horizon: f.time for f in reversed(forecasts) if f.horizon in unfitted}
         for horizon, first in firsts.items():
             self._backcasts[horizon] = first, monitor.iter_backcast(horizon)
-        pace = Pace(began, time.thread_time)
-        snapshot = monitor.snapshot(
-            batch.quotes, batch.outages, watch=True, marks=inputs.marks, pace=pace
-        )
+        if firsts:
+            self._make_backcasts(_FIRST_BACKCASTS)
+            self._backcasts_due_at = 0.0
+        moment = monitor.moment(batch.quotes, batch.outages, inputs.marks, watch=True)
+        self.slow.follow(moment, inputs.taken)
+        backcasts, self._backcasts_made = self._backcasts_made, []
         alarms_changed = alarms != _active(monitor)
         news = batch.bars or fits or forecasts or alarms_changed
         return Step(
-            snapshot,
-            self._more_backcasts(),
+            self.slow.snapshot,
+            monitor.config,
+            moment.markets,
+            backcasts,
             forecasts,
             monitor.fit_requests(),
             *self._score_challengers(inputs, forecasts),
@@ -90,17 +104,29 @@ class MonitorDriver:
             time.monotonic() - began,
         )
 
-    def _more_backcasts(self) -> list[Forecast]:
-        """They only fill a chart, so a large desk's are spread over many steps."""
-        until, made = time.thread_time() + _MOST_FOR_BACKCASTS, []
+    @property
+    def idle_work_due_at(self) -> float:
+        """Monotonic."""
+        return min(self.slow.due_at, self._backcasts_due_at if self._backcasts else math.inf)
+
+    def work_while_idle(self, until: float) -> bool:
+        """True if there are new slow figures."""
+        if self.slow.due_at <= time.monotonic():
+            return self.slow.work(until)
+        began = time.thread_time()
+        self._make_backcasts(0.0)
+        self._backcasts_due_at = time.monotonic() + (time.thread_time() - began) / _BACKCASTS_SHARE
+        return False
+
+    def _make_backcasts(self, seconds: float) -> None:
+        until = time.thread_time() + seconds
         for horizon, (first, earlier) in list(self._backcasts.items()):
             for forecast in earlier if horizon in self._monitor.config.all_horizons else ():
                 if forecast.time < first:
-                    made.append(forecast)
+                    self._backcasts_made.append(forecast)
                 if time.thread_time() > until:
-                    return made
+                    return
             del self._backcasts[horizon]
-        return made
 
     def _score_challengers(
         self, inputs: Inputs, forecasts: list[Forecast]

@@ -53,6 +53,11 @@ def monitor_config(
     )
 
 
+def with_margins(config: MonitorConfig, books: Mapping[str, Book]) -> MonitorConfig:
+    portfolios = (replace(each, margin=_account(books[each.name])) for each in config.portfolios)
+    return replace(config, portfolios=tuple(portfolios))
+
+
 def _account(book: Book) -> MarginAccount | None:
     return book.margin.account if book.margin else None
 

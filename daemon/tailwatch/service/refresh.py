@@ -1,19 +1,26 @@
-"""The refresh loop: all that has arrived goes to the monitor, and a new report comes out."""
+"""The refresh loop: all that has arrived goes to the monitor, and a new report comes out.
+
+That report has new prompt figures. The slow ones are worked out before the next, and each finished
+pass makes a report of its own.
+"""
 
 import asyncio
+import contextlib
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import TypeVar
 
 from tailwatch.books.book import Book
 from tailwatch.books.margin.models import MarginModels
 from tailwatch.books.registry import BookRegistry
 from tailwatch.books.splits import SplitEvidence
 from tailwatch.books.stated import withheld_book
-from tailwatch.core.tasks import wait_for_event
 from tailwatch.hedging.hedger import Hedger
 from tailwatch.market.feed import Feed
+from tailwatch.market.margin_tiers import Tiers
 from tailwatch.market.option_feed import OptionFeed
 from tailwatch.market.order_books import OrderBooks
 from tailwatch.report.latest import LatestReport
@@ -22,9 +29,10 @@ from tailwatch.service.change_log import log_changes, log_failed_forecasts
 from tailwatch.service.journal import Journal
 from tailwatch.service.live_settings import LiveSettings
 from tailwatch.service.marks import mark_prices
-from tailwatch.service.monitor_driver import Inputs, MonitorDriver
-from tailwatch.service.plan import Planner
-from tailwatch.service.reporting import Observed, ReportBuilder
+from tailwatch.service.monitor_driver import Inputs, MonitorDriver, Step
+from tailwatch.service.plan import Planner, with_margins
+from tailwatch.service.reporting import ReportBuilder, with_figures, with_step
+from tailwatch.service.slow_work import Taken
 from tailwatch.workers.fit_queue import FitQueue
 from tailwatch_engine.core.errors import TailwatchError
 from tailwatch_engine.core.guard import PortfolioGuard, Withheld
@@ -32,12 +40,15 @@ from tailwatch_engine.monitor.config import MonitorConfig
 from tailwatch_engine.research.live.scoreboard import Challenger
 
 # Seconds from the start of one refresh to that of the next.
-_SHORTEST_REFRESH, _LONGEST_REFRESH = 0.05, 1.0
-# A long refresh is followed by a rest, so that the feed gets its turn. It is this multiple of the
-# time taken beyond a quick one's. Until there is a model, loading the history matters more.
+_SHORTEST_REFRESH, _LONGEST_REFRESH = 0.04, 1.0
+# A refresh is followed by a rest, for the feed and the slow figures. It is this multiple of the
+# processor time that it took. Until there is a model, loading the history matters more.
 _REST, _REST_WHILE_LOADING = 1.5, 6.0
-_QUICK_REFRESH, _LONGEST_REST = 0.025, 0.3
+_LONGEST_REST = 0.3
+_SLICE = 0.01  # seconds of slow work, after which a refresh may come first
 _HUNG_AFTER = 600.0
+
+_Result = TypeVar("_Result")
 
 
 @dataclass(frozen=True)
@@ -57,42 +68,78 @@ class RefreshLoop:
     latest: LatestReport
     subscribers: Sequence[Callable[[Report], None]]  # each is given every new report
     guard: PortfolioGuard = field(default_factory=PortfolioGuard)
+    thread: ThreadPoolExecutor = field(default_factory=partial(ThreadPoolExecutor, 1, "monitor"))
 
     async def run(self, changed: asyncio.Event) -> None:
         """Refresh as soon as something has `changed`, and at least once a second."""
-        thread = ThreadPoolExecutor(1, "monitor")
         while True:
             began = time.monotonic()
-            with self.latest.refreshing():
-                await self._refresh(thread)
-            took = time.monotonic() - began
-            multiple = _REST if self.latest.report.prices else _REST_WHILE_LOADING
-            rest = multiple * (took - _QUICK_REFRESH)
-            await asyncio.sleep(max(_SHORTEST_REFRESH - took, min(rest, _LONGEST_REST)))
-            await wait_for_event(changed, max(began + _LONGEST_REFRESH - time.monotonic(), 0))
+            changed.clear()
+            report, cost = await self._refresh()
+            multiple = _REST if report.prices else _REST_WHILE_LOADING
+            rest = min(multiple * cost, _LONGEST_REST)
+            soonest = max(time.monotonic() + rest, began + _SHORTEST_REFRESH)
+            await self._rest(report, changed, soonest, max(soonest, began + _LONGEST_REFRESH))
 
-    async def _refresh(self, thread: ThreadPoolExecutor) -> None:
-        before = self.latest.report
-        observed, inputs = self._gather(before)
-        try:
-            async with asyncio.timeout(_HUNG_AFTER):
-                step = await asyncio.wrap_future(thread.submit(self.driver.step, inputs))
-        except TimeoutError:
-            raise TailwatchError(f"a refresh has hung for {_HUNG_AFTER:.0f} s") from None
+    async def _rest(
+        self, report: Report, changed: asyncio.Event, soonest: float, latest: float
+    ) -> None:
+        """Work out the slow figures until the next refresh. Times are monotonic."""
+        while (now := time.monotonic()) < (end := soonest if changed.is_set() else latest):
+            if (due := self.driver.idle_work_due_at) <= now:
+                until = max(now + _SLICE, soonest - _SLICE)
+                if slower := await self._on_the_thread(partial(self._work, report, until)):
+                    self._publish(slower)
+            elif changed.is_set():
+                await asyncio.sleep(min(due, end) - now)
+            else:
+                with contextlib.suppress(TimeoutError):
+                    await asyncio.wait_for(changed.wait(), min(due, end) - now)
+
+    async def _refresh(self) -> tuple[Report, float]:
+        """With the processor time that its figures took."""
+        observed, inputs, tiers = self._gather(before := self.latest.report)
+        work = partial(self._step, before, observed, inputs, tiers)
+        step, report, cost = await self._on_the_thread(work)
         served = {h.horizon for h in step.snapshot.horizons if h.fit.cutoff}
         self.fits.want(step.requests, step.challenge, served)
-        report = self.reports.build(before, observed, step)
         self.journal.record_surfaces(inputs.options.bars)
         self.journal.record(inputs.batch, step, report, self.latest.history)
         if step.alarms_changed:  # stored before it is announced, so that it is announced once
             await self.journal.writer.flushed()
-        report = self.latest.report = replace(report, hedging=self.hedger.update(report))
+        self._publish(report)
+        log_failed_forecasts(step.forecasts)
+        return report, cost
+
+    def _publish(self, report: Report) -> None:
+        before = self.latest.report
+        self.latest.publish(report := report.with_hedging(self.hedger.update(report)))
         for subscriber in self.subscribers:
             subscriber(report)
         log_changes(before, report)
-        log_failed_forecasts(step.forecasts)
 
-    def _gather(self, before: Report) -> tuple[Observed, Inputs]:
+    async def _on_the_thread(self, work: Callable[[], _Result]) -> _Result:
+        try:
+            async with asyncio.timeout(_HUNG_AFTER):
+                return await asyncio.wrap_future(self.thread.submit(work))
+        except TimeoutError:
+            raise TailwatchError(f"a refresh has hung for {_HUNG_AFTER:.0f} s") from None
+
+    def _step(
+        self, before: Report, observed: Report, inputs: Inputs, tiers: Tiers
+    ) -> tuple[Step, Report, float]:
+        began = time.thread_time()
+        books = self.margins.attach(observed.books, tiers, before.config.symbols, before.marks)
+        step = self.driver.step(replace(inputs, config=with_margins(inputs.config, books)))
+        assert inputs.taken.wall
+        report = with_figures(with_step(observed, books, step, inputs.taken.wall), self.driver.slow)
+        return step, report, time.thread_time() - began
+
+    def _work(self, report: Report, until: float) -> Report | None:
+        has_news = self.driver.work_while_idle(until)
+        return with_figures(report, self.driver.slow) if has_news else None
+
+    def _gather(self, before: Report) -> tuple[Report, Inputs, Tiers]:
         settings = self.settings.current()
         if settings is not before.settings:
             self.books.configure(settings)
@@ -108,7 +155,6 @@ class RefreshLoop:
         def plan(withheld: Withheld) -> tuple[dict[str, Book], MonitorConfig, list[str]]:
             books = held | {name: withheld_book(held[name], why) for name, why in withheld.items()}
             books = self.books.marked(books, before.marks, market)
-            books = self.margins.attach(books, market.modelled, before.marks)
             contracts = [key for book in books.values() for key in book.derivatives(market.time)]
             return books, self.planner.config(settings, books), contracts
 
@@ -116,7 +162,7 @@ class RefreshLoop:
         self.order_books.want(contracts)
         self.options.configure(config.options, config.underlyings, market.time)
         self.feed.configure(config.symbols, config.history_needed)
-        wall_time, monotonic_time, batch = time.time(), time.monotonic(), self.feed.take()
+        taken, batch = Taken(time.monotonic(), time.time()), self.feed.take()
         challengers = tuple(
             Challenger(each.model, each.pair.partition("/")[::2], each.horizon)
             for each in settings.challengers
@@ -126,6 +172,9 @@ class RefreshLoop:
         marks = {**batch.marks, **options.marks}
         prices, fits = mark_prices(marks, books.values()), self.fits
         return (
-            Observed(settings, books, config, health, marks, wall_time, monotonic_time),
-            Inputs(config, challengers, batch, options, prices, fits.take(), fits.take_answers()),
+            self.reports.observe(before, settings, config, books, health, marks, taken.monotonic),
+            Inputs(
+                config, challengers, batch, options, prices, fits.take(), fits.take_answers(), taken
+            ),
+            self.margins.tiers(books, market.modelled),
         )

@@ -1,7 +1,7 @@
 """From one step of the monitor, and the health of everything around it, to a report."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from tailwatch.alerting.alertmanager import AlertmanagerClient
 from tailwatch.books.book import Book
@@ -17,24 +17,12 @@ from tailwatch.report.report import Report, Timings
 from tailwatch.service.live_settings import LiveSettings
 from tailwatch.service.loop_lag import LoopLag
 from tailwatch.service.monitor_driver import Step
+from tailwatch.service.slow_work import SlowWork
 from tailwatch.settings import Settings
 from tailwatch.store.writer import Writer
 from tailwatch.workers.fit_queue import FitQueue
 from tailwatch_engine.core.guard import finite
 from tailwatch_engine.monitor.config import MonitorConfig
-
-
-@dataclass(frozen=True)
-class Observed:
-    """What a refresh read before its step, which may take long."""
-
-    settings: Settings
-    books: Mapping[str, Book]
-    config: MonitorConfig
-    feed: FeedHealth
-    marks: Mapping[str, Mark]
-    wall_time: float
-    monotonic_time: float
 
 
 @dataclass(frozen=True)
@@ -49,45 +37,69 @@ class ReportBuilder:
     lag: LoopLag
     rest: Rest
 
-    def build(self, before: Report, observed: Observed, step: Step) -> Report:
-        """Its hedging state is left for the hedger to add."""
-        ages = observed.feed.ages
-        updated = {
-            (risk.portfolio, h.horizon): observed.wall_time
-            - max((ages[s] for s in risk.exposures), default=0)
-            if risk.measures
-            else before.updated.get((risk.portfolio, h.horizon))
-            for h in step.snapshot.horizons
-            for risk in h.portfolios
-        }
-        report = Report(
-            observed.settings,
+    def observe(
+        self,
+        before: Report,
+        settings: Settings,
+        config: MonitorConfig,
+        books: Mapping[str, Book],
+        feed: FeedHealth,
+        marks: Mapping[str, Mark],
+        made: float,
+    ) -> Report:
+        """All that the event loop knows. It has the figures from `before`, until `with_step`."""
+        return Report(
+            settings,
             self.rest.source or before.source,
-            observed.config,
-            step.snapshot,
-            observed.books,
-            feed=observed.feed,
-            timings=Timings(step.seconds, self.lag.worst, dict(self.fits.seconds)),
-            updated=updated,
+            config,
+            before.snapshot,
+            books,
+            feed=feed,
+            timings=Timings(None, self.lag.worst, dict(self.fits.seconds)),
+            updated=before.updated,
             alert_posts=dict(self.alertmanager.posts),
             settings_fault=self.settings.fault,
-            challengers=step.scores,
             storage=self.writer.health,
-            delistings=self.instruments.delistings(observed.config.symbols),
+            delistings=self.instruments.delistings(config.symbols),
             key_expiries=self.books.key_expiries(),
             trading=TradingTerms(
-                self.order_books.read(),
-                observed.marks,
-                self.instruments.funding_hours(observed.config.symbols),
+                self.order_books.read(), marks, self.instruments.funding_hours(config.symbols)
             ),
-            made=observed.monotonic_time,
+            made=made,
         )
-        return report.guarded(_checked)
+
+
+def with_step(observed: Report, books: Mapping[str, Book], step: Step, wall_time: float) -> Report:
+    """All but the step's snapshot. `books` have their margin models."""
+    ages = observed.feed.ages
+    updated = {
+        (risk.portfolio, h.horizon): wall_time - max((ages[s] for s in risk.exposures), default=0)
+        if risk.measures
+        else observed.updated.get((risk.portfolio, h.horizon))
+        for h in step.snapshot.horizons
+        for risk in h.portfolios
+    }
+    return replace(
+        observed,
+        config=step.config,
+        books=books,
+        markets=step.markets,
+        timings=replace(observed.timings, compute=step.seconds),
+        updated=updated,
+        challengers=step.scores,
+    )
+
+
+def with_figures(report: Report, slow: SlowWork) -> Report:
+    """With the latest snapshot, and all that alerts and hedges will read of it worked out."""
+    stress, ladders = slow.stress.taken.wall, slow.ladders.taken.wall
+    report = replace(report, snapshot=slow.snapshot, stress_updated=stress, ladder_updated=ladders)
+    return report.guarded(_checked)
 
 
 def _checked(report: Report) -> Report:
-    """The same report, once the figures that the refresh goes on to read have been worked out."""
     finite((report.unpriced, report.proxied))
     finite([report.equity(name) for name in report.books])
     finite([(use.bound, use.value, use.use) for use in limit_uses(report)])
+    list(report.margins)
     return report

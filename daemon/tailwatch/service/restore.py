@@ -10,6 +10,7 @@ from tailwatch.service.journal import RestoredState
 from tailwatch.settings import Settings
 from tailwatch_engine.alarms.incidents import AlarmState
 from tailwatch_engine.monitor.config import MonitorConfig
+from tailwatch_engine.monitor.moment import Slow
 from tailwatch_engine.monitor.state_machine import Monitor
 
 
@@ -32,8 +33,9 @@ def first_report(
     restored: RestoredState,
 ) -> LatestReport:
     """What is served before the first refresh: stored alarms and history, and no figures."""
-    snapshot = replace(Monitor(config).snapshot(), alarms=alarms)
-    latest = LatestReport(Report(settings, source, config, snapshot, books))
+    moment = Monitor(config).moment({}, {}, {})
+    snapshot = replace(moment.snapshot(Slow()), alarms=alarms)
+    latest = LatestReport(Report(settings, source, config, snapshot, books, markets=moment.markets))
     for horizon, points in restored.points.items():
         for point in points:
             latest.history.add(horizon, point)

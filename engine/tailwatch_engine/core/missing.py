@@ -1,5 +1,6 @@
 """An unknown value is never zero: it is absent, with its reason."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import StrEnum
 
@@ -24,3 +25,7 @@ class Missing:
 
     def __str__(self) -> str:
         return f"{self.cause}: {self.detail}"
+
+
+def gravest(reasons: Iterable[Missing]) -> Missing | None:
+    return min(reasons, key=lambda reason: list(Cause).index(reason.cause), default=None)

@@ -1,24 +1,28 @@
-"""A portfolio in a snapshot, as the hedging policy sees it. Any thread may ask."""
+"""A portfolio in one moment's markets, as the hedging policy sees it. Any thread may ask."""
 
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
+import numpy as np
+
 from tailwatch_engine.core.errors import InputError
 from tailwatch_engine.core.limits import LimitMeasure
 from tailwatch_engine.core.numeric import Floats, floats
 from tailwatch_engine.core.times import distance_from_an_hour
 from tailwatch_engine.monitor.advice import tradable_valuation
-from tailwatch_engine.monitor.calculator import RiskCalculator
+from tailwatch_engine.monitor.calculator import sample_of, stress_of
 from tailwatch_engine.monitor.config import MonitorConfig
-from tailwatch_engine.monitor.snapshot import Snapshot
+from tailwatch_engine.monitor.slow_passes import median_moves
 from tailwatch_engine.portfolio.positions import Portfolio, Position
 from tailwatch_engine.portfolio.valuation import Valuation
 from tailwatch_engine.risk.hedge import Bound, Constraint, Lot
 from tailwatch_engine.risk.hedge_policy import Limit, Situation, worth_of_risk
 from tailwatch_engine.risk.liquidation import MedianMoves, liquidating_moves, liquidation
 from tailwatch_engine.risk.margin_bounds import TradedMargin
+from tailwatch_engine.risk.market import Markets
+from tailwatch_engine.risk.pricer import Pricer
 from tailwatch_engine.risk.sampling import Sample
 
 _ON_MARGIN = ("margin_left", "liquidation_chance")
@@ -33,7 +37,7 @@ class Limited:
     level: float  # the confidence, or the quantile of a scenario's loss
     scenario: str | None
     limit: float
-    use: float = math.inf  # as published
+    use: float | None = math.inf  # as published; None if that is of earlier positions
 
 
 @dataclass(frozen=True)
@@ -44,9 +48,11 @@ class MarginAfter:
     liquidation_move: float | None
 
 
-def usual_horizon(snapshot: Snapshot, named: Sequence[int]) -> int:
+def usual_horizon(markets: Markets, named: Sequence[int]) -> int:
     """For what has no horizon of its own: of those `named`, or else served, the nearest to 1h."""
-    served = [h.horizon for h in snapshot.horizons if h.prices] or [snapshot.horizons[0].horizon]
+    served = [h for h, each in markets.items() if each.prices.keys() - each.missing] or [*markets][
+        :1
+    ]
     return min(named or served, key=distance_from_an_hour)
 
 
@@ -56,33 +62,39 @@ class HedgeAdvisor:
     def __init__(
         self,
         config: MonitorConfig,
-        snapshot: Snapshot,
+        markets: Markets,
         portfolio: Portfolio,
         limited: Sequence[Limited],
         lots: Mapping[str, Lot],
     ) -> None:
-        self._config, self._snapshot, self._portfolio = config, snapshot, portfolio
+        self._config, self._portfolio = config, portfolio
+        self._pricers = {horizon: Pricer(market) for horizon, market in markets.items()}
         self._limited, self._lots = limited, list(lots.values())
         self._tradable = [Position(s, instrument=lot.instrument) for s, lot in lots.items()]
         self._valuation, self._sample = cache(self._value), cache(self._draw)
         self._margin = cache(self._traded_margin)
-        self._usual = usual_horizon(snapshot, [each.horizon for each in limited if each.horizon])
+        self._usual = usual_horizon(markets, [each.horizon for each in limited if each.horizon])
 
     def situation(self, gross: float) -> Situation:
         cvar = Limited("cvar", self._usual, max(self._config.confidences), None, 1.0)
         return Situation(
-            self._snapshot.time, self.limits, self._lots, gross, self._bound(cvar), self._guards
+            self._pricers[self._usual].market.time,
+            self.limits,
+            self._lots,
+            gross,
+            self._bound(cvar),
+            self._guards,
         )
 
     @cached_property
     def limits(self) -> list[Limit]:
         found = []
         for each in self._limited:
-            market = self._snapshot.market(each.horizon or self._usual)
+            market = self._pricers[each.horizon or self._usual].market
             season = market.season if each.horizon and not each.scenario else None
-            limit = Limit(
-                self._bound(each), each.use, season.rise_ahead(market.time) if season else 1
-            )
+            bound = self._bound(each)
+            use = bound.use(np.zeros(len(self._lots))) if each.use is None else each.use
+            limit = Limit(bound, use, season.rise_ahead(market.time) if season else 1)
             if each.measure == "margin_rate":
                 limit = replace(limit, kind="margin_rate")
             found.append(replace(limit, kind="margin") if each.measure in _ON_MARGIN else limit)
@@ -140,26 +152,25 @@ class HedgeAdvisor:
 
     @cached_property
     def _medians(self) -> MedianMoves:
-        market = self._snapshot.market(self._usual)
-        distribution = market.distribution_for(self._valuation(self._usual))
+        distribution = self._pricers[self._usual].distribution_for(self._valuation(self._usual))
         if self._config.benchmark not in distribution.symbols:
             raise InputError(f"{self._config.benchmark} has no model, so margin cannot be checked")
-        return RiskCalculator(self._config, self._usual).median_moves(distribution)
+        return median_moves(self._config, self._usual, distribution)
 
     def _after(self, horizon: int, trade: Floats) -> Valuation:
         """With the same rows, and the margin that the trade leaves."""
         after = replace(self._portfolio, margin=self._margin(horizon).after(trade))
-        return tradable_valuation(self._snapshot.market(horizon), after, self._tradable)
+        return tradable_valuation(self._pricers[horizon], after, self._tradable)
 
     def _value(self, horizon: int) -> Valuation:
-        return tradable_valuation(self._snapshot.market(horizon), self._portfolio, self._tradable)
+        return tradable_valuation(self._pricers[horizon], self._portfolio, self._tradable)
 
     def _draw(self, horizon: int, name: str | None) -> Sample:
-        valuation, calculator = self._valuation(horizon), RiskCalculator(self._config, horizon)
-        distribution = self._snapshot.market(horizon).distribution_for(valuation)
+        valuation = self._valuation(horizon)
+        distribution = self._pricers[horizon].distribution_for(valuation)
         if scenario := next((s for s in self._config.scenarios if s.name == name), None):
-            return calculator.stress(distribution, scenario).sample.repriced(valuation)
-        return calculator.sample(distribution).repriced(valuation)
+            return stress_of(self._config, distribution, scenario).sample.repriced(valuation)
+        return sample_of(self._config, distribution, live=True).repriced(valuation)
 
     def _traded_margin(self, horizon: int) -> TradedMargin:
         if not self._portfolio.margin:

@@ -2,7 +2,6 @@
 
 from collections.abc import Collection, Iterable, Iterator, Mapping, Set
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -32,7 +31,7 @@ from tailwatch_engine.risk.market import Market
 from tailwatch_engine.risk.options import OptionMarket
 from tailwatch_engine.risk.proxies import PASSING
 from tailwatch_engine.risk.realised import options_held, realised_losses
-from tailwatch_engine.risk.results import Forecast, PortfolioRisk, RealisedLoss
+from tailwatch_engine.risk.results import Forecast, RealisedLoss
 
 
 class HorizonMonitor:
@@ -49,12 +48,11 @@ class HorizonMonitor:
         self.last_market = Market(0, self.horizon, {})
         self.options = OptionMarket()
         self.spread_legs = SpreadLegs()
-        self.surge_guard = PortfolioGuard()
         self._incidents = incidents
         self.reconfigure(config)
 
     def reconfigure(self, config: MonitorConfig) -> None:
-        self.config, self.calculator = config, RiskCalculator(config, self.horizon)
+        self.config = config
         self.model.reconfigure(config.spec, sorted(config.symbols))
         self.evaluator.reconfigure(config.alarm_config(self.horizon))
 
@@ -89,11 +87,11 @@ class HorizonMonitor:
         forecasts = []
         for time in self.model.advance():
             model = self.model.settled
-            forecast, market = self._forecast(time, model, overdue)
-            self.last_market = market
+            forecast, calculator = self._forecast(time, model, overdue)
+            self.last_market = calculator.market
             if model:
-                self.look_for_surges(time, model, market)
-            self.look_at_pegs(time, market)
+                self.look_for_surges(time, model, calculator)
+            self.look_at_pegs(time, calculator.market)
             on_show = [
                 risk.portfolio
                 for risk in forecast.portfolios
@@ -109,18 +107,21 @@ class HorizonMonitor:
             last = _with_results(forecast, self._in_todays_units(last, time)) if last else forecast
             yield last
 
-    def look_for_surges(self, time: int, model: Model, market: Market) -> None:
-        distribution, watched = market.distribution, self.evaluator.config
+    def look_for_surges(self, time: int, model: Model, calculator: RiskCalculator) -> None:
+        distribution, watched = calculator.market.distribution, self.evaluator.config
         assert distribution
         if Kind.RISK_SURGE not in watched.kinds or not watched.portfolios:
             return
+        valued = calculator.valued
 
         def measure(withheld: Withheld) -> list[Surge]:
-            valuations = market.valuations(self.config.without(withheld).known_portfolios)
+            valuations = [each for name, each in valued.items() if name not in withheld]
             count = len(watched.portfolios)
             return measure_surges(valuations, distribution, model.baseline(), watched.budget, count)
 
-        surges = self.surge_guard.run(self.config.by_name, measure, time)
+        surges = (guard := PortfolioGuard()).run(valued, measure)
+        # Figures that no surge alarm stands behind must not look as if one did.
+        calculator.valuations |= guard.withheld
         if surges:  # an alarm must not clear merely because nothing can be valued
             alarms = filter(None, (surge.alarm(time) for surge in surges))
             self._incidents.update(time, alarms, [surge.reading for surge in surges])
@@ -190,7 +191,7 @@ class HorizonMonitor:
 
     def _forecast(
         self, time: int, model: Model | None, overdue: Mapping[str, int]
-    ) -> tuple[Forecast, Market]:
+    ) -> tuple[Forecast, RiskCalculator]:
         late = {
             symbol: Missing(Cause.STALE, f"the bars of {symbol} are overdue")
             for symbol, known in overdue.items()
@@ -205,7 +206,7 @@ class HorizonMonitor:
             distribution=model.distribution() if model else None,
             prices=closes,
         )
-        prices, pairs = {}, {}
+        calculator, prices, pairs = RiskCalculator(self.config, market), {}, {}
         if model:
             ages = zip(closes.items(), model.returns.age.tolist(), strict=True)
             prices = {
@@ -218,7 +219,7 @@ class HorizonMonitor:
         forecast = Forecast(
             time,
             self.horizon,
-            PortfolioGuard().run(self.config.by_name, partial(self._risks, market)),
+            calculator.portfolios(),
             market.distribution,
             prices,
             rho={pair: each.student.copula.parameters[0] for pair, each in pairs.items()},
@@ -226,10 +227,7 @@ class HorizonMonitor:
             nu={pair: each.student.copula.parameters[1] for pair, each in pairs.items()},
             delta={pair: each.gumbel.copula.parameters[0] for pair, each in pairs.items()},
         )
-        return forecast, market
-
-    def _risks(self, market: Market, withheld: Withheld) -> tuple[PortfolioRisk, ...]:
-        return RiskCalculator(self.config.without(withheld), self.horizon).portfolios(market)
+        return forecast, calculator
 
     def _evaluate(self, forecast: Forecast, on_show: Collection[str]) -> Forecast:
         """Test the forecast made one horizon before this one, and add its results to this one.

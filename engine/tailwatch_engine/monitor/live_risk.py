@@ -7,14 +7,15 @@ from dataclasses import replace
 from tailwatch_engine.core.missing import Missing
 from tailwatch_engine.data.history import Series
 from tailwatch_engine.data.price_filter import Quote
+from tailwatch_engine.model.rolling.rolling_model import FitStatus
+from tailwatch_engine.model.rolling.schedule import bar_for
 from tailwatch_engine.monitor.calculator import RiskCalculator
-from tailwatch_engine.monitor.config import MonitorConfig
 from tailwatch_engine.monitor.forming_bar import read_forming_bar
 from tailwatch_engine.monitor.horizon import HorizonMonitor
-from tailwatch_engine.monitor.rota import Rotas
 from tailwatch_engine.monitor.snapshot import HorizonRisk, Implied
 from tailwatch_engine.risk.market import Market
 from tailwatch_engine.risk.options import Surface
+from tailwatch_engine.risk.pricer import Pricer
 
 
 def live_market(
@@ -38,29 +39,42 @@ def live_market(
     return replace(market, distribution=distribution, prices=prices, breaks=breaks)
 
 
-def horizon_risk(
-    monitor: HorizonMonitor, config: MonitorConfig, market: Market, kept: Rotas
-) -> HorizonRisk:
-    fit, model = monitor.model.fit_status, monitor.model.current()
-    calculator = RiskCalculator(config, monitor.horizon, kept)
-    explored = calculator.live_portfolios(market)
+def portfolio_figures(calculator: RiskCalculator) -> HorizonRisk:
+    """The prompt figures that need only the market, and nothing else of the model."""
+    market, options = calculator.market, calculator.config.options.items()
+    known = {s for s, o in options if o.expiry > market.time or market.payoff(o) is not None}
+    held = (each for v in calculator.valued.values() for each in v.unit_values.items())
+    return HorizonRisk(
+        market.horizon,
+        bar_for(market.horizon, calculator.config.finest_bar),
+        FitStatus(None, 0, 0, ""),
+        calculator.portfolios(),
+        (),
+        market.missing,
+        market.breaks,
+        {s: price for s, price in market.prices.items() if s not in market.missing},
+        option_values={symbol: value for symbol, value in held if symbol in known},
+    )
+
+
+def horizon_risk(monitor: HorizonMonitor, calculator: RiskCalculator) -> HorizonRisk:
+    """All the prompt figures."""
+    fit, model, market = monitor.model.fit_status, monitor.model.current(), calculator.market
+    figures = portfolio_figures(calculator)
     risks = tuple(
-        replace(
-            risk, in_doubt=risk.in_doubt or monitor.evaluator.doubts(portfolio, fit.cutoff or 0)
-        )
-        for risk, portfolio in zip(explored, config.portfolios, strict=False)
+        replace(risk, in_doubt=True)
+        if monitor.evaluator.doubts(portfolio, fit.cutoff or 0)
+        else risk
+        for risk, portfolio in zip(figures.portfolios, calculator.config.portfolios, strict=False)
     )
-    figures = HorizonRisk(
-        monitor.horizon, monitor.bar, fit, risks, calculator.scenarios(market), market
-    )
-    if not (model and market.distribution):
+    figures = replace(figures, fit=fit, portfolios=risks)
+    if not (model and (distribution := market.distribution)):
         return figures
-    volatility = zip(model.symbols, market.distribution.of_prices.volatility.tolist(), strict=True)
+    volatility = zip(model.symbols, distribution.of_prices.volatility.tolist(), strict=True)
     detectors = monitor.evaluator.detectors
     families = detectors.families if detectors else {}
     return replace(
         figures,
-        prices={s: price for s, price in market.prices.items() if s not in market.missing},
         volatility={s: value for s, value in volatility if s not in market.missing},
         pairs={
             pair: each.read(families.get("/".join(pair), "student"))
@@ -71,18 +85,20 @@ def horizon_risk(
         results=monitor.last.results if monitor.last else (),
         divergence={p: d for p, d in monitor.divergence.read().items() if not market.why_not(p)},
         implied={
-            coin: _implied(market, coin, underlying)
+            coin: _implied(calculator.pricer, coin, underlying)
             for coin, underlying in market.underlyings.items()
             if not market.why_not([underlying])
+        },
+        anchors={
+            model.symbols[c]: model.symbols[distribution.anchor(c)] for c in distribution.spreads
         },
     )
 
 
-def _implied(market: Market, coin: str, underlying: str) -> Implied:
-    level = market.options.surfaces.get(coin, Surface()).level
-    skew = market.options.surfaces.get(coin, Surface()).skew
+def _implied(pricer: Pricer, coin: str, underlying: str) -> Implied:
+    surface, time = pricer.market.options.surfaces.get(coin, Surface()), pricer.market.time
     return Implied(
-        math.exp(level.values[-1]) if level.is_current(market.time) else None,
-        float(skew.values[-1]) if skew.is_current(market.time) else None,
-        market.implied(coin, underlying).level.history_share,
+        math.exp(surface.level.values[-1]) if surface.level.is_current(time) else None,
+        float(surface.skew.values[-1]) if surface.skew.is_current(time) else None,
+        pricer.implied(coin, underlying).level.history_share,
     )

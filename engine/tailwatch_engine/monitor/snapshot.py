@@ -1,21 +1,21 @@
-"""What a monitor says now. An unknown value is absent, with its reason."""
+"""What a monitor says now, as plain figures. An unknown value is absent, with its reason."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence, Set
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self, TypeVar
 
 from tailwatch_engine.alarms.incidents import AlarmState
-from tailwatch_engine.core.missing import Missing
+from tailwatch_engine.core.missing import Cause, Missing
 from tailwatch_engine.data.breaks import Break
 from tailwatch_engine.model.copulas.pair_dependence import Dependence
 from tailwatch_engine.model.rolling.rolling_model import FitStatus
-from tailwatch_engine.portfolio.option import QuotedOption
 from tailwatch_engine.risk.divergence import Divergence
 from tailwatch_engine.risk.greeks import CoinGreeks
 from tailwatch_engine.risk.liquidation import Margin
-from tailwatch_engine.risk.market import Market
 from tailwatch_engine.risk.results import PortfolioRisk, RealisedLoss, ScenarioResult
+
+AWAITED = Missing(Cause.LOADING, "its stress is being worked out")
 
 _Figure = TypeVar("_Figure")
 
@@ -30,13 +30,28 @@ class Implied:
 
 
 @dataclass(frozen=True)
+class SlowStatus:
+    """How one kind of slow figure stands to the present. `time` is the exchange's."""
+
+    time: float | None = None
+    absent: Set[str] = frozenset()  # the portfolios that have prompt figures, and await these
+    outdated: Set[str] = frozenset()  # those whose positions, or proxies, have changed since
+    failed: Mapping[str, Missing] = field(default_factory=dict)
+    unmodelled: Set[str] = frozenset()  # the symbols that had no forecast then
+
+    def is_current(self, portfolio: str) -> bool:
+        return portfolio not in self.absent and portfolio not in self.outdated
+
+
+@dataclass(frozen=True)
 class HorizonRisk:
     horizon: int
     bar: int
     fit: FitStatus
     portfolios: tuple[PortfolioRisk, ...]
     scenarios: tuple[ScenarioResult, ...]
-    market: Market  # from which questions about other positions can be answered
+    missing: Mapping[str, Missing] = field(default_factory=dict)  # the symbols with no forecast
+    breaks: Sequence[Break] = ()
     prices: Mapping[str, float] = field(default_factory=dict)
     volatility: Mapping[str, float] = field(default_factory=dict)  # of the log-return
     pairs: Mapping[tuple[str, str], Dependence] = field(default_factory=dict)
@@ -44,27 +59,13 @@ class HorizonRisk:
     results: tuple[RealisedLoss, ...] = ()  # of the last horizon to end
     divergence: Mapping[tuple[str, str], Divergence] = field(default_factory=dict)
     implied: Mapping[str, Implied] = field(default_factory=dict)  # by coin
-
-    @cached_property
-    def option_values(self) -> dict[str, float]:
-        """Of one unit of each option held, less those that expired at an unknown price."""
-        held = (position for risk in self.portfolios for position in risk.positions)
-        return {
-            p.symbol: each.mark
-            for p in held
-            if isinstance(each := p.instrument, QuotedOption)
-            and (each.years > 0 or self.market.payoff(each.option) is not None)
-        }
-
-    @property
-    def anchors(self) -> dict[str, str]:
-        """For each symbol that is modelled as a spread, the one that it follows."""
-        found = self.market.distribution
-        return (
-            {found.symbols[c]: found.symbols[found.anchor(c)] for c in found.spreads}
-            if found
-            else {}
-        )
+    # Of one unit of each option held, less those that expired at an unknown price.
+    option_values: Mapping[str, float] = field(default_factory=dict)
+    # For each symbol that is modelled as a spread, the one that it follows.
+    anchors: Mapping[str, str] = field(default_factory=dict)
+    # Of the scenarios, liquidation and diversification; and of the ladders and reverse stress.
+    stress: SlowStatus = field(default_factory=SlowStatus)
+    ladders: SlowStatus = field(default_factory=SlowStatus)
 
 
 @dataclass(frozen=True)
@@ -77,9 +78,13 @@ class Snapshot:
     margins: Mapping[str, Margin | Missing] = field(default_factory=dict)
     # By portfolio and coin, where options are held.
     greeks: Mapping[str, Mapping[str, CoinGreeks]] = field(default_factory=dict)
+    marks: Mapping[str, float] = field(default_factory=dict)  # those that margin followed
 
-    def market(self, horizon: int) -> Market:
-        return next(h.market for h in self.horizons if h.horizon == horizon)
+    def horizon(self, seconds: int) -> HorizonRisk:
+        return next(h for h in self.horizons if h.horizon == seconds)
+
+    def has_current_stress(self, portfolio: str) -> bool:
+        return all(h.stress.is_current(portfolio) for h in self.horizons)
 
     def without(self, withheld: Mapping[str, Missing]) -> Self:
         """With these reasons in place of those portfolios' figures."""
@@ -105,7 +110,7 @@ class Snapshot:
     def breaks(self) -> list[Break]:
         """In any symbol's history, each once, oldest first."""
         found: list[Break] = []
-        for each in (each for h in self.horizons for each in h.market.breaks):
+        for each in (each for h in self.horizons for each in h.breaks):
             if not any(map(each.is_same_as, found)):
                 found.append(each)
         return sorted(found, key=lambda each: each.start)

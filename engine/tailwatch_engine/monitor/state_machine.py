@@ -1,12 +1,10 @@
 """The public facade: bars and prices in, forecasts and snapshots out."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
-from functools import partial
 
 from tailwatch_engine.alarms.incidents import AlarmState, Incidents
 from tailwatch_engine.core.errors import InputError
-from tailwatch_engine.core.guard import PortfolioGuard, Withheld
 from tailwatch_engine.core.missing import Missing
 from tailwatch_engine.core.times import HOUR, format_duration, round_down
 from tailwatch_engine.data.bars import Bars
@@ -16,14 +14,15 @@ from tailwatch_engine.model.distribution import ReturnDistribution
 from tailwatch_engine.model.fitting import Fit, FitRequest
 from tailwatch_engine.model.marginals.seasonality import Season
 from tailwatch_engine.model.rolling.rolling_model import FitStatus
+from tailwatch_engine.monitor.calculator import RiskCalculator, stress_of
 from tailwatch_engine.monitor.checkpoint import Checkpoint, HorizonCheckpoint
 from tailwatch_engine.monitor.config import MonitorConfig
 from tailwatch_engine.monitor.horizon import HorizonMonitor
 from tailwatch_engine.monitor.live_risk import horizon_risk, live_market
-from tailwatch_engine.monitor.present import present_greeks, present_margins
+from tailwatch_engine.monitor.moment import Moment, Slow
 from tailwatch_engine.monitor.published import PublishedForecasts
-from tailwatch_engine.monitor.rota import UNPACED, Pace, Rotas
-from tailwatch_engine.monitor.snapshot import HorizonRisk, Snapshot
+from tailwatch_engine.monitor.slow_passes import Ladder, SlowFigures, finish
+from tailwatch_engine.monitor.snapshot import Snapshot
 from tailwatch_engine.risk.market import Market
 from tailwatch_engine.risk.options import OptionMarket
 from tailwatch_engine.risk.results import Forecast
@@ -45,15 +44,13 @@ class Monitor:
         self._incidents = Incidents()
         self._overdue: dict[Series, int] = {}  # the time through which each is really known
         self._before_overdue: dict[int, HorizonCheckpoint] = {}
-        self._kept, self._kept_for = Rotas(), dict[int, object]()
-        self._guard = PortfolioGuard()
+        self._ladders: dict[int, SlowFigures[Ladder]] = {}  # of the last `snapshot`
         self.config = config
         self.reconfigure(config)
 
     def reconfigure(self, config: MonitorConfig) -> None:
         """Change what is watched, and keep every bar, model and alarm that still applies."""
         self._resize_histories(config)
-        self._forget_what_changes(config)
         self.config, before, self._horizons = config, self._horizons, {}
         for schedule in config.schedules:
             monitor = before.get(schedule.horizon)
@@ -79,14 +76,6 @@ class Monitor:
             if symbol in config.symbols and bar in self._histories
         }
         self._incidents.forget(lambda reading: reading.horizon not in self._horizons)
-
-    def _forget_what_changes(self, config: MonitorConfig) -> None:
-        """A trade in one portfolio leaves the others' kept figures good."""
-        if replace(config, portfolios=self.config.portfolios) != self.config:
-            self._kept, self._kept_for = Rotas(), {}
-        before = {portfolio.name: portfolio for portfolio in self.config.portfolios}
-        same = {None, *(p.name for p in config.portfolios if before.get(p.name) == p)}
-        self._kept.forget(lambda key: key.portfolio not in same)
 
     def _resize_histories(self, config: MonitorConfig) -> None:
         # Sorted, so that the order in which symbols were listed changes no figure.
@@ -237,7 +226,7 @@ class Monitor:
 
     def stress(self, distribution: ReturnDistribution, scenario: Scenario) -> Stress:
         """Apply a scenario to the distribution of an earlier forecast."""
-        return self._horizons[scenario.horizon].calculator.stress(distribution, scenario)
+        return stress_of(self.config, distribution, scenario)
 
     def market(self, horizon: int) -> Market:
         """The forecast and the prices at the latest close, on which any portfolio can be valued."""
@@ -253,9 +242,7 @@ class Monitor:
         outages: Mapping[Series, Missing] | None = None,
     ) -> None:
         """Look for surges of risk and lost pegs now, between closes. See `snapshot`."""
-        now = self._now(quotes or {})
-        for monitor in self._horizons.values():
-            _watch(monitor, live_market(monitor, now, quotes or {}, outages or {}))
+        self._calculators(quotes or {}, outages or {}, {}, watch=True)
 
     def snapshot(
         self,
@@ -265,66 +252,53 @@ class Monitor:
         explore: bool | Collection[int] = True,
         watch: bool = False,
         marks: Mapping[str, float] | None = None,
-        pace: Pace | None = None,
+        pace: object = None,
     ) -> Snapshot:
-        """The figures now. `quotes` are prices since the last close; `outages` are not trusted.
+        """Every figure now. `quotes` are prices since the last close; `outages` are not trusted.
 
         The ladder and reverse stress cost many times what the rest does. Without `explore`, or on
-        the horizons that it does not list, the last ones are reused. With `watch`, it first does
-        as that method does. Margin follows `marks`: fresh mark prices, and coins' index prices.
-
-        With `pace`, which takes the place of `explore`, the dear figures are renewed in turn.
+        the horizons that it does not list, the last ones are reused if they still apply. With
+        `watch`, it first does as that method does. Margin follows `marks`: fresh mark prices, and
+        coins' index prices. `pace` has no effect.
         """
-        now, markets = self._now(quotes or {}), list[Market]()
-        self._kept.take_turn(pace or UNPACED)
-        if not pace:
-            self._forget_all_asked_for(explore)
+        moment = self.moment(quotes or {}, outages or {}, marks or {}, watch=watch)
+        asked = explore if isinstance(explore, Collection) else self._horizons if explore else ()
+        kept = moment.snapshot(Slow(ladders=self._ladders)).horizons
+        due = {*asked, *(h.horizon for h in kept if h.ladders.absent or h.ladders.outdated)}
+        self._ladders = {h: each for h, each in self._ladders.items() if h in self._horizons}
+        self._ladders |= finish(moment.ladders(due))
+        slow = Slow(ladders=self._ladders)
+        return moment.snapshot(replace(slow, stress=finish(moment.stress(slow))))
+
+    def moment(
+        self,
+        quotes: Mapping[str, Quote],
+        outages: Mapping[Series, Missing],
+        marks: Mapping[str, float],
+        *,
+        watch: bool = False,
+    ) -> Moment:
+        """Only the prompt figures, for a caller that works out the slow ones in its own time."""
+        calculators = self._calculators(quotes, outages, marks, watch=watch)
+        horizons = list(map(horizon_risk, self._horizons.values(), calculators))
+        return Moment(calculators, horizons, self.alarms())
+
+    def _calculators(
+        self,
+        quotes: Mapping[str, Quote],
+        outages: Mapping[Series, Missing],
+        marks: Mapping[str, float],
+        *,
+        watch: bool,
+    ) -> list[RiskCalculator]:
+        now, found = self._now(quotes), list[RiskCalculator]()
         for monitor in self._horizons.values():
-            market = live_market(monitor, now, quotes or {}, outages or {})
-            market = replace(market, marks=marks or {})
-            if markets:
-                market.take_valuations(markets[-1])
+            market = replace(live_market(monitor, now, quotes, outages), marks=marks)
+            beside = found[-1] if found else None
+            found.append(RiskCalculator(self.config, market, live=True, beside=beside))
             if watch:
-                _watch(monitor, market)
-            self._forget_unless_alike(market)
-            markets.append(market)
-        snapshot = self._guard.run(self.config.by_name, partial(self._figures, now, markets), now)
-        # Figures that no surge alarm stands behind must not look as if one did.
-        guards = (monitor.surge_guard for monitor in self._horizons.values() if watch)
-        unwatched = {name: why for guard in guards for name, why in guard.withheld.items()}
-        return snapshot.without(unwatched) if unwatched else snapshot
-
-    def _figures(self, now: float, markets: Sequence[Market], withheld: Withheld) -> Snapshot:
-        config, horizons = self.config.without(withheld), list[HorizonRisk]()
-        for market in markets:
-            if horizons:
-                market.take_valuations(horizons[-1].market)
-            horizons.append(
-                horizon_risk(self._horizons[market.horizon], config, market, self._kept)
-            )
-        failed = {name: why for name, why in withheld.items() if config.by_name[name].margin}
-        return Snapshot(
-            now,
-            tuple(horizons),
-            self.alarms(),
-            config.benchmark,
-            failed | present_margins(config, horizons, markets[0].marks),
-            present_greeks(config, horizons),
-        )
-
-    def _forget_all_asked_for(self, explore: bool | Collection[int]) -> None:
-        self._kept.details.forget(lambda key: True)
-        if isinstance(explore, Collection):
-            self._kept.explorations.forget(lambda key: key.horizon in explore)
-        elif explore:
-            self._kept.explorations.forget(lambda key: True)
-
-    def _forget_unless_alike(self, market: Market) -> None:
-        """Kept figures serve only while the same symbols are modelled and fresh."""
-        state = tuple(market.prices), set(market.missing), market.options.awaited, market.breaks
-        if self._kept_for.get(market.horizon) != state:
-            self._kept_for[market.horizon] = state
-            self._kept.forget(lambda key: key.horizon == market.horizon)
+                _watch(monitor, found[-1])
+        return found
 
     def alarms(self) -> AlarmState:
         return self._incidents.read()
@@ -333,11 +307,12 @@ class Monitor:
         return max([h.end for h in self._histories.values()] + [q.time for q in quotes.values()])
 
 
-def _watch(monitor: HorizonMonitor, market: Market) -> None:
+def _watch(monitor: HorizonMonitor, calculator: RiskCalculator) -> None:
+    market = calculator.market
     model, lead = monitor.model.current(), market.time - monitor.model.history.end
     # A quote from the far future must not date an alarm, or clear one.
     if lead >= _MOST_QUOTE_LEAD + monitor.bar:
         return
     if model:
-        monitor.look_for_surges(int(market.time), model, market)
+        monitor.look_for_surges(int(market.time), model, calculator)
     monitor.look_at_pegs(int(market.time), market)

@@ -87,6 +87,12 @@ class Portfolio:
         return replace(self, positions=(*self.positions, *trades))
 
     @cached_property
+    def holdings(self) -> object:
+        """Equal for two portfolios that differ in no more than their marks and balances."""
+        sizes = tuple((p.symbol, p.size, p.notional) for p in self.positions)
+        return sizes, self.reverse_loss, type(self.margin)
+
+    @cached_property
     def symbols(self) -> tuple[str, ...]:
         """The risk factors that its positions need."""
         return tuple(dict.fromkeys(f for position in self.positions for f in position.factors))

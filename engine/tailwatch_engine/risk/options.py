@@ -117,16 +117,11 @@ class OptionMarket:
     surfaces: Mapping[str, Surface] = field(default_factory=dict)  # by coin
     # The coins whose first quotes are still to come, so that no estimate should stand in.
     awaited: Set[str] = frozenset()
-    # Each one's latest, which every horizon and portfolio can share with its cached terms.
-    _quoted: dict[str, QuotedOption] = field(default_factory=dict, init=False, compare=False)
 
     def quoted(
         self, symbol: str, option: Option, time: float, price: float, realised: float
     ) -> tuple[QuotedOption, Missing | None]:
         """With the reason, if its volatility is an estimate. The last resort is the `realised`."""
-        last = self._quoted.get(symbol)
-        if last and (last.option, last.time, last.price) == (option, time, price):
-            return last, None
         surface, own = self.surfaces.get(option.coin) or Surface(), self.quotes.get(symbol)
         quote, why = own, None
         if not own:
@@ -154,10 +149,7 @@ class OptionMarket:
             volatility, why = level, why or Missing(Cause.UNPRICED, detail)
         smile = surface.smile
         slopes = (smile.skew or 0.0, smile.curvature) if smile else (0.0, 0.0)
-        quoted = QuotedOption(option, time, price, forward, volatility, *slopes)
-        if not why:
-            self._quoted[symbol] = quoted
-        return quoted, why
+        return QuotedOption(option, time, price, forward, volatility, *slopes), why
 
     def marks(
         self, options: Mapping[str, Option], time: float, prices: Mapping[str, float]

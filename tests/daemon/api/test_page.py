@@ -154,12 +154,12 @@ async def test_a_limit_that_cannot_be_checked_is_not_trusted(page):
         assert (bool(old), margin, var) == (True, "the portfolio has no equity", None)
 
 
-async def test_a_forced_close_of_one_moment_shows_in_every_output_for_a_while(page, monkeypatch):
+async def test_a_forced_close_shows_in_every_output(page, monkeypatch):
     moments, latest = [], BookRegistry.latest
 
     def closing(registry, name):
         book = latest(registry, name)
-        return replace(book, forced=moments.pop()) if moments and name == "constructor" else book
+        return replace(book, forced=moments[0]) if moments and name == "constructor" else book
 
     monkeypatch.setattr(BookRegistry, "latest", closing)
     labels = {
@@ -180,7 +180,7 @@ async def test_a_forced_close_of_one_moment_shows_in_every_output_for_a_while(pa
         assert (await client.scrape()).value("position_forced", **labels) == 1
         book = (await client.json("/api/v1/risk"))["books"]["constructor"]
         assert book["forced"] == {"inverse:BTCUSD": "liquidation"}
-        monkeypatch.setattr("tailwatch.report.forced.KEPT_FOR", 0)
+        moments.clear()
         await expect(page.get_by_role("alert")).to_be_empty()
 
 

@@ -332,7 +332,7 @@ def test_a_position_that_bybit_is_closing_is_named_and_unsure(status, how):
     bench.run(3)
     # It is all over in moments, and must outlast a scrape's interval to raise an alert.
     assert (bench.reconciler.book().forced, bench.unsure) == ({"BTCUSDT": how}, "")
-    bench.run(300)
+    bench.run(600)
     assert bench.reconciler.book().forced == {}
 
 

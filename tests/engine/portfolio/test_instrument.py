@@ -73,10 +73,20 @@ CONFIG = config(
 
 
 @cache
-def snapshot():
+def monitor():
     replay = Replay(CONFIG, minutes())
     replay.advance_to(START)
-    return replay.monitor.snapshot()
+    return replay.monitor
+
+
+@cache
+def snapshot():
+    return monitor().snapshot()
+
+
+@cache
+def markets():
+    return {HORIZON: monitor().market(HORIZON)}
 
 
 @pytest.fixture
@@ -87,13 +97,15 @@ def horizon():
 
 
 def move_at(horizon, probability):
-    return float(horizon.market.distribution.moves(np.full(3, special.ndtri(probability)))[0])
+    return float(
+        markets()[horizon.horizon].distribution.moves(np.full(3, special.ndtri(probability)))[0]
+    )
 
 
 def cvar_by_hand(horizon, coins=0.0, size=SIZE):
     """At 99%, from the losses at evenly spaced quantiles of the coin, however they are ordered."""
     scores = special.ndtri((np.arange(200_000) + 0.5) / 200_000)
-    moves = horizon.market.distribution.moves(np.tile(scores[:, None], 3))[:, 0]
+    moves = markets()[horizon.horizon].distribution.moves(np.tile(scores[:, None], 3))[:, 0]
     gains = PUT.value({BTC: PRICE * (1 + moves)}, START + HORIZON) - value(PRICE, START)
     return np.sort(-size * gains - coins * PRICE * moves)[-2_000:].mean()
 
@@ -137,7 +149,7 @@ def test_reverse_stress(horizon):
 
 
 def test_a_what_if(horizon):
-    both = what_if(CONFIG, snapshot(), SHORT, [puts(6), Position(BTC, -1)])
+    both = what_if(CONFIG, markets(), SHORT, [puts(6), Position(BTC, -1)])
     before, after = (each.risks[HORIZON] for each in both)
     assert before.measures == horizon.portfolios[0].measures
     assert after.measures[-1].cvar == pytest.approx(cvar_by_hand(horizon, -1, size=-4), rel=0.03)
@@ -149,7 +161,7 @@ def test_a_hedge_in_the_coin_or_in_the_put_itself(horizon):
     def hedge(symbol, instrument):
         lots = {symbol: Lot(PRICE, 0.001, 0, 99, 99, instrument)}
         advisor = HedgeAdvisor(
-            CONFIG, snapshot(), SHORT, [Limited("cvar", HORIZON, 0.99, None, most)], lots
+            CONFIG, markets(), SHORT, [Limited("cvar", HORIZON, 0.99, None, most)], lots
         )
         return {symbol: HedgePolicy(target=1).hedge(advisor.situation(10 * PRICE))[0]}
 

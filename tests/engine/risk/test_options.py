@@ -19,6 +19,7 @@ from tailwatch_engine.margin.holdings import Coin, OptionPosition
 from tailwatch_engine.margin.tiers import CollateralTiers
 from tailwatch_engine.monitor.quote_history import QuoteHistory
 from tailwatch_engine.risk.options import Surface, smile_of
+from tailwatch_engine.risk.pricer import Pricer
 from tests.support.markets import config, minutes
 from tests.support.options import PRICE, chain, held, key_of, quote_of
 
@@ -80,8 +81,8 @@ def test_a_hedged_short_put_has_no_delta_and_loses_in_a_crash_as_volatility_rise
 
 def test_var_is_that_of_a_plain_simulation_of_the_same_factors():
     (horizon,) = snapshot().horizons
-    market, rng = horizon.market, np.random.default_rng(0)
-    distribution = market.distribution_for(market.value(HEDGED))
+    pricer, rng = Pricer(fitted().market(HORIZON)), np.random.default_rng(0)
+    distribution = pricer.distribution_for(pricer.value(HEDGED))
     latent, nu = distribution.copula.latent, distribution.copula.nu
     x = rng.standard_normal((400_000, len(latent.correlation))) @ latent.factor.T
     x = (x / np.sqrt(rng.chisquare(nu, (len(x), 1)) / nu))[x[:, 0] < 0, 1:]

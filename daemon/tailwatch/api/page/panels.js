@@ -87,7 +87,7 @@ export function exposure(view) {
     ["Gross", dollars(gross)],
     ["Net", dollars(net)],
     [`Beta, as dollars of ${coin(view.risk.benchmark)}`, beta === null ? "unknown" : dollars(beta)],
-    ["CVaR saved by diversification", dollars(view.level.diversification)],
+    ["CVaR saved by diversification", view.level.diversification === null ? "being worked out" : dollars(view.level.diversification)],
   ]);
 }
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
+from functools import partial
 
 from tailwatch.books.book import Book
 from tailwatch.books.margin.account import account_margin
@@ -10,6 +11,7 @@ from tailwatch.books.margin.model import MarginModel
 from tailwatch.books.margin.stated import stated_margin
 from tailwatch.core.symbols import split_key
 from tailwatch.market.margin_tiers import COLLATERAL, Tiers, TierSync
+from tailwatch_engine.core.guard import attempt
 from tailwatch_engine.core.missing import Cause, Missing
 
 
@@ -18,26 +20,34 @@ class MarginModels:
         self._sync = sync
         self._made: dict[str, tuple[object, Book]] = {}
 
-    def attach(
-        self, books: Mapping[str, Book], modelled: Collection[str], marks: Mapping[str, float]
-    ) -> dict[str, Book]:
-        """`modelled` symbols get their terms too, for what-ifs and hedges."""
+    def tiers(self, books: Mapping[str, Book], modelled: Collection[str]) -> Tiers:
+        """Those known now. `modelled` symbols' are fetched too, for what-ifs and hedges."""
         margined = [b for b in books.values() if b.equity is not None or b.source == "account"]
         keys = [*(key for book in margined for key in book.keys), *(modelled if margined else ())]
         contracts = [key for key in keys if split_key(key)[1] in ("linear", "inverse")]
         self._sync.want([COLLATERAL, *contracts] if margined else [])
         if modelled and not any(book.missing for book in books.values()):
             self._sync.forget_all_but({*contracts, *modelled})
-        tiers, before, self._made = self._sync.tiers, self._made, {}
+        return self._sync.tiers
+
+    def attach(
+        self,
+        books: Mapping[str, Book],
+        tiers: Tiers,
+        modelled: Collection[str],
+        marks: Mapping[str, float],
+    ) -> dict[str, Book]:
+        """This values positions, and so is for the monitor's thread."""
+        before, self._made = self._made, {}
         for name, book in books.items():
             indices = {key: marks[key] for key in book.underlyings if key in marks}
             inputs = book, tiers, modelled, list(indices)
-            unchanged = name in before and before[name][0] == inputs
-            self._made[name] = (
-                before[name]
-                if unchanged
-                else (inputs, replace(book, margin=margin_model(book, tiers, modelled, indices)))
-            )
+            if name in before and before[name][0] == inputs:
+                self._made[name] = before[name]
+                continue
+            model = attempt(partial(margin_model, book, tiers, modelled, indices))
+            model = MarginModel(missing=model) if isinstance(model, Missing) else model
+            self._made[name] = inputs, replace(book, margin=model)
         return {name: book for name, (_, book) in self._made.items()}
 
 

@@ -105,7 +105,12 @@ def risk(
             driver.monitor.quote_options(quoted.at(asked, config.options))
         snapshot = driver.monitor.snapshot()
     (result,) = snapshot.horizons
-    for missing in (result.portfolios[0].missing, *(s.missing for s in result.scenarios)):
+    failures = (*result.stress.failed.values(), *result.ladders.failed.values())
+    for missing in (
+        result.portfolios[0].missing,
+        *(s.missing for s in result.scenarios),
+        *failures,
+    ):
         if missing:
             raise InputError(f"no risk at {format_time(time)}: {missing.detail}")
     for symbol, bars in study.bars.items():
@@ -119,7 +124,7 @@ def risk(
         output.warn("the vine cannot serve this stress, so it comes from the t copula")
     if reverse and not result.portfolios[0].reverse:
         output.warn(f"no moves make this book lose {reverse:g}")
-    best = least_cvar_hedge(config, snapshot, hedge) if hedge else None
+    best = least_cvar_hedge(config, driver.monitor.market(study.horizon), hedge) if hedge else None
     greeks = snapshot.greeks.get(portfolio.name, {})
     unit = "dollars" if book else "the unit of the weights"
     if as_json:

@@ -33,7 +33,7 @@ def document(
         "anchors": result.anchors,
         "proxied": {**risk.proxied, **risk.estimated},
         "in_doubt": risk.in_doubt,
-        "breaks": break_entries(result.market.breaks),
+        "breaks": break_entries(result.breaks),
     }
     for stress in result.scenarios:
         body["stress"] = {
@@ -50,7 +50,7 @@ def document(
 def caveats(result: HorizonRisk, *, sized: bool) -> Iterator[str]:
     """What the figures rest on, besides plain prices. A `sized` book holds units, not dollars."""
     (risk,) = result.portfolios
-    for each in result.market.breaks:
+    for each in result.breaks:
         yield f"{each}; sizes must be in the new units" if sized and each.ratio else str(each)
     for symbol, proxied in risk.proxied.items():
         yield f"a proxy stands in for {symbol}: {proxied.why.detail}"

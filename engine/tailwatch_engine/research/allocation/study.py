@@ -9,7 +9,7 @@ from tailwatch_engine.core.errors import InputError
 from tailwatch_engine.core.numeric import Floats, Ints, floats
 from tailwatch_engine.core.times import YEAR, format_time
 from tailwatch_engine.data.bars import Bars
-from tailwatch_engine.monitor.calculator import RiskCalculator
+from tailwatch_engine.monitor.calculator import sample_of
 from tailwatch_engine.monitor.config import MonitorConfig
 from tailwatch_engine.monitor.replay import Replay
 from tailwatch_engine.research.allocation.rebalancing import Ledger, Record
@@ -100,7 +100,7 @@ class _Chooser:
         self, config: MonitorConfig, bars: Mapping[str, Bars], rules: AllocationRules
     ) -> None:
         self._config, self._bars, self._rules = config, bars, rules
-        self._calculator = RiskCalculator(config, config.horizons[0])
+        self._config = config
 
     def at(self, forecast: Forecast) -> _Choice:
         """Nothing after the forecast's time is read."""
@@ -119,7 +119,7 @@ class _Chooser:
         gaps = np.nan_to_num(moves - means) / np.sqrt(np.isfinite(moves).sum(axis=0) - 1)
         low, high = floats([rules.bounds.get(s, rules.usual_bounds) for s in symbols]).T
         limits = Limits(low, high, means * YEAR / forecast.horizon, rules.target_return)
-        whole = self._calculator.sample(distribution)
+        whole = sample_of(self._config, distribution)
         sample = Sample(
             whole.moves[[distribution.symbols.index(s) for s in symbols]], whole.weights
         )
@@ -164,7 +164,7 @@ def study_allocation(
         rebalances, waited = rebalances + 1, 0
     if not forecast:
         raise InputError("no multiple of the horizon lies between the start and the end")
-    missing = replay.monitor.snapshot().horizons[0].market.missing
+    missing = replay.monitor.snapshot().horizons[0].missing
     if not forecast.outlook:
         raise InputError(f"there is no forecast: {next(iter(missing.values())).detail}")
     choice = chooser.at(forecast)

@@ -8,7 +8,7 @@ import numpy as np
 from tailwatch_engine.core.errors import InputError
 from tailwatch_engine.core.numeric import Floats, Ints, floats
 from tailwatch_engine.core.times import HOUR
-from tailwatch_engine.monitor.calculator import RiskCalculator
+from tailwatch_engine.monitor.calculator import sample_of
 from tailwatch_engine.portfolio.valuation import Valuation
 from tailwatch_engine.research.backtest.walk import Backtest
 from tailwatch_engine.risk.hedge import Bound, Lot
@@ -142,7 +142,6 @@ def replay_policies(
     """They must all hedge with one symbol. Each decides from that forecast and earlier ones."""
     config, realised = test.config, test.realised
     confidence, horizon = config.confidences[-1], config.horizons[0]
-    calculator = RiskCalculator(config, horizon)
     valuation = Valuation.of_notionals(config.portfolios[0], realised.symbols)
     column = realised.symbols.index(policies[0].symbol)
     traders = [_Trader(each, valuation.notionals, column, confidence, horizon) for each in policies]
@@ -155,7 +154,7 @@ def replay_policies(
             continue
         busy = [each for each in traders if each.hedge or figures[-1][1] > each.terms.limit]
         if busy and distribution.symbols == realised.symbols:
-            sample = calculator.sample(distribution).repriced(valuation)
+            sample = sample_of(config, distribution).repriced(valuation)
             for trader in busy:
                 trader.step(time, sample, season.rise_ahead(time) if season else 1.0)
         if np.isfinite(moves).all():

@@ -138,9 +138,7 @@ def run_backtest(
 
 
 def _risks(moments: list[_Moment]) -> list[tuple[PortfolioRisk, ...]]:
-    return [
-        RiskCalculator(each.config, each.market.horizon).portfolios(each.market) for each in moments
-    ]
+    return [RiskCalculator(each.config, each.market).portfolios() for each in moments]
 
 
 def _at_times(

@@ -1,0 +1,119 @@
+"""When the slow figures are worked out: in small pieces, between one refresh and the next."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Generic, TypeVar
+
+from tailwatch_engine.monitor.moment import Moment, Slow
+from tailwatch_engine.monitor.slow_passes import Details, Ladder, Pass, SlowFigures
+from tailwatch_engine.monitor.snapshot import AWAITED, SlowStatus, Snapshot
+
+_Figures = TypeVar("_Figures")
+
+
+@dataclass(frozen=True)
+class _Budget:
+    """Shares of a core, and seconds from one pass's prices to the start of the next."""
+
+    share: float
+    outdated_share: float  # once positions have changed; no pass ever takes more
+    soonest: float = 0.0
+    latest: float = math.inf
+
+    def wait(self, cost: float, *, is_outdated: bool) -> float:
+        usual = min(max(cost / self.share, self.soonest), self.latest)
+        return max(cost / self.outdated_share, 0.0 if is_outdated else usual)
+
+
+_STRESS = _Budget(share=0.1, outdated_share=0.5, latest=1.8)
+_LADDER = _Budget(share=0.04, outdated_share=0.15, soonest=3.0)
+
+
+@dataclass(frozen=True)
+class Taken:
+    """When a moment's prices were taken."""
+
+    monotonic: float = -math.inf
+    wall: float | None = None
+
+
+class _Passes(Generic[_Figures]):
+    """One kind of pass, made again and again."""
+
+    def __init__(self, budget: _Budget) -> None:
+        self.taken = Taken()  # of the last that ended
+        self._budget, self._cost = budget, 0.0
+        self._running: tuple[Pass[_Figures], Taken] | None = None
+
+    def due_at(self, latest: Taken, statuses: list[SlowStatus], *, is_awaited: bool) -> float:
+        if self._running:
+            return 0.0
+        if latest == self.taken:
+            return math.inf
+        if is_awaited or any(status.absent for status in statuses):
+            return 0.0
+        is_outdated = any(status.outdated for status in statuses)
+        return self.taken.monotonic + self._budget.wait(self._cost, is_outdated=is_outdated)
+
+    def work(
+        self, start: Callable[[], Pass[_Figures]], latest: Taken, until: float
+    ) -> _Figures | None:
+        """Go on with the pass, or start one. Gives its figures if it has ended."""
+        if not self._running:
+            self._running, self._cost = (start(), latest), 0.0
+        (running, taken), began = self._running, time.thread_time()
+        try:
+            next(running)
+            while time.monotonic() < until:
+                next(running)
+        except StopIteration as end:
+            figures: _Figures = end.value
+            self._running, self.taken = None, taken
+            return figures
+        finally:
+            self._cost += time.thread_time() - began
+        return None
+
+
+class SlowWork:
+    """`snapshot` joins the latest moment's prompt figures with the latest slow ones."""
+
+    def __init__(self) -> None:
+        self._slow = Slow()
+        self.stress = _Passes[dict[int, SlowFigures[Details]]](_STRESS)
+        self.ladders = _Passes[dict[int, SlowFigures[Ladder]]](_LADDER)
+
+    def follow(self, moment: Moment, taken: Taken) -> None:
+        self._moment, self._taken = moment, taken
+        self.snapshot: Snapshot = moment.snapshot(self._slow)
+
+    @property
+    def due_at(self) -> float:
+        """The monotonic time from which `work` has something to do."""
+        return min(self._stress_due_at, self._ladders_due_at)
+
+    def work(self, until: float) -> bool:
+        """Until this monotonic time, or a piece beyond it. True if `snapshot` has changed."""
+        moment, slow, now = self._moment, self._slow, time.monotonic()
+        if self._stress_due_at <= now:
+            stress = self.stress.work(lambda: moment.stress(slow), self._taken, until)
+            self._slow = slow if stress is None else replace(slow, stress=stress)
+        elif self._ladders_due_at <= now:
+            ladders = self.ladders.work(lambda: moment.ladders(moment.markets), self._taken, until)
+            self._slow = slow if ladders is None else replace(slow, ladders=ladders)
+        if has_ended := self._slow is not slow:
+            self.snapshot = moment.snapshot(self._slow)
+        return has_ended
+
+    @property
+    def _stress_due_at(self) -> float:
+        horizons = self.snapshot.horizons
+        is_awaited = any(each.missing is AWAITED for h in horizons for each in h.scenarios)
+        return self.stress.due_at(self._taken, [h.stress for h in horizons], is_awaited=is_awaited)
+
+    @property
+    def _ladders_due_at(self) -> float:
+        statuses = [h.ladders for h in self.snapshot.horizons]
+        return self.ladders.due_at(self._taken, statuses, is_awaited=False)

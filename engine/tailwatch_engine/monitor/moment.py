@@ -1,0 +1,165 @@
+"""One moment's prompt figures, and the snapshot that joins them with the latest slow ones."""
+
+from collections.abc import Collection, Mapping, Sequence, Set
+from dataclasses import dataclass, field, replace
+from typing import TypeVar
+
+from tailwatch_engine.alarms.incidents import AlarmState
+from tailwatch_engine.core.missing import Missing
+from tailwatch_engine.monitor.calculator import RiskCalculator
+from tailwatch_engine.monitor.present import present_greeks, present_margins
+from tailwatch_engine.monitor.slow_passes import (
+    Details,
+    Ladder,
+    Pass,
+    SlowFigures,
+    ladder_pass,
+    stress_pass,
+)
+from tailwatch_engine.monitor.snapshot import AWAITED, HorizonRisk, SlowStatus, Snapshot
+from tailwatch_engine.risk.liquidation import Margin
+from tailwatch_engine.risk.market import Market, Markets
+from tailwatch_engine.risk.results import PortfolioRisk, ScenarioResult
+from tailwatch_engine.risk.scenarios import Scenario
+
+_Figure = TypeVar("_Figure")
+
+
+@dataclass(frozen=True)
+class Slow:
+    """The latest passes of each kind, by horizon. They may be of earlier moments."""
+
+    stress: Mapping[int, SlowFigures[Details]] = field(default_factory=dict)
+    ladders: Mapping[int, SlowFigures[Ladder]] = field(default_factory=dict)
+
+
+class Moment:
+    """It belongs to the thread that made it. Its `markets` and snapshots may go to any other."""
+
+    def __init__(
+        self,
+        calculators: Sequence[RiskCalculator],
+        horizons: Sequence[HorizonRisk],
+        alarms: AlarmState,
+    ) -> None:
+        config, first = calculators[0].config, calculators[0].market
+        self.markets: Markets = {c.market.horizon: c.market for c in calculators}
+        self._pairs = list(zip(calculators, horizons, strict=True))
+        self._prompt = Snapshot(
+            first.time,
+            tuple(horizons),
+            alarms,
+            config.benchmark,
+            present_margins(calculators, horizons),
+            present_greeks(calculators),
+            first.marks,
+        )
+
+    def stress(self, slow: Slow) -> Pass[dict[int, SlowFigures[Details]]]:
+        found = {}
+        for calculator, h in self._pairs:
+            earlier = (each.get(h.horizon) for each in (slow.stress, slow.ladders))
+            medians = {key: m for each in earlier if each for key, m in each.medians.items()}
+            found[h.horizon] = yield from stress_pass(calculator, h.portfolios, medians)
+        return found
+
+    def ladders(self, horizons: Collection[int]) -> Pass[dict[int, SlowFigures[Ladder]]]:
+        found = {}
+        for calculator, h in self._pairs:
+            if h.horizon in horizons:
+                found[h.horizon] = yield from ladder_pass(calculator)
+        return found
+
+    def snapshot(self, slow: Slow) -> Snapshot:
+        """A slow figure is shown only while its portfolio and its scenario can be valued."""
+        horizons = []
+        for calculator, h in self._pairs:
+            stress, ladders = slow.stress.get(h.horizon), slow.ladders.get(h.horizon)
+            if ladders and _benchmark(ladders) != _benchmark(calculator):
+                ladders = None
+            valued = calculator.valued.keys() - {r.portfolio for r in h.portfolios if r.missing}
+            horizons.append(
+                replace(
+                    h,
+                    portfolios=tuple(self._risk(r, stress, ladders) for r in h.portfolios),
+                    scenarios=tuple(
+                        _scenario(calculator.market, each, missing, stress, valued)
+                        for each, missing in calculator.scenarios().items()
+                    ),
+                    stress=_status(calculator, stress, valued),
+                    ladders=_status(calculator, ladders, valued),
+                )
+            )
+        return replace(self._prompt, horizons=tuple(horizons))
+
+    def _risk(
+        self,
+        risk: PortfolioRisk,
+        stress: SlowFigures[Details] | None,
+        ladders: SlowFigures[Ladder] | None,
+    ) -> PortfolioRisk:
+        if risk.missing:
+            return risk
+        details, ladder = (
+            _of(stress, risk.portfolio, Details()),
+            _of(ladders, risk.portfolio, Ladder()),
+        )
+        liquidation, margin = details.liquidation, self._prompt.margins.get(risk.portfolio)
+        if liquidation and isinstance(margin, Margin):
+            liquidation = replace(liquidation, free_margin=margin.free)
+        return replace(
+            risk,
+            diversification=details.diversification,
+            liquidation=liquidation,
+            ladder=ladder.rungs,
+            reverse=ladder.reverse,
+        )
+
+
+def _benchmark(of: RiskCalculator | SlowFigures[Ladder]) -> str | None:
+    return None if of.market.why_not([of.config.benchmark]) else of.config.benchmark
+
+
+def _of(figures: SlowFigures[_Figure] | None, name: str, empty: _Figure) -> _Figure:
+    found = figures.books.get(name, empty) if figures else empty
+    return empty if isinstance(found, Missing) else found
+
+
+def _status(
+    calculator: RiskCalculator, figures: SlowFigures[_Figure] | None, valued: Set[str]
+) -> SlowStatus:
+    if not figures:
+        return SlowStatus(absent=valued)
+    now, then = calculator.config.by_name, figures.config.by_name
+    changed = calculator.market.missing.keys() ^ figures.market.missing.keys()
+    known = valued & figures.books.keys()
+    return SlowStatus(
+        figures.market.time,
+        valued - known,
+        {
+            name
+            for name in known
+            if now[name].holdings != then[name].holdings
+            or not changed.isdisjoint(now[name].symbols)
+        },
+        {n: why for n in known if isinstance(why := figures.books[n], Missing)},
+        set(figures.market.missing),
+    )
+
+
+def _scenario(
+    market: Market,
+    scenario: Scenario,
+    missing: Missing | None,
+    stress: SlowFigures[Details] | None,
+    valued: Set[str],
+) -> ScenarioResult:
+    result = stress.scenarios.get(scenario) if stress else None
+    if missing or not result:
+        return ScenarioResult(scenario.name, missing or AWAITED)
+    return replace(
+        result,
+        moves={s: each for s, each in result.moves.items() if s not in market.missing},
+        losses={name: each for name, each in result.losses.items() if name in valued},
+        margin_left={name: each for name, each in result.margin_left.items() if name in valued},
+    )

@@ -1,0 +1,64 @@
+"""The slow figures, with the whole daemon."""
+
+import asyncio
+import contextlib
+from unittest import mock
+
+from tailwatch_engine.margin.accounts import CrossMargin
+from tailwatch_engine.monitor import slow_passes
+from tailwatch_engine.portfolio.valuation import Valuation
+from tests.support.live import POSITIONS, desk, until
+
+
+async def test_var_goes_on_while_stress_is_held_up_and_each_says_how_old_it_is():
+    is_held, whole = False, slow_passes.stress_pass
+
+    def held_up(*arguments):
+        while is_held:
+            yield
+        return (yield from whole(*arguments))
+
+    with mock.patch("tailwatch_engine.monitor.moment.stress_pass", held_up):
+        async with desk() as client:
+            is_held, prompt = True, "risk_updated_timestamp_seconds"
+
+            async def stress_is_behind():
+                scrape = await client.scrape()
+                behind = scrape.value(prompt) - scrape.value("stress_updated_timestamp_seconds")
+                return behind > 3 and scrape
+
+            scrape = await until(stress_is_behind)
+            assert scrape.value("stress_loss_usd", statistic="median") > 0
+            is_held = False
+            await client.when(
+                "stress_updated_timestamp_seconds", lambda t: t > scrape.value(prompt)
+            )
+            (entry,) = (await client.json("/api/v1/risk"))["scenarios"]
+            assert entry["updated_at"].endswith("Z")
+
+
+async def test_nothing_is_valued_on_the_event_loop_even_while_a_book_is_hedged():
+    on_the_loop = []
+
+    def watched(method):
+        def call(*arguments, **options):
+            with contextlib.suppress(RuntimeError):  # which says that this thread has no loop
+                on_the_loop.append((method, asyncio.get_running_loop()))
+            return method(*arguments, **options)
+
+        return call
+
+    limit = {"measure": "stress", "scenario": "btc_crash", "max_usd": 5_000}
+    book = {"positions": POSITIONS, "equity_usd": 1e5, "limits": [limit]}
+    with (
+        mock.patch.object(Valuation, "__init__", watched(Valuation.__init__)),
+        mock.patch.object(CrossMargin, "at", watched(CrossMargin.at)),
+    ):
+        hedging = {"instruments": ["BTCUSDT"], "hold": "1s"}
+        async with desk(portfolios={"main": book}, hedging=hedging) as client:
+            await until(lambda: on_the_loop or proposed(client))
+    assert on_the_loop == []
+
+
+async def proposed(client):
+    return (await client.scrape()).all("hedge_proposal_quantity")
