@@ -3,7 +3,8 @@
     python -m benchmarks.chaos [--seeds 1000] [--first 0] [--at-once 4] [--only market|desk]
 
 `market` must store what a run with no fault would have. `desk` trades an account and a pushed book,
-and holds what is published and proposed against the exchange's ledger, releases too.
+and holds what is published and proposed against the exchange's ledger, releases too. Two more
+accounts go through every margin mode there, while single fields of tickers are spoiled.
 A seed passes if both do.
 
 A seed fixes the random numbers, but not how the faults fall against the daemon's own timing. The

@@ -17,7 +17,7 @@ from tailwatch.simulator.account import Account, Prices
 from tailwatch.simulator.controls import Controls
 from tailwatch.simulator.faults import Faults
 from tailwatch.simulator.ledger import Change, Fill
-from tailwatch.simulator.listing import expiry_of
+from tailwatch.simulator.listing import FUNDING_CAP, expiry_of
 from tailwatch.simulator.margin import Rules
 from tailwatch.simulator.market_data import MarketData
 from tailwatch.simulator.options import OptionDesk, terms_of
@@ -239,7 +239,8 @@ class Exchange:
             else:
                 data |= {"markPrice": mark, "indexPrice": index}
                 funding = self.faults.funding_rates.get(symbol, _USUAL_FUNDING)
-                data["fundingRate"] = "" if expiry_of(symbol) else str(funding)
+                terms = {"fundingRate": funding, "fundingCap": FUNDING_CAP}
+                data |= {name: "" if expiry_of(symbol) else str(x) for name, x in terms.items()}
             delta = client.category != "spot" and topic in client.has_snapshot
             client.has_snapshot.add(topic)
             await self._deliver(client, topic, data, "delta" if delta else "snapshot")

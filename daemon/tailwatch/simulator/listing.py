@@ -79,8 +79,6 @@ def instrument(symbol: str, category: str, delivery_time: int) -> dict[str, obje
         "contractType": category.title() + ("Futures" if expiry_of(symbol) else "Perpetual"),
         "settleCoin": base_coin(symbol) if category == "inverse" else settle_coin(symbol),
         "fundingInterval": 0 if expiry_of(symbol) else 60 * FUNDING_HOURS,
-        "upperFundingRate": str(FUNDING_CAP),
-        "lowerFundingRate": str(-FUNDING_CAP),
         "deliveryTime": str(1000 * (delivery_time or expiry_of(symbol))),
         "lotSizeFilter": lots,
     }
