@@ -20,6 +20,7 @@ lint: .venv/.development
 generate: .venv/.development
 	$(BIN)/python docs/generate.py
 	$(BIN)/python deploy/grafana/generate.py
+	$(BIN)/python deploy/kubernetes/generate.py
 
 install: .venv/.kernels
 

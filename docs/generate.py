@@ -30,7 +30,7 @@ METRICS = """# Metrics
 
 Losses are positive dollars, and moves are simple returns. A figure that is unknown or stale is
 left out, never zero, and `tailwatch_risk_unavailable` says why: `loading`, `stale`, `unpriced`,
-`no_positions`, `stopped`, `short_history` or `fit_failed`. Timestamps are the wall's; the
+`no_positions`, `stopped`, `short_history`, `fit_failed` or `error`. Timestamps are the wall's; the
 market's time has its own gauge. The usual `process_*` metrics are there too.
 
 | Metric | Labels | Meaning |

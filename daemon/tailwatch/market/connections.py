@@ -1,4 +1,4 @@
-"""One category's topics, on as many WebSockets as Bybit's limit on their length calls for."""
+"""One category's topics, on as many WebSockets as Bybit's limits on them call for."""
 
 from collections.abc import Callable, Mapping
 
@@ -8,17 +8,12 @@ from tailwatch.market.health import StreamHealth
 _MOST_CHARACTERS = 21_000
 
 
-def _length(topics: list[str]) -> int:
-    """Bybit does not say whether quotes and commas count, so they do here."""
-    return sum(len(topic) + 3 for topic in topics)
-
-
 class Connections:
     """A symbol's topics share a socket, and stay on it while they fit."""
 
-    def __init__(self, connect: Callable[[], Stream]) -> None:
+    def __init__(self, connect: Callable[[], Stream], most_topics: int = 100) -> None:
         self.of: dict[str, Stream] = {}  # by symbol
-        self._connect = connect
+        self._connect, self._most_topics = connect, most_topics
         self._streams: list[Stream] = []  # idle ones too, so that no count goes down
 
     @property
@@ -30,7 +25,7 @@ class Connections:
         before, self.of = self.of, {}
         room = dict.fromkeys(self._streams, _MOST_CHARACTERS - 1)
         for key in sorted(topics, key=lambda key: key not in before):
-            needed = _length(topics[key])
+            needed = self._room_for(topics[key])
             choices = [before[key], *room] if key in before else room
             if not (stream := next((s for s in choices if room[s] >= needed), None)):
                 self._streams.append(stream := self._connect())
@@ -39,6 +34,14 @@ class Connections:
             room[stream] -= needed
         for stream in self._streams:
             stream.want(t for key, each in topics.items() if self.of[key] is stream for t in each)
+
+    def _room_for(self, topics: list[str]) -> int:
+        """In characters. A topic takes at least its share of them, which limits the count too.
+
+        Bybit does not say whether quotes and commas count, so they do here.
+        """
+        least = (_MOST_CHARACTERS - 1) // self._most_topics
+        return sum(max(len(topic) + 3, least) for topic in topics)
 
     def health(self) -> StreamHealth:
         used, ever = self.in_use, self._streams

@@ -72,7 +72,8 @@ class OptionFeed:
         self._rest, self._stale_after, self._clock = rest, bybit.stale_after, clock
         self._stored, self._tasks, self._changed = stored, tasks, changed
         url = f"{bybit.ws_url.rstrip('/')}/v5/public/option"
-        self._connections = Connections(partial(Stream, url, [], self._receive, StreamTimeouts()))
+        connect = partial(Stream, url, [], self._receive, StreamTimeouts())
+        self._connections = Connections(connect, most_topics=2_000)
         self._held: Mapping[str, Option] = {}
         self._coins: Collection[str] = ()
         self._asked: dict[str, float] = {}  # by coin, until when

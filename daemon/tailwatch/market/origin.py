@@ -19,7 +19,8 @@ log = logging.getLogger(__name__)
 
 # Demo trading has the main network's prices.
 _MAINNET = re.compile(
-    r"api(-demo)?\.(bybit\.(com|nl|tr|id|kz|ae)|bytick\.com|bybitgeorgia\.ge|manepa\.jp)"
+    r"api(-demo)?\.(bybit\.(com|nl|tr|id|kz|ae)|bytick\.com|bybitgeorgia\.ge|manepa\.jp"
+    r"|spark-fintech\.com)"
 )
 _LOOPBACK = re.compile(r"localhost|127\.0\.0\.1|::1")
 _NO_SUCH_SYMBOL = 10001

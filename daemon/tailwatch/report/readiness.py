@@ -1,5 +1,6 @@
 """Whether a report is fit to be served."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 from tailwatch.report.costs import TradingTerms
@@ -18,17 +19,22 @@ def why_not_ready(report: Report, portfolio: str | None = None) -> list[str]:
     """Empty once some risk is published, and none is loading, stale or without a fit."""
     if not report.books:
         return ["there is no portfolio yet"]
-    risks = [(h, risk) for h, risk in report.risks() if portfolio in (None, risk.portfolio)]
-    published = any(risk.measures for _, risk in risks)
-    awaited = {
-        name for h in report.snapshot.horizons for name in h.stress.absent | h.ladders.absent
-    }
-    reasons = ((h, r, r.missing or (r.portfolio in awaited and AWAITED)) for h, r in risks)
+    found = [each for each in reasons(report) if portfolio in (None, each[0])]
+    published = any(why in (None, AWAITED) for *_, why in found)
     return [
-        f"{risk.portfolio}, {format_duration(h.horizon)}: {why}"
-        for h, risk, why in reasons
+        f"{name}, {format_duration(horizon)}: {why}"
+        for name, horizon, why in found
         if why and (why.cause in _NOT_READY or not published)
     ]
+
+
+def reasons(report: Report) -> Iterator[tuple[str, int, Missing | None]]:
+    """Each portfolio and horizon, with why it lacks its figures, be they only the slow ones."""
+    statuses = (each for h in report.snapshot.horizons for each in (h.stress, h.ladders))
+    awaited = dict.fromkeys((name for status in statuses for name in status.absent), AWAITED)
+    return (
+        (r.portfolio, h.horizon, r.missing or awaited.get(r.portfolio)) for h, r in report.risks()
+    )
 
 
 def unless_stale(report: Report) -> Report:

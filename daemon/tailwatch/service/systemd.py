@@ -5,7 +5,7 @@ import os
 import socket
 import time
 
-from tailwatch.report.readiness import why_not_ready
+from tailwatch.report.readiness import reasons, why_not_ready
 from tailwatch.report.report import Report
 from tailwatch_engine.core.missing import Cause
 
@@ -32,7 +32,7 @@ class SystemdNotifier:
         lines = ["STATUS=" + " ".join(status.split())]
         # Starting ends when nothing is loading. A stale symbol is no reason for a restart.
         loading = report.made < self._start_by and any(
-            risk.missing and risk.missing.cause == Cause.LOADING for _, risk in report.risks()
+            why and why.cause == Cause.LOADING for *_, why in reasons(report)
         )
         if not (self._started or loading):
             lines.append("READY=1")

@@ -113,7 +113,7 @@ def checked_url(*schemes: str) -> AfterValidator:
 
 Duration = Annotated[int, BeforeValidator(_duration), PlainSerializer(_dumped_duration)]
 Confidence = Annotated[float, AfterValidator(_confidence)]
-Symbol = Annotated[str, AfterValidator(instrument_key)]
+Symbol = Annotated[str, Field(max_length=100), AfterValidator(instrument_key)]
 Name = Annotated[str, Field(min_length=1, max_length=MOST_NAME_LENGTH)]
 Positive = Annotated[FiniteFloat, Field(ge=LEAST_POSITIVE, le=MOST_POSITIVE)]
 Share = Annotated[FiniteFloat, Field(ge=LEAST_POSITIVE, le=1)]

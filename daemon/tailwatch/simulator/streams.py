@@ -134,6 +134,8 @@ class StreamApi:
             > _TOPIC_CHARACTERS
         ):
             return "error:args are too long"  # the limit is documented, but not these words
+        if len(client.topics.union(topics)) > (2_000 if client.category == "option" else 100):
+            return "error:too many args"
         for topic in topics:
             if topic in self._faults.refused or not self._exists(topic):
                 return (

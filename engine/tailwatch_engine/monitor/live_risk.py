@@ -13,6 +13,7 @@ from tailwatch_engine.monitor.calculator import RiskCalculator
 from tailwatch_engine.monitor.forming_bar import read_forming_bar
 from tailwatch_engine.monitor.horizon import HorizonMonitor
 from tailwatch_engine.monitor.snapshot import HorizonRisk, Implied
+from tailwatch_engine.portfolio.option import QuotedOption
 from tailwatch_engine.risk.market import Market
 from tailwatch_engine.risk.options import Surface
 from tailwatch_engine.risk.pricer import Pricer
@@ -43,7 +44,7 @@ def portfolio_figures(calculator: RiskCalculator) -> HorizonRisk:
     """The prompt figures that need only the market, and nothing else of the model."""
     market, options = calculator.market, calculator.config.options.items()
     known = {s for s, o in options if o.expiry > market.time or market.payoff(o) is not None}
-    held = (each for v in calculator.valued.values() for each in v.unit_values.items())
+    held = (each for v in calculator.valued.values() for each in v.portfolio.instruments.items())
     return HorizonRisk(
         market.horizon,
         bar_for(market.horizon, calculator.config.finest_bar),
@@ -53,7 +54,7 @@ def portfolio_figures(calculator: RiskCalculator) -> HorizonRisk:
         market.missing,
         market.breaks,
         {s: price for s, price in market.prices.items() if s not in market.missing},
-        option_values={symbol: value for symbol, value in held if symbol in known},
+        option_values={s: x.mark for s, x in held if s in known and isinstance(x, QuotedOption)},
     )
 
 

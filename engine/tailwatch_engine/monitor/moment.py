@@ -157,6 +157,7 @@ def _scenario(
     result = stress.scenarios.get(scenario) if stress else None
     if missing or not result:
         return ScenarioResult(scenario.name, missing or AWAITED)
+    valued = {name for name in valued if stress and not isinstance(stress.books.get(name), Missing)}
     return replace(
         result,
         moves={s: each for s, each in result.moves.items() if s not in market.missing},

@@ -38,7 +38,7 @@ HEARTBEAT, STALE = "TailwatchHeartbeat", "TailwatchDaemonStale"
 class OneLimit:
     """As much of a report as the alerts read."""
 
-    alarms, hedging, source = AlarmState(), HedgingState(), "bybit"
+    alarms, hedging, source, horizons = AlarmState(), HedgingState(), "bybit", ()
 
     def __init__(self, value, cause=None, updated=1, age=0, peers=(), listen="127.0.0.1:9753"):
         self.snapshot, self._value, self._cause, self.age = self, value, cause, age

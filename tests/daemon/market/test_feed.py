@@ -1,7 +1,7 @@
 """The market side of the exchange misbehaves, and a whole daemon must get it right."""
 
 import asyncio
-import json
+import math
 
 import aiohttp
 import pytest
@@ -137,9 +137,7 @@ async def test_two_hundred_symbols_at_four_sizes_of_bar_are_all_subscribed():
 
         try:
             topics = await sockets(keys)
-            assert [len(json.dumps(list(t), separators=(",", ":"))) <= 21_000 for t in topics] == [
-                True
-            ] * 2
+            assert [len(each) <= 100 for each in topics] == [True] * math.ceil(len(keys) / 16)
             ((category, health),) = feed.health().streams.items()
             assert (category, health.connected, health.refused_topics) == ("linear", True, 0)
             asked = len(exchange.streams.requests)

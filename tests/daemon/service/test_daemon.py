@@ -25,6 +25,7 @@ VAR = {"portfolio": "main", "horizon": "5m", "confidence": "0.99"}
 NOT_AT_FIRST = (
     Metric.DELISTING_SECONDS,
     Metric.POSITION_PROXIED_USD,
+    Metric.POSITION_FORCED,
     Metric.SERIES_BREAKS,
     *(m for m in Metric if m.name.startswith("CHALLENGER")),
     Metric.ALERT_POSTS_TOTAL,

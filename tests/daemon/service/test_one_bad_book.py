@@ -32,8 +32,8 @@ MARKED = 0.777  # the size by which the bad book is known
 FIGURES = ("var_usd", "cvar_usd", "stress_loss_usd", "gross_exposure_usd", "free_margin_usd")
 
 
-def figures(scrape, portfolio):
-    return [s.value for name in FIGURES for s in scrape.all(name, portfolio=portfolio)]
+def figures(scrape, portfolio, names=FIGURES):
+    return [s.value for name in names for s in scrape.all(name, portfolio=portfolio)]
 
 
 def unavailable(scrape):
@@ -72,8 +72,6 @@ async def test_a_fault_at_any_stage_costs_one_portfolio_its_figures_until_it_pas
         "its valuation": (spoiled(Valuation, "row_of"), "ZeroDivisionError"),
         "its returns": (spoiled(Valuation, "returns"), "ZeroDivisionError"),
         "its exposure": (spoiled(explain, "exposure", (math.inf,)), "not a finite number"),
-        "its stress": (spoiled(Stress, "loss", StressLoss(1.0, math.nan, 1.0)), "not a finite"),
-        "its margin": (spoiled(Valuation, "free_margins"), "ZeroDivisionError"),
         "its surge": (spoiled_surges(), "ZeroDivisionError"),
         "its metrics": (spoiled(explain, "exposure", "no exposure"), "AttributeError"),
         "its limits": (spoiled(Book, "equity_at", math.nan), "not a finite number"),
@@ -90,7 +88,7 @@ async def test_a_fault_at_any_stage_costs_one_portfolio_its_figures_until_it_pas
         return await client.json("/api/v1/risk")
 
     async with desk(portfolios=portfolios, hedging=hedging, **options) as client:
-        await client.when("free_margin_usd", portfolio="main")
+        await client.when("liquidation_chance_ratio", lambda _: True, portfolio="main")
         client.exchange.speed = 0
         await push(0)
         usual = figures(await client.scrape(), "main")
@@ -99,13 +97,29 @@ async def test_a_fault_at_any_stage_costs_one_portfolio_its_figures_until_it_pas
             with fault:
                 await push(MARKED)
                 scrape = await client.when("risk_unavailable", portfolio="bad", reason="error")
-                assert figures(scrape, "bad") == [], stage
+                assert figures(scrape, "bad", FIGURES[:-1]) == [], stage  # margin needs no model
                 assert figures(scrape, "main") == pytest.approx(usual, rel=0.02), stage
                 assert (reason in json.dumps(await shown())) == (stage != "its metrics"), stage
                 assert reason in caplog.text, stage
                 assert await client.ready(), stage
             await push(0)
             await client.when("gross_exposure_usd", lambda usd: usd == 0, portfolio="bad")
+
+        # These cost it only its slow figures.
+        for fault, reason in (
+            (spoiled(Stress, "loss", StressLoss(1.0, math.nan, 1.0)), "not a finite"),
+            (spoiled(Valuation, "free_margins"), "ZeroDivisionError"),
+        ):
+            caplog.clear()
+            with fault:
+                await push(MARKED)
+                scrape, entries = await client.scrape(), (await shown())["portfolios"]
+                (entry,) = (each for each in entries if each["portfolio"] == "bad")
+                assert (reason in entry["stress_missing"]["detail"], bool(entry["risk"])) == (1, 1)
+                assert scrape.all("stress_loss_usd", portfolio="bad") == []
+                assert figures(scrape, "main") == pytest.approx(usual, rel=0.02)
+                assert reason in caplog.text
+            await push(0)
 
         async def has_reason(wanted=True):
             book = (await shown())["books"]["bad"]
