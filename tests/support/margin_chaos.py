@@ -41,7 +41,7 @@ class Truth:
     options: list
     equity: float
     rate: float
-    losses: tuple  # in the crash, in each of its cases; none if it holds no option
+    losses: tuple  # the least and the most, in the crash
     gross: float  # dollars of perpetuals
     funding: float
 
@@ -181,11 +181,19 @@ class MarginTrader:
                 sorted(f"option:{slot[1]}" for slot in account.options),
                 sum(each.equity * margin.index(coin) for coin, each in coins.items()),
                 margin.rate(account),
-                tuple(self._loss(price, *case) for case in _CASES if account.options),
+                self._losses(price),
                 sum(map(abs, perpetuals)),
                 3e-4 * sum(perpetuals),
             )
         )
+
+    def _losses(self, price):
+        """An isolated position loses only its margin, unless it adds more or has a second leg."""
+        losses, beyond_margin = [self._loss(price, *case) for case in _CASES], 0.0
+        for slot, held in self.account.contracts.items() if self.mode == ISOLATED else ():
+            left = self.account.margin.posted(slot, held) + held.size * (price - held.basis)
+            beyond_margin += max(-held.size * price * CRASH - left, 0)
+        return min(losses) - beyond_margin, max(losses)
 
     def _loss(self, price, shock, fall_by_expiry):
         coins = self.account.coins["BTC"] + sum(h.size for h in self.account.contracts.values())
@@ -207,7 +215,10 @@ class MarginTrader:
             f"{self.name}: {shown.errors(nearest)}\n{shown}\n{nearest}"
         )
         self.counts[f"sure figures checked: {nearest.mode}"] += shown.rate is not None
-        self.counts["option books' stress checked"] += bool(nearest.losses and shown.loss)
+        if shown.loss is not None:
+            # Stress has a time of its own, so it may be of an earlier state than the rest.
+            assert any(map(shown.has_loss_of, truths)), f"{self.name}: loss\n{shown}\n{nearest}"
+            self.counts["option books' stress checked"] += bool(shown.options)
 
     def is_sure_and_right(self, document):
         """With no fault every figure is there, and funding is exact too."""
@@ -216,6 +227,7 @@ class MarginTrader:
             shown
             and None not in vars(shown).values()
             and not shown.errors(truth)
+            and shown.has_loss_of(truth)
             and abs(shown.funding - truth.funding) <= _TOLERANCE * 3e-4 * truth.gross
         )
 
@@ -243,7 +255,8 @@ class Shown:
         margin, loss = book["margin"], crash["losses"].get(name)
         for figure in ("margin", "funding"):
             assert margin[figure] is not None or margin["unknown"].get(figure), (figure, margin)
-        assert loss or crash["missing"], crash
+        is_awaited = any(why.startswith(f"{name}, ") for why in document["not_ready"])
+        assert loss or crash["missing"] or entry["stress_missing"] or is_awaited, crash
         return cls(
             _linear_sizes(document, entry, book),
             sorted(key for key in entry["risk"][0]["contributions"] if key.startswith("option:")),
@@ -253,22 +266,23 @@ class Shown:
             margin["funding"],
         )
 
-    def errors(self, truth):
-        """The names of the figures that are not those of this state of the ledger."""
+    def has_loss_of(self, truth):
         slack = _TOLERANCE * truth.equity
+        return min(truth.losses) - slack <= self.loss <= max(truth.losses) + slack
+
+    def errors(self, truth):
+        """The names of the other figures that are not those of this state of the ledger."""
+        slack = _TOLERANCE / 4 * truth.equity
         bounds = {
-            "equity": (truth.equity - slack / 4, truth.equity + slack / 4),
+            "equity": (truth.equity - slack, truth.equity + slack),
             "rate": (truth.rate * (1 - _TOLERANCE), truth.rate * (1 + _TOLERANCE)),
-            "loss": truth.losses and (min(truth.losses) - slack, max(truth.losses) + slack),
             # Nothing can show that a rate within the cap is wrong.
             "funding": (-3 * FUNDING_CAP * truth.gross, 3 * FUNDING_CAP * truth.gross),
         }
         wrong = [
             name
             for name, within in bounds.items()
-            if within
-            and (value := getattr(self, name)) is not None
-            and not within[0] <= value <= within[1]
+            if (value := getattr(self, name)) is not None and not within[0] <= value <= within[1]
         ]
         return wrong + ["positions"] * ((self.sizes, self.options) != (truth.sizes, truth.options))
 
