@@ -20,7 +20,7 @@ import numpy as np
 from benchmarks.timing import TEN_MAJORS, in_turns, prices
 from tailwatch.books.book import Book
 from tailwatch.books.margin.models import margin_model
-from tailwatch.core.listings import option_of
+from tailwatch.core.contracts import Contract
 from tailwatch.market.margin_tiers import Tiers
 from tailwatch.settings.books import Holding
 from tailwatch.simulator.options import expiries, option_name
@@ -51,7 +51,9 @@ def book_and_quotes(closes, count, now, rng):
             f"option:{option_name(coin, rng.choice(expiries(now)), strike, rng.choice(['C', 'P']))}"
         )
         if key not in quotes:
-            quotes[key] = OptionQuote(option_of(key), now, price, price, rng.uniform(0.4, 0.7))
+            quotes[key] = OptionQuote(
+                Contract.of(key).option, now, price, price, rng.uniform(0.4, 0.7)
+            )
             holdings.append(Holding(symbol=key, size=rng.normal(0, 1e5) / price))
     marks = closes | dict.fromkeys(quotes, 1.0)
     book = Book("settings", tuple(holdings), 5e6, 1e5, marks)

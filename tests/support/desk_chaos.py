@@ -17,8 +17,8 @@ from functools import cache
 import aiohttp
 from aiohttp import web
 
+from tailwatch.core.contracts import Contract
 from tailwatch.core.serving import serving
-from tailwatch.core.symbols import split_key
 from tailwatch.simulator.exchange import Exchange
 from tailwatch.simulator.synthetic import START
 from tailwatch.store.format import FILE_NAME
@@ -346,7 +346,7 @@ class Run:
             return
         index = len(book.states) - 1
         positions = [
-            dict(zip(("symbol", "category"), split_key(key), strict=True), size=size)
+            dict(zip(("symbol", "category"), Contract.of(key).labels, strict=True), size=size)
             for key, size in book.sizes.items()
         ]
         reply = await self.ask(

@@ -17,7 +17,7 @@ import numpy as np
 from tailwatch.bybit import wire
 from tailwatch.bybit.option_wire import OptionTicker
 from tailwatch.bybit.rest import Rest
-from tailwatch.core.listings import listing_of, option_of
+from tailwatch.core.contracts import Contract
 from tailwatch.core.symbols import factor_key, instrument_key
 from tailwatch.files.positions import load_history, read_holdings
 from tailwatch.files.prices import load_prices
@@ -168,8 +168,8 @@ def _check_frame(raw, folder):
 def _check_symbol(raw, folder):
     key = instrument_key(text := raw.decode(errors="replace"))
     assert instrument_key(key) == key
-    listing_of(key)
-    if option := option_of(key):
+    assert not (listing := Contract.of(key).listing) or listing.symbol == key
+    if option := Contract.of(key).option:
         assert 0 < option.strike < math.inf
         format_time(option.expiry)
     else:

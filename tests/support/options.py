@@ -2,7 +2,7 @@
 
 import math
 
-from tailwatch.core.listings import option_of
+from tailwatch.core.contracts import Contract
 from tailwatch.simulator.options import option_name
 from tailwatch.simulator.synthetic import START
 from tailwatch_engine import OptionQuote, Position
@@ -17,18 +17,18 @@ def key_of(days, strike, side="P", coin="BTC"):
 
 
 def held(key, size):
-    return Position(key, size, instrument=option_of(key))
+    return Position(key, size, instrument=Contract.of(key).option)
 
 
 def quote_of(key, volatility=0.5, time=START, price=PRICE, forward=None):
-    return OptionQuote(option_of(key), time, price, forward or price, volatility)
+    return OptionQuote(Contract.of(key).option, time, price, forward or price, volatility)
 
 
 def chain(level=0.5, skew=0.1, time=START, price=PRICE):
     quotes = {}
     for days in (7, 21, 35, 90):
         for strike in range(60_000, 130_000, 4_000):
-            option = option_of(key := key_of(days, strike))
+            option = Contract.of(key := key_of(days, strike)).option
             x = math.log(strike / price) / level / math.sqrt((option.expiry - time) / 365 / DAY)
             quotes[key] = quote_of(key, level * math.exp(-skew * 2 * math.tanh(x / 2)), time, price)
     return quotes

@@ -7,7 +7,8 @@ import numpy as np
 from aiohttp import web
 from standardwebhooks import Webhook
 
-from tailwatch.core.symbols import instrument_key, split_key
+from tailwatch.core.contracts import Contract
+from tailwatch.core.symbols import instrument_key
 from tailwatch.simulator.ledger import Fill
 from tailwatch_engine.core.times import parse_time
 from tests.support.accounts import rounded, sizes_in
@@ -48,7 +49,7 @@ class AccountBook(TrueBook):
         self.exchange = exchange
 
     async def trade(self, changes, **_):
-        legs = [Fill(*split_key(key)[::-1], change) for key, change in changes.items()]
+        legs = [Fill(*Contract.of(key).labels[::-1], change) for key, change in changes.items()]
         change = self.exchange.account.trade(legs)
         self.states.append((self.clock(), sizes_in(self.exchange.account)))
         await self.exchange.pushes.tell(change)
@@ -96,7 +97,7 @@ class Volatility:
     def of(self, *books):
         coins = np.zeros(len(self.symbols))
         for key, size in itertools.chain.from_iterable(book.items() for book in books):
-            coins[self.symbols.index(split_key(key)[0])] += size
+            coins[self.symbols.index(Contract.of(key).symbol)] += size
         return float(np.sqrt(max(coins @ self.covariance @ coins, 0)))
 
 

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from tailwatch.books.account import KEY_WARNING_PERIOD
-from tailwatch.core.symbols import split_key
+from tailwatch.core.contracts import Contract
 from tailwatch.metrics.definitions import Metric
 from tailwatch.metrics.samples import limit_labels
 from tailwatch.report.limits import limit_uses, why_unknown
@@ -216,7 +216,7 @@ def _conditions(report: Report) -> Iterator[_Condition]:
             after=DOUBT_AFTER,
         )
         for key, how in book.forced.items():
-            symbol, category = split_key(key)
+            symbol, category = Contract.of(key).labels
             yield _Condition(
                 {"alertname": "TailwatchPositionForced", "severity": "critical", "kind": how}
                 | {"portfolio": name, "symbol": symbol, "category": category},

@@ -17,7 +17,7 @@ from tailwatch.api.past import PastDocument, past_document
 from tailwatch.api.responses import json_response, refusal
 from tailwatch.api.throttle import ThrottledThread
 from tailwatch.books.registry import BookRegistry
-from tailwatch.core.listings import option_of
+from tailwatch.core.contracts import Contract
 from tailwatch.core.suggest import did_you_mean
 from tailwatch.report.latest import LatestReport
 from tailwatch.report.report import Report
@@ -180,7 +180,7 @@ def _check(report: Report, question: WhatIfRequest) -> None:
 def _option_coins(report: Report, question: WhatIfRequest) -> set[str]:
     """The coins whose options are traded, if the question can be answered."""
     _check(report, question)
-    return {option.coin for trade in question.trades if (option := option_of(trade.key))}
+    return {option.coin for trade in question.trades if (option := Contract.of(trade.key).option)}
 
 
 def _answer(report: Report, question: WhatIfRequest) -> documents.WhatIfDocument:

@@ -9,6 +9,7 @@ from itertools import chain, pairwise
 from msgspec import Struct
 
 from tailwatch.api.alarm_documents import IncidentEntry
+from tailwatch.core.contracts import Contract
 from tailwatch.store import codec, records
 from tailwatch.store.bars import read_bars, read_spans
 from tailwatch.store.persistent_dict import decode
@@ -157,7 +158,7 @@ def _loss_after(
     )
     closes = {s: _close_near(prices.get(s), record.time, risk.horizon) for s in exposures}
     later = shown_at(record.time + risk.horizon) if packed else {}
-    closes |= {key: value for key, value in later.items() if key.startswith("option:")}
+    closes |= {key: value for key, value in later.items() if Contract.of(key).category == "option"}
     loss = realised_loss(
         exposures,
         codec.unpack(packed) if packed else (),

@@ -17,7 +17,7 @@ from tailwatch.bybit.account_wire import PositionRow
 from tailwatch.bybit.rest import TIMEOUT, RestError
 from tailwatch.bybit.stream import Stream, StreamTimeouts
 from tailwatch.core import backoff
-from tailwatch.core.symbols import split_key
+from tailwatch.core.contracts import Contract
 from tailwatch.settings.books import AccountSettings
 from tailwatch.settings.sections import BybitSettings
 from tailwatch_engine.core.missing import Cause, Missing
@@ -50,8 +50,7 @@ async def read_rates(account: Account, before: AccountTerms) -> tuple[AccountTer
         except RestError as error:
             fee_fault = fee_fault or str(error)
         else:
-            prefix = "" if category == "linear" else f"{category}:"
-            fees |= {prefix + s if s else category: rate for s, rate in rates.items()}
+            fees |= {Contract(s, category).key if s else category: r for s, r in rates.items()}
     try:
         loans = await account.loan_rates()
     except RestError as error:
@@ -119,7 +118,7 @@ class AccountSync:
         return True
 
     async def symbol_rows(self, key: str) -> list[PositionRow]:
-        return await self._account.symbol_rows(*split_key(key))
+        return await self._account.symbol_rows(key)
 
     async def run(self) -> None:
         async with asyncio.TaskGroup() as tasks:

@@ -2,13 +2,12 @@
 
 import hashlib
 import json
-import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from tailwatch.books.margin.model import AccountState, AccountTerms, MarginModel
-from tailwatch.core.listings import USDT, option_of
+from tailwatch.core.contracts import USDT, Contract
 from tailwatch.settings.books import Holding
 from tailwatch_engine.core.missing import Missing
 from tailwatch_engine.margin.holdings import OPTION_TAKER_FEE, TAKER_FEE
@@ -39,7 +38,7 @@ class Book:
     margin: MarginModel | None = None  # None if it has no equity
 
     def taker_fee(self, key: str) -> float:
-        if key.startswith("option:"):
+        if Contract.of(key).category == "option":
             return self.terms.taker_fees.get("option", OPTION_TAKER_FEE)
         return self.terms.taker_fees.get(key, self.usual_fee)
 
@@ -54,16 +53,18 @@ class Book:
         return tuple(dict.fromkeys(holding.key for holding in self.holdings if holding.size))
 
     @cached_property
+    def contracts(self) -> tuple[Contract, ...]:
+        return tuple(map(Contract.of, self.keys))
+
+    @cached_property
     def underlyings(self) -> set[str]:
         """Of its options."""
-        return {option.underlying for key in self.keys if (option := option_of(key))}
+        return {each.underlying for each in self.contracts if each.option}
 
     def derivatives(self, time: float) -> list[str]:
         """Its keys that are not spot, nor options that have expired by the exchange's `time`."""
-        expiries = {key: option.expiry for key in self.keys if (option := option_of(key))}
-        return [
-            k for k in self.keys if not k.startswith("spot:") and expiries.get(k, math.inf) > time
-        ]
+        live = (each for each in self.contracts if not each.option or each.option.expiry > time)
+        return [each.key for each in live if each.category != "spot"]
 
     @cached_property
     def positions(self) -> tuple[Position, ...]:

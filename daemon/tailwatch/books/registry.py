@@ -14,7 +14,7 @@ from tailwatch.books.stated import settings_statement, stated_book, withheld_boo
 from tailwatch.bybit.account import Account
 from tailwatch.bybit.account_wire import PositionRow
 from tailwatch.bybit.rest import Rest
-from tailwatch.core.listings import USDT
+from tailwatch.core.contracts import USDT
 from tailwatch.core.tasks import TaskSet
 from tailwatch.settings import Settings
 from tailwatch.settings.books import PortfolioSettings, PushedBook

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 from tailwatch.bybit.account_wire import Coin, PositionRow
 from tailwatch.bybit.fields import number
-from tailwatch.core.listings import option_of, settlement_coin
+from tailwatch.core.contracts import Contract
 from tailwatch.core.symbols import instrument_key
 
 _NEGLIGIBLE = 0.002  # of a coin's equity
@@ -75,7 +75,7 @@ def _sides(
     held: dict[str, list[tuple[PositionRow, float]]] = {}
     for row, mark in rows:
         key = instrument_key(row.symbol, row.category)
-        name = option.settles if (option := option_of(key)) else settlement_coin(key)
+        name = Contract.of(key).settlement_coin
         held.setdefault(name, []).append((row, mark or row.basis))
     sides = {}
     for name, marked in held.items():

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field, replace
 from msgspec import Struct
 
 from tailwatch.books.book import Book
+from tailwatch.core.contracts import Contract
 from tailwatch.settings import MOST_PORTFOLIOS
 from tailwatch.store.persistent_dict import PersistentDict
 from tailwatch_engine.core.times import DAY, MINUTE
@@ -124,7 +125,8 @@ def _sizes(
             continue
         cost = costs[key]
         held[key] = HeldSize(size, cost, now, old.size if old else 0.0)
-        if old and old.cost and old.size * size > 0 and not key.startswith(("inverse:", "option:")):
+        can_split = Contract.of(key).category in ("linear", "spot")
+        if old and old.cost and old.size * size > 0 and can_split:
             ratio, same_cost = old.size / size, math.isclose(cost, old.cost, rel_tol=_ROUNDING)
             if book.source == "account" and same_cost and abs(math.log(ratio)) >= LEAST_JUMP:
                 restated[key] = Restatement(now, ratio)
@@ -164,7 +166,8 @@ def _was_traded(book: Book, key: str, ratio: float, market: SplitEvidence, first
 
 def _flagged(book: Book, sizes: HeldSizes, splits: Sequence[Break], now: int) -> Book:
     for split in splits:
-        if not (held := sizes.by_key.get(split.symbol)) or split.symbol.startswith("inverse:"):
+        held = sizes.by_key.get(split.symbol)
+        if not held or Contract.of(split.symbol).is_sized_in_dollars:
             continue
         if split.ratio and not split.provisional and now - split.start < DAY:
             book = replace(book, recent_splits={**book.recent_splits, split.symbol: split.ratio})

@@ -21,7 +21,7 @@ from tailwatch.bybit.account_wire import (
     Wallet,
 )
 from tailwatch.bybit.margin_wire import FeeRate, LoanTiers
-from tailwatch.bybit.rest import TOO_MANY_VISITS, Rest, RestError
+from tailwatch.bybit.rest import TOO_MANY_VISITS, Rest, RestError, query_for
 from tailwatch_engine.core.errors import InputError
 from tailwatch_engine.core.times import DAY, parse_time
 
@@ -89,11 +89,11 @@ class Account:
             is_legacy,
         )
 
-    async def symbol_rows(self, symbol: str, category: str) -> list[PositionRow]:
+    async def symbol_rows(self, key: str) -> list[PositionRow]:
         """Even with no position there is a row for each leg, which shows its mode and leverage."""
-        query = {"category": category, "symbol": symbol}
+        query = query_for(key)
         page = await self._get("/v5/position/list", query, wire.Page[PositionRow])
-        return [row for row in page.rows if row.symbol == symbol]
+        return [row for row in page.rows if row.symbol == query["symbol"]]
 
     async def _positions(self, category: str, coin: str) -> list[PositionRow]:
         rows = await self._rest.every_row(

@@ -8,6 +8,7 @@ from typing import Any, Literal
 from msgspec import Struct, field
 
 from tailwatch.bybit.fields import Millis, Volume, number
+from tailwatch.core.contracts import Contract
 
 UNIFIED = "UNIFIED"
 CONTRACT = "CONTRACT"  # where a legacy account keeps the coins that back its inverse contracts
@@ -72,8 +73,8 @@ class PositionRow(Struct, frozen=True, rename="camel"):
 
     def gain(self, mark: float, basis: float) -> float:
         """In the coin that it settles in."""
-        change = 1 / basis - 1 / mark if self.category == "inverse" else mark - basis
-        return self.signed_size * change
+        contract = Contract(self.symbol, self.category)
+        return self.signed_size * contract.unit_gain(basis, mark) / contract.settlement_price(mark)
 
     @property
     def contradicts_itself(self) -> bool:
@@ -85,7 +86,9 @@ class PositionRow(Struct, frozen=True, rename="camel"):
         if not (self.size and stated and mark):
             return False
         value = (
-            self.size / mark if self.category == "inverse" else self.size * max(mark, self.basis)
+            self.size / mark
+            if Contract(self.symbol, self.category).is_sized_in_dollars
+            else self.size * max(mark, self.basis)
         )
         bases = self.basis, number(self.avg_price) or self.basis
         return all(abs(self.gain(mark, basis) - stated) > 0.05 * value for basis in bases)

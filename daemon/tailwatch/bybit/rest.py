@@ -10,10 +10,14 @@ import aiohttp
 from yarl import URL
 
 from tailwatch.bybit import wire
-from tailwatch.bybit.margin_wire import Collateral, Depth, RiskLimit
+from tailwatch.bybit.margin_wire import Collateral, Depth, RiskLimit, risk_tiers
 from tailwatch.bybit.option_wire import OptionRow
+from tailwatch.core.contracts import Contract
 from tailwatch.core.sources import BYBIT, SIMULATED, SOURCE_HEADER
 from tailwatch_engine.core.errors import TailwatchError
+from tailwatch_engine.core.numeric import floats
+from tailwatch_engine.margin.closing import OrderBook
+from tailwatch_engine.margin.tiers import CollateralTiers, RiskTiers
 
 TIMEOUT = 10.0
 BAN_SECONDS = 600.0
@@ -47,6 +51,11 @@ class RestError(TailwatchError):
 
 # Gives the headers that sign a query string.
 Signer = Callable[[str], dict[str, str]]
+
+
+def query_for(key: str) -> dict[str, str]:
+    contract = Contract.of(key)
+    return {"category": contract.category, "symbol": contract.symbol}
 
 
 class Rest:
@@ -84,18 +93,18 @@ class Rest:
 
         return await self.every_row({"category": category, "baseCoin": coin, "limit": "1000"}, page)
 
-    async def risk_limits(self, symbol: str, category: str) -> list[RiskLimit]:
-        query = {"category": category, "symbol": symbol}
-        page, _ = await self.get("/v5/market/risk-limit", query, wire.Page[RiskLimit])
-        if not (rows := [row for row in page.rows if row.symbol == symbol]):
+    async def risk_tiers(self, key: str) -> RiskTiers:
+        page, _ = await self.get("/v5/market/risk-limit", query_for(key), wire.Page[RiskLimit])
+        if not (rows := [row for row in page.rows if row.symbol == Contract.of(key).symbol]):
             raise RestError("Bybit lists none")
-        return rows
+        return risk_tiers(rows)
 
-    async def collateral(self) -> list[Collateral]:
+    async def collateral_tiers(self) -> dict[str, CollateralTiers]:
+        """By coin."""
         page, _ = await self.get("/v5/spot-margin-trade/collateral", {}, wire.Page[Collateral])
         if not page.rows:
             raise RestError("Bybit lists none")
-        return page.rows
+        return {row.currency: row.tiers for row in page.rows}
 
     async def option_tickers(self, coin: str) -> tuple[list[OptionRow], int]:
         """A coin's whole chain, and the server's time."""
@@ -103,11 +112,17 @@ class Rest:
         page, now = await self.get("/v5/market/tickers", query, wire.Page[OptionRow])
         return page.rows, now
 
-    async def depth(self, symbol: str, category: str) -> tuple[Depth, int]:
-        """As many levels as Bybit gives, and the server's time."""
-        levels = "25" if category == "option" else "1000"
-        query = {"category": category, "symbol": symbol, "limit": levels}
-        return await self.get("/v5/market/orderbook", query, Depth)
+    async def order_book(self, key: str) -> tuple[OrderBook, float]:
+        """As many levels as Bybit gives, and their age in seconds: 0 if it gives no time."""
+        contract = Contract.of(key)
+        query = query_for(key) | {"limit": "25" if contract.category == "option" else "1000"}
+        depth, now = await self.get("/v5/market/orderbook", query, Depth)
+        if depth.symbol != contract.symbol:
+            raise RestError(f"Bybit sent that of {depth.symbol}")
+        sides = sorted(depth.bids, reverse=True), sorted(depth.asks)
+        bids, asks = (floats(side).reshape(-1, 2) for side in sides)
+        age = (now - depth.time) / 1000 if depth.time else 0.0
+        return OrderBook(bids, asks, contract.is_sized_in_dollars), age
 
     async def every_row(
         self,
@@ -127,7 +142,7 @@ class Rest:
         raise RestError(f"a list has over {_MOST_PAGES} pages")
 
     async def kline_pages(
-        self, category: str, symbol: str, seconds: int, start: int, end: int
+        self, key: str, seconds: int, start: int, end: int
     ) -> AsyncIterator[tuple[list[wire.Candle], int]]:
         """The candles that start from `start` to `end` (seconds), and the server's time.
 
@@ -135,9 +150,7 @@ class Rest:
         """
         for last in range(end - end % seconds, start - 1, -wire.PAGE_ROWS * seconds):
             first = max(start, last - (wire.PAGE_ROWS - 1) * seconds)
-            query = {
-                "category": category,
-                "symbol": symbol,
+            query = query_for(key) | {
                 "interval": wire.INTERVALS[seconds],
                 "start": str(first * 1000),
                 "end": str(last * 1000),

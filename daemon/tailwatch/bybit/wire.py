@@ -14,8 +14,8 @@ from tailwatch.bybit.account_wire import AccountChange as AccountChange
 from tailwatch.bybit.account_wire import PositionRow, Wallet
 from tailwatch.bybit.fields import Millis, Price, Rate, Volume, number
 from tailwatch.bybit.option_wire import OptionRow, OptionTicker
+from tailwatch.core.contracts import OPTION_NAME
 from tailwatch.core.encoding import encode
-from tailwatch.core.symbols import OPTION_NAME
 from tailwatch_engine.core.errors import TailwatchError
 
 # Bybit's name for each size of bar, in seconds.

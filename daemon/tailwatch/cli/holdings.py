@@ -6,8 +6,8 @@ from pathlib import Path
 
 from tailwatch.cli.inputs import Source, Study, assignments, number
 from tailwatch.cli.output import warn
-from tailwatch.core.listings import option_of
-from tailwatch.core.symbols import clean_symbol, split_key
+from tailwatch.core.contracts import Contract
+from tailwatch.core.symbols import clean_symbol
 from tailwatch.files.funding import find_funding, funding_file, read_funding
 from tailwatch.files.positions import load_history
 from tailwatch.files.quotes import read_indices, read_quotes
@@ -57,8 +57,8 @@ def load_holdings(
     data.tell(reading.summary, reading.notes.warnings)
     books = reading.found
     series = _series_of({h.key for each in books.values() for h in each if h.size}, data, book)
-    if not quoted and (held := next(filter(option_of, series), None)):
-        raise InputError(f"{book}: {split_key(held)[0]} is an option, so it needs --quotes")
+    if not quoted and (held := next((c for c in map(Contract.of, series) if c.option), None)):
+        raise InputError(f"{book}: {held.symbol} is an option, so it needs --quotes")
     portfolios = {
         time: Portfolio(
             "book",
@@ -122,9 +122,9 @@ def _series_of(keys: Set[str], data: Source, book: Path) -> dict[str, str]:
         raise InputError(f"{book}: the book holds nothing")
     series: dict[str, str] = {}
     for key in sorted(keys):
-        symbol, category = split_key(key)
+        symbol, category = Contract.of(key).labels
         if category == "option":
-            if not option_of(key):
+            if not Contract.of(key).option:
                 raise InputError(f"{book}: {symbol} is not named as BTC-27NOV26-81000-C-USDT is")
             series[key] = key
             continue

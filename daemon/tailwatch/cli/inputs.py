@@ -8,7 +8,7 @@ from pathlib import Path
 
 from tailwatch.cli.options import Dates, Decimal, Model
 from tailwatch.cli.output import warn
-from tailwatch.core.listings import listings_of
+from tailwatch.core.contracts import listings_of
 from tailwatch.core.symbols import choose_symbols, clean_symbol, factor_key
 from tailwatch.files.position_columns import POSITION_KEYS, check_keys
 from tailwatch.files.price_columns import PRICE_KEYS

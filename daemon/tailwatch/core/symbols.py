@@ -1,22 +1,16 @@
-"""How instruments are named: "BTCUSDT" is the linear contract, and "spot:BTCUSDT" the coin."""
+"""From the names that people write to the keys of contracts and risk factors."""
 
 import re
 from collections.abc import Sequence
 from functools import lru_cache
 from pathlib import Path
 
+from tailwatch.core.contracts import CATEGORIES, OPTION_NAME, Contract
 from tailwatch.core.suggest import did_you_mean
 from tailwatch_engine.core.errors import InputError
 from tailwatch_engine.portfolio.option import implied_coin
 
-CATEGORIES = ("linear", "spot", "inverse", "option")
 SURFACE_KINDS = ("iv", "skew", "forward")  # stored series of options, as in "iv:BTC"
-MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
-# BTC-27NOV26-81000-C-USDT. With no suffix it settles in USDC.
-OPTION_NAME = re.compile(
-    rf"(?P<coin>[A-Z0-9]+)-(?P<day>[0-9]{{1,2}})(?P<month>{'|'.join(MONTHS)})(?P<year>[0-9]{{2}})"
-    r"-(?P<strike>[0-9]+(\.[0-9]+)?)-(?P<side>[CP])(?P<usdt>-USDT)?"
-)
 
 
 def clean_symbol(text: str) -> str:
@@ -27,35 +21,28 @@ def clean_symbol(text: str) -> str:
 
 @lru_cache(4_096)
 def instrument_key(symbol: str, category: str = "linear") -> str:
-    """The engine's name for an instrument. `symbol` may carry its own category, as a key does."""
+    """A contract's key. `symbol` may carry its own category, as a key does."""
     prefix, _, rest = symbol.partition(":")
     if prefix.strip().lower() in CATEGORIES:
         category, symbol = prefix.strip().lower(), rest
     cleaned = clean_symbol(symbol)
     if len(cleaned) <= 40 and OPTION_NAME.fullmatch(cleaned) and category in ("linear", "option"):
-        return f"option:{cleaned}"
-    if not re.fullmatch(r"[A-Z0-9][A-Z0-9-]{0,39}", cleaned):
+        category = "option"
+    elif not re.fullmatch(r"[A-Z0-9][A-Z0-9-]{0,39}", cleaned):
         raise InputError(f"{symbol!r} is not a symbol: write it as in BTCUSDT")
-    return cleaned if category == "linear" else f"{category}:{cleaned}"
-
-
-@lru_cache(4_096)
-def split_key(key: str) -> tuple[str, str]:
-    """(symbol, category)."""
-    category, _, symbol = key.rpartition(":")
-    return symbol, category or "linear"
+    return Contract(cleaned, category).key
 
 
 def is_surface(key: str) -> bool:
-    return split_key(key)[1] in SURFACE_KINDS
+    return Contract.of(key).category in SURFACE_KINDS
 
 
 def factor_key(text: str) -> str:
     """What a scenario shocks: an instrument, or a coin's implied level or skew, as in iv:BTC."""
     kind, _, coin = text.strip().partition(":")
     if kind.lower() in ("iv", "skew"):
-        return f"{kind.lower()}:{split_key(instrument_key(coin))[0].removesuffix('USDT')}"
-    if (key := instrument_key(text)).startswith("option:"):
+        return f"{kind.lower()}:{Contract.of(instrument_key(coin)).symbol.removesuffix('USDT')}"
+    if Contract.of(key := instrument_key(text)).category == "option":
         raise InputError(f"{text} is an option: shock its coin, or its volatility as in iv:BTC")
     return key
 

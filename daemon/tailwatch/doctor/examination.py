@@ -13,7 +13,7 @@ from tailwatch.books.margin.models import margin_model
 from tailwatch.books.stated import stated_book
 from tailwatch.bybit.account import Account
 from tailwatch.bybit.option_wire import OptionTicker
-from tailwatch.core.listings import USDC, USDT
+from tailwatch.core.contracts import USDC, USDT
 from tailwatch.doctor import accounts, holdings, margin, options, streams, symbols
 from tailwatch.doctor.exchange import check_exchange
 from tailwatch.doctor.findings import REPORT_IT, Fault, Finding, Section, Status

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from tailwatch.books.book import Book
-from tailwatch.core.listings import option_of
+from tailwatch.core.contracts import Contract
 from tailwatch.core.wording import dollars, some_of
 from tailwatch.doctor.findings import Section
 from tailwatch.doctor.symbols import Survey
@@ -44,13 +44,12 @@ def check_holdings(
         section.ok("holdings", "it holds nothing that has a price risk")
     prices, proxied, gross = {**survey.closes, **book.last_prices}, 0.0, 0.0
     for key, size in book.sizes.items():
-        option = option_of(key)
-        factor = option.underlying if option else key
+        contract = Contract.of(key)
+        option, factor = contract.option, contract.underlying
         held = f"{'short' if size < 0 else 'long'} {abs(size):,.10g}"
         price, short = prices.get(factor), survey.short_horizons(factor)
-        value = abs(size) * (1.0 if key.startswith("inverse:") else price or 0.0)
-        listing = config.listings.get(key)
-        value *= not (listing and listing.is_peg)  # cash counts on neither side
+        value = abs(size) * contract.unit_notional({factor: price or 0.0})
+        value *= not contract.is_stablecoin  # cash counts on neither side
         gross += value
         if factor in survey.history_faults:
             section.skip(key, f"the history of {factor} is unknown")
@@ -77,7 +76,7 @@ def check_holdings(
                 key,
                 f"{held}; it has no model and no proxy, so this portfolio will have no figures",
                 "Leave the coin out with the account's ignore_coins."
-                if book.source == "account" and key.startswith("spot:") and not price
+                if book.source == "account" and Contract.of(key).category == "spot" and not price
                 else f"Mend what is said of {factor} under Symbols.",
             )
     if proxied > config.max_proxied_share * gross:

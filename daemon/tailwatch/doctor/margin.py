@@ -8,8 +8,7 @@ from tailwatch.books.book import Book
 from tailwatch.books.margin.account import MODES
 from tailwatch.books.margin.model import MarginModel
 from tailwatch.books.margin.rows import position_marks
-from tailwatch.bybit.margin_wire import risk_tiers
-from tailwatch.core.symbols import split_key
+from tailwatch.core.contracts import Contract
 from tailwatch.core.wording import counted, dollars, some_of
 from tailwatch.doctor.findings import REPORT_IT, Fault, Section
 from tailwatch.doctor.probe import Probe
@@ -18,7 +17,6 @@ from tailwatch.report.margins import LARGE_GAP_DOLLARS, LARGE_GAP_SHARE
 from tailwatch_engine.core.missing import Cause
 from tailwatch_engine.core.numeric import Floats, floats
 from tailwatch_engine.margin.accounts import IsolatedMargin, MarginAccount, PortfolioMargin
-from tailwatch_engine.margin.tiers import CollateralTiers, RiskTiers
 
 # A smaller difference than the daemon alerts on is still worth a warning, if it is this share of
 # Bybit's figure.
@@ -37,16 +35,11 @@ async def read_tiers(
     if not margined:
         return Tiers()
     held = {key for book in margined for key in book.keys}
-    keys = [key for key in listed if key in held and split_key(key)[1] != "option"]
-
-    async def risk(key: str) -> RiskTiers:
-        return risk_tiers(await probe.rest.risk_limits(*split_key(key)))
-
-    async def collateral() -> dict[str, CollateralTiers]:
-        return {row.currency: row.tiers for row in await probe.rest.collateral()}
+    keys = [key for key in listed if key in held and Contract.of(key).category != "option"]
 
     coins, contracts = await asyncio.gather(
-        probe.ask(collateral), asyncio.gather(*(probe.ask(partial(risk, key)) for key in keys))
+        probe.ask(probe.rest.collateral_tiers),
+        asyncio.gather(*(probe.ask(partial(probe.rest.risk_tiers, key)) for key in keys)),
     )
     read = dict(zip(keys, contracts, strict=True))
     faults = {k: v for k, v in {**read, COLLATERAL: coins}.items() if isinstance(v, Fault)}
@@ -64,9 +57,7 @@ async def read_tiers(
 
 
 async def check_order_books(probe: Probe, keys: Sequence[str], section: Section) -> None:
-    books = await asyncio.gather(
-        *(probe.ask(partial(probe.rest.depth, *split_key(key))) for key in keys)
-    )
+    books = await asyncio.gather(*(probe.ask(partial(probe.rest.order_book, key)) for key in keys))
     if faults := {k: each for k, each in zip(keys, books, strict=True) if isinstance(each, Fault)}:
         lost = f"the cost to close {some_of(list(faults))} is unknown"
         section.fault("order books", next(iter(faults.values())), costs_only=lost)

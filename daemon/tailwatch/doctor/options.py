@@ -9,8 +9,8 @@ from functools import partial
 from msgspec.structs import replace
 
 from tailwatch.bybit.option_wire import OptionRow, OptionTicker
+from tailwatch.core.contracts import Contract
 from tailwatch.core.suggest import did_you_mean
-from tailwatch.core.symbols import split_key
 from tailwatch.core.wording import counted, dollars
 from tailwatch.doctor.findings import REPORT_IT, Fault, Section, Status
 from tailwatch.doctor.probe import Probe
@@ -35,7 +35,7 @@ Chains = Mapping[str, Chain | Fault]  # by coin
 async def read_chains(probe: Probe, coins: list[str]) -> Chains:
     async def read(coin: str) -> Chain:
         rows, stamp = await probe.rest.option_tickers(coin)
-        return Chain(stamp, {f"option:{row.symbol}": row for row in rows})
+        return Chain(stamp, {Contract(row.symbol, "option").key: row for row in rows})
 
     chains = await asyncio.gather(*(probe.ask(partial(read, coin)) for coin in coins))
     return dict(zip(coins, chains, strict=True))
@@ -66,7 +66,7 @@ def check_option(
     section: Section,
 ) -> float | None:
     """Gives our mark, if it has one. What an expired option has paid is cash, and not its mark."""
-    symbol, tickers = split_key(key)[0], [streamed] if streamed else []
+    symbol, tickers = Contract.of(key).symbol, [streamed] if streamed else []
     if isinstance(chain, Chain) and key in chain.rows:
         tickers.append(OptionTicker(chain.time, chain.rows[key]))
     if option.expiry <= now:

@@ -8,7 +8,7 @@ from tailwatch.bybit import wire
 from tailwatch.bybit.account import Account
 from tailwatch.bybit.option_wire import OptionTicker
 from tailwatch.bybit.stream import Stream, Unanswered
-from tailwatch.core.symbols import CATEGORIES, split_key
+from tailwatch.core.contracts import CATEGORIES, Contract
 from tailwatch.core.wording import counted, some_of
 from tailwatch.doctor.findings import REPORT_IT, Fault, Section
 from tailwatch.doctor.listener import Listener
@@ -26,7 +26,7 @@ async def listen_to_markets(probe: Probe, keys: Sequence[str], bar_sizes: list[i
     listeners = {
         category: _listeners(probe, category, symbols, bar_sizes)
         for category in CATEGORIES
-        if (symbols := [s for s, kind in map(split_key, keys) if kind == category])
+        if (symbols := [c.symbol for c in map(Contract.of, keys) if c.category == category])
     }
     every = [listener for each in listeners.values() for listener in each]
     faults = await asyncio.gather(*(_listen(probe, each, "bybit.ws_url") for each in every))
@@ -37,7 +37,7 @@ async def listen_to_markets(probe: Probe, keys: Sequence[str], bar_sizes: list[i
 def option_tickers(heard: Heard) -> dict[str, OptionTicker]:
     """The first of each option."""
     return {
-        f"option:{symbol}": frames[0]
+        Contract(symbol, "option").key: frames[0]
         for listener, _ in heard.get("option", ())
         for symbol, frames in listener.tickers.items()
         if frames and isinstance(frames[0], OptionTicker)
@@ -139,7 +139,7 @@ def _time_fault(probe: Probe, listener: Listener) -> Fault | None:
 def _check_tickers(
     category: str, listener: Listener, closes: Mapping[str, float], section: Section
 ) -> None:
-    name, prefix = f"{category} stream", "" if category == "linear" else f"{category}:"
+    name = f"{category} stream"
     if listener.silent:
         section.warn(
             name,
@@ -151,7 +151,8 @@ def _check_tickers(
         tickers = [each for each in frames if isinstance(each, wire.Ticker)]
         if tickers and category != "spot" and not any(each.mark for each in tickers):
             unmarked.append(symbol)
-        last, close = next((t.last for t in tickers if t.last), None), closes.get(prefix + symbol)
+        last = next((t.last for t in tickers if t.last), None)
+        close = closes.get(Contract(symbol, category).key)
         if last and close and abs(last / close - 1) > _MOST_PRICE_GAP:
             apart.append(f"{symbol} ({last:,.6g} against {close:,.6g})")
     if unmarked:

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from tailwatch.bybit import wire
-from tailwatch.core.symbols import split_key
+from tailwatch.core.contracts import Contract
 from tailwatch.core.wording import some_of
 from tailwatch.doctor.findings import REPORT_IT, Fault, Section
 from tailwatch.doctor.probe import Probe
@@ -51,7 +51,9 @@ class Survey:
 
 
 async def look_up(probe: Probe, keys: Sequence[str]) -> Survey:
-    categories = [c for c in PRICED_CATEGORIES if any(split_key(key)[1] == c for key in keys)]
+    categories = [
+        c for c in PRICED_CATEGORIES if any(Contract.of(key).category == c for key in keys)
+    ]
     lists = await asyncio.gather(
         *(probe.ask(partial(probe.rest.instruments, c)) for c in categories)
     )
@@ -62,7 +64,7 @@ async def look_up(probe: Probe, keys: Sequence[str]) -> Survey:
         else:
             listed[category] = {row.symbol: row for row in rows}
     for key in keys:
-        symbol, category = split_key(key)
+        symbol, category = Contract.of(key).labels
         if category in survey.list_faults:
             continue
         if why := why_unavailable(key, listed):
@@ -113,10 +115,10 @@ async def _read_history(
 
 async def _latest_bars(probe: Probe, key: str, schedule: Schedule, wanted: int) -> Bars | None:
     """More than `wanted` in which it traded, if there are so many. The last may be unfinished."""
-    (symbol, category), bar, now = split_key(key), schedule.bar, probe.now
+    bar, now = schedule.bar, probe.now
     rows: dict[int, wire.Candle] = {}
     first = round_down(now, bar) - schedule.window
-    async for page, _ in probe.rest.kline_pages(category, symbol, bar, first, now):
+    async for page, _ in probe.rest.kline_pages(key, bar, first, now):
         rows |= {candle.start // 1000: candle for candle in page}
         if not page or sum(bool(c.volume or c.high > c.low) for c in rows.values()) > wanted:
             break
@@ -165,7 +167,7 @@ def _check_listed(probe: Probe, key: str, survey: Survey, section: Section) -> N
         section.warn(key, detail, "Close or roll it by then, and take it out of the settings.")
     if len(section.findings) == before:
         horizons = some_of([format_duration(each.horizon) for each in survey.eligible])
-        listed = "listed, with" if split_key(key)[1] not in survey.list_faults else "it has"
+        listed = "listed, with" if Contract.of(key).category not in survey.list_faults else "it has"
         section.ok(key, f"{listed} enough history for {horizons}")
 
 

@@ -3,7 +3,8 @@
 import re
 from pathlib import Path
 
-from tailwatch.core.symbols import MONTHS, clean_symbol
+from tailwatch.core.contracts import MONTHS
+from tailwatch.core.symbols import clean_symbol
 
 SUFFIX = re.compile(r"\.((csv|tsv|txt|jsonl?)(\.(gz|bz2|xz|zst))?|parquet|feather)$", re.IGNORECASE)
 

@@ -68,7 +68,7 @@ def holdings_of(table: Table, columns: Columns, sizes: list[float]) -> list[Hold
             fields["category"] = category
         holdings.append(holding := _validated(table, row, fields))
         in_dollars = is_of_dollars or "$" in written_sizes[row]
-        if in_dollars and holding.size and not holding.key.startswith("inverse:"):
+        if in_dollars and holding.size and not holding.contract.is_sized_in_dollars:
             raise table.error(
                 row, f"the size {written_sizes[row]!r} is in dollars; give it in the coin"
             )

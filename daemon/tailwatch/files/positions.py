@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from tailwatch.core.symbols import split_key
+from tailwatch.core.contracts import Contract
 from tailwatch.core.wording import counted, listed
 from tailwatch.files import cells
 from tailwatch.files.names import pair_in
@@ -196,9 +196,9 @@ def _remarks(table: Table, columns: Columns, holdings: Sequence[Holding]) -> lis
     stated = columns.categories or [""] * len(holdings)
     unstated = {held.key for held, category in zip(holdings, stated, strict=True) if not category}
     for key in sorted(unstated):
-        symbol, category = split_key(key)
-        if category == "inverse" or (category == "linear" and symbol.endswith("USD")):
-            unit = "dollars" if category == "inverse" else "the coin"
+        symbol, category = (contract := Contract.of(key)).labels
+        if contract.is_sized_in_dollars or (category == "linear" and symbol.endswith("USD")):
+            unit = "dollars" if contract.is_sized_in_dollars else "the coin"
             remarks.append(
                 f"{table.path}: {symbol} has no category, and is read as {category}, "
                 f"with its size in {unit}"

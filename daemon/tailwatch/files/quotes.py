@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from tailwatch.core.listings import option_of
+from tailwatch.core.contracts import Contract
 from tailwatch.core.symbols import instrument_key
 from tailwatch.core.wording import counted
 from tailwatch.files import cells
@@ -84,7 +84,7 @@ def _options(table: Table, column: int) -> list[tuple[str, Option]]:
                 key = instrument_key(name, "option")
             except InputError as error:
                 raise table.error(row, str(error)) from None
-            if not (option := option_of(key)):
+            if not (option := Contract.of(key).option):
                 raise table.error(row, f"{name!r} is not named as BTC-27NOV26-81000-C-USDT is")
             known[name] = key, option
     return [known[name] for name in names]

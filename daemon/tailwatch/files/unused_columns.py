@@ -127,12 +127,12 @@ def _is_switched_off(cell: str, is_named_for_off: bool) -> bool:
 
 def _says_inverse(words: str, cell: str, held: Holding) -> bool:
     said = not _NOTHING.fullmatch(cell) if "inverse" in words else _KIND.search(cell)
-    return bool(said) and not held.key.startswith("inverse:")
+    return bool(said) and not held.contract.is_sized_in_dollars
 
 
 def _is_own_unit(cell: str, held: Holding) -> bool:
     """Bybit counts an inverse contract in dollars, and all else in the coin."""
-    if held.key.startswith("inverse:"):
+    if held.contract.is_sized_in_dollars:
         return cell in ("", "usd", "$", "contract", "contracts")
     is_the_coin = re.fullmatch(
         rf"(\w+:)?{re.escape(cell)}(usd[tc]?|perp|-.*)+", held.symbol.lower()

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from tailwatch.books.book import Book
-from tailwatch.core.listings import listing_of, option_of
+from tailwatch.core.contracts import Contract
 from tailwatch.report.limits import LimitUse
 from tailwatch.report.proposals import ProposalData, Reason
 from tailwatch.report.report import Report
@@ -69,7 +69,7 @@ def check_report(
 def check_instrument(
     report: Report, key: str, uses: Sequence[LimitUse], hedging: HedgingSettings
 ) -> Obstacle | None:
-    key = priced_by(key)
+    key = Contract.of(key).underlying
     for horizon in horizons_of(report, uses):
         if why := report.markets[horizon].why_not([key]):
             return Obstacle("prices", str(why))
@@ -84,7 +84,7 @@ def check_drift(
 ) -> Obstacle | None:
     """Whether a book's sizes have changed by much, for an order of this size."""
     changes = changes_between(then, now, prices)
-    if set(map(priced_by, (*changes, *data.quantities))) <= prices.keys() and (
+    if {Contract.of(key).underlying for key in (*changes, *data.quantities)} <= prices.keys() and (
         gross(changes, prices) <= _MOST_DRIFT * gross(data.quantities, prices)
     ):
         return None
@@ -115,20 +115,12 @@ def horizons_of(report: Report, uses: Sequence[LimitUse]) -> set[int]:
     return named or {usual_horizon(report.markets, ())}
 
 
-def dollars_in_a_unit(key: str, prices: Mapping[str, float]) -> float:
-    return 1.0 if key.startswith("inverse:") else prices[priced_by(key)]
-
-
-def priced_by(key: str) -> str:
-    return option.underlying if (option := option_of(key)) else key
-
-
 def _is_cash(key: str, prices: Mapping[str, float]) -> bool:
-    return bool((listing := listing_of(key)) and listing.is_cash_at(prices.get(key, 1)))
+    return bool((listing := Contract.of(key).listing) and listing.is_cash_at(prices.get(key, 1)))
 
 
 def gross(quantities: Mapping[str, float], prices: Mapping[str, float]) -> float:
-    return sum(abs(quantity) * dollars_in_a_unit(k, prices) for k, quantity in quantities.items())
+    return sum(abs(n) * Contract.of(key).unit_notional(prices) for key, n in quantities.items())
 
 
 def _too_old(key: str, hedging: HedgingSettings) -> Obstacle:

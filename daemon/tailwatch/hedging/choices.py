@@ -12,9 +12,7 @@ from msgspec import structs
 from tailwatch.books.book import Book
 from tailwatch.bybit.account_wire import PositionRow
 from tailwatch.bybit.fields import number
-from tailwatch.core.listings import is_stablecoin, option_of, settlement_coin
-from tailwatch.core.symbols import split_key
-from tailwatch.hedging.checks import dollars_in_a_unit
+from tailwatch.core.contracts import Contract
 from tailwatch.hedging.terms import OrderTerms
 from tailwatch.report.proposals import POSITION_INDEX, Order, OrderCost
 from tailwatch.report.report import Report
@@ -34,11 +32,11 @@ def reducible(report: Report, name: str) -> list[str]:
     """The positions that add most to the tail, and the largest, which need most margin."""
     book, prices = report.books[name], report.prices
     dollars = {
-        p.symbol: abs(book.sizes[p.symbol]) * dollars_in_a_unit(p.symbol, prices)
+        p.symbol: abs(book.sizes[p.symbol]) * Contract.of(p.symbol).unit_notional(prices)
         for p in book.positions
         if p.factors[0] in prices
         and p.symbol not in report.proxied[name]
-        and not is_stablecoin(p.symbol)
+        and not Contract.of(p.symbol).is_stablecoin
     }
     risks = (risk for _, risk in report.risks() if risk.portfolio == name and risk.measures)
     parts = next((risk.measures[-1].contributions for risk in risks), {})
@@ -60,7 +58,8 @@ class Choice:
 
     @cached_property
     def price(self) -> float:
-        return (self.report.option_values if option_of(self.key) else self.report.prices)[self.key]
+        prices = self.report.option_values if self._contract.option else self.report.prices
+        return prices[self.key]
 
     @property
     def leverage(self) -> float | None:
@@ -83,7 +82,7 @@ class Choice:
         lot = self._lot(self.hedging.max_order_usd or math.inf, mosts, (leg, leg))
         # Bybit asks for no least value of an order that only closes a contract.
         rules = self.terms.instruments[self.key].lot_size_filter
-        return lot if self._category == "spot" else replace(lot, least=rules.least)
+        return lot if self._contract.category == "spot" else replace(lot, least=rules.least)
 
     def cost(self, quantity: float) -> OrderCost:
         trading, dollars = self.terms.trading, abs(quantity) * self._unit
@@ -100,17 +99,17 @@ class Choice:
         step = Decimal(self.terms.instruments[self.key].lot_size_filter.step)
         side: Literal["Buy", "Sell"] = "Buy" if quantity > 0 else "Sell"
         qty, leg = f"{round(abs(quantity) / lot.step) * step:f}", lot.legs[quantity > 0]
-        order = Order(self._category, split_key(self.key)[0], side, qty, order_link_id=link)
+        order = Order(self._contract.category, self._contract.symbol, side, qty, order_link_id=link)
         if price := self._limit_price(PURCHASE if quantity > 0 else SALE):
             order = structs.replace(order, order_type="Limit", price=price, time_in_force="IOC")
         else:
             order = structs.replace(order, order_type="Market")
-        if self._category == "spot":
+        if self._contract.category == "spot":
             return structs.replace(order, market_unit="baseCoin")
         only_reduces = self.book.leg_size(self.key, leg) / quantity <= -1 + 1e-9
         return structs.replace(
             order,
-            position_idx=None if self._category == "option" else POSITION_INDEX[leg],
+            position_idx=None if self._contract.category == "option" else POSITION_INDEX[leg],
             reduce_only=lifts or (only_reduces and bool(leg or self.hedging.reduce)),
         )
 
@@ -126,7 +125,7 @@ class Choice:
             max(rules.least, rules.least_value / self._unit),
             sold,
             bought,
-            option_of(self.key),
+            self._contract.option,
             cost=self._cost_to_compare,
             funding=(self.cost(1.0).funding_usd_per_day or 0.0) / self._unit,
             legs=legs,
@@ -139,18 +138,18 @@ class Choice:
         cost = self.cost(quantity)
         if cost.total_usd is not None:
             return cost.total_usd + cost.beyond_book_usd * self._slippage
-        value = abs(quantity) * (self.price if option_of(self.key) else self._unit)
+        value = abs(quantity) * self._contract.unit_value(self.price)
         return cost.fees_usd + value * _UNKNOWN_SLIPPAGE * self._slippage
 
     def _most_to_open(self, side: int) -> float:
         """Spot is neither sold short nor bought on a loan."""
-        if self._category != "spot":
+        if self._contract.category != "spot":
             return math.inf
         if side == SALE:
             return max(self.book.sizes.get(self.key, 0.0), 0.0)
         if not self.book.account:
             return math.inf
-        pays_in = settlement_coin(self.key)
+        pays_in = self._contract.settlement_coin
         cash = sum(coin.held for coin in self.book.account.coins if coin.coin == pays_in)
         return max(cash, 0.0) / (self.price * (1 + self._slippage))
 
@@ -177,31 +176,31 @@ class Choice:
     def _rows(self) -> Sequence[PositionRow]:
         """The account's for this contract: as just read, or else as they are held."""
         held = self.book.account.positions if self.book.account else ()
-        same = [row for row in held if (row.symbol, row.category) == split_key(self.key)]
+        same = [row for row in held if (row.symbol, row.category) == Contract.of(self.key).labels]
         return self.terms.rows.get(self.key) or same
 
     @property
     def _has_two_legs(self) -> bool:
         """With no row of its own, a contract is taken to be in the mode of the account's others."""
-        if self._category not in ("linear", "inverse"):
+        if not self._contract.is_future:
             return False
         held = self.book.account.positions if self.book.account else ()
-        rows = self._rows or [row for row in held if row.category == self._category]
+        rows = self._rows or [row for row in held if row.category == self._contract.category]
         if not rows:
             return self.hedging.position_mode == "hedge"
         return any(row.position_idx for row in rows)
 
     @property
     def _slippage(self) -> float:
-        return _OPTION_SLIPPAGE if option_of(self.key) else self.hedging.max_slippage
+        return _OPTION_SLIPPAGE if self._contract.option else self.hedging.max_slippage
 
     @cached_property
     def _unit(self) -> float:
-        return dollars_in_a_unit(self.key, self.report.prices)
+        return self._contract.unit_notional(self.report.prices)
 
     @property
-    def _category(self) -> str:
-        return split_key(self.key)[1]
+    def _contract(self) -> Contract:
+        return Contract.of(self.key)
 
 
 def total_cost(costs: Sequence[OrderCost]) -> OrderCost:

@@ -10,10 +10,9 @@ import numpy as np
 
 from tailwatch.books.book import Book, digest
 from tailwatch.bybit.fields import number
-from tailwatch.core.listings import is_stablecoin, option_of
-from tailwatch.core.symbols import split_key
+from tailwatch.core.contracts import Contract
 from tailwatch.hedging.attribution import AwaitedOrder
-from tailwatch.hedging.checks import changes_between, dollars_in_a_unit, priced_by
+from tailwatch.hedging.checks import changes_between
 from tailwatch.hedging.choices import Choice, total_cost
 from tailwatch.hedging.ledger import HedgeLedger
 from tailwatch.hedging.terms import OrderTerms
@@ -67,8 +66,12 @@ def bare_gross(report: Report, name: str, ledger: HedgeLedger) -> float:
     sizes, prices = dict(report.books[name].sizes), report.last_prices
     for (key, _), size in ledger.whole.items():
         sizes[key] = sizes.get(key, 0.0) - size
-    at_risk = (key for key in sizes if not is_stablecoin(key) and priced_by(key) in prices)
-    return sum(abs(sizes[key]) * dollars_in_a_unit(key, prices) for key in at_risk)
+    at_risk = (
+        key
+        for key in sizes
+        if not Contract.of(key).is_stablecoin and Contract.of(key).underlying in prices
+    )
+    return sum(abs(sizes[key]) * Contract.of(key).unit_notional(prices) for key in at_risk)
 
 
 @dataclass(frozen=True)
@@ -182,7 +185,7 @@ class Drafter:
             limit=limits[int(np.argmax([use.use or 0 for use in self.uses]))],
             limits=limits,
             positions=[
-                HeldPosition(*split_key(h.key)[::-1], h.size, h.entry_price)
+                HeldPosition(h.contract.category, h.contract.symbol, h.size, h.entry_price)
                 for h in book.holdings
                 if h.size
             ],
@@ -212,7 +215,7 @@ class Drafter:
 def still_helps(report: Report, book: Book, uses: Sequence[LimitUse], proposal: Proposal) -> bool:
     """Whether a book that has changed can take the orders safely, and is the better for them."""
     data, prices = proposal.data, report.prices
-    if unpriced := set(map(priced_by, data.quantities)) - prices.keys():
+    if unpriced := {Contract.of(key).underlying for key in data.quantities} - prices.keys():
         raise InputError(f"{min(unpriced)} has no price")
     if any(use.use is None for use in uses):
         raise InputError("a limit's figure is unknown")
@@ -229,12 +232,12 @@ def still_helps(report: Report, book: Book, uses: Sequence[LimitUse], proposal: 
     )
     lots = {
         o.key: Lot(
-            dollars_in_a_unit(o.key, prices),
+            Contract.of(o.key).unit_notional(prices),
             1,
             0,
             math.inf,
             math.inf,
-            option_of(o.key),
+            Contract.of(o.key).option,
             legs=(o.leg, o.leg),
         )
         for o in data.orders

@@ -13,6 +13,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from tailwatch.books.book import Book, digest
+from tailwatch.core.contracts import Contract
 from tailwatch.hedging.attribution import Awaited, AwaitedOrder
 from tailwatch.hedging.history import ProposalHistory
 from tailwatch.hedging.slot import LAST_ORDER_SHOWS_WITHIN
@@ -45,11 +46,10 @@ class Fill(Struct, frozen=True):
 
     @property
     def dollars(self) -> float:
-        return abs(self.size) * (1.0 if self.key.startswith("inverse:") else self.entry)
+        return abs(self.size) * Contract.of(self.key).unit_value(self.entry)
 
     def gain(self, price: float) -> float:
-        move = price / self.entry - 1 if self.key.startswith("inverse:") else price - self.entry
-        return self.size * move
+        return self.size * Contract.of(self.key).unit_gain(self.entry, price)
 
 
 class StoredLedger(Struct, frozen=True):

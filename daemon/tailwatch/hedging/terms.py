@@ -12,8 +12,7 @@ from tailwatch.books.registry import BookRegistry
 from tailwatch.bybit.account_wire import PositionRow
 from tailwatch.bybit.rest import RestError
 from tailwatch.bybit.wire import InstrumentInfo
-from tailwatch.core.listings import option_of
-from tailwatch.core.symbols import split_key
+from tailwatch.core.contracts import Contract
 from tailwatch.market.instruments import InstrumentList
 from tailwatch.market.order_books import OrderBooks
 from tailwatch.report.costs import TradingTerms
@@ -57,7 +56,7 @@ class TermsReader:
     def known(self, report: Report, keys: Collection[str]) -> OrderTerms:
         """With no request. It leaves out options, and whatever is no longer trading."""
         found = {}
-        for key in (key for key in keys if not option_of(key)):
+        for key in (key for key in keys if not Contract.of(key).option):
             try:
                 found[key] = self._instruments.instrument(key)
             except InputError as error:
@@ -80,8 +79,8 @@ class TermsReader:
         )
 
     async def _ask(self, name: str, keys: Collection[str]) -> _Answers:
-        contracts = [key for key in keys if split_key(key)[1] in ("linear", "inverse")]
-        coins = {option.coin for key in keys if (option := option_of(key))}
+        contracts = [key for key in keys if Contract.of(key).is_future]
+        coins = {option.coin for key in keys if (option := Contract.of(key).option)}
         books, rows, chains = await asyncio.gather(
             _ask_each("order book", self._order_books.fetch, keys),
             _ask_each("position mode", partial(self._books.symbol_rows, name), contracts),

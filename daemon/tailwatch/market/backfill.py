@@ -14,7 +14,6 @@ from itertools import pairwise
 from tailwatch.bybit import wire
 from tailwatch.bybit.rest import Rest, RestError
 from tailwatch.core import backoff
-from tailwatch.core.symbols import split_key
 from tailwatch.market.assembly import BarAssembler
 from tailwatch_engine.core.times import format_duration, round_down
 
@@ -128,8 +127,7 @@ class Backfill:
         return sorted(candles + found, key=lambda candle: candle.start) if found else candles
 
     def _pages_of(self, start: int, end: int) -> AsyncIterator[tuple[list[wire.Candle], int]]:
-        symbol, category = split_key(self._key)
-        return self._rest.kline_pages(category, symbol, self.assembler.seconds, start, end)
+        return self._rest.kline_pages(self._key, self.assembler.seconds, start, end)
 
     async def _skip_old_history(self) -> None:
         if not self._rest.heard:

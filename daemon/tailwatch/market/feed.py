@@ -13,7 +13,7 @@ from tailwatch.bybit import wire
 from tailwatch.bybit.option_wire import OptionTicker
 from tailwatch.bybit.rest import Rest, RestError
 from tailwatch.bybit.stream import Stream, StreamTimeouts
-from tailwatch.core.symbols import split_key
+from tailwatch.core.contracts import Contract
 from tailwatch.core.tasks import Job, TaskSet
 from tailwatch.market.assembly import BarAssembler
 from tailwatch.market.backfill import Backfill
@@ -67,6 +67,7 @@ class Feed:
         self._bar_sizes: list[int] = []
         self._stamps: deque[float] = deque(maxlen=3)
         self._loading = asyncio.Semaphore(_HISTORIES_AT_ONCE)
+        self._keys: dict[tuple[str, str], str] = {}  # by symbol and category
         self._symbols: dict[str, SymbolFeed] = {}
         self._series: dict[Series, Backfill] = {}
         self._connections: dict[str, Connections] = {}  # by category
@@ -82,7 +83,8 @@ class Feed:
             symbol_feed.follow(self._topics(key), started)
         self._series = {name: self._series_for(name, span) for name, span in spans.items()}
         self._stored_until = {}
-        categories = sorted({split_key(key)[1] for key in keys})
+        self._keys = {Contract.of(key).labels: key for key in keys}
+        categories = sorted({category for _, category in self._keys})
         self._connections = {
             c: self._connections.get(c) or Connections(partial(self._open, c)) for c in categories
         }
@@ -91,7 +93,9 @@ class Feed:
             for name, series in self._series.items()
         }
         for category, connections in self._connections.items():
-            connections.want({k: self._topics(k) for k in keys if split_key(k)[1] == category})
+            connections.want(
+                {k: self._topics(k) for k in keys if Contract.of(k).category == category}
+            )
             jobs |= {stream: stream.run for stream in connections.in_use}
         jobs |= {frozenset(self._series): self._report_progress, "clock": self._check_the_clock}
         self._tasks.keep_running(jobs)
@@ -109,10 +113,10 @@ class Feed:
         return Backfill(self._rest, key, assembler, span)
 
     def _stream_of(self, key: str) -> Stream:
-        return self._connections[split_key(key)[1]].of[key]
+        return self._connections[Contract.of(key).category].of[key]
 
     def _open(self, category: str) -> Stream:
-        receive = partial(self._receive, "" if category == "linear" else f"{category}:")
+        receive = partial(self._receive, category)
         return Stream(f"{self._ws_url}/v5/public/{category}", [], receive, StreamTimeouts())
 
     def take(self) -> FeedBatch:
@@ -171,12 +175,14 @@ class Feed:
         return self._now, self._symbols[key].last_trade
 
     def _topics(self, key: str) -> list[str]:
-        return wire.topics(split_key(key)[0], self._bar_sizes)
+        return wire.topics(Contract.of(key).symbol, self._bar_sizes)
 
-    def _receive(self, prefix: str, frame: wire.Data) -> None:
+    def _receive(self, category: str, frame: wire.Data) -> None:
         if isinstance(frame, wire.AccountChange | OptionTicker):
             return
-        if not (symbol_feed := self._symbols.get(key := prefix + frame.symbol)):
+        if not (
+            symbol_feed := self._symbols.get(key := self._keys.get((frame.symbol, category), ""))
+        ):
             return
         self._stamps.append(stamp := frame.time / 1000 or self._now)
         if isinstance(frame, wire.Trades):

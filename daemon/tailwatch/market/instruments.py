@@ -9,8 +9,8 @@ from functools import lru_cache, partial
 from tailwatch.bybit.rest import Rest, RestError
 from tailwatch.bybit.wire import InstrumentInfo
 from tailwatch.core import backoff
+from tailwatch.core.contracts import Contract
 from tailwatch.core.suggest import did_you_mean
-from tailwatch.core.symbols import split_key
 from tailwatch.core.tasks import TaskSet
 from tailwatch_engine.core.errors import InputError
 from tailwatch_engine.core.missing import Cause, Missing
@@ -36,13 +36,13 @@ class InstrumentList:
     def instrument(self, key: str) -> InstrumentInfo:
         if verdict := self._verdict(key):
             raise InputError(verdict.detail)
-        symbol, category = split_key(key)
+        symbol, category = Contract.of(key).labels
         return self._listed[category][symbol]
 
     async def options(self, coin: str) -> dict[str, InstrumentInfo]:
         """Read now, since they are needed only to write an order. By key."""
         rows = await self._rest.instruments("option", coin)
-        return {f"option:{row.symbol}": row for row in rows if row.status == "Trading"}
+        return {Contract(row.symbol, "option").key: row for row in rows if row.status == "Trading"}
 
     def unavailable(
         self, keys: Iterable[str], modelled: Collection[str] = ()
@@ -54,14 +54,14 @@ class InstrumentList:
         verdicts = {key: self._verdict(key) for key in keys}
         self._wanted = list(verdicts)
         for key in verdicts.keys() & modelled:
-            symbol, category = split_key(key)
+            symbol, category = Contract.of(key).labels
             absent = category in self._listed and symbol not in self._listed[category]
             if absent and len(self._lists[category]) < _LISTS_TO_BE_SURE:
                 verdicts[key] = Missing(Cause.LOADING, f"Bybit is being asked again about {key}")
         for key, seconds_left in self.delistings(verdicts).items():
             if seconds_left <= 0:
                 verdicts[key] = Missing(Cause.UNPRICED, f"{key} has expired or been delisted")
-        for category in {split_key(key)[1] for key in verdicts} & set(PRICED_CATEGORIES):
+        for category in {Contract.of(key).category for key in verdicts} & set(PRICED_CATEGORIES):
             self._lists.setdefault(category, deque(maxlen=_LISTS_TO_BE_SURE))
         self._tasks.keep_running(
             {category: partial(self._keep_listed, category) for category in self._lists}
@@ -98,7 +98,9 @@ class InstrumentList:
             delays = backoff.delays()
             for _ in range(round(_RENEW_EVERY / _LOOK_AGAIN_AFTER)):
                 await asyncio.sleep(_LOOK_AGAIN_AFTER)
-                wanted = {s for s, c in map(split_key, self._wanted) if c == category}
+                wanted = {
+                    c.symbol for c in map(Contract.of, self._wanted) if c.category == category
+                }
                 if not wanted <= {row.symbol for row in rows}:
                     break
 
@@ -108,7 +110,7 @@ class InstrumentList:
 
 def why_unavailable(key: str, listed: Mapping[str, Mapping[str, InstrumentInfo]]) -> Missing | None:
     """`listed` is by category, and then by symbol."""
-    symbol, category = split_key(key)
+    symbol, category = Contract.of(key).labels
     if category not in PRICED_CATEGORIES:
         return Missing(Cause.UNPRICED, f"{symbol} is not named as BTC-27NOV26-81000-C-USDT is")
     if category not in listed:

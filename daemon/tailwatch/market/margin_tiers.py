@@ -6,9 +6,7 @@ import time
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 
-from tailwatch.bybit.margin_wire import risk_tiers
 from tailwatch.bybit.rest import Rest
-from tailwatch.core.symbols import split_key
 from tailwatch.core.tasks import wait_for_event
 from tailwatch.store.persistent_dict import PersistentDict
 from tailwatch_engine.core.errors import TailwatchError
@@ -77,8 +75,8 @@ class TierSync:
             self._changed()
 
     async def _fetch_risk(self, key: str) -> None:
-        tiers = risk_tiers(await self._rest.risk_limits(*split_key(key)))
+        tiers = await self._rest.risk_tiers(key)
         self._risk.keep({**self._risk.values, key: tiers})
 
     async def _fetch_collateral(self) -> None:
-        self._collateral.keep({row.currency: row.tiers for row in await self._rest.collateral()})
+        self._collateral.keep(await self._rest.collateral_tiers())

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, field
 
 from tailwatch.bybit import wire
-from tailwatch.core.listings import listing_of
+from tailwatch.core.contracts import Contract
 
 # A perpetual's mark lies between its last price and its index. This is how far outside, in logs, it
 # may be before it is doubted. A future has a basis, and a coin's index only a last price beside it.
@@ -32,8 +32,7 @@ class Mark:
         price, rate, doubt = ticker.mark or ticker.dollar_index, ticker.funding_rate, ""
         if price and (others := [each for each in (ticker.last, ticker.index) if each]):
             apart = max(math.log(price / max(others)), math.log(min(others) / price))
-            listing = listing_of(ticker.symbol)
-            is_perpetual = len(others) == 2 and not (listing and listing.expiry)
+            is_perpetual = len(others) == 2 and Contract.of(ticker.symbol).is_perpetual
             allowed = _PERPETUAL_APART if is_perpetual else _OTHER_APART
             if apart > allowed:
                 doubt = f"{ticker.symbol} is marked at {price:.10g}, and trades at {others[0]:.10g}"

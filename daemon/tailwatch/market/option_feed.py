@@ -12,8 +12,7 @@ from tailwatch.bybit import wire
 from tailwatch.bybit.option_wire import OptionRow, OptionTicker
 from tailwatch.bybit.rest import TIMEOUT, Rest, RestError
 from tailwatch.bybit.stream import Stream, StreamTimeouts
-from tailwatch.core.listings import option_of
-from tailwatch.core.symbols import split_key
+from tailwatch.core.contracts import Contract
 from tailwatch.core.tasks import Job, TaskSet
 from tailwatch.market.connections import Connections
 from tailwatch.market.health import StreamHealth
@@ -152,7 +151,10 @@ class OptionFeed:
 
     def _receive(self, frame: wire.Data) -> None:
         """Each option ticks ten times a second, so only the latest frame is read."""
-        if isinstance(frame, OptionTicker) and (key := f"option:{frame.row.symbol}") in self._held:
+        if (
+            isinstance(frame, OptionTicker)
+            and (key := Contract(frame.row.symbol, "option").key) in self._held
+        ):
             self._streamed[key] = now = time.monotonic()
             waiting = self._rows.get(key)
             if not waiting or not frame.time < waiting[0].time <= frame.time + 1000 * MINUTE:
@@ -205,7 +207,7 @@ class OptionFeed:
     def _read_chain(self, coin: str, rows: list[OptionRow], stamp: int) -> None:
         chain, now, quotes = self._chains[coin], time.monotonic(), {}
         for row in rows:
-            quote = checked_quote(key := f"option:{row.symbol}", row, stamp)
+            quote = checked_quote(key := Contract(row.symbol, "option").key, row, stamp)
             if now - self._streamed.get(key, now) > _STREAM_LEADS_FOR:
                 self._judge(key, quote)
             if quote and quote.option.coin == coin:
@@ -217,9 +219,9 @@ class OptionFeed:
 
 
 def checked_quote(key: str, row: OptionRow, stamp: int) -> OptionQuote | None:
-    option = option_of(key)
+    option = Contract.of(key).option
     return OptionQuote.checked(option, stamp / 1000, *row.numbers) if option else None
 
 
 def _topic(key: str) -> str:
-    return f"tickers.{split_key(key)[0]}"
+    return f"tickers.{Contract.of(key).symbol}"

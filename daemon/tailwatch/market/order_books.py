@@ -6,9 +6,8 @@ import time
 from collections.abc import Collection
 
 from tailwatch.bybit.rest import Rest, RestError
-from tailwatch.core.symbols import split_key
+from tailwatch.core.contracts import Contract
 from tailwatch_engine.core.missing import Cause, Missing
-from tailwatch_engine.core.numeric import floats
 from tailwatch_engine.margin.closing import OrderBook
 
 log = logging.getLogger(__name__)
@@ -68,16 +67,10 @@ class OrderBooks:
 
     async def fetch(self, key: str) -> OrderBook:
         """Read one now, whether or not it is held."""
-        symbol, category = split_key(key)
-        depth, now = await self._rest.depth(symbol, category)
-        bids, asks = sorted(depth.bids, reverse=True), sorted(depth.asks)
-        if depth.symbol != symbol:
-            raise RestError(f"Bybit sent that of {depth.symbol}")
+        book, age = await self._rest.order_book(key)
         # An option's book may really stand still for long.
-        if category != "option" and depth.time and now - depth.time > 1000 * self._stale_after:
-            raise RestError(f"Bybit's is {(now - depth.time) / 1000:.0f} s old")
-        if bids and asks and bids[0][0] > asks[0][0]:
+        if age > self._stale_after and Contract.of(key).category != "option":
+            raise RestError(f"Bybit's is {age:.0f} s old")
+        if len(book.bids) and len(book.asks) and book.bids[0, 0] > book.asks[0, 0]:
             raise RestError("its best bid is over its best ask")
-        return OrderBook(
-            floats(bids).reshape(-1, 2), floats(asks).reshape(-1, 2), category == "inverse"
-        )
+        return book

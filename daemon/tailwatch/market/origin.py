@@ -11,7 +11,6 @@ from yarl import URL
 
 from tailwatch.bybit.rest import Rest, RestError
 from tailwatch.core.sources import BYBIT
-from tailwatch.core.symbols import split_key
 from tailwatch_engine.core.errors import TailwatchError
 from tailwatch_engine.data.bars import Bars
 
@@ -77,9 +76,9 @@ async def _serves(rest_url: str, samples: Mapping[str, Bars]) -> bool:
     async with aiohttp.ClientSession(trust_env=True) as session:
         rest = Rest(session, rest_url, _REQUESTS_PER_SECOND)
         for key, bars in samples.items():
-            (symbol, category), starts = split_key(key), bars.starts.tolist()
+            starts = bars.starts.tolist()
             ours = dict(zip(starts, bars.close.tolist(), strict=True))
-            pages = rest.kline_pages(category, symbol, bars.seconds, starts[0], starts[-1])
+            pages = rest.kline_pages(key, bars.seconds, starts[0], starts[-1])
             try:
                 theirs = {c.start // 1000: c.close async for page, _ in pages for c in page}
             except RestError as error:

@@ -11,7 +11,7 @@ from functools import cache, lru_cache
 import msgspec
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
 
-from tailwatch.core.symbols import split_key
+from tailwatch.core.contracts import Contract
 from tailwatch.metrics.definitions import Metric
 from tailwatch.metrics.samples import Key, Labels, Sample, ages, figures
 from tailwatch.report.report import Report
@@ -94,4 +94,4 @@ def labels_of(metric: Metric, shared: Labels, key: Key) -> Labels:
     if isinstance(key, tuple):
         return *shared, *key
     place = metric.labels.index("symbol")
-    return *shared[:place], *split_key(key), *shared[place:]
+    return *shared[:place], *Contract.of(key).labels, *shared[place:]

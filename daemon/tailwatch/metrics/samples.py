@@ -6,8 +6,7 @@ from importlib.metadata import version
 from itertools import chain
 from typing import Any
 
-from tailwatch.core.listings import option_of
-from tailwatch.core.symbols import split_key
+from tailwatch.core.contracts import Contract
 from tailwatch.metrics.definitions import Metric
 from tailwatch.report.limits import LimitUse, limit_uses
 from tailwatch.report.readiness import why_not_ready
@@ -45,7 +44,7 @@ def ages(report: Report) -> Iterator[Sample]:
     feed, since = report.feed, report.age
     yield Metric.FEED_AGE_SECONDS, (), {key: age + since for key, age in feed.ages.items()}
     topics = {
-        (*split_key(key), topic.rpartition(".")[0]): age + since
+        (*Contract.of(key).labels, topic.rpartition(".")[0]): age + since
         for key, ages in feed.topic_ages.items()
         for topic, age in ages.items()
     }
@@ -114,19 +113,19 @@ def _books(report: Report) -> Iterator[Sample]:
             held = _by_coin(
                 {k: each.dollars for k, each in proxied.items() if each.why.cause == cause}
             )
-            by_name = {(*split_key(key), cause): dollars for key, dollars in held.items()}
+            by_name = {(*Contract.of(key).labels, cause): dollars for key, dollars in held.items()}
             yield Metric.POSITION_PROXIED_USD, (name,), by_name
     for name, book in report.books.items():
         yield Metric.EQUITY_USD, (name,), report.equity(name)
         yield Metric.POSITIONS_FAULT, (name, book.source), bool(book.fault)
         yield Metric.POSITIONS_UNSURE, (name,), bool(book.unsure)
         for key, kind in book.forced.items():
-            yield Metric.POSITION_FORCED, (name, *split_key(key), kind), 1
+            yield Metric.POSITION_FORCED, (name, *Contract.of(key).labels, kind), 1
         unpriced = report.unpriced_in(name)
         yield (
             Metric.POSITION_UNPRICED,
             (name,),
-            {key: key in unpriced for key in book.keys if not option_of(key)},
+            {key: key in unpriced for key in book.keys if not Contract.of(key).option},
         )
         ending = {key: left for key, left in report.delistings.items() if key in book.keys}
         yield Metric.DELISTING_SECONDS, (name,), ending
@@ -190,7 +189,7 @@ def _by_coin(dollars: Mapping[str, float]) -> dict[str, float]:
     """With each coin's options added up as "option:BTC", or every expiry would bring new series."""
     found: dict[str, float] = {}
     for key, amount in dollars.items():
-        name = f"option:{option.coin}" if (option := option_of(key)) else key
+        name = Contract(option.coin, "option").key if (option := Contract.of(key).option) else key
         found[name] = found.get(name, 0.0) + amount
     return found
 
@@ -247,7 +246,9 @@ def _model(report: Report) -> Iterator[Sample]:
         yield Metric.FITS_TOTAL, (horizon, "ok"), h.fit.successes
         yield Metric.FITS_TOTAL, (horizon, "failed"), h.fit.failures
     yield Metric.PRICE_USD, (), report.prices
-    breaks = Counter((*split_key(each.symbol), each.kind) for each in report.snapshot.breaks)
+    breaks = Counter(
+        (*Contract.of(each.symbol).labels, each.kind) for each in report.snapshot.breaks
+    )
     yield Metric.SERIES_BREAKS, (), dict(breaks)
 
 
@@ -262,8 +263,8 @@ def _signals(report: Report) -> Iterator[Sample]:
     fresh = report.prices
     for key, pace in report.feed.paces.items():
         if key in fresh:
-            yield Metric.TRADES_PER_SECOND, split_key(key), pace.rate
-            yield Metric.DURATION_CONCORDANCE, split_key(key), pace.concordance
+            yield Metric.TRADES_PER_SECOND, Contract.of(key).labels, pace.rate
+            yield Metric.DURATION_CONCORDANCE, Contract.of(key).labels, pace.concordance
     for score in report.challengers:
         challenger, prediction = score.challenger, score.prediction
         who = (challenger.model, "/".join(challenger.pair), format_duration(challenger.horizon))
@@ -315,7 +316,9 @@ def _health(report: Report) -> Iterator[Sample]:
         yield Metric.FEED_REFUSED_TOPICS, (category,), stream.refused_topics
         yield Metric.FEED_COALESCING, (category,), stream.coalescing
         yield Metric.FEED_COALESCED_FRAMES_TOTAL, (category,), stream.coalesced_frames
-    series = [((*split_key(k), format_duration(bar)), s) for (k, bar), s in feed.series.items()]
+    series = [
+        ((*Contract.of(k).labels, format_duration(bar)), s) for (k, bar), s in feed.series.items()
+    ]
     yield Metric.FEED_BARS_TOTAL, (), {at: each.bars for at, each in series}
     yield Metric.FEED_GAPS_TOTAL, (), {at: each.gaps for at, each in series}
     yield Metric.FEED_REPEATS_TOTAL, (), {at: each.repeats for at, each in series}

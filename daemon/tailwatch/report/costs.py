@@ -6,8 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from tailwatch.books.book import Book
-from tailwatch.core.listings import listing_of, option_of
-from tailwatch.core.symbols import split_key
+from tailwatch.core.contracts import Contract
 from tailwatch.market.marks import Mark
 from tailwatch_engine.core.errors import InputError
 from tailwatch_engine.core.missing import Cause, Missing
@@ -68,7 +67,7 @@ class TradingTerms:
             return Missing(Cause.UNPRICED, f"{key}: {error}")
         beyond = {key: sweep.beyond_book} if sweep.beyond_book else {}
         fee = book.taker_fee(key) * sweep.value
-        if option := option_of(key):
+        if option := Contract.of(key).option:
             index = self.marks.get(option.underlying, Mark()).price or math.inf
             fee = option_fee(quantity, sweep.value / abs(quantity), index, book.taker_fee(key))
         return CloseCost(sweep.slippage, fee, beyond)
@@ -77,13 +76,11 @@ class TradingTerms:
         """What is paid in 24 hours at present rates; negative if it is received."""
         total = 0.0
         for key, size in sizes.items():
-            category, listing = split_key(key)[1], listing_of(key)
-            if not size or category in ("spot", "option") or (listing and listing.expiry):
+            if not (size and (contract := Contract.of(key)).is_perpetual):
                 continue
             mark = self.marks.get(key, Mark())
             hours = mark.funding_hours or self.funding_hours.get(key)
             if mark.funding_rate is None or not (hours and mark.price):
                 return Missing(Cause.STALE, f"the funding rate of {key} is unknown")
-            dollars = size * (1.0 if category == "inverse" else mark.price)
-            total += dollars * mark.funding_rate * 24 / hours
+            total += size * contract.unit_value(mark.price) * mark.funding_rate * 24 / hours
         return total

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from tailwatch.books.book import Book
-from tailwatch.core.symbols import split_key
+from tailwatch.core.contracts import Contract
 from tailwatch.report.costs import CloseCost, TradingTerms
 from tailwatch_engine.core.missing import Missing
 from tailwatch_engine.core.times import distance_from_an_hour
@@ -72,9 +72,7 @@ def margin_figures(name: str, book: Book, snapshot: Snapshot, terms: TradingTerm
 def _unmarked(book: Book, snapshot: Snapshot) -> list[str]:
     """Bybit gives no index for a coin that cannot be collateral, so only contracts count."""
     marks = snapshot.marks
-    return [
-        key for key in book.keys if key not in marks and split_key(key)[1] in ("linear", "inverse")
-    ]
+    return [key for key in book.keys if key not in marks and Contract.of(key).is_future]
 
 
 def _moves(name: str, snapshot: Snapshot) -> Mapping[str, float] | None:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from tailwatch.books.book import Book
-from tailwatch.core.listings import listings_of
+from tailwatch.core.contracts import listings_of
 from tailwatch.market.instruments import InstrumentList
 from tailwatch.service.replays import ReplayShocks
 from tailwatch.settings import Settings

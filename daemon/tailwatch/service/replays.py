@@ -8,7 +8,6 @@ from functools import partial
 
 from tailwatch.bybit.rest import Rest, RestError
 from tailwatch.core import backoff
-from tailwatch.core.symbols import split_key
 from tailwatch.core.tasks import TaskSet
 from tailwatch.settings import Settings
 from tailwatch_engine.core.missing import Cause, Missing
@@ -82,8 +81,8 @@ class ReplayShocks:
 
 async def fetch_shock(rest: Rest, period: Period, key: str, bar: int) -> Shock | None:
     """None for a symbol that did not trade then, which is left for the model to move."""
-    (symbol, category), closes = split_key(key), []
+    closes = []
     for time in (period.start, period.end):
-        async for page, now in rest.kline_pages(category, symbol, bar, time - bar, time - bar):
+        async for page, now in rest.kline_pages(key, bar, time - bar, time - bar):
             closes += [candle.close for candle in page if time * 1000 <= now]
     return Shock(key, closes[1] / closes[0] - 1) if len(closes) == 2 else None

@@ -14,7 +14,6 @@ from pydantic import (
 from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, SettingsConfigDict
 
 from tailwatch.bybit.wire import INTERVALS
-from tailwatch.core.listings import option_of
 from tailwatch.core.suggest import did_you_mean
 from tailwatch.core.symbols import underlying_key
 from tailwatch.settings.books import BOUNDS, AccountSettings, LimitSettings, PortfolioSettings
@@ -229,7 +228,7 @@ class Settings(BaseSettings):
     def instruments(self) -> tuple[str, ...]:
         """Every instrument that the settings themselves name."""
         holdings = (h for book in self.portfolios.values() for h in book.positions or () if h.size)
-        held = [option.underlying if (option := option_of(h.key)) else h.key for h in holdings]
+        held = [h.contract.underlying for h in holdings]
         shocked = [underlying_key(s) for each in self.scenarios.values() for s in each.shocks]
         pairs = [*(self.risk.pairs or []), *(challenger.pair for challenger in self.challengers)]
         paired = [symbol for pair in pairs for symbol in pair.split("/")]

@@ -1,13 +1,12 @@
 """The settings of portfolios and accounts, and the body that pushes a book."""
 
 import hashlib
-from dataclasses import replace
 from functools import cached_property
 from typing import Annotated, Literal, Self, get_args
 
 from pydantic import Field, FiniteFloat, SecretStr, model_validator
 
-from tailwatch.core.listings import listing_of, option_of
+from tailwatch.core.contracts import Contract
 from tailwatch.core.symbols import instrument_key
 from tailwatch.settings.values import (
     MOST_POSITIVE,
@@ -47,18 +46,12 @@ class Holding(Section):
     def key(self) -> str:
         return instrument_key(self.symbol, self.category)
 
+    @property
+    def contract(self) -> Contract:
+        return Contract.of(self.key)
+
     def position(self, mark: float | None = None, last_price: float | None = None) -> Position:
-        key, listing = self.key, listing_of(self.key)
-        if option := option_of(key):
-            return Position(key, self.size, mark=mark, instrument=option)
-        if key.startswith("inverse:"):
-            contract = Position.inverse(key, self.size, self.entry_price, mark)
-            return replace(contract, last_price=last_price)
-        position = Position(key, self.size, mark=mark, last_price=last_price)
-        if not (listing and listing.currency):
-            return position
-        entry = 0.0 if key.startswith("spot:") else self.entry_price
-        return replace(position, currency=listing.currency, entry=entry)
+        return self.contract.position(self.size, self.entry_price, mark, last_price)
 
     def in_units(self, ratio: float) -> "Holding":
         """The same holding, once its price has been multiplied by `ratio`."""

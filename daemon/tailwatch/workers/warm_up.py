@@ -7,7 +7,7 @@ import numpy as np
 from tailwatch_engine import Bars, MonitorConfig, Option, Portfolio, Position, Replay
 from tailwatch_engine.core.times import DAY, MINUTE
 from tailwatch_engine.margin.accounts import CrossMargin
-from tailwatch_engine.margin.holdings import Coin, Contract
+from tailwatch_engine.margin.holdings import Coin, FuturesPosition
 from tailwatch_engine.margin.tiers import CollateralTiers, RiskTiers
 from tailwatch_engine.model.fitting import ModelName
 
@@ -23,7 +23,7 @@ def warm_up(model: ModelName) -> None:
         symbol: Bars.of(MINUTE, starts, np.exp(np.cumsum(own)))
         for symbol, own in zip("ABC", returns, strict=True)
     }
-    contract = Contract("A", 1.0, 1.0, RiskTiers.flat(0.01))
+    contract = FuturesPosition("A", 1.0, 1.0, RiskTiers.flat(0.01))
     margin = CrossMargin(
         coins=(Coin("USDT", 1.0, CollateralTiers.flat(1.0)),), contracts=(contract,)
     )

@@ -12,7 +12,13 @@ import numpy as np
 from tailwatch_engine.core.black import black
 from tailwatch_engine.core.errors import InputError
 from tailwatch_engine.core.numeric import Floats, floats
-from tailwatch_engine.margin.holdings import Coin, Contract, Marks, OptionPosition, option_fee
+from tailwatch_engine.margin.holdings import (
+    Coin,
+    FuturesPosition,
+    Marks,
+    OptionPosition,
+    option_fee,
+)
 from tailwatch_engine.margin.sums import MarkTable, PositionSums
 
 # Portfolio margin's moves of price. Bybit steps by 2%, and a book's worst case is at an end or
@@ -51,7 +57,7 @@ class MarginAccount(ABC):
     MODE: ClassVar[str]
 
     coins: tuple[Coin, ...]  # every coin that a position settles in, too
-    contracts: tuple[Contract, ...] = ()
+    contracts: tuple[FuturesPosition, ...] = ()
     options: tuple[OptionPosition, ...] = ()
     balance_offset: float = 0.0
     maintenance_offset: float = 0.0
@@ -142,7 +148,7 @@ class MarginAccount(ABC):
         raise InputError(f"the margin terms of {symbol} are not known")
 
     @cached_property
-    def _contracts(self) -> list[Contract]:
+    def _contracts(self) -> list[FuturesPosition]:
         return [each for each in self.contracts if each.size]
 
     @cached_property
@@ -193,7 +199,7 @@ class MarginAccount(ABC):
         return Margins(dollars[0] + self.balance_offset, needed)
 
 
-def _with_shares(legs: list[Contract]) -> list[Contract]:
+def _with_shares(legs: list[FuturesPosition]) -> list[FuturesPosition]:
     """In hedge mode Bybit asks less of the smaller leg, whichever that is after a trade."""
     if len(legs) != 2:
         return legs
@@ -236,7 +242,7 @@ class IsolatedMargin(MarginAccount):
         return Margins(*(np.take_along_axis(x, nearest, 0)[0] for x in (balance, maintenance)))
 
     @cached_property
-    def limited(self) -> dict[str, Contract]:
+    def limited(self) -> dict[str, FuturesPosition]:
         """By symbol, the positions that can lose only their own margin. Of two legs, the larger."""
         by_size = sorted(self._contracts, key=lambda each: abs(each.size))
         largest = {each.symbol: each for each in by_size}
@@ -266,8 +272,7 @@ class PortfolioMargin(MarginAccount):
         # By coin, with the shape (cases of volatility, moves, scenarios).
         gains: dict[str, Floats] = defaultdict(lambda: np.zeros((1, len(moves), 1)))
         for each in self._contracts:
-            dollars = each.size * (np.ones(1) if each.is_inverse else marks[each.symbol])
-            gains[each.coin] = gains[each.coin] + moves * dollars
+            gains[each.coin] = gains[each.coin] + moves * each.notional(marks[each.symbol])
         for name, coin in self._coins.items():
             gains[name] = gains[name] + moves * coin.hedging * coin.index(marks)
         for (name, underlying), (prices, table) in self._option_values.items():

@@ -48,7 +48,7 @@ class Coin:
 
 
 @dataclass(frozen=True)
-class Contract:
+class FuturesPosition:
     """A position in a perpetual or a future. Its amounts are in the coin that it `settles` in.
 
     `size` is negative when short, and is in dollars if it is inverse.
@@ -70,6 +70,15 @@ class Contract:
 
     def value(self, mark: Floats) -> Floats:
         return abs(self.size) / mark if self.is_inverse else abs(self.size) * mark
+
+    def notional(self, mark: Floats) -> Floats:
+        """In dollars, and negative when short."""
+        return self.size * (np.ones(1) if self.is_inverse else mark)
+
+    @property
+    def coins(self) -> float:
+        """How many coins would gain the same dollars as it does."""
+        return self.size / self.entry if self.is_inverse else self.size
 
     def gain(self, mark: Floats) -> Floats:
         """Unrealised: Q·(P − E), or Q·(1/E − 1/P) if inverse."""

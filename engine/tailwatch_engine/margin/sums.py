@@ -6,7 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from tailwatch_engine.core.numeric import Floats, floats, kernel
-from tailwatch_engine.margin.holdings import Contract, Marks, OptionPosition, short_option_margin
+from tailwatch_engine.margin.holdings import (
+    FuturesPosition,
+    Marks,
+    OptionPosition,
+    short_option_margin,
+)
 
 
 class MarkTable(Mapping[str, Floats]):
@@ -42,7 +47,7 @@ class PositionSums:
     def __init__(
         self,
         symbols: Sequence[str],
-        contracts: Sequence[Contract],
+        contracts: Sequence[FuturesPosition],
         options: Sequence[OptionPosition],
     ) -> None:
         rows = {symbol: row for row, symbol in enumerate(symbols)}

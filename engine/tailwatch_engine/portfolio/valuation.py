@@ -305,7 +305,7 @@ class Valuation:
         contract, now = self._isolated[symbol], floats([self.levels[symbol]])
         after = now * np.maximum(1 + move, _LEAST_LEFT)
         gain = contract.isolated_gain(after) - contract.isolated_gain(now)
-        return floats(gain / (contract.size * now / (contract.entry if contract.is_inverse else 1)))
+        return floats(gain / (contract.coins * now))
 
     def _proxy_return(self, symbol: str, moves: Floats) -> Floats:
         proxy, side = self.proxies[symbol], np.sign(self._dollars[self._places[symbol]])

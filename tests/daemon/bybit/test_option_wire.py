@@ -5,7 +5,7 @@ import pytest
 
 from tailwatch.bybit import wire
 from tailwatch.bybit.option_wire import OptionRow
-from tailwatch.core.listings import option_of
+from tailwatch.core.contracts import Contract
 from tailwatch_engine.core.black import black
 from tailwatch_engine.core.times import YEAR
 
@@ -21,7 +21,10 @@ def test_recorded_tickers_of_the_stream_and_of_rest_give_their_own_marks(market_
     rows = [(frame.time, frame.row), *((reply.time, row) for row in reply.result.rows)]
     assert len(rows) == 3
     for time, row in rows:
-        option, (_, forward, volatility, mark) = option_of(f"option:{row.symbol}"), row.numbers
+        option, (_, forward, volatility, mark) = (
+            Contract.of(f"option:{row.symbol}").option,
+            row.numbers,
+        )
         years = (option.expiry - time / 1000) / YEAR
         ours = black(forward, option.strike, years, volatility, option.side)
         assert ours == pytest.approx(mark, rel=1e-3)

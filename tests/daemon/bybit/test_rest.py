@@ -20,10 +20,7 @@ async def pair():
 async def test_history_is_paged_without_a_gap_or_a_repeat_and_within_the_rate(pair):
     exchange, rest = pair
     pages = [
-        page
-        async for page, _ in rest.kline_pages(
-            "linear", "ETHUSDT", 60, START - 2_500 * 60, START + 30
-        )
+        page async for page, _ in rest.kline_pages("ETHUSDT", 60, START - 2_500 * 60, START + 30)
     ]
     assert [len(page) for page in pages] == [1_000, 1_000, 501]
     closes = [candle.close for page in reversed(pages) for candle in page]
@@ -44,7 +41,7 @@ async def test_half_a_list_is_never_returned(pair):
 
 async def test_an_error_code_is_reported(pair):
     with pytest.raises(RestError, match=r"10001: .*Symbol Is Invalid"):
-        await anext(pair[1].kline_pages("linear", "NOPE", 60, START, START))
+        await anext(pair[1].kline_pages("NOPE", 60, START, START))
 
 
 async def test_a_403_pauses_every_request_and_names_both_causes(pair):

@@ -57,7 +57,7 @@ async def our_sizes(rest):
 
 async def our_closed_bars(rest):
     end = int(time.time()) // 60 * 60 - 120
-    ((candles, _),) = [p async for p in rest.kline_pages("linear", "ETHUSDT", 60, end - 540, end)]
+    ((candles, _),) = [p async for p in rest.kline_pages("ETHUSDT", 60, end - 540, end)]
     assert len(candles) == 10
     return [[c.start, c.open, c.high, c.low, c.close, c.volume] for c in candles]
 

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tailwatch.core.listings import USDC, listings_of
+from tailwatch.core.contracts import USDC, listings_of
 from tailwatch.simulator.synthetic import START
 from tailwatch.store import codec
 from tailwatch.store.codec import pack, unpack

@@ -3,7 +3,7 @@ import math
 import pytest
 import QuantLib as ql
 
-from tailwatch.core.listings import option_of
+from tailwatch.core.contracts import Contract
 from tailwatch_engine.core.black import black, greeks, implied_volatility
 from tailwatch_engine.core.times import YEAR
 
@@ -17,7 +17,7 @@ MARKS = [
 
 
 def terms(symbol, time, forward):
-    option = option_of(f"option:{symbol}")
+    option = Contract.of(f"option:{symbol}").option
     return (forward, option.strike, (option.expiry - time / 1000) / YEAR), option.side
 
 

@@ -3,7 +3,7 @@ import pytest
 
 from tailwatch_engine import InputError
 from tailwatch_engine.margin.accounts import CrossMargin, IsolatedMargin, PortfolioMargin
-from tailwatch_engine.margin.holdings import Coin, Contract, OptionPosition
+from tailwatch_engine.margin.holdings import Coin, FuturesPosition, OptionPosition
 from tailwatch_engine.margin.tiers import CollateralTiers, RiskTiers
 
 WHOLE, TIERS = CollateralTiers.flat(1), RiskTiers.of((3e5, 2e6, 2.6e6), (0.0033, 0.005, 0.0056))
@@ -14,7 +14,7 @@ def usdt(amount):
 
 
 def perpetual(size, symbol="P", **terms):
-    return Contract(symbol, size, 1e5, TIERS, taker_fee=0, coin="BTC", **terms)
+    return FuturesPosition(symbol, size, 1e5, TIERS, taker_fee=0, coin="BTC", **terms)
 
 
 def at(account, *prices):
@@ -39,7 +39,7 @@ def test_haircuts_tiers_and_borrowing_apply_inside_a_fall():
 
 
 def test_an_inverse_short_on_its_own_coin_keeps_its_dollars():
-    short = Contract("I", -1e5, 1e5, RiskTiers.flat(0.005), "BTC", True, taker_fee=0)
+    short = FuturesPosition("I", -1e5, 1e5, RiskTiers.flat(0.005), "BTC", True, taker_fee=0)
     margins = at(CrossMargin(coins=(Coin("BTC", 1, WHOLE, "S"),), contracts=(short,)), 5e4, 3e5)
     assert (*margins.balance, *margins.maintenance) == pytest.approx((1e5, 1e5, 500, 500))
 

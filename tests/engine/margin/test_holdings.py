@@ -7,13 +7,13 @@ from tailwatch_engine.margin.accounts import CrossMargin
 from tailwatch_engine.margin.holdings import (
     OPTION_TAKER_FEE,
     Coin,
-    Contract,
+    FuturesPosition,
     OptionPosition,
     option_fee,
 )
 from tailwatch_engine.margin.tiers import RiskTiers
 
-LONG = Contract("BTCUSDT", 1, 40_000, RiskTiers.flat(0.005), leverage=50)
+LONG = FuturesPosition("BTCUSDT", 1, 40_000, RiskTiers.flat(0.005), leverage=50)
 
 
 def test_one_btc_long_at_50_times():
@@ -32,7 +32,7 @@ def test_isolated_liquidation_prices_are_bybits_formulas(s, inverse):
         if inverse
         else (q * e - s * (q * e / lever + x / (1 - s * t) + d)) / (q * (1 - s * m))
     )
-    held = Contract(
+    held = FuturesPosition(
         "X", s * q, e, RiskTiers((1e9,), (m,), (d,)), is_inverse=inverse, leverage=lever
     )
     assert held.isolated(x).liquidation_price == pytest.approx(expected)
@@ -41,7 +41,8 @@ def test_isolated_liquidation_prices_are_bybits_formulas(s, inverse):
 
 def test_what_is_wholly_paid_for_is_never_liquidated():
     assert (
-        Contract("X", 1, 100, RiskTiers.flat(0.01), leverage=1).isolated().liquidation_price is None
+        FuturesPosition("X", 1, 100, RiskTiers.flat(0.01), leverage=1).isolated().liquidation_price
+        is None
     )
 
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from tailwatch_engine.margin.holdings import Contract, OptionPosition
+from tailwatch_engine.margin.holdings import FuturesPosition, OptionPosition
 from tailwatch_engine.margin.sums import MarkTable, PositionSums
 from tailwatch_engine.margin.tiers import RiskTiers
 
@@ -13,9 +13,9 @@ def test_the_sums_are_those_of_each_position_alone_in_every_tier(size):
     index = np.array([1e3, 9e4, 1e5, 1.1e5, 1.3e5, 1e6])
     marks = {"A": index, "B": index[::-1], "PUT": index / 50, "CALL": index / 20}
     contracts = [
-        Contract("A", size, 1e5, TIERS),
-        Contract("B", -size, 9e4, RiskTiers.of((3e5, 2e6), (0.01, 0.02), [None, 400])),
-        Contract("B", 5e4, 9e4, RiskTiers.flat(0.01), is_inverse=True),
+        FuturesPosition("A", size, 1e5, TIERS),
+        FuturesPosition("B", -size, 9e4, RiskTiers.of((3e5, 2e6), (0.01, 0.02), [None, 400])),
+        FuturesPosition("B", 5e4, 9e4, RiskTiers.flat(0.01), is_inverse=True),
     ]
     options = [OptionPosition("PUT", -2, "A"), OptionPosition("CALL", 3, "A")]
     sums, table = PositionSums(list(marks), contracts, options), MarkTable.of(tuple(marks), marks)

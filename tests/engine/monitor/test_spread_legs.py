@@ -2,7 +2,7 @@
 
 import pytest
 
-from tailwatch.core.listings import listings_of
+from tailwatch.core.contracts import listings_of
 from tailwatch.simulator.synthetic import START
 from tailwatch_engine import Monitor, Portfolio, fit
 from tailwatch_engine.core.missing import Cause, Missing

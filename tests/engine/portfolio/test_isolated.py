@@ -8,12 +8,12 @@ import pytest
 
 from tailwatch_engine import Portfolio, Position
 from tailwatch_engine.margin.accounts import CrossMargin, IsolatedMargin
-from tailwatch_engine.margin.holdings import Coin, Contract
+from tailwatch_engine.margin.holdings import Coin, FuturesPosition
 from tailwatch_engine.margin.tiers import RiskTiers
 from tailwatch_engine.portfolio.valuation import Valuation
 
 COINS = (Coin("USDT", 1e6), Coin("BTC", 5, symbol="P"))
-LINEAR = Contract("P", 1, 1e5, RiskTiers.flat(0.005), leverage=10).isolated()
+LINEAR = FuturesPosition("P", 1, 1e5, RiskTiers.flat(0.005), leverage=10).isolated()
 INVERSE = replace(LINEAR, size=1e5, settles="BTC", is_inverse=True).isolated()
 
 

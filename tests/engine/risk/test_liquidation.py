@@ -6,7 +6,7 @@ from benchmarks.liquidation import touches
 from tailwatch.files.prices import read_prices
 from tailwatch_engine import Portfolio, Position
 from tailwatch_engine.margin.accounts import CrossMargin
-from tailwatch_engine.margin.holdings import Coin, Contract
+from tailwatch_engine.margin.holdings import Coin, FuturesPosition
 from tailwatch_engine.margin.tiers import CollateralTiers, RiskTiers
 from tailwatch_engine.portfolio.valuation import Valuation
 from tailwatch_engine.risk.draws import Draws
@@ -29,7 +29,7 @@ MEDIANS = MedianMoves(GIVEN, np.array([GIVEN, (1 + GIVEN) ** 2 - 1, 0 * GIVEN]))
 
 
 def account(cash, symbol, size, rate=0.0):
-    held = Contract(symbol, size, 100, RiskTiers.flat(rate), taker_fee=0)
+    held = FuturesPosition(symbol, size, 100, RiskTiers.flat(rate), taker_fee=0)
     return CrossMargin(coins=(Coin("USDT", cash, CollateralTiers.flat(1)),), contracts=(held,))
 
 

@@ -100,7 +100,7 @@ def _anchored(
         return MarginModel(
             account, gap=excess + balance - total, doubt=doubt, haircut=total - backing
         )
-    gross = sum(abs(c.size) * (1 if c.is_inverse else marks[c.symbol][0]) for c in stated.contracts)
+    gross = sum(abs(c.notional(marks[c.symbol])[0]) for c in stated.contracts)
     gross += sum(abs(each.size) * marks[each.underlying][0] for each in stated.options)
     contingencies = min(max(excess, 0.0), _MOST_CONTINGENCY * float(gross))
     return MarginModel(account, None, excess - contingencies, (_ONLY_APPROXIMATE,), doubt)

@@ -4,13 +4,12 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 from tailwatch.books.book import Book
-from tailwatch.core.listings import coin_of, option_of, settlement_coin, wallet_coin
-from tailwatch.core.symbols import split_key
+from tailwatch.core.contracts import Contract
 from tailwatch.market.instruments import DOLLARS
 from tailwatch.market.margin_tiers import COLLATERAL, Tiers
 from tailwatch_engine.core.black import implied_volatility
 from tailwatch_engine.core.times import YEAR
-from tailwatch_engine.margin.holdings import LOAN_RATE, Coin, Contract, OptionPosition
+from tailwatch_engine.margin.holdings import LOAN_RATE, Coin, FuturesPosition, OptionPosition
 from tailwatch_engine.margin.tiers import CollateralTiers, RiskTiers
 
 # An anchor gives the level of maintenance margin, so this rate decides only how it changes.
@@ -30,22 +29,25 @@ class HoldingBuilder:
     def caveats(self) -> tuple[str, ...]:
         return (*self.stand_ins, *self._notes)
 
-    def contract(self, key: str, size: float, entry: float, leverage: float | None) -> Contract:
+    def contract(
+        self, key: str, size: float, entry: float, leverage: float | None
+    ) -> FuturesPosition:
+        contract = Contract.of(key)
         tiers, fault = self._tiers.risk.get(key), self._tiers.faults.get(key)
         if size and not tiers:
             self.stand_ins[f"the risk limits of {key} {_unknown(fault)}"] = None
         elif size and fault:
             self._notes[f"the stored risk limits of {key} cannot be renewed: {fault}"] = None
-        return Contract(
+        return FuturesPosition(
             key,
             size,
             entry,
             tiers or RiskTiers.flat(_STAND_IN_RATE),
-            settlement_coin(key),
-            key.startswith("inverse:"),
+            contract.settlement_coin,
+            contract.is_sized_in_dollars,
             leverage or _USUAL_LEVERAGE,
             self.book.taker_fee(key),
-            coin_of(key),
+            contract.coin,
             has_tiers=bool(tiers),
         )
 
@@ -53,7 +55,7 @@ class HoldingBuilder:
         self, key: str, size: float, mark: float = 0.0, time: float = 0.0
     ) -> list[OptionPosition]:
         """Empty if its name says nothing. Given its `mark` at a `time`, it can be repriced."""
-        if not ((option := option_of(key)) and option.underlying in self.indices):
+        if not ((option := Contract.of(key).option) and option.underlying in self.indices):
             return []
         strike, years, side = option.strike, (option.expiry - time) / YEAR, option.side
         volatility = mark and implied_volatility(
@@ -99,15 +101,17 @@ class HoldingBuilder:
             borrowed=borrowed,
         )
 
-    def tradable(self, held: Iterable[Contract], keys: Iterable[str]) -> tuple[Contract, ...]:
+    def tradable(
+        self, held: Iterable[FuturesPosition], keys: Iterable[str]
+    ) -> tuple[FuturesPosition, ...]:
         """Those held, and one of no size for each other contract among `keys`."""
         contracts = list(held)
-        wanted = {key for key in keys if split_key(key)[1] in ("linear", "inverse")}
+        wanted = {key for key in keys if Contract.of(key).is_future}
         new = sorted(wanted - {each.symbol for each in contracts})
         return (*contracts, *(self.contract(key, 0.0, 1.0, None) for key in new))
 
     def priced(
-        self, coins: Mapping[str, Coin], contracts: Iterable[Contract], keys: Iterable[str]
+        self, coins: Mapping[str, Coin], contracts: Iterable[FuturesPosition], keys: Iterable[str]
     ) -> tuple[Coin, ...]:
         """The coins, with the symbols that price them, and any other that a trade may bring.
 
@@ -115,9 +119,9 @@ class HoldingBuilder:
         """
         held = set(self.book.factors)
         spot = sorted(
-            (k for k in {*keys, *held} if split_key(k)[1] == "spot"), key=held.__contains__
+            (k for k in {*keys, *held} if Contract.of(k).category == "spot"), key=held.__contains__
         )
-        symbols = {wallet_coin(key): key for key in spot}
+        symbols = {Contract.of(key).wallet_coin: key for key in spot}
         for each in (each for each in contracts if each.is_inverse):
             known = symbols.get(each.settles)
             if not known or (each.size and known not in held):

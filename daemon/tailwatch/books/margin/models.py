@@ -9,7 +9,7 @@ from tailwatch.books.margin.account import account_margin
 from tailwatch.books.margin.builder import HoldingBuilder
 from tailwatch.books.margin.model import MarginModel
 from tailwatch.books.margin.stated import stated_margin
-from tailwatch.core.symbols import split_key
+from tailwatch.core.contracts import Contract
 from tailwatch.market.margin_tiers import COLLATERAL, Tiers, TierSync
 from tailwatch_engine.core.guard import attempt
 from tailwatch_engine.core.missing import Cause, Missing
@@ -24,7 +24,7 @@ class MarginModels:
         """Those known now. `modelled` symbols' are fetched too, for what-ifs and hedges."""
         margined = [b for b in books.values() if b.equity is not None or b.source == "account"]
         keys = [*(key for book in margined for key in book.keys), *(modelled if margined else ())]
-        contracts = [key for key in keys if split_key(key)[1] in ("linear", "inverse")]
+        contracts = [key for key in keys if Contract.of(key).is_future]
         self._sync.want([COLLATERAL, *contracts] if margined else [])
         if modelled and not any(book.missing for book in books.values()):
             self._sync.forget_all_but({*contracts, *modelled})

@@ -6,11 +6,12 @@ from dataclasses import replace
 from tailwatch.books.margin.builder import HoldingBuilder
 from tailwatch.bybit.account_wire import PositionRow
 from tailwatch.bybit.fields import number
+from tailwatch.core.contracts import Contract
 from tailwatch.core.symbols import instrument_key
 from tailwatch.core.wording import dollars
 from tailwatch_engine.core.numeric import Floats, floats
 from tailwatch_engine.margin.accounts import IsolatedMargin, MarginAccount, PortfolioMargin
-from tailwatch_engine.margin.holdings import SHORT_OPTION_RATE, Contract, OptionPosition
+from tailwatch_engine.margin.holdings import SHORT_OPTION_RATE, FuturesPosition, OptionPosition
 
 # A position's margin agrees with Bybit's within this share of it, or this many dollars.
 _SHARE_APART, _DOLLARS_APART = 0.1, 10.0
@@ -46,11 +47,11 @@ class MarginedRows:
         self.options = tuple(filter(None, options))
         self.marks = position_marks(held)
 
-    def _contract(self, row: PositionRow, *, has_two_legs: bool) -> Contract:
+    def _contract(self, row: PositionRow, *, has_two_legs: bool) -> FuturesPosition:
         key = instrument_key(row.symbol, row.category)
         contract = self._builder.contract(key, row.signed_size, row.basis, number(row.leverage))
         mark, stated = floats([_mark(row)]), number(row.maintenance)
-        price = _mark(row) if contract.is_inverse else 1.0
+        price = Contract.of(key).settlement_price(_mark(row))
         by_tiers = float(contract.maintenance(mark)[0])
         if not (stated and by_tiers > 0):
             self.excess = None if self._mode is IsolatedMargin else self.excess
@@ -66,7 +67,9 @@ class MarginedRows:
                     self.excess += (stated - ours) * price
         return self._isolated(row, contract, price) if self._mode is IsolatedMargin else contract
 
-    def _isolated(self, row: PositionRow, contract: Contract, price: float) -> Contract:
+    def _isolated(
+        self, row: PositionRow, contract: FuturesPosition, price: float
+    ) -> FuturesPosition:
         """Bybit's liquidation price tells how much margin the position has."""
         contract, stated = (
             replace(contract, adds_margin=row.adds_margin),

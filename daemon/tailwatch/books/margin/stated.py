@@ -6,12 +6,10 @@ from dataclasses import replace
 
 from tailwatch.books.margin.builder import HoldingBuilder
 from tailwatch.books.margin.model import MarginModel
-from tailwatch.core.listings import option_of, wallet_coin
-from tailwatch.core.symbols import split_key
 from tailwatch_engine.core.missing import Cause, Missing
 from tailwatch_engine.core.numeric import floats
 from tailwatch_engine.margin.accounts import CrossMargin
-from tailwatch_engine.margin.holdings import Contract
+from tailwatch_engine.margin.holdings import FuturesPosition
 
 
 def stated_margin(builder: HoldingBuilder, tradable: Collection[str]) -> MarginModel:
@@ -20,13 +18,14 @@ def stated_margin(builder: HoldingBuilder, tradable: Collection[str]) -> MarginM
     assert book.equity is not None
     if unmarked := [key for key in book.keys if key not in book.marks]:
         return MarginModel(missing=Missing(Cause.LOADING, f"{unmarked[0]} has no price yet"))
-    held: list[Contract] = []
+    held: list[FuturesPosition] = []
     balances: dict[str, float] = {}
     options = [each for key, size in book.sizes.items() for each in builder.option(key, size)]
-    for holding in (each for each in book.holdings if each.size and not option_of(each.key)):
+    for holding in (each for each in book.holdings if each.size and not each.contract.option):
         key = holding.key
-        if split_key(key)[1] == "spot":
-            balances[wallet_coin(key)] = balances.get(wallet_coin(key), 0.0) + holding.size
+        if holding.contract.category == "spot":
+            coin = holding.contract.wallet_coin
+            balances[coin] = balances.get(coin, 0.0) + holding.size
         else:
             entry = holding.entry_price or book.marks[key]
             held.append(builder.contract(key, holding.size, entry, math.inf))
@@ -48,9 +47,9 @@ def stated_margin(builder: HoldingBuilder, tradable: Collection[str]) -> MarginM
     return MarginModel(account, caveats=builder.caveats)
 
 
-def _netted(contracts: list[Contract]) -> list[Contract]:
+def _netted(contracts: list[FuturesPosition]) -> list[FuturesPosition]:
     """Several rows in one contract are one position, whose whole value decides its tier."""
-    found: dict[str, Contract] = {}
+    found: dict[str, FuturesPosition] = {}
     for each in contracts:
         if earlier := found.get(each.symbol):
             found[each.symbol] = earlier.traded(each.size, each.entry)[0]

@@ -17,7 +17,7 @@ from tailwatch.api.past import (
     stored_incidents,
 )
 from tailwatch.cli.output import make_folder, write_bars, write_csv
-from tailwatch.core.symbols import split_key
+from tailwatch.core.contracts import Contract
 from tailwatch.store import records
 from tailwatch.store.bars import read_bars, read_spans
 from tailwatch.store.format import END_OF_TIME, reading
@@ -56,7 +56,7 @@ def write_history(state: Path, out: Path, skipped: records.Skipped) -> Counter[s
         write("shown.csv", _RISK, _risk_rows(shown))
         write("alarms.csv", _ALARMS, _alarm_rows(stored_incidents(database, None, skipped)))
         for key, seconds in read_spans(database):
-            (symbol, category), bars = split_key(key), read_bars(database, (key, seconds))
+            (symbol, category), bars = Contract.of(key).labels, read_bars(database, (key, seconds))
             folder = f"{category}-{format_duration(seconds)}/"
             if len(bars):
                 write_bars(make_folder(out / folder) / f"{symbol}.csv", bars)

@@ -15,7 +15,8 @@ from tailwatch.bybit.rest import Rest, RestError
 from tailwatch.bybit.wire import INTERVALS, PAGE_ROWS
 from tailwatch.cli.output import Table, make_folder, progress, show, warn, write_bars
 from tailwatch.core import backoff
-from tailwatch.core.symbols import instrument_key, split_key
+from tailwatch.core.contracts import Contract
+from tailwatch.core.symbols import instrument_key
 from tailwatch.files.prices import read_prices
 from tailwatch.market.assembly import SETTLING, bars_of
 from tailwatch.settings.sections import BybitSettings
@@ -53,7 +54,7 @@ class Download:
     ) -> Self:
         with error_context("--symbols"):
             keys = tuple(dict.fromkeys(instrument_key(s, category) for s in symbols.split(",")))
-            if len({split_key(key)[0] for key in keys}) < len(keys):
+            if len({Contract.of(key).symbol for key in keys}) < len(keys):
                 raise InputError("give each category of one symbol a folder of its own")
         with error_context("--bar"):
             if (seconds := parse_duration(bar)) not in INTERVALS:
@@ -81,7 +82,7 @@ async def fetch_files(download: Download, out: Path, bybit: BybitSettings) -> No
         await _patiently(rest.ask_the_time)
         start, end = download.span(rest.server_time // 1000)
         for key in download.keys:
-            file = _File(out / f"{split_key(key)[0]}.csv", download.bar)
+            file = _File(out / f"{Contract.of(key).symbol}.csv", download.bar)
             held = len(file.bars)
             try:
                 await _extend(file, rest, key, start, end)
@@ -148,8 +149,7 @@ async def _extend(file: _File, rest: Rest, key: str, start: int, end: int) -> No
 
 
 async def _page(rest: Rest, key: str, seconds: int, start: int, end: int) -> Bars:
-    symbol, category = split_key(key)
-    pages = rest.kline_pages(category, symbol, seconds, start, end - seconds)
+    pages = rest.kline_pages(key, seconds, start, end - seconds)
     candles = {
         c.start: c async for page, _ in pages for c in page if c.start % (1000 * seconds) == 0
     }

@@ -13,7 +13,8 @@ from tailwatch.books.margin.models import margin_model
 from tailwatch.bybit import wire
 from tailwatch.bybit.account_wire import PositionRow, Statement, Wallet
 from tailwatch.bybit.margin_wire import Collateral, RiskLimit, risk_tiers
-from tailwatch.core.symbols import instrument_key, split_key
+from tailwatch.core.contracts import Contract
+from tailwatch.core.symbols import instrument_key
 from tailwatch.market.margin_tiers import COLLATERAL, Tiers
 from tailwatch.simulator.account import Account, Prices
 from tailwatch.simulator.margin import Rules
@@ -64,7 +65,7 @@ class Bybit:
         return margin_model(book, tiers or self.tiers, (), self.prices)
 
     def ours(self, model):
-        marks = {key: self.prices.get(split_key(key)[0], 1) for key in model.account.symbols}
+        marks = {key: self.prices.get(Contract.of(key).symbol, 1) for key in model.account.symbols}
         return margin_at(model.account, marks)
 
     def theirs(self):

@@ -9,7 +9,7 @@ from tailwatch.books.margin.model import AccountTerms
 from tailwatch.books.margin.models import margin_model
 from tailwatch.bybit.account_wire import PositionRow, Statement, Wallet
 from tailwatch.bybit.margin_wire import Collateral, RiskLimit, risk_tiers
-from tailwatch.core.symbols import split_key
+from tailwatch.core.contracts import Contract
 from tailwatch.market.margin_tiers import Tiers
 from tailwatch.simulator.account import Account, AccountChoices, Prices
 from tailwatch.simulator.margin import OpenOrder, Rules
@@ -55,7 +55,7 @@ class Venue:
         return margin_model(book, self.tiers, (), self.prices)
 
     def marks(self, account):
-        return {key: self.price(split_key(key)[0]) or 1 for key in account.symbols}
+        return {key: self.price(Contract.of(key).symbol) or 1 for key in account.symbols}
 
     def rates(self, account):
         return margin_at(account, self.marks(account)).rate, self.account.margin.rate(self.account)
