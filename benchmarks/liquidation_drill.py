@@ -21,9 +21,9 @@ from pathlib import Path
 
 from aiohttp import web
 
-from tailwatch.alerting.alerts import MARGIN_ALERTS
 from tailwatch.core.serving import serving
 from tailwatch.files.prices import read_prices
+from tailwatch.limits import measure
 from tailwatch.simulator.account import AccountChoices
 from tailwatch.simulator.exchange import Exchange
 from tailwatch.simulator.margin import OpenOrder
@@ -199,7 +199,7 @@ def print_warnings(opened, fired, at_the_start):
     missed = 0
     for name, account in opened.items():
         lost = account.liquidations[0][0] if account.liquidations else None
-        times = [fired.get((name, MARGIN_ALERTS[measure])) for measure in MEASURES]
+        times = [fired.get((name, measure.MEASURES[each].alert)) for each in MEASURES]
         left = [each.value for each in at_the_start.all("stress_margin_left_usd", portfolio=name)]
         missed += bool(lost and lead(times[0], lost) == "-")
         when = format_time(lost)[11:19] if lost else "no"

@@ -198,7 +198,7 @@ spec:
       interval: 5s
       rules:
         # The 30 s keep a figure that hovers at its limit from flapping. That range may be empty, so
-        # the latest value is tested too.
+        # the latest value is tested too. This rule takes every measure that has no alert of its own.
         - alert: TailwatchLimitBreached
           expr: |
             tailwatch:limit_use_ratio:held{measure!~"margin_rate|margin_left|liquidation_chance"}
@@ -207,8 +207,8 @@ spec:
             severity: critical
           annotations:
             summary: >-
-              {{ $labels.portfolio }}: {{ $labels.horizon }} {{ $labels.measure }} {{ $labels.confidence }}{{ $labels.scenario }}
-              is at {{ $value | humanizePercentage }} of its limit
+              {{ $labels.portfolio }}: {{ with $labels.horizon }}{{ . }} {{ end }}{{ $labels.measure }}
+              {{ with or $labels.confidence $labels.scenario }}{{ . }} {{ end }}is at {{ $value | humanizePercentage }} of its limit
             proposal: &proposal >-
               {{ range $i, $order := printf "sort(tailwatch:hedge_proposal_quantity:max{portfolio=%q})" $labels.portfolio | query -}}
               {{ if $i }}, {{ end }}{{ if lt .Value 0.0 }}Sell{{ else }}Buy{{ end }}
@@ -270,8 +270,8 @@ spec:
             severity: warning
           annotations:
             summary: >-
-              {{ $labels.portfolio }}: {{ $labels.horizon }} {{ $labels.measure }} {{ $labels.confidence }}{{ $labels.scenario }}
-              is at {{ $value | humanizePercentage }} of its limit
+              {{ $labels.portfolio }}: {{ with $labels.horizon }}{{ . }} {{ end }}{{ $labels.measure }}
+              {{ with or $labels.confidence $labels.scenario }}{{ . }} {{ end }}is at {{ $value | humanizePercentage }} of its limit
             runbook: docs/runbook.md#tailwatchlimitnear
 
         - alert: TailwatchLimitUnknown

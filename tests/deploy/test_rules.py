@@ -6,7 +6,8 @@ import subprocess
 import pytest
 import yaml
 
-from tailwatch.alerting.alerts import LIMIT_BREACHED, MARGIN_ALERTS, alert_name
+from tailwatch.alerting.alerts import alert_name
+from tailwatch.limits.measure import LIMIT_BREACHED, MEASURES
 from tailwatch_engine.alarms.kinds import POLICIES
 from tailwatch_engine.core.times import parse_duration
 from tests.support.monitoring import DEPLOY, load
@@ -214,7 +215,10 @@ def test_every_group_sets_its_interval_and_every_range_of_scrapes_holds_two_a_mi
             assert all(parse_duration(span) > 120 for span in spans)
 
 
-@pytest.mark.parametrize(("measure", "name"), [("cvar", LIMIT_BREACHED), *MARGIN_ALERTS.items()])
+@pytest.mark.parametrize(
+    ("measure", "name"),
+    [("a_new_one", LIMIT_BREACHED), *((name, m.alert) for name, m in MEASURES.items())],
+)
 def test_a_limit_alerts_though_its_recording_is_a_minute_old(story, measure, name):
     series = {f'tailwatch_limit_use_ratio{{portfolio="main",measure="{measure}"}}': lambda s: 2}
     story(name, series, 1, True, scrape=60, evaluation=60, alerts_first=True)

@@ -11,19 +11,14 @@ from dataclasses import dataclass, replace
 
 from tailwatch.books.account import KEY_WARNING_PERIOD
 from tailwatch.core.contracts import Contract
+from tailwatch.limits.measure import Hedgeable
 from tailwatch.metrics.definitions import Metric
 from tailwatch.metrics.samples import limit_labels
-from tailwatch.report.limits import limit_uses, why_unknown
+from tailwatch.report.limits import LimitUse, limit_uses, why_unknown
 from tailwatch.report.report import Report
 from tailwatch_engine.alarms.kinds import Kind
 from tailwatch_engine.core.times import DAY, format_duration
 
-LIMIT_BREACHED = "TailwatchLimitBreached"
-MARGIN_ALERTS = {
-    "margin_rate": "TailwatchMarginRateHigh",
-    "margin_left": "TailwatchMarginLeftLow",
-    "liquidation_chance": "TailwatchLiquidationLikely",
-}
 HEARTBEAT = "TailwatchHeartbeat"
 DAEMON_STALE = "TailwatchDaemonStale"
 # A limit's alert fires until it has been kept for this many seconds, as its rule does.
@@ -186,17 +181,14 @@ def _conditions(report: Report) -> Iterator[_Condition]:
     for use in limit_uses(report):
         named = zip(Metric.LIMIT_USE_RATIO.labels, limit_labels(use), strict=True)
         labels = {label: value for label, value in named if value}
-        name = MARGIN_ALERTS.get(use.limit.measure, LIMIT_BREACHED)
         yield _Condition(
-            {"alertname": name, "severity": "critical"} | labels,
+            {"alertname": use.measure.alert, "severity": "critical"} | labels,
             ""
             if use.use is None
             else f"{use.portfolio}: {use.name} is at {use.use:.1%} of its limit",
             None if use.use is None else use.use > 1,
             LIMIT_CLEARS_AFTER,
-            report.hedging.latest[use.portfolio].data.summary
-            if use.portfolio in report.hedging.standing
-            else "none",
+            _proposal(report, use),
         )
         yield _Condition(
             {"alertname": "TailwatchLimitUnknown", "severity": "warning"} | labels,
@@ -242,6 +234,13 @@ def _conditions(report: Report) -> Iterator[_Condition]:
         if kind in (Kind.RISK_SURGE, Kind.VAR_BREACHES):
             labels["portfolio"] = subject
         yield _Condition(labels, alarm.summary, True)
+
+
+def _proposal(report: Report, use: LimitUse) -> str:
+    if not isinstance(use.measure, Hedgeable):
+        return "no hedge can mend this limit"
+    stands = use.portfolio in report.hedging.standing
+    return report.hedging.latest[use.portfolio].data.summary if stands else "none"
 
 
 def _hedging_conditions(report: Report) -> Iterator[_Condition]:

@@ -109,7 +109,7 @@ class ModelEntry(Struct):
 class LimitEntry(Struct):
     """Above a `use` of 1 it is broken. `value` is the limited figure.
 
-    `unknown` says why there is no `use`.
+    `unknown` says why there is no `use`. `description` is the limit in words.
     """
 
     portfolio: str
@@ -124,6 +124,7 @@ class LimitEntry(Struct):
     min_usd: float | None
     value: float | None
     unknown: str | None
+    description: str
 
 
 class BookEntry(Struct):
@@ -284,12 +285,13 @@ def risk_document(report: Report) -> RiskDocument:
                 u.limit.confidence,
                 u.limit.scenario,
                 u.limit.scenario and u.limit.statistic,
-                None if u.limit.is_on_margin else u.bound,
+                u.max_usd,
                 u.use,
                 u.limit.max_ratio,
                 u.limit.min_usd,
                 u.value,
                 why_unknown(report, u) or None,
+                u.description,
             )
             for u in limit_uses(report)
         ],

@@ -26,3 +26,11 @@ def dollars(amount: float, places: int = 2) -> str:
 def percent(confidence: float) -> str:
     """With all of its digits, so that 0.999 is not 100%."""
     return f"{confidence * 100:g}%"
+
+
+def short_dollars(amount: float) -> str:
+    """To three significant digits, such as "$12.5K"."""
+    rounded = float(f"{amount:.3g}")
+    units = (1e12, "T"), (1e9, "B"), (1e6, "M"), (1e3, "K")
+    size, unit = next((each for each in units if rounded >= each[0]), (1, ""))
+    return f"${rounded / size:g}{unit}"

@@ -5,6 +5,7 @@ import time
 import uuid
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from tailwatch.hedging.checks import changes_between
 from tailwatch.hedging.choices import Choice, total_cost
 from tailwatch.hedging.ledger import HedgeLedger
 from tailwatch.hedging.terms import OrderTerms
+from tailwatch.limits.measure import Hedgeable
 from tailwatch.report.limits import LimitUse
 from tailwatch.report.proposals import (
     HEDGE,
@@ -40,7 +42,6 @@ from tailwatch_engine.portfolio.positions import Portfolio
 from tailwatch_engine.risk.hedge import Lot, is_safe, worst_use
 from tailwatch_engine.risk.hedge_policy import SAFE_MOVE_TO_HEDGE, SAFE_MOVE_TO_LIFT, Review, Why
 
-_QUANTILES = {"median": 0.5, "p95": 0.95}
 _MOST_AS_SHARE_OF_GROSS = 2.0
 # Fresh draws give a slightly different figure, so they may miss a target by this share.
 _SAMPLING_SLACK = 0.03
@@ -264,14 +265,13 @@ def _ready_to_trade(portfolio: Portfolio, leverages: Mapping[str, float | None])
 
 
 def _limited(use: LimitUse) -> Limited:
-    limit = use.limit
-    level = limit.confidence or _QUANTILES[limit.statistic]
+    assert isinstance(use.measure, Hedgeable)  # the tracker passes on no other
     published = None if use.is_outdated else use.use or 0
-    return Limited(limit.measure, use.horizon, level, limit.scenario, use.bound or 0, published)
+    return Limited(partial(use.measure.hedge_limit, use.bound or 0), use.horizon, published)
 
 
 def _hedged_limit(use: LimitUse, after: float, target: float) -> HedgedLimit:
-    limit, dollars = use.limit, None if use.limit.is_on_margin else use.bound
+    limit, dollars = use.limit, use.max_usd
     return HedgedLimit(
         limit.measure,
         format_duration(use.horizon) if use.horizon else None,

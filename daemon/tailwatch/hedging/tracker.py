@@ -13,6 +13,7 @@ from tailwatch.hedging.drafting import bare_gross
 from tailwatch.hedging.fills import StoredProposal
 from tailwatch.hedging.ledger import HedgeLedger, Observation, StoredLedger
 from tailwatch.hedging.slot import ProposalSlot
+from tailwatch.limits.measure import Hedgeable
 from tailwatch.report.limits import LimitUse, limit_uses
 from tailwatch.report.proposals import HedgingState, OwnHedge, Proposal, Unhedged, Unneeded
 from tailwatch.report.report import Report
@@ -81,7 +82,8 @@ class HedgeTracker:
         for portfolio in self._portfolios.values():
             portfolio.uses = []
         for use in limit_uses(report) if hedging else ():
-            self._portfolios.setdefault(use.portfolio, HedgedPortfolio()).uses.append(use)
+            if isinstance(use.measure, Hedgeable):
+                self._portfolios.setdefault(use.portfolio, HedgedPortfolio()).uses.append(use)
         # Whatever the settings now say, a proposal can be filled and a hedge is still held.
         self._portfolios = {
             name: p

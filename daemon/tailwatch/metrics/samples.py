@@ -93,7 +93,7 @@ def _risk(report: Report) -> Iterator[Sample]:
             risk.liquidation.chance if risk.liquidation else None,
         )
     for use in limit_uses(report):
-        yield Metric.LIMIT_USD, limit_labels(use), use.dollars
+        yield Metric.LIMIT_USD, limit_labels(use), None if use.limit.max_ratio else use.bound
         yield Metric.LIMIT_RATIO, limit_labels(use), use.limit.max_ratio
         yield Metric.LIMIT_USE_RATIO, limit_labels(use), use.use
         yield Metric.LIMIT_UNKNOWN, limit_labels(use), use.use is None

@@ -23,6 +23,7 @@ from tailwatch_engine.monitor.snapshot import HorizonRisk, Snapshot
 from tailwatch_engine.portfolio.positions import Portfolio
 from tailwatch_engine.portfolio.proxy import Proxied
 from tailwatch_engine.research.live.scoreboard import Score
+from tailwatch_engine.risk.liquidation import Margin
 from tailwatch_engine.risk.market import Markets
 from tailwatch_engine.risk.results import PortfolioRisk, ScenarioResult
 
@@ -172,6 +173,15 @@ class Report:
 
     def scenarios(self) -> Iterator[tuple[HorizonRisk, ScenarioResult]]:
         return ((h, result) for h in self.snapshot.horizons for result in h.scenarios)
+
+    def risks_of(self, portfolio: str, horizon: int | None) -> Iterator[PortfolioRisk]:
+        return (r for h, r in self.risks() if (r.portfolio, h.horizon) == (portfolio, horizon))
+
+    def results_of(self, scenario: str | None) -> Iterator[ScenarioResult]:
+        return (result for _, result in self.scenarios() if result.scenario == scenario)
+
+    def margin_of(self, portfolio: str) -> Margin | None:
+        return self.margins[portfolio].margin
 
 
 @lru_cache(256)

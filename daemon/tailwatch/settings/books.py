@@ -2,12 +2,14 @@
 
 import hashlib
 from functools import cached_property
-from typing import Annotated, Literal, Self, get_args
+from typing import Annotated, Literal, Self
 
-from pydantic import Field, FiniteFloat, SecretStr, model_validator
+from pydantic import AfterValidator, Field, FiniteFloat, SecretStr, model_validator
 
 from tailwatch.core.contracts import Contract
+from tailwatch.core.suggest import did_you_mean
 from tailwatch.core.symbols import instrument_key
+from tailwatch.limits.measure import MEASURES, LimitMeasure
 from tailwatch.settings.values import (
     MOST_POSITIVE,
     Confidence,
@@ -18,7 +20,6 @@ from tailwatch.settings.values import (
     Share,
     Symbol,
 )
-from tailwatch_engine.core.limits import LimitMeasure, MarginMeasure
 from tailwatch_engine.margin.holdings import TAKER_FEE
 from tailwatch_engine.portfolio.positions import Position
 
@@ -59,45 +60,51 @@ class Holding(Section):
         return self.model_copy(update={"size": self.size / ratio, "entry_price": entry})
 
 
-# For each measure, the keys that say which figure is meant, and those of which one may bound it.
-_DOLLARS = ("max_usd", "max_equity_share")
-_LIMIT_KEYS = {
-    "var": (("confidence", "horizon"), _DOLLARS),
-    "cvar": (("confidence", "horizon"), _DOLLARS),
-    "stress": (("scenario",), _DOLLARS),
-    "margin_rate": ((), ("max_ratio",)),
-    "margin_left": (("scenario",), ("min_usd",)),
-    "liquidation_chance": (("horizon",), ("max_ratio",)),
-}
-BOUNDS = {*_DOLLARS, "max_ratio", "min_usd"}
+BOUNDS = {"max_usd", "max_equity_share", "max_ratio", "min_usd"}
+
+
+def _measures(setting: str = "", conjunction: str = "and") -> str:
+    """Those that take this setting, or all of them."""
+    *others, last = (
+        f"`{name}`" for name, m in MEASURES.items() if setting in ("", *m.takes, *m.bounded_by)
+    )
+    return f"{', '.join(others)} {conjunction} {last}" if others else last
+
+
+def _checked_measure(name: str) -> str:
+    if name not in MEASURES:
+        raise ValueError(f"use one of {', '.join(MEASURES)}{did_you_mean(name, MEASURES)}")
+    return name
 
 
 class LimitSettings(Section):
-    measure: LimitMeasure = Field(
-        description="`var`, `cvar`, `stress`, `margin_rate`, `margin_left` or `liquidation_chance`."
+    measure: Annotated[str, AfterValidator(_checked_measure)] = Field(
+        description=f"{_measures(conjunction='or')}.", json_schema_extra={"enum": [*MEASURES]}
     )
-    horizon: Duration | None = Field(
-        None, description="For `var`, `cvar` and `liquidation_chance`."
-    )
-    confidence: Confidence | None = Field(None, description="For `var` and `cvar`.")
-    scenario: str | None = Field(None, description="For `stress` and `margin_left`.")
+    horizon: Duration | None = Field(None, description=f"For {_measures('horizon')}.")
+    confidence: Confidence | None = Field(None, description=f"For {_measures('confidence')}.")
+    scenario: str | None = Field(None, description=f"For {_measures('scenario')}.")
     statistic: Literal["median", "p95"] = Field(
         "median", description="With a scenario: `median`, or `p95` for its bad case."
     )
     max_usd: Positive | None = Field(None, description="The limit on a loss, in dollars.")
     max_equity_share: Positive | None = Field(None, description="Or as a share of equity.")
     max_ratio: Share | None = Field(
-        None, description="The limit on `margin_rate` or `liquidation_chance`, such as 0.5."
+        None, description=f"The limit on {_measures('max_ratio', 'or')}, such as 0.5."
     )
     min_usd: Margin | None = Field(None, description="The least `margin_left`; 0 is liquidation.")
 
     @property
+    def kind(self) -> type[LimitMeasure]:
+        return MEASURES[self.measure]
+
+    @property
     def is_on_margin(self) -> bool:
-        return self.measure in get_args(MarginMeasure)
+        return self.kind.is_on_margin
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
-        needed, bounds = _LIMIT_KEYS[self.measure]
+        needed, bounds = self.kind.takes, self.kind.bounded_by
         bounded = [name for name in BOUNDS if getattr(self, name) is not None]
         if len(bounded) != 1 or bounded[0] not in bounds:
             raise ValueError(f"give {'one of ' * (len(bounds) > 1)}{' and '.join(bounds)}")

@@ -1,14 +1,13 @@
 """A portfolio in one moment's markets, as the hedging policy sees it. Any thread may ask."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
 import numpy as np
 
 from tailwatch_engine.core.errors import InputError
-from tailwatch_engine.core.limits import LimitMeasure
 from tailwatch_engine.core.numeric import Floats, floats
 from tailwatch_engine.core.times import distance_from_an_hour
 from tailwatch_engine.monitor.advice import tradable_valuation
@@ -25,18 +24,13 @@ from tailwatch_engine.risk.market import Markets
 from tailwatch_engine.risk.pricer import Pricer
 from tailwatch_engine.risk.sampling import Sample
 
-_ON_MARGIN = ("margin_left", "liquidation_chance")
-
 
 @dataclass(frozen=True)
 class Limited:
-    """One of a portfolio's figures, and its limit. That on `margin_left` is a floor."""
+    """One of a portfolio's limits. `make` states it in terms of the advisor's draws and trades."""
 
-    measure: LimitMeasure
-    horizon: int | None  # a margin rate has none
-    level: float  # the confidence, or the quantile of a scenario's loss
-    scenario: str | None
-    limit: float
+    make: Callable[["HedgeAdvisor"], Limit]
+    horizon: int | None
     use: float | None = math.inf  # as published; None if that is of earlier positions
 
 
@@ -50,14 +44,15 @@ class MarginAfter:
 
 def usual_horizon(markets: Markets, named: Sequence[int]) -> int:
     """For what has no horizon of its own: of those `named`, or else served, the nearest to 1h."""
-    served = [h for h, each in markets.items() if each.prices.keys() - each.missing] or [*markets][
-        :1
-    ]
-    return min(named or served, key=distance_from_an_hour)
+    served = [h for h, each in markets.items() if each.prices.keys() - each.missing]
+    return min(named or served or [*markets][:1], key=distance_from_an_hour)
 
 
 class HedgeAdvisor:
-    """Quantities are in the order of `lots`. Raises `InputError` if a figure cannot be had."""
+    """Quantities are in the order of `lots`. Raises `InputError` if a figure cannot be had.
+
+    A horizon of None means the `usual_horizon`.
+    """
 
     def __init__(
         self,
@@ -76,28 +71,17 @@ class HedgeAdvisor:
         self._usual = usual_horizon(markets, [each.horizon for each in limited if each.horizon])
 
     def situation(self, gross: float) -> Situation:
-        cvar = Limited("cvar", self._usual, max(self._config.confidences), None, 1.0)
-        return Situation(
-            self._pricers[self._usual].market.time,
-            self.limits,
-            self._lots,
-            gross,
-            self._bound(cvar),
-            self._guards,
-        )
+        cvar = self.loss_bound(None, None, max(self._config.confidences), 1.0, is_cvar=True)
+        time = self._pricers[self._usual].market.time
+        return Situation(time, self.limits, self._lots, gross, cvar, self._guards)
 
     @cached_property
     def limits(self) -> list[Limit]:
-        found = []
+        found, no_trade = [], np.zeros(len(self._lots))
         for each in self._limited:
-            market = self._pricers[each.horizon or self._usual].market
-            season = market.season if each.horizon and not each.scenario else None
-            bound = self._bound(each)
-            use = bound.use(np.zeros(len(self._lots))) if each.use is None else each.use
-            limit = Limit(bound, use, season.rise_ahead(market.time) if season else 1)
-            if each.measure == "margin_rate":
-                limit = replace(limit, kind="margin_rate")
-            found.append(replace(limit, kind="margin") if each.measure in _ON_MARGIN else limit)
+            limit = each.make(self)
+            use = limit.bound.use(no_trade) if each.use is None else each.use
+            found.append(replace(limit, use=use))
         return found
 
     def trade(self, quantities: Floats) -> Floats:
@@ -105,18 +89,8 @@ class HedgeAdvisor:
 
     def figures(self, quantities: Floats) -> list[float]:
         """Each limited figure after these orders, in its own unit."""
-        trade, found = self.trade(quantities), []
-        for each, limit in zip(self._limited, self.limits, strict=True):
-            horizon = each.horizon or self._usual
-            if each.measure == "margin_left":
-                sample = self._sample(horizon, each.scenario)
-                found.append(self._margin(horizon).left(trade, sample, each.level))
-            elif each.measure == "liquidation_chance":
-                after = self._after(horizon, trade)
-                found.append(liquidation(after, self._sample(horizon, None), None).chance)
-            else:
-                found.append(limit.bound.value(trade))
-        return found
+        trade = self.trade(quantities)
+        return [(limit.figure or limit.bound.value)(trade) for limit in self.limits]
 
     def margin_after(self, quantities: Floats) -> MarginAfter | None:
         """None for a portfolio whose margin is not known."""
@@ -126,24 +100,39 @@ class HedgeAdvisor:
         moves = liquidating_moves(self._after(self._usual, trade), self._medians).values()
         return MarginAfter(self._margin(self._usual).rate(trade), min(moves, key=abs, default=None))
 
-    def _bound(self, each: Limited) -> Constraint:
-        horizon = each.horizon or self._usual
-        if each.measure == "margin_rate":
-            return self._margin(horizon).rate_bound(each.limit)
-        valuation, sample = self._valuation(horizon), self._sample(horizon, each.scenario)
-        if each.measure == "margin_left":
-            return self._margin(horizon).left_bound(sample, each.level, each.limit)
-        if each.measure == "liquidation_chance":
-            return self._margin(horizon).chance_bound(sample, each.limit)
-        return Bound(
-            sample,
-            valuation.notionals,
-            [valuation.row_of(position) for position in self._tradable],
-            each.level,
-            each.measure == "cvar",
-            most=each.limit,
-            worth=worth_of_risk(horizon),
-        )
+    def loss_bound(
+        self,
+        horizon: int | None,
+        scenario: str | None,
+        level: float,
+        most: float,
+        *,
+        is_cvar: bool = False,
+    ) -> Bound:
+        """On the loss at the quantile `level`, or on the mean loss beyond it."""
+        horizon = horizon or self._usual
+        valuation, sample = self.valuation(horizon), self.sample(horizon, scenario)
+        columns = [valuation.row_of(position) for position in self._tradable]
+        worth = worth_of_risk(horizon)
+        return Bound(sample, valuation.notionals, columns, level, is_cvar, most=most, worth=worth)
+
+    def valuation(self, horizon: int | None) -> Valuation:
+        return self._valuation(horizon or self._usual)
+
+    def sample(self, horizon: int | None, scenario: str | None) -> Sample:
+        return self._sample(horizon or self._usual, scenario)
+
+    def margin(self, horizon: int | None) -> TradedMargin:
+        return self._margin(horizon or self._usual)
+
+    def liquidation_chance(self, horizon: int | None, trade: Floats) -> float:
+        after = self._after(horizon or self._usual, trade)
+        return liquidation(after, self.sample(horizon, None), None).chance
+
+    def season(self, horizon: int | None) -> float:
+        """Volatility at the coming day's busiest hour, over volatility now."""
+        market = self._pricers[horizon or self._usual].market
+        return market.season.rise_ahead(market.time) if market.season else 1
 
     def _guards(self, safe_move: float) -> list[Constraint]:
         if not self._portfolio.margin:

@@ -35,10 +35,12 @@ Why = Literal["calm", "uncovered", "adds_risk"]
 @dataclass(frozen=True)
 class Limit:
     bound: Constraint
-    use: float  # as published, which decides whether it is broken
+    use: float = math.inf  # as published, which decides whether it is broken
     season: float = 1.0  # its figure at the coming day's busiest hour, over its figure now
-    # A margin rate is raised by any new position, and so is no reason to keep one.
-    kind: Literal["loss", "margin", "margin_rate"] = "loss"
+    is_on_margin: bool = False
+    # False for a figure that any new position raises, since that is no reason to keep a hedge.
+    keeps_hedge: bool = True
+    figure: Callable[[Floats], float] | None = None  # after a trade, if not the bound's value
 
 
 @dataclass(frozen=True)
@@ -109,7 +111,7 @@ class HedgePolicy:
         needed during the wait, unless the positions have gone or that much adds to the risk.
         """
         dollars = held * floats([lot.dollars for lot in now.lots])
-        limits = [limit for limit in now.limits if limit.kind != "margin_rate"]
+        limits = [limit for limit in now.limits if limit.keeps_hedge]
 
         def peak_use(kept: float) -> float:
             uses = (each.season * each.bound.use((kept - 1) * dollars) for each in limits)
@@ -148,7 +150,7 @@ def worth_of_risk(horizon: int) -> float:
 
 def _no_worse(now: Situation, share: float) -> list[Constraint]:
     """No trade takes a limit on margin over this share of itself, or further over it."""
-    margins = (limit.bound for limit in now.limits if limit.kind != "loss")
+    margins = (limit.bound for limit in now.limits if limit.is_on_margin)
     return [bound.scaled(max(bound.use(np.zeros(len(now.lots))), share)) for bound in margins]
 
 

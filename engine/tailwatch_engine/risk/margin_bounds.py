@@ -61,7 +61,7 @@ class TradedMargin:
         return self._bound(self.rate, most)
 
     def left_bound(self, repriced: Sample, level: float, least: float) -> Constraint:
-        """Its figure is 1 less the room above `least`, as a share of the margin balance."""
+        """Its figure is 1 − (margin left − `least`) / margin balance."""
         return self._floor(lambda trade: self.left(trade, repriced, level) - least)
 
     def chance_bound(self, repriced: Sample, most: float) -> Constraint:

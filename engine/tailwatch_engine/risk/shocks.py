@@ -19,7 +19,9 @@ _SIDES = {"=": 0, "<=": 1, ">=": -1}
 
 
 @dataclass(frozen=True)
-class Limit:
+class ScoreShock:
+    """A shock on one factor, as a normal score."""
+
     column: int
     score: float
     side: int  # 0 holds the score there, 1 keeps it below, −1 above
@@ -53,26 +55,26 @@ class ShockedFactors:
         """Whether every shock is a fixed move, and none a bound."""
         return not any(self._sides.values())
 
-    def limits(self, distribution: ReturnDistribution) -> list[Limit]:
+    def price_shocks(self, distribution: ReturnDistribution) -> list[ScoreShock]:
         """On price factors: fixed moves first, then bounds from the rarest."""
         scores = self._scores(distribution)
-        limits = [Limit(a, scores[a], self._sides[first]) for a, first in self._first.items()]
-        return sorted(limits, key=lambda limit: (limit.side != 0, limit.side * limit.score))
+        shocks = [ScoreShock(a, scores[a], self._sides[first]) for a, first in self._first.items()]
+        return sorted(shocks, key=lambda shock: (shock.side != 0, shock.side * shock.score))
 
-    def set_limits(self, distribution: ReturnDistribution) -> list[Limit]:
+    def set_shocks(self, distribution: ReturnDistribution) -> list[ScoreShock]:
         """On the factors that are simply set."""
         scores = self._scores(distribution)
-        return [Limit(c, scores[c], self._sides[c]) for c in (*self._apart, *self._others)]
+        return [ScoreShock(c, scores[c], self._sides[c]) for c in (*self._apart, *self._others)]
 
     def symbol_moves(
         self, distribution: ReturnDistribution, moves: Floats, uniforms: Floats
     ) -> Floats:
-        """From factor moves drawn under `limits`, in place. Their shape is (factors, draws)."""
-        for limit in self.set_limits(distribution):
-            if limit.side:
-                tail = special.ndtr(limit.side * limit.score) * uniforms[:, limit.column]
-                scores = limit.side * special.ndtri(tail)[:, None]
-                moves[limit.column] = distribution.factor_moves(scores, [limit.column])[:, 0]
+        """From factor moves (factors, draws) that were drawn under `price_shocks`, in place."""
+        for shock in self.set_shocks(distribution):
+            if shock.side:
+                tail = special.ndtr(shock.side * shock.score) * uniforms[:, shock.column]
+                scores = shock.side * special.ndtri(tail)[:, None]
+                moves[shock.column] = distribution.factor_moves(scores, [shock.column])[:, 0]
         exact = [c for c in self.fixed if c == distribution.anchor(c)]
         moves[exact] = self.stated[exact, None]
         distribution.add_anchors(moves)

@@ -27,7 +27,7 @@ from tailwatch_engine.risk.draws import Draws
 from tailwatch_engine.risk.measures import quantiles
 from tailwatch_engine.risk.sampling import Sample, moves_of_t
 from tailwatch_engine.risk.scenarios import Scenario
-from tailwatch_engine.risk.shocks import Limit, ShockedFactors
+from tailwatch_engine.risk.shocks import ScoreShock, ShockedFactors
 
 _LEVELS = (0.05, 0.5, 0.95)
 _MOST_CORRELATION_PUSH = 0.9999
@@ -54,14 +54,14 @@ class Stress:
         self._unstrained, self._draws = distribution, draws
         self._shocked = ShockedFactors(distribution, scenario.shocks)
         self._distribution = _strained(distribution, scenario)
-        self._limits = self._shocked.limits(self._distribution)
+        self._shocks = self._shocked.price_shocks(self._distribution)
         self._sample: Sample | None = None
         self._last: tuple[Valuation, Sample, Floats] | None = None
 
     @property
     def copula(self) -> Literal["vine", "t"]:
         """A vine serves only for the symbols that it was built to be given."""
-        vine, shocked = self._distribution.vine, {limit.column for limit in self._limits}
+        vine, shocked = self._distribution.vine, {shock.column for shock in self._shocks}
         return "vine" if vine and shocked in (vine.structure.given, set()) else "t"
 
     @property
@@ -71,7 +71,7 @@ class Stress:
                 self._distribution,
                 _draw_vine if self.copula == "vine" else _draw_t,
             )
-            x, weights = draw(distribution, self._limits, self._draws)
+            x, weights = draw(distribution, self._shocks, self._draws)
             moves = moves_of_t(distribution, x)
             # Reversed, so that a factor that is set shares no uniforms with those that are bound.
             moves = self._shocked.symbol_moves(distribution, moves, self._draws.uniforms[::-1])
@@ -124,29 +124,29 @@ class Stress:
 
         None for a scenario that shocks nothing.
         """
-        limits = self._shocked.limits(self._unstrained)
-        apart = [_beyond(limit) for limit in self._shocked.set_limits(self._unstrained)]
-        if not (limits or apart):
+        shocks = self._shocked.price_shocks(self._unstrained)
+        apart = [_beyond(shock) for shock in self._shocked.set_shocks(self._unstrained)]
+        if not (shocks or apart):
             return None
         # The rarest first: that makes the weights nearly even.
-        beyond = sorted(map(_beyond, limits), key=lambda limit: limit.side * limit.score)
+        beyond = sorted(map(_beyond, shocks), key=lambda shock: shock.side * shock.score)
         if len(beyond) < 2:
             apart, together = apart + beyond, 1.0
         elif self.copula == "vine":
             together = float(_draw_vine(self._unstrained, beyond, self._draws)[1].mean())
         else:
             copula, latent = _latent(self._unstrained.copula, beyond)
-            part = copula.select([limit.column for limit in latent])
-            weights = _draw_limited(part, latent, self._draws.uniforms)[1]
+            part = copula.select([shock.column for shock in latent])
+            weights = _draw_shocked(part, latent, self._draws.uniforms)[1]
             together = float(weights.mean()) * 2**self._unstrained.copula.HIDDEN
         return together * math.prod(float(special.ndtr(x.side * x.score)) for x in apart)
 
     def _exact_scores(self, chances: Sequence[float]) -> Floats:
         """Given fixed moves each symbol is t, or with a hidden coordinate a selection from one."""
-        hidden, known = self._distribution.copula.HIDDEN, len(self._limits)
-        latent, limits = _latent(self._distribution.copula, self._limits)
-        copula, order = _shocked_first(latent, limits)
-        white = _draw_limited(copula, limits[:known], self._draws.uniforms[:1])[0][:, 0]
+        hidden, known = self._distribution.copula.HIDDEN, len(self._shocks)
+        latent, shocks = _latent(self._distribution.copula, self._shocks)
+        copula, order = _shocked_first(latent, shocks)
+        white = _draw_shocked(copula, shocks[:known], self._draws.uniforms[:1])[0][:, 0]
         factor, freedom = copula.factor[np.argsort(order)], copula.nu + known
         centres, lengths = factor[:, :known] @ white, np.linalg.norm(factor[:, known:], axis=1)
         spreads = lengths * np.sqrt((copula.nu + white @ white) / freedom)
@@ -160,8 +160,8 @@ class Stress:
         return self._distribution.copula.from_latent(t_to_scores(x, copula.nu))
 
 
-def _beyond(limit: Limit) -> Limit:
-    return replace(limit, side=limit.side or (1 if limit.score < 0 else -1))
+def _beyond(shock: ScoreShock) -> ScoreShock:
+    return replace(shock, side=shock.side or (1 if shock.score < 0 else -1))
 
 
 def _strained(distribution: ReturnDistribution, scenario: Scenario) -> ReturnDistribution:
@@ -180,32 +180,36 @@ def _strained(distribution: ReturnDistribution, scenario: Scenario) -> ReturnDis
     return replace(distribution, copula=StudentCopula(pushed, distribution.copula.nu), vine=None)
 
 
-def _latent(copula: StudentCopula, limits: list[Limit]) -> tuple[StudentCopula, list[Limit]]:
-    """The symmetric copula behind this one, with the same limits on it, and then its own."""
+def _latent(
+    copula: StudentCopula, shocks: list[ScoreShock]
+) -> tuple[StudentCopula, list[ScoreShock]]:
+    """The symmetric copula behind this one, with the same shocks on it, and then its own."""
     scores = np.zeros(len(copula.correlation))
-    scores[[limit.column for limit in limits]] = [limit.score for limit in limits]
+    scores[[shock.column for shock in shocks]] = [shock.score for shock in shocks]
     latent = copula.to_latent(scores)
-    stated = [Limit(x.column + copula.HIDDEN, latent[x.column], x.side) for x in limits]
-    return copula.latent, stated + [Limit(column, 0.0, 1) for column in range(copula.HIDDEN)]
+    stated = [ScoreShock(x.column + copula.HIDDEN, latent[x.column], x.side) for x in shocks]
+    return copula.latent, stated + [ScoreShock(column, 0.0, 1) for column in range(copula.HIDDEN)]
 
 
-def _shocked_first(copula: StudentCopula, limits: list[Limit]) -> tuple[StudentCopula, list[int]]:
-    order = [limit.column for limit in limits]
+def _shocked_first(
+    copula: StudentCopula, shocks: list[ScoreShock]
+) -> tuple[StudentCopula, list[int]]:
+    order = [shock.column for shock in shocks]
     order += [column for column in range(len(copula.correlation)) if column not in order]
     return copula.select(order), order
 
 
-def _draw_limited(
-    copula: StudentCopula, limits: list[Limit], uniforms: Floats
+def _draw_shocked(
+    copula: StudentCopula, shocks: list[ScoreShock], uniforms: Floats
 ) -> tuple[Floats, Floats]:
     """The uncorrelated t coordinates of the copula's first columns, and each draw's weight."""
-    white, weights = np.zeros((len(limits), len(uniforms))), np.ones(len(uniforms))
-    edges = scores_to_t(floats([limit.score for limit in limits]), copula.nu)
-    for j, limit in enumerate(limits):
+    white, weights = np.zeros((len(shocks), len(uniforms))), np.ones(len(uniforms))
+    edges = scores_to_t(floats([shock.score for shock in shocks]), copula.nu)
+    for j, shock in enumerate(shocks):
         white[j] = (edges[j] - copula.factor[j, :j] @ white[:j]) / copula.factor[j, j]
-        if limit.side:
+        if shock.side:
             freedom = copula.nu + j
-            stretch = limit.side * np.sqrt((copula.nu + (white[:j] ** 2).sum(axis=0)) / freedom)
+            stretch = shock.side * np.sqrt((copula.nu + (white[:j] ** 2).sum(axis=0)) / freedom)
             chance = t_cdf(white[j] / stretch, freedom)
             white[j] = stretch * t_quantile(uniforms[:, j] * chance, freedom)
             weights *= chance
@@ -213,12 +217,12 @@ def _draw_limited(
 
 
 def _draw_t(
-    distribution: ReturnDistribution, limits: list[Limit], draws: Draws
+    distribution: ReturnDistribution, shocks: list[ScoreShock], draws: Draws
 ) -> tuple[Floats, Floats]:
-    copula, limits = _latent(distribution.copula, limits)
-    copula, order = _shocked_first(copula, limits)
-    known = len(limits)
-    white, weights = _draw_limited(copula, limits, draws.uniforms)
+    copula, shocks = _latent(distribution.copula, shocks)
+    copula, order = _shocked_first(copula, shocks)
+    known = len(shocks)
+    white, weights = _draw_shocked(copula, shocks, draws.uniforms)
     factor = copula.factor[np.argsort(order)[distribution.copula.HIDDEN :]].astype(np.float32)
     coordinates = np.empty((len(order), len(weights)), np.float32)
     coordinates[:known] = white
@@ -232,15 +236,15 @@ def _draw_t(
 
 
 def _draw_vine(
-    distribution: ReturnDistribution, limits: list[Limit], draws: Draws
+    distribution: ReturnDistribution, shocks: list[ScoreShock], draws: Draws
 ) -> tuple[Floats, Floats]:
     assert distribution.vine
     relations, edges = (
         np.full(len(distribution.symbols), vines.FREE),
         np.zeros(len(distribution.symbols)),
     )
-    for limit in limits:
-        relations[limit.column] = (vines.AT_LEAST, vines.EXACTLY, vines.AT_MOST)[limit.side + 1]
-        edges[limit.column] = np.clip(special.ndtr(limit.score), EDGE, 1 - EDGE)
+    for shock in shocks:
+        relations[shock.column] = (vines.AT_LEAST, vines.EXACTLY, vines.AT_MOST)[shock.side + 1]
+        edges[shock.column] = np.clip(special.ndtr(shock.score), EDGE, 1 - EDGE)
     u, weights = distribution.vine.sample(draws.uniforms, relations, edges)
     return t_quantile(u.T, distribution.copula.nu), np.maximum(weights, 1e-300)

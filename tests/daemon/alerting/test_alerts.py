@@ -12,10 +12,11 @@ import pytest
 from aiohttp import web
 
 from tailwatch.alerting import alertmanager
-from tailwatch.alerting.alerts import LIMIT_BREACHED, Alerts
+from tailwatch.alerting.alerts import Alerts
 from tailwatch.books.book import Book
 from tailwatch.core.serving import serving
 from tailwatch.core.tasks import TaskSet
+from tailwatch.limits.measure import LIMIT_BREACHED
 from tailwatch.report.margins import MarginFigures
 from tailwatch.report.proposals import HedgingState, Order, Unhedged, Unneeded
 from tailwatch.report.report import Report
@@ -55,6 +56,7 @@ class OneLimit:
         )
 
     in_doubt, guarded = Report.in_doubt, Report.guarded
+    risks_of, results_of, margin_of = Report.risks_of, Report.results_of, Report.margin_of
 
     def scenarios(self):
         return []

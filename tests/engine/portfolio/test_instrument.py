@@ -19,7 +19,7 @@ from tailwatch_engine.core.times import DAY, HOUR
 from tailwatch_engine.monitor.advice import what_if
 from tailwatch_engine.monitor.hedge_advice import HedgeAdvisor, Limited
 from tailwatch_engine.risk.hedge import Lot
-from tailwatch_engine.risk.hedge_policy import HedgePolicy
+from tailwatch_engine.risk.hedge_policy import HedgePolicy, Limit
 from tailwatch_engine.risk.realised import realised_losses
 from tests.support.markets import config, minutes
 
@@ -160,9 +160,10 @@ def test_a_hedge_in_the_coin_or_in_the_put_itself(horizon):
 
     def hedge(symbol, instrument):
         lots = {symbol: Lot(PRICE, 0.001, 0, 99, 99, instrument)}
-        advisor = HedgeAdvisor(
-            CONFIG, markets(), SHORT, [Limited("cvar", HORIZON, 0.99, None, most)], lots
+        cvar = Limited(
+            lambda each: Limit(each.loss_bound(HORIZON, None, 0.99, most, is_cvar=True)), HORIZON
         )
+        advisor = HedgeAdvisor(CONFIG, markets(), SHORT, [cvar], lots)
         return {symbol: HedgePolicy(target=1).hedge(advisor.situation(10 * PRICE))[0]}
 
     coins = optimize.brentq(lambda coins: cvar_by_hand(horizon, coins) - most, -4, 0, xtol=1e-3)

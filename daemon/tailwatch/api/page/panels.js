@@ -47,19 +47,12 @@ export function riskChart(view, width) {
   });
 }
 
-function limitName({ measure, horizon, confidence, scenario, max_usd: most, max_ratio: ratio, min_usd: least }) {
-  if (measure === "margin_rate") return `Margin rate under ${percent(ratio)}`;
-  if (measure === "margin_left") return `Margin left in ${scenario} over ${shortDollars(least)}`;
-  if (measure === "liquidation_chance") return `Liquidation in ${horizon} under ${percent(ratio)}`;
-  return `${scenario ?? `${horizon} ${percent(confidence)} ${MEASURES[measure]}`} under ${most === null ? "a share of equity" : shortDollars(most)}`;
-}
-
 export function limits(view) {
   if (view.lost) return unknown(view);
   const own = view.risk.limits.filter((limit) => limit.portfolio === view.portfolio);
   if (!own.length) return note("This portfolio has none.");
   return own.map((limit) => {
-    const name = limitName(limit), use = limit.use;
+    const name = limit.description, use = limit.use;
     if (use === null) return meter(name, "◆ unknown", 0, "warn");
     const [tone, word] = use > 1 ? ["bad", "▲ broken, "] : use > 0.8 ? ["warn", "◆ near, "] : ["", ""];
     return meter(name, `${word}${Math.max(Math.round(100 * use), 0)}%`, use, tone);

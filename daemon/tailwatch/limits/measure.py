@@ -1,0 +1,70 @@
+"""What every measure of a limit provides. Settings, metrics, alerts and hedges all ask it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import ClassVar, Protocol
+
+from tailwatch.core.wording import percent, short_dollars
+from tailwatch_engine.monitor.hedge_advice import HedgeAdvisor
+from tailwatch_engine.risk.hedge_policy import Limit
+from tailwatch_engine.risk.liquidation import Margin
+from tailwatch_engine.risk.results import PortfolioRisk, ScenarioResult
+
+LIMIT_BREACHED = "TailwatchLimitBreached"
+MEASURES: dict[str, type["LimitMeasure"]] = {}  # every class that has a `name`
+
+
+class Figures(Protocol):
+    """The part of a `Report` that measures read. The report itself imports the settings."""
+
+    def risks_of(self, portfolio: str, horizon: int | None) -> Iterator[PortfolioRisk]: ...
+
+    def results_of(self, scenario: str | None) -> Iterator[ScenarioResult]: ...
+
+    def margin_of(self, portfolio: str) -> Margin | None: ...
+
+
+@dataclass(frozen=True)
+class LimitMeasure(ABC):
+    """One figure of a portfolio. Unless it is `Hedgeable`, no hedge can mend its limit."""
+
+    name: ClassVar[str]  # in the settings, and in labels
+    takes: ClassVar[tuple[str, ...]] = ()  # the settings that say which figure is meant
+    bounded_by: ClassVar[tuple[str, ...]] = ("max_usd", "max_equity_share")  # one must be given
+    alert: ClassVar[str] = LIMIT_BREACHED
+    is_slow: ClassVar[bool] = False  # whether it is computed with stress, after VaR
+    is_on_margin: ClassVar[bool] = False
+
+    portfolio: str
+    horizon: int | None  # with a scenario, the scenario's
+    confidence: float | None
+    scenario: str | None
+    statistic: str
+
+    def __init_subclass__(cls) -> None:
+        if "name" in vars(cls):
+            MEASURES[cls.name] = cls
+
+    @abstractmethod
+    def read(self, report: Figures) -> float | None:
+        """None while the figure is unknown."""
+
+    def use(self, value: float, bound: float, report: Figures) -> float | None:
+        """The limit is broken when this is over 1."""
+        return value / bound
+
+    @property
+    def title(self) -> str:
+        return self.name.replace("_", " ").capitalize()
+
+    def describe(self, bound: float) -> str:
+        """The limit in words, such as "1h 99% CVaR under $40K"."""
+        amount = percent(bound) if "max_ratio" in self.bounded_by else short_dollars(bound)
+        return f"{self.title} {'over' if 'min_usd' in self.bounded_by else 'under'} {amount}"
+
+
+class Hedgeable(LimitMeasure):
+    @abstractmethod
+    def hedge_limit(self, bound: float, advisor: HedgeAdvisor) -> Limit:
+        """The limit as a constraint on a hedge's trade."""

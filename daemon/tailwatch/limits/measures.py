@@ -1,0 +1,135 @@
+"""The measures on which a limit can be set. Each class with a `name` is one."""
+
+from collections.abc import Iterable, Mapping
+from functools import partial
+
+from tailwatch.core.wording import percent
+from tailwatch.limits.measure import Figures, Hedgeable
+from tailwatch_engine.core.times import format_duration
+from tailwatch_engine.monitor.hedge_advice import HedgeAdvisor
+from tailwatch_engine.risk.hedge_policy import Limit
+from tailwatch_engine.risk.stress import StressLoss
+
+
+class _TailLoss(Hedgeable):
+    takes = ("confidence", "horizon")
+    abbreviation: str
+    is_cvar: bool
+
+    @property
+    def title(self) -> str:
+        assert self.horizon
+        assert self.confidence
+        return f"{format_duration(self.horizon)} {percent(self.confidence)} {self.abbreviation}"
+
+    def read(self, report: Figures) -> float | None:
+        tails = (m for risk in report.risks_of(self.portfolio, self.horizon) for m in risk.measures)
+        own = (each for each in tails if each.confidence == self.confidence)
+        return next((each.cvar if self.is_cvar else each.var for each in own), None)
+
+    def hedge_limit(self, bound: float, advisor: HedgeAdvisor) -> Limit:
+        assert self.confidence
+        loss = advisor.loss_bound(self.horizon, None, self.confidence, bound, is_cvar=self.is_cvar)
+        return Limit(loss, season=advisor.season(self.horizon))
+
+
+class Var(_TailLoss):
+    name, abbreviation, is_cvar = "var", "VaR", False
+
+
+class Cvar(_TailLoss):
+    name, abbreviation, is_cvar = "cvar", "CVaR", True
+
+
+class _InScenario(Hedgeable):
+    takes = ("scenario",)
+    is_slow = True
+
+    @property
+    def _level(self) -> float:
+        return {"median": 0.5, "p95": 0.95}[self.statistic]
+
+    def _own(self, figures: Iterable[Mapping[str, StressLoss]]) -> float | None:
+        own = (each[self.portfolio] for each in figures if self.portfolio in each)
+        return next((getattr(each, self.statistic) for each in own), None)
+
+
+class Stress(_InScenario):
+    name = "stress"
+
+    @property
+    def title(self) -> str:
+        return str(self.scenario)
+
+    def read(self, report: Figures) -> float | None:
+        return self._own(result.losses for result in report.results_of(self.scenario))
+
+    def hedge_limit(self, bound: float, advisor: HedgeAdvisor) -> Limit:
+        return Limit(advisor.loss_bound(self.horizon, self.scenario, self._level, bound))
+
+
+class MarginRate(Hedgeable):
+    name = "margin_rate"
+    bounded_by = ("max_ratio",)
+    alert = "TailwatchMarginRateHigh"
+    is_on_margin = True
+
+    def read(self, report: Figures) -> float | None:
+        margin = report.margin_of(self.portfolio)
+        return margin.rate if margin else None
+
+    def hedge_limit(self, bound: float, advisor: HedgeAdvisor) -> Limit:
+        return Limit(advisor.margin(None).rate_bound(bound), is_on_margin=True, keeps_hedge=False)
+
+
+class MarginLeft(_InScenario):
+    name = "margin_left"
+    bounded_by = ("min_usd",)
+    alert = "TailwatchMarginLeftLow"
+    is_on_margin = True
+
+    @property
+    def title(self) -> str:
+        return f"Margin left in {self.scenario}"
+
+    def read(self, report: Figures) -> float | None:
+        return self._own(result.margin_left for result in report.results_of(self.scenario))
+
+    def use(self, value: float, bound: float, report: Figures) -> float | None:
+        """1 − (value − bound) / margin balance, since the bound is a minimum and may be 0."""
+        margin = report.margin_of(self.portfolio)
+        return 1 - (value - bound) / max(margin.balance, 1.0) if margin else None
+
+    def hedge_limit(self, bound: float, advisor: HedgeAdvisor) -> Limit:
+        margin, sample = advisor.margin(self.horizon), advisor.sample(self.horizon, self.scenario)
+        return Limit(
+            margin.left_bound(sample, self._level, bound),
+            is_on_margin=True,
+            figure=partial(margin.left, repriced=sample, level=self._level),
+        )
+
+
+class LiquidationChance(Hedgeable):
+    name = "liquidation_chance"
+    takes = ("horizon",)
+    bounded_by = ("max_ratio",)
+    alert = "TailwatchLiquidationLikely"
+    is_slow = True
+    is_on_margin = True
+
+    @property
+    def title(self) -> str:
+        assert self.horizon
+        return f"Liquidation in {format_duration(self.horizon)}"
+
+    def read(self, report: Figures) -> float | None:
+        risks = report.risks_of(self.portfolio, self.horizon)
+        return next((risk.liquidation.chance for risk in risks if risk.liquidation), None)
+
+    def hedge_limit(self, bound: float, advisor: HedgeAdvisor) -> Limit:
+        return Limit(
+            advisor.margin(self.horizon).chance_bound(advisor.sample(self.horizon, None), bound),
+            season=advisor.season(self.horizon),
+            is_on_margin=True,
+            figure=partial(advisor.liquidation_chance, self.horizon),
+        )
