@@ -71,6 +71,9 @@ limits = [
   {{ measure = "margin_rate", max_ratio = 0.5 }},
 ]
 """
+# The daemon reads an account with portfolio margin or spot orders every 5 s. Here the crash passes
+# five to ten times too fast, so this keeps those readings about as far apart in the market's time.
+FASTER_READINGS = '\n[accounts.{account}]\nreconcile_every = "1s"\n'
 MEASURES = ("margin_left", "liquidation_chance", "margin_rate")
 DOUBTS = ("risk_in_doubt", "positions_unsure")
 # Parsing the whole of /metrics at every step would take too long.
@@ -146,6 +149,8 @@ def start_daemon(folder, exchange, opened, **addresses):
     text, keys = SETTINGS.format(**exchange.urls, **addresses), {}
     for name, account in opened.items():
         text += PORTFOLIO_SETTINGS.format(name=name, account=account.name)
+        if account.margin.orders or account.margin.mode == PORTFOLIO:
+            text += FASTER_READINGS.format(account=account.name)
         prefix = f"TAILWATCH_ACCOUNTS__{account.name.upper()}__API"
         keys |= {f"{prefix}_KEY": account.key, f"{prefix}_SECRET": account.secret}
     (folder / "desk.toml").write_text(text)
@@ -179,7 +184,7 @@ async def play(exchange, client, opened, market, end):
         last = exchange.account.price("BTCUSDT")
         window = market["BTCUSDT"].between(int(exchange.now) - 300, int(exchange.now) + 600)
         is_fast = abs(window.values[:, LOW] / last - 1).max() > 0.01
-        await exchange.advance_to(exchange.now + (5 if is_fast else 60))
+        await exchange.advance_to(exchange.now + (5 if is_fast else 240))
         scrape = await settled(exchange, client)
         for name, account in opened.items():
             comparisons[name].add(scrape, name, account)

@@ -14,6 +14,7 @@ from tailwatch.books.reconciler import Reconciler
 from tailwatch.bybit import wire
 from tailwatch.bybit.account import Account
 from tailwatch.bybit.account_wire import PositionRow
+from tailwatch.bybit.fields import number
 from tailwatch.bybit.rest import TIMEOUT, RestError
 from tailwatch.bybit.stream import Stream, StreamTimeouts
 from tailwatch.core import backoff
@@ -29,7 +30,7 @@ KEY_WARNING_PERIOD = 14 * DAY
 PRIVATE_TOPICS = ("position", "wallet")
 
 # Seconds between statements: for a hedge, while a push is unconfirmed, and while otherwise unsure.
-# The last serves under portfolio margin too, where our formulas drift from Bybit's figure.
+# The last serves too while our margin drifts from Bybit's.
 _TO_CONFIRM, _WHILE_UNCONFIRMED, _WHILE_UNSURE = 0.25, 1.0, 5.0
 _CHECK_THE_KEY_EVERY, _RETRY_THE_KEY_WITHIN = HOUR, 300.0
 _RETRY_THE_RATES_AFTER = 60.0
@@ -144,9 +145,15 @@ class AccountSync:
             return False
         if self._first_news < now or self._reconciler.awaits_rest:
             wait = _WHILE_UNCONFIRMED
-        elif self._book.unsure or self._terms.margin_mode == "PORTFOLIO_MARGIN":
+        elif self._book.unsure or self._margin_drifts:
             wait = min(wait, _WHILE_UNSURE, self._stale_after / 2)
         return now - self._asked >= wait
+
+    @property
+    def _margin_drifts(self) -> bool:
+        """Portfolio margin and spot orders' haircut move with prices, in ways that we lack."""
+        coins = self._book.account.coins if self._book.account else ()
+        return self._terms.margin_mode == "PORTFOLIO_MARGIN" or any(number(c.locked) for c in coins)
 
     async def _reconcile(self, tasks: asyncio.TaskGroup) -> bool:
         """Nothing announces a change of margin mode, so it is asked for with each statement."""

@@ -11,6 +11,8 @@ from tailwatch.simulator.margin import OpenOrder
 from tailwatch_engine.risk.liquidation import margin_at
 from tests.daemon.books.margin.test_stated_by_bybit import BTC, CROSS, ISOLATED, PORTFOLIO, Venue
 from tests.daemon.books.test_reconciler import Bench
+from tests.support.accounts import KEYS, followed
+from tests.support.live import desk
 
 LONG = Fill("linear", BTC, 1_000)
 
@@ -75,3 +77,17 @@ def test_the_isolated_rate_is_the_highest_of_the_positions():
     venue.prices[BTC] *= 1.01
     ours, theirs = venue.rates(venue.model().account)
     assert ours == pytest.approx(theirs)
+
+
+async def test_a_spot_orders_haircut_is_followed_as_its_coin_falls_though_nothing_is_pushed():
+    def prepare(exchange):
+        exchange.account.fill("linear", BTC, 1)
+        price = exchange.account.price("SOLUSDT")
+        exchange.account.margin.orders = [OpenOrder("spot", "SOLUSDT", "Buy", 6e4 / price, price)]
+
+    accounts = {"a": KEYS | {"reconcile_every": "5m"}}
+    async with desk(prepare=prepare, accounts=accounts, portfolios={"main": {"account": "a"}}) as c:
+        await followed(c)
+        await c.when("margin_balance_usd", lambda usd: usd == pytest.approx(82_000, abs=2_000))
+        c.exchange.faults.index_gaps["SOLUSDT"] = -0.5
+        await c.when("margin_balance_usd", lambda usd: usd == pytest.approx(61_000, abs=2_000))
