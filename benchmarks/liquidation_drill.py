@@ -25,11 +25,11 @@ from tailwatch.core.serving import serving
 from tailwatch.files.prices import read_prices
 from tailwatch.limits import measure
 from tailwatch.simulator.account import AccountChoices
-from tailwatch.simulator.exchange import Exchange
 from tailwatch.simulator.margin import OpenOrder
 from tailwatch.simulator.options import expiries, option_name
 from tailwatch_engine.core.times import HOUR, WEEK, format_time, parse_time
 from tailwatch_engine.data.bars import LOW
+from tests.support.exchange import Exchange
 from tests.support.live import TAILWATCH, Client, Scrape, free_port, process, running, until
 
 EQUITY, MOST_GAP = 100_000, 0.02

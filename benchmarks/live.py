@@ -29,10 +29,10 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from tailwatch.simulator.exchange import Exchange
 from tailwatch.simulator.options import expiries, option_name
 from tailwatch.simulator.synthetic import START, synthetic_market
 from tailwatch_engine.core.times import DAY
+from tests.support.exchange import Exchange
 from tests.support.live import TAILWATCH, Client, free_port, running, until
 
 VAR = re.compile(r'^tailwatch_var_usd{confidence="0.99",horizon="(.*)",portfolio="p0"} (.*)', re.M)

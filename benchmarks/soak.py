@@ -22,12 +22,12 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import psutil
 
 from benchmarks.live import wide_market
-from tailwatch.simulator.exchange import Exchange
 from tailwatch.simulator.options import expiries, option_name
 from tailwatch.simulator.synthetic import START
 from tailwatch_engine.core.times import DAY, HOUR, format_time, round_down
 from tests.support import chaos
 from tests.support.accounts import KEYS
+from tests.support.exchange import Exchange
 from tests.support.hurried import start_daemon, stop, worker_of
 from tests.support.live import Client, free_port, until
 from tests.support.workers import WARM

@@ -8,8 +8,8 @@ from aiohttp import web
 
 from tailwatch.alerting.alerts import HEARTBEAT
 from tailwatch.core.serving import serving
-from tailwatch.simulator.exchange import Exchange
 from tailwatch.simulator.synthetic import CRASH_AFTER, START
+from tests.support.exchange import Exchange
 from tests.support.live import (
     POSITIONS,
     TAILWATCH,

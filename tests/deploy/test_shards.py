@@ -5,8 +5,8 @@ from string import Template
 
 import pytest
 
-from tailwatch.simulator.exchange import Exchange
 from tailwatch.simulator.synthetic import START
+from tests.support.exchange import Exchange
 from tests.support.hedging import LIMIT, SECRET, Inbox
 from tests.support.live import POSITIONS, running, until
 from tests.support.markets import minutes

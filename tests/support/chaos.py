@@ -12,13 +12,13 @@ from functools import cache
 import numpy as np
 from msgspec.structs import replace
 
-from tailwatch.simulator.exchange import Exchange
 from tailwatch.simulator.synthetic import START
 from tailwatch.store import records
 from tailwatch.store.bars import read_bars
 from tailwatch.store.format import FILE_NAME, reading
 from tailwatch_engine import Portfolio, Position, Replay
 from tailwatch_engine.core.times import format_time, parse_time
+from tests.support.exchange import Exchange
 from tests.support.hurried import start_daemon, stop
 from tests.support.live import POSITIONS, Client, free_port, until
 from tests.support.markets import config, minutes

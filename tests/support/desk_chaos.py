@@ -19,12 +19,12 @@ from aiohttp import web
 
 from tailwatch.core.contracts import Contract
 from tailwatch.core.serving import serving
-from tailwatch.simulator.exchange import Exchange
 from tailwatch.simulator.synthetic import START
 from tailwatch.store.format import FILE_NAME
 from tailwatch_engine import Bars
 from tests.support import margin_chaos
 from tests.support.accounts import KEYS, keys_of, rounded
+from tests.support.exchange import Exchange
 from tests.support.hedging import LIMIT, SECRET
 from tests.support.hurried import fast_wall_time, start_daemon, stop
 from tests.support.live import Client, free_port, running, until

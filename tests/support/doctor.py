@@ -14,12 +14,12 @@ from tailwatch.doctor.examination import MACHINE, RECEIVERS, examine
 from tailwatch.doctor.findings import Status
 from tailwatch.doctor.probe import Patience
 from tailwatch.files.settings import validate_settings
-from tailwatch.simulator.exchange import Exchange
 from tailwatch.simulator.options import expiries, option_name
 from tailwatch.simulator.synthetic import START
 from tailwatch_engine import Bars
 from tailwatch_engine.core.times import HOUR, WEEK, round_down
 from tests.support.accounts import KEYS
+from tests.support.exchange import Exchange
 from tests.support.live import running
 from tests.support.markets import minutes, stablecoin
 

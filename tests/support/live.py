@@ -17,8 +17,8 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from tailwatch.files.settings import validate_settings
 from tailwatch.service.daemon import Service
-from tailwatch.simulator.exchange import Exchange
 from tailwatch.simulator.synthetic import START
+from tests.support.exchange import Exchange
 from tests.support.forked_command import run_forked
 from tests.support.markets import minutes
 from tests.support.workers import WARM

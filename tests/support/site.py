@@ -2,10 +2,10 @@
 
 import contextlib
 
-from tailwatch.simulator.exchange import Exchange
 from tailwatch.simulator.synthetic import START
 from tailwatch.store.bars import read_bars
 from tailwatch.store.format import FILE_NAME, reading
+from tests.support.exchange import Exchange
 from tests.support.hurried import start_daemon, stop
 from tests.support.live import POSITIONS, Client, free_port, running, until
 from tests.support.markets import minutes

@@ -3,20 +3,19 @@
 import asyncio
 import itertools
 import time
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Iterable, Mapping
 from contextlib import asynccontextmanager
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Self
 
 from aiohttp import web
 
-from tailwatch.bybit.wire import INTERVALS, SECONDS
+from tailwatch.bybit.wire import INTERVALS, SECONDS, Candle
 from tailwatch.core.serving import serving
 from tailwatch.core.sources import label_replies
 from tailwatch.simulator.account import Account, Prices
 from tailwatch.simulator.controls import Controls
-from tailwatch.simulator.faults import Faults
-from tailwatch.simulator.ledger import Change, Fill
+from tailwatch.simulator.ledger import Change
 from tailwatch.simulator.listing import FUNDING_CAP, expiry_of
 from tailwatch.simulator.margin import Rules
 from tailwatch.simulator.market_data import MarketData
@@ -26,12 +25,11 @@ from tailwatch.simulator.playback import Playback
 from tailwatch.simulator.pushes import Pushes
 from tailwatch.simulator.rest import RestApi
 from tailwatch.simulator.streams import Client, StreamApi
-from tailwatch_engine.core.times import MINUTE, round_down
-from tailwatch_engine.data.bars import HIGH, LOW, Bars
+from tailwatch_engine.core.times import round_down
+from tailwatch_engine.data.bars import Bars
 
 _TICK = 0.1
-_USUAL_FUNDING = 0.0001
-_QUIET_TICKERS_EVERY = 20  # seconds
+_FUNDING = 0.0001
 _MOST_BARS_A_TICK = 200  # at 4 prints a bar, this stays within Bybit's 1,024 trades a frame
 
 
@@ -43,26 +41,19 @@ class Exchange:
     ) -> None:
         self.now, self.speed, self.source = now, speed, source
         self.end = max(bars.end for bars in market.values())
-        self.faults = Faults()
         self.address = ""
         self._market = {symbol: Playback(bars) for symbol, bars in market.items()}
         self._bar = min(bars.seconds for bars in market.values())
         self._price_at = lru_cache(256)(self._last_price)
         self.rules = Rules()
-        self.options = OptionDesk(self._index_at, lambda: self.now, self.faults.option_fields)
-        self.mark_bars: Mapping[str, Bars] = {}  # marks and indices stay within their range
+        self.options = OptionDesk(self._index_at, lambda: self.now)
         self.accounts: list[Account] = []
         self._pushes: dict[str, Pushes] = {}  # by the account's key
         self.account = self.open_account("simulated")
-        self.pushes = self._pushes[self.account.key]
-        data = MarketData(
-            self._market, self.rules, self._price, lambda: self.now, self.faults.level_spacings
-        )
-        self.rest = RestApi(
-            self._market, lambda: self.now, self.faults, self.accounts, data, self.options
-        )
+        data = MarketData(self._market, self.rules, self._price, lambda: self.now)
+        self.rest = RestApi(self._market, lambda: self.now, self.accounts, data, self.options)
         self._orders = OrderDesk(data)
-        self.streams = StreamApi(self._exists, self.faults, self.accounts)
+        self.streams = StreamApi(self._exists, self.accounts)
         self._trade_ids = itertools.count(1)
 
     def open_account(self, name: str) -> Account:
@@ -75,7 +66,7 @@ class Exchange:
             self.options.delivery_price,
         )
         self.accounts.append(account := Account(name, prices, self.rules, lambda: self.now))
-        self._pushes[account.key] = Pushes(account, self.faults, partial(self._subscribers, ""))
+        self._pushes[account.key] = Pushes(account, self._subscribers, self._send_frame)
         return account
 
     @property
@@ -116,16 +107,9 @@ class Exchange:
         before, self.now = self.now, now
         await self.send_pushes_due()
         followed = {t.rpartition(".")[2] for each in self.streams.clients for t in each.topics}
-        for symbol, playback in self._market.items():
-            if symbol not in followed or self.faults.deaf or symbol in self.faults.muted:
-                continue
-            if 0 < expiry_of(symbol) <= before:
-                continue
-            if prints := playback.prints(before, now):
-                await self._send_prints(symbol, prints, before)
-            for seconds in filter(playback.serves, INTERVALS):
-                if self._subscribers(symbol, f"kline.{INTERVALS[seconds]}.{symbol}"):
-                    await self._send_candles(symbol, seconds, before)
+        for symbol in self._market:
+            if symbol in followed and not 0 < expiry_of(symbol) <= before:
+                await self._play_symbol(symbol, before)
         await self.send_options()
         for account in self.accounts:
             for change in account.changes_due():
@@ -145,16 +129,10 @@ class Exchange:
         }
         for topic in sorted(topics):
             if self.options.quotes(symbol := topic.removeprefix("tickers.")):
-                for client in self._subscribers(symbol, topic):
+                for client in self._subscribers(topic):
                     await self._deliver(
                         client, topic, self.options.ticker(symbol, streamed=True), "snapshot"
                     )
-
-    async def fill(self, category: str, symbol: str, change: float, index: int = 0) -> None:
-        await self.trade(Fill(category, symbol, change, index))
-
-    async def trade(self, *legs: Fill, account: Account | None = None) -> None:
-        await self.tell((account or self.account).trade(legs), account)
 
     async def _create_order(self, request: web.Request) -> web.StreamResponse:
         body, changes = await request.read(), list[tuple[Account, Change]]()
@@ -180,40 +158,32 @@ class Exchange:
         return candles[-1].close if candles else 0.0
 
     def mark_price(self, symbol: str) -> float:
-        return self._marked(symbol, self._price(symbol), self.faults.mark_gaps)
+        return self._mark_and_index(symbol, self._price(symbol))[0]
 
     def index_price(self, symbol: str) -> float:
-        return self._marked(symbol, self._price(symbol), self.faults.index_gaps)
+        return self._mark_and_index(symbol, self._price(symbol))[1]
 
-    def _marked(self, symbol: str, price: float, gaps: Mapping[str, float]) -> float:
-        return self._within_marks(symbol, price, self.now) * (1 + gaps.get(symbol, 0))
+    def _mark_and_index(self, symbol: str, price: float) -> tuple[float, float]:
+        """Both follow the last trade's price."""
+        return price, price
 
     def _index_at(self, symbol: str, time: float) -> float:
-        return self._within_marks(symbol, self._price_at(symbol, time), time)
+        return self._price_at(symbol, time)
 
-    def _within_marks(self, symbol: str, price: float, time: float) -> float:
-        if bars := self.mark_bars.get(symbol):
-            start = round_down(int(time), bars.seconds)
-            for row in bars.between(start, start + bars.seconds).values.tolist():
-                price = min(max(price, row[LOW]), row[HIGH])
-        return price
+    async def _play_symbol(self, symbol: str, before: float) -> None:
+        playback = self._market[symbol]
+        if prints := playback.prints(before, self.now):
+            await self._send_prints(symbol, prints)
+        for seconds in filter(playback.serves, INTERVALS):
+            if self._subscribers(f"kline.{INTERVALS[seconds]}.{symbol}"):
+                await self._send_candles(symbol, seconds, before)
 
-    async def _send_prints(
-        self, symbol: str, prints: list[tuple[float, float]], before: float
-    ) -> None:
-        quiet, (at, last) = symbol in self.faults.quiet, prints[-1]
-        if not quiet:
-            await self.send_trades(symbol, prints)
-        if gap := self.faults.block_trades.get(symbol):
-            blocks = [(at + n / 1000, last * (1 + gap)) for n in (1, 2, 3)]
-            await self.send_trades(symbol, blocks, block=True)
-        if not quiet or before // _QUIET_TICKERS_EVERY < self.now // _QUIET_TICKERS_EVERY:
-            await self.send_mark(symbol, last)
+    async def _send_prints(self, symbol: str, prints: list[tuple[float, float]]) -> None:
+        await self.send(f"publicTrade.{symbol}", self._trades(symbol, prints))
+        await self.send_mark(symbol, prints[-1][1])
 
-    async def send_trades(
-        self, symbol: str, prints: list[tuple[float, float]], *, block: bool = False
-    ) -> None:
-        trades = [
+    def _trades(self, symbol: str, prints: list[tuple[float, float]]) -> list[dict[str, object]]:
+        return [
             {
                 "T": int(at * 1000),
                 "s": symbol,
@@ -221,42 +191,39 @@ class Exchange:
                 "v": "0.01",
                 "p": str(price),
                 "i": str(next(self._trade_ids)),
-                "BT": block,
+                "BT": False,
             }
             for at, price in prints
         ]
-        await self.send(f"publicTrade.{symbol}", trades)
 
     async def send_mark(self, symbol: str, price: float) -> None:
-        """`price` is the last trade's. The mark and the index lie where the faults put them."""
+        """`price` is the last trade's."""
         topic = f"tickers.{symbol}"
-        mark = str(self._marked(symbol, price, self.faults.mark_gaps))
-        index = str(self._marked(symbol, price, self.faults.index_gaps))
-        for client in self._subscribers(symbol, topic):
+        mark, index = map(str, self._mark_and_index(symbol, price))
+        for client in self._subscribers(topic):
             data = {"symbol": symbol, "lastPrice": str(price)}
             if client.category == "spot":
                 data["usdIndexPrice"] = index
             else:
                 data |= {"markPrice": mark, "indexPrice": index}
-                funding = self.faults.funding_rates.get(symbol, _USUAL_FUNDING)
-                terms = {"fundingRate": funding, "fundingCap": FUNDING_CAP}
+                terms = {"fundingRate": _FUNDING, "fundingCap": FUNDING_CAP}
                 data |= {name: "" if expiry_of(symbol) else str(x) for name, x in terms.items()}
             delta = client.category != "spot" and topic in client.has_snapshot
             client.has_snapshot.add(topic)
             await self._deliver(client, topic, data, "delta" if delta else "snapshot")
 
     async def send(self, topic: str, data: object) -> None:
-        for client in self._subscribers(topic.rpartition(".")[2], topic):
+        for client in self._subscribers(topic):
             await self._deliver(client, topic, data, "snapshot")
 
-    async def _send_candles(self, symbol: str, seconds: int, before: float) -> None:
+    def _new_candles(self, symbol: str, seconds: int, before: float) -> list[Candle]:
+        """Bybit pushes a forming candle once a second at most."""
+        if int(before) == int(self.now):
+            return []
         first, last = round_down(int(before), seconds), round_down(int(self.now), seconds)
-        every = MINUTE if symbol in self.faults.quiet else 1  # as Bybit pushes a forming candle
-        if first == last and before // every == self.now // every:
-            return
-        candles = self._market[symbol].candles(seconds, first, last, self.now)
-        if misstate := self.faults.misstated.get(symbol):
-            candles = [misstate(c) if c.confirm else c for c in candles]
+        return self._market[symbol].candles(seconds, first, last, self.now)
+
+    async def _send_candles(self, symbol: str, seconds: int, before: float) -> None:
         data = [
             {"start": c.start, "end": c.start + seconds * 1000 - 1, "interval": INTERVALS[seconds]}
             | {name: str(getattr(c, name)) for name in ("open", "high", "low", "close", "volume")}
@@ -265,19 +232,20 @@ class Exchange:
                 "confirm": c.confirm,
                 "timestamp": int(self.now * 1000),
             }
-            for c in candles
+            for c in self._new_candles(symbol, seconds, before)
         ]
         if data:
             await self.send(f"kline.{INTERVALS[seconds]}.{symbol}", data)
 
     async def _deliver(self, client: Client, topic: str, data: object, kind: str) -> None:
         frame = {"topic": topic, "type": kind, "ts": int(self.now * 1000), "data": data}
-        for sent in self.faults.tamper(frame) if self.faults.tamper else [frame]:
-            await client.send(sent)
+        await self._send_frame(frame, [client])
 
-    def _subscribers(self, symbol: str, topic: str) -> list[Client]:
-        if self.faults.deaf or self.faults.muted & {symbol, topic}:
-            return []
+    async def _send_frame(self, frame: object, clients: Iterable[Client]) -> None:
+        for client in clients:
+            await client.send(frame)
+
+    def _subscribers(self, topic: str) -> list[Client]:
         return [client for client in self.streams.clients if topic in client.topics]
 
     def _exists(self, topic: str) -> bool:

@@ -56,7 +56,7 @@ def lot_step(category: str) -> str:
     return {"spot": "0.0001", "inverse": "1", "option": "0.01"}.get(category, "0.001")
 
 
-def instrument(symbol: str, category: str, delivery_time: int) -> dict[str, object]:
+def instrument(symbol: str, category: str) -> dict[str, object]:
     row: dict[str, object] = {
         "symbol": symbol,
         "status": "Trading",
@@ -79,7 +79,7 @@ def instrument(symbol: str, category: str, delivery_time: int) -> dict[str, obje
         "contractType": category.title() + ("Futures" if expiry_of(symbol) else "Perpetual"),
         "settleCoin": base_coin(symbol) if category == "inverse" else settle_coin(symbol),
         "fundingInterval": 0 if expiry_of(symbol) else 60 * FUNDING_HOURS,
-        "deliveryTime": str(1000 * (delivery_time or expiry_of(symbol))),
+        "deliveryTime": str(1000 * expiry_of(symbol)),
         "lotSizeFilter": lots,
     }
 

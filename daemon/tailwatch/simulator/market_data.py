@@ -18,9 +18,7 @@ class MarketData:
         rules: Rules,
         price: Callable[[str], float],
         now: Callable[[], float],
-        spacings: Mapping[tuple[str, str], float],
     ) -> None:
-        self._spacings = spacings
         self._symbols, self._rules, self._price, self._now = symbols, rules, price, now
 
     def risk_limits(self, query: Mapping[str, str]) -> object:
@@ -71,11 +69,14 @@ class MarketData:
         if not (price := self._price(self._listed({"symbol": symbol}))):
             return []
         size, count = LEVEL_DOLLARS / (1 if category == "inverse" else price), LEVELS
-        spacing = self._spacings.get((category, symbol), LEVEL_SPACING)
+        spacing = self._spacing(symbol, category)
         if category == "option":
-            size, spacing, count = _OPTION_LEVEL_COINS, _OPTION_SPACING, 25
+            size, count = _OPTION_LEVEL_COINS, 25
         offsets = (spacing * (step + 0.5) for step in range(count))
         return [(price * (1 + side * offset), size) for offset in offsets if offset < 1]
+
+    def _spacing(self, symbol: str, category: str) -> float:
+        return _OPTION_SPACING if category == "option" else LEVEL_SPACING
 
     @property
     def _coins(self) -> list[str]:

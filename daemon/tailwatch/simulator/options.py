@@ -64,14 +64,9 @@ def expiries(now: float) -> list[int]:
 class OptionDesk:
     """It lists a grid of options, and will quote any other that is well named."""
 
-    def __init__(
-        self,
-        price: Callable[[str, float], float],
-        now: Callable[[], float],
-        faults: Mapping[str, dict[str, str]],
-    ) -> None:
+    def __init__(self, price: Callable[[str, float], float], now: Callable[[], float]) -> None:
         """`price` takes a symbol and a time, and gives 0 if there is none."""
-        self._price, self._now, self._faults = lru_cache(64)(price), now, faults
+        self._price, self._now = lru_cache(64)(price), now
         self._quote_at = lru_cache(1_024)(self._new_quote)
 
     def quotes(self, symbol: str) -> bool:
@@ -124,7 +119,7 @@ class OptionDesk:
             "indexPrice": str(self._index(quote.terms.coin)),
             "underlyingPrice": str(quote.forward),
             "markPriceIv" if streamed else "markIv": f"{quote.volatility:.4f}",
-        } | self._faults.get(symbol, {})
+        }
 
     def tickers(self, held: Iterable[str], query: Mapping[str, str]) -> object:
         symbol, coin = query.get("symbol"), query.get("baseCoin")

@@ -1,11 +1,10 @@
-"""The private stream's pushes, which are sent in order, and as late as the faults say."""
+"""The private stream's pushes, which are sent in order, and as late as the account's faults say."""
 
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Awaitable, Callable, Iterable
 from typing import Any
 
 from tailwatch.simulator.account import Account
-from tailwatch.simulator.faults import Faults
 from tailwatch.simulator.ledger import Change
 from tailwatch.simulator.streams import Client
 
@@ -14,9 +13,12 @@ _MOST_WAITING = 10_000
 
 class Pushes:
     def __init__(
-        self, account: Account, faults: Faults, subscribers: Callable[[str], Iterable[Client]]
+        self,
+        account: Account,
+        subscribers: Callable[[str], Iterable[Client]],
+        send: Callable[[object, list[Client]], Awaitable[None]],
     ) -> None:
-        self._account, self._faults, self._subscribers = account, faults, subscribers
+        self._account, self._subscribers, self._send = account, subscribers, send
         # Each goes to those who were subscribed when it was made. Bybit replays nothing.
         self._waiting: deque[tuple[float, list[Client], dict[str, Any]]] = deque(
             maxlen=_MOST_WAITING
@@ -37,6 +39,4 @@ class Pushes:
     async def send_those_due(self) -> None:
         while self._waiting and self._waiting[0][0] <= self._account.now():
             _, clients, frame = self._waiting.popleft()
-            for sent in self._faults.tamper(frame) if self._faults.tamper else [frame]:
-                for client in clients:
-                    await client.send(sent)
+            await self._send(frame, clients)

@@ -11,7 +11,6 @@ from aiohttp.typedefs import Handler
 
 from tailwatch.bybit.wire import PAGE_ROWS, SECONDS
 from tailwatch.simulator.account import Account
-from tailwatch.simulator.faults import Faults
 from tailwatch.simulator.listing import (
     RATE_LIMITED,
     Refused,
@@ -34,16 +33,13 @@ class RestApi:
         self,
         market: Mapping[str, Playback],
         now: Callable[[], float],
-        faults: Faults,
         accounts: Sequence[Account],
         data: MarketData,
         options: OptionDesk,
     ) -> None:
         self.requests: deque[tuple[float, str]] = deque(maxlen=_REQUESTS_KEPT)  # monotonic, URL
-        # Any other symbol is linear and spot too, so that every price file can be held.
-        self.inverse_only: set[str] = set()
         self._accounts, self._data, self._options = accounts, data, options
-        self._market, self.now, self._faults = market, now, faults
+        self._market, self.now = market, now
 
     def routes(self) -> list[web.RouteDef]:
         public: dict[str, Callable[[Mapping[str, str]], object]] = {
@@ -98,18 +94,11 @@ class RestApi:
     def handler(self, answer: Callable[[web.Request], object]) -> Handler:
         async def handle(request: web.Request) -> web.Response:
             self.requests.append((time.monotonic(), request.path_qs))
-            status = self._faults.rest_statuses.popleft() if self._faults.rest_statuses else 200
-            if len(self.requests) > _RATE_LIMIT and (
-                time.monotonic() - self.requests[-_RATE_LIMIT - 1][0] < _RATE_WINDOW
-            ):
-                status = 403
-            if status != 200:
+            if (status := self._status()) != 200:
                 return web.Response(
                     status=status, text="<html>Refused</html>", content_type="text/html"
                 )
             try:
-                if self._faults.failing_urls and self._faults.failing_urls in request.path_qs:
-                    raise Refused(10016, "Server error.")
                 code, message, result = 0, "OK", answer(request)
             except (Refused, ValueError) as error:
                 code, message, result = getattr(error, "code", 10001), str(error), {}
@@ -123,6 +112,11 @@ class RestApi:
 
         return handle
 
+    def _status(self) -> int:
+        if len(self.requests) <= _RATE_LIMIT:
+            return 200
+        return 403 if time.monotonic() - self.requests[-_RATE_LIMIT - 1][0] < _RATE_WINDOW else 200
+
     def _time(self, query: Mapping[str, str]) -> object:
         return {"timeSecond": str(int(self.now())), "timeNano": str(int(self.now() * 1e9))}
 
@@ -132,22 +126,18 @@ class RestApi:
             return self._options.instruments(self._options_held, query)
         if category not in ("linear", "spot", "inverse"):
             raise Refused(10001, "params error: Illegal category")
-        rows = [
-            instrument(s, category, self._faults.delivery_times.get(s, 0))
-            for s in self._market
-            if is_listed(s, category)
-            and (category == "inverse" or s not in self.inverse_only)
-            and query.get("symbol", s) == s
-            and query.get("status", "Trading") == "Trading"
-            and s not in self._faults.delisted
-            and not 0 < expiry_of(s) <= self.now()
-        ]
+        trading = self._listed(category) if query.get("status", "Trading") == "Trading" else []
+        rows = [row for row in trading if query.get("symbol") in (None, row["symbol"])]
         paged = (
             {"list": rows}
             if category == "spot"
             else page_of(rows, query, usual=500, most=PAGE_ROWS)
         )
         return {"category": category, **paged}
+
+    def _listed(self, category: str) -> list[dict[str, object]]:
+        live = (symbol for symbol in self._market if not 0 < expiry_of(symbol) <= self.now())
+        return [instrument(symbol, category) for symbol in live if is_listed(symbol, category)]
 
     def _tickers(self, query: Mapping[str, str]) -> object:
         return self._options.tickers(self._options_held, query)
@@ -162,7 +152,7 @@ class RestApi:
 
     def _klines(self, query: Mapping[str, str]) -> object:
         symbol, seconds = query.get("symbol", ""), SECONDS.get(query.get("interval", ""))
-        if symbol not in self._market or symbol in self._faults.broken_history:
+        if symbol not in self._market:
             raise Refused(10001, "params error: Symbol Is Invalid")
         if not seconds or not self._market[symbol].serves(seconds):
             raise Refused(10001, "params error: Invalid period!")

@@ -2,7 +2,6 @@
 
 import asyncio
 import json
-from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,11 +9,9 @@ from typing import Any
 from aiohttp import WSMsgType, web
 
 from tailwatch.simulator.account import Account
-from tailwatch.simulator.faults import Faults
 
 _SPOT_TOPICS_A_REQUEST = 10
 _TOPIC_CHARACTERS = 21_000  # on one connection
-_REQUESTS_KEPT = 10_000
 _SLOW_CLIENT = 5.0
 
 
@@ -38,12 +35,9 @@ class Client:
 
 
 class StreamApi:
-    def __init__(
-        self, exists: Callable[[str], bool], faults: Faults, accounts: Sequence[Account]
-    ) -> None:
+    def __init__(self, exists: Callable[[str], bool], accounts: Sequence[Account]) -> None:
         self.clients: set[Client] = set()
-        self.requests: deque[dict[str, Any]] = deque(maxlen=_REQUESTS_KEPT)
-        self._exists, self._faults, self._accounts = exists, faults, accounts
+        self._exists, self._accounts = exists, accounts
 
     def routes(self) -> list[web.RouteDef]:
         return [
@@ -60,13 +54,6 @@ class StreamApi:
             client.transport.abort()
 
     async def _serve(self, request: web.Request) -> web.StreamResponse:
-        if self._faults.handshake_statuses:
-            return web.Response(status=self._faults.handshake_statuses.popleft())
-        if self._faults.stalled_handshakes:
-            self._faults.stalled_handshakes -= 1
-            while request.transport and not request.transport.is_closing():  # noqa: ASYNC110
-                await asyncio.sleep(0.1)
-            return web.Response(status=504)
         socket = web.WebSocketResponse(compress=False)
         try:
             await socket.prepare(request)
@@ -77,12 +64,9 @@ class StreamApi:
         self.clients.add(client)
         try:
             async for message in socket:
-                if message.type == WSMsgType.TEXT:
-                    self.requests.append(message.json())
-                    if not self._faults.deaf and (
-                        answer := self._answer(client, self.requests[-1])
-                    ):
-                        await client.send(answer)
+                is_text = message.type == WSMsgType.TEXT
+                if is_text and (answer := self._answer(client, message.json())):
+                    await client.send(answer)
         finally:
             self.clients.discard(client)
         return socket
@@ -112,11 +96,7 @@ class StreamApi:
         self, client: Client, op: object, topics: list[str]
     ) -> dict[str, object]:
         """Each topic stands or falls alone, and the answer names no request."""
-        failed = [
-            t
-            for t in topics
-            if op == "subscribe" and (t in self._faults.refused or not self._exists(t))
-        ]
+        failed = [t for t in topics if op == "subscribe" and not self._exists(t)]
         granted = [topic for topic in topics if topic not in failed]
         (client.topics.update if op == "subscribe" else client.topics.difference_update)(granted)
         data = {"failTopics": failed, "successTopics": granted}
@@ -137,7 +117,7 @@ class StreamApi:
         if len(client.topics.union(topics)) > (2_000 if client.category == "option" else 100):
             return "error:too many args"
         for topic in topics:
-            if topic in self._faults.refused or not self._exists(topic):
+            if not self._exists(topic):
                 return (
                     f"Invalid symbol :[{topic}]"
                     if spot

@@ -11,11 +11,11 @@ from pydantic import SecretStr
 from tailwatch.bybit.account import Account
 from tailwatch.bybit.rest import Rest, RestError
 from tailwatch.files.settings import validate_settings
-from tailwatch.simulator.exchange import Exchange
 from tailwatch.simulator.ledger import Held
 from tailwatch.simulator.synthetic import START
 from tailwatch_engine import Bars
 from tests.support.accounts import KEYS, carry, followed
+from tests.support.exchange import Exchange
 from tests.support.hedging import Inbox
 from tests.support.live import desk, running, until
 from tests.support.markets import minutes

@@ -2,8 +2,8 @@ import aiohttp
 import pytest
 
 from tailwatch.bybit.rest import Rest, RestError
-from tailwatch.simulator.exchange import Exchange
 from tailwatch.simulator.synthetic import START
+from tests.support.exchange import Exchange
 from tests.support.markets import minutes
 
 

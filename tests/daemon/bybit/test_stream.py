@@ -7,8 +7,8 @@ import pytest
 from tailwatch.bybit import wire
 from tailwatch.bybit.stream import Stream, StreamTimeouts
 from tailwatch.core import backoff
-from tailwatch.simulator.exchange import Exchange
 from tailwatch.simulator.synthetic import START
+from tests.support.exchange import Exchange
 from tests.support.live import running, until
 from tests.support.markets import minutes
 

@@ -14,9 +14,9 @@ import psutil
 import pytest
 
 from tailwatch.files.prices import read_prices
-from tailwatch.simulator.exchange import Exchange
 from tailwatch.simulator.synthetic import START
 from tailwatch_engine.core.times import format_time
+from tests.support.exchange import Exchange
 from tests.support.live import (
     TAILWATCH,
     Client,

@@ -4,9 +4,9 @@ import os
 import numpy as np
 
 from tailwatch.files.prices import read_prices
-from tailwatch.simulator.exchange import Exchange
 from tailwatch.simulator.synthetic import START
 from tailwatch_engine.core.times import DAY, format_time
+from tests.support.exchange import Exchange
 from tests.support.live import TAILWATCH, process, tailwatch, until
 from tests.support.markets import minutes
 

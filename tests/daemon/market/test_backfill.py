@@ -8,9 +8,9 @@ import pytest
 from tailwatch.bybit.rest import Rest
 from tailwatch.market.assembly import BarAssembler
 from tailwatch.market.backfill import Backfill
-from tailwatch.simulator.exchange import Exchange
 from tailwatch.simulator.synthetic import START
 from tailwatch_engine.core.times import DAY, HOUR
+from tests.support.exchange import Exchange
 from tests.support.live import running, until
 from tests.support.markets import minutes
 

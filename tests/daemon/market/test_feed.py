@@ -10,11 +10,11 @@ from msgspec.structs import replace
 from tailwatch.bybit.rest import Rest
 from tailwatch.core.tasks import TaskSet
 from tailwatch.market.feed import Feed
-from tailwatch.simulator.exchange import Exchange
 from tailwatch.simulator.playback import Playback
 from tailwatch.simulator.synthetic import START
 from tailwatch_engine.core.times import format_time
 from tests.daemon.service.test_field_faults import BTC, candle, holding
+from tests.support.exchange import Exchange
 from tests.support.live import desk, until
 from tests.support.markets import minutes
 from tests.support.site import site

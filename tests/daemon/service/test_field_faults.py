@@ -8,8 +8,8 @@ import pytest
 
 from tailwatch.bybit.stream import Stream, StreamTimeouts
 from tailwatch.core import backoff
-from tailwatch.simulator.exchange import Exchange
 from tailwatch.simulator.synthetic import START
+from tests.support.exchange import Exchange
 from tests.support.hedging import LIMIT, Inbox
 from tests.support.hurried import worker_of
 from tests.support.live import POSITIONS, desk, running, until

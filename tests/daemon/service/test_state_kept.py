@@ -7,12 +7,12 @@ import sqlite3
 
 import pytest
 
-from tailwatch.simulator.exchange import Exchange
 from tailwatch.simulator.synthetic import START
 from tailwatch.store.format import reading
 from tailwatch_engine import Bars
 from tailwatch_engine.core.times import format_time
 from tests.daemon.service.test_restart import change
+from tests.support.exchange import Exchange
 from tests.support.hurried import start_daemon, stop
 from tests.support.live import POSITIONS, running, until
 from tests.support.markets import minutes

@@ -4,10 +4,10 @@ import aiohttp
 import pytest
 
 from tailwatch.cli.simulated_market import SimulatedMarket
-from tailwatch.simulator.exchange import Exchange
 from tailwatch.simulator.options import expiries, option_name
 from tailwatch.simulator.synthetic import START
 from tailwatch_engine.core.errors import InputError
+from tests.support.exchange import Exchange
 from tests.support.markets import minutes
 
 EXPIRY = expiries(START)[0]

@@ -2,8 +2,8 @@
 
 import pytest
 
-from tailwatch.simulator.exchange import Exchange
 from tailwatch.simulator.synthetic import START
+from tests.support.exchange import Exchange
 from tests.support.hedging import place
 from tests.support.markets import minutes
 

@@ -15,11 +15,11 @@ from tailwatch.books.reconciler import Reconciler
 from tailwatch.bybit.account import Account
 from tailwatch.bybit.rest import Rest
 from tailwatch.settings.books import AccountSettings
-from tailwatch.simulator.exchange import Exchange
 from tailwatch.simulator.ledger import Fill
 from tailwatch.simulator.synthetic import START
 from tailwatch_engine import Bars
 from tests.support.accounts import KEYS, carry, rounded, sizes_in
+from tests.support.exchange import Exchange
 from tests.support.live import running, until
 from tests.support.markets import minutes
 

@@ -38,7 +38,7 @@ class Bybit:
             account.margin.leverages[symbol] = self.rng.uniform(2, 20)
             dollars = self.rng.normal(0, 1.5e6)
             account.fill(category, symbol, dollars / (START[symbol] if category == "linear" else 1))
-        data = MarketData(START, Rules(), price, account.now, {})
+        data = MarketData(START, Rules(), price, account.now)
         self.tiers = Tiers(
             {
                 instrument_key(s, c): risk_tiers(rows(data.risk_limits({"symbol": s}), RiskLimit))

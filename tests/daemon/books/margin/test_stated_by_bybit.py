@@ -28,7 +28,7 @@ CROSS, ISOLATED, PORTFOLIO = (f"{m}_MARGIN" for m in ("REGULAR", "ISOLATED", "PO
 class Venue:
     def __init__(self, mode, *fills, **choices):
         self.prices, self.now = {BTC: 9e4, "APEUSDT": 0.5}, START
-        options = OptionDesk(lambda symbol, _: self.prices.get(symbol, 0), lambda: self.now, {})
+        options = OptionDesk(lambda symbol, _: self.prices.get(symbol, 0), lambda: self.now)
         self.price = price = lambda symbol: self.prices.get(symbol) or options.mark(symbol)
         prices = Prices(price, price, price, options.quote)
         self.account = account = Account("a", prices, Rules(), lambda: START)
@@ -36,7 +36,7 @@ class Venue:
         for fill in fills:
             account.fill(*fill)
         account.choose(AccountChoices(**choices))
-        data = MarketData(self.prices, Rules(), price, account.now, {})
+        data = MarketData(self.prices, Rules(), price, account.now)
         self.tiers = Tiers(
             {BTC: risk_tiers(rows(data.risk_limits({"symbol": BTC}), RiskLimit))},
             {row.currency: row.tiers for row in rows(data.collateral({}), Collateral)},
