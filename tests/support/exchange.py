@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 from aiohttp import web
 
-from tailwatch.bybit.wire import Candle
+from tailwatch.core.market_data import Candle
 from tailwatch.simulator import exchange
 from tailwatch.simulator.ledger import Fill
 from tailwatch.simulator.listing import Refused

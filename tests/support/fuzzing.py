@@ -15,9 +15,9 @@ from types import SimpleNamespace
 import numpy as np
 
 from tailwatch.bybit import wire
-from tailwatch.bybit.option_wire import OptionTicker
 from tailwatch.bybit.rest import Rest
 from tailwatch.core.contracts import Contract
+from tailwatch.core.market_data import OptionTicker
 from tailwatch.core.symbols import factor_key, instrument_key
 from tailwatch.files.positions import load_history, read_holdings
 from tailwatch.files.prices import load_prices
@@ -161,7 +161,7 @@ def _check_frame(raw, folder):
         feed._stream_of("BTCUSDT")._handle(each)
     assert all(0 < quote.price < math.inf for quote in feed.take().quotes.values())
     if isinstance(frame := wire.decode_frame(raw), OptionTicker):
-        quote = checked_quote(f"option:{frame.row.symbol}", frame.row, frame.time)
+        quote = checked_quote(frame)
         assert not quote or 0 < quote.forward * quote.volatility < math.inf
 
 

@@ -11,18 +11,18 @@ from tailwatch.books.book import Book
 from tailwatch.books.margin.model import AccountTerms
 from tailwatch.books.readings import REST_TRAILS
 from tailwatch.books.reconciler import Reconciler
-from tailwatch.bybit import wire
 from tailwatch.bybit.account import Account
-from tailwatch.bybit.account_wire import PositionRow
-from tailwatch.bybit.fields import number
 from tailwatch.bybit.rest import TIMEOUT, RestError
 from tailwatch.bybit.stream import Stream, StreamTimeouts
 from tailwatch.core import backoff
+from tailwatch.core.account_data import AccountChange, PositionRow
 from tailwatch.core.contracts import Contract
+from tailwatch.core.market_data import Update
 from tailwatch.settings.books import AccountSettings
 from tailwatch.settings.sections import BybitSettings
 from tailwatch_engine.core.missing import Cause, Missing
 from tailwatch_engine.core.times import DAY, HOUR
+from tailwatch_engine.margin.accounts import PortfolioMargin
 
 log = logging.getLogger(__name__)
 
@@ -151,9 +151,9 @@ class AccountSync:
 
     @property
     def _margin_drifts(self) -> bool:
-        """Portfolio margin and spot orders' haircut move with prices, in ways that we lack."""
+        """Portfolio margin and spot orders' haircut move with prices, which we do not model."""
         coins = self._book.account.coins if self._book.account else ()
-        return self._terms.margin_mode == "PORTFOLIO_MARGIN" or any(number(c.locked) for c in coins)
+        return self._terms.margin_mode is PortfolioMargin or any(c.locked for c in coins)
 
     async def _reconcile(self, tasks: asyncio.TaskGroup) -> bool:
         """Nothing announces a change of margin mode, so it is asked for with each statement."""
@@ -176,16 +176,16 @@ class AccountSync:
 
     async def _check_the_mode(self) -> None:
         try:
-            info = await self._account.info()
+            mode, is_legacy = await self._account.mode()
         except RestError as error:
             level, self._mode_fault = logging.DEBUG if self._mode_fault else logging.WARNING, True
             log.log(level, "account %s: its mode cannot be read: %s", self.name, error)
         else:
-            if self._is_legacy != info.is_legacy:
+            if self._is_legacy != is_legacy:
                 self._first_news = min(self._first_news, time.monotonic())
-            self._is_legacy, self._mode_fault = info.is_legacy, False
-            if self._terms.margin_mode != info.margin_mode:
-                self._terms = replace(self._terms, margin_mode=info.margin_mode)
+            self._is_legacy, self._mode_fault = is_legacy, False
+            if self._terms.margin_mode != mode:
+                self._terms = replace(self._terms, margin_mode=mode)
                 self._rebuild()
 
     async def _check_the_rates(self) -> None:
@@ -214,8 +214,8 @@ class AccountSync:
                 log.warning("account %s: its key expires in %.1f days", self.name, left / DAY)
             await asyncio.sleep(_CHECK_THE_KEY_EVERY)
 
-    def _receive(self, frame: wire.Data) -> None:
-        if isinstance(frame, wire.AccountChange):
+    def _receive(self, frame: Update) -> None:
+        if isinstance(frame, AccountChange):
             self._note_breaks()
             now = time.monotonic()
             self._reconciler.pushed(frame, now)

@@ -4,7 +4,7 @@ import math
 from collections import deque
 from dataclasses import dataclass, replace
 
-from tailwatch.bybit.account_wire import PositionRow
+from tailwatch.core.account_data import PositionRow
 
 # Seconds by which REST may trail a push before that counts as a disagreement.
 REST_TRAILS = 0.25

@@ -2,24 +2,14 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
-
-from msgspec.structs import replace
 
 from tailwatch.books.book import Book
 from tailwatch.books.margin.model import AccountState
 from tailwatch.books.readings import HoldingReadings, Reading
 from tailwatch.books.settlement import SettlementWatch
-from tailwatch.bybit.account_wire import (
-    UNIFIED,
-    AccountChange,
-    Coin,
-    PositionRow,
-    Statement,
-    Wallet,
-)
-from tailwatch.bybit.fields import number
+from tailwatch.core.account_data import AccountChange, CoinBalance, PositionRow, Statement, Wallet
 from tailwatch.core.symbols import instrument_key
 from tailwatch.market.instruments import DOLLARS
 from tailwatch.settings.books import AccountSettings, Holding
@@ -29,6 +19,7 @@ from tailwatch.settings.books import AccountSettings, Holding
 _ONE_TRADE_MS, _OTHER_PUSH_WITHIN = 50, 1.0
 # Seconds. A liquidation is over in moments, and whoever is paged must still find it on the page.
 _FORCED_SHOWN_FOR = 600.0
+_MAIN_WALLET, _OTHER_WALLET = -1, -2
 
 
 class _Slot(NamedTuple):
@@ -36,7 +27,7 @@ class _Slot(NamedTuple):
 
     category: str
     name: str
-    part: int | str  # which side in hedge mode, or which wallet
+    part: int  # which leg in hedge mode, or which wallet
 
     @property
     def is_cash(self) -> bool:
@@ -80,7 +71,7 @@ class Reconciler:
         self._first_asked = self._asked = -math.inf
         self._totals: _Totals | None = None
         self._anchor: Statement | None = None  # the latest that was of the newest holdings
-        self._coins: dict[str, Coin] = {}  # the unified wallet's, as last described
+        self._coins: dict[str, CoinBalance] = {}  # the unified wallet's, as last described
         self._state: AccountState | None = None
         self._unbroken_since = math.inf
         self._missed_pushes = resumed
@@ -112,9 +103,9 @@ class Reconciler:
             self._positions_at = max(self._positions_at, change.time)
         for wallet in change.wallets:
             is_news = change.time > max(self._wallet_at, stated_at)
-            if is_news and wallet.account_type == UNIFIED and not _lacks_totals(wallet):
+            if is_news and wallet.is_main and not _lacks_totals(wallet):
                 self._totals = _Totals(wallet, f"push {now}")
-            if wallet.account_type == UNIFIED:
+            if wallet.is_main:
                 self._describe(wallet, is_news=is_news)
             self._wallet_at = max(self._wallet_at, change.time)
         self._review(now, is_statement=False)
@@ -137,7 +128,7 @@ class Reconciler:
         is_newest = all(h.by_rest.has_size_of(h.newest) for h in self._holdings.values())
         if (is_newest and not why_incomplete(statement)) or not self._totals:
             self._totals = _Totals(statement.wallets[0], f"statement {asked}", marks)
-            self._coins = {c.coin: c for c in statement.wallets[0].coin}
+            self._coins = {c.name: c for c in statement.wallets[0].coins}
             self._anchor = self._anchor if self._may_span_a_trade(asked) else statement
         self._anchor = self._anchor or statement  # even if a push has come before it, and is newer
         self._describe(statement.wallets[0], is_news=False)
@@ -208,11 +199,11 @@ class Reconciler:
             for slot, reading in held.items()
         )
         totals = self._totals
-        equity = number(totals.wallet.total_equity)
+        equity = totals.wallet.equity
         if equity is None:  # as under isolated margin
-            equity = sum(number(coin.usd_value) or 0.0 for coin in self._coins.values())
+            equity = sum(coin.usd_value for coin in self._coins.values())
         # A legacy account's totals leave out its inverse side, which is margined apart.
-        inverse_side = self._holds("inverse") or any(w.coin for w in self._statement.wallets[1:])
+        inverse_side = self._holds("inverse") or any(w.coins for w in self._statement.wallets[1:])
         if self._statement.is_legacy and inverse_side:
             equity = None
         # Half a trade would count a closed position's gain twice, or not at all.
@@ -244,15 +235,15 @@ class Reconciler:
 
     @property
     def _balances(self) -> dict[str, float]:
-        return {s.name: h.newest.size for s, h in self._holdings.items() if s.part == UNIFIED}
+        return {s.name: h.newest.size for s, h in self._holdings.items() if s.part == _MAIN_WALLET}
 
     def _describe(self, wallet: Wallet, *, is_news: bool) -> None:
         """An older wallet still describes a coin whose newest balance only it gives."""
         balances = self._balances
-        for coin in wallet.coin:
-            known = self._coins.get(coin.coin)
-            if is_news or not known or known.held != balances.get(coin.coin) == coin.held:
-                self._coins[coin.coin] = coin
+        for coin in wallet.coins:
+            known = self._coins.get(coin.name)
+            if is_news or not known or known.held != balances.get(coin.name) == coin.held:
+                self._coins[coin.name] = coin
 
     def _review(self, now: float, *, is_statement: bool) -> None:
         """Look for positions that Bybit is closing, and for half of a settlement."""
@@ -270,7 +261,7 @@ class Reconciler:
         return AccountState(
             tuple(self._rows.values()),
             tuple(
-                replace(coin, wallet_balance=balances.get(name, coin.held) + coin.borrowed)
+                replace(coin, held=balances.get(name, coin.held))
                 for name, coin in self._coins.items()
             ),
             self._anchor,
@@ -303,17 +294,15 @@ class Reconciler:
         """Each with its mark price. `made` is a push's time, which dates its balances."""
         for row in rows:
             if not row.is_placeholder:
-                entry = row.basis if number(row.entry_price or row.avg_price) else None
-                seq, time = max(row.seq or 0, 0), row.updated_time or made
-                yield (
-                    _Slot(row.category, row.symbol, row.position_idx),
-                    Reading(row.signed_size, entry, seq, time, came, row),
-                    number(row.mark_price),
-                )
+                entry = row.basis if row.average_price else None
+                reading = Reading(row.size, entry, row.seq, row.time or made, came, row)
+                yield _Slot(row.category, row.symbol, row.leg), reading, row.mark
         for wallet in wallets:
-            for coin in wallet.coin:
-                if coin.coin not in self._ignored:
-                    slot = _Slot("spot", coin.coin, wallet.account_type)
+            for coin in wallet.coins:
+                if coin.name not in self._ignored:
+                    slot = _Slot(
+                        "spot", coin.name, _MAIN_WALLET if wallet.is_main else _OTHER_WALLET
+                    )
                     yield slot, Reading(coin.held, time=made, came=came), coin.price
 
 
@@ -323,17 +312,17 @@ def _counts(slot: _Slot, holding: HoldingReadings) -> bool:
 
 
 def _lacks_totals(wallet: Wallet) -> bool:
-    worth = sum(number(coin.usd_value) or 0 for coin in wallet.coin)
-    return number(wallet.total_equity) == 0 and worth > 1
+    worth = sum(coin.usd_value for coin in wallet.coins)
+    return wallet.equity == 0 and worth > 1
 
 
 def why_incomplete(statement: Statement) -> str:
     """A statement is several replies. One that is late, or a placeholder, may not fit the rest."""
     wallet = statement.wallets[0]
     has_contracts = any(row.size for row in statement.positions)
-    if number(wallet.unrealised) and not has_contracts:
+    if wallet.unrealised and not has_contracts:
         return "the wallet has unrealised profit or loss, and REST lists no position"
-    if _lacks_totals(wallet) or (has_contracts and not any(w.coin for w in statement.wallets)):
+    if _lacks_totals(wallet) or (has_contracts and not any(w.coins for w in statement.wallets)):
         return "REST's wallet is empty, though the account is not"
     for row in (row for row in statement.positions if row.contradicts_itself):
         return f"the size and prices of {row.symbol} do not give the profit that Bybit states"

@@ -12,8 +12,8 @@ from tailwatch.books.pushed import PushedBooks
 from tailwatch.books.splits import SplitEvidence, SplitWatch
 from tailwatch.books.stated import settings_statement, stated_book, withheld_book
 from tailwatch.bybit.account import Account
-from tailwatch.bybit.account_wire import PositionRow
 from tailwatch.bybit.rest import Rest
+from tailwatch.core.account_data import PositionRow
 from tailwatch.core.contracts import USDT
 from tailwatch.core.tasks import TaskSet
 from tailwatch.settings import Settings

@@ -8,10 +8,8 @@ import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
-from tailwatch.bybit.account_wire import Coin, PositionRow
-from tailwatch.bybit.fields import number
+from tailwatch.core.account_data import CoinBalance, PositionRow
 from tailwatch.core.contracts import Contract
-from tailwatch.core.symbols import instrument_key
 
 _NEGLIGIBLE = 0.002  # of a coin's equity
 
@@ -37,7 +35,7 @@ class SettlementWatch:
         self,
         rows: Iterable[tuple[PositionRow, float | None]],
         cash: Mapping[str, float],
-        coins: Mapping[str, Coin],
+        coins: Mapping[str, CoinBalance],
         now: float,
         *,
         is_statement: bool,
@@ -70,19 +68,18 @@ def _is_half_settled(before: _Side | None, now: _Side) -> bool:
 def _sides(
     rows: Iterable[tuple[PositionRow, float | None]],
     cash: Mapping[str, float],
-    coins: Mapping[str, Coin],
+    coins: Mapping[str, CoinBalance],
 ) -> dict[str, _Side]:
     held: dict[str, list[tuple[PositionRow, float]]] = {}
     for row, mark in rows:
-        key = instrument_key(row.symbol, row.category)
-        name = Contract.of(key).settlement_coin
+        name = Contract.of(row.key).settlement_coin
         held.setdefault(name, []).append((row, mark or row.basis))
     sides = {}
     for name, marked in held.items():
-        if name in coins and (equity := number(coins[name].equity)) is not None:
+        if name in coins and (equity := coins[name].equity) is not None:
             balance = cash.get(name, 0.0)
             ours = balance + sum(_worth(row, mark) for row, mark in marked)
-            sizes = frozenset((row.symbol, row.position_idx, row.signed_size) for row, _ in marked)
+            sizes = frozenset((row.symbol, row.leg, row.size) for row, _ in marked)
             at_fixed_marks = balance + sum(_worth(row, 1.0) for row, _ in marked)
             sides[name] = _Side(sizes, at_fixed_marks, ours - equity, equity)
     return sides

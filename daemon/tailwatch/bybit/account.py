@@ -7,23 +7,24 @@ import random
 import time
 from dataclasses import dataclass
 
-import msgspec
 from pydantic import SecretStr
 
 from tailwatch.bybit import wire
 from tailwatch.bybit.account_wire import (
     CONTRACT,
+    MODES,
     UNIFIED,
     AccountInfo,
     KeyInfo,
-    PositionRow,
-    Statement,
-    Wallet,
+    WirePosition,
+    WireWallet,
 )
 from tailwatch.bybit.margin_wire import FeeRate, LoanTiers
 from tailwatch.bybit.rest import TOO_MANY_VISITS, Rest, RestError, query_for
+from tailwatch.core.account_data import PositionRow, Statement, Wallet
 from tailwatch_engine.core.errors import InputError
 from tailwatch_engine.core.times import DAY, parse_time
+from tailwatch_engine.margin.accounts import MarginAccount
 
 _WINDOW = "5000"
 _BAD_TIMESTAMP = 10002
@@ -59,6 +60,11 @@ class Account:
     async def info(self) -> AccountInfo:
         return await self._get("/v5/account/info", {}, AccountInfo)
 
+    async def mode(self) -> tuple[type[MarginAccount] | None, bool]:
+        """Its margin mode if that is a known one, and whether it is a legacy account."""
+        info = await self.info()
+        return MODES.get(info.margin_mode), info.is_legacy
+
     async def taker_fees(self, category: str) -> dict[str, float]:
         """By symbol, which is empty for options."""
         page = await self._get("/v5/account/fee-rate", {"category": category}, wire.Page[FeeRate])
@@ -92,27 +98,27 @@ class Account:
     async def symbol_rows(self, key: str) -> list[PositionRow]:
         """Even with no position there is a row for each leg, which shows its mode and leverage."""
         query = query_for(key)
-        page = await self._get("/v5/position/list", query, wire.Page[PositionRow])
-        return [row for row in page.rows if row.symbol == query["symbol"]]
+        page = await self._get("/v5/position/list", query, wire.Page[WirePosition])
+        return [row.read(query["category"]) for row in page.rows if row.symbol == query["symbol"]]
 
     async def _positions(self, category: str, coin: str) -> list[PositionRow]:
         rows = await self._rest.every_row(
             {"category": category, "settleCoin": coin, "limit": "200"},
-            lambda query: self._get("/v5/position/list", query, wire.Page[PositionRow]),
+            lambda query: self._get("/v5/position/list", query, wire.Page[WirePosition]),
         )
-        return [msgspec.structs.replace(row, category=category) for row in rows]
+        return [row.read(category) for row in rows]
 
     async def _wallet(self, kind: str) -> Wallet:
         legacy = "a legacy account (unifiedMarginStatus 1, 3 or 4) needs its inverse wallet: "
         try:
             page = await self._get(
-                "/v5/account/wallet-balance", {"accountType": kind}, wire.Page[Wallet]
+                "/v5/account/wallet-balance", {"accountType": kind}, wire.Page[WireWallet]
             )
             if not (found := [wallet for wallet in page.rows if wallet.account_type == kind]):
                 raise RestError(f"Bybit lists no {kind} wallet")
         except RestError as error:
             raise error.reworded(legacy * (kind == CONTRACT) + str(error)) from None
-        return found[0]
+        return found[0].read()
 
     def login(self) -> str:
         """The first frame on the private stream."""

@@ -1,29 +1,39 @@
-"""What Bybit says of an account, over REST and on the private stream, as typed values."""
+"""Bybit's JSON for an account, over REST and on the private stream."""
 
-import math
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
-from msgspec import Struct, field
+from msgspec import Meta, Struct, field
 
-from tailwatch.bybit.fields import Millis, Volume, number
-from tailwatch.core.contracts import Contract
+from tailwatch.core.account_data import CoinBalance, PositionRow, Wallet
+from tailwatch.core.market_data import Millis, Volume
+from tailwatch_engine.margin.accounts import (
+    CrossMargin,
+    IsolatedMargin,
+    MarginAccount,
+    PortfolioMargin,
+)
 
 UNIFIED = "UNIFIED"
 CONTRACT = "CONTRACT"  # where a legacy account keeps the coins that back its inverse contracts
+MODES: dict[str, type[MarginAccount]] = {
+    "REGULAR_MARGIN": CrossMargin,
+    "ISOLATED_MARGIN": IsolatedMargin,
+    "PORTFOLIO_MARGIN": PortfolioMargin,
+}
 
 _NEVER_TRADED = -1
 _LEGACY_STATUSES = (1, 3, 4)
 _FORCED = {"Liq": "liquidation", "Adl": "deleveraging"}
 
-
-def _check_numbers(*texts: str) -> None:
-    if not all(math.isfinite(float(text)) for text in texts if text):
-        raise ValueError("a number is not finite")
+Finite = Annotated[float, Meta(gt=-1e308, lt=1e308)]
+Number = Finite | Literal[""]  # Bybit writes "" for what does not apply
 
 
-class PositionRow(Struct, frozen=True, rename="camel"):
+def number(given: Number) -> float | None:
+    return None if given == "" else given
+
+
+class WirePosition(Struct, frozen=True, rename="camel"):
     """REST says `avgPrice`, and leaves out the category. The stream says `entryPrice`."""
 
     symbol: str
@@ -31,134 +41,100 @@ class PositionRow(Struct, frozen=True, rename="camel"):
     size: Volume
     category: str = ""
     position_idx: int = 0
-    avg_price: str = ""
-    entry_price: str = ""
-    mark_price: str = ""
+    avg_price: Number = ""
+    entry_price: Number = ""
+    mark_price: Number = ""
     updated_time: Millis | Literal[""] = 0
-    seq: int | Literal[""] | None = None  # rises with each of the symbol's fills
-    session_avg_price: str = ""
-    leverage: str = ""
-    liq_price: str = ""
-    position_balance: str = ""
-    maintenance: str = field(name="positionMM", default="")
-    unrealised_pnl: str = ""
+    seq: int | Literal[""] | None = None
+    session_avg_price: Number = ""
+    leverage: Number = ""
+    liq_price: Number = ""
+    position_balance: Number = ""
+    maintenance: Number = field(name="positionMM", default="")
+    unrealised_pnl: Number = ""
     auto_add_margin: int | str = 0
     position_status: str = ""
 
     def __post_init__(self) -> None:
         if self.size and self.side not in ("Buy", "Sell"):
             raise ValueError("an open position has no side")
-        _check_numbers(self.avg_price, self.entry_price, self.mark_price, self.session_avg_price)
-        _check_numbers(self.leverage, self.liq_price, self.position_balance, self.maintenance)
-        _check_numbers(self.unrealised_pnl)
 
-    @property
-    def basis(self) -> float:
-        """The price that its unrealised gain is from. A USDC contract's is settled each session."""
-        prices = self.session_avg_price, self.entry_price, self.avg_price, self.mark_price
-        return next((price for price in map(number, prices) if price and price > 0), 1.0)
-
-    @property
-    def signed_size(self) -> float:
-        return -self.size if self.side == "Sell" else self.size
-
-    @property
-    def adds_margin(self) -> bool:
-        return str(self.auto_add_margin) == "1"
-
-    @property
-    def forced(self) -> str:
-        """How Bybit is closing it by force, if it is."""
-        return _FORCED.get(self.position_status, "")
-
-    def gain(self, mark: float, basis: float) -> float:
-        """In the coin that it settles in."""
-        contract = Contract(self.symbol, self.category)
-        return self.signed_size * contract.unit_gain(basis, mark) / contract.settlement_price(mark)
-
-    @property
-    def contradicts_itself(self) -> bool:
-        """Whether its size and prices are far from giving the gain that it states.
-
-        Bybit does not say from which of a USDC contract's two prices that gain runs.
-        """
-        stated, mark = number(self.unrealised_pnl), number(self.mark_price)
-        if not (self.size and stated and mark):
-            return False
-        value = (
-            self.size / mark
-            if Contract(self.symbol, self.category).is_sized_in_dollars
-            else self.size * max(mark, self.basis)
+    def read(self, category: str = "") -> PositionRow:
+        prices = self.session_avg_price, self.entry_price, self.avg_price
+        return PositionRow(
+            self.symbol,
+            category or self.category,
+            leg=self.position_idx,
+            size=-self.size if self.side == "Sell" else self.size,
+            entry=next((price for price in prices if price and price > 0), None),
+            average_price=number(self.entry_price or self.avg_price),
+            mark=number(self.mark_price),
+            unrealised=number(self.unrealised_pnl),
+            leverage=number(self.leverage),
+            liquidation_price=number(self.liq_price),
+            posted=number(self.position_balance),
+            maintenance=number(self.maintenance),
+            adds_margin=str(self.auto_add_margin) == "1",
+            forced=_FORCED.get(self.position_status, ""),
+            is_placeholder=not self.size and self.seq == _NEVER_TRADED,
+            seq=max(self.seq or 0, 0),
+            time=self.updated_time or 0,
         )
-        bases = self.basis, number(self.avg_price) or self.basis
-        return all(abs(self.gain(mark, basis) - stated) > 0.05 * value for basis in bases)
-
-    @property
-    def is_placeholder(self) -> bool:
-        """The row that Bybit makes up for a symbol of which it has no record."""
-        return not self.size and self.seq == _NEVER_TRADED
 
 
-class Coin(Struct, frozen=True, rename="camel"):
+class _WireCoin(Struct, frozen=True, rename="camel"):
     coin: str
-    wallet_balance: float
-    spot_borrow: str = ""
-    equity: str = ""
-    usd_value: str = ""
-    unrealised_pnl: str = ""
-    spot_hedging_qty: str = ""
-    position_margin: str = field(name="totalPositionIM", default="")
-    order_margin: str = field(name="totalOrderIM", default="")
-    locked: str = ""  # by spot orders
-    bonus: str = ""
+    wallet_balance: Finite
+    spot_borrow: Number = ""
+    equity: Number = ""
+    usd_value: Number = ""
+    unrealised_pnl: Number = ""
+    spot_hedging_qty: Number = ""
+    position_margin: Number = field(name="totalPositionIM", default="")
+    order_margin: Number = field(name="totalOrderIM", default="")
+    locked: Number = ""  # by spot orders
+    bonus: Number = ""
     margin_collateral: bool = True  # Bybit's choice
     collateral_switch: bool = True  # the owner's
 
-    def __post_init__(self) -> None:
-        _check_numbers(str(self.wallet_balance), self.spot_borrow, self.equity, self.usd_value)
-        _check_numbers(self.unrealised_pnl, self.spot_hedging_qty)
-        _check_numbers(self.position_margin, self.order_margin, self.locked, self.bonus)
-
-    @property
-    def is_collateral(self) -> bool:
-        return self.margin_collateral and self.collateral_switch
-
-    @property
-    def borrowed(self) -> float:
-        return number(self.spot_borrow) or 0.0
-
-    @property
-    def held(self) -> float:
-        return self.wallet_balance - self.borrowed
-
-    @property
-    def price(self) -> float | None:
-        equity, value = number(self.equity), number(self.usd_value)
-        return value / equity if equity and value else None
+    def read(self) -> CoinBalance:
+        return CoinBalance(
+            self.coin,
+            held=self.wallet_balance - (self.spot_borrow or 0.0),
+            borrowed=self.spot_borrow or 0.0,
+            equity=number(self.equity),
+            usd_value=self.usd_value or 0.0,
+            unrealised=number(self.unrealised_pnl),
+            hedging=self.spot_hedging_qty or 0.0,
+            position_margin=self.position_margin or 0.0,
+            locked=self.locked or 0.0,
+            reserved=sum(each or 0.0 for each in (self.order_margin, self.locked, self.bonus)),
+            is_collateral=self.margin_collateral and self.collateral_switch,
+        )
 
 
-class Wallet(Struct, frozen=True, rename="camel"):
-    """REST lists every coin that is held. A push may list only those that have changed."""
-
-    coin: list[Coin]
+class WireWallet(Struct, frozen=True, rename="camel"):
+    coin: list[_WireCoin]
     account_type: str = UNIFIED
-    total_equity: str = ""
-    total_margin_balance: str = ""
-    total_maintenance_margin: str = ""
-    total_available_balance: str = ""
-    total_initial_margin: str = ""
-    unrealised: str = field(name="totalPerpUPL", default="")
-    margin_rate: str = field(name="accountMMRate", default="")
+    total_equity: Number = ""
+    total_margin_balance: Number = ""
+    total_maintenance_margin: Number = ""
+    total_available_balance: Number = ""
+    total_initial_margin: Number = ""
+    unrealised: Number = field(name="totalPerpUPL", default="")
+    margin_rate: Number = field(name="accountMMRate", default="")
 
-    def __post_init__(self) -> None:
-        _check_numbers(
-            self.total_equity,
-            self.total_margin_balance,
-            self.total_maintenance_margin,
-            self.total_available_balance,
-            self.total_initial_margin,
-            self.unrealised,
-            self.margin_rate,
+    def read(self) -> Wallet:
+        return Wallet(
+            is_main=self.account_type == UNIFIED,
+            coins=[coin.read() for coin in self.coin],
+            equity=number(self.total_equity),
+            margin_balance=number(self.total_margin_balance),
+            maintenance=number(self.total_maintenance_margin),
+            available=number(self.total_available_balance),
+            initial=number(self.total_initial_margin),
+            unrealised=number(self.unrealised),
+            margin_rate=number(self.margin_rate),
         )
 
 
@@ -182,22 +158,3 @@ class AccountInfo(Struct, frozen=True, rename="camel"):
     def is_legacy(self) -> bool:
         """Whether inverse contracts have a wallet and a margin of their own."""
         return self.unified_margin_status in _LEGACY_STATUSES
-
-
-@dataclass(frozen=True, slots=True)
-class AccountChange:
-    """One push. It holds either positions or wallets, and `time` is when Bybit made it."""
-
-    time: int
-    positions: Sequence[PositionRow] = ()
-    wallets: Sequence[Wallet] = ()
-
-
-@dataclass(frozen=True)
-class Statement:
-    """The whole account, by REST. Bybit answered at `time`, perhaps with older data."""
-
-    time: int
-    positions: Sequence[PositionRow]
-    wallets: Sequence[Wallet]  # the unified one first
-    is_legacy: bool | None = False  # None if Bybit has not said

@@ -1,11 +1,12 @@
-"""What Bybit says of margin tiers, fees and order books, as typed values."""
+"""Bybit's JSON for margin tiers, fees and order books."""
 
 from collections.abc import Sequence
 from typing import Annotated
 
 from msgspec import Meta, Struct, field
 
-from tailwatch.bybit.fields import Millis, Price, Volume, number
+from tailwatch.bybit.account_wire import Number, number
+from tailwatch.core.market_data import Millis, Price, Volume
 from tailwatch_engine.margin.tiers import CollateralTiers, RiskTiers
 
 _Ratio = Annotated[float, Meta(ge=0, le=1)]
@@ -17,10 +18,7 @@ class RiskLimit(Struct, frozen=True, rename="camel"):
     maintenance_margin: Volume
     initial_margin: Volume
     max_leverage: Price
-    mm_deduction: str = ""
-
-    def __post_init__(self) -> None:
-        number(self.mm_deduction)
+    mm_deduction: Number = ""
 
     @property
     def rate(self) -> float:
@@ -41,10 +39,7 @@ def risk_tiers(rows: Sequence[RiskLimit]) -> RiskTiers:
 class _CollateralRatio(Struct, frozen=True, rename="camel"):
     min_qty: Volume
     collateral_ratio: _Ratio
-    max_qty: str = ""
-
-    def __post_init__(self) -> None:
-        number(self.max_qty)
+    max_qty: Number = ""
 
 
 class Collateral(Struct, frozen=True, rename="camel"):

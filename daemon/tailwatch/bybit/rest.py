@@ -11,8 +11,8 @@ from yarl import URL
 
 from tailwatch.bybit import wire
 from tailwatch.bybit.margin_wire import Collateral, Depth, RiskLimit, risk_tiers
-from tailwatch.bybit.option_wire import OptionRow
-from tailwatch.core.contracts import Contract
+from tailwatch.core.contracts import Contract, ListedContract
+from tailwatch.core.market_data import Candle, OptionTicker
 from tailwatch.core.sources import BYBIT, SIMULATED, SOURCE_HEADER
 from tailwatch_engine.core.errors import TailwatchError
 from tailwatch_engine.core.numeric import floats
@@ -20,6 +20,7 @@ from tailwatch_engine.margin.closing import OrderBook
 from tailwatch_engine.margin.tiers import CollateralTiers, RiskTiers
 
 TIMEOUT = 10.0
+PAGE_ROWS = 1_000  # of candles
 BAN_SECONDS = 600.0
 TOO_MANY_VISITS = 10006
 RATE_LIMIT_CODES = (TOO_MANY_VISITS, 10018)
@@ -83,7 +84,7 @@ class Rest:
     async def ask_the_time(self) -> None:
         await self.get("/v5/market/time", {}, wire.Clock)
 
-    async def instruments(self, category: str, coin: str = "") -> list[wire.InstrumentInfo]:
+    async def instruments(self, category: str, coin: str = "") -> list[ListedContract]:
         """Every instrument that is trading. Options are listed for one `coin` at a time."""
 
         async def page(query: dict[str, str]) -> wire.Page[wire.InstrumentInfo]:
@@ -91,7 +92,8 @@ class Rest:
                 await self.get("/v5/market/instruments-info", query, wire.Page[wire.InstrumentInfo])
             )[0]
 
-        return await self.every_row({"category": category, "baseCoin": coin, "limit": "1000"}, page)
+        rows = await self.every_row({"category": category, "baseCoin": coin, "limit": "1000"}, page)
+        return [row.read(category) for row in rows]
 
     async def risk_tiers(self, key: str) -> RiskTiers:
         page, _ = await self.get("/v5/market/risk-limit", query_for(key), wire.Page[RiskLimit])
@@ -106,11 +108,11 @@ class Rest:
             raise RestError("Bybit lists none")
         return {row.currency: row.tiers for row in page.rows}
 
-    async def option_tickers(self, coin: str) -> tuple[list[OptionRow], int]:
+    async def option_tickers(self, coin: str) -> tuple[list[OptionTicker], int]:
         """A coin's whole chain, and the server's time."""
         query = {"category": "option", "baseCoin": coin}
-        page, now = await self.get("/v5/market/tickers", query, wire.Page[OptionRow])
-        return page.rows, now
+        page, now = await self.get("/v5/market/tickers", query, wire.Page[wire.OptionRow])
+        return [row.read(now) for row in page.rows], now
 
     async def order_book(self, key: str) -> tuple[OrderBook, float]:
         """As many levels as Bybit gives, and their age in seconds: 0 if it gives no time."""
@@ -143,18 +145,18 @@ class Rest:
 
     async def kline_pages(
         self, key: str, seconds: int, start: int, end: int
-    ) -> AsyncIterator[tuple[list[wire.Candle], int]]:
+    ) -> AsyncIterator[tuple[list[Candle], int]]:
         """The candles that start from `start` to `end` (seconds), and the server's time.
 
         Pages come newest first. Each asks for no more than it can hold, so none is cut short.
         """
-        for last in range(end - end % seconds, start - 1, -wire.PAGE_ROWS * seconds):
-            first = max(start, last - (wire.PAGE_ROWS - 1) * seconds)
+        for last in range(end - end % seconds, start - 1, -PAGE_ROWS * seconds):
+            first = max(start, last - (PAGE_ROWS - 1) * seconds)
             query = query_for(key) | {
                 "interval": wire.INTERVALS[seconds],
                 "start": str(first * 1000),
                 "end": str(last * 1000),
-                "limit": str(wire.PAGE_ROWS),
+                "limit": str(PAGE_ROWS),
             }
             page, now = await self.get("/v5/market/kline", query, wire.KlinePage)
             yield [c for c in page.candles if first * 1000 <= c.start <= last * 1000], now

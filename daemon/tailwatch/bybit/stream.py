@@ -5,7 +5,7 @@ import itertools
 import logging
 import math
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -16,6 +16,9 @@ from tailwatch.bybit import wire
 from tailwatch.bybit.account import Account
 from tailwatch.bybit.overload import Overload, unread_bytes
 from tailwatch.core import backoff
+from tailwatch.core.account_data import AccountChange
+from tailwatch.core.contracts import Contract
+from tailwatch.core.market_data import Candles, Trades, Update
 
 log = logging.getLogger(__name__)
 
@@ -49,12 +52,29 @@ class Observer(Protocol):
     def received(self, raw: bytes) -> None: ...
 
 
+def topics_for(key: str, bar_sizes: Sequence[int] = ()) -> list[str]:
+    """All that is followed of one contract."""
+    symbol, category = Contract.of(key).labels
+    if category == "option":
+        return [f"tickers.{symbol}"]
+    klines = [f"kline.{wire.INTERVALS[seconds]}.{symbol}" for seconds in bar_sizes]
+    return [f"publicTrade.{symbol}", f"tickers.{symbol}", *klines]
+
+
+def topic_of(update: Update) -> str:
+    if isinstance(update, AccountChange):
+        return "position" if update.positions else "wallet"
+    if isinstance(update, Candles):
+        return f"kline.{wire.INTERVALS[update.seconds]}.{update.symbol}"
+    return f"{'publicTrade' if isinstance(update, Trades) else 'tickers'}.{update.symbol}"
+
+
 class Stream:
     def __init__(
         self,
         url: str,
         topics: Iterable[str],
-        deliver: Callable[[wire.Data], None],
+        deliver: Callable[[Update], None],
         timeouts: StreamTimeouts,
         account: Account | None = None,
     ) -> None:

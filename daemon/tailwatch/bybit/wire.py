@@ -1,99 +1,59 @@
-"""Bybit's JSON as typed values. Times are epoch milliseconds; unknown fields are ignored."""
+"""Decodes Bybit's JSON. Times are epoch milliseconds; unknown fields are ignored."""
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
+from decimal import Decimal
 from itertools import starmap
 from operator import attrgetter
-from typing import Generic, Literal, TypeVar
+from typing import Annotated, Generic, Literal, TypeVar
 
 import msgspec
-from msgspec import Struct, field
+from msgspec import Meta, Struct, field
 
-from tailwatch.bybit.account_wire import AccountChange as AccountChange
-from tailwatch.bybit.account_wire import PositionRow, Wallet
-from tailwatch.bybit.fields import Millis, Price, Rate, Volume, number
-from tailwatch.bybit.option_wire import OptionRow, OptionTicker
-from tailwatch.core.contracts import OPTION_NAME
+from tailwatch.bybit.account_wire import WirePosition, WireWallet
+from tailwatch.core.account_data import AccountChange
+from tailwatch.core.contracts import OPTION_NAME, ListedContract, LotRules
 from tailwatch.core.encoding import encode
+from tailwatch.core.market_data import (
+    Candle,
+    Candles,
+    Millis,
+    OptionTicker,
+    Price,
+    Ticker,
+    Trade,
+    Trades,
+    Update,
+    Volume,
+)
 from tailwatch_engine.core.errors import TailwatchError
 
 # Bybit's name for each size of bar, in seconds.
 INTERVALS = {60 * m: str(m) for m in (1, 3, 5, 15, 30, 60, 120, 240, 360, 720)} | {86_400: "D"}
 SECONDS = {interval: seconds for seconds, interval in INTERVALS.items()}
-PAGE_ROWS = 1_000
 # The usual first bytes of a frame of trades. Other frames take a slower path.
 TRADES_OPENING = b'{"topic":"publicTrade.'
+
+_Rate = Annotated[float, Meta(gt=-1, lt=1)]
 
 
 class WireError(TailwatchError):
     """A frame or a reply is not what Bybit documents."""
 
 
-class Trade(Struct, frozen=True, gc=False):
+class _Trade(Trade, frozen=True, gc=False):
+    """Under Bybit's names, so that a flood of trades is decoded with no copying."""
+
     time: Millis = field(name="T")
     price: Price = field(name="p")
-    block: bool | None = field(name="BT", default=False)  # agreed off the book, at any price
+    block: bool | None = field(name="BT", default=False)
 
 
-class Candle(Struct, frozen=True, gc=False):
-    start: Millis
-    open: Price
-    high: Price
-    low: Price
-    close: Price
-    volume: Volume
-    confirm: bool = False
-
-
-class Trades(Struct, frozen=True, gc=False):
-    """Nearly every frame in a flood is of this kind, so it is decoded directly."""
-
+class _Trades(Struct, gc=False):
     topic: str
-    trades: list[Trade] = field(name="data")
-    time: Millis = field(name="ts", default=0)
-
-    @property
-    def symbol(self) -> str:
-        return self.topic.partition(".")[2]
-
-
-@dataclass(frozen=True, slots=True)
-class Candles:
-    symbol: str
-    time: int
-    seconds: int
-    candles: list[Candle]
-
-    @property
-    def topic(self) -> str:
-        return f"kline.{INTERVALS[self.seconds]}.{self.symbol}"
-
-
-@dataclass(frozen=True, slots=True)
-class Ticker:
-    """A delta leaves out what has not changed, and spot has no mark: both give None."""
-
-    symbol: str
-    time: int
-    mark: float | None
-    last: float | None = None
-    dollar_index: float | None = None  # spot's
-    funding_rate: float | None = None
-    funding_hours: float | None = None
-    index: float | None = None  # a contract's
-    funding_cap: float | None = None
-
-    def updated(self, delta: "Ticker") -> "Ticker":
-        pairs = zip(_TICKER_FIELDS(delta), _TICKER_FIELDS(self), strict=True)
-        return Ticker(*(old if new is None else new for new, old in pairs))
-
-    @property
-    def topic(self) -> str:
-        return f"tickers.{self.symbol}"
-
-
-_TICKER_FIELDS = attrgetter(*(each.name for each in fields(Ticker)))
+    data: list[_Trade]
+    ts: Millis = 0
 
 
 @dataclass(frozen=True, slots=True)
@@ -117,8 +77,7 @@ class Other:
     name: str
 
 
-Data = Trades | Candles | Ticker | OptionTicker | AccountChange
-Frame = Data | Ack | TopicAck | Other
+Frame = Update | Ack | TopicAck | Other
 
 
 class _Frame(Struct, gc=False):
@@ -143,6 +102,27 @@ class _Ticker(Struct, rename="camel"):
     funding_cap: str = ""
 
 
+class OptionRow(Struct, rename="camel", gc=False):
+    symbol: str
+    mark_price: str | float | None = None
+    index_price: str | float | None = None
+    underlying_price: str | float | None = None
+    mark_iv: str | float | None = None
+    mark_price_iv: str | float | None = None  # the stream's name for it
+
+    def read(self, time: int) -> OptionTicker:
+        volatility = self.mark_price_iv or self.mark_iv
+        numbers = self.index_price, self.underlying_price, volatility, self.mark_price
+        return OptionTicker(self.symbol, time, *map(_float_or_nan, numbers))
+
+
+def _float_or_nan(text: str | float | None) -> float:
+    try:
+        return float(text or "nan")
+    except ValueError:
+        return math.nan
+
+
 class LotSize(Struct, frozen=True, rename="camel"):
     """Spot and the contracts name these differently."""
 
@@ -155,23 +135,16 @@ class LotSize(Struct, frozen=True, rename="camel"):
     max_market_order_qty: str = ""
     max_order_qty: str = ""
 
-    @property
-    def step(self) -> str:
-        return self.qty_step or self.base_precision
-
-    @property
-    def least(self) -> float:
-        return number(self.min_order_qty) or 0.0
-
-    @property
-    def least_value(self) -> float:
-        return number(self.min_notional_value or self.min_order_amt) or 0.0
-
-    @property
-    def most(self) -> float:
-        """For a market order, which is the tighter bound, since a receiver may send one."""
+    def read(self, tick: str) -> LotRules:
+        # A receiver may send a market order, whose greatest size is the smaller.
         most = self.max_mkt_order_qty or self.max_market_order_qty or self.max_order_qty
-        return number(most) or math.inf
+        return LotRules(
+            step=Decimal(self.qty_step or self.base_precision or 0),
+            least=float(self.min_order_qty or 0),
+            most=float(most or 0) or math.inf,
+            least_value=float(self.min_notional_value or self.min_order_amt or 0),
+            tick=Decimal(tick or 0),
+        )
 
 
 class PriceFilter(Struct, frozen=True, rename="camel"):
@@ -187,10 +160,20 @@ class InstrumentInfo(Struct, frozen=True, rename="camel"):
     delivery_time: str = ""
     funding_interval: int = 0  # in minutes
 
-    @property
-    def ends(self) -> int:
-        """When it stops trading; 0 if no time is set."""
-        return int(self.delivery_time) if self.delivery_time.isdecimal() else 0
+    def read(self, category: str) -> ListedContract:
+        try:
+            lot = self.lot_size_filter.read(self.price_filter.tick_size)
+        except (ValueError, ArithmeticError):
+            lot = LotRules()  # it cannot be traded, but can still be priced
+        return ListedContract(
+            self.symbol,
+            category,
+            halted="" if self.status == "Trading" else self.status or "blank",
+            quote_coin=self.quote_coin,
+            lot=lot,
+            ends=int(self.delivery_time) if self.delivery_time.isdecimal() else 0,
+            funding_hours=self.funding_interval / 60,
+        )
 
 
 Row = TypeVar("Row")
@@ -243,9 +226,9 @@ class Reply(Generic[Result]):
 
 
 _frames = msgspec.json.Decoder(_Frame, strict=False)
-_trades = msgspec.json.Decoder(Trades, strict=False)
-_positions = msgspec.json.Decoder(list[PositionRow], strict=False)
-_wallets = msgspec.json.Decoder(list[Wallet], strict=False)
+_trades = msgspec.json.Decoder(_Trades, strict=False)
+_positions = msgspec.json.Decoder(list[WirePosition], strict=False)
+_wallets = msgspec.json.Decoder(list[WireWallet], strict=False)
 _option = msgspec.json.Decoder(OptionRow)
 _topic_ack = msgspec.json.Decoder(TopicAck)
 _candles = msgspec.json.Decoder(list[Candle], strict=False)
@@ -260,22 +243,24 @@ _UNREADABLE = (msgspec.DecodeError, UnicodeError, RecursionError)
 def decode_frame(raw: bytes | str) -> Frame:
     try:
         if isinstance(raw, bytes) and raw.startswith(TRADES_OPENING):
-            return _trades.decode(raw)
+            return _read_trades(raw)
         frame = _frames.decode(raw)
         kind, _, symbol = frame.topic.partition(".")
         if kind == "publicTrade":
-            return _trades.decode(raw)
+            return _read_trades(raw)
         if frame.type == "COMMAND_RESP":
             return _topic_ack.decode(frame.data)
         if kind == "tickers" and "-" in symbol and OPTION_NAME.fullmatch(symbol):
-            return OptionTicker(frame.ts, _option.decode(frame.data))
+            return _option.decode(frame.data).read(frame.ts)
         if kind == "tickers":
             data = _tickers.decode(frame.data)
             return _ticker(symbol, frame.ts, data if isinstance(data, list) else [data])
         if kind == "position":
-            return AccountChange(frame.created or frame.ts, _positions.decode(frame.data))
+            rows = [row.read() for row in _positions.decode(frame.data)]
+            return AccountChange(frame.created or frame.ts, rows)
         if kind == "wallet":
-            return AccountChange(frame.created or frame.ts, wallets=_wallets.decode(frame.data))
+            wallets = [wallet.read() for wallet in _wallets.decode(frame.data)]
+            return AccountChange(frame.created or frame.ts, wallets=wallets)
         interval, _, symbol = symbol.partition(".")
         if kind == "kline" and interval in SECONDS:
             return Candles(symbol, frame.ts, SECONDS[interval], _candles.decode(frame.data))
@@ -288,6 +273,11 @@ def decode_frame(raw: bytes | str) -> Frame:
     return Other(frame.topic or frame.op)
 
 
+def _read_trades(raw: bytes | str) -> Trades:
+    frame = _trades.decode(raw)
+    return Trades(frame.topic.partition(".")[2], frame.ts, frame.data)
+
+
 def _ticker(symbol: str, time: int, rows: list[_Ticker]) -> Ticker:
     return Ticker(
         symbol,
@@ -295,7 +285,7 @@ def _ticker(symbol: str, time: int, rows: list[_Ticker]) -> Ticker:
         _latest([row.mark_price for row in rows], Price),
         _latest([row.last_price for row in rows], Price),
         _latest([row.usd_index_price for row in rows], Volume) or None,
-        _latest([row.funding_rate for row in rows], Rate),
+        _latest([row.funding_rate for row in rows], _Rate),
         _latest([row.funding_interval_hour for row in rows], Volume) or None,
         _latest([row.index_price for row in rows], Volume) or None,
         _latest([row.funding_cap for row in rows], Volume) or None,
@@ -316,11 +306,6 @@ def decode_reply(raw: bytes, result: type[Result]) -> Reply[Result]:
     except _UNREADABLE as error:
         raise WireError(f"unreadable reply: {error}") from error
     return Reply(envelope.ret_code, envelope.ret_msg, envelope.time, body)
-
-
-def topics(symbol: str, bar_sizes: list[int]) -> list[str]:
-    klines = [f"kline.{INTERVALS[seconds]}.{symbol}" for seconds in bar_sizes]
-    return [f"publicTrade.{symbol}", f"tickers.{symbol}", *klines]
 
 
 def request(

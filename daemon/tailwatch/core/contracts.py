@@ -1,10 +1,12 @@
 """What a contract is. Other code holds its key, and asks `Contract` for everything else."""
 
 import calendar
+import math
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
+from decimal import Decimal
 from functools import cached_property, lru_cache
 
 from tailwatch_engine.model.factors.listing import Listing
@@ -173,6 +175,28 @@ class Contract:
             return position
         entry = 0.0 if self.category == "spot" else entry
         return replace(position, currency=self.listing.currency, entry=entry)
+
+
+@dataclass(frozen=True)
+class LotRules:
+    """What one order may be. Sizes are in units. A step or tick that is unknown is 0."""
+
+    step: Decimal = Decimal(0)
+    least: float = 0.0
+    most: float = math.inf
+    least_value: float = 0.0  # in dollars
+    tick: Decimal = Decimal(0)  # of its price
+
+
+@dataclass(frozen=True)
+class ListedContract(Contract):
+    """With the terms that only its venue can give."""
+
+    halted: str = ""  # its status, if it is not trading
+    quote_coin: str = ""
+    lot: LotRules = field(default_factory=LotRules)
+    ends: int = 0  # when it stops trading, in epoch milliseconds; 0 if no time is set
+    funding_hours: float = 0.0
 
 
 def listings_of(keys: Iterable[str]) -> dict[str, Listing]:

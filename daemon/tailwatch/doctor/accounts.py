@@ -7,11 +7,11 @@ from functools import partial
 
 from tailwatch.books.account import KEY_WARNING_PERIOD, read_rates
 from tailwatch.books.book import Book
-from tailwatch.books.margin.account import MODES
 from tailwatch.books.margin.model import AccountTerms
 from tailwatch.books.reconciler import Reconciler, why_incomplete
 from tailwatch.bybit.account import Account, KeyRights
-from tailwatch.bybit.account_wire import AccountInfo, Statement
+from tailwatch.bybit.account_wire import MODES, AccountInfo
+from tailwatch.core.account_data import Statement
 from tailwatch.core.wording import counted
 from tailwatch.doctor.findings import REPORT_IT, Fault, Section
 from tailwatch.doctor.probe import Probe
@@ -60,7 +60,7 @@ async def read_account(probe: Probe, name: str, account: Account, section: Secti
     _check_mode(probe, info, section)
     book = _book(probe, name, statement, section)
     terms = _check_rates(probe, rates, section)
-    mode = "" if isinstance(info, Fault) else info.margin_mode
+    mode = None if isinstance(info, Fault) else MODES.get(info.margin_mode)
     return book and replace(book, terms=replace(terms, margin_mode=mode))
 
 
@@ -117,7 +117,7 @@ def _book(probe: Probe, name: str, statement: Statement | Fault, section: Sectio
     if why := why_incomplete(statement):
         section.fail("positions", why, f"If the account was just trading, try again. {REPORT_IT}")
     else:
-        held, coins = sum(bool(row.size) for row in statement.positions), statement.wallets[0].coin
+        held, coins = sum(bool(row.size) for row in statement.positions), statement.wallets[0].coins
         section.ok("positions", f"{counted(held, 'position')} and {counted(len(coins), 'coin')}")
     # The daemon would be unsure only until its second statement.
     return replace(book, unsure="")

@@ -12,8 +12,8 @@ from tailwatch.books.book import Book
 from tailwatch.books.margin.models import margin_model
 from tailwatch.books.stated import stated_book
 from tailwatch.bybit.account import Account
-from tailwatch.bybit.option_wire import OptionTicker
 from tailwatch.core.contracts import USDC, USDT
+from tailwatch.core.market_data import OptionTicker
 from tailwatch.doctor import accounts, holdings, margin, options, streams, symbols
 from tailwatch.doctor.exchange import check_exchange
 from tailwatch.doctor.findings import REPORT_IT, Fault, Finding, Section, Status

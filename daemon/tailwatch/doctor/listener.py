@@ -8,8 +8,8 @@ import msgspec
 from websockets.exceptions import InvalidStatus
 
 from tailwatch.bybit import wire
-from tailwatch.bybit.option_wire import OptionTicker
-from tailwatch.bybit.stream import CONNECTION_LOST, Stream, Unanswered
+from tailwatch.bybit.stream import CONNECTION_LOST, Stream, Unanswered, topic_of
+from tailwatch.core.market_data import OptionTicker, Ticker, Update
 from tailwatch.doctor.probe import Probe
 from tailwatch.doctor.recorder import message_of
 from tailwatch.files.recording import Connection, StreamRequest
@@ -26,7 +26,7 @@ class Listener:
     ) -> None:
         """It waits for a ticker of each of the `symbols`."""
         self.stream, self.symbols = stream, symbols
-        self.tickers: dict[str, list[wire.Ticker | OptionTicker]] = {s: [] for s in symbols}
+        self.tickers: dict[str, list[Ticker | OptionTicker]] = {s: [] for s in symbols}
         self.unreadable = ""  # the first frame's error
         self.frames = 0  # of data
         self.latest = 0  # the newest of their times, in milliseconds
@@ -105,9 +105,9 @@ class Listener:
         request.replies.append(message := message_of(raw))
         self._probe.redactor.learn(message.json if is_control or self._record.account else None)
         self.ponged |= topic in ("ping", "pong")
-        if isinstance(frame, wire.Data):
+        if isinstance(frame, Update):
             self.frames, self.latest = self.frames + 1, max(self.latest, frame.time)
-        if isinstance(frame, wire.Ticker | OptionTicker):
+        if isinstance(frame, Ticker | OptionTicker):
             self.tickers.get(topic.removeprefix("tickers."), []).append(frame)
 
     def _request_behind(self, frame: wire.Frame | None) -> StreamRequest | None:
@@ -125,10 +125,6 @@ class Listener:
 
 
 def _topic_of(frame: wire.Frame | None) -> str:
-    if isinstance(frame, wire.Trades | wire.Candles | wire.Ticker):
-        return frame.topic
-    if isinstance(frame, OptionTicker):
-        return f"tickers.{frame.row.symbol}"
-    if isinstance(frame, wire.AccountChange):
-        return "position" if frame.positions else "wallet"
+    if isinstance(frame, Update):
+        return topic_of(frame)
     return frame.name if isinstance(frame, wire.Other) else type(frame).__name__

@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 
 from tailwatch.books.book import Book
-from tailwatch.books.margin.account import MODES
 from tailwatch.books.margin.model import MarginModel
 from tailwatch.books.margin.rows import position_marks
 from tailwatch.core.contracts import Contract
@@ -92,7 +91,7 @@ def check_margin(
     _compare("equity", ours, book.equity, abs(book.equity), _EQUITY_DRIFTS, section)
     if model.doubt:
         section.fail("Bybit's figures", model.doubt, _DIFFERS)
-    if (named := MODES.get(book.terms.margin_mode)) and not isinstance(account, named):
+    if (named := book.terms.margin_mode) and not isinstance(account, named):
         detail = f"the account is under {named.MODE} margin, but its wallet reads as {account.MODE}"
         section.fail("margin", detail, REPORT_IT)
     elif isinstance(account, PortfolioMargin):
@@ -111,7 +110,9 @@ def check_margin(
             section.ok("maintenance margin", detail)
     else:
         wallet = book.account.statement.wallets[0]
-        balance, needed = float(wallet.total_margin_balance), float(wallet.total_maintenance_margin)
+        assert wallet.margin_balance is not None
+        assert wallet.maintenance is not None
+        balance, needed = wallet.margin_balance, wallet.maintenance
         for name, theirs, offset, drifts in (
             ("margin balance", balance, account.balance_offset + model.haircut, _EQUITY_DRIFTS),
             ("maintenance margin", needed, account.maintenance_offset, _MAINTENANCE_DRIFTS),

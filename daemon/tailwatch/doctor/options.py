@@ -3,13 +3,12 @@
 import asyncio
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
 from functools import partial
 
 from msgspec.structs import replace
 
-from tailwatch.bybit.option_wire import OptionRow, OptionTicker
 from tailwatch.core.contracts import Contract
+from tailwatch.core.market_data import OptionTicker
 from tailwatch.core.suggest import did_you_mean
 from tailwatch.core.wording import counted, dollars
 from tailwatch.doctor.findings import REPORT_IT, Fault, Section, Status
@@ -23,19 +22,14 @@ from tailwatch_engine.risk.options import smile_of
 _OF_MARK, _OF_COIN = 0.005, 0.00005
 
 
-@dataclass(frozen=True)
-class Chain:
-    time: int  # in milliseconds
-    rows: Mapping[str, OptionRow]  # by instrument
-
-
+Chain = Mapping[str, OptionTicker]  # by instrument
 Chains = Mapping[str, Chain | Fault]  # by coin
 
 
 async def read_chains(probe: Probe, coins: list[str]) -> Chains:
     async def read(coin: str) -> Chain:
-        rows, stamp = await probe.rest.option_tickers(coin)
-        return Chain(stamp, {Contract(row.symbol, "option").key: row for row in rows})
+        rows, _ = await probe.rest.option_tickers(coin)
+        return {row.key: row for row in rows}
 
     chains = await asyncio.gather(*(probe.ask(partial(read, coin)) for coin in coins))
     return dict(zip(coins, chains, strict=True))
@@ -47,9 +41,7 @@ def check_chains(chains: Chains, section: Section) -> None:
         if isinstance(chain, Fault):
             section.fault(name, chain)
             continue
-        quotes = [
-            q for key, row in chain.rows.items() if (q := checked_quote(key, row, chain.time))
-        ]
+        quotes = list(filter(None, map(checked_quote, chain.values())))
         if smile := smile_of(quotes):
             section.ok(name, f"its 30-day implied volatility is {smile.level:.1%}")
         else:
@@ -67,8 +59,8 @@ def check_option(
 ) -> float | None:
     """Gives our mark, if it has one. What an expired option has paid is cash, and not its mark."""
     symbol, tickers = Contract.of(key).symbol, [streamed] if streamed else []
-    if isinstance(chain, Chain) and key in chain.rows:
-        tickers.append(OptionTicker(chain.time, chain.rows[key]))
+    if not isinstance(chain, Fault) and key in chain:
+        tickers.append(chain[key])
     if option.expiry <= now:
         detail = f"it expired at {format_time(option.expiry)}, and counts as cash"
         section.warn(symbol, detail, "Take it out of the book.")
@@ -76,21 +68,21 @@ def check_option(
     if tickers:
         # The daemon takes quotes from both sources, so the worse of the two is what is said.
         compared = Section(section.title)
-        marks = [_compare_marks(key, ticker, compared) for ticker in tickers]
+        marks = [_compare_marks(ticker, compared) for ticker in tickers]
         section.findings.append(max(compared.findings, key=lambda f: list(Status).index(f.status)))
         return next((mark for mark in marks if mark is not None), None)
     if isinstance(chain, Fault):
         section.skip(symbol, f"the chain of {option.coin} cannot be read")
     else:
-        hint = did_you_mean(symbol, (row.symbol for row in chain.rows.values()))
+        hint = did_you_mean(symbol, (row.symbol for row in chain.values()))
         section.fail(symbol, f"Bybit does not list it{hint}", "Correct its name.")
     return None
 
 
-def _compare_marks(key: str, ticker: OptionTicker, section: Section) -> float | None:
-    symbol, (*_, volatility, theirs) = ticker.row.symbol, ticker.row.numbers
-    unmarked = replace(ticker.row, mark_price=None)  # so that a mark that disagrees is shown
-    quote = checked_quote(key, unmarked, ticker.time) or checked_quote(key, ticker.row, ticker.time)
+def _compare_marks(ticker: OptionTicker, section: Section) -> float | None:
+    symbol, volatility, theirs = ticker.symbol, ticker.volatility, ticker.mark
+    unmarked = replace(ticker, mark=math.nan)  # so that a mark that disagrees is shown
+    quote = checked_quote(unmarked) or checked_quote(ticker)
     if not quote:
         section.warn(symbol, "it has no usable quote, so its volatility is estimated", REPORT_IT)
         return None

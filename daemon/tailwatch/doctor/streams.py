@@ -4,11 +4,10 @@ import asyncio
 from collections.abc import Mapping, Sequence
 
 from tailwatch.books.account import PRIVATE_TOPICS
-from tailwatch.bybit import wire
 from tailwatch.bybit.account import Account
-from tailwatch.bybit.option_wire import OptionTicker
-from tailwatch.bybit.stream import Stream, Unanswered
+from tailwatch.bybit.stream import Stream, Unanswered, topics_for
 from tailwatch.core.contracts import CATEGORIES, Contract
+from tailwatch.core.market_data import OptionTicker, Ticker, Update
 from tailwatch.core.wording import counted, some_of
 from tailwatch.doctor.findings import REPORT_IT, Fault, Section
 from tailwatch.doctor.listener import Listener
@@ -50,19 +49,14 @@ def _listeners(
     path = f"/v5/public/{category}"
     url = probe.settings.bybit.ws_url.rstrip("/") + path
     connections = Connections(lambda: Stream(url, [], _ignore, probe.patience.stream))
-    connections.want(
-        {
-            s: [f"tickers.{s}"] if category == "option" else wire.topics(s, bar_sizes)
-            for s in symbols
-        }
-    )
+    connections.want({s: topics_for(Contract(s, category).key, bar_sizes) for s in symbols})
     return [
         Listener(probe, stream, path, [s for s in symbols if connections.of[s] is stream])
         for stream in dict.fromkeys(connections.of.values())
     ]
 
 
-def _ignore(_: wire.Data) -> None:
+def _ignore(_: Update) -> None:
     """The listener reads the frames itself."""
 
 
@@ -148,7 +142,7 @@ def _check_tickers(
         )
     unmarked, apart = [], []
     for symbol, frames in listener.tickers.items():
-        tickers = [each for each in frames if isinstance(each, wire.Ticker)]
+        tickers = [each for each in frames if isinstance(each, Ticker)]
         if tickers and category != "spot" and not any(each.mark for each in tickers):
             unmarked.append(symbol)
         last = next((t.last for t in tickers if t.last), None)

@@ -7,8 +7,8 @@ from functools import partial
 
 import numpy as np
 
-from tailwatch.bybit import wire
 from tailwatch.core.contracts import Contract
+from tailwatch.core.market_data import Candle
 from tailwatch.core.wording import some_of
 from tailwatch.doctor.findings import REPORT_IT, Fault, Section
 from tailwatch.doctor.probe import Probe
@@ -116,7 +116,7 @@ async def _read_history(
 async def _latest_bars(probe: Probe, key: str, schedule: Schedule, wanted: int) -> Bars | None:
     """More than `wanted` in which it traded, if there are so many. The last may be unfinished."""
     bar, now = schedule.bar, probe.now
-    rows: dict[int, wire.Candle] = {}
+    rows: dict[int, Candle] = {}
     first = round_down(now, bar) - schedule.window
     async for page, _ in probe.rest.kline_pages(key, bar, first, now):
         rows |= {candle.start // 1000: candle for candle in page}

@@ -10,9 +10,8 @@ from typing import Literal
 from msgspec import structs
 
 from tailwatch.books.book import Book
-from tailwatch.bybit.account_wire import PositionRow
-from tailwatch.bybit.fields import number
-from tailwatch.core.contracts import Contract
+from tailwatch.core.account_data import PositionRow
+from tailwatch.core.contracts import Contract, LotRules
 from tailwatch.hedging.terms import OrderTerms
 from tailwatch.report.proposals import POSITION_INDEX, Order, OrderCost
 from tailwatch.report.report import Report
@@ -63,7 +62,7 @@ class Choice:
 
     @property
     def leverage(self) -> float | None:
-        return next((number(row.leverage) for row in self._rows if row.leverage), None)
+        return next((row.leverage for row in self._rows if row.leverage is not None), None)
 
     def lot_to_hedge(self, most_usd: float, own: Mapping[tuple[str, int], float]) -> Lot:
         """`own` is our hedge, by instrument and leg. A hedge mode leg is closed or opened."""
@@ -81,8 +80,7 @@ class Choice:
         mosts = [max(held, 0.0), max(-held, 0.0)]
         lot = self._lot(self.hedging.max_order_usd or math.inf, mosts, (leg, leg))
         # Bybit asks for no least value of an order that only closes a contract.
-        rules = self.terms.instruments[self.key].lot_size_filter
-        return lot if self._contract.category == "spot" else replace(lot, least=rules.least)
+        return lot if self._contract.category == "spot" else replace(lot, least=self._rules.least)
 
     def cost(self, quantity: float) -> OrderCost:
         trading, dollars = self.terms.trading, abs(quantity) * self._unit
@@ -96,7 +94,7 @@ class Choice:
 
     def order(self, lot: Lot, quantity: float, link: str, *, lifts: bool) -> Order:
         """Immediate or cancel, so that nothing rests in the book once the proposal has expired."""
-        step = Decimal(self.terms.instruments[self.key].lot_size_filter.step)
+        step = self._rules.step
         side: Literal["Buy", "Sell"] = "Buy" if quantity > 0 else "Sell"
         qty, leg = f"{round(abs(quantity) / lot.step) * step:f}", lot.legs[quantity > 0]
         order = Order(self._contract.category, self._contract.symbol, side, qty, order_link_id=link)
@@ -114,7 +112,7 @@ class Choice:
         )
 
     def _lot(self, most_usd: float, mosts: Sequence[float], legs: tuple[int, int]) -> Lot:
-        rules = self.terms.instruments[self.key].lot_size_filter
+        rules = self._rules
         sold, bought = (
             min(most, most_usd / self._unit, rules.most, self._depth(side))
             for side, most in zip((SALE, PURCHASE), mosts, strict=True)
@@ -150,7 +148,7 @@ class Choice:
         if not self.book.account:
             return math.inf
         pays_in = self._contract.settlement_coin
-        cash = sum(coin.held for coin in self.book.account.coins if coin.coin == pays_in)
+        cash = sum(coin.held for coin in self.book.account.coins if coin.name == pays_in)
         return max(cash, 0.0) / (self.price * (1 + self._slippage))
 
     def _depth(self, side: int) -> float:
@@ -159,16 +157,15 @@ class Choice:
 
     def _limit_price(self, side: int) -> str | None:
         """None if Bybit has given no tick. It refuses a price beyond that of liquidation."""
-        text = self.terms.instruments[self.key].price_filter.tick_size
-        if not number(text):
+        if not (tick := self._rules.tick):
             return None
-        tick, outward = Decimal(text), ROUND_CEILING if side == PURCHASE else ROUND_FLOOR
+        outward = ROUND_CEILING if side == PURCHASE else ROUND_FLOOR
 
         def ticks(price: float) -> Decimal:
             return (Decimal(price) / tick).to_integral_value(outward)
 
         furthest = [ticks(self.price * (1 + side * self._slippage))]
-        for price in filter(None, (number(row.liq_price) for row in self._rows if row.size)):
+        for price in filter(None, (row.liquidation_price for row in self._rows if row.size)):
             furthest += [ticks(price) - 2 * side] * (side * (price - self.price) > 0)
         return f"{max(min(furthest, key=lambda n: side * n), Decimal(1)) * tick:f}"
 
@@ -188,7 +185,7 @@ class Choice:
         rows = self._rows or [row for row in held if row.category == self._contract.category]
         if not rows:
             return self.hedging.position_mode == "hedge"
-        return any(row.position_idx for row in rows)
+        return any(row.leg for row in rows)
 
     @property
     def _slippage(self) -> float:
@@ -197,6 +194,10 @@ class Choice:
     @cached_property
     def _unit(self) -> float:
         return self._contract.unit_notional(self.report.prices)
+
+    @property
+    def _rules(self) -> LotRules:
+        return self.terms.instruments[self.key].lot
 
     @property
     def _contract(self) -> Contract:

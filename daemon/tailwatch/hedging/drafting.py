@@ -10,7 +10,6 @@ from functools import partial
 import numpy as np
 
 from tailwatch.books.book import Book, digest
-from tailwatch.bybit.fields import number
 from tailwatch.core.contracts import Contract
 from tailwatch.hedging.attribution import AwaitedOrder
 from tailwatch.hedging.checks import changes_between
@@ -124,7 +123,7 @@ class Drafter:
         choices = {
             key: Choice(key, book, self.report, self.terms, self.hedging)
             for key, instrument in instruments.items()
-            if number(instrument.lot_size_filter.step)
+            if instrument.lot.step
         }
         account = self._portfolio(choices).margin
         return {

@@ -9,10 +9,9 @@ from functools import partial
 from typing import TypeVar
 
 from tailwatch.books.registry import BookRegistry
-from tailwatch.bybit.account_wire import PositionRow
 from tailwatch.bybit.rest import RestError
-from tailwatch.bybit.wire import InstrumentInfo
-from tailwatch.core.contracts import Contract
+from tailwatch.core.account_data import PositionRow
+from tailwatch.core.contracts import Contract, ListedContract
 from tailwatch.market.instruments import InstrumentList
 from tailwatch.market.order_books import OrderBooks
 from tailwatch.report.costs import TradingTerms
@@ -32,7 +31,7 @@ _Answer = TypeVar("_Answer")
 class OrderTerms:
     """By instrument. One that is not in `instruments` cannot be traded."""
 
-    instruments: Mapping[str, InstrumentInfo]
+    instruments: Mapping[str, ListedContract]
     trading: TradingTerms
     rows: Mapping[str, Sequence[PositionRow]] = field(default_factory=dict)  # an account's
 
@@ -42,7 +41,7 @@ class _Answers:
     keys: frozenset[str]
     books: Mapping[str, OrderBook]
     rows: Mapping[str, Sequence[PositionRow]]
-    options: Mapping[str, InstrumentInfo]
+    options: Mapping[str, ListedContract]
     until: float  # monotonic
 
 

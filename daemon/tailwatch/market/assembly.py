@@ -7,7 +7,7 @@ from operator import attrgetter
 import numpy as np
 from msgspec.structs import replace
 
-from tailwatch.bybit.wire import Candle
+from tailwatch.core.market_data import Candle
 from tailwatch.market.candle_check import CandleCheck
 from tailwatch_engine.core.times import MINUTE, round_down
 from tailwatch_engine.data.bars import Bars

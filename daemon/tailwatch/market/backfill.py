@@ -11,9 +11,9 @@ import time
 from collections.abc import AsyncIterator, Callable
 from itertools import pairwise
 
-from tailwatch.bybit import wire
-from tailwatch.bybit.rest import Rest, RestError
+from tailwatch.bybit.rest import PAGE_ROWS, Rest, RestError
 from tailwatch.core import backoff
+from tailwatch.core.market_data import Candle
 from tailwatch.market.assembly import BarAssembler
 from tailwatch_engine.core.times import format_duration, round_down
 
@@ -102,31 +102,31 @@ class Backfill:
             assembler.gaps += not self.trouble
         # Frames may carry a wild time, so bound how far past REST's own clock to ask.
         told = self._rest.server_time / 1000
-        end = min(max(times()[0], told), told + _MOST_PAGES_AHEAD * wire.PAGE_ROWS * bar)
+        end = min(max(times()[0], told), told + _MOST_PAGES_AHEAD * PAGE_ROWS * bar)
         end = max(int(end), assembler.cursor)
-        candles: list[wire.Candle] = []
+        candles: list[Candle] = []
         reached, empty, self._pages = 0.0, 0, 0
         async for page, now in self._pages_of(max(assembler.unchecked_from, self._oldest), end):
             # Only the first page says how far this fetch reaches; later ones are older bars.
             reached = reached or min(now / 1000, round_down(end, bar) + bar + 1)
             candles[:0] = page
             self._pages += 1
-            in_future = end - self._pages * wire.PAGE_ROWS * bar > reached
+            in_future = end - self._pages * PAGE_ROWS * bar > reached
             empty = 0 if page or in_future else empty + 1
             if empty == _EMPTY_PAGES_THAT_END_HISTORY and not assembler.through:
                 break
         assembler.fetched(await self._with_holes_filled(candles), reached, times()[1])
 
-    async def _with_holes_filled(self, candles: list[wire.Candle]) -> list[wire.Candle]:
+    async def _with_holes_filled(self, candles: list[Candle]) -> list[Candle]:
         """A whole page that is missing between two others may have come empty by mistake."""
         bar, found = self.assembler.seconds, []
         for before, after in pairwise(candle.start // 1000 for candle in candles):
-            if after - before > wire.PAGE_ROWS * bar:
+            if after - before > PAGE_ROWS * bar:
                 async for page, _ in self._pages_of(before + bar, after - bar):
                     found += page
         return sorted(candles + found, key=lambda candle: candle.start) if found else candles
 
-    def _pages_of(self, start: int, end: int) -> AsyncIterator[tuple[list[wire.Candle], int]]:
+    def _pages_of(self, start: int, end: int) -> AsyncIterator[tuple[list[Candle], int]]:
         return self._rest.kline_pages(self._key, self.assembler.seconds, start, end)
 
     async def _skip_old_history(self) -> None:
@@ -135,6 +135,4 @@ class Backfill:
         now, assembler = self._rest.server_time // 1000, self.assembler
         self._oldest = round_down(now - self.span, assembler.seconds)
         assembler.cursor = max(assembler.cursor, self._oldest)
-        self._pages_wanted = (
-            max(now - assembler.cursor, 0) // assembler.seconds // wire.PAGE_ROWS + 1
-        )
+        self._pages_wanted = max(now - assembler.cursor, 0) // assembler.seconds // PAGE_ROWS + 1

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from itertools import groupby
 from typing import NamedTuple
 
-from tailwatch.bybit.wire import Candle
+from tailwatch.core.market_data import Candle
 from tailwatch_engine.core.times import MINUTE, round_down
 
 _MINUTES_KEPT = 30

@@ -9,11 +9,11 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
-from tailwatch.bybit import wire
-from tailwatch.bybit.option_wire import OptionTicker
 from tailwatch.bybit.rest import Rest, RestError
-from tailwatch.bybit.stream import Stream, StreamTimeouts
+from tailwatch.bybit.stream import Stream, StreamTimeouts, topics_for
+from tailwatch.core.account_data import AccountChange
 from tailwatch.core.contracts import Contract
+from tailwatch.core.market_data import OptionTicker, Ticker, Trades, Update
 from tailwatch.core.tasks import Job, TaskSet
 from tailwatch.market.assembly import BarAssembler
 from tailwatch.market.backfill import Backfill
@@ -175,19 +175,19 @@ class Feed:
         return self._now, self._symbols[key].last_trade
 
     def _topics(self, key: str) -> list[str]:
-        return wire.topics(Contract.of(key).symbol, self._bar_sizes)
+        return topics_for(key, self._bar_sizes)
 
-    def _receive(self, category: str, frame: wire.Data) -> None:
-        if isinstance(frame, wire.AccountChange | OptionTicker):
+    def _receive(self, category: str, frame: Update) -> None:
+        if isinstance(frame, AccountChange | OptionTicker):
             return
         if not (
             symbol_feed := self._symbols.get(key := self._keys.get((frame.symbol, category), ""))
         ):
             return
         self._stamps.append(stamp := frame.time / 1000 or self._now)
-        if isinstance(frame, wire.Trades):
+        if isinstance(frame, Trades):
             symbol_feed.hear_trades(frame.trades, stamp, time.monotonic())
-        elif isinstance(frame, wire.Ticker):
+        elif isinstance(frame, Ticker):
             symbol_feed.hear_frame(frame, stamp, time.monotonic())
             if not (frame.mark or frame.last or frame.dollar_index):
                 return  # most deltas change only the order book, and no figure

@@ -7,9 +7,8 @@ from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import lru_cache, partial
 
 from tailwatch.bybit.rest import Rest, RestError
-from tailwatch.bybit.wire import InstrumentInfo
 from tailwatch.core import backoff
-from tailwatch.core.contracts import Contract
+from tailwatch.core.contracts import Contract, ListedContract
 from tailwatch.core.suggest import did_you_mean
 from tailwatch.core.tasks import TaskSet
 from tailwatch_engine.core.errors import InputError
@@ -28,21 +27,21 @@ _LISTS_TO_BE_SURE, _LOOK_AGAIN_AFTER = 3, 30.0
 class InstrumentList:
     def __init__(self, rest: Rest, tasks: TaskSet, changed: Callable[[], None]) -> None:
         self._rest, self._tasks, self._changed = rest, tasks, changed
-        self._listed: dict[str, dict[str, InstrumentInfo]] = {}
-        self._lists: dict[str, deque[dict[str, InstrumentInfo]]] = {}  # the latest, oldest first
+        self._listed: dict[str, dict[str, ListedContract]] = {}
+        self._lists: dict[str, deque[dict[str, ListedContract]]] = {}  # the latest, oldest first
         self._wanted: list[str] = []
         self._verdict = lru_cache(2_000)(self._judge)
 
-    def instrument(self, key: str) -> InstrumentInfo:
+    def instrument(self, key: str) -> ListedContract:
         if verdict := self._verdict(key):
             raise InputError(verdict.detail)
         symbol, category = Contract.of(key).labels
         return self._listed[category][symbol]
 
-    async def options(self, coin: str) -> dict[str, InstrumentInfo]:
+    async def options(self, coin: str) -> dict[str, ListedContract]:
         """Read now, since they are needed only to write an order. By key."""
         rows = await self._rest.instruments("option", coin)
-        return {Contract(row.symbol, "option").key: row for row in rows if row.status == "Trading"}
+        return {row.key: row for row in rows if not row.halted}
 
     def unavailable(
         self, keys: Iterable[str], modelled: Collection[str] = ()
@@ -79,7 +78,7 @@ class InstrumentList:
 
     def funding_hours(self, keys: Iterable[str]) -> dict[str, float]:
         listed = {key: self.instrument(key) for key in keys if not self._verdict(key)}
-        return {key: each.funding_interval / 60 for key, each in listed.items()}
+        return {key: each.funding_hours for key, each in listed.items()}
 
     async def _keep_listed(self, category: str) -> None:
         lists, delays = self._lists[category], backoff.delays()
@@ -108,7 +107,7 @@ class InstrumentList:
         return why_unavailable(key, self._listed)
 
 
-def why_unavailable(key: str, listed: Mapping[str, Mapping[str, InstrumentInfo]]) -> Missing | None:
+def why_unavailable(key: str, listed: Mapping[str, Mapping[str, ListedContract]]) -> Missing | None:
     """`listed` is by category, and then by symbol."""
     symbol, category = Contract.of(key).labels
     if category not in PRICED_CATEGORIES:
@@ -119,8 +118,8 @@ def why_unavailable(key: str, listed: Mapping[str, Mapping[str, InstrumentInfo]]
     if instrument is None:
         hint = did_you_mean(symbol, listed[category])
         fault = f"Bybit lists no {category} symbol {symbol}{hint}"
-    elif instrument.status != "Trading":
-        fault = f"{symbol} is not trading: its status is {instrument.status}"
+    elif instrument.halted:
+        fault = f"{symbol} is not trading: its status is {instrument.halted}"
     elif instrument.quote_coin and instrument.quote_coin not in DOLLARS:
         fault = f"{symbol} is quoted in {instrument.quote_coin}, not in dollars"
     else:

@@ -3,8 +3,8 @@
 import math
 from dataclasses import dataclass, field
 
-from tailwatch.bybit import wire
 from tailwatch.core.contracts import Contract
+from tailwatch.core.market_data import Ticker
 
 # A perpetual's mark lies between its last price and its index. This is how far outside, in logs, it
 # may be before it is doubted. A future has a basis, and a coin's index only a last price beside it.
@@ -25,9 +25,9 @@ class Mark:
     funding_rate: float | None = None
     funding_hours: float | None = None
     doubt: str = ""
-    ticker: wire.Ticker | None = field(default=None, compare=False)  # with every delta so far
+    ticker: Ticker | None = field(default=None, compare=False)  # with every delta so far
 
-    def updated(self, delta: wire.Ticker, time: float) -> "Mark":
+    def updated(self, delta: Ticker, time: float) -> "Mark":
         ticker = self.ticker.updated(delta) if self.ticker else delta
         price, rate, doubt = ticker.mark or ticker.dollar_index, ticker.funding_rate, ""
         if price and (others := [each for each in (ticker.last, ticker.index) if each]):

@@ -8,11 +8,10 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 
-from tailwatch.bybit import wire
-from tailwatch.bybit.option_wire import OptionRow, OptionTicker
 from tailwatch.bybit.rest import TIMEOUT, Rest, RestError
-from tailwatch.bybit.stream import Stream, StreamTimeouts
+from tailwatch.bybit.stream import Stream, StreamTimeouts, topics_for
 from tailwatch.core.contracts import Contract
+from tailwatch.core.market_data import OptionTicker, Update
 from tailwatch.core.tasks import Job, TaskSet
 from tailwatch.market.connections import Connections
 from tailwatch.market.health import StreamHealth
@@ -90,7 +89,7 @@ class OptionFeed:
         self._unusable.intersection_update(self._held)
         if self._streamed.keys() != self._held.keys():
             self._streamed = {key: self._streamed.get(key, started) for key in self._held}
-            self._connections.want({key: [_topic(key)] for key in self._held})
+            self._connections.want({key: topics_for(key) for key in self._held})
         self._follow()
 
     async def ask(self, coins: Collection[str]) -> None:
@@ -107,7 +106,7 @@ class OptionFeed:
     def take(self) -> OptionBatch:
         now, rows, self._rows = time.monotonic(), self._rows, {}
         for key, (frame, at) in rows.items():
-            self._hear(key, quote := checked_quote(key, frame.row, frame.time), frame.row, at)
+            self._hear(key, quote := checked_quote(frame), frame.mark, at)
             self._judge(key, quote)
         chains = {coin: self._chains[coin] for coin in self._followed}
         quotes: dict[str, OptionQuote] = {}
@@ -149,25 +148,22 @@ class OptionFeed:
         jobs: dict[object, Job] = {coin: partial(self._poll, coin) for coin in self._followed}
         self._tasks.keep_running(jobs | {each: each.run for each in self._connections.in_use})
 
-    def _receive(self, frame: wire.Data) -> None:
+    def _receive(self, frame: Update) -> None:
         """Each option ticks ten times a second, so only the latest frame is read."""
-        if (
-            isinstance(frame, OptionTicker)
-            and (key := Contract(frame.row.symbol, "option").key) in self._held
-        ):
+        if isinstance(frame, OptionTicker) and (key := frame.key) in self._held:
             self._streamed[key] = now = time.monotonic()
             waiting = self._rows.get(key)
             if not waiting or not frame.time < waiting[0].time <= frame.time + 1000 * MINUTE:
                 self._rows[key] = frame, now
             self._changed()
 
-    def _hear(self, key: str, quote: OptionQuote | None, row: OptionRow, at: float) -> None:
+    def _hear(self, key: str, quote: OptionQuote | None, mark: float, at: float) -> None:
         """A late quote is passed over, unless the one before was dated in the future."""
         before = self._heard.get(key)
         if quote and key in self._held:
             now = self._rest.now() / 1000 + MINUTE
             if not (before and quote.time < before.quote.time <= now):
-                self._heard[key] = _Heard(quote, row.numbers[-1], at)
+                self._heard[key] = _Heard(quote, mark, at)
 
     def _judge(self, key: str, quote: OptionQuote | None) -> None:
         if quote:
@@ -179,7 +175,7 @@ class OptionFeed:
         for key, streamed in self._streamed.items():
             if now - streamed > self._stale_after:
                 self._streamed[key] = now
-                self._connections.of[key].renew([_topic(key)])
+                self._connections.of[key].renew(topics_for(key))
 
     async def _poll(self, coin: str) -> None:
         chain = self._chains[coin]
@@ -204,24 +200,21 @@ class OptionFeed:
             if any(heard.quote.time > by_the_market for heard in self._heard.values()):
                 return
 
-    def _read_chain(self, coin: str, rows: list[OptionRow], stamp: int) -> None:
+    def _read_chain(self, coin: str, rows: list[OptionTicker], stamp: int) -> None:
         chain, now, quotes = self._chains[coin], time.monotonic(), {}
         for row in rows:
-            quote = checked_quote(key := Contract(row.symbol, "option").key, row, stamp)
+            key, quote = row.key, checked_quote(row)
             if now - self._streamed.get(key, now) > _STREAM_LEADS_FOR:
                 self._judge(key, quote)
             if quote and quote.option.coin == coin:
                 quotes[key] = quote
-                self._hear(key, quote, row, now)
+                self._hear(key, quote, row.mark, now)
         chain.quotes, chain.read_at = quotes, now
         if smile := smile_of(list(quotes.values())):
             chain.bars.add(stamp / 1000, smile)
 
 
-def checked_quote(key: str, row: OptionRow, stamp: int) -> OptionQuote | None:
-    option = Contract.of(key).option
-    return OptionQuote.checked(option, stamp / 1000, *row.numbers) if option else None
-
-
-def _topic(key: str) -> str:
-    return f"tickers.{Contract.of(key).symbol}"
+def checked_quote(ticker: OptionTicker) -> OptionQuote | None:
+    option = Contract.of(ticker.key).option
+    numbers = ticker.index, ticker.forward, ticker.volatility, ticker.mark
+    return OptionQuote.checked(option, ticker.time / 1000, *numbers) if option else None

@@ -2,9 +2,11 @@
 
 from bisect import bisect_right
 from collections import deque
+from collections.abc import Sequence
 from dataclasses import dataclass
 
-from tailwatch.bybit import wire
+from tailwatch.bybit.stream import topic_of
+from tailwatch.core.market_data import Candles, Ticker, Trade
 from tailwatch.market.candle_check import CandleCheck
 from tailwatch.market.marks import Mark
 from tailwatch_engine.core.times import MINUTE
@@ -53,7 +55,7 @@ class SymbolFeed:
         self.pace = PaceReading(None, None)
         self.pace_read = 0.0
         self._price_filter, self._pace = PriceFilter(), TradePace()
-        self._waiting: list[wire.Trade] = []  # applied together, which is far cheaper than singly
+        self._waiting: list[Trade] = []  # applied together, which is far cheaper than singly
         self._stamps: deque[float] = deque([0.0], maxlen=_STAMPS_KEPT)
         self._heard = self._trades_heard = self._traded = self._marked = now
         self._mark = Mark()
@@ -85,18 +87,18 @@ class SymbolFeed:
     def follow(self, topics: list[str], now: float) -> None:
         self._topics = {name: self._topics.get(name) or _Topic(now, now) for name in topics}
 
-    def hear_trades(self, trades: list[wire.Trade], stamp: float, now: float) -> None:
+    def hear_trades(self, trades: Sequence[Trade], stamp: float, now: float) -> None:
         self._heard = self._trades_heard = self._traded = now
         self._stamps.append(stamp)
         self._waiting += trades
         if len(self._waiting) > _MOST_WAITING:
             self._apply_trades()
 
-    def hear_frame(self, frame: wire.Ticker | wire.Candles, stamp: float, now: float) -> None:
-        if topic := self._topics.get(frame.topic):
+    def hear_frame(self, frame: Ticker | Candles, stamp: float, now: float) -> None:
+        if topic := self._topics.get(topic_of(frame)):
             topic.heard = now
         self._apply_trades()
-        if isinstance(frame, wire.Ticker):
+        if isinstance(frame, Ticker):
             self._hear_last_price(frame.last, stamp, now)
             # A late frame is passed over, unless the one before was dated in the future.
             if not stamp < self._mark.time <= self.stamp:

@@ -10,7 +10,8 @@ from typing import Self
 
 from aiohttp import web
 
-from tailwatch.bybit.wire import INTERVALS, SECONDS, Candle
+from tailwatch.bybit.wire import INTERVALS, SECONDS
+from tailwatch.core.market_data import Candle
 from tailwatch.core.serving import serving
 from tailwatch.core.sources import label_replies
 from tailwatch.simulator.account import Account, Prices

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tailwatch.bybit.wire import Candle
+from tailwatch.core.market_data import Candle
 from tailwatch_engine.core.numeric import Floats
 from tailwatch_engine.data.bars import CLOSE, HIGH, LOW, OPEN, VOLUME, Bars
 

@@ -9,7 +9,8 @@ import msgspec
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from tailwatch.bybit.wire import PAGE_ROWS, SECONDS
+from tailwatch.bybit.rest import PAGE_ROWS
+from tailwatch.bybit.wire import SECONDS
 from tailwatch.simulator.account import Account
 from tailwatch.simulator.listing import (
     RATE_LIMITED,

@@ -3,6 +3,7 @@
 import json
 import random
 from collections import deque
+from dataclasses import replace
 
 import msgspec
 import pytest
@@ -10,7 +11,8 @@ import pytest
 from tailwatch.books.margin.models import margin_model
 from tailwatch.books.reconciler import Reconciler, why_incomplete
 from tailwatch.bybit import wire
-from tailwatch.bybit.account_wire import PositionRow, Statement, Wallet
+from tailwatch.bybit.account_wire import WirePosition
+from tailwatch.core.account_data import Statement
 from tailwatch.market.margin_tiers import Tiers
 from tailwatch.settings.books import AccountSettings
 from tailwatch.simulator.account import Account, AccountChoices, Prices
@@ -18,6 +20,7 @@ from tailwatch.simulator.ledger import Change, Fill
 from tailwatch.simulator.margin import Rules
 from tailwatch_engine.risk.liquidation import margin_at
 from tests.support.accounts import KEYS, carry, rounded, sizes_in
+from tests.support.statements import wallets_of
 
 LONG = Fill("linear", "BTCUSDT", 2)
 CLOSE = Fill("linear", "BTCUSDT", -2)
@@ -84,8 +87,8 @@ class Bench:
         rows = [row for query in queries for row in self.account.list_positions(query)["list"]]
         return Statement(
             int(self.now * 1000),
-            [msgspec.convert(r | {"category": "linear"}, PositionRow, strict=False) for r in rows],
-            msgspec.convert(self.account.wallet({})["list"], list[Wallet], strict=False),
+            [msgspec.convert(r, WirePosition, strict=False).read("linear") for r in rows],
+            wallets_of(self.account.wallet({})),
         )
 
 
@@ -336,11 +339,11 @@ def test_a_position_that_bybit_is_closing_is_named_and_unsure(status, how):
     assert bench.reconciler.book().forced == {}
 
 
-@pytest.mark.parametrize("field", ["mark_price", "avg_price"])
-def test_a_position_whose_prices_do_not_give_its_profit_is_unsure(field):
+@pytest.mark.parametrize("fields", [["mark"], ["entry", "average_price"]])
+def test_a_position_whose_prices_do_not_give_its_profit_is_unsure(fields):
     bench = Bench(LONG)
     statement = bench.statement()
-    statement.positions[0] = msgspec.structs.replace(statement.positions[0], **{field: "1010"})
+    statement.positions[0] = replace(statement.positions[0], **dict.fromkeys(fields, 1010.0))
     assert "do not give the profit" in why_incomplete(statement)
     bench.reconciler.stated(statement, bench.now + 1)
     assert bench.unsure

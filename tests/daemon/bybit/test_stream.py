@@ -4,15 +4,15 @@ import time
 
 import pytest
 
-from tailwatch.bybit import wire
-from tailwatch.bybit.stream import Stream, StreamTimeouts
+from tailwatch.bybit.stream import Stream, StreamTimeouts, topics_for
 from tailwatch.core import backoff
+from tailwatch.core.market_data import Candles, Ticker, Trades
 from tailwatch.simulator.synthetic import START
 from tests.support.exchange import Exchange
 from tests.support.live import running, until
 from tests.support.markets import minutes
 
-TOPICS = [topic for symbol in minutes() for topic in wire.topics(symbol, [60, 300, 3600])]
+TOPICS = [topic for symbol in minutes() for topic in topics_for(symbol, [60, 300, 3600])]
 
 
 @pytest.fixture
@@ -47,9 +47,7 @@ async def test_it_resubscribes_after_a_reset_and_refused_handshakes(exchange, ca
         exchange.streams.drop_clients()
         await until(lambda: stream.reconnects == 3 and subscribed(exchange) == set(TOPICS))
         await exchange.advance_to(START + 61)
-        await until(
-            lambda: {type(frame) for frame in frames} == {wire.Trades, wire.Ticker, wire.Candles}
-        )
+        await until(lambda: {type(frame) for frame in frames} == {Trades, Ticker, Candles})
 
 
 @pytest.mark.parametrize("category", ["linear", "spot"])
@@ -106,11 +104,9 @@ async def test_past_its_capacity_it_reads_only_the_latest_trades_and_every_candl
             if price % 100 == 0:
                 await exchange.send("kline.1.BTCUSDT", [])
         await until(
-            lambda: any(
-                isinstance(f, wire.Trades) and f.trades[0].price == 3_000 for f in frames[-9:]
-            )
+            lambda: any(isinstance(f, Trades) and f.trades[0].price == 3_000 for f in frames[-9:])
         )
-        await until(lambda: sum(isinstance(f, wire.Candles) for f in frames) == 30)
+        await until(lambda: sum(isinstance(f, Candles) for f in frames) == 30)
         await until(lambda: not stream.coalescing)
     assert stream.coalesced + len(frames) == 3_030
     assert stream.coalesced > 1_000

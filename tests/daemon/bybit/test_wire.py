@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tailwatch.bybit import wire
+from tailwatch.core.market_data import Candles, Ticker, Trades
 
 
 def frame(topic, data):
@@ -16,14 +17,14 @@ def frame(topic, data):
 def check_against_json(raw):
     """Decode a frame, and compare it with what plain JSON parsing finds."""
     plain, decoded = json.loads(raw), wire.decode_frame(raw)
-    if isinstance(decoded, wire.Trades):
+    if isinstance(decoded, Trades):
         assert [(t.time, t.price) for t in decoded.trades] == [
             (t["T"], float(t["p"])) for t in plain["data"]
         ]
-    elif isinstance(decoded, wire.Candles):
+    elif isinstance(decoded, Candles):
         expected = [(c["start"], float(c["close"]), c["confirm"]) for c in plain["data"]]
         assert [(c.start, c.close, c.confirm) for c in decoded.candles] == expected
-    elif isinstance(decoded, wire.Ticker):
+    elif isinstance(decoded, Ticker):
         assert decoded.mark == (float(plain["data"].get("markPrice", 0)) or None)
     elif isinstance(decoded, wire.Ack):
         assert (decoded.success, decoded.message) == (plain["success"], plain["ret_msg"])
@@ -83,7 +84,7 @@ def test_every_captured_reply_is_read(market_data):
     ],
 )
 def test_an_absent_mark_is_never_zero(data, mark):
-    assert wire.decode_frame(frame("tickers.X", data)) == wire.Ticker("X", 5, mark)
+    assert wire.decode_frame(frame("tickers.X", data)) == Ticker("X", 5, mark)
 
 
 @pytest.mark.parametrize("price", ["0", "-1", "NaN", "inf", "", None])

@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tailwatch.bybit.wire import Candle
+from tailwatch.core.market_data import Candle
 from tailwatch.market.assembly import BarAssembler
 from tailwatch.market.candle_check import CandleCheck
 

@@ -3,7 +3,7 @@ import contextlib
 
 import pytest
 
-from tailwatch.bybit.wire import InstrumentInfo
+from tailwatch.core.contracts import ListedContract
 from tailwatch.core.tasks import TaskSet
 from tailwatch.market import instruments
 
@@ -15,7 +15,7 @@ class Lists:
         self.waiting = asyncio.Queue()
 
     async def instruments(self, category):
-        return [InstrumentInfo(symbol) for symbol in await self.waiting.get()]
+        return [ListedContract(symbol) for symbol in await self.waiting.get()]
 
     def now(self):
         return 0

@@ -1,12 +1,12 @@
 import pytest
 
-from tailwatch.bybit import wire
+from tailwatch.core.market_data import Ticker, Trade
 from tailwatch.market.marks import Mark
 from tailwatch.market.symbol_feed import SymbolFeed
 
 
 def hear(feed, time, **fields):
-    feed.hear_frame(wire.Ticker("X", 1000 * time, fields.pop("mark", None), **fields), time, time)
+    feed.hear_frame(Ticker("X", 1000 * time, fields.pop("mark", None), **fields), time, time)
 
 
 def test_a_delta_keeps_the_rest_and_a_late_frame_changes_nothing():
@@ -20,7 +20,7 @@ def test_a_delta_keeps_the_rest_and_a_late_frame_changes_nothing():
 
 def test_a_frame_from_the_future_does_not_freeze_the_mark():
     feed = SymbolFeed(0)
-    feed.hear_frame(wire.Ticker("X", 0, 100), 1e9, 1)
+    feed.hear_frame(Ticker("X", 0, 100), 1e9, 1)
     for time in range(2, 6):
         hear(feed, time, mark=90)
     assert feed.mark.price == 90
@@ -29,9 +29,9 @@ def test_a_frame_from_the_future_does_not_freeze_the_mark():
 def test_a_mark_is_dropped_once_trades_have_gone_on_without_it():
     feed = SymbolFeed(0)
     hear(feed, 1, dollar_index=100)
-    feed.hear_trades([wire.Trade(5_000, 99)], 5, 5)
+    feed.hear_trades([Trade(5_000, 99)], 5, 5)
     assert feed.mark.price == 100
-    feed.hear_trades([wire.Trade(20_000, 80)], 20, 20)
+    feed.hear_trades([Trade(20_000, 80)], 20, 20)
     assert feed.mark is None
 
 

@@ -6,8 +6,7 @@ from dataclasses import replace
 from tailwatch.books.margin.builder import HoldingBuilder
 from tailwatch.books.margin.model import AccountState, MarginModel
 from tailwatch.books.margin.rows import MarginedRows
-from tailwatch.bybit import account_wire as wire
-from tailwatch.bybit.fields import number
+from tailwatch.core.account_data import CoinBalance, Wallet
 from tailwatch.core.wording import dollars
 from tailwatch.market.instruments import DOLLARS
 from tailwatch_engine.core.numeric import Floats, floats
@@ -20,11 +19,6 @@ from tailwatch_engine.margin.accounts import (
 from tailwatch_engine.margin.holdings import Coin
 from tailwatch_engine.risk.liquidation import margin_rate
 
-MODES: dict[str, type[MarginAccount]] = {
-    "REGULAR_MARGIN": CrossMargin,
-    "ISOLATED_MARGIN": IsolatedMargin,
-    "PORTFOLIO_MARGIN": PortfolioMargin,
-}
 _ONLY_APPROXIMATE = "under portfolio margin, only the change from Bybit's own figure is modelled"
 # Two figures agree within this share. Bybit also cuts its margin rate to four decimals.
 _SHARE_APART, _RATE_STEP = 0.02, 1e-4
@@ -45,8 +39,8 @@ def account_margin(
     contracts = builder.tradable(now.contracts, tradable)
     coins = {coin.name: coin for coin in _coins(builder, state.coins, stand_in)}
     if mode is IsolatedMargin:
-        for each in (each for each in wallet.coin if each.coin in coins):
-            coins[each.coin] = replace(coins[each.coin], reserved=_reserved(each, then))
+        for each in (each for each in wallet.coins if each.name in coins):
+            coins[each.name] = replace(coins[each.name], reserved=_reserved(each, then))
     account = mode(
         coins=builder.priced(coins, contracts, tradable), contracts=contracts, options=now.options
     )
@@ -64,29 +58,28 @@ def account_margin(
     )
 
 
-def _mode(named: str, state: AccountState) -> type[MarginAccount]:
+def _mode(named: type[MarginAccount] | None, state: AccountState) -> type[MarginAccount]:
     """What a statement leaves blank tells the mode too, in case Bybit has not named the new one."""
     wallet, rows = state.statement.wallets[0], state.statement.positions
-    if not (wallet.total_margin_balance and wallet.total_maintenance_margin):
+    if wallet.margin_balance is None or wallet.maintenance is None:
         return IsolatedMargin
-    if any(row.size and row.category != "option" and not row.leverage for row in rows):
+    if any(row.size and row.category != "option" and row.leverage is None for row in rows):
         return PortfolioMargin
-    return MODES.get(named, CrossMargin)
+    return named or CrossMargin
 
 
 def _anchored(
-    account: MarginAccount, wallet: wire.Wallet, stated: MarginAccount, marks: dict[str, Floats]
+    account: MarginAccount, wallet: Wallet, stated: MarginAccount, marks: dict[str, Floats]
 ) -> MarginModel:
     """`stated` is our model of the holdings of which `wallet` gives the totals, at `marks`."""
     ours = stated.at(marks)
     balance, needed = float(ours.balance[0]), float(ours.maintenance[0])
     is_portfolio = isinstance(account, PortfolioMargin)
-    total = float((wallet.total_equity if is_portfolio else "") or wallet.total_margin_balance)
-    backing, doubt = _backing(wallet, total, balance)
-    excess, available = (
-        float(wallet.total_maintenance_margin) - needed,
-        number(wallet.total_available_balance),
-    )
+    assert wallet.margin_balance is not None
+    assert wallet.maintenance is not None
+    total = wallet.equity if is_portfolio and wallet.equity is not None else wallet.margin_balance
+    backing, doubt = _backing(wallet, wallet.maintenance, total, balance)
+    excess, available = wallet.maintenance - needed, wallet.available
     account = replace(
         account,
         balance_offset=backing - balance,
@@ -106,16 +99,15 @@ def _anchored(
     return MarginModel(account, None, excess - contingencies, (_ONLY_APPROXIMATE,), doubt)
 
 
-def _backing(wallet: wire.Wallet, total: float, ours: float) -> tuple[float, str]:
+def _backing(wallet: Wallet, needed: float, total: float, ours: float) -> tuple[float, str]:
     """The balance by which Bybit divides maintenance margin, and any doubt of it.
 
     That is the `total` less open orders' haircut, which shows only in the available balance.
     Under portfolio margin Bybit's pages differ on whether collateral ratios apply, as they do in
     `ours`. Its own rate decides among these readings. It gives 0 for a rate that is merely small.
     """
-    available, initial = number(wallet.total_available_balance), number(wallet.total_initial_margin)
+    available, initial, rate = wallet.available, wallet.initial, wallet.margin_rate
     less_haircut = min(available + initial, total) if available and initial else total
-    needed, rate = float(wallet.total_maintenance_margin), number(wallet.margin_rate)
     if not rate or less_haircut <= 0:
         return less_haircut, ""
     for backing in (less_haircut, total, ours - (total - less_haircut)):
@@ -129,13 +121,13 @@ def _backing(wallet: wire.Wallet, total: float, ours: float) -> tuple[float, str
     return needed / rate if is_believed else less_haircut, "" if agrees else doubt
 
 
-def _outdated(account: MarginAccount, marks: dict[str, Floats], newer: wire.Wallet | None) -> str:
+def _outdated(account: MarginAccount, marks: dict[str, Floats], newer: Wallet | None) -> str:
     """What only a statement tells us may have changed: orders, contingencies, or the mode."""
     if not newer:
         return ""
-    if bool(newer.total_maintenance_margin) == isinstance(account, IsolatedMargin):
+    if (newer.maintenance is not None) == isinstance(account, IsolatedMargin):
         return "the margin mode has changed since the last statement"
-    if not (rate := number(newer.margin_rate)):
+    if not (rate := newer.margin_rate):
         return ""
     ours = account.at({c.symbol: floats([c.price]) for c in account.coins if c.symbol} | marks)
     worked_out = margin_rate(float(ours.balance[0]), float(ours.maintenance[0]))
@@ -144,47 +136,45 @@ def _outdated(account: MarginAccount, marks: dict[str, Floats], newer: wire.Wall
     return f"the margin rate works out at {worked_out:.1%}, and Bybit has since given {rate:.1%}"
 
 
-def _equity_doubt(wallet: wire.Wallet) -> str:
-    total, values = number(wallet.total_equity), [number(c.usd_value) or 0.0 for c in wallet.coin]
+def _equity_doubt(wallet: Wallet) -> str:
+    total, values = wallet.equity, [c.usd_value for c in wallet.coins]
     if total is None or abs(total - sum(values)) <= _SHARE_APART * sum(map(abs, values)) + 1:
         return ""
     return f"the coins are worth {dollars(sum(values))}, and Bybit gives {dollars(total)}"
 
 
-def _coins(builder: HoldingBuilder, coins: Iterable[wire.Coin], stand_in: float) -> list[Coin]:
+def _coins(builder: HoldingBuilder, coins: Iterable[CoinBalance], stand_in: float) -> list[Coin]:
     return [
         replace(
             builder.coin(
-                c.coin, c.held, counts=c.is_collateral, stand_in=stand_in, borrowed=c.borrowed
+                c.name, c.held, counts=c.is_collateral, stand_in=stand_in, borrowed=c.borrowed
             ),
-            price=c.price or float(c.coin in DOLLARS),
-            hedging=number(c.spot_hedging_qty) or 0.0,
+            price=c.price or float(c.name in DOLLARS),
+            hedging=c.hedging,
         )
         for c in coins
     ]
 
 
-def _reserved(coin: wire.Coin, rows: MarginedRows) -> float:
+def _reserved(coin: CoinBalance, rows: MarginedRows) -> float:
     """What Bybit takes from an isolated coin's available balance, beyond the margin posted."""
-    posted = sum(each.posted for each in rows.contracts if each.settles == coin.coin)
-    others = (number(text) or 0.0 for text in (coin.order_margin, coin.locked, coin.bonus))
-    return max((number(coin.position_margin) or 0.0) - posted, 0.0) + sum(others)
+    posted = sum(each.posted for each in rows.contracts if each.settles == coin.name)
+    return max(coin.position_margin - posted, 0.0) + coin.reserved
 
 
-def _amount(coin: wire.Coin, *, with_options: bool) -> float:
+def _amount(coin: CoinBalance, *, with_options: bool) -> float:
     """Its part of the margin balance, before any haircut."""
-    equity, unrealised = number(coin.equity), number(coin.unrealised_pnl)
-    if equity is not None and (with_options or unrealised is None):
-        return equity
-    return coin.held + (unrealised or 0.0)
+    if coin.equity is not None and (with_options or coin.unrealised is None):
+        return coin.equity
+    return coin.held + (coin.unrealised or 0.0)
 
 
-def _implied_ratio(builder: HoldingBuilder, wallet: wire.Wallet) -> float:
+def _implied_ratio(builder: HoldingBuilder, wallet: Wallet) -> float:
     """The one collateral ratio, for every coin whose own is unknown, that gives Bybit's balance."""
-    rest, unknown = number(wallet.total_margin_balance) or 0.0, 0.0
-    for coin in wallet.coin:
+    rest, unknown = wallet.margin_balance or 0.0, 0.0
+    for coin in wallet.coins:
         usd = _amount(coin, with_options=False) * (coin.price or 0.0)
-        if usd < 0 or (coin.is_collateral and builder.has_collateral_tiers(coin.coin)):
+        if usd < 0 or (coin.is_collateral and builder.has_collateral_tiers(coin.name)):
             rest -= usd
         elif coin.is_collateral:
             unknown += usd
@@ -193,7 +183,7 @@ def _implied_ratio(builder: HoldingBuilder, wallet: wire.Wallet) -> float:
 
 def _as_stated(
     builder: HoldingBuilder,
-    wallet: wire.Wallet,
+    wallet: Wallet,
     rows: MarginedRows,
     mode: type[MarginAccount],
     stand_in: float,
@@ -207,7 +197,7 @@ def _as_stated(
     marks = {key: floats([price]) for key, price in builder.indices.items()} | rows.marks
     coins = {
         coin.name: replace(coin, balance=_amount(row, with_options=with_options))
-        for row, coin in zip(wallet.coin, _coins(builder, wallet.coin, stand_in), strict=True)
+        for row, coin in zip(wallet.coins, _coins(builder, wallet.coins, stand_in), strict=True)
     }
     for each in rows.contracts:
         coin = coins.get(each.settles) or builder.coin(each.settles, 0.0, counts=True)

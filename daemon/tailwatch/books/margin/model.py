@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from tailwatch.bybit.account_wire import Coin, PositionRow, Statement, Wallet
+from tailwatch.core.account_data import CoinBalance, PositionRow, Statement, Wallet
 from tailwatch_engine.core.missing import Missing
 from tailwatch_engine.margin.accounts import MarginAccount
 
@@ -12,7 +12,7 @@ from tailwatch_engine.margin.accounts import MarginAccount
 class AccountTerms:
     """What Bybit has said of an account besides its holdings."""
 
-    margin_mode: str = ""
+    margin_mode: type[MarginAccount] | None = None
     taker_fees: Mapping[str, float] = field(default_factory=dict)  # by instrument, or "option"
     loan_rates: Mapping[str, float] = field(default_factory=dict)  # by coin
     fee_fault: str = ""
@@ -24,7 +24,7 @@ class AccountState:
     """The newest reading of each holding, and the latest statement that agreed with them all."""
 
     positions: tuple[PositionRow, ...]
-    coins: tuple[Coin, ...]
+    coins: tuple[CoinBalance, ...]
     statement: Statement
     newer_totals: Wallet | None = None  # than the statement's, as a push brings
 

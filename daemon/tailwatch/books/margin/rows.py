@@ -4,10 +4,8 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from tailwatch.books.margin.builder import HoldingBuilder
-from tailwatch.bybit.account_wire import PositionRow
-from tailwatch.bybit.fields import number
+from tailwatch.core.account_data import PositionRow
 from tailwatch.core.contracts import Contract
-from tailwatch.core.symbols import instrument_key
 from tailwatch.core.wording import dollars
 from tailwatch_engine.core.numeric import Floats, floats
 from tailwatch_engine.margin.accounts import IsolatedMargin, MarginAccount, PortfolioMargin
@@ -37,9 +35,9 @@ class MarginedRows:
         self.excess: float | None = 0.0
         self.doubts: list[str] = []
         held = [row for row in rows if row.size]
-        sides = {(row.symbol, row.side) for row in held}
+        sides = {(row.symbol, row.size > 0) for row in held}
         self.contracts = tuple(
-            self._contract(row, has_two_legs={(row.symbol, "Buy"), (row.symbol, "Sell")} <= sides)
+            self._contract(row, has_two_legs=(row.symbol, row.size < 0) in sides)
             for row in held
             if row.category != "option"
         )
@@ -48,9 +46,9 @@ class MarginedRows:
         self.marks = position_marks(held)
 
     def _contract(self, row: PositionRow, *, has_two_legs: bool) -> FuturesPosition:
-        key = instrument_key(row.symbol, row.category)
-        contract = self._builder.contract(key, row.signed_size, row.basis, number(row.leverage))
-        mark, stated = floats([_mark(row)]), number(row.maintenance)
+        key = row.key
+        contract = self._builder.contract(key, row.size, row.basis, row.leverage)
+        mark, stated = floats([_mark(row)]), row.maintenance
         price = Contract.of(key).settlement_price(_mark(row))
         by_tiers = float(contract.maintenance(mark)[0])
         if not (stated and by_tiers > 0):
@@ -71,13 +69,10 @@ class MarginedRows:
         self, row: PositionRow, contract: FuturesPosition, price: float
     ) -> FuturesPosition:
         """Bybit's liquidation price tells how much margin the position has."""
-        contract, stated = (
-            replace(contract, adds_margin=row.adds_margin),
-            number(row.position_balance),
-        )
+        contract, stated = replace(contract, adds_margin=row.adds_margin), row.posted
         added = (stated or 0.0) - contract.isolated().posted - contract.closing_fee
         by_balance = contract.isolated(max(added, 0.0))
-        if not (liquidation := number(row.liq_price)):
+        if not (liquidation := row.liquidation_price):
             return by_balance
         contract = contract.liquidated_at(liquidation)
         # With no stated balance, margin that was added by hand is unknown. Too little still shows.
@@ -89,14 +84,14 @@ class MarginedRows:
 
     def _option(self, row: PositionRow, time: float) -> OptionPosition | None:
         """Only portfolio margin reprices it."""
-        key, mark = instrument_key(row.symbol, "option"), _mark(row)
+        key, mark = row.key, _mark(row)
         marked = (mark, time) if self._mode is PortfolioMargin else ()
-        option = next(iter(self._builder.option(key, row.signed_size, *marked)), None)
-        if not (option and option.size < 0 and (stated := number(row.maintenance))):
+        option = next(iter(self._builder.option(key, row.size, *marked)), None)
+        if not (option and option.size < 0 and (stated := row.maintenance)):
             return option
         index = self._builder.indices[option.underlying]
-        ours = row.size * (SHORT_OPTION_RATE * index + mark)
-        surcharge = (stated - ours) / (row.size * index)
+        ours = -row.size * (SHORT_OPTION_RATE * index + mark)
+        surcharge = (stated - ours) / (-row.size * index)
         if _SURCHARGES[0] <= surcharge <= _SURCHARGES[1]:
             return replace(option, surcharge=surcharge)
         self._compare(f"maintenance margin of {row.symbol}", ours, stated)
@@ -108,10 +103,10 @@ class MarginedRows:
 
 
 def position_marks(rows: Iterable[PositionRow]) -> dict[str, Floats]:
-    return {instrument_key(row.symbol, row.category): floats([_mark(row)]) for row in rows}
+    return {row.key: floats([_mark(row)]) for row in rows}
 
 
 def _mark(row: PositionRow) -> float:
     """Only an option can be worth nothing."""
-    mark = number(row.mark_price)
+    mark = row.mark
     return row.basis if mark is None or not (mark > 0 or row.category == "option") else mark

@@ -11,8 +11,8 @@ from typing import Self, TypeVar
 
 import aiohttp
 
-from tailwatch.bybit.rest import Rest, RestError
-from tailwatch.bybit.wire import INTERVALS, PAGE_ROWS
+from tailwatch.bybit.rest import PAGE_ROWS, Rest, RestError
+from tailwatch.bybit.wire import INTERVALS
 from tailwatch.cli.output import Table, make_folder, progress, show, warn, write_bars
 from tailwatch.core import backoff
 from tailwatch.core.contracts import Contract

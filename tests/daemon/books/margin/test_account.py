@@ -11,8 +11,9 @@ import pytest
 from tailwatch.books.margin.model import AccountTerms
 from tailwatch.books.margin.models import margin_model
 from tailwatch.bybit import wire
-from tailwatch.bybit.account_wire import PositionRow, Statement, Wallet
+from tailwatch.bybit.account_wire import MODES, WirePosition, WireWallet
 from tailwatch.bybit.margin_wire import Collateral, RiskLimit, risk_tiers
+from tailwatch.core.account_data import Statement
 from tailwatch.core.contracts import Contract
 from tailwatch.core.symbols import instrument_key
 from tailwatch.market.margin_tiers import COLLATERAL, Tiers
@@ -20,7 +21,7 @@ from tailwatch.simulator.account import Account, Prices
 from tailwatch.simulator.margin import Rules
 from tailwatch.simulator.market_data import MarketData
 from tailwatch_engine.risk.liquidation import margin_at
-from tests.support.statements import book_of, rows
+from tests.support.statements import book_of, rows, wallets_of
 
 START = {"BTCUSDT": 9e4, "BTCUSD": 9e4, "ETHUSDT": 3e3, "ETHPERP": 3e3, "APEUSDT": 0.5}
 CONTRACTS = [("linear", s) for s in START if s != "BTCUSD"] + [("inverse", "BTCUSD")]
@@ -52,15 +53,15 @@ class Bybit:
 
     def statement(self):
         positions = [
-            msgspec.structs.replace(row, category=category)
+            row.read(category)
             for category, coin in (("linear", "USDT"), ("linear", "USDC"), ("inverse", None))
             for reply in [self.account.list_positions({"category": category, "settleCoin": coin})]
-            for row in rows(reply, PositionRow)
+            for row in rows(reply, WirePosition)
         ]
-        return Statement(1, positions, rows(self.account.wallet({}), Wallet))
+        return Statement(1, positions, wallets_of(self.account.wallet({})))
 
     def model(self, statement=None, tiers=None, named=True):
-        terms = AccountTerms(self.account.margin.mode if named else "")
+        terms = AccountTerms(MODES[self.account.margin.mode] if named else None)
         book = replace(book_of(statement or self.statement()), terms=terms)
         return margin_model(book, tiers or self.tiers, (), self.prices)
 
@@ -103,12 +104,10 @@ def test_a_wallet_that_is_older_than_the_positions_is_no_error_in_the_balance():
 
 def test_a_usdc_contracts_gain_runs_from_its_last_settlement():
     bybit = Bybit()
-    settled = [
-        msgspec.structs.replace(row, session_avg_price=row.avg_price, avg_price="1")
-        if row.symbol == "ETHPERP"
-        else row
-        for row in bybit.statement().positions
-    ]
+    (row,) = bybit.account.list_positions({"category": "linear", "settleCoin": "USDC"})["list"]
+    row |= {"sessionAvgPrice": row["avgPrice"], "avgPrice": "1"}
+    settled = [each.read("linear") for each in rows({"list": [row]}, WirePosition)]
+    settled += [each for each in bybit.statement().positions if each.symbol != row["symbol"]]
     model = bybit.model(replace(bybit.statement(), positions=settled))
     assert bybit.ours(model).balance == pytest.approx(bybit.theirs()[0])
 
@@ -127,10 +126,10 @@ def test_without_tiers_bybits_figure_still_stands_and_the_gap_is_unknown():
 def test_isolated_positions_go_where_the_exchange_takes_them(seed):
     bybit = Bybit(seed, "ISOLATED_MARGIN")
     stated = bybit.statement()
-    blank = [msgspec.structs.replace(row, liq_price="") for row in stated.positions]
+    blank = [replace(row, liquidation_price=None) for row in stated.positions]
     for model in (bybit.model(named=False), bybit.model(replace(stated, positions=blank))):
         prices = [each.liquidation_price for each in bybit.ours(model).isolated]
-        assert prices == pytest.approx([float(row.liq_price) for row in stated.positions])
+        assert prices == pytest.approx([row.liquidation_price for row in stated.positions])
         assert model.gap == pytest.approx(0, abs=1e-3)
     for _ in range(30):
         bybit.move(0.01)
@@ -154,7 +153,8 @@ def recorded(market_data, name, kind):
 
 
 def test_a_recorded_wallets_equity_is_its_total_equity(market_data):
-    book = book_of(Statement(1, [], recorded(market_data, "rest-wallet-balance-2025-01", Wallet)))
+    (wallet,) = recorded(market_data, "rest-wallet-balance-2025-01", WireWallet)
+    book = book_of(Statement(1, [], [wallet.read()]))
     account = margin_model(book, Tiers(), (), {}).account
     margin = margin_at(account, book.last_prices)
     assert book.equity == pytest.approx(92_255.97, abs=0.01)

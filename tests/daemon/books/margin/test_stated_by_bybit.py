@@ -7,8 +7,9 @@ import pytest
 
 from tailwatch.books.margin.model import AccountTerms
 from tailwatch.books.margin.models import margin_model
-from tailwatch.bybit.account_wire import PositionRow, Statement, Wallet
+from tailwatch.bybit.account_wire import MODES, WirePosition
 from tailwatch.bybit.margin_wire import Collateral, RiskLimit, risk_tiers
+from tailwatch.core.account_data import Statement
 from tailwatch.core.contracts import Contract
 from tailwatch.market.margin_tiers import Tiers
 from tailwatch.simulator.account import Account, AccountChoices, Prices
@@ -19,7 +20,7 @@ from tailwatch.simulator.synthetic import START
 from tailwatch_engine.core.numeric import floats
 from tailwatch_engine.risk.liquidation import margin_at
 from tests.support.options import key_of
-from tests.support.statements import book_of, rows
+from tests.support.statements import book_of, rows, wallets_of
 
 BTC, PUT = "BTCUSDT", key_of(30, 85_000)[7:]
 CROSS, ISOLATED, PORTFOLIO = (f"{m}_MARGIN" for m in ("REGULAR", "ISOLATED", "PORTFOLIO"))
@@ -45,13 +46,13 @@ class Venue:
     def model(self, position=None, wallet=None, named=None):
         """`position` and `wallet` give the fields to send in place of the true ones."""
         positions = [
-            msgspec.convert(row | {"category": kind} | (position or {}), PositionRow, strict=False)
+            msgspec.convert(row | (position or {}), WirePosition, strict=False).read(kind)
             for kind in ("linear", "option")
             for row in self.account.list_positions({"category": kind, "settleCoin": "USDT"})["list"]
         ]
-        wallets = rows({"list": [self.account.wallet({})["list"][0] | (wallet or {})]}, Wallet)
+        wallets = wallets_of({"list": [self.account.wallet({})["list"][0] | (wallet or {})]})
         book = book_of(Statement(1000 * START, positions, wallets))
-        book = replace(book, terms=AccountTerms(named or self.account.margin.mode))
+        book = replace(book, terms=AccountTerms(MODES.get(named or self.account.margin.mode)))
         return margin_model(book, self.tiers, (), self.prices)
 
     def marks(self, account):

@@ -4,7 +4,6 @@ import math
 import pytest
 
 from tailwatch.bybit import wire
-from tailwatch.bybit.option_wire import OptionRow
 from tailwatch.core.contracts import Contract
 from tailwatch_engine.core.black import black
 from tailwatch_engine.core.times import YEAR
@@ -17,20 +16,18 @@ def test_recorded_tickers_of_the_stream_and_of_rest_give_their_own_marks(market_
         )
 
     frame = wire.decode_frame(recorded("ws-ticker-option-2024-05"))
-    reply = wire.decode_reply(recorded("rest-tickers-option-2026-10"), wire.Page[OptionRow])
-    rows = [(frame.time, frame.row), *((reply.time, row) for row in reply.result.rows)]
+    reply = wire.decode_reply(recorded("rest-tickers-option-2026-10"), wire.Page[wire.OptionRow])
+    rows = [frame, *(row.read(reply.time) for row in reply.result.rows)]
     assert len(rows) == 3
-    for time, row in rows:
-        option, (_, forward, volatility, mark) = (
-            Contract.of(f"option:{row.symbol}").option,
-            row.numbers,
-        )
-        years = (option.expiry - time / 1000) / YEAR
-        ours = black(forward, option.strike, years, volatility, option.side)
-        assert ours == pytest.approx(mark, rel=1e-3)
+    for row in rows:
+        option = Contract.of(row.key).option
+        years = (option.expiry - row.time / 1000) / YEAR
+        ours = black(row.forward, option.strike, years, row.volatility, option.side)
+        assert ours == pytest.approx(row.mark, rel=1e-3)
 
 
 def test_a_worthless_option_and_a_garbled_number_are_no_bad_frame():
     data = '{"symbol":"XRP-6JAN23-0.5-C","markPrice":"0","markPriceIv":"x","indexPrice":1}'
     frame = wire.decode_frame(f'{{"topic":"tickers.XRP-6JAN23-0.5-C","ts":1,"data":{data}}}')
-    assert frame.row.numbers == pytest.approx([1, math.nan, math.nan, 0], nan_ok=True)
+    numbers = [frame.index, frame.forward, frame.volatility, frame.mark]
+    assert numbers == pytest.approx([1, math.nan, math.nan, 0], nan_ok=True)
