@@ -118,7 +118,7 @@ class Bench(Client):
         async def ready():
             if self.daemon.poll() is not None:
                 raise SystemExit("the daemon has stopped")
-            if next(polls) % 5 == 0:  # these two are dear, and would slow the start
+            if next(polls) % 5 == 0:  # these two are expensive, and would slow the start
                 self.peak = max(self.peak, pss(self.daemon))
                 if not self.first_figure and await self.var():
                     self.first_figure = time.monotonic() - began

@@ -4,7 +4,7 @@
 
 The options are on two coins, beside ten perpetuals, with margin and a crash scenario, at three
 horizons. A plain refresh works out everything but the ladder and reverse stress. One horizon's are
-then added. The daemon's refresh is shorter than either, since it renews the dear figures in turn.
+then added. The daemon's refresh is shorter than either, since it leaves stress to the slow pass.
 """
 
 import os

@@ -558,7 +558,7 @@ def option_books():
         .override_by_regexp("volatility_points.*", [model.DynamicConfigValue("unit", NUMBER)]),
         graph(
             "Implied volatility and skew",
-            "At 30 days. The skew is how much dearer a put one deviation out is.",
+            "At 30 days. The skew is the extra volatility of a put one deviation out.",
             SHARE,
             {
                 "{{coin}} level": by("coin", "implied_volatility_ratio"),

@@ -3,7 +3,7 @@
 import asyncio
 from collections import deque
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from aiohttp import web
 
@@ -55,7 +55,6 @@ class Exchange(exchange.Exchange):
         self.faults = faults = Faults()
         self.mark_bars = {}  # by symbol; marks and indices stay within their range
         super().__init__(*arguments, **options)
-        self.pushes = self._pushes[self.account.key]
 
         def now():
             return self.now
@@ -71,6 +70,22 @@ class Exchange(exchange.Exchange):
 
     async def trade(self, *legs, account=None):
         await self.tell((account or self.account).trade(legs), account)
+
+    async def split(self, symbol, ratio):
+        """Restate the positions in a contract whose price is to be multiplied by `ratio`."""
+        account = self.account
+        restated = {
+            slot: replace(
+                held,
+                size=held.size / ratio,
+                entry=held.entry * ratio,
+                session=held.session and held.session * ratio,
+                seq=next(account._seqs),
+            )
+            for slot, held in account.contracts.items()
+            if slot[1] == symbol
+        }
+        await self.tell(account.restate(restated))
 
     def _mark_and_index(self, symbol, price):
         price, gaps = self._within_marks(symbol, price, self.now), self.faults

@@ -52,7 +52,7 @@ class AccountBook(TrueBook):
         legs = [Fill(*Contract.of(key).labels[::-1], change) for key, change in changes.items()]
         change = self.exchange.account.trade(legs)
         self.states.append((self.clock(), sizes_in(self.exchange.account)))
-        await self.exchange.pushes.tell(change)
+        await self.exchange.tell(change)
 
 
 class PushedBook(TrueBook):

@@ -44,7 +44,7 @@ def alert_name(kind: Kind) -> str:
 
 @dataclass
 class Alert:
-    """Times are the wall's."""
+    """Times are wall-clock seconds."""
 
     labels: dict[str, str]
     summary: str
@@ -77,7 +77,7 @@ class Alerts:
         self._updated = 0.0
 
     def read(self) -> list[Alert]:
-        """Those to post: the ones that hold now, and the ones that every sender has seen end."""
+        """The alerts to post: those that are firing, and those that every sender has seen end."""
         return [
             alert
             for alert in self._alerts.values()
@@ -244,7 +244,7 @@ def _proposal(report: Report, use: LimitUse) -> str:
 
 
 def _hedging_conditions(report: Report) -> Iterator[_Condition]:
-    """What keeps a hedge from being made. These too must have their rules' labels."""
+    """The alerts about hedging. Their labels must also equal those of their rules."""
     for name, unhedged in report.hedging.unhedged.items():
         yield _Condition(
             {"alertname": "TailwatchBreachUnhedged", "severity": "critical", "portfolio": name},

@@ -2,7 +2,7 @@
 
 import math
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -184,21 +184,17 @@ def load_study(
     )
 
 
-def load_symbols(data: Source, symbols: str | None) -> dict[str, Bars]:
-    """The symbols asked for; by default the first two, with BTC and ETH counting as first."""
-    if symbols:
-        return with_breaks_mended(
-            data.read(list(dict.fromkeys(map(clean_symbol, symbols.split(",")))))
-        )
-    bars = data.read()
-    chosen = sorted(bars, key=lambda symbol: not symbol.startswith(("BTCUSD", "ETHUSD")))[:2]
-    if len(bars) > len(chosen):
-        warn(f"using {' and '.join(chosen)}; choose others with --symbols")
-    return with_breaks_mended({symbol: bars[symbol] for symbol in chosen})
-
-
-def with_breaks_mended(bars: Mapping[str, Bars]) -> dict[str, Bars]:
-    """For a study of a whole sample. A monitor mends breaks itself, as they become known."""
+def load_symbols(data: Source, symbols: str | None, *, every: bool = False) -> dict[str, Bars]:
+    """The symbols asked for. By default `every` one, or else two, with BTC and ETH first."""
+    bars = data.read(
+        list(dict.fromkeys(map(clean_symbol, symbols.split(",")))) if symbols else None
+    )
+    if not (symbols or every):
+        chosen = sorted(bars, key=lambda symbol: not symbol.startswith(("BTCUSD", "ETHUSD")))[:2]
+        if len(bars) > len(chosen):
+            warn(f"using {' and '.join(chosen)}; choose others with --symbols")
+        bars = {symbol: bars[symbol] for symbol in chosen}
+    # These studies use the whole sample. A monitor mends breaks itself, as they become known.
     whole, breaks = all_mended(bars)
     for each in breaks:
         warn(str(each))

@@ -108,6 +108,12 @@ Config = Annotated[Path | None, Option(metavar="FILE", help="Settings, in TOML."
 Shard = Annotated[
     str | None, Option(metavar="I/N", help="Serve only the Ith of N shares of the portfolios.")
 ]
+Workers = Annotated[
+    int | None, Option(metavar="N", help="Worker processes; by default one for each core.")
+]
+Scheduler = Annotated[
+    str | None, Option(metavar="ADDRESS", help="Use the Dask cluster with this scheduler instead.")
+]
 Cost = Annotated[float, Option(metavar="SHARE", help="Of each dollar traded.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON document, and nothing else.")]
 Report = Annotated[

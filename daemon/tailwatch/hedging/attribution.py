@@ -1,11 +1,11 @@
 """Which changes of a position are the fills of a proposal. It does no I/O.
 
 Only positions are seen, and the desk may trade the same contract. Where a change could be either,
-it is read in the way that leaves our hedge smaller, so that a release never closes a position of
+it is read in the way that leaves our hedge smaller, so that a lift never closes a position of
 the desk's own.
 """
 
-from msgspec import Struct
+from msgspec import Struct, field
 from msgspec.structs import replace
 
 _EXACT = 0.02  # of an order; fees in coin make a spot fill inexact
@@ -28,7 +28,7 @@ class AwaitedOrder(Struct, frozen=True):
         return self.filled / self.quantity >= 1 - _EXACT
 
     def observing(
-        self, before: float, now: float, *, is_open: bool, is_release: bool
+        self, before: float, now: float, *, is_open: bool, is_lift: bool
     ) -> "AwaitedOrder":
         """Once it can no longer be filled, only a step of its very size counts, as late news."""
         step, share = (now - before) / self.quantity, self.filled / self.quantity
@@ -38,7 +38,7 @@ class AwaitedOrder(Struct, frozen=True):
             return replace(self, filled=min(share + step, 1.0) * self.quantity)
         if not is_open:
             return self
-        if is_release:  # the desk's trades the other way must not hide a part of it
+        if is_lift:  # the desk's trades the other way must not hide a part of it
             return replace(self, filled=min(share + max(step, 0.0), 1.0) * self.quantity)
         net = (now - self.base) / self.quantity
         if step > 0 and net > _OVERSHOOT:
@@ -51,10 +51,10 @@ class Awaited(Struct, frozen=True):
 
     id: str
     digest: str  # of what its key was made from
-    is_release: bool
+    is_lift: bool = field(name="is_release")  # as it is stored
     orders: tuple[AwaitedOrder, ...]
     closes: float  # the first sure positions after this are the last that can show a part of it
-    forgotten: float | None  # None for a release that is only shown
+    forgotten: float | None  # None for a lift that is only shown
     is_open: bool = True
 
     @property

@@ -130,7 +130,7 @@ class Choice:
         )
 
     def _cost_to_compare(self, quantity: float) -> float:
-        """What the order book does not show is taken to be dear."""
+        """What the order book does not show is assumed to be expensive."""
         if not quantity:
             return 0.0
         cost = self.cost(quantity)

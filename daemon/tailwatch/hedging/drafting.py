@@ -1,4 +1,4 @@
-"""From a report to a proposal: a hedge for its broken limits, or a release of our own hedge."""
+"""From a report to a proposal: a hedge for its broken limits, or the lifting of that hedge."""
 
 import math
 import time
@@ -20,7 +20,7 @@ from tailwatch.limits.measure import Hedgeable
 from tailwatch.report.limits import LimitUse
 from tailwatch.report.proposals import (
     HEDGE,
-    RELEASE,
+    LIFT,
     HedgedLimit,
     HeldPosition,
     Kind,
@@ -76,7 +76,7 @@ def bare_gross(report: Report, name: str, ledger: HedgeLedger) -> float:
 
 @dataclass(frozen=True)
 class Drafter:
-    """It reads only values that do not change, so any thread may use it. `ledger` is a copy."""
+    """Its inputs are immutable, so any thread may use it. `ledger` is a copy."""
 
     report: Report
     name: str
@@ -101,7 +101,7 @@ class Drafter:
         return self._draft(HEDGE, why, choices, lots, advisor, quantities)
 
     def review(self) -> tuple[Review, Draft | None]:
-        """With the release that it calls for, if it calls for one."""
+        """The policy's review of our hedge, and a proposal to lift it if that is called for."""
         choices, lots, held = self._choices(), {}, {}
         for (key, leg), size in self.ledger.held.items():
             if key in choices:
@@ -116,7 +116,7 @@ class Drafter:
         if not review.quantities.any():
             return review, None
         why = WHY_LIFT[review.why]
-        return review, self._draft(RELEASE, why, choices, lots, advisor, review.quantities)
+        return review, self._draft(LIFT, why, choices, lots, advisor, review.quantities)
 
     def _choices(self) -> dict[str, Choice]:
         book, instruments = self.report.books[self.name], self.terms.instruments
@@ -155,15 +155,15 @@ class Drafter:
         searched: HedgeAdvisor,
         quantities: Floats,
     ) -> Draft:
-        """Unless it is to repeat a key, it gets one that is the same on every replica."""
+        """A new key is the same on every replica. A repeated proposal keeps its old key."""
         book, hedging, now = self.report.books[self.name], self.hedging, time.time()
         version = book.version(hedging.instruments)
         named = sorted(use.limit.model_dump_json(exclude_defaults=True) for use in self.uses)
-        made_from = digest([self.name, named, version, *[kind] * (kind == RELEASE)])
+        made_from = digest([self.name, named, version, *[kind] * (kind == LIFT)])
         key = self.keys_to_repeat.get(kind) or self.ledger.key_for(made_from)
         traded = [(s, float(q)) for s, q in zip(lots, quantities, strict=True) if q]
         orders = [
-            choices[s].order(lots[s], q, f"{key}-{place:x}", lifts=kind == RELEASE)
+            choices[s].order(lots[s], q, f"{key}-{place:x}", lifts=kind == LIFT)
             for place, (s, q) in enumerate(traded)
         ]
         # Those that close go first, since the others may need the margin that they free.
@@ -195,7 +195,7 @@ class Drafter:
             margin=_margin_change(searched, quantities),
         )
         # A proposal with no orders is not posted, since the receiver would count its key as filled.
-        posted = orders and (hedging.posts_releases if kind == RELEASE else hedging.posts)
+        posted = orders and (hedging.posts_lifts if kind == LIFT else hedging.posts)
         status: Status = "pending" if posted else "not_posted"
         awaited = [
             AwaitedOrder(
@@ -213,7 +213,7 @@ class Drafter:
 
 
 def still_helps(report: Report, book: Book, uses: Sequence[LimitUse], proposal: Proposal) -> bool:
-    """Whether a book that has changed can take the orders safely, and is the better for them."""
+    """Whether the orders are still safe for a book that has changed, and still help it."""
     data, prices = proposal.data, report.prices
     if unpriced := {Contract.of(key).underlying for key in data.quantities} - prices.keys():
         raise InputError(f"{min(unpriced)} has no price")
@@ -251,7 +251,7 @@ def still_helps(report: Report, book: Book, uses: Sequence[LimitUse], proposal: 
         sum(max(limit.bound.use(each) - 1, 0) for limit in now.limits)
         for each in (0 * trade, trade)
     )
-    if proposal.type == RELEASE:
+    if proposal.type == LIFT:
         return after <= before and is_safe(now.guards(SAFE_MOVE_TO_LIFT), trade)
     return after < before and is_safe(now.guards(SAFE_MOVE_TO_HEDGE), trade)
 

@@ -1,4 +1,4 @@
-"""When to propose a hedge, and when its release: two tasks for each portfolio that has limits."""
+"""When to propose a hedge, and when to lift it: two tasks for each portfolio that has limits."""
 
 import asyncio
 import logging
@@ -84,7 +84,7 @@ class Hedger:
             report, slot = self._tracker.report, p.slot
             hedging = report.settings.hedging
             assert hedging
-            lifts = bool(p.unneeded and hedging.posts_releases)
+            lifts = bool(p.unneeded and hedging.posts_lifts)
             if not (slot.broken_since or lifts) or checks.check_report(
                 report, name, p.uses, hedging
             ):
@@ -92,9 +92,7 @@ class Hedger:
             if slot.can_be_sent:  # it was restored after a restart, and not yet delivered
                 await self._outbox.deliver(name, p, checked=None)
                 continue
-            is_due = (
-                slot.release_is_due(hedging.hold) if lifts else slot.broken_for() > hedging.hold
-            )
+            is_due = slot.lift_is_due(hedging.hold) if lifts else slot.broken_for() > hedging.hold
             if is_due and not self._tracker.is_taken(name):
                 pause = await self._propose(name, p, hedging, lifts=lifts)
                 self._changed()
@@ -122,7 +120,7 @@ class Hedger:
                 p.unreviewed = Obstacle("prices", f"its hedge cannot be reviewed: {error}")
                 continue
             p.unreviewed = None
-            if found and not hedging.posts_releases:
+            if found and not hedging.posts_lifts:
                 self._show(name, p, found)
 
     async def _review(self, name: str, p: HedgedPortfolio, report: Report) -> Draft | None:
@@ -140,20 +138,20 @@ class Hedger:
         if found:
             data = found.proposal.data
             usd = checks.gross(data.quantities, report.prices)
-            unneeded = Unneeded(review.why, data.why, usd, data.orders, hedging.posts_releases)
+            unneeded = Unneeded(review.why, data.why, usd, data.orders, hedging.posts_lifts)
         if bool(unneeded) != bool(p.unneeded):
             self._changed()
         p.note_review(unneeded)
         return found
 
-    def _show(self, name: str, p: HedgedPortfolio, release: Draft) -> None:
-        """Record a release that is not to be posted, so that it is known if it is made by hand."""
-        hedging, data = self._tracker.report.settings.hedging, release.proposal.data
-        is_due = hedging and p.slot.release_is_due(hedging.hold)
+    def _show(self, name: str, p: HedgedPortfolio, lift: Draft) -> None:
+        """Record a lift that is not to be posted, so that it is known if it is made by hand."""
+        hedging, data = self._tracker.report.settings.hedging, lift.proposal.data
+        is_due = hedging and p.slot.lift_is_due(hedging.hold)
         if is_due and not (self._tracker.is_taken(name) or p.ledger.awaits(data.quantities)):
-            if not p.ledger.shows_a_release:
+            if not p.ledger.shows_a_lift:
                 log.warning("%s: %s would lift a hedge, since %s", name, data.summary, data.why)
-            p.ledger.expect(release.proposal, release.made_from, release.orders, shown=True)
+            p.ledger.expect(lift.proposal, lift.made_from, lift.orders, shown=True)
 
     def _drafter(
         self, name: str, p: HedgedPortfolio, report: Report, uses: list[LimitUse], terms: OrderTerms
@@ -181,7 +179,7 @@ class Hedger:
     async def _propose(
         self, name: str, p: HedgedPortfolio, hedging: HedgingSettings, *, lifts: bool
     ) -> float:
-        """Gives the seconds to wait before another attempt."""
+        """Return the seconds to wait before another attempt."""
         settings = self._tracker.digests[name]
         try:
             found = await (

@@ -18,7 +18,7 @@ from tailwatch.hedging.attribution import Awaited, AwaitedOrder
 from tailwatch.hedging.history import ProposalHistory
 from tailwatch.hedging.slot import LAST_ORDER_SHOWS_WITHIN
 from tailwatch.report.costs import TradingTerms
-from tailwatch.report.proposals import HEDGE, RELEASE, Ending, Proposal, ProposalRecord
+from tailwatch.report.proposals import HEDGE, LIFT, Ending, Proposal, ProposalRecord
 from tailwatch_engine.core.missing import Missing
 from tailwatch_engine.core.times import DAY, MINUTE, parse_time
 from tailwatch_engine.risk.hedge_policy import Needs
@@ -138,7 +138,7 @@ class HedgeLedger:
     def expect(
         self, proposal: Proposal, made_from: str, orders: Sequence[AwaitedOrder], *, shown: bool
     ) -> None:
-        """A release that is only `shown` waits for ever, but only for a trade of its very size."""
+        """A lift that is only `shown` waits for ever, but only for a trade of its very size."""
         last, record = self._awaited, next(reversed(self.history.records), None)
         if last and record and record.key == proposal.data.key:
             made_from = last.digest
@@ -149,7 +149,7 @@ class HedgeLedger:
         self._awaited = Awaited(
             proposal.id,
             made_from,
-            proposal.type == RELEASE,
+            proposal.type == LIFT,
             tuple(replace(order, base=self._sizes[order.key, order.leg]) for order in orders),
             closes,
             None if shown else closes + _LATE_NEWS_WITHIN,
@@ -161,7 +161,7 @@ class HedgeLedger:
         return {order.key: order.quantity for order in orders} == quantities
 
     @property
-    def shows_a_release(self) -> bool:
+    def shows_a_lift(self) -> bool:
         return bool(self._awaited and self._awaited.forgotten is None)
 
     def observe(self, now: Observation, wait: int) -> float:
@@ -194,13 +194,13 @@ class HedgeLedger:
         old = awaited and next((o for o in awaited.orders if (o.key, o.leg) == leg), None)
         if not (awaited and old):
             return 0.0
-        new = old.observing(before, size, is_open=awaited.is_open, is_release=awaited.is_release)
+        new = old.observing(before, size, is_open=awaited.is_open, is_lift=awaited.is_lift)
         is_late = time.time() > awaited.closes and awaited.forgotten
         price = old.price if is_late else now.prices.get(old.key, old.price)
         step = new.filled - old.filled
         if step * old.quantity > 0:
             rest = step + self._close(leg, -step, price, old.unit_cost, "lifted")
-            if abs(rest) > _DUST and not awaited.is_release:
+            if abs(rest) > _DUST and not awaited.is_lift:
                 fill = Fill(awaited.id, *leg, rest, price, old.unit_cost, now.time, price, now.time)
                 self._open(fill)
         elif step:  # it was the desk's trade after all

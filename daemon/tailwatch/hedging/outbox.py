@@ -1,4 +1,4 @@
-"""Seeing a proposal stored, checked against the latest positions, and delivered."""
+"""Storing a proposal, checking it against the latest positions, and posting it."""
 
 import asyncio
 import logging
@@ -17,7 +17,7 @@ from tailwatch.hedging.ledger import StoredLedger
 from tailwatch.hedging.tracker import HedgedPortfolio, HedgeTracker
 from tailwatch.hedging.webhook import WebhookClient
 from tailwatch.report.limits import LimitUse
-from tailwatch.report.proposals import RELEASE, Proposal
+from tailwatch.report.proposals import LIFT, Proposal
 from tailwatch.report.report import Report
 from tailwatch.store.persistent_dict import PersistentDict
 from tailwatch_engine.core.errors import TailwatchError
@@ -54,7 +54,7 @@ class Outbox:
         self._stored.ledgers.keep(self._tracker.ledgers)
 
     async def deliver(self, name: str, p: HedgedPortfolio, checked: Book | None) -> None:
-        """`checked` is the book against which the proposal has just been checked, if it has."""
+        """`checked` is the book against which the proposal was just checked, or None."""
         proposal, delays = p.slot.proposal, backoff.delays(first=1, longest=10)
         assert proposal
         while p.slot.can_be_sent:
@@ -93,7 +93,7 @@ class Outbox:
     async def check_afresh(
         self, name: str, p: HedgedPortfolio, proposal: Proposal
     ) -> Book | Obstacle:
-        """Read the positions again. Gives them if the proposal's orders still lower their risk."""
+        """Read the positions again. Return them, or the reason that the proposal cannot be sent."""
         if not await self._books.confirm(name):
             return Obstacle("positions", "Bybit has not confirmed the positions in time")
         book = self._books.latest(name)
@@ -102,7 +102,7 @@ class Outbox:
         if book.sizes == proposal.data.sizes:
             return book
         report = self._tracker.report
-        uses = self._tracker.uses_on_the_same_book(name) if proposal.type == RELEASE else p.uses
+        uses = self._tracker.uses_on_the_same_book(name) if proposal.type == LIFT else p.uses
         try:
             helps = await asyncio.to_thread(still_helps, report, book, uses, proposal)
         except TailwatchError as error:

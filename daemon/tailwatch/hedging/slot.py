@@ -1,4 +1,4 @@
-"""A portfolio's one place for a proposal, and the timing of its breach. It does no I/O."""
+"""A portfolio's current proposal, and how long its limits have been broken. It does no I/O."""
 
 import time
 from collections.abc import Mapping, Sequence
@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from tailwatch.books.book import Book
 from tailwatch.hedging.fills import StoredProposal
 from tailwatch.report.limits import LimitUse
-from tailwatch.report.proposals import RELEASE, Proposal, Status
+from tailwatch.report.proposals import LIFT, Proposal, Status
 from tailwatch.settings.sections import HedgingSettings
 from tailwatch_engine.core.times import parse_time
 
@@ -16,7 +16,7 @@ from tailwatch_engine.core.times import parse_time
 LAST_ORDER_SHOWS_WITHIN = 2.0
 _LEAST_TIME_TO_SEND = 0.25  # with less left, a proposal might expire on its way
 # A hedge must stay unneeded for this share of `hold`, which leaves time to post within it.
-_RELEASE_AFTER = 0.75
+_LIFT_AFTER = 0.75
 
 
 class ProposalSlot:
@@ -28,8 +28,8 @@ class ProposalSlot:
     def __init__(self, stored: StoredProposal | None = None) -> None:
         self.stored: StoredProposal | None = None
         self.broken_since: float | None = None
-        self.unneeded_since: float | None = None  # since when the policy has asked for a release
-        self.is_reviewed = False  # whether it has been asked since the start
+        self.unneeded_since: float | None = None  # since when the policy has asked for a lift
+        self.is_reviewed = False  # whether the policy has reviewed the hedge since the start
         self._expires = 0.0
         self._whole_since: float | None = None
         self._sizes: Mapping[str, float] = {}
@@ -37,7 +37,7 @@ class ProposalSlot:
             self.put(stored)
 
     def put(self, stored: StoredProposal) -> None:
-        """Its life is timed from here on the monotonic clock, since the wall's may jump."""
+        """Its expiry is timed on the monotonic clock, since the wall clock may jump."""
         expires = parse_time(stored.proposal.data.expires_at)
         life = expires - parse_time(stored.proposal.timestamp) + 1  # both are whole seconds
         self._expires = time.monotonic() + min(expires - time.time(), life)
@@ -67,15 +67,15 @@ class ProposalSlot:
         return time.monotonic() < self._expires
 
     @property
-    def is_release(self) -> bool:
-        return bool(self.proposal and self.proposal.type == RELEASE)
+    def is_lift(self) -> bool:
+        return bool(self.proposal and self.proposal.type == LIFT)
 
     def is_called_for(self, proposal: Proposal) -> bool:
-        return (self.unneeded_since if proposal.type == RELEASE else self.broken_since) is not None
+        return (self.unneeded_since if proposal.type == LIFT else self.broken_since) is not None
 
-    def release_is_due(self, hold: float) -> bool:
+    def lift_is_due(self, hold: float) -> bool:
         since = self.unneeded_since
-        return since is not None and time.monotonic() - since >= _RELEASE_AFTER * hold
+        return since is not None and time.monotonic() - since >= _LIFT_AFTER * hold
 
     def broken_for(self) -> float:
         return 0.0 if self.broken_since is None else time.monotonic() - self.broken_since
@@ -101,7 +101,7 @@ class ProposalSlot:
             self._observe(book.sizes, now, hedging.hold)
         has_mended = worst is not None and worst <= 1
         is_over = worst is not None and worst <= hedging.target
-        if self.is_release:
+        if self.is_lift:
             has_mended = is_over = self.is_reviewed and self.unneeded_since is None
         if self.stored.proposal.status == "pending":
             if not self.is_unexpired:

@@ -32,8 +32,8 @@ class HedgedPortfolio:
     uses: list[LimitUse] = field(default_factory=list)  # empty unless it is being hedged
     fruitless: Proposal | None = None  # the latest draft, if it has no orders
     unneeded: Unneeded | None = None  # as the latest review found
-    obstacle: Obstacle | None = None  # that the last attempt met
-    unreviewed: Obstacle | None = None  # that the last review met
+    obstacle: Obstacle | None = None  # why the last attempt to propose failed
+    unreviewed: Obstacle | None = None  # why the last review failed
     answered: float = 0.0  # when a breach was last absent or answered; monotonic
 
     def note_review(self, unneeded: Unneeded | None) -> None:
@@ -142,7 +142,7 @@ class HedgeTracker:
                     {key: size for (key, _), size in held.items()},
                     {key: size for (key, _), size in netted.items() if size},
                     p.ledger.result(self._prices),
-                    p.unneeded if hedging and p.slot.release_is_due(hedging.hold) else None,
+                    p.unneeded if hedging and p.slot.lift_is_due(hedging.hold) else None,
                 )
                 records[name] = p.ledger.records(self._prices)
         return replace(state, own=own, records=records)
@@ -182,7 +182,7 @@ class HedgeTracker:
         slot, report = p.slot, self.report
         if not (slot.stored and slot.is_taken and slot.is_unexpired and slot.broken_since):
             return False
-        if slot.is_release:  # it is posted only where the desk has asked for that
+        if slot.is_lift:  # it is posted only where the desk has asked for that
             return False
         data = slot.stored.proposal.data
         return slot.stored.proposal.status != "withdrawn" and not checks.check_drift(
@@ -190,13 +190,13 @@ class HedgeTracker:
         )
 
     def _is_answered(self, name: str) -> bool:
-        """Whether a proposal that can be filled is delivered or, with no receiver, on show."""
+        """Whether an open proposal has been delivered, or is shown because there is no receiver."""
         return any(
             slot.is_taken
             and slot.stored
             and not slot.stored.repeats
             and slot.stored.proposal.status in ("delivered", "not_posted")
-            and (not slot.is_release or slot.unneeded_since)
+            and (not slot.is_lift or slot.unneeded_since)
             for slot in (p.slot for p in self._on_the_same_book(name))
         )
 

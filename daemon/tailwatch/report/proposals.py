@@ -13,7 +13,7 @@ Status = Literal["pending", "delivered", "expired", "withdrawn", "not_posted"]
 Reason = Literal["positions", "prices", "no_trade", "undelivered", "unfilled", "storage"]
 Kind = Literal["hedge.proposed", "hedge.release_proposed"]
 HEDGE: Final = "hedge.proposed"
-RELEASE: Final = "hedge.release_proposed"
+LIFT: Final = "hedge.release_proposed"
 
 # Bybit's `positionIdx`, by leg. In hedge mode the long leg is 1 here, and the short one −1.
 POSITION_INDEX = {0: 0, 1: 1, -1: 2}
@@ -162,7 +162,7 @@ class ProposalRecord(Struct, frozen=True):
     A hedge is `absorbed` when it has only reduced the desk's own position, and the wait has passed.
     `result_usd` is `gain_usd` less `costs_usd` and `funding_usd`: what the hedge has saved or, if
     negative, cost. Gains are at market prices as the fills were seen, and costs are as proposed.
-    A release has no result of its own, since that belongs to the hedges that it lifts.
+    A lift has no result of its own, since that belongs to the hedges that it lifts.
     """
 
     id: str

@@ -142,7 +142,7 @@ class Journal:
         if contents and self._folder.was_damaged and not had_spare[self.pushed]:
             doubt_pushes(self.pushed, self._settings)
         # The first release accepted pushes to the example portfolio. Keep such a push.
-        names_no_portfolio = not self._settings.beside([EXAMPLE]).portfolios
+        names_no_portfolio = not self._settings.without_example().portfolios
         if names_no_portfolio and (kept := self.pushed.values.get(EXAMPLE)):
             self.pushed.keep({**self.pushed.values, EXAMPLE: replace(kept, replaces="")})
 

@@ -20,7 +20,8 @@ class LiveSettings:
 
     def current(self) -> Settings:
         """The same object, until they change. Any pushed book displaces the example portfolio."""
-        self._settings = self._settings.beside(self._pushed.values)
+        if self._pushed.values:
+            self._settings = self._settings.without_example()
         return self._settings
 
     def reload(self, load: Callable[[], Settings]) -> None:

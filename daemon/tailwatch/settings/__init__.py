@@ -1,6 +1,5 @@
 """The settings as a whole, and the checks that span sections."""
 
-from collections.abc import Collection
 from pathlib import Path
 from typing import Annotated, Self
 
@@ -108,7 +107,7 @@ class Settings(BaseSettings):
     @model_validator(mode="after")
     def _agree(self) -> Self:
         if not self.portfolios:
-            self._watch_the_majors()
+            self._add_examples()
         if len(self.instruments) > MOST_SYMBOLS:
             raise ValueError(
                 f"{len(self.instruments)} symbols are named, and {MOST_SYMBOLS} is the most"
@@ -167,13 +166,13 @@ class Settings(BaseSettings):
         elsewhere = self.elsewhere
         return {name: each for name, each in self.portfolios.items() if name not in elsewhere}
 
-    def beside(self, pushed: Collection[str]) -> Self:
-        """These settings, less the example book if real ones have been pushed."""
-        if not (pushed and self._has_example and self.portfolios):
+    def without_example(self) -> Self:
+        """Without the example book, which is watched only until a real one is pushed."""
+        if not (self._has_example and self.portfolios):
             return self
         return self.model_copy(update={"portfolios": {}})
 
-    def _watch_the_majors(self) -> None:
+    def _add_examples(self) -> None:
         # Invented positions must not enter a real desk's totals, or be hedged.
         if not (self.api.write_token or self.accounts or self.hedging):
             book = {"BTCUSDT": 1, "ETHUSDT": 20, "SOLUSDT": 200}

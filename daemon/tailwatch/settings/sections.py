@@ -38,7 +38,7 @@ MOST_SYMBOLS = 200
 _GLOBAL_WS_URL = "wss://stream.bybit.com"
 # Demo trading has its own private stream, and shares mainnet's public ones.
 _DEMO_REST_HOST, _DEMO_WS_URL = "api-demo.bybit.com", "wss://stream-demo.bybit.com"
-# So have these regional sites, by their REST hosts. Bybit names no stream for the other regions.
+# These regional sites, by REST host, have their own too. Bybit names none for other regions.
 _REGIONAL_WS_URLS = {
     f"api.{site}": f"wss://stream.{site}"
     for site in (
@@ -242,7 +242,7 @@ class HedgingSettings(Section):
         return bool(self.webhook_url and self.webhook_secret)
 
     @property
-    def posts_releases(self) -> bool:
+    def posts_lifts(self) -> bool:
         return self.posts and self.release
 
     @property

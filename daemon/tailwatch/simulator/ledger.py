@@ -115,16 +115,6 @@ class Ledger(Holdings):
                 self._fill_contract(fill, price)
         return self._change_from(before)
 
-    def split(self, symbol: str, ratio: float) -> Change:
-        """Restate the positions in a contract whose price is to be multiplied by `ratio`."""
-        before = self._begin_change()
-        for slot, held in before.contracts.items():
-            if slot[1] == symbol:
-                session = held.session and held.session * ratio
-                held = replace(held, size=held.size / ratio, entry=held.entry * ratio)
-                self._store(slot, replace(held, session=session, seq=next(self._seqs)))
-        return self._change_from(before)
-
     def restate(self, positions: Mapping[Slot, Held]) -> Change:
         """Change something other than their sizes. As on Bybit, each keeps its `seq`."""
         before = self._begin_change()

@@ -49,7 +49,7 @@ def _allow_risk_factors(database: sqlite3.Connection) -> None:
 def _allow_options(database: sqlite3.Connection) -> None:
     """No table changes. Checkpoints gain options, and bars gain implied levels and skews.
 
-    A stored proposal may be a release, which an older Tailwatch would post as a hedge.
+    A stored proposal may lift a hedge, which an older release would post as a hedge.
     """
 
 

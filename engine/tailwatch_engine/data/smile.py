@@ -22,7 +22,7 @@ _RIDGE = 1e-3
 class Smile:
     """ln σ = ln `level` − `skew`·x + `curvature`·x², for x = `moneyness`.
 
-    So a skew of 0.1 means that a put one deviation out is about a tenth dearer, in volatility.
+    So a skew of 0.1 means that a put one deviation out has about a tenth more volatility.
     It is None if the quotes were all of one strike. `forward` is the one near 30 days.
     """
 

@@ -33,7 +33,7 @@ class Sample:
         return Sample(valuation.returns(self.moves), self.weights)
 
     def first(self, count: int) -> "Sample":
-        """Fewer draws, for a figure that is dear. Sobol's first points are as even as the whole."""
+        """Fewer draws, for an expensive figure. Sobol's first points are as even as the whole."""
         return Sample(self.moves[:, :count], self.weights[:count] / self.weights[:count].sum())
 
     def losses(self, notionals: Floats) -> Floats:

@@ -83,7 +83,7 @@ async def test_the_daemon_shows_the_400_that_were_opened_after_500_were_closed()
     async with desk(prepare=prepare, accounts={"a": KEYS}, portfolios=portfolios) as client:
         await followed(client)
         # Both trades come in one message: 400, entered at the market's price.
-        await client.exchange.pushes.tell(client.exchange.account.split(SOL, 1.25))
+        await client.exchange.split(SOL, 1.25)
         await until(has_changed)
         assert (await client.scrape()).value("gross_exposure_usd") == pytest.approx(
             400 * price, rel=0.02

@@ -8,7 +8,7 @@ from tailwatch.hedging.attribution import AwaitedOrder
 from tailwatch.hedging.ledger import HedgeLedger, Observation, StoredLedger
 from tailwatch.market.marks import Mark
 from tailwatch.report.costs import TradingTerms
-from tailwatch.report.proposals import HEDGE, RELEASE, Proposal, ProposalData
+from tailwatch.report.proposals import HEDGE, LIFT, Proposal, ProposalData
 from tailwatch.settings.books import Holding
 from tailwatch_engine.core.times import DAY, HOUR, format_time
 
@@ -89,7 +89,7 @@ def test_a_netted_hedge_becomes_the_desks_own_after_the_wait():
 def test_a_release_lifts_our_part_and_the_result_is_gain_less_costs_and_funding(shown):
     desk = Desk(-4).propose(-5).trade(-5).trade(0, later=DAY)
     assert desk.ledger.result({BTC: 90}) == pytest.approx(50 - 0.5 + 1.5)
-    desk.propose(5, RELEASE, shown=shown).trade(5, price=80)
+    desk.propose(5, LIFT, shown=shown).trade(5, price=80)
     hedge, release = desk.ledger.records({BTC: 1})
     assert (desk.held, desk.size, hedge.ending, release.filled_share) == (0, -4, "lifted", 1)
     assert (hedge.gain_usd, hedge.costs_usd, hedge.funding_usd) == pytest.approx((100, 1, -1.5))
@@ -107,7 +107,7 @@ def test_a_release_lifts_our_part_and_the_result_is_gain_less_costs_and_funding(
     ],
 )
 def test_what_is_left_to_lift_after_a_release_of_five_beside_the_desks_own_short(changes, held):
-    assert Desk(-20).propose(-5).trade(-5).propose(5, RELEASE).trade(*changes).held == held
+    assert Desk(-20).propose(-5).trade(-5).propose(5, LIFT).trade(*changes).held == held
 
 
 def test_an_inverse_hedge_gains_in_proportion_to_its_dollars():
@@ -118,7 +118,7 @@ def test_an_inverse_hedge_gains_in_proportion_to_its_dollars():
 def test_the_same_positions_get_a_new_key_only_after_a_fill():
     desk = Desk().propose(-5, key="same")
     assert desk.ledger.key_for("same") == "same"
-    desk.trade(-5).propose(5, RELEASE).trade(5)
+    desk.trade(-5).propose(5, LIFT).trade(5)
     assert desk.ledger.key_for("same") not in ("same", desk.ledger.key_for("other"))
 
 

@@ -295,7 +295,7 @@ async def test_series_go_with_their_positions_and_twenty_thousand_are_scraped_wh
     ) as client:
 
         async def whole():
-            """The dearer figures come a little after readiness."""
+            """The slow figures come a little after readiness."""
             return len((scrape := await client.scrape()).samples) > 20_000 and scrape
 
         first = await until(whole)

@@ -134,7 +134,7 @@ async def test_an_accounts_restated_position_waits_for_its_price(ratio):
         await followed(client)
         await play_to(client, SPLIT - 120)
         before, exchange = await client.scrape(), client.exchange
-        await exchange.pushes.tell(exchange.account.split("SOLUSDT", ratio))
+        await exchange.split("SOLUSDT", ratio)
 
         async def unsure():
             return (await client.json("/api/v1/risk"))["books"]["main"]["unsure"] or ""

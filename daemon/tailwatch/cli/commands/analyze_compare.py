@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from tailwatch.cli import options, pool_options
+from tailwatch.cli import options
 
 if TYPE_CHECKING:
     from tailwatch_engine.core.mapping import Mapper
@@ -39,8 +39,8 @@ def compare(
     resume: Annotated[
         Path | None, Option(metavar="FILE", help="Keep finished fits here, and skip those kept.")
     ] = None,
-    workers: pool_options.Workers = None,
-    scheduler: pool_options.Scheduler = None,
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
     report: options.Report = None,
     dates: options.DatesChoice = None,
     decimal: options.DecimalChoice = None,

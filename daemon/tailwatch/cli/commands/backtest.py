@@ -4,7 +4,7 @@ from typing import Annotated
 
 from typer import Option
 
-from tailwatch.cli import options, pool_options
+from tailwatch.cli import options
 
 _LIMITS_IN_A_REPORT = (1, 2 / 3, 5 / 6, 4 / 3, 5 / 3, 2)  # as multiples of the one that is given
 
@@ -57,8 +57,8 @@ def backtest(
     model: options.ModelChoice = options.Model.default,
     draws: options.Draws = None,
     confidences: options.Confidences = options.DEFAULT_CONFIDENCES,
-    workers: pool_options.Workers = None,
-    scheduler: pool_options.Scheduler = None,
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
     dates: options.DatesChoice = None,
     decimal: options.DecimalChoice = None,
     columns: options.Columns = None,

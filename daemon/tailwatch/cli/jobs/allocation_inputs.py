@@ -3,10 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from tailwatch.cli.inputs import Source, Study, assignments, number, with_breaks_mended
+from tailwatch.cli.inputs import Source, Study, assignments, load_symbols, number
 from tailwatch.cli.options import Model
 from tailwatch.core.suggest import did_you_mean
-from tailwatch.core.symbols import clean_symbol
 from tailwatch_engine.core.errors import InputError, error_context
 from tailwatch_engine.core.numeric import floats
 from tailwatch_engine.core.times import DAY, HOUR, MINUTE, parse_duration, round_down
@@ -28,10 +27,7 @@ def load(
     model: Model,
     draws: int | None,
 ) -> Study:
-    bars = data.read(
-        list(dict.fromkeys(map(clean_symbol, symbols.split(",")))) if symbols else None
-    )
-    bars = with_breaks_mended(bars)
+    bars = load_symbols(data, symbols, every=True)
     if len(bars) < 2:
         raise InputError(
             f"{data.path}: an allocation needs two symbols, not only {', '.join(bars)}"

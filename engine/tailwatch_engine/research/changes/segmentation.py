@@ -10,7 +10,6 @@ from itertools import pairwise
 from typing import Literal
 
 import numpy as np
-from scipy import special
 
 from tailwatch_engine.core.numeric import Floats, Ints, floats
 from tailwatch_engine.model.copulas.pair import PairCopula
@@ -37,8 +36,8 @@ class Cut:
     p_value: float | None = None
 
 
-def gombay_horvath(root: float, rows: int, parameters: int = 1) -> float:
-    """P(√Zₙ ≥ x) ≈ xᵖ·e^(−x²/2)/(2^(p/2)·Γ(p/2))·(H − p·H/x² + 4/x²), H = 2·ln((1 − g)/g).
+def gombay_horvath(root: float, rows: int) -> float:
+    """P(√Zₙ ≥ x) ≈ x·e^(−x²/2)/√(2π)·(H − H/x² + 4/x²), H = 2·ln((1 − g)/g), for one parameter.
 
     Here g = (ln n)^1.5/n (Gombay and Horváth 1996). It is a tail approximation: below its own
     peak it means nothing, and 1 is returned.
@@ -46,10 +45,8 @@ def gombay_horvath(root: float, rows: int, parameters: int = 1) -> float:
     edge = math.log(rows) ** 1.5 / rows
     spread = 2 * math.log((1 - edge) / edge)
     x = np.array([root, root + 1e-6]).clip(1e-3)
-    scale = (
-        x**parameters * np.exp(-x * x / 2) / (2 ** (parameters / 2) * special.gamma(parameters / 2))
-    )
-    here, further = scale * (spread + (4 - parameters * spread) / (x * x))
+    scale = x * np.exp(-x * x / 2) / math.sqrt(2 * math.pi)
+    here, further = scale * (spread + (4 - spread) / (x * x))
     return float(here) if root > 1 and further <= here < 1 else 1.0
 
 

@@ -150,8 +150,8 @@ def test_one_wrong_field_puts_the_margin_in_doubt(mode, position, wallet, doubt)
 
 def test_a_short_options_margin_follows_bybits_factor_unless_that_is_absurd():
     venue = Venue(CROSS, ("option", PUT, -10))
-    dearer = venue.model({"positionMM": str(10 * (0.052 * 9e4 + venue.price(PUT)))})
-    assert (dearer.account.options[0].surcharge, dearer.doubt) == (pytest.approx(0.02), "")
+    higher = venue.model({"positionMM": str(10 * (0.052 * 9e4 + venue.price(PUT)))})
+    assert (higher.account.options[0].surcharge, higher.doubt) == (pytest.approx(0.02), "")
     assert PUT in venue.model({"positionMM": "9000000"}).doubt
 
 
