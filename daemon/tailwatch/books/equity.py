@@ -1,6 +1,5 @@
 """Equity between statements: what was last stated, with the gains and losses since."""
 
-import math
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -8,7 +7,9 @@ from dataclasses import replace
 from msgspec import Struct, structs
 
 from tailwatch.books.book import Book, digest
+from tailwatch.books.splits import price_has_split
 from tailwatch.books.stated import UNDONE_WITHIN
+from tailwatch.books.versions import Versions
 from tailwatch.settings import MOST_PORTFOLIOS
 from tailwatch.store.persistent_dict import PersistentDict
 from tailwatch_engine.core.guard import finite
@@ -46,8 +47,7 @@ class EquityMarker:
     def __init__(self, stored: PersistentDict[StoredMarks]) -> None:
         self._stored = stored
         self._of_accounts: dict[str, StoredMarks] = {}
-        # Books that are wholly marked, and so depend on no later price: as given, and as marked.
-        self._settled: dict[str, tuple[object, Book]] = {}
+        self._versions = Versions[tuple[Book, StoredMarks | None]]()
 
     def mark(
         self,
@@ -56,42 +56,41 @@ class EquityMarker:
         usual_statement: Callable[[str], str],
     ) -> dict[str, Book]:
         """`usual_statement` gives the `equity_statement` of a portfolio's settings."""
-        marked, marks = dict(books), dict[str, StoredMarks]()
-        settled, self._settled = self._settled, {}
-        for name, book in books.items():
-            before = (self._of_accounts if book.source == "account" else self._stored.values).get(
-                name
-            )
-            usual, last = usual_statement(name), settled.get(name)
-            if book.missing or (book.unsure and book.equity is None):
-                marks |= {name: before} if before else {}
-            elif before and last and last[0] == (book, usual):
-                marked[name], marks[name], self._settled[name] = last[1], before, last
-            elif carried := _carried(book, before, prices, usual):
-                marked[name], marks[name] = carried
-                is_whole = marks[name].prices.keys() >= {*book.keys}
-                if is_whole and marked[name].equity is not None and not book.recent_splits:
-                    self._settled[name] = (book, usual), marked[name]
+        before = {
+            name: (self._of_accounts if book.source == "account" else self._stored.values).get(name)
+            for name, book in books.items()
+        }
+        # Once a record has stopped changing, only a first price or a split can change it again.
+        priced = set(prices)
+        inputs = {
+            name: (book, before[name], usual_statement(name), priced, book.recent_splits and prices)
+            for name, book in books.items()
+        }
+        carried = self._versions.update(
+            inputs, lambda name: _carried(books[name], before[name], prices, usual_statement(name))
+        )
+        marks = {name: record for name, (_, record) in carried.items() if record}
         # An account states its equity again at every start, so its marks need not be stored.
         self._of_accounts = {n: m for n, m in marks.items() if books[n].source == "account"}
         stated = {n: m for n, m in marks.items() if n not in self._of_accounts}
         # A portfolio that is absent, or has no equity, may come back with the next reload.
         idle = [(n, m.idled()) for n, m in self._stored.values.items() if n not in stated]
         self._stored.keep(dict(idle[-MOST_PORTFOLIOS:]) | stated)
-        return marked
+        return {name: book for name, (book, _) in carried.items()}
 
     def forget(self, name: str) -> None:
-        self._settled.pop(name, None)
         self._stored.remove(name)
 
 
 def _carried(
     book: Book, before: StoredMarks | None, prices: Mapping[str, float], usual: str
-) -> tuple[Book, StoredMarks] | None:
-    """As `carry_equity`, through pushes without equity and slips in the settings.
+) -> tuple[Book, StoredMarks | None]:
+    """As `carry_equity`, but it survives pushes without equity and brief errors in the settings.
 
-    None if the book has no equity, stated or carried.
+    There is no record if the book has no equity, stated or carried.
     """
+    if book.missing or (book.unsure and book.equity is None):
+        return book, before
     earlier = [each for each in before.earlier if not each.is_long_idle] if before else []
     if before and before.usual_statement != usual:
         earlier.append(structs.replace(before.idled(), earlier=()))
@@ -100,7 +99,7 @@ def _carried(
         before = None  # nobody knows at what prices it traded meanwhile
     if book.equity is None:
         if not (book.source == "push" and before and before.statement != before.usual_statement):
-            return None
+            return book, None
         book = replace(book, equity=before.equity, equity_statement=before.statement)
     marked, record = carry_equity(book, before, prices, usual)
     finite((record.equity, record.sizes))
@@ -129,13 +128,11 @@ def carry_equity(
         equity, marks, held = before.equity, dict(before.prices), dict(before.sizes)
         statement = before.statement
     for key, ratio in book.recent_splits.items():
-        if key in marks and key in prices and _is_in_old_units(marks[key], prices[key], ratio):
+        if key in marks and key in prices and price_has_split(marks[key], prices[key], ratio):
             size, notional = held.get(key, (0.0, 0.0))
-            restated = sizes.get(key) == held.get(key)  # ahead of the price
-            marks[key], held[key] = (
-                marks[key] * ratio,
-                (size if restated else size / ratio, notional),
-            )
+            is_restated = sizes.get(key) == held.get(key)  # the size changed before the price did
+            marks[key] *= ratio
+            held[key] = size if is_restated else size / ratio, notional
     for key in held.keys() | sizes.keys():
         if key in marks and held.get(key) != sizes.get(key):
             if key not in prices:
@@ -158,10 +155,6 @@ def _sizes(book: Book) -> dict[str, tuple[float, float]]:
         size, notional = sizes.get(position.symbol, (0.0, 0.0))
         sizes[position.symbol] = size + position.size, notional + position.notional
     return sizes
-
-
-def _is_in_old_units(mark: float, price: float, ratio: float) -> bool:
-    return abs(math.log(price / mark / ratio)) < abs(math.log(price / mark))
 
 
 def _stands(before: StoredMarks, statement: str, usual_statement: str) -> bool:

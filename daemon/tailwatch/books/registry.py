@@ -11,6 +11,7 @@ from tailwatch.books.file import FileSync
 from tailwatch.books.pushed import PushedBooks
 from tailwatch.books.splits import SplitEvidence, SplitWatch
 from tailwatch.books.stated import settings_statement, stated_book, withheld_book
+from tailwatch.books.versions import Versions
 from tailwatch.bybit.account import Account
 from tailwatch.bybit.rest import Rest
 from tailwatch.core.account_data import PositionRow
@@ -42,7 +43,7 @@ class BookRegistry:
         self._pushed, self._equity, self._splits = pushed, equity, splits
         self._files: dict[Hashable, FileSync] = {}  # by the file's path and columns
         self._accounts: dict[Hashable, AccountSync] = {}  # by the account's name and settings
-        self._last: dict[str, Book] = {}
+        self._versions = Versions[Book]()
         self._resumed = resumed
         self.configure(settings)
         self._resumed = True
@@ -93,9 +94,7 @@ class BookRegistry:
                 if isinstance(book, Missing)
                 else replace(book, usual_fee=portfolio.taker_fee)
             )
-        # An unchanged book stays the same object, which has its positions and sizes worked out.
-        self._last = {n: self._last[n] if self._last.get(n) == b else b for n, b in books.items()}
-        return self._last
+        return self._versions.update(books, books.__getitem__)
 
     def marked(
         self, held: Mapping[str, Book], prices: Mapping[str, float], market: SplitEvidence

@@ -22,6 +22,16 @@ _AT_THE_MARKET = 0.05  # a price this near the market's may be that of a trade j
 _PRICE_FOLLOWS_WITHIN = 5 * MINUTE  # of trading, after a true split
 
 
+def size_has_split(before: float, size: float, ratio: float) -> bool:
+    """Whether a size changed as a split would change it. `ratio` is new price over old."""
+    return math.isclose(size * ratio, before, rel_tol=_ROUNDING)
+
+
+def price_has_split(before: float, price: float, ratio: float) -> bool:
+    """Whether a price is nearer to `before` times `ratio` than to `before`."""
+    return abs(math.log(price / before / ratio)) < abs(math.log(price / before))
+
+
 class HeldSize(Struct, frozen=True):
     size: float
     cost: float  # size times entry price; 0 if that is unknown
@@ -29,7 +39,7 @@ class HeldSize(Struct, frozen=True):
     before: float = 0.0  # the size until then
 
     def is_older_than(self, split: Break) -> bool:
-        restated = math.isclose(self.size * (split.ratio or 1), self.before, rel_tol=_ROUNDING)
+        restated = size_has_split(self.before, self.size, split.ratio or 1)
         return self.since <= split.start and not restated
 
 
@@ -140,7 +150,7 @@ def _in_old_units(
     first_prices: Mapping[str, float],
     market: SplitEvidence,
 ) -> Book:
-    """A position that has been restated is turned back, until its price follows."""
+    """Converts a restated position back to its old units, until its price has split too."""
     for key, restatement in awaited.items():
         held, ratio = sizes.by_key.get(key), restatement.ratio
         if not (held and held.since >= restatement.time and restatement.explains(market.time)):

@@ -1,4 +1,4 @@
-"""Whether the data are good enough to hedge on, which asks more of them than publishing does."""
+"""Whether the data are good enough to hedge on. The test is stricter than for publishing."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass

@@ -79,7 +79,7 @@ class Choice:
     def lot_to_lift(self, leg: int, held: float) -> Lot:
         mosts = [max(held, 0.0), max(-held, 0.0)]
         lot = self._lot(self.hedging.max_order_usd or math.inf, mosts, (leg, leg))
-        # Bybit asks for no least value of an order that only closes a contract.
+        # Bybit's minimum order value does not apply to an order that only closes a contract.
         return lot if self._contract.category == "spot" else replace(lot, least=self._rules.least)
 
     def cost(self, quantity: float) -> OrderCost:
@@ -178,7 +178,7 @@ class Choice:
 
     @property
     def _has_two_legs(self) -> bool:
-        """With no row of its own, a contract is taken to be in the mode of the account's others."""
+        """A contract with no row is assumed to have the same position mode as the others."""
         if not self._contract.is_future:
             return False
         held = self.book.account.positions if self.book.account else ()

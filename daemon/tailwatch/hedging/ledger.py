@@ -13,6 +13,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from tailwatch.books.book import Book, digest
+from tailwatch.books.splits import size_has_split
 from tailwatch.core.contracts import Contract
 from tailwatch.hedging.attribution import Awaited, AwaitedOrder
 from tailwatch.hedging.history import ProposalHistory
@@ -275,7 +276,7 @@ class HedgeLedger:
     def _after_any_split(self, leg: Leg, before: float, size: float, book: Book) -> float:
         """A split of the contract changes its units, and is no trade."""
         ratio = book.recent_splits.get(leg[0])
-        if not (ratio and math.isclose(size * ratio, before, rel_tol=0.01)):
+        if not (ratio and size_has_split(before, size, ratio)):
             return before
         self._fills = [
             replace(f, size=f.size / ratio, entry=f.entry * ratio, mark=f.mark * ratio)

@@ -16,7 +16,7 @@ from tailwatch_engine.margin.holdings import option_fee
 
 @dataclass(frozen=True)
 class CloseCost:
-    """In dollars. It is only a least cost if any position is `beyond_book`, by those dollars."""
+    """In dollars. `beyond_book` is what the order book cannot fill, so the true cost is higher."""
 
     slippage: float
     fees: float
@@ -43,18 +43,14 @@ class TradingTerms:
             if holding.size and holding.key in derivatives:
                 is_long = holding.size > 0 and book.source == "account"
                 sides[holding.key, is_long] += holding.size
-        costs = {
-            side: self.trade_cost(book, side[0], -size) for side, size in sides.items() if size
-        }
-        found = CloseCost(0.0, 0.0, {})
-        for (key, _), cost in costs.items():
-            if isinstance(cost, Missing):
+        slippage, fees, beyond = 0.0, 0.0, dict[str, float]()
+        for (key, _), size in (side for side in sides.items() if side[1]):
+            if isinstance(cost := self.trade_cost(book, key, -size), Missing):
                 return cost
-            beyond = dict(found.beyond_book)
+            slippage, fees = slippage + cost.slippage, fees + cost.fees
             if cost.beyond_book:
                 beyond[key] = beyond.get(key, 0.0) + cost.beyond_book[key]
-            found = CloseCost(found.slippage + cost.slippage, found.fees + cost.fees, beyond)
-        return found
+        return CloseCost(slippage, fees, beyond)
 
     def trade_cost(self, book: Book, key: str, quantity: float) -> CloseCost | Missing:
         """Of one market order, at this book's fees."""

@@ -74,8 +74,9 @@ class Portfolio:
     name: str
     positions: tuple[Position, ...]
     reverse_loss: float | None = None  # for reverse stress; by default a tenth of gross exposure
-    free_margin: float | None = None  # equity less maintenance margin, at the positions' marks
-    # Bybit's rules, in place of a `free_margin` that moves only with gains and losses.
+    # Equity less maintenance margin, at the positions' marks. It moves only with gains and losses.
+    free_margin: float | None = None
+    # The exchange's rules, under which maintenance margin moves too. It overrides `free_margin`.
     margin: MarginAccount | None = field(default=None, kw_only=True)
 
     @classmethod

@@ -22,19 +22,20 @@ def realised_loss(
     `exposures` and `positions` are those of a `PortfolioRisk`. An option's value is among the
     prices at the `end`, under its own symbol.
     """
-    options = [(p, p.instrument) for p in positions if isinstance(p.instrument, QuotedOption)]
-    options = [(position, option) for position, option in options if option.years > 0]
-    needed = exposures.keys() | {position.symbol for position, _ in options}
-    if not (exposures.keys() <= start.keys() and needed <= end.keys()):
+    held = [p for p in positions if not isinstance(p.instrument, QuotedOption)]
+    marks = {}
+    for position in positions:
+        if isinstance(option := position.instrument, QuotedOption) and option.years > 0:
+            marks[position.symbol] = option.mark
+            held.append(Position(position.symbol, position.size))
+    if not (exposures.keys() <= start.keys() and exposures.keys() | marks.keys() <= end.keys()):
         return None
     if not positions:
         return 0.0 - sum(dollars * (end[f] / start[f] - 1) for f, dollars in exposures.items())
-    held = Portfolio(
-        "held", tuple(p for p in positions if not isinstance(p.instrument, QuotedOption))
-    )
-    valuation = Valuation(held, {factor: start[factor] for factor in exposures}, time, horizon)
-    loss = valuation.loss(floats([end[factor] / start[factor] - 1 for factor in exposures]))
-    return loss - sum(p.size * (end[p.symbol] - option.mark) for p, option in options)
+    # An option's price is observed, so it is a factor. Its level is 1, since its mark may be 0.
+    levels = {factor: start[factor] for factor in exposures} | dict.fromkeys(marks, 1.0)
+    moves = [end[f] - marks[f] if f in marks else end[f] / start[f] - 1 for f in levels]
+    return Valuation(Portfolio("held", tuple(held)), levels, time, horizon).loss(floats(moves))
 
 
 def options_held(risks: Iterable[PortfolioRisk]) -> dict[str, Option]:

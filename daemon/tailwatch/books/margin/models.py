@@ -9,6 +9,7 @@ from tailwatch.books.margin.account import account_margin
 from tailwatch.books.margin.builder import HoldingBuilder
 from tailwatch.books.margin.model import MarginModel
 from tailwatch.books.margin.stated import stated_margin
+from tailwatch.books.versions import Versions
 from tailwatch.core.contracts import Contract
 from tailwatch.market.margin_tiers import COLLATERAL, Tiers, TierSync
 from tailwatch_engine.core.guard import attempt
@@ -18,7 +19,7 @@ from tailwatch_engine.core.missing import Cause, Missing
 class MarginModels:
     def __init__(self, sync: TierSync) -> None:
         self._sync = sync
-        self._made: dict[str, tuple[object, Book]] = {}
+        self._versions = Versions[Book]()
 
     def tiers(self, books: Mapping[str, Book], modelled: Collection[str]) -> Tiers:
         """Those known now. `modelled` symbols' are fetched too, for what-ifs and hedges."""
@@ -38,17 +39,15 @@ class MarginModels:
         marks: Mapping[str, float],
     ) -> dict[str, Book]:
         """This values positions, and so is for the monitor's thread."""
-        before, self._made = self._made, {}
-        for name, book in books.items():
-            indices = {key: marks[key] for key in book.underlyings if key in marks}
-            inputs = book, tiers, modelled, list(indices)
-            if name in before and before[name][0] == inputs:
-                self._made[name] = before[name]
-                continue
-            model = attempt(partial(margin_model, book, tiers, modelled, indices))
+        indices = {n: {k: marks[k] for k in b.underlyings if k in marks} for n, b in books.items()}
+
+        def with_margin(name: str) -> Book:
+            model = attempt(partial(margin_model, books[name], tiers, modelled, indices[name]))
             model = MarginModel(missing=model) if isinstance(model, Missing) else model
-            self._made[name] = inputs, replace(book, margin=model)
-        return {name: book for name, (_, book) in self._made.items()}
+            return replace(books[name], margin=model)
+
+        inputs = {name: (book, tiers, modelled, set(indices[name])) for name, book in books.items()}
+        return self._versions.update(inputs, with_margin)
 
 
 def margin_model(
