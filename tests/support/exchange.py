@@ -1,6 +1,7 @@
 """The simulated exchange, with the faults and the controls that only tests and benchmarks need."""
 
 import asyncio
+import math
 from collections import deque
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
@@ -8,17 +9,20 @@ from dataclasses import dataclass, field, replace
 from aiohttp import web
 
 from tailwatch.core.market_data import Candle
-from tailwatch.simulator import exchange
-from tailwatch.simulator.ledger import Fill
+from tailwatch.simulator import account, exchange
+from tailwatch.simulator.ledger import Fill, Holdings
 from tailwatch.simulator.listing import Refused
+from tailwatch.simulator.margin import CoinSums
 from tailwatch.simulator.market_data import MarketData
 from tailwatch.simulator.options import OptionDesk
 from tailwatch.simulator.orders import OrderDesk
 from tailwatch.simulator.rest import RestApi
+from tailwatch.simulator.rows import coin_row
 from tailwatch.simulator.streams import StreamApi
-from tailwatch_engine.core.times import MINUTE, round_down
+from tailwatch_engine.core.times import DAY, MINUTE, format_time, round_down
 from tailwatch_engine.data.bars import HIGH, LOW
 
+LEGACY = (3, 4)  # values of `unifiedMarginStatus`
 QUIET_TICKERS_EVERY = 20  # seconds
 
 
@@ -50,7 +54,66 @@ class Faults:
     failing_urls: str = ""  # a request whose path and query hold this text gets an error
 
 
+class Account(account.Account):
+    """Its key may expire or be allowed to trade, and it may be of a legacy kind."""
+
+    def __init__(self, *arguments):
+        super().__init__(*arguments)
+        self.read_only, self.key_expires = True, None
+        self.unified_margin_status = 5
+        self.inverse_coins = {}  # a legacy account's other wallet
+        self.liquidations = deque(maxlen=100)  # each one's time and positions
+
+    def fill(self, category, symbol, change, index=0):
+        """Trade, and push nothing."""
+        return self.trade([Fill(category, symbol, change, index)])
+
+    def _liquidate(self):
+        for change in super()._liquidate():
+            if lost := [s for s in change.slots if self.positions[s].status == "Liq"]:
+                self.liquidations.append((self.now(), lost))
+            yield change
+
+    def check_request(self, request, body=None):
+        is_ours = request.headers.get("X-BAPI-API-KEY") in (self.key, self.trading_key)
+        if is_ours and self.key_expires and self.now() >= self.key_expires:
+            raise Refused(33004, "Your api key has expired.")
+        super().check_request(request, body)
+
+    def key_info(self, query):
+        left = self.key_expires - self.now() if self.key_expires else 0
+        return super().key_info(query) | {
+            "readOnly": int(self.read_only),
+            "deadlineDay": math.ceil(left / DAY),
+            "expiredAt": format_time(self.key_expires or 0),
+        }
+
+    def info(self, query):
+        return super().info(query) | {"unifiedMarginStatus": self.unified_margin_status}
+
+    def wallet(self, query):
+        if query.get("accountType") != "CONTRACT" or self.unified_margin_status not in LEGACY:
+            return super().wallet(query)
+        coins = [coin_row(self.margin, c, CoinSums(n)) for c, n in self.inverse_coins.items()]
+        return {"list": [{"accountType": "CONTRACT", "totalEquity": "", "coin": coins}]}
+
+    def _wallet_row(self, state, coins=None):
+        return super()._wallet_row(self._unified(state), coins)
+
+    def _out_of_margin(self):
+        return self.margin.to_liquidate(self._unified(self))
+
+    def _unified(self, state):
+        """Less a legacy account's inverse side."""
+        if self.unified_margin_status not in LEGACY:
+            return state
+        positions = {s: held for s, held in state.positions.items() if s[0] != "inverse"}
+        return Holdings(state.coins, positions, state.loans)
+
+
 class Exchange(exchange.Exchange):
+    account_type = Account
+
     def __init__(self, *arguments, **options):
         self.faults = faults = Faults()
         self.mark_bars = {}  # by symbol; marks and indices stay within their range
@@ -73,19 +136,18 @@ class Exchange(exchange.Exchange):
 
     async def split(self, symbol, ratio):
         """Restate the positions in a contract whose price is to be multiplied by `ratio`."""
-        account = self.account
         restated = {
             slot: replace(
                 held,
                 size=held.size / ratio,
                 entry=held.entry * ratio,
                 session=held.session and held.session * ratio,
-                seq=next(account._seqs),
+                seq=next(self.account._seqs),
             )
-            for slot, held in account.contracts.items()
+            for slot, held in self.account.contracts.items()
             if slot[1] == symbol
         }
-        await self.tell(account.restate(restated))
+        await self.tell(self.account.restate(restated))
 
     def _mark_and_index(self, symbol, price):
         price, gaps = self._within_marks(symbol, price, self.now), self.faults

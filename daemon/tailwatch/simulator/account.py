@@ -2,10 +2,8 @@
 
 import hashlib
 import hmac
-import math
 import random
 import time
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Annotated, Literal
@@ -24,7 +22,6 @@ from tailwatch.simulator.ledger import (
     has_sessions,
     settles_in,
 )
-from tailwatch.simulator.ledger import Held as Held
 from tailwatch.simulator.listing import (
     RATE_LIMITED,
     Refused,
@@ -34,13 +31,11 @@ from tailwatch.simulator.listing import (
     page_of,
     settle_coin,
 )
-from tailwatch.simulator.margin import CoinSums, MarginLedger, Mode, OpenOrder, Rules
+from tailwatch.simulator.margin import MarginLedger, Mode, OpenOrder, Rules
 from tailwatch.simulator.options import Quote, terms_of
-from tailwatch.simulator.rows import Row, coin_row, position_row, wallet_row
-from tailwatch_engine.core.times import DAY, HOUR, format_time
+from tailwatch.simulator.rows import Row, position_row, wallet_row
+from tailwatch_engine.core.times import HOUR, format_time
 
-_LEGACY = (3, 4)
-_LIQUIDATIONS_KEPT = 100
 _SESSION = 8 * HOUR
 
 _Amount = Annotated[float, Meta(ge=0)]
@@ -94,14 +89,10 @@ class Account(Ledger):
         super().__init__(prices.last, now)
         self.name = name
         self.margin = MarginLedger(rules, self._mark, self._dollars, prices.option)
-        self.liquidations: deque[tuple[float, list[Slot]]] = deque(maxlen=_LIQUIDATIONS_KEPT)
         self.faults = AccountFaults()
         self.key, self.secret = f"{name}-key", f"{name}-secret"
         self.trading_key = f"{name}-trading-key"  # with the same secret
-        self.read_only, self.hedge_mode = True, False
-        self.key_expires: float | None = None
-        self.unified_margin_status = 5
-        self.inverse_coins: dict[str, float] = {}  # a legacy account's other wallet
+        self.hedge_mode = False
         self._prices, self._random = prices, random.Random(name)
         self._session = now() // _SESSION
 
@@ -113,8 +104,6 @@ class Account(Ledger):
         )
         if key not in (self.key, self.trading_key):
             raise Refused(10003, "API key is invalid.")
-        if self.key_expires and self.now() >= self.key_expires:
-            raise Refused(33004, "Your api key has expired.")
         now = time.time() if key == self.trading_key else self.now()
         if not -int(window or 5000) <= int(timestamp) - now * 1000 < 1000:
             raise Refused(
@@ -124,7 +113,7 @@ class Account(Ledger):
         signed = timestamp + key + window + sent
         if signature != self._sign(signed):
             raise Refused(10004, f"error sign! origin_string[{signed}]")
-        if body is not None and key == self.key and self.read_only:
+        if body is not None and key == self.key:
             raise Refused(10005, "Permission denied, please check your API key permissions.")
         faults = self.faults
         if faults.rate_limited_path in request.path and self._random.random() < faults.rate_limited:
@@ -136,10 +125,6 @@ class Account(Ledger):
             and int(expires) > self.now() * 1000
             and signature == self._sign(f"GET/realtime{expires}")
         )
-
-    def fill(self, category: str, symbol: str, change: float, index: int = 0) -> Change:
-        """Trade, and push nothing."""
-        return self.trade([Fill(category, symbol, change, index)])
 
     def can_afford(self, fill: Fill) -> bool:
         """Whether a trade in a contract frees initial margin, or leaves enough of it."""
@@ -221,7 +206,7 @@ class Account(Ledger):
         return (slot[0] != "option" and self._prices.delivery(slot[1])) or self._mark(slot[1])
 
     def _out_of_margin(self) -> list[Slot]:
-        return self.margin.to_liquidate(self._unified(self))
+        return self.margin.to_liquidate(self)
 
     def _liquidate(self) -> Iterator[Change]:
         """First free or add what margin can be had. Bybit would then close in steps."""
@@ -236,7 +221,6 @@ class Account(Ledger):
                 yield replace(change, coins=[coin])
         if not (lost := {slot: self.positions[slot] for slot in self._out_of_margin()}):
             return
-        self.liquidations.append((self.now(), list(lost)))
         prices = {
             slot: (is_isolated and margin.bankruptcy_price(slot, held)) or self._mark(slot[1])
             for slot, held in lost.items()
@@ -256,22 +240,22 @@ class Account(Ledger):
         ]
         for row in rows:
             row["entryPrice"] = row.pop("avgPrice")
-        wallet = wallet_row(self.margin, self._unified(self), change.coins)
+        wallet = self._wallet_row(self, change.coins)
         pushes = [("position", rows), ("wallet", [wallet])]
         return [push for push in pushes[:: -1 if self.faults.wallet_first else 1] if push[1]]
 
     def key_info(self, query: Mapping[str, str]) -> object:
-        left = self.key_expires - self.now() if self.key_expires else 0
+        """Of a key that never expires."""
         return {
-            "readOnly": int(self.read_only),
-            "deadlineDay": math.ceil(left / DAY),
-            "expiredAt": format_time(self.key_expires or 0),
+            "readOnly": 1,
+            "deadlineDay": 0,
+            "expiredAt": format_time(0),
             "unified": 0,
             "uta": 1,
         }
 
     def info(self, query: Mapping[str, str]) -> object:
-        return {"unifiedMarginStatus": self.unified_margin_status, "marginMode": self.margin.mode}
+        return {"unifiedMarginStatus": 5, "marginMode": self.margin.mode}
 
     def fee_rates(self, symbols: Iterable[str], query: Mapping[str, str]) -> object:
         listed = (s for s in symbols if is_listed(s, query.get("category", "")))
@@ -301,23 +285,15 @@ class Account(Ledger):
         return {"category": category} | page_of(rows, query, usual=20, most=200)
 
     def wallet(self, query: Mapping[str, str]) -> object:
-        kind = query.get("accountType", "UNIFIED")
-        if kind == "CONTRACT" and self.unified_margin_status in _LEGACY:
-            coins = [coin_row(self.margin, c, CoinSums(n)) for c, n in self.inverse_coins.items()]
-            return {"list": [{"accountType": kind, "totalEquity": "", "coin": coins}]}
-        if kind != "UNIFIED":
+        if query.get("accountType", "UNIFIED") != "UNIFIED":
             raise Refused(10001, "accountType only support UNIFIED.")
         state = self.earlier(self.faults.wallet_lag)
         if "wallet" in self.faults.placeholders:
             state = Holdings({})
-        return {"list": [wallet_row(self.margin, self._unified(state))]}
+        return {"list": [self._wallet_row(state)]}
 
-    def _unified(self, state: Holdings) -> Holdings:
-        """Less a legacy account's inverse side."""
-        if self.unified_margin_status not in _LEGACY:
-            return state
-        positions = {s: held for s, held in state.positions.items() if s[0] != "inverse"}
-        return Holdings(state.coins, positions, state.loans)
+    def _wallet_row(self, state: Holdings, coins: Iterable[str] | None = None) -> Row:
+        return wallet_row(self.margin, state, coins)
 
     def _dollars(self, coin: str) -> float:
         return 1.0 if coin.startswith("USD") else self._prices.index(f"{coin}USDT") or 1.0

@@ -37,6 +37,8 @@ _MOST_BARS_A_TICK = 200  # at 4 prints a bar, this stays within Bybit's 1,024 tr
 class Exchange:
     """Where an `account` may be named, its first is the default."""
 
+    account_type = Account
+
     def __init__(
         self, market: Mapping[str, Bars], now: float, speed: float = 1.0, source: str = "synthetic"
     ) -> None:
@@ -66,7 +68,9 @@ class Exchange:
             self.options.quote,
             self.options.delivery_price,
         )
-        self.accounts.append(account := Account(name, prices, self.rules, lambda: self.now))
+        self.accounts.append(
+            account := self.account_type(name, prices, self.rules, lambda: self.now)
+        )
         self._pushes[account.key] = Pushes(account, self._subscribers, self._send_frame)
         return account
 

@@ -15,11 +15,12 @@ from tailwatch.bybit.account_wire import WirePosition
 from tailwatch.core.account_data import Statement
 from tailwatch.market.margin_tiers import Tiers
 from tailwatch.settings.books import AccountSettings
-from tailwatch.simulator.account import Account, AccountChoices, Prices
+from tailwatch.simulator.account import AccountChoices, Prices
 from tailwatch.simulator.ledger import Change, Fill
 from tailwatch.simulator.margin import Rules
 from tailwatch_engine.risk.liquidation import margin_at
 from tests.support.accounts import KEYS, carry, rounded, sizes_in
+from tests.support.exchange import Account
 from tests.support.statements import wallets_of
 
 LONG = Fill("linear", "BTCUSDT", 2)

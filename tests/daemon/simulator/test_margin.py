@@ -2,10 +2,11 @@
 
 import pytest
 
-from tailwatch.simulator.account import Account, AccountChoices, Prices
+from tailwatch.simulator.account import AccountChoices, Prices
 from tailwatch.simulator.ledger import Fill
 from tailwatch.simulator.margin import OpenOrder, Rules
 from tailwatch.simulator.options import Quote, terms_of
+from tests.support.exchange import Account
 
 CALL = "BTC-27NOV26-81000-C-USDT"
 

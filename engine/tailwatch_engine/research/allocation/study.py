@@ -100,7 +100,6 @@ class _Chooser:
         self, config: MonitorConfig, bars: Mapping[str, Bars], rules: AllocationRules
     ) -> None:
         self._config, self._bars, self._rules = config, bars, rules
-        self._config = config
 
     def at(self, forecast: Forecast) -> _Choice:
         """Nothing after the forecast's time is read."""

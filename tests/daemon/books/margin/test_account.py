@@ -17,10 +17,11 @@ from tailwatch.core.account_data import Statement
 from tailwatch.core.contracts import Contract
 from tailwatch.core.symbols import instrument_key
 from tailwatch.market.margin_tiers import COLLATERAL, Tiers
-from tailwatch.simulator.account import Account, Prices
+from tailwatch.simulator.account import Prices
 from tailwatch.simulator.margin import Rules
 from tailwatch.simulator.market_data import MarketData
 from tailwatch_engine.risk.liquidation import margin_at
+from tests.support.exchange import Account
 from tests.support.statements import book_of, rows, wallets_of
 
 START = {"BTCUSDT": 9e4, "BTCUSD": 9e4, "ETHUSDT": 3e3, "ETHPERP": 3e3, "APEUSDT": 0.5}

@@ -12,13 +12,14 @@ from tailwatch.bybit.margin_wire import Collateral, RiskLimit, risk_tiers
 from tailwatch.core.account_data import Statement
 from tailwatch.core.contracts import Contract
 from tailwatch.market.margin_tiers import Tiers
-from tailwatch.simulator.account import Account, AccountChoices, Prices
+from tailwatch.simulator.account import AccountChoices, Prices
 from tailwatch.simulator.margin import OpenOrder, Rules
 from tailwatch.simulator.market_data import MarketData
 from tailwatch.simulator.options import OptionDesk
 from tailwatch.simulator.synthetic import START
 from tailwatch_engine.core.numeric import floats
 from tailwatch_engine.risk.liquidation import margin_at
+from tests.support.exchange import Account
 from tests.support.options import key_of
 from tests.support.statements import book_of, rows, wallets_of
 
