@@ -54,10 +54,10 @@ class RestApi:
             "spot-margin-trade/collateral": self._data.collateral,
         }
         private: dict[str, Callable[[Account, Mapping[str, str]], object]] = {
-            "position/list": Account.list_positions,
-            "account/wallet-balance": Account.wallet,
-            "user/query-api": Account.key_info,
-            "account/info": Account.info,
+            "position/list": lambda account, query: account.list_positions(query),
+            "account/wallet-balance": lambda account, query: account.wallet(query),
+            "user/query-api": lambda account, query: account.key_info(query),
+            "account/info": lambda account, query: account.info(query),
             "account/fee-rate": lambda account, query: account.fee_rates(self._market, query),
             "spot-margin-trade/position-tiers": lambda _, query: self._data.loan_tiers(query),
         }
