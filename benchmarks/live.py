@@ -1,7 +1,7 @@
 """The daemon as a user runs it, against the simulated exchange at real speed.
 
-    python -m benchmarks.live [footprint reaction flood scrape] [--assets N] [--model M] [--cold]
-    python -m benchmarks.live footprint reaction --whole-desk
+    python -m benchmarks.live [footprint reaction clients crash flood scrape] [--assets N] [--cold]
+    python -m benchmarks.live footprint reaction clients crash --whole-desk
 
 The market is synthetic, with 100 days of history, and the horizons are 5m, 1h and 24h. The exchange
 runs in this process, and is not counted. Memory is the peak PSS of the daemon and its workers
@@ -16,7 +16,7 @@ import asyncio
 import contextlib
 import itertools
 import json
-import operator
+import math
 import os
 import re
 import tempfile
@@ -24,8 +24,10 @@ import time
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from http.client import HTTPConnection
+from multiprocessing import get_context
 from pathlib import Path
 
+import aiohttp
 import numpy as np
 import psutil
 
@@ -35,8 +37,9 @@ from tailwatch_engine.core.times import DAY
 from tests.support.exchange import Exchange
 from tests.support.live import TAILWATCH, Client, free_port, running, until
 
-VAR = re.compile(r'^tailwatch_var_usd{confidence="0.99",horizon="(.*)",portfolio="p0"} (.*)', re.M)
-TRADES_A_FRAME = 10
+VAR = re.compile(r'\ntailwatch_var_usd{confidence="0.99",horizon="(.*)",portfolio="p0"} (.*)')
+STRESS_TIME = re.compile(r"\ntailwatch_stress_updated_timestamp_seconds (.*)")
+TRADES_A_FRAME, FALLS, CLIENTS = 10, 8, 32
 TRADE = '{"T":%d,"s":"%s","S":"Buy","v":"0.012","p":"%.4f","L":"PlusTick","i":"%036d","BT":false}'
 
 
@@ -93,7 +96,7 @@ class Bench(Client):
         super().__init__(f"127.0.0.1:{free_port()}")
         self.exchange, self.symbols, self.seconds = exchange, list(market), arguments.seconds
         self.peak, self.daemon, self.first_figure = 0, None, None
-        self.trades = arguments.trades
+        self.trades, self.stress_ages = arguments.trades, []
         scenarios = {
             f"s{n}": {"shocks": {symbol: "-15%"}}
             for n, symbol in enumerate(self.symbols[: arguments.portfolios])
@@ -165,43 +168,113 @@ async def footprint(bench):
     print(f"after kill -9 and ten minutes: ready in {seconds:.1f} s, with {requests} REST requests")
 
 
-async def delay_of(bench, prices, has_arrived):
-    before = await bench.var()
-    began = time.monotonic()
-    await bench.move_to(prices)
-    while not has_arrived(before, after := await bench.var()):
+async def delay_of(bench, prices, traded):
+    """Until one scrape shows the `traded` prices, and so the VaR of the same report."""
+    symbol, price = next(reversed(traded.items()))
+    shown = re.compile(rf'\ntailwatch_price_usd{{category="linear",symbol="{symbol}"}} (.*)')
+    before, began = await bench.var(), time.monotonic()
+    prices |= traded
+    await bench.move_to(traded)
+    while True:
+        text = (await bench.get("/metrics"))[1]
+        if stress := STRESS_TIME.search(text):
+            bench.stress_ages.append(time.time() - float(stress[1]))
+        if (found := shown.search(text)) and math.isclose(float(found[1]), price, rel_tol=1e-6):
+            seconds, after = time.monotonic() - began, dict(VAR.findall(text))
+            return seconds, float(after["5m"]) / before["5m"]
         if time.monotonic() - began > 10:
             raise SystemExit("VaR did not follow")
         await asyncio.sleep(0.005)
-    return time.monotonic() - began, after["5m"] / before["5m"]
+
+
+@contextlib.asynccontextmanager
+async def steered(bench):
+    """The market's own trades stop. In their place every price is sent ten times a second.
+
+    So the daemon is as busy as ever, and a trade may come at any point of a refresh.
+    """
+    bench.exchange.speed = 0
+    await asyncio.sleep(1)
+    prices = await bench.prices()
+
+    async def repeat():
+        while True:
+            await bench.move_to(prices)
+            await asyncio.sleep(0.1)
+
+    async with running(repeat()):
+        yield prices
+    bench.exchange.speed = 1
 
 
 async def trade_delays(bench, count, rng):
-    """Each trade is a small one, which the daemon has least reason to hurry for.
-
-    It stops the market's own trades.
-    """
-    bench.exchange.speed, delays = 0, []
-    await asyncio.sleep(1)
-    prices = await bench.prices()
-    for symbol in itertools.islice(itertools.cycle(bench.symbols), count):
-        await bench.move_to(prices)  # no news, but no symbol falls silent
-        await asyncio.sleep(rng.uniform(0, 0.1))
-        prices[symbol] *= 1 + rng.choice([-1e-4, 1e-4])
-        delays.append((await delay_of(bench, {symbol: prices[symbol]}, operator.ne))[0])
+    """Each trade is a small one, which the daemon has least reason to hurry for."""
+    async with steered(bench) as prices:
+        delays = []
+        for symbol in itertools.islice(itertools.cycle(bench.symbols), count):
+            await asyncio.sleep(rng.uniform(0, 0.2))
+            traded = {symbol: prices[symbol] * (1 + rng.choice([-1e-4, 1e-4]))}
+            delays.append((await delay_of(bench, prices, traded))[0])
     return delays
 
 
 async def reaction(bench):
-    delays = await trade_delays(bench, bench.trades, np.random.default_rng(1))
+    rng = np.random.default_rng(1)
+    delays = await trade_delays(bench, bench.trades, rng)
     print(f"from a trade to changed VaR on /metrics: {spread(delays)}")
-    seconds, ratio = await delay_of(
-        bench,
-        {s: 0.95 * p for s, p in (await bench.prices()).items()},
-        lambda before, after: after["5m"] >= 1.5 * before["5m"],
-    )
-    print(f"a fall of 5% raised the 5m VaR {ratio:.1f}-fold in {1e3 * seconds:.0f} ms")
-    bench.exchange.speed = 1
+    print(f"stress was at most {max(bench.stress_ages, default=math.nan):.1f} s old")
+
+
+async def crash(bench):
+    """Each fall comes on top of the last, a second or two later."""
+    rng, falls, bench.stress_ages = np.random.default_rng(3), [], []
+    async with steered(bench) as prices:
+        for _ in range(FALLS):
+            falls.append(await delay_of(bench, prices, {s: 0.95 * p for s, p in prices.items()}))
+            rest = time.monotonic() + rng.uniform(1, 2)
+            while time.monotonic() < rest:
+                await delay_of(bench, prices, {bench.symbols[0]: prices[bench.symbols[0]]})
+                await asyncio.sleep(0.1)
+    print(f"from a 5% fall of every price to VaR: {spread([seconds for seconds, _ in falls])}")
+    print(f"the first raised the 5m VaR {falls[0][1]:.1f}-fold")
+    print(f"stress was at most {max(bench.stress_ages, default=math.nan):.1f} s old")
+
+
+def ask_without_rest(address, route, stop):
+    async def client(session, statuses):
+        method, path, body = route
+        while not stop.is_set():
+            async with session.request(method, f"http://{address}{path}", json=body) as reply:
+                async for _ in reply.content.iter_any():
+                    pass
+                statuses[reply.status] += 1
+
+    async def every_client():
+        statuses = Counter()
+        async with aiohttp.ClientSession() as session, asyncio.timeout(600):
+            await asyncio.gather(*(client(session, statuses) for _ in range(CLIENTS)))
+        print(f"{route[1]} answered {dict(statuses)}", end=": ", flush=True)
+
+    asyncio.run(every_client())
+
+
+async def clients(bench):
+    """They ask from another process, which shares the cores with the daemon and the exchange."""
+    rng, count, spawn = np.random.default_rng(4), bench.trades // 5, get_context("spawn")
+    alone = await trade_delays(bench, count, rng)
+    print(f"with no client: {spread(alone)}")
+    what_if = {"portfolio": "p0", "trades": [{"symbol": "BTCUSDT", "size": -1}]}
+    reads = ("/metrics", "/api/v1/risk", "/api/v1/history", "/api/v1/past", "/readyz", "/")
+    for route in [*(("GET", path, None) for path in reads), ("POST", "/api/v1/what-if", what_if)]:
+        stop = spawn.Event()
+        askers = spawn.Process(target=ask_without_rest, args=(bench.address, route, stop))
+        askers.start()
+        await asyncio.sleep(4)  # for its imports
+        delays = await trade_delays(bench, count, rng)
+        stop.set()
+        await asyncio.to_thread(askers.join)
+        ratios = np.quantile(delays, [0.5, 0.99]) / np.quantile(alone, [0.5, 0.99])
+        print(f"{spread(delays)}; {ratios[0]:.1f} and {ratios[1]:.1f} times as long")
 
 
 async def flood(bench):
@@ -283,7 +356,7 @@ async def scrape(bench):
     print(f"a scrape of {series:,} series: {spread(later)}; the first {1e3 * first:.0f} ms")
 
 
-PARTS = {part.__name__: part for part in (footprint, reaction, flood, scrape)}
+PARTS = {part.__name__: part for part in (footprint, reaction, clients, crash, flood, scrape)}
 
 
 async def main(arguments, folder):
