@@ -42,11 +42,13 @@ class MarginFigures:
         return abs(self.gap) > max(LARGE_GAP_SHARE * self.margin.balance, LARGE_GAP_DOLLARS)
 
 
-def margin_figures(name: str, book: Book, snapshot: Snapshot, terms: TradingTerms) -> MarginFigures:
+def margin_figures(
+    name: str, book: Book, snapshot: Snapshot, terms: TradingTerms, close_cost: CloseCost | Missing
+) -> MarginFigures:
     model = book.margin
     margin = snapshot.margins.get(name) or (model.missing if model else None)
     cost, funding = (
-        book.missing or terms.close_cost(book, snapshot.time),
+        book.missing or close_cost,
         book.missing or terms.funding(book.sizes),
     )
     figures = {"margin": margin, "close_cost": cost, "funding": funding}

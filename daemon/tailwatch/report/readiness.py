@@ -65,5 +65,6 @@ def unless_stale(report: Report) -> Report:
         snapshot=replace(report.snapshot, horizons=horizons, margins=margins, greeks={}, marks={}),
         markets={h: Market(each.time, h, unknown) for h, each in report.markets.items()},
         hedging=hedging,
+        close_costs=dict.fromkeys(report.books, stale),
         trading=TradingTerms(dict.fromkeys(report.trading.order_books, stale)),
     )

@@ -11,7 +11,7 @@ from typing import TypeVar
 from tailwatch.books.book import Book
 from tailwatch.books.stated import withheld_book
 from tailwatch.market.health import FeedHealth
-from tailwatch.report.costs import TradingTerms
+from tailwatch.report.costs import CloseCost, TradingTerms
 from tailwatch.report.margins import MarginFigures, margin_figures
 from tailwatch.report.proposals import HedgingState
 from tailwatch.settings import Settings
@@ -19,7 +19,7 @@ from tailwatch.store.writer import StorageHealth
 from tailwatch_engine.core.guard import PortfolioGuard, Withheld, attempt, finite
 from tailwatch_engine.core.missing import Cause, Missing
 from tailwatch_engine.monitor.config import MonitorConfig
-from tailwatch_engine.monitor.snapshot import HorizonRisk, Snapshot
+from tailwatch_engine.monitor.snapshot import AWAITED, HorizonRisk, Snapshot
 from tailwatch_engine.portfolio.positions import Portfolio
 from tailwatch_engine.portfolio.proxy import Proxied
 from tailwatch_engine.research.live.scoreboard import Score
@@ -61,6 +61,7 @@ class Report:
     key_expiries: Mapping[str, float] = field(default_factory=dict)  # seconds left, by account
     trading: TradingTerms = field(default_factory=TradingTerms)
     markets: Markets = field(default_factory=dict)  # behind the figures, for what-ifs and hedges
+    close_costs: Mapping[str, CloseCost | Missing] = field(default_factory=dict)  # a slow figure
     # The wall times of the prices behind the slow figures.
     stress_updated: float | None = None
     ladder_updated: float | None = None
@@ -124,7 +125,10 @@ class Report:
         return {name: self._margin_figures(name, book) for name, book in self.books.items()}
 
     def _margin_figures(self, name: str, book: Book) -> MarginFigures:
-        found = attempt(lambda: finite(margin_figures(name, book, self.snapshot, self.trading)))
+        cost = self.close_costs.get(name, AWAITED)
+        found = attempt(
+            lambda: finite(margin_figures(name, book, self.snapshot, self.trading, cost))
+        )
         if not isinstance(found, Missing):
             return found
         _log_once(name, found)

@@ -31,7 +31,7 @@ from tailwatch.service.live_settings import LiveSettings
 from tailwatch.service.marks import mark_prices
 from tailwatch.service.monitor_driver import Inputs, MonitorDriver, Step
 from tailwatch.service.plan import Planner, with_margins
-from tailwatch.service.reporting import ReportBuilder, with_figures, with_step
+from tailwatch.service.reporting import ReportBuilder, with_close_costs, with_figures, with_step
 from tailwatch.service.slow_work import Taken
 from tailwatch.workers.fit_queue import FitQueue
 from tailwatch_engine.core.errors import TailwatchError
@@ -137,7 +137,7 @@ class RefreshLoop:
 
     def _work(self, report: Report, until: float) -> Report | None:
         has_news = self.driver.work_while_idle(until)
-        return with_figures(report, self.driver.slow) if has_news else None
+        return with_figures(with_close_costs(report), self.driver.slow) if has_news else None
 
     def _gather(self, before: Report) -> tuple[Report, Inputs, Tiers]:
         settings = self.settings.current()

@@ -11,7 +11,7 @@ from tailwatch.market.health import FeedHealth
 from tailwatch.market.instruments import InstrumentList
 from tailwatch.market.marks import Mark
 from tailwatch.market.order_books import OrderBooks
-from tailwatch.report.costs import TradingTerms
+from tailwatch.report.costs import CloseCost, TradingTerms
 from tailwatch.report.limits import limit_uses
 from tailwatch.report.report import Report, Timings
 from tailwatch.service.live_settings import LiveSettings
@@ -21,7 +21,8 @@ from tailwatch.service.slow_work import SlowWork
 from tailwatch.settings import Settings
 from tailwatch.store.writer import Writer
 from tailwatch.workers.fit_queue import FitQueue
-from tailwatch_engine.core.guard import finite
+from tailwatch_engine.core.guard import attempt, finite
+from tailwatch_engine.core.missing import Missing
 from tailwatch_engine.monitor.config import MonitorConfig
 
 
@@ -57,6 +58,7 @@ class ReportBuilder:
             feed=feed,
             timings=Timings(None, self.lag.worst, dict(self.fits.seconds)),
             updated=before.updated,
+            close_costs=before.close_costs,
             alert_posts=dict(self.alertmanager.posts),
             settings_fault=self.settings.fault,
             storage=self.writer.health,
@@ -88,6 +90,13 @@ def with_step(observed: Report, books: Mapping[str, Book], step: Step, wall_time
         updated=updated,
         challengers=step.scores,
     )
+
+
+def with_close_costs(report: Report) -> Report:
+    def cost(book: Book) -> CloseCost | Missing:
+        return attempt(lambda: finite(report.trading.close_cost(book, report.snapshot.time)))
+
+    return replace(report, close_costs={name: cost(book) for name, book in report.books.items()})
 
 
 def with_figures(report: Report, slow: SlowWork) -> Report:

@@ -29,6 +29,7 @@ class _Budget:
 
 _STRESS = _Budget(share=0.1, outdated_share=0.5, latest=1.8)
 _LADDER = _Budget(share=0.04, outdated_share=0.15, soonest=3.0)
+_LEAST_REST = 0.25  # of the time that a pass took, so that on a busy machine the others get a turn
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ class _Passes(Generic[_Figures]):
 
     def __init__(self, budget: _Budget) -> None:
         self.taken = Taken()  # of the last that ended
-        self._budget, self._cost = budget, 0.0
+        self._budget, self._cost, self._rested_at = budget, 0.0, 0.0
         self._running: tuple[Pass[_Figures], Taken] | None = None
 
     def due_at(self, latest: Taken, statuses: list[SlowStatus], *, is_awaited: bool) -> float:
@@ -55,14 +56,15 @@ class _Passes(Generic[_Figures]):
         if is_awaited or any(status.absent for status in statuses):
             return 0.0
         is_outdated = any(status.outdated for status in statuses)
-        return self.taken.monotonic + self._budget.wait(self._cost, is_outdated=is_outdated)
+        wait = self._budget.wait(self._cost, is_outdated=is_outdated)
+        return max(self.taken.monotonic + wait, self._rested_at)
 
     def work(
         self, start: Callable[[], Pass[_Figures]], latest: Taken, until: float
     ) -> _Figures | None:
         """Go on with the pass, or start one. Gives its figures if it has ended."""
         if not self._running:
-            self._running, self._cost = (start(), latest), 0.0
+            self._running, self._cost, self._started = (start(), latest), 0.0, time.monotonic()
         (running, taken), began = self._running, time.thread_time()
         try:
             next(running)
@@ -70,7 +72,8 @@ class _Passes(Generic[_Figures]):
                 next(running)
         except StopIteration as end:
             figures: _Figures = end.value
-            self._running, self.taken = None, taken
+            self._running, self.taken, now = None, taken, time.monotonic()
+            self._rested_at = now + _LEAST_REST * (now - self._started)
             return figures
         finally:
             self._cost += time.thread_time() - began

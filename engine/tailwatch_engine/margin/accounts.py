@@ -94,6 +94,13 @@ class MarginAccount(ABC):
         coins = {coin.symbol for coin in self.coins if coin.symbol}
         return contracts | coins | {each.symbol for each in self.options}
 
+    @cached_property
+    def offset_sizes(self) -> list[tuple[str, float]]:
+        """For each symbol that has two legs in hedge mode, the size that they have in common."""
+        longs = {each.symbol: each.size for each in self.contracts if each.size > 0}
+        shorts = (each for each in self.contracts if each.size < 0 and each.symbol in longs)
+        return [(each.symbol, min(-each.size, longs[each.symbol])) for each in shorts]
+
     def ready_to_trade(self, symbol: str, leverage: float | None) -> Self:
         """With this contract `tradable`, on stand-in tiers if need be, and at this leverage."""
         contracts = (

@@ -75,7 +75,8 @@ class RiskCalculator:
             return shared.over(self.market.horizon)
         valuation = self.pricer.value(portfolio)
         if isinstance(valuation, Valuation):
-            finite(valuation.exposures.tolist())
+            # Worked out here, the deltas are shared with the other horizons.
+            finite(float(valuation.exposures.sum()) + sum(x for _, x in valuation.position_deltas))
         return valuation
 
     @property
@@ -114,11 +115,7 @@ class RiskCalculator:
             portfolio.name,
             None,
             measures,
-            {
-                f: deltas[f]
-                for f in (*portfolio.symbols, *followed)
-                if not (f in proxied or implied_coin(f))
-            },
+            {f: deltas[f] for f in (*portfolio.price_factors, *followed) if f not in proxied},
             exposure=self._exposure(valuation) if self._is_live else None,
             in_doubt=bool(unreliable),
             positions=positions,

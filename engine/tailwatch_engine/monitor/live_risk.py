@@ -45,6 +45,7 @@ def portfolio_figures(calculator: RiskCalculator) -> HorizonRisk:
     market, options = calculator.market, calculator.config.options.items()
     known = {s for s, o in options if o.expiry > market.time or market.payoff(o) is not None}
     held = (each for v in calculator.valued.values() for each in v.portfolio.instruments.items())
+    quoted = {s: each for s, each in held if s in known and isinstance(each, QuotedOption)}
     return HorizonRisk(
         market.horizon,
         bar_for(market.horizon, calculator.config.finest_bar),
@@ -54,7 +55,9 @@ def portfolio_figures(calculator: RiskCalculator) -> HorizonRisk:
         market.missing,
         market.breaks,
         {s: price for s, price in market.prices.items() if s not in market.missing},
-        option_values={s: x.mark for s, x in held if s in known and isinstance(x, QuotedOption)},
+        option_values=dict(
+            zip(quoted, QuotedOption.marks([*quoted.values()]).tolist(), strict=True)
+        ),
     )
 
 

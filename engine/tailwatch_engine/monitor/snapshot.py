@@ -15,7 +15,7 @@ from tailwatch_engine.risk.greeks import CoinGreeks
 from tailwatch_engine.risk.liquidation import Margin
 from tailwatch_engine.risk.results import PortfolioRisk, RealisedLoss, ScenarioResult
 
-AWAITED = Missing(Cause.LOADING, "its stress is being worked out")
+AWAITED = Missing(Cause.LOADING, "the slow figures are being worked out")
 
 _Figure = TypeVar("_Figure")
 

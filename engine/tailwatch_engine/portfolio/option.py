@@ -112,16 +112,15 @@ class QuotedOption(Instrument):
         return float(black(self.forward, option.strike, self.years, self.volatility, option.side))
 
     @classmethod
+    def marks(cls, instruments: Sequence[Self]) -> Floats:
+        return black(*_black_terms(instruments))
+
+    @classmethod
     def deltas(cls, instruments: Sequence[Self]) -> Floats:
         """Black's, as Bybit shows it, in dollars of the coin. An expired one has none."""
-        terms = floats(
-            [
-                (x.forward, x.option.strike, x.years, x.volatility, x.option.side)
-                for x in instruments
-            ]
-        ).reshape(-1, 5)
-        deltas, live = np.zeros(len(terms)), terms[:, 2] > 0
-        deltas[live] = greeks(*terms[live].T)[0]
+        terms = _black_terms(instruments)
+        deltas, live = np.zeros(len(instruments)), terms[2] > 0
+        deltas[live] = greeks(*terms[:, live])[0]
         return deltas
 
     def margined(self, symbol: str, size: float) -> OptionPosition:
@@ -186,6 +185,12 @@ class QuotedOption(Instrument):
         quoted = self.option.side, self.option.strike, self.forward, log_strike, self.volatility
         smile = self.skew, self.curvature, x * (self.curvature * x - self.skew)
         return floats([*quoted, *smile, level, min(level, math.sqrt(level)), _term_loading(days)])
+
+
+def _black_terms(options: Sequence[QuotedOption]) -> Floats:
+    """A row for each argument of `black`."""
+    rows = [(x.forward, x.option.strike, x.years, x.volatility, x.option.side) for x in options]
+    return floats(rows).reshape(-1, 5).T
 
 
 @inlined

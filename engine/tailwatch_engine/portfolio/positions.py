@@ -9,7 +9,7 @@ from typing import Self
 from tailwatch_engine.core.errors import InputError
 from tailwatch_engine.margin.accounts import MarginAccount
 from tailwatch_engine.portfolio.instrument import Instrument
-from tailwatch_engine.portfolio.option import Option, QuotedOption
+from tailwatch_engine.portfolio.option import Option, QuotedOption, implied_coin
 
 
 @dataclass(frozen=True)
@@ -97,6 +97,11 @@ class Portfolio:
     def symbols(self) -> tuple[str, ...]:
         """The risk factors that its positions need."""
         return tuple(dict.fromkeys(f for position in self.positions for f in position.factors))
+
+    @cached_property
+    def price_factors(self) -> tuple[str, ...]:
+        """Its `symbols`, less the factors of implied volatility."""
+        return tuple(symbol for symbol in self.symbols if not implied_coin(symbol))
 
     @cached_property
     def instruments(self) -> dict[str, Instrument]:

@@ -17,7 +17,7 @@ from typing import Self
 import numpy as np
 
 from tailwatch_engine.core.errors import InputError
-from tailwatch_engine.core.numeric import Floats, floats
+from tailwatch_engine.core.numeric import Floats, Ints, floats, kernel
 from tailwatch_engine.margin.accounts import IsolatedMargin, MarginAccount
 from tailwatch_engine.margin.sums import MarkTable
 from tailwatch_engine.portfolio.option import QuotedOption
@@ -57,7 +57,7 @@ class Valuation:
         self._places = {name: row for row, name in enumerate(self.rows)}
         self._held_in = dict(self._places)  # and an isolated one in a later row still
         self._currencies: dict[int, int] = {}  # the row of each row's stablecoin
-        self._mark_terms: dict[tuple[str, ...], tuple[list[int], Floats]] = {}
+        self._mark_terms: dict[tuple[str, ...], tuple[Ints, Floats]] = {}
         notionals = [0.0] * len(self.rows)
         for position in portfolio.positions:
             row, dollars = self.row_of(position), position.dollars(self.levels)
@@ -156,12 +156,8 @@ class Valuation:
         own, rows = self._dollars.copy(), np.arange(len(instruments))
         own[count + rows] = self._instrument_deltas[rows, self.underlyings[count:][: len(rows)]]
         found = [each for each in zip(self.rows, own.tolist(), strict=False) if each[1]]
-        sides: dict[str, list[float]] = {}
-        for each in self.portfolio.margin.contracts if self.portfolio.margin else ():
-            sides.setdefault(each.symbol, []).append(each.size)
-        for symbol, sizes in sides.items():
-            if (offset := min(max(sizes), -min(sizes))) > 0 and symbol in self.levels:
-                found += [(symbol, side * offset * self.levels[symbol]) for side in (1, -1)]
+        for symbol, size in self.portfolio.margin.offset_sizes if self.portfolio.margin else ():
+            found += [(symbol, side * size * self.levels.get(symbol, 0.0)) for side in (1, -1)]
         return found
 
     @cached_property
@@ -221,15 +217,10 @@ class Valuation:
         symbols = account.symbols
         if symbols not in self._mark_terms:
             terms = floats([self._terms_of_mark(symbol) for symbol in symbols]).reshape(-1, 3)
-            self._mark_terms[symbols] = [self._places[s] for s in symbols], terms.T[:, :, None]
-        rows, (now, base, floor) = self._mark_terms[symbols]
-        marks = floats(returns[rows])
-        for place, row in enumerate(rows if self._currencies else ()):
-            if row in self._currencies:
-                marks[place] /= np.maximum(1 + returns[self._currencies[row]], _LEAST_LEFT)
-        marks *= base
-        marks += now
-        return MarkTable(symbols, np.maximum(marks, floor, out=marks))
+            rows = [self._places[symbol] for symbol in symbols]
+            places = np.array([rows, [self._currencies.get(row, -1) for row in rows]], np.int64)
+            self._mark_terms[symbols] = places, terms
+        return MarkTable(symbols, _marks(np.ascontiguousarray(returns), *self._mark_terms[symbols]))
 
     def traded(
         self, account: MarginAccount | None, trades: Iterable[Position], leg: int = 0
@@ -311,3 +302,19 @@ class Valuation:
         proxy, side = self.proxies[symbol], np.sign(self._dollars[self._places[symbol]])
         adverse = proxy.share * side * np.minimum(side * moves[self._places[PROXY]], 0)
         return np.asarray(adverse + (moves[self._places[proxy.follows]] if proxy.follows else 0))
+
+
+@kernel
+def _marks(returns: Floats, places: Ints, terms: Floats) -> Floats:
+    """`places` has each mark's row, and its stablecoin's or −1. That coin's move is taken out."""
+    marks = np.empty((len(terms), returns.shape[1]))
+    for n in range(len(terms)):
+        own, currency, out = returns[places[0, n]], returns[places[1, n]], marks[n]
+        now, base, floor = terms[n, 0], terms[n, 1], terms[n, 2]
+        if places[1, n] < 0:
+            for j in range(out.size):
+                out[j] = max(now + base * own[j], floor)
+        else:
+            for j in range(out.size):
+                out[j] = max(now + base * own[j] / max(1.0 + currency[j], _LEAST_LEFT), floor)
+    return marks
