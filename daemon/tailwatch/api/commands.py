@@ -122,14 +122,9 @@ class Commands:
 
     async def _is_caught_up(self, seconds: float, stressed: str = "") -> bool:
         """With the latest pushes in the prompt figures, and in the stress of that portfolio."""
-
-        def is_whole(report: Report) -> bool:
-            has_ladders = all(stressed not in h.ladders.absent for h in report.snapshot.horizons)
-            return has_ladders and report.snapshot.has_current_stress(stressed)
-
         try:
             async with asyncio.timeout(seconds):
-                await self._latest.caught_up(is_whole)
+                await self._latest.caught_up(lambda r: r.snapshot.has_current_stress(stressed))
         except TimeoutError:
             return False
         return True

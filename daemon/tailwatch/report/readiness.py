@@ -29,9 +29,8 @@ def why_not_ready(report: Report, portfolio: str | None = None) -> list[str]:
 
 
 def reasons(report: Report) -> Iterator[tuple[str, int, Missing | None]]:
-    """Each portfolio and horizon, with why it lacks its figures, be they only the slow ones."""
-    statuses = (each for h in report.snapshot.horizons for each in (h.stress, h.ladders))
-    awaited = dict.fromkeys((name for status in statuses for name in status.absent), AWAITED)
+    """Each portfolio and horizon, with the reason if it lacks VaR or stress."""
+    awaited = {name: AWAITED for h in report.snapshot.horizons for name in h.stress.absent}
     return (
         (r.portfolio, h.horizon, r.missing or awaited.get(r.portfolio)) for h, r in report.risks()
     )

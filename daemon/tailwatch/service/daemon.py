@@ -7,6 +7,7 @@ import asyncio
 import logging
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import aiohttp
 
@@ -54,17 +55,17 @@ class Service:
         config = monitor_config(settings, books, settings.instruments)
         self._journal = Journal(settings)
         restored = self._journal.load(config.history_needed)
-        if restored.checkpoint:
+        if checkpoint := restored.checkpoint:
             log.info("resuming from %s", settings.state_dir)
         stored = monitor_config(settings, books, tuple(sorted(self._journal.symbols.values)))
-        monitor = restore_monitor(
-            replace(stored, restatements=self._journal.restatements.values), restored
-        )
-        self.latest = first_report(settings, source, config, books, monitor.alarms(), restored)
+        stored = replace(stored, restatements=self._journal.restatements.values)
+        self.latest = first_report(settings, source, config, books, restored)
         self._stored_until = {series: bars.end for series, bars in restored.bars.items()}
         self._surfaces = restored.surfaces
-        self._is_warm = any(monitor.fit_status(h).cutoff for h in config.all_horizons)
-        self._driver = MonitorDriver(monitor)
+        self._is_warm = any(
+            saved.serving for saved in (checkpoint.horizons if checkpoint else {}).values()
+        )
+        self._driver = MonitorDriver(partial(restore_monitor, stored, restored))
         self._settings = LiveSettings(settings, self._journal.pushed)
         self._changed = asyncio.Event()
 

@@ -2,8 +2,9 @@
 
 import math
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 from tailwatch.market.feed import FeedBatch
 from tailwatch.market.option_feed import OptionBatch
@@ -55,14 +56,21 @@ class Step:
 
 
 class MonitorDriver:
-    def __init__(self, monitor: Monitor) -> None:
-        self._monitor = monitor
+    def __init__(self, make_monitor: Callable[[], Monitor]) -> None:
+        """The first step makes it, so that the feed can catch up while it is being restored."""
+        self._make_monitor = make_monitor
         self._scoreboard = Scoreboard()
         # By horizon: the time of its first forecast, and those before it that are still to be made.
         self._backcasts: dict[int, tuple[int, Iterator[Forecast]]] = {}
         self._backcasts_made: list[Forecast] = []
         self._backcasts_due_at = math.inf
         self.slow = SlowWork()
+
+    @cached_property
+    def _monitor(self) -> Monitor:
+        monitor = self._make_monitor()
+        del self._make_monitor  # it holds every stored bar
+        return monitor
 
     def step(self, inputs: Inputs) -> Step:
         """Take in all that has come, and work out the prompt figures."""

@@ -8,7 +8,7 @@ from tailwatch.report.latest import LatestReport
 from tailwatch.report.report import Report
 from tailwatch.service.journal import RestoredState
 from tailwatch.settings import Settings
-from tailwatch_engine.alarms.incidents import AlarmState
+from tailwatch_engine.alarms.incidents import Incidents
 from tailwatch_engine.monitor.config import MonitorConfig
 from tailwatch_engine.monitor.moment import Slow
 from tailwatch_engine.monitor.state_machine import Monitor
@@ -29,12 +29,13 @@ def first_report(
     source: str,
     config: MonitorConfig,
     books: Mapping[str, Book],
-    alarms: AlarmState,
     restored: RestoredState,
 ) -> LatestReport:
     """What is served before the first refresh: stored alarms and history, and no figures."""
-    moment = Monitor(config).moment({}, {}, {})
-    snapshot = replace(moment.snapshot(Slow()), alarms=alarms)
+    moment, incidents = Monitor(config).moment({}, {}, {}), Incidents()
+    if restored.checkpoint:
+        incidents.restore(restored.checkpoint.incidents)
+    snapshot = replace(moment.snapshot(Slow()), alarms=incidents.read())
     latest = LatestReport(Report(settings, source, config, snapshot, books, markets=moment.markets))
     for horizon, points in restored.points.items():
         for point in points:
