@@ -33,6 +33,7 @@ class Coin:
     loan_rate: float = LOAN_RATE
     hedging: float = 0.0  # the part that portfolio margin nets against derivatives
     borrowed: float = 0.0  # for spot trades
+    locked: float = 0.0  # by spot orders
     reserved: float = 0.0  # under isolated margin, what orders and the like keep from new positions
 
     def index(self, marks: Marks) -> Floats:
@@ -41,9 +42,10 @@ class Coin:
     def margins(self, amount: Floats) -> Floats:
         """What this amount counts for as collateral, and what it needs as a loan, in coins.
 
-        Cash and profit do not repay a spot loan. Any shortfall beyond it is borrowed too.
+        Cash and profit do not repay a spot loan. Whatever is lacking beyond it, once spot orders
+        have locked their part, is borrowed too.
         """
-        loan = np.maximum(-amount, self.borrowed)
+        loan = np.maximum(self.locked - amount, self.borrowed)
         return floats([self.collateral.counted(amount), self.loan_rate * loan])
 
 

@@ -151,6 +151,7 @@ def _coins(builder: HoldingBuilder, coins: Iterable[CoinBalance], stand_in: floa
             ),
             price=c.price or float(c.name in DOLLARS),
             hedging=c.hedging,
+            locked=c.locked,
         )
         for c in coins
     ]

@@ -78,6 +78,9 @@ VENUES = {
     "a haircut": lambda: long(CROSS, coins={"USDT": 70_000}, orders=[BID]),
     "a haircut under portfolio margin": lambda: long(PORTFOLIO, orders=[BID]),
     "a loan beside cash": lambda: long(CROSS, loans={"USDT": 300_000}),
+    "a loss that leaves an order's cash to be borrowed": lambda: long(
+        CROSS, coins={"USDT": 61_000, "BTC": 1}, orders=[BID]
+    ),
     "a loan of a coin": lambda: long(CROSS, coins={"BTC": 0.1}, loans={"BTC": 3}),
     "two legs": lambda: Venue(CROSS, ("linear", BTC, 20, 1), ("linear", BTC, -20, 2)),
     "isolated": lambda: long(ISOLATED, added_margin={BTC: 5_000}),
