@@ -366,7 +366,7 @@ groups:
           severity: warning
         annotations:
           summary: >-
-            An unusable state file was set aside, with its pushed books and history
+            An unusable state file was set aside; what could be read of it was kept
           runbook: docs/runbook.md#tailwatchstatesetaside
 
       - alert: TailwatchDown

@@ -332,14 +332,14 @@ tests:
         exp_alerts:
           - exp_labels: { severity: warning }
             exp_annotations:
-              summary: "An unusable state file was set aside, with its pushed books and history"
+              summary: "An unusable state file was set aside; what could be read of it was kept"
               runbook: docs/runbook.md#tailwatchstatesetaside
       - eval_time: 12m # missing daemon
         alertname: TailwatchStateSetAside
         exp_alerts:
           - exp_labels: { severity: warning }
             exp_annotations:
-              summary: "An unusable state file was set aside, with its pushed books and history"
+              summary: "An unusable state file was set aside; what could be read of it was kept"
               runbook: docs/runbook.md#tailwatchstatesetaside
 
   - name: figures are in doubt, then stale, then gone with their daemon, and then sound
