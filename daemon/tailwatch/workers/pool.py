@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import closing, contextmanager
+from functools import partial
 from importlib.metadata import version
 from itertools import islice
 from typing import Any, Protocol
@@ -45,51 +46,41 @@ def open_pool(workers: int | None = None, scheduler: str | None = None) -> Itera
         yield map
         return
     with closing(_Processes(count) if scheduler is None else _Cluster(scheduler)) as pool:
-        yield pool
+        yield pool.map
 
 
 def _cores() -> int:
     return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
 
 
-class _Pool:
+def _in_order(submit: Callable[[Job], _Future], jobs: Iterable[Job], workers: int) -> Iterator[Any]:
     """Keeps a bounded number of jobs under way, and gives their results in order."""
-
-    workers: int
-
-    def __call__(
-        self, function: Callable[[Job], Result], jobs: Iterable[Job], /
-    ) -> Iterator[Result]:
-        waiting, running = iter(jobs), deque[tuple[Job, _Future]]()
-        while True:
-            for job in islice(waiting, _QUEUED_PER_WORKER * self.workers - len(running)):
-                running.append((job, self._submit(function, job)))
-            if not running:
-                return
-            try:
-                result = self._first_result(function, running)
-            except TimeoutError:
-                raise TailwatchError(f"no worker answered in {JOB_DEADLINE:g} s") from None
-            running.popleft()
-            yield result
-
-    def _submit(self, function: Callable[[Job], Result], job: Job) -> _Future:
-        raise NotImplementedError
-
-    def _first_result(
-        self, function: Callable[[Job], Result], running: deque[tuple[Job, _Future]]
-    ) -> Result:
-        raise NotImplementedError
+    waiting, running = iter(jobs), deque[tuple[Job, _Future]]()
+    while True:
+        for job in islice(waiting, _QUEUED_PER_WORKER * workers - len(running)):
+            running.append((job, submit(job)))
+        if not running:
+            return
+        job, future = running.popleft()
+        try:
+            yield future.result(JOB_DEADLINE)
+        except BrokenProcessPool:
+            running.appendleft((job, submit(job)))
+        except TimeoutError:
+            raise TailwatchError(f"no worker answered in {JOB_DEADLINE:g} s") from None
 
 
-class _Processes(_Pool):
+class _Processes:
     def __init__(self, workers: int) -> None:
-        self.workers, self._restarts = workers, 0
+        self._workers, self._restarts = workers, 0
         self._start()
+
+    def map(self, function: Callable[[Job], Result], jobs: Iterable[Job], /) -> Iterator[Result]:
+        return _in_order(partial(self._submit, function), jobs, self._workers)
 
     def _start(self) -> None:
         self._others = set(multiprocessing.active_children())
-        self._executor = ProcessPoolExecutor(self.workers, process.CONTEXT, process.follow_parent)
+        self._executor = ProcessPoolExecutor(self._workers, process.CONTEXT, process.follow_parent)
 
     def _submit(self, function: Callable[[Job], Result], job: Job) -> _Future:
         try:
@@ -97,17 +88,6 @@ class _Processes(_Pool):
         except BrokenProcessPool:
             self._restart()
             return self._submit(function, job)
-
-    def _first_result(
-        self, function: Callable[[Job], Result], running: deque[tuple[Job, _Future]]
-    ) -> Result:
-        while True:
-            job, future = running[0]
-            try:
-                result: Result = future.result(JOB_DEADLINE)
-                return result
-            except BrokenProcessPool:
-                running[0] = job, self._submit(function, job)
 
     def _restart(self) -> None:
         self._restarts += 1
@@ -123,7 +103,7 @@ class _Processes(_Pool):
         self._executor.shutdown(cancel_futures=True)
 
 
-class _Cluster(_Pool):
+class _Cluster:
     """Dask itself runs a dead worker's jobs again elsewhere."""
 
     def __init__(self, address: str) -> None:
@@ -142,7 +122,7 @@ class _Cluster(_Pool):
         except (OSError, ValueError) as error:
             raise InputError(f"--scheduler: cannot reach {address}: {error}") from None
         try:
-            self.workers = self._count_threads(address)
+            self._workers = self._count_threads(address)
         except BaseException:
             self.close()
             raise
@@ -160,24 +140,10 @@ class _Cluster(_Pool):
                 raise InputError(f"--scheduler: {worker} needs tailwatch {ours}, and has {found}")
         return max(1, int(sum(self._client.nthreads().values())))
 
-    def _submit(self, function: Callable[[Job], Result], job: Job) -> _Future:
-        with self._losses():
-            future: _Future = self._client.submit(function, job, pure=False)
-        return future
-
-    def _first_result(
-        self, function: Callable[[Job], Result], running: deque[tuple[Job, _Future]]
-    ) -> Result:
-        with self._losses():
-            result: Result = running[0][1].result(JOB_DEADLINE)
-        return result
-
-    @contextmanager
-    def _losses(self) -> Iterator[None]:
+    def map(self, function: Callable[[Job], Result], jobs: Iterable[Job], /) -> Iterator[Result]:
+        submit = partial(self._client.submit, function, pure=False)
         try:
-            yield
-        except TimeoutError:
-            raise
+            yield from _in_order(submit, jobs, self._workers)
         except self._lost as error:
             raise TailwatchError(f"the cluster lost a job: {error}") from None
 
