@@ -176,11 +176,13 @@ class _Examination:
         live = [key for key, option in config.options.items() if option.expiry > probe.now]
         held = (key for book in books.values() for key in book.derivatives(probe.now))
         contracts = [key for key in dict.fromkeys(held) if key not in survey.unlisted]
-        terms, replays = Section(self._symbols.title), Section(self._symbols.title)
+        # A section for each, so that the findings' order does not depend on which ends first.
+        terms, depth, replays = (Section(self._symbols.title) for _ in range(3))
         heard, chains, tiers, *_ = await asyncio.gather(
             streams.listen_to_markets(probe, [*listed, *live], list(config.history_needed)),
             options.read_chains(probe, sorted(config.underlyings)),
-            self._read_terms(books, contracts, terms),
+            margin.read_tiers(probe, list(books.values()), contracts, terms),
+            margin.check_order_books(probe, contracts, depth),
             symbols.read_histories(probe, config, survey),
             symbols.check_replays(probe, config, replays),
         )
@@ -188,7 +190,7 @@ class _Examination:
             streams.check_market_stream(probe, category, each, survey.closes, self._streams)
         priced = {key for book in books.values() for key in book.last_prices} | {USDC}
         symbols.check_symbols(probe, keys, survey, priced - {*settings.instruments}, self._symbols)
-        self._symbols.findings += terms.findings + replays.findings
+        self._symbols.findings += terms.findings + depth.findings + replays.findings
         marks = self._check_options(config, chains, streams.option_tickers(heard))
         self._check_portfolios(books, config, survey, tiers, marks)
 
@@ -203,17 +205,6 @@ class _Examination:
                 chain, ticker = chains[option.coin], streamed.get(key)
                 marks[key] = options.check_option(key, option, chain, ticker, now, section)
         return {key: mark for key, mark in marks.items() if mark is not None}
-
-    async def _read_terms(
-        self, books: Mapping[str, Book], contracts: list[str], section: Section
-    ) -> Tiers:
-        depth = Section(section.title)
-        tiers, _ = await asyncio.gather(
-            margin.read_tiers(self._probe, list(books.values()), contracts, section),
-            margin.check_order_books(self._probe, contracts, depth),
-        )
-        section.findings += depth.findings
-        return tiers
 
     def _check_portfolios(
         self,

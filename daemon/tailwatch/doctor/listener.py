@@ -10,6 +10,7 @@ from websockets.exceptions import InvalidStatus
 from tailwatch.bybit import wire
 from tailwatch.bybit.stream import CONNECTION_LOST, Stream, Unanswered, topic_of
 from tailwatch.core.market_data import OptionTicker, Ticker, Update
+from tailwatch.doctor.findings import Fault
 from tailwatch.doctor.probe import Probe
 from tailwatch.doctor.recorder import message_of
 from tailwatch.files.recording import Connection, StreamRequest
@@ -27,6 +28,7 @@ class Listener:
         """It waits for a ticker of each of the `symbols`."""
         self.stream, self.symbols = stream, symbols
         self.tickers: dict[str, list[Ticker | OptionTicker]] = {s: [] for s in symbols}
+        self.fault: Fault | None = None  # why the connection failed
         self.unreadable = ""  # the first frame's error
         self.frames = 0  # of data
         self.latest = 0  # the newest of their times, in milliseconds
@@ -43,7 +45,10 @@ class Listener:
         refused = self.stream.refused
         return [s for s in self.symbols if not self.tickers[s] and f"tickers.{s}" not in refused]
 
-    async def listen(self) -> None:
+    async def listen(self, setting: str) -> None:
+        self.fault = await self._probe.attempt(self._serve, setting)
+
+    async def _serve(self) -> None:
         """Raises whatever ended the connection, or kept it from opening."""
         serving = asyncio.create_task(self.stream.serve_one_connection())
         try:

@@ -2,7 +2,6 @@
 
 import asyncio
 from collections.abc import Mapping, Sequence
-from functools import partial
 
 from tailwatch.books.book import Book
 from tailwatch.books.margin.model import MarginModel
@@ -35,12 +34,9 @@ async def read_tiers(
         return Tiers()
     held = {key for book in margined for key in book.keys}
     keys = [key for key in listed if key in held and Contract.of(key).category != "option"]
-
-    coins, contracts = await asyncio.gather(
-        probe.ask(probe.rest.collateral_tiers),
-        asyncio.gather(*(probe.ask(partial(probe.rest.risk_tiers, key)) for key in keys)),
+    coins, read = await asyncio.gather(
+        probe.ask(probe.rest.collateral_tiers), probe.ask_each(probe.rest.risk_tiers, keys)
     )
-    read = dict(zip(keys, contracts, strict=True))
     faults = {k: v for k, v in {**read, COLLATERAL: coins}.items() if isinstance(v, Fault)}
     if faults:
         lost = f"those of {some_of(list(faults))} are unknown"
@@ -56,8 +52,8 @@ async def read_tiers(
 
 
 async def check_order_books(probe: Probe, keys: Sequence[str], section: Section) -> None:
-    books = await asyncio.gather(*(probe.ask(partial(probe.rest.order_book, key)) for key in keys))
-    if faults := {k: each for k, each in zip(keys, books, strict=True) if isinstance(each, Fault)}:
+    books = await probe.ask_each(probe.rest.order_book, keys)
+    if faults := {key: each for key, each in books.items() if isinstance(each, Fault)}:
         lost = f"the cost to close {some_of(list(faults))} is unknown"
         section.fault("order books", next(iter(faults.values())), costs_only=lost)
     elif keys:

@@ -1,9 +1,7 @@
 """Whether each option is quoted, and whether our price for it is Bybit's."""
 
-import asyncio
 import math
 from collections.abc import Mapping
-from functools import partial
 
 from msgspec.structs import replace
 
@@ -31,8 +29,7 @@ async def read_chains(probe: Probe, coins: list[str]) -> Chains:
         rows, _ = await probe.rest.option_tickers(coin)
         return {row.key: row for row in rows}
 
-    chains = await asyncio.gather(*(probe.ask(partial(read, coin)) for coin in coins))
-    return dict(zip(coins, chains, strict=True))
+    return await probe.ask_each(read, coins)
 
 
 def check_chains(chains: Chains, section: Section) -> None:

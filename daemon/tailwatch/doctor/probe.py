@@ -2,8 +2,9 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, TypeVar
 
 import aiohttp
@@ -57,6 +58,12 @@ class Probe:
     ) -> Result | Fault:
         """`attempt`, for a job that needs REST."""
         return await self.attempt(job, "bybit.rest_url", within) if self.now else NO_REST
+
+    async def ask_each(
+        self, job: Callable[[str], Coroutine[Any, Any, Result]], keys: Sequence[str]
+    ) -> dict[str, Result | Fault]:
+        answers = await asyncio.gather(*(self.ask(partial(job, key)) for key in keys))
+        return dict(zip(keys, answers, strict=True))
 
     async def attempt(
         self,

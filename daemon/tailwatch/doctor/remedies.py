@@ -9,6 +9,7 @@ import aiohttp
 from websockets.exceptions import ConnectionClosed, InvalidMessage, InvalidStatus
 
 from tailwatch.bybit.rest import RATE_LIMIT_CODES, RestError
+from tailwatch.bybit.stream import Unanswered
 from tailwatch.bybit.wire import WireError
 from tailwatch.doctor.findings import REPORT_IT, Fault
 from tailwatch.doctor.redaction import Redactor
@@ -53,6 +54,11 @@ def explain(error: Exception, setting: str, redactor: Redactor) -> Fault:
     """`setting` names the URL that was tried."""
     if isinstance(error, InvalidStatus):
         return _refused(error.response.status_code, "the handshake", setting)
+    if isinstance(error, Unanswered):
+        remedy = f"Check {setting}, and that no proxy on the way holds back WebSocket frames."
+        if "login" in str(error):
+            remedy = f"Check the key and its secret, and that {setting} is of their network."
+        return Fault(redactor.quote(str(error)), remedy)
     if not isinstance(error, RestError):
         return _unanswered(error, setting, redactor)
     path = str(error).partition(": ")[0]

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 from tailwatch.books.account import PRIVATE_TOPICS
 from tailwatch.bybit.account import Account
-from tailwatch.bybit.stream import Stream, Unanswered, topics_for
+from tailwatch.bybit.stream import Stream, topics_for
 from tailwatch.core.contracts import CATEGORIES, Contract
 from tailwatch.core.market_data import OptionTicker, Ticker, Update
 from tailwatch.core.wording import counted, some_of
@@ -17,27 +17,24 @@ from tailwatch.market.connections import Connections
 _SAME_NETWORK = "Check that bybit.rest_url and bybit.ws_url are of the same network."
 _MOST_PRICE_GAP = 0.05  # between REST and the stream, a few seconds apart
 
-# By category: each connection that the daemon would open, and why it failed.
-Heard = Mapping[str, Sequence[tuple[Listener, Fault | None]]]
+Heard = Mapping[str, Sequence[Listener]]  # by category, each connection that the daemon would open
 
 
 async def listen_to_markets(probe: Probe, keys: Sequence[str], bar_sizes: list[int]) -> Heard:
-    listeners = {
+    heard = {
         category: _listeners(probe, category, symbols, bar_sizes)
         for category in CATEGORIES
         if (symbols := [c.symbol for c in map(Contract.of, keys) if c.category == category])
     }
-    every = [listener for each in listeners.values() for listener in each]
-    faults = await asyncio.gather(*(_listen(probe, each, "bybit.ws_url") for each in every))
-    fault_of = dict(zip(every, faults, strict=True))
-    return {name: [(one, fault_of[one]) for one in each] for name, each in listeners.items()}
+    await asyncio.gather(*(one.listen("bybit.ws_url") for each in heard.values() for one in each))
+    return heard
 
 
 def option_tickers(heard: Heard) -> dict[str, OptionTicker]:
     """The first of each option."""
     return {
         Contract(symbol, "option").key: frames[0]
-        for listener, _ in heard.get("option", ())
+        for listener in heard.get("option", ())
         for symbol, frames in listener.tickers.items()
         if frames and isinstance(frames[0], OptionTicker)
     }
@@ -60,36 +57,22 @@ def _ignore(_: Update) -> None:
     """The listener reads the frames itself."""
 
 
-async def _listen(probe: Probe, listener: Listener, setting: str) -> Fault | None:
-    async def listen() -> Fault | None:
-        try:
-            await listener.listen()
-        except Unanswered as error:
-            remedy = f"Check {setting}, and that no proxy on the way holds back WebSocket frames."
-            if "login" in str(error):
-                remedy = f"Check the key and its secret, and that {setting} is of their network."
-            return Fault(probe.redactor.quote(str(error)), remedy)
-        return None
-
-    return await probe.attempt(listen, setting)
-
-
 def check_market_stream(
     probe: Probe,
     category: str,
-    heard: Sequence[tuple[Listener, Fault | None]],
+    heard: Sequence[Listener],
     closes: Mapping[str, float],
     section: Section,
 ) -> None:
     """`closes` are REST's latest prices, by instrument."""
     name, before = f"{category} stream", len(section.findings)
-    for listener, fault in heard:
-        if fault := fault or _protocol_fault(probe, listener) or _time_fault(probe, listener):
+    for listener in heard:
+        if fault := _connection_fault(probe, listener) or _time_fault(probe, listener):
             section.fault(name, fault)
         else:
             _check_tickers(category, listener, closes, section)
     if len(section.findings) == before:
-        symbols = sum(len(listener.symbols) for listener, _ in heard)
+        symbols = sum(len(listener.symbols) for listener in heard)
         section.ok(name, f"it answers pings, and sends prices of {counted(symbols, 'symbol')}")
 
 
@@ -97,15 +80,17 @@ async def check_private_stream(probe: Probe, name: str, account: Account, sectio
     url = probe.settings.bybit.private_stream
     stream = Stream(url, PRIVATE_TOPICS, _ignore, probe.patience.stream, account)
     listener = Listener(probe, stream, "/v5/private", [], name)
-    setting = "bybit.ws_url (or private_ws_url)"
-    if fault := await _listen(probe, listener, setting) or _protocol_fault(probe, listener):
+    await listener.listen("bybit.ws_url (or private_ws_url)")
+    if fault := _connection_fault(probe, listener):
         section.fault("private stream", fault)
     else:
         section.ok("private stream", "the login and the subscriptions are accepted")
 
 
-def _protocol_fault(probe: Probe, listener: Listener) -> Fault | None:
+def _connection_fault(probe: Probe, listener: Listener) -> Fault | None:
     quote = probe.redactor.quote
+    if listener.fault:
+        return listener.fault
     if listener.unreadable:
         return Fault(quote(listener.unreadable), REPORT_IT)
     if refused := sorted(listener.stream.refused):

@@ -5,13 +5,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
-import numpy as np
-
 from tailwatch.core.contracts import Contract
 from tailwatch.core.market_data import Candle
 from tailwatch.core.wording import some_of
 from tailwatch.doctor.findings import REPORT_IT, Fault, Section
 from tailwatch.doctor.probe import Probe
+from tailwatch.market.assembly import bars_of
 from tailwatch.market.instruments import PRICED_CATEGORIES, why_unavailable
 from tailwatch.service.replays import fetch_shock
 from tailwatch_engine.core.missing import Cause, Missing
@@ -54,11 +53,8 @@ async def look_up(probe: Probe, keys: Sequence[str]) -> Survey:
     categories = [
         c for c in PRICED_CATEGORIES if any(Contract.of(key).category == c for key in keys)
     ]
-    lists = await asyncio.gather(
-        *(probe.ask(partial(probe.rest.instruments, c)) for c in categories)
-    )
     survey, listed = Survey(), {}
-    for category, rows in zip(categories, lists, strict=True):
+    for category, rows in (await probe.ask_each(probe.rest.instruments, categories)).items():
         if isinstance(rows, Fault):
             survey.list_faults[category] = rows
         else:
@@ -122,11 +118,7 @@ async def _latest_bars(probe: Probe, key: str, schedule: Schedule, wanted: int) 
         rows |= {candle.start // 1000: candle for candle in page}
         if not page or sum(bool(c.volume or c.high > c.low) for c in rows.values()) > wanted:
             break
-    if not rows:
-        return None
-    table = [(c.open, c.high, c.low, c.close, c.volume) for _, c in sorted(rows.items())]
-    opens, highs, lows, closes, volumes = np.array(table).T
-    return Bars.of(bar, sorted(rows), closes, open=opens, high=highs, low=lows, volume=volumes)
+    return bars_of(bar, [rows[start] for start in sorted(rows)]) if rows else None
 
 
 def check_symbols(
