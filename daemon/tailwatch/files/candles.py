@@ -1,6 +1,6 @@
 """The checks on a file's candles: the order of their columns, and bars that cannot be."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -17,25 +17,16 @@ MOST_FAULTY = 0.1
 _ROUNDING = 1.001  # a vendor may round its closes and its highs differently
 _LEAST_TO_TELL_ORDER = 10
 
-
-@dataclass(frozen=True)
-class _Order:
-    """An exchange's columns, counted from the time."""
-
-    prices: tuple[int, int, int, int]  # open, high, low, close
-    volume: int
-    words: str
-
-
-_USUAL = _Order((1, 2, 3, 4), 5, "time, open, high, low, close")
+# Exchanges' orders of columns. The volume comes next in each.
+_USUAL = "time, open, high, low, close"
 _ORDERS = (
     _USUAL,
-    _Order((1, 3, 4, 2), 5, "time, open, close, high, low"),  # KuCoin and Bitfinex
-    _Order((3, 2, 1, 4), 5, "time, low, high, open, close"),  # Coinbase
-    _Order((5, 3, 4, 2), 6, "time, turnover, close, high, low, open"),  # Gate
-    _Order((4, 2, 3, 1), 5, "time, close, high, low, open"),  # yfinance
-    _Order((1, 4, 3, 2), 5, "time, open, close, low, high"),  # HTX
-    _Order((3, 1, 2, 4), 5, "time, high, low, open, close"),
+    "time, open, close, high, low",  # KuCoin and Bitfinex
+    "time, low, high, open, close",  # Coinbase
+    "time, turnover, close, high, low, open",  # Gate
+    "time, close, high, low, open",  # yfinance
+    "time, open, close, low, high",  # HTX
+    "time, high, low, open, close",
 )
 
 
@@ -44,9 +35,11 @@ def in_order(layout: Layout, times: Floats, notes: Notes) -> Layout:
     table, lead = layout.table, layout.values["open"] - 1
     rows, width = times.argsort(kind="stable"), len(table.names) - lead
     columns = {c: cells.numbers(table, c + lead)[rows] for c in range(1, min(width, 6))}
-    gaps: dict[_Order, float] = {}
-    for order in (order for order in _ORDERS if max(order.prices) < width):
-        opens, highs, lows, closes = (columns[c] for c in order.prices)
+    gaps: dict[str, float] = {}
+    for order in _ORDERS:
+        if len(roles := order.split(", ")) > width:
+            continue
+        opens, highs, lows, closes = (columns[roles.index(role)] for role in PRICES)
         # Strictly, since in a quiet market every price is within rounding of every other.
         outside = (closes > highs) | (closes < lows) | (opens > highs) | (opens < lows)
         if np.count_nonzero(outside) <= MOST_FAULTY * len(rows):
@@ -55,11 +48,11 @@ def in_order(layout: Layout, times: Floats, notes: Notes) -> Layout:
     best = min(gaps, key=gaps.__getitem__, default=_USUAL)
     if _USUAL in gaps and (len(rows) < _LEAST_TO_TELL_ORDER or gaps[_USUAL] <= 2 * gaps[best]):
         best = _USUAL
-    if best is _USUAL:
+    if best == _USUAL:
         return _with_krakens_volume(layout, columns)
-    notes.remarks.append(f"{table.path}: has no header, and its bars make sense as {best.words}")
-    values = dict(zip((*PRICES, "volume"), (*best.prices, best.volume), strict=True))
-    return _relaid(layout, {role: c + lead for role, c in values.items() if c < width})
+    notes.remarks.append(f"{table.path}: has no header, and its bars make sense as {best}")
+    roles = [*best.split(", "), "volume"][:width]
+    return _relaid(layout, {r: roles.index(r) + lead for r in (*PRICES, "volume") if r in roles})
 
 
 def _with_krakens_volume(layout: Layout, columns: dict[int, Floats]) -> Layout:
@@ -72,10 +65,7 @@ def _with_krakens_volume(layout: Layout, columns: dict[int, Floats]) -> Layout:
 
 
 def _relaid(layout: Layout, values: dict[str, int]) -> Layout:
-    names = list(layout.table.names)
-    for role, column in values.items():
-        names[column] = role
-    return replace(layout, table=replace(layout.table, names=names), values=values)
+    return replace(layout, table=layout.table.renamed(values), values=values)
 
 
 def possible(layout: Layout, times: Floats, values: dict[str, Floats], notes: Notes) -> Flags:

@@ -12,34 +12,23 @@ log = logging.getLogger(__name__)
 T = TypeVar("T")
 
 
-@dataclass(frozen=True)
-class Mend:
-    """A fault in a file, and what was done about it."""
-
-    fault: str
-    remedy: str
-
-
 @dataclass
 class Notes:
-    mends: list[Mend] = field(default_factory=list)
+    mends: dict[str, str] = field(default_factory=dict)  # each fault, and what was done about it
     remarks: list[str] = field(default_factory=list)
     passed_over: dict[str, list[str]] = field(default_factory=dict)  # files, by the reason
 
     def mend(self, fault: str, remedy: str) -> None:
-        self.mends.append(Mend(fault, remedy))
-
-    def pass_over(self, name: str, reason: str) -> None:
-        self.passed_over.setdefault(reason, []).append(name)
+        self.mends[fault] = remedy
 
     def extend(self, other: "Notes") -> None:
-        self.mends += other.mends
+        self.mends |= other.mends
         self.remarks += other.remarks
 
     @property
     def warnings(self) -> list[str]:
         passed = (f"passed over {listed(names)}: {why}" for why, names in self.passed_over.items())
-        mends = (f"{mend.fault}; {mend.remedy}" for mend in self.mends)
+        mends = (f"{fault}; {remedy}" for fault, remedy in self.mends.items())
         return list(dict.fromkeys([*passed, *mends, *self.remarks]))
 
 
@@ -54,7 +43,7 @@ class Reading(Generic[T]):
     def unmended(self) -> T:
         """For a caller that shows no notes, or writes the bars back: a mend is then an error."""
         if self.notes.mends:
-            raise InputError(self.notes.mends[0].fault)
+            raise InputError(next(iter(self.notes.mends)))
         for warning in self.notes.warnings:
             log.warning("%s", warning)
         return self.found

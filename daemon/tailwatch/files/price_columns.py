@@ -204,7 +204,7 @@ def _unnamed(table: Table) -> Layout:
     for pattern, time, price, size in _UNNAMED_TRADES:
         if re.fullmatch(pattern, shape):
             values = {"close": price, "volume": size}
-            names = _named(table, {"time": time, "price": price, "size": size})
+            names = table.renamed({"time": time, "price": price, "size": size})
             dump = Layout(names.without_totals(time), time, values, is_trades=True)
             # Three numbers a row, each row on the minute, are closes or rates of some kind.
             if len(shape) > 3 or (cells.times(dump.table, time).round() % MINUTE).any():
@@ -221,7 +221,7 @@ def _unnamed(table: Table) -> Layout:
         raise NoTableError(f"{table.path}: has no header, and too few columns for a close")
     # OKX ends each of its nine cells with whether the bar has closed.
     flagged = len(first) == 9 and table.column(8).count("1") >= max(len(table.rows) - 1, 1)
-    table = _without_summaries(_named(table, columns), 0)
+    table = _without_summaries(table.renamed(columns), 0)
     return Layout(table, 0, values, confirm=8 if flagged else None)
 
 
@@ -231,8 +231,3 @@ def _shape_of(cell: str) -> str:
     kinds = (("t", r"1\d{9}(\d{3}){0,3}(\.\d+)?"), ("b", "true|false"), ("s", "buy|sell|b|s"))
     found = (kind for kind, pattern in kinds if re.fullmatch(pattern, cell))
     return next(found, "n" if cells.NUMBER.fullmatch(cell) else "x")
-
-
-def _named(table: Table, columns: dict[str, int]) -> Table:
-    names = {column: name for name, column in columns.items()}
-    return replace(table, names=[names.get(c, name) for c, name in enumerate(table.names)])

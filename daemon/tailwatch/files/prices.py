@@ -24,13 +24,6 @@ def read_prices(
     return load_prices(data, symbols, dialect).unmended()
 
 
-def read_one(
-    data: Path, symbol: str | None = None, dialect: Dialect = UNSTATED
-) -> tuple[str, Bars | Trades]:
-    """One symbol, by default BTC or else the first. A dump of trades stays as trades."""
-    return load_one(data, symbol, dialect).unmended()
-
-
 def load_prices(
     data: Path,
     symbols: Sequence[str] | None = None,
@@ -38,7 +31,7 @@ def load_prices(
     horizon: int | None = None,
 ) -> Reading[dict[str, Bars]]:
     """As `read_prices`, but mending what can be. `horizon` chooses among sizes of bar."""
-    survey = Survey(data, symbols, dialect, Notes())
+    survey = Survey(data, symbols, dialect)
     parts = {symbol: _chosen(survey, each, horizon) for symbol, each in survey.run().items()}
     bars = _on_one_grid(data, parts, survey.notes)
     return Reading(bars, summary_of(bars, _origin(data, parts)), survey.notes)
@@ -47,10 +40,10 @@ def load_prices(
 def load_one(
     data: Path, symbol: str | None = None, dialect: Dialect = UNSTATED
 ) -> Reading[tuple[str, Bars | Trades]]:
-    """As `read_one`, but mending what can be."""
+    """One symbol, by default BTC or else the first. A dump of trades stays as trades."""
     if not symbol and data.is_dir():
-        symbol = _foremost(Survey(data, (), dialect, Notes()).symbols())
-    survey = Survey(data, [symbol] if symbol else None, dialect, Notes())
+        symbol = _foremost(Survey(data, (), dialect).symbols())
+    survey = Survey(data, [symbol] if symbol else None, dialect)
     found = survey.run()
     symbol = _foremost(list(found))
     parts = {symbol: _chosen(survey, found[symbol], None)}

@@ -68,7 +68,7 @@ def read_quotes(
 
 def read_indices(folder: Path, dialect: Dialect, coin: str) -> Reading[dict[str, Bars]] | None:
     """One coin's index, in percent. None if the folder has only other coins'."""
-    if folder.is_dir() and coin not in Survey(folder, (), dialect, Notes()).symbols():
+    if folder.is_dir() and coin not in Survey(folder, (), dialect).symbols():
         return None
     reading = load_prices(folder, [coin], dialect)
     if np.median(reading.found[coin].close) < _MOST_FRACTION:

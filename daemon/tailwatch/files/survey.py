@@ -26,7 +26,7 @@ class Survey:
     data: Path
     wanted: Sequence[str] | None
     dialect: Dialect
-    notes: Notes
+    notes: Notes = field(default_factory=Notes)
     _found: dict[str, list[Series]] = field(default_factory=dict)
     _references: dict[str, list[Series]] = field(default_factory=dict)  # of marks and indices
     _faulty_references: dict[str, InputError] = field(default_factory=dict)
@@ -68,7 +68,7 @@ class Survey:
         return there
 
     def pass_over(self, path: Path, reason: str) -> None:
-        self.notes.pass_over(self._name(path), reason)
+        self.notes.passed_over.setdefault(reason, []).append(self._name(path))
 
     def _name(self, path: Path) -> str:
         return str(path.relative_to(self.data))

@@ -84,6 +84,10 @@ class Table:
             return numbers.index(name)
         raise NoColumnError(f"{self.path}: has no column {name}; it has {listed(self.names)}")
 
+    def renamed(self, columns: Mapping[str, int]) -> "Table":
+        names = {column: name for name, column in columns.items()}
+        return replace(self, names=[names.get(c, name) for c, name in enumerate(self.names)])
+
     def select(self, rows: Sequence[int]) -> "Table":
         return replace(self, rows=[self.rows[r] for r in rows], lines=[self.lines[r] for r in rows])
 

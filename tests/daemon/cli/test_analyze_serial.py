@@ -5,7 +5,7 @@ import pytest
 from scipy import signal
 
 from tailwatch.cli.app import run_app
-from tailwatch.files.prices import read_one
+from tailwatch.files.prices import load_one
 from tailwatch_engine import InputError
 from tests.support.live import tailwatch
 from tests.support.markets import EPOCH, bars_of, write_folder
@@ -49,12 +49,12 @@ def test_a_short_price_file_is_refused(tmp_path, monkeypatch, capsys):
 def test_daily_dumps_are_joined_unless_they_overlap(tmp_path):
     dump(tmp_path / "BTCUSD-a.csv", EPOCH + 86_400, 300)
     dump(tmp_path / "BTCUSD-b.csv", EPOCH, 300)
-    symbol, trades = read_one(tmp_path)
+    symbol, trades = load_one(tmp_path).unmended()
     assert (symbol, len(trades), len(trades.orders())) == ("BTCUSD", 800, 600)
     assert (np.diff(trades.microseconds) >= 0).all()
     dump(tmp_path / "BTCUSD-c.csv", EPOCH + 10, 300)
     with pytest.raises(InputError, match="trades of the same time"):
-        read_one(tmp_path)
+        load_one(tmp_path).unmended()
 
 
 @pytest.mark.parametrize(
@@ -65,4 +65,4 @@ def test_a_damaged_first_trade_is_named_and_not_passed_over(tmp_path, first, mes
     path = dump(tmp_path / "BTCUSD.csv", count=10)
     path.write_text(path.read_text().replace("price\n", f"price\n{first}\n"))
     with pytest.raises(InputError, match=message):
-        read_one(path)
+        load_one(path).unmended()
