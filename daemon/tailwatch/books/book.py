@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from tailwatch.books.margin.model import AccountState, AccountTerms, MarginModel
+from tailwatch.books.units import Split
 from tailwatch.core.contracts import USDT, Contract
 from tailwatch.settings.books import Holding
 from tailwatch_engine.core.missing import Missing
@@ -29,7 +30,7 @@ class Book:
     # Its owner's latest prices, in dollars, for the holdings that no market prices.
     last_prices: Mapping[str, float] = field(default_factory=dict)
     usdt: float = 0.0  # an account's balance of the coin in which figures are given
-    recent_splits: Mapping[str, float] = field(default_factory=dict)  # new price over old
+    recent_splits: Mapping[str, Split] = field(default_factory=dict)
     # The contracts that Bybit is closing by force, and how: "liquidation" or "deleveraging".
     forced: Mapping[str, str] = field(default_factory=dict)
     account: AccountState | None = None
@@ -88,10 +89,11 @@ class Book:
     @cached_property
     def sizes(self) -> dict[str, float]:
         """In Bybit's own quantities, with an instrument's longs and shorts netted."""
-        sizes = dict.fromkeys(self.keys, 0.0)
+        sizes: dict[str, float] = {}
         for holding in self.holdings:
             if holding.size:
-                sizes[holding.key] += holding.size
+                key = holding.key
+                sizes[key] = sizes.get(key, 0.0) + holding.size
         return sizes
 
     def leg_size(self, key: str, leg: int) -> float:

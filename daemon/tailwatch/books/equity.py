@@ -7,7 +7,6 @@ from dataclasses import replace
 from msgspec import Struct, structs
 
 from tailwatch.books.book import Book, digest
-from tailwatch.books.splits import price_has_split
 from tailwatch.books.stated import UNDONE_WITHIN
 from tailwatch.books.versions import Versions
 from tailwatch.settings import MOST_PORTFOLIOS
@@ -55,7 +54,10 @@ class EquityMarker:
         prices: Mapping[str, float],
         usual_statement: Callable[[str], str],
     ) -> dict[str, Book]:
-        """`usual_statement` gives the `equity_statement` of a portfolio's settings."""
+        """An unchanged book is recognised here, and comes back as the same object as before.
+
+        `usual_statement` gives the `equity_statement` of a portfolio's settings.
+        """
         before = {
             name: (self._of_accounts if book.source == "account" else self._stored.values).get(name)
             for name, book in books.items()
@@ -127,12 +129,12 @@ def carry_equity(
     elif before and before.equity is not None and _stands(before, statement, usual_statement):
         equity, marks, held = before.equity, dict(before.prices), dict(before.sizes)
         statement = before.statement
-    for key, ratio in book.recent_splits.items():
-        if key in marks and key in prices and price_has_split(marks[key], prices[key], ratio):
+    for key, split in book.recent_splits.items():
+        if key in marks and key in prices and split.explains_price(marks[key], prices[key]):
             size, notional = held.get(key, (0.0, 0.0))
             is_restated = sizes.get(key) == held.get(key)  # the size changed before the price did
-            marks[key] *= ratio
-            held[key] = size if is_restated else size / ratio, notional
+            marks[key] = split.price(marks[key])
+            held[key] = size if is_restated else split.size(size), notional
     for key in held.keys() | sizes.keys():
         if key in marks and held.get(key) != sizes.get(key):
             if key not in prices:

@@ -11,7 +11,6 @@ from tailwatch.books.file import FileSync
 from tailwatch.books.pushed import PushedBooks
 from tailwatch.books.splits import SplitEvidence, SplitWatch
 from tailwatch.books.stated import settings_statement, stated_book, withheld_book
-from tailwatch.books.versions import Versions
 from tailwatch.bybit.account import Account
 from tailwatch.bybit.rest import Rest
 from tailwatch.core.account_data import PositionRow
@@ -43,7 +42,6 @@ class BookRegistry:
         self._pushed, self._equity, self._splits = pushed, equity, splits
         self._files: dict[Hashable, FileSync] = {}  # by the file's path and columns
         self._accounts: dict[Hashable, AccountSync] = {}  # by the account's name and settings
-        self._versions = Versions[Book]()
         self._resumed = resumed
         self.configure(settings)
         self._resumed = True
@@ -94,7 +92,7 @@ class BookRegistry:
                 if isinstance(book, Missing)
                 else replace(book, usual_fee=portfolio.taker_fee)
             )
-        return self._versions.update(books, books.__getitem__)
+        return books
 
     def marked(
         self, held: Mapping[str, Book], prices: Mapping[str, float], market: SplitEvidence

@@ -11,25 +11,15 @@ from dataclasses import dataclass, field, replace
 from msgspec import Struct
 
 from tailwatch.books.book import Book
+from tailwatch.books.units import ROUNDING, Split
 from tailwatch.core.contracts import Contract
 from tailwatch.settings import MOST_PORTFOLIOS
 from tailwatch.store.persistent_dict import PersistentDict
 from tailwatch_engine.core.times import DAY, MINUTE
 from tailwatch_engine.data.breaks import LEAST_JUMP, Break, Restatement
 
-_ROUNDING = 0.01  # by which a restated size or entry price may miss the exact ratio
 _AT_THE_MARKET = 0.05  # a price this near the market's may be that of a trade just made
 _PRICE_FOLLOWS_WITHIN = 5 * MINUTE  # of trading, after a true split
-
-
-def size_has_split(before: float, size: float, ratio: float) -> bool:
-    """Whether a size changed as a split would change it. `ratio` is new price over old."""
-    return math.isclose(size * ratio, before, rel_tol=_ROUNDING)
-
-
-def price_has_split(before: float, price: float, ratio: float) -> bool:
-    """Whether a price is nearer to `before` times `ratio` than to `before`."""
-    return abs(math.log(price / before / ratio)) < abs(math.log(price / before))
 
 
 class HeldSize(Struct, frozen=True):
@@ -39,7 +29,7 @@ class HeldSize(Struct, frozen=True):
     before: float = 0.0  # the size until then
 
     def is_older_than(self, split: Break) -> bool:
-        restated = size_has_split(self.before, self.size, split.ratio or 1)
+        restated = Split(split.ratio or 1).explains_size(self.before, self.size)
         return self.since <= split.start and not restated
 
 
@@ -125,22 +115,24 @@ def _sizes(
     earlier = before.by_key if before else {}
     if book.missing:
         return HeldSizes(earlier)
-    held, costs = {}, dict.fromkeys(book.keys, 0.0)
-    for holding in (each for each in book.holdings if each.size):
-        costs[holding.key] += holding.size * (holding.entry_price or 0)
+    held = {}
     for key, size in book.sizes.items():
         old = earlier.get(key)
         if old and old.size == size:
             held[key] = old
             continue
-        cost = costs[key]
+        cost = _cost(book, key)
         held[key] = HeldSize(size, cost, now, old.size if old else 0.0)
         can_split = Contract.of(key).category in ("linear", "spot")
         if old and old.cost and old.size * size > 0 and can_split:
-            ratio, same_cost = old.size / size, math.isclose(cost, old.cost, rel_tol=_ROUNDING)
+            ratio, same_cost = old.size / size, math.isclose(cost, old.cost, rel_tol=ROUNDING)
             if book.source == "account" and same_cost and abs(math.log(ratio)) >= LEAST_JUMP:
                 restated[key] = Restatement(now, ratio)
     return HeldSizes(held)
+
+
+def _cost(book: Book, key: str) -> float:
+    return sum(h.size * (h.entry_price or 0) for h in book.holdings if h.key == key)
 
 
 def _in_old_units(
@@ -159,7 +151,8 @@ def _in_old_units(
         if book.source == "account" and not (
             first and _was_traded(book, key, ratio, market, first)
         ):
-            holdings = tuple(h.in_units(1 / ratio) if h.key == key else h for h in book.holdings)
+            undo = Split(1 / ratio)
+            holdings = tuple(undo.holding(h) if h.key == key else h for h in book.holdings)
             why = f"{key} has been restated as if by a split, and its price has not yet followed"
             book = replace(book, holdings=holdings, unsure=why, equity=None)
     return book
@@ -167,8 +160,7 @@ def _in_old_units(
 
 def _was_traded(book: Book, key: str, ratio: float, market: SplitEvidence, first: float) -> bool:
     """Whether it was entered at the market's `first` price, and its own mark has not jumped."""
-    cost = sum(h.size * (h.entry_price or 0) for h in book.holdings if h.key == key)
-    price = market.prices.get(key, first)
+    cost, price = _cost(book, key), market.prices.get(key, first)
     return math.isclose(cost, book.sizes.get(key, 0) * first, rel_tol=_AT_THE_MARKET) and not (
         math.isclose(book.last_prices.get(key, price), price * ratio, rel_tol=_AT_THE_MARKET)
     )
@@ -180,7 +172,8 @@ def _flagged(book: Book, sizes: HeldSizes, splits: Sequence[Break], now: int) ->
         if not held or Contract.of(split.symbol).is_sized_in_dollars:
             continue
         if split.ratio and not split.provisional and now - split.start < DAY:
-            book = replace(book, recent_splits={**book.recent_splits, split.symbol: split.ratio})
+            recent = {**book.recent_splits, split.symbol: Split(split.ratio)}
+            book = replace(book, recent_splits=recent)
         if held.is_older_than(split):
             why = f"{split}, and the size held has not changed since"
             book = replace(book, unsure=why, equity=None)

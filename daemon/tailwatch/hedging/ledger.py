@@ -13,7 +13,6 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from tailwatch.books.book import Book, digest
-from tailwatch.books.splits import size_has_split
 from tailwatch.core.contracts import Contract
 from tailwatch.hedging.attribution import Awaited, AwaitedOrder
 from tailwatch.hedging.history import ProposalHistory
@@ -275,11 +274,13 @@ class HedgeLedger:
 
     def _after_any_split(self, leg: Leg, before: float, size: float, book: Book) -> float:
         """A split of the contract changes its units, and is no trade."""
-        ratio = book.recent_splits.get(leg[0])
-        if not (ratio and size_has_split(before, size, ratio)):
+        split = book.recent_splits.get(leg[0])
+        if not (split and split.explains_size(before, size)):
             return before
         self._fills = [
-            replace(f, size=f.size / ratio, entry=f.entry * ratio, mark=f.mark * ratio)
+            replace(
+                f, size=split.size(f.size), entry=split.price(f.entry), mark=split.price(f.mark)
+            )
             if (f.key, f.leg) == leg
             else f
             for f in self._fills

@@ -54,11 +54,6 @@ class Holding(Section):
     def position(self, mark: float | None = None, last_price: float | None = None) -> Position:
         return self.contract.position(self.size, self.entry_price, mark, last_price)
 
-    def in_units(self, ratio: float) -> "Holding":
-        """The same holding, once its price has been multiplied by `ratio`."""
-        entry = self.entry_price and self.entry_price * ratio
-        return self.model_copy(update={"size": self.size / ratio, "entry_price": entry})
-
 
 BOUNDS = {"max_usd", "max_equity_share", "max_ratio", "min_usd"}
 

@@ -4,6 +4,7 @@ import msgspec
 import pytest
 
 from tailwatch.books.book import Book
+from tailwatch.books.units import Split
 from tailwatch.hedging.attribution import AwaitedOrder
 from tailwatch.hedging.ledger import HedgeLedger, Observation, StoredLedger
 from tailwatch.market.marks import Mark
@@ -123,7 +124,7 @@ def test_the_same_positions_get_a_new_key_only_after_a_fill():
 
 
 def test_a_split_is_no_trade():
-    desk = Desk().propose(-5).trade(-5).trade(-45, price=10, recent_splits={BTC: 0.1})
+    desk = Desk().propose(-5).trade(-5).trade(-45, price=10, recent_splits={BTC: Split(0.1)})
     assert (desk.held, desk.ledger.records({BTC: 10})[0].gain_usd) == pytest.approx((-50, 0))
 
 
