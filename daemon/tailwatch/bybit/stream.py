@@ -79,6 +79,7 @@ class Stream:
         account: Account | None = None,
     ) -> None:
         self.connected = False
+        self.heard = 0.0  # the monotonic time of the latest frame of any kind
         self.reconnects = 0
         self.bad_frames = 0
         self.refused: dict[str, str] = {}  # topics, and what Bybit said
@@ -91,7 +92,7 @@ class Stream:
         self._unacked: dict[str, tuple[list[str], float]] = {}
         self._retry_at: dict[str, float] = {}
         self._to_renew: set[str] = set()
-        self._heard = self._opened = self._pinged = 0.0
+        self._opened = self._pinged = 0.0
         self._overload, self._abandoned = Overload(), False
         self._warned = -_WARN_EVERY
         self._account = account
@@ -121,11 +122,6 @@ class Stream:
         """Frames of trades that were passed over unread."""
         return self._overload.dropped
 
-    @property
-    def heard(self) -> float:
-        """The monotonic time of the latest frame of any kind."""
-        return self._heard
-
     def ping_now(self) -> None:
         self._pinged = -math.inf
 
@@ -149,7 +145,7 @@ class Stream:
             except CONNECTION_LOST as cause:
                 log.warning("%s: %s; reconnecting", self._url, str(cause) or type(cause).__name__)
             # A server that accepts and drops at once must not reset the backoff.
-            if self._heard - began > self._timeouts.answer_within:
+            if self.heard - began > self._timeouts.answer_within:
                 delays = backoff.delays()
             self.reconnects += 1
             await asyncio.sleep(next(delays))
@@ -195,7 +191,7 @@ class Stream:
         overload, yielded = self._overload, 0.0
         while True:
             raw = await socket.recv(decode=False)
-            self._heard = now = time.monotonic()
+            self.heard = now = time.monotonic()
             if self.observer:
                 self.observer.received(raw)
             if not (overload.coalescing and overload.holds(raw)):
@@ -274,7 +270,7 @@ class Stream:
             await asyncio.sleep(_TICK)
             self._check_backlog(socket)
             now = time.monotonic()
-            if self._heard >= unanswered_since:
+            if self.heard >= unanswered_since:
                 unanswered_since = float("inf")
             if now - unanswered_since > timeouts.answer_within:
                 raise Unanswered("no answer to a ping")

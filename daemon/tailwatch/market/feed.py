@@ -140,15 +140,10 @@ class Feed:
         }
         return FeedBatch(bars, overdue, quotes, outages, marks)
 
-    def ages(self) -> dict[str, float]:
-        """Of each symbol's price, in seconds."""
-        now = time.monotonic()
-        return {key: each.age(self.clock, now) for key, each in self._symbols.items()}
-
     def health(self) -> FeedHealth:
         now = time.monotonic()
         return FeedHealth(
-            ages=self.ages(),
+            ages={key: each.age(self.clock, now) for key, each in self._symbols.items()},
             topic_ages={key: each.topic_ages(now) for key, each in self._symbols.items()},
             paces={key: each.pace for key, each in self._symbols.items()},
             exchange_time=self._exchange_time(),

@@ -53,19 +53,17 @@ class HoldingBuilder:
 
     def option(
         self, key: str, size: float, mark: float = 0.0, time: float = 0.0
-    ) -> list[OptionPosition]:
-        """Empty if its name says nothing. Given its `mark` at a `time`, it can be repriced."""
+    ) -> OptionPosition | None:
+        """None if its name says nothing. Given its `mark` at a `time`, it can be repriced."""
         if not ((option := Contract.of(key).option) and option.underlying in self.indices):
-            return []
+            return None
         strike, years, side = option.strike, (option.expiry - time) / YEAR, option.side
         volatility = mark and implied_volatility(
             mark, self.indices[option.underlying], strike, years, side
         )
         terms = (strike, years, volatility or _STAND_IN_VOLATILITY, side) if time else None
         fee = self.book.taker_fee(key)
-        return [
-            OptionPosition(key, size, option.underlying, option.settles, option.coin, fee, terms)
-        ]
+        return OptionPosition(key, size, option.underlying, option.settles, option.coin, fee, terms)
 
     def has_collateral_tiers(self, name: str) -> bool:
         return bool(self._tiers.collateral) or name in DOLLARS

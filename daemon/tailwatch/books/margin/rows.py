@@ -86,7 +86,7 @@ class MarginedRows:
         """Only portfolio margin reprices it."""
         key, mark = row.key, _mark(row)
         marked = (mark, time) if self._mode is PortfolioMargin else ()
-        option = next(iter(self._builder.option(key, row.size, *marked)), None)
+        option = self._builder.option(key, row.size, *marked)
         if not (option and option.size < 0 and (stated := row.maintenance)):
             return option
         index = self._builder.indices[option.underlying]

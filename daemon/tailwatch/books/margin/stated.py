@@ -20,7 +20,7 @@ def stated_margin(builder: HoldingBuilder, tradable: Collection[str]) -> MarginM
         return MarginModel(missing=Missing(Cause.LOADING, f"{unmarked[0]} has no price yet"))
     held: list[FuturesPosition] = []
     balances: dict[str, float] = {}
-    options = [each for key, size in book.sizes.items() for each in builder.option(key, size)]
+    options = [each for key, size in book.sizes.items() if (each := builder.option(key, size))]
     for holding in (each for each in book.holdings if each.size and not each.contract.option):
         key = holding.key
         if holding.contract.category == "spot":

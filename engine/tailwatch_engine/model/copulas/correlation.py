@@ -22,7 +22,6 @@ from tailwatch_engine.model.copulas.elliptical import (
     eliminate,
     fisher,
     from_fisher,
-    t_copula_log_density,
     valid_correlation,
 )
 from tailwatch_engine.model.copulas.own_risk import OwnRiskResponse
@@ -64,15 +63,9 @@ class HorizonMap:
 
 @dataclass(frozen=True)
 class CorrelationPath:
-    x: Floats
-    nu: float
     distance: Floats  # xᵀR⁻¹x of each row, under the R before it
     log_determinant: Floats
     kept: Floats  # R after each of the rows asked for
-
-    @property
-    def log_density(self) -> Floats:
-        return t_copula_log_density(self.x, self.distance, self.log_determinant, self.nu)
 
 
 class CorrelationFilter(Filter):
@@ -100,15 +93,15 @@ class CorrelationFilter(Filter):
             return SkewedCopula(mapped, horizon.nu, horizon.skew)
         return StudentCopula(mapped, horizon.nu)
 
-    def update(self, scores: Floats) -> CorrelationPath:
-        return self.update_t(scores_to_t(scores, self.dynamics.nu))
+    def update(self, scores: Floats) -> None:
+        self.update_t(scores_to_t(scores, self.dynamics.nu))
 
     def update_t(self, x: Floats, keep: Ints | None = None) -> CorrelationPath:
         """Step on t values, keeping R after the rows listed in `keep`, in ascending order."""
         d = self.dynamics
         rows = _NO_ROWS if keep is None else keep
         return CorrelationPath(
-            x, d.nu, *_step(floats(x), d.level, d.rates, d.weights, d.nu, self.components, rows)
+            *_step(floats(x), d.level, d.rates, d.weights, d.nu, self.components, rows)
         )
 
 

@@ -9,7 +9,11 @@ from tailwatch_engine.model.copulas.correlation import (
     HorizonMap,
 )
 from tailwatch_engine.model.copulas.correlation_fit import fit_correlation
-from tailwatch_engine.model.copulas.elliptical import StudentCopula, quadratic_forms
+from tailwatch_engine.model.copulas.elliptical import (
+    StudentCopula,
+    quadratic_forms,
+    t_copula_log_density,
+)
 from tailwatch_engine.model.copulas.horizon_fit import HorizonSample, fit_horizon
 from tests.support.markets import CORRELATION, t_draws
 
@@ -35,7 +39,8 @@ def test_the_kernel_equals_the_recursion_written_out():
     driver = CorrelationFilter(dynamics([0.1, 0.01], [0.3, 0.5]))
     path = driver.update_t(x)
     fast = slow = r = CORRELATION
-    for row, log_density in zip(x, path.log_density, strict=True):
+    log_densities = t_copula_log_density(x, path.distance, path.log_determinant, 6)
+    for row, log_density in zip(x, log_densities, strict=True):
         seen = np.isfinite(row)
         inner = r[np.ix_(seen, seen)]
         assert log_density == pytest.approx(copula_log_density(row[seen], inner, 6))
