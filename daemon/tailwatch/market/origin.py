@@ -34,7 +34,8 @@ async def source_at(rest_url: str) -> str:
     async with aiohttp.ClientSession(trust_env=True) as session:
         rest = Rest(session, rest_url, _REQUESTS_PER_SECOND)
         try:
-            await asyncio.wait_for(rest.ask_the_time(), _SIMULATOR_ANSWERS_WITHIN)
+            async with asyncio.timeout(_SIMULATOR_ANSWERS_WITHIN):
+                await rest.ask_the_time()
         except (RestError, TimeoutError) as error:
             log.debug("a later reply will have to say whether this is the simulator: %r", error)
         return rest.source or BYBIT

@@ -94,7 +94,8 @@ class RefreshLoop:
                 await asyncio.sleep(min(due, end) - now)
             else:
                 with contextlib.suppress(TimeoutError):
-                    await asyncio.wait_for(changed.wait(), min(due, end) - now)
+                    async with asyncio.timeout(min(due, end) - now):
+                        await changed.wait()
 
     async def _refresh(self) -> tuple[Report, float]:
         """With the processor time that its figures took."""
