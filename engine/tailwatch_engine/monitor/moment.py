@@ -18,7 +18,7 @@ from tailwatch_engine.monitor.slow_passes import (
 )
 from tailwatch_engine.monitor.snapshot import AWAITED, HorizonRisk, SlowStatus, Snapshot
 from tailwatch_engine.risk.liquidation import Margin
-from tailwatch_engine.risk.market import Market, Markets
+from tailwatch_engine.risk.market import Markets
 from tailwatch_engine.risk.results import PortfolioRisk, ScenarioResult
 from tailwatch_engine.risk.scenarios import Scenario
 
@@ -83,7 +83,7 @@ class Moment:
                     h,
                     portfolios=tuple(self._risk(r, stress, ladders) for r in h.portfolios),
                     scenarios=tuple(
-                        _scenario(calculator.market, each, missing, stress, valued)
+                        _scenario(calculator, each, missing, stress, valued)
                         for each, missing in calculator.scenarios().items()
                     ),
                     stress=_status(calculator, stress, valued),
@@ -147,14 +147,25 @@ def _status(
     )
 
 
+def _is_same(then: Scenario, now: Scenario, *, is_replay: bool) -> bool:
+    """A replay gains and loses shocks as symbols come and go, and is still the same period."""
+    if not is_replay or replace(then, shocks=now.shocks) != now:
+        return then == now
+    shocks = dict(zip(then.symbols, then.shocks, strict=True))
+    common = [shock for shock in now.shocks if shock.symbol in shocks]
+    return bool(common) and all(shock == shocks[shock.symbol] for shock in common)
+
+
 def _scenario(
-    market: Market,
+    calculator: RiskCalculator,
     scenario: Scenario,
     missing: Missing | None,
     stress: SlowFigures[Details] | None,
     valued: Set[str],
 ) -> ScenarioResult:
-    result = stress.scenarios.get(scenario) if stress else None
+    market, is_replay = calculator.market, scenario.name in calculator.config.replays
+    earlier = stress.scenarios.items() if stress else ()
+    result = next((r for each, r in earlier if _is_same(each, scenario, is_replay=is_replay)), None)
     if missing or not result:
         return ScenarioResult(scenario.name, missing or AWAITED)
     valued = {name for name in valued if stress and not isinstance(stress.books.get(name), Missing)}

@@ -78,16 +78,21 @@ async def test_a_killed_run_resumes_and_leaves_no_worker(data, tmp_path):
     assert kept() == 30
 
 
-def test_a_pair_whose_marginals_all_fail_costs_no_other_pair(tmp_path):
+@pytest.mark.parametrize(
+    ("growth", "kind", "why"),
+    [(2.0, FitError, "too few marginals"), (1.0, InputError, "the series is too short")],
+)
+def test_a_pair_that_cannot_be_fitted_costs_no_other_pair(tmp_path, growth, kind, why):
     first, second, third = MARKET
     bars = MARKET[second]
-    still = Bars.of(bars.seconds, bars.starts, np.append(np.ones(len(bars) - 5), bars.close[-5:]))
+    steady = growth ** (np.arange(5 - len(bars), 0) / 100) * bars.close[-5]
+    still = Bars.of(bars.seconds, bars.starts, np.append(steady, bars.close[-5:]))
     data = write_folder(tmp_path / "prices", MARKET | {second: still})
     flags = "--models", "const-t", "--workers", 1, "--json", "--symbols"
     result = compare(data, *flags, ",".join(MARKET))
     assert [pair["symbols"] for pair in json.loads(result.stdout)["pairs"]] == [[first, third]]
-    assert f"{first}/{second} is left out: too few marginals" in result.stderr
-    with pytest.raises(FitError, match="too few marginals"):
+    assert f"{first}/{second} is left out: {why}" in result.stderr
+    with pytest.raises(kind, match=why):
         compare(data, *flags, f"{first},{second}")
 
 

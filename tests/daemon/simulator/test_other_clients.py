@@ -141,9 +141,7 @@ async def test_ccxt_agrees_on_markets_bars_positions_balances_and_signatures(exc
     client.has["fetchCurrencies"] = client.enableRateLimit = False
     markets, bars = await asyncio.to_thread(client.load_markets), await our_closed_bars(rest)
     ours = {each.symbol: each for each in await rest.instruments("linear")}
-    assert markets["ETH/USDT:USDT"]["precision"]["amount"] == float(
-        ours["ETHUSDT"].lot_size_filter.step
-    )
+    assert markets["ETH/USDT:USDT"]["precision"]["amount"] == float(ours["ETHUSDT"].lot.step)
     assert (
         await asyncio.to_thread(client.fetch_ohlcv, "ETH/USDT:USDT", "1m", bars[0][0], 10) == bars
     )

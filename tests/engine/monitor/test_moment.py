@@ -77,6 +77,15 @@ def test_a_scenario_that_has_changed_shows_nothing_of_the_old_one():
     assert (result.missing.cause, result.losses) == (Cause.LOADING, {})
 
 
+def test_a_replay_that_learns_another_symbols_move_keeps_the_figures_that_it_had():
+    slow = slow_of(moment(replays={"crash": {ETH}}))
+    fuller = replace(CRASH, shocks=(*CRASH.shocks, Shock(ETH, -0.2)))
+    (result,) = (
+        moment(scenarios=(fuller,), replays={"crash": set()}).snapshot(slow).horizons[0].scenarios
+    )
+    assert (result.missing, list(result.losses)) == (None, ["btc"])
+
+
 def test_a_slow_figure_that_fails_costs_no_var_and_no_other_book():
     def reverse(calculator, valuation):
         assert valuation.portfolio.name != "eth", "planted"

@@ -64,15 +64,20 @@ def compare(
     first, *others = bars
     if not others:
         raise InputError(f"a comparison needs two symbols, and there is only {first}")
-    contests = []
+    contests, unusable = [], {}
     for other in others:
         pair = {first: bars[first], other: bars[other]}
-        with error_context(f"{first}/{other}"):
+        try:
             contests.append(
                 ModelComparison.of(
                     pair, names, scored=last, stride=refit_every, window=window, paper=paper
                 )
             )
+        except InputError as error:
+            unusable[f"{first}/{other}"] = error
+    if not contests:
+        raise InputError("\n".join(f"{name}: {error}" for name, error in unusable.items()))
+    left_out = [f"{name} is left out: {error}" for name, error in unusable.items()]
     with (
         open_pool(workers, scheduler) as pool,
         resuming(resume, pool) as mapper,
@@ -81,7 +86,7 @@ def compare(
         ) as reached,
     ):
         counting = _counting(mapper, reached)
-        comparisons, left_out = [], []
+        comparisons = []
         for model_comparison in contests:
             try:
                 comparisons.append(model_comparison.run(counting))
