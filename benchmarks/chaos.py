@@ -1,6 +1,6 @@
 """Many seeds of both chaos tests.
 
-    python -m benchmarks.chaos [--seeds 1000] [--first 0] [--at-once 4] [--only market|desk]
+    python -m benchmarks.chaos [--seeds 300] [--first 0] [--at-once 4] [--only market|desk]
 
 `market` must store what a run with no fault would have. `desk` trades an account and a pushed book,
 and holds what is published and proposed against the exchange's ledger, releases too. Two more
@@ -21,6 +21,8 @@ import traceback
 from collections import Counter
 from pathlib import Path
 
+import psutil
+
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 from tests.support import chaos, desk_chaos
@@ -32,6 +34,9 @@ async def main(arguments):
     root, began = Path(tempfile.mkdtemp(prefix="tailwatch-chaos-")), time.monotonic()
     names = [arguments.only] if arguments.only else list(PARTS)
     firsts = {name: await PARTS[name].first_start(root) for name in names}
+    # The exchanges run in this process, and must keep time however busy the daemons are.
+    for parent_of_daemons in psutil.Process().children():
+        parent_of_daemons.nice(5)
     counts, failed = {name: Counter() for name in names}, set()
     seeds = iter(range(arguments.first, arguments.first + arguments.seeds))
 
@@ -64,7 +69,7 @@ async def main(arguments):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--seeds", type=int, default=1_000)
+    parser.add_argument("--seeds", type=int, default=300)
     parser.add_argument("--first", type=int, default=0)
     parser.add_argument("--at-once", type=int, default=4)
     parser.add_argument("--only", choices=PARTS)

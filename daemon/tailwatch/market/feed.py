@@ -33,6 +33,7 @@ _CHECK_EVERY = 0.2
 _HISTORIES_AT_ONCE = 6  # each is held whole in memory until it has loaded
 _PROGRESS_EVERY = 2.0
 _PACE_EVERY, _PACES_AT_ONCE = 5.0, 3
+_JUMP = 0.01  # of a price
 _SUSPECT_LAG = 5.0  # REST is asked the time this often, while the stream seems this far behind
 
 
@@ -71,6 +72,7 @@ class Feed:
         self._symbols: dict[str, SymbolFeed] = {}
         self._series: dict[Series, Backfill] = {}
         self._connections: dict[str, Connections] = {}  # by category
+        self._taken: Mapping[str, Quote] = {}
 
     def configure(self, keys: Sequence[str], history: Mapping[int, int]) -> None:
         """Follow these symbols, with this much history at each size of bar."""
@@ -131,14 +133,24 @@ class Feed:
                 overdue[key, bar] = leaders[bar]
             if outage := self._outage(key, series, now, loaded):
                 outages[key, bar] = outage
-        exchange_time = self._exchange_time()
-        quotes = {key: q for key, each in self._symbols.items() if (q := each.quote(exchange_time))}
+        self._taken = self._quotes()
         marks = {
             key: each.mark
             for key, each in self._symbols.items()
             if each.mark and each.age(self.clock, now) <= self._stale_after
         }
-        return FeedBatch(bars, overdue, quotes, outages, marks)
+        return FeedBatch(bars, overdue, self._taken, outages, marks)
+
+    def has_jumped(self) -> bool:
+        """Whether some price is far from where it was at the last `take`."""
+        return any(
+            key in self._taken and abs(quote.price / self._taken[key].price - 1) > _JUMP
+            for key, quote in self._quotes().items()
+        )
+
+    def _quotes(self) -> dict[str, Quote]:
+        exchange_time = self._exchange_time()
+        return {key: q for key, each in self._symbols.items() if (q := each.quote(exchange_time))}
 
     def health(self) -> FeedHealth:
         now = time.monotonic()

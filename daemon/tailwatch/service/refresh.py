@@ -43,9 +43,9 @@ from tailwatch_engine.research.live.scoreboard import Challenger
 _SHORTEST_REFRESH, _LONGEST_REFRESH = 0.04, 1.0
 # A refresh is followed by a rest, for the feed and the slow figures. It is this multiple of the
 # processor time that it took. Until there is a model, loading the history matters more.
-_REST, _REST_WHILE_LOADING = 1.5, 6.0
-_LONGEST_REST = 0.3
-_SLICE = 0.01  # seconds of slow work, after which a refresh may come first
+_REST, _REST_WHILE_LOADING, _REST_AFTER_A_JUMP = 3.0, 6.0, 0.25
+_LONGEST_REST = 0.4
+_SLICE = 0.02  # seconds of slow work, after which a refresh may come first
 _HUNG_AFTER = 600.0
 
 _Result = TypeVar("_Result")
@@ -76,22 +76,27 @@ class RefreshLoop:
             began = time.monotonic()
             changed.clear()
             report, cost = await self._refresh()
-            multiple = _REST if report.prices else _REST_WHILE_LOADING
-            rest = min(multiple * cost, _LONGEST_REST)
-            soonest = max(time.monotonic() + rest, began + _SHORTEST_REFRESH)
-            await self._rest(report, changed, soonest, max(soonest, began + _LONGEST_REFRESH))
+            await self._rest(report, changed, began, cost)
 
     async def _rest(
-        self, report: Report, changed: asyncio.Event, soonest: float, latest: float
+        self, report: Report, changed: asyncio.Event, began: float, cost: float
     ) -> None:
         """Work out the slow figures until the next refresh. Times are monotonic."""
-        while (now := time.monotonic()) < (end := soonest if changed.is_set() else latest):
+        ended = time.monotonic()
+
+        def next_refresh() -> float:
+            multiple = _REST_AFTER_A_JUMP if self.feed.has_jumped() else _REST
+            rest = min((multiple if report.prices else _REST_WHILE_LOADING) * cost, _LONGEST_REST)
+            period = _SHORTEST_REFRESH if changed.is_set() else _LONGEST_REFRESH
+            return max(ended + rest, began + period)
+
+        while (now := time.monotonic()) < (end := next_refresh()):
             if (due := self.driver.idle_work_due_at) <= now:
-                until = max(now + _SLICE, soonest - _SLICE)
-                if slower := await self._on_the_thread(partial(self._work, report, until)):
+                work = partial(self._work, report, min(now + _SLICE, end))
+                if slower := await self._on_the_thread(work):
                     self._publish(slower)
             elif changed.is_set():
-                await asyncio.sleep(min(due, end) - now)
+                await asyncio.sleep(min(due, end, now + _SLICE) - now)
             else:
                 with contextlib.suppress(TimeoutError):
                     async with asyncio.timeout(min(due, end) - now):

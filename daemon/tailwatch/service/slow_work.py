@@ -27,7 +27,7 @@ class _Budget:
         return max(cost / self.outdated_share, 0.0 if is_outdated else usual)
 
 
-_STRESS = _Budget(share=0.1, outdated_share=0.5, latest=2.0)
+_STRESS = _Budget(share=0.1, outdated_share=0.5, latest=1.8)
 _LADDER = _Budget(share=0.03, outdated_share=0.15, soonest=3.0)
 _LEAST_REST = 0.25  # of the time that a pass took, so that on a busy machine the others get a turn
 

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 from unittest import mock
 
+from tailwatch.service import refresh
 from tailwatch_engine.margin.accounts import CrossMargin
 from tailwatch_engine.monitor import slow_passes
 from tailwatch_engine.portfolio.valuation import Valuation
@@ -62,3 +63,26 @@ async def test_nothing_is_valued_on_the_event_loop_even_while_a_book_is_hedged()
 
 async def proposed(client):
     return (await client.scrape()).all("hedge_proposal_quantity")
+
+
+async def test_a_jump_cuts_the_rest_short_and_a_small_move_does_not(monkeypatch):
+    async with desk(bybit={"stale_after": "1h"}) as client:
+        exchange = client.exchange
+        exchange.speed = 0
+        monkeypatch.setattr(refresh, "_LONGEST_REST", 3_600)
+        monkeypatch.setattr(refresh, "_REST", 1e9)
+
+        async def shown():
+            return (await client.scrape()).value("price_usd", symbol="BTCUSDT")
+
+        async def move_to(price):
+            exchange.now += 0.1
+            await exchange.send_mark("BTCUSDT", price)
+            await exchange.send_trades("BTCUSDT", [(exchange.now, price)])
+
+        await asyncio.sleep(2)
+        await move_to(0.999 * (before := await shown()))
+        await asyncio.sleep(1.5)
+        assert await shown() == before
+        await move_to(0.95 * before)
+        await client.when("price_usd", lambda usd: usd < 0.96 * before, symbol="BTCUSDT")
