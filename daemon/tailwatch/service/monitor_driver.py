@@ -117,10 +117,10 @@ class MonitorDriver:
         """Monotonic."""
         return min(self.slow.due_at, self._backcasts_due_at if self._backcasts else math.inf)
 
-    def work_while_idle(self, until: float) -> bool:
+    def work_while_idle(self) -> bool:
         """True if there are new slow figures."""
         if self.slow.due_at <= time.monotonic():
-            return self.slow.work(until)
+            return self.slow.work()
         began = time.thread_time()
         self._make_backcasts(0.0)
         self._backcasts_due_at = time.monotonic() + (time.thread_time() - began) / _BACKCASTS_SHARE

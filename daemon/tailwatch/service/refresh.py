@@ -45,7 +45,7 @@ _SHORTEST_REFRESH, _LONGEST_REFRESH = 0.04, 1.0
 # processor time that it took. Until there is a model, loading the history matters more.
 _REST, _REST_WHILE_LOADING, _REST_AFTER_A_JUMP = 3.0, 6.0, 0.25
 _LONGEST_REST = 0.4
-_SLICE = 0.02  # seconds of slow work, after which a refresh may come first
+_LOOK_FOR_A_JUMP_EVERY = 0.02
 _HUNG_AFTER = 600.0
 
 _Result = TypeVar("_Result")
@@ -92,11 +92,10 @@ class RefreshLoop:
 
         while (now := time.monotonic()) < (end := next_refresh()):
             if (due := self.driver.idle_work_due_at) <= now:
-                work = partial(self._work, report, min(now + _SLICE, end))
-                if slower := await self._on_the_thread(work):
+                if slower := await self._on_the_thread(partial(self._work, report)):
                     self._publish(slower)
             elif changed.is_set():
-                await asyncio.sleep(min(due, end, now + _SLICE) - now)
+                await asyncio.sleep(min(due, end, now + _LOOK_FOR_A_JUMP_EVERY) - now)
             else:
                 with contextlib.suppress(TimeoutError):
                     async with asyncio.timeout(min(due, end) - now):
@@ -141,8 +140,8 @@ class RefreshLoop:
         report = with_figures(with_step(observed, books, step, inputs.taken.wall), self.driver.slow)
         return step, report, time.thread_time() - began
 
-    def _work(self, report: Report, until: float) -> Report | None:
-        has_news = self.driver.work_while_idle(until)
+    def _work(self, report: Report) -> Report | None:
+        has_news = self.driver.work_while_idle()
         return with_figures(with_close_costs(report), self.driver.slow) if has_news else None
 
     def _gather(self, before: Report) -> tuple[Report, Inputs, Tiers]:

@@ -29,6 +29,8 @@ class _Budget:
 
 _STRESS = _Budget(share=0.1, outdated_share=0.5, latest=1.8)
 _LADDER = _Budget(share=0.03, outdated_share=0.15, soonest=3.0)
+_SLICE = 0.01  # seconds of processor time, so that on a busy machine a pass still moves on
+_OLDEST_OUTDATED = 30.0  # seconds, after which the stress of earlier positions is withdrawn
 _LEAST_REST = 0.25  # of the time that a pass took, so that on a busy machine the others get a turn
 
 
@@ -59,16 +61,13 @@ class _Passes(Generic[_Figures]):
         wait = self._budget.wait(self._cost, is_outdated=is_outdated)
         return max(self.taken.monotonic + wait, self._rested_at)
 
-    def work(
-        self, start: Callable[[], Pass[_Figures]], latest: Taken, until: float
-    ) -> _Figures | None:
+    def work(self, start: Callable[[], Pass[_Figures]], latest: Taken) -> _Figures | None:
         """Go on with the pass, or start one. Gives its figures if it has ended."""
         if not self._running:
             self._running, self._cost, self._started = (start(), latest), 0.0, time.monotonic()
         (running, taken), began = self._running, time.thread_time()
         try:
-            next(running)
-            while time.monotonic() < until:
+            while time.thread_time() - began < _SLICE:
                 next(running)
         except StopIteration as end:
             figures: _Figures = end.value
@@ -91,20 +90,24 @@ class SlowWork:
     def follow(self, moment: Moment, taken: Taken) -> None:
         self._moment, self._taken = moment, taken
         self.snapshot: Snapshot = moment.snapshot(self._slow)
+        is_old = taken.monotonic - self.stress.taken.monotonic > _OLDEST_OUTDATED
+        if is_old and any(h.stress.outdated for h in self.snapshot.horizons):
+            self._slow = replace(self._slow, stress={})
+            self.snapshot = moment.snapshot(self._slow)
 
     @property
     def due_at(self) -> float:
         """The monotonic time from which `work` has something to do."""
         return min(self._stress_due_at, self._ladders_due_at)
 
-    def work(self, until: float) -> bool:
-        """Until this monotonic time, or a piece beyond it. True if `snapshot` has changed."""
+    def work(self) -> bool:
+        """For one slice, or a piece beyond it. True if `snapshot` has changed."""
         moment, slow, now = self._moment, self._slow, time.monotonic()
         if self._stress_due_at <= now:
-            stress = self.stress.work(lambda: moment.stress(slow), self._taken, until)
+            stress = self.stress.work(lambda: moment.stress(slow), self._taken)
             self._slow = slow if stress is None else replace(slow, stress=stress)
         elif self._ladders_due_at <= now:
-            ladders = self.ladders.work(lambda: moment.ladders(moment.markets), self._taken, until)
+            ladders = self.ladders.work(lambda: moment.ladders(moment.markets), self._taken)
             self._slow = slow if ladders is None else replace(slow, ladders=ladders)
         if has_ended := self._slow is not slow:
             self.snapshot = moment.snapshot(self._slow)

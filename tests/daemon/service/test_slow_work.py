@@ -4,14 +4,15 @@ import asyncio
 import contextlib
 from unittest import mock
 
-from tailwatch.service import refresh
+from tailwatch.service import refresh, slow_work
 from tailwatch_engine.margin.accounts import CrossMargin
 from tailwatch_engine.monitor import slow_passes
 from tailwatch_engine.portfolio.valuation import Valuation
 from tests.support.live import POSITIONS, desk, until
 
 
-async def test_var_goes_on_while_stress_is_held_up_and_each_says_how_old_it_is():
+async def test_var_goes_on_while_stress_is_held_up_and_each_says_how_old_it_is(monkeypatch):
+    monkeypatch.setattr(slow_work, "_OLDEST_OUTDATED", 3)
     is_held, whole = False, slow_passes.stress_pass
 
     def held_up(*arguments):
@@ -20,7 +21,7 @@ async def test_var_goes_on_while_stress_is_held_up_and_each_says_how_old_it_is()
         return (yield from whole(*arguments))
 
     with mock.patch("tailwatch_engine.monitor.moment.stress_pass", held_up):
-        async with desk() as client:
+        async with desk(api={"write_token": "t"}) as client:
             is_held, prompt = True, "risk_updated_timestamp_seconds"
 
             async def stress_is_behind():
@@ -30,7 +31,16 @@ async def test_var_goes_on_while_stress_is_held_up_and_each_says_how_old_it_is()
 
             scrape = await until(stress_is_behind)
             assert scrape.value("stress_loss_usd", statistic="median") > 0
+            book, path = {"positions": POSITIONS[:1]}, "/api/v1/portfolios/main"
+            push = asyncio.create_task(client.send("PUT", path, book, Authorization="Bearer t"))
+
+            async def stress_is_withdrawn():
+                scrape = await client.scrape()
+                return scrape.all("var_usd") and not scrape.all("stress_loss_usd")
+
+            await until(stress_is_withdrawn)
             is_held = False
+            await push
             await client.when(
                 "stress_updated_timestamp_seconds", lambda t: t > scrape.value(prompt)
             )
