@@ -167,7 +167,8 @@ class RefreshLoop:
         self.order_books.want(contracts)
         self.options.configure(config.options, config.underlyings, market.time)
         self.feed.configure(config.symbols, config.history_needed)
-        taken, batch = Taken(time.monotonic(), time.time()), self.feed.take()
+        unsure = frozenset(name for name, book in books.items() if book.unsure)
+        taken, batch = Taken(time.monotonic(), time.time(), unsure), self.feed.take()
         challengers = tuple(
             Challenger(each.model, each.pair.partition("/")[::2], each.horizon)
             for each in settings.challengers

@@ -36,10 +36,11 @@ _LEAST_REST = 0.25  # of the time that a pass took, so that on a busy machine th
 
 @dataclass(frozen=True)
 class Taken:
-    """When a moment's prices were taken."""
+    """When a moment's prices were taken, and which portfolios were then in doubt."""
 
     monotonic: float = -math.inf
     wall: float | None = None
+    in_doubt: frozenset[str] = frozenset()
 
 
 class _Passes(Generic[_Figures]):
@@ -88,12 +89,16 @@ class SlowWork:
         self.ladders = _Passes[dict[int, SlowFigures[Ladder]]](_LADDER)
 
     def follow(self, moment: Moment, taken: Taken) -> None:
-        self._moment, self._taken = moment, taken
-        self.snapshot: Snapshot = moment.snapshot(self._slow)
+        self._moment = moment
+        self._taken = replace(taken, in_doubt=taken.in_doubt | moment.in_doubt)
+        self._join()
         is_old = taken.monotonic - self.stress.taken.monotonic > _OLDEST_OUTDATED
         if is_old and any(h.stress.outdated for h in self.snapshot.horizons):
             self._slow = replace(self._slow, stress={})
-            self.snapshot = moment.snapshot(self._slow)
+            self._join()
+
+    def _join(self) -> None:
+        self.snapshot: Snapshot = self._moment.snapshot(self._slow, self.stress.taken.in_doubt)
 
     @property
     def due_at(self) -> float:
@@ -110,7 +115,7 @@ class SlowWork:
             ladders = self.ladders.work(lambda: moment.ladders(moment.markets), self._taken)
             self._slow = slow if ladders is None else replace(slow, ladders=ladders)
         if has_ended := self._slow is not slow:
-            self.snapshot = moment.snapshot(self._slow)
+            self._join()
         return has_ended
 
     @property
