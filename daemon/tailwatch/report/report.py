@@ -65,6 +65,7 @@ class Report:
     # The wall times of the prices behind the slow figures.
     stress_updated: float | None = None
     ladder_updated: float | None = None
+    doubted_in_stress: frozenset[str] = frozenset()  # in doubt when their stress was made
     made: float = field(default_factory=time.monotonic)  # when its books and prices were taken
 
     @property
@@ -166,6 +167,15 @@ class Report:
         return None if book.missing else stated if marked is None else marked
 
     def in_doubt(self, risk: PortfolioRisk) -> bool:
+        """A doubt lasts until the stress that was made under it has been renewed."""
+        lasts = bool(risk.measures) and risk.portfolio in self.doubted_in_stress
+        return lasts or self._is_doubted_now(risk)
+
+    @property
+    def doubted_now(self) -> frozenset[str]:
+        return frozenset(risk.portfolio for _, risk in self.risks() if self._is_doubted_now(risk))
+
+    def _is_doubted_now(self, risk: PortfolioRisk) -> bool:
         doubt = self.books[risk.portfolio].unsure or self.margins[risk.portfolio].doubt
         return risk.in_doubt or bool(risk.measures and doubt)
 

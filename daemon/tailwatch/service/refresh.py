@@ -138,6 +138,7 @@ class RefreshLoop:
         step = self.driver.step(replace(inputs, config=with_margins(inputs.config, books)))
         assert inputs.taken.wall
         report = with_figures(with_step(observed, books, step, inputs.taken.wall), self.driver.slow)
+        self.driver.slow.note_doubts(report.doubted_now)
         return step, report, time.thread_time() - began
 
     def _work(self, report: Report) -> Report | None:
@@ -167,8 +168,7 @@ class RefreshLoop:
         self.order_books.want(contracts)
         self.options.configure(config.options, config.underlyings, market.time)
         self.feed.configure(config.symbols, config.history_needed)
-        unsure = frozenset(name for name, book in books.items() if book.unsure)
-        taken, batch = Taken(time.monotonic(), time.time(), unsure), self.feed.take()
+        taken, batch = Taken(time.monotonic(), time.time()), self.feed.take()
         challengers = tuple(
             Challenger(each.model, each.pair.partition("/")[::2], each.horizon)
             for each in settings.challengers

@@ -101,9 +101,13 @@ def with_close_costs(report: Report) -> Report:
 
 def with_figures(report: Report, slow: SlowWork) -> Report:
     """With the latest snapshot, and all that alerts and hedges will read of it worked out."""
-    stress, ladders = slow.stress.taken.wall, slow.ladders.taken.wall
-    report = replace(report, snapshot=slow.snapshot, stress_updated=stress, ladder_updated=ladders)
-    return report.guarded(_checked)
+    return replace(
+        report,
+        snapshot=slow.snapshot,
+        stress_updated=slow.stress.taken.wall,
+        ladder_updated=slow.ladders.taken.wall,
+        doubted_in_stress=slow.stress.taken.in_doubt,
+    ).guarded(_checked)
 
 
 def _checked(report: Report) -> Report:

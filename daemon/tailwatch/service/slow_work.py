@@ -89,16 +89,16 @@ class SlowWork:
         self.ladders = _Passes[dict[int, SlowFigures[Ladder]]](_LADDER)
 
     def follow(self, moment: Moment, taken: Taken) -> None:
-        self._moment = moment
-        self._taken = replace(taken, in_doubt=taken.in_doubt | moment.in_doubt)
-        self._join()
+        self._moment, self._taken = moment, taken
+        self.snapshot: Snapshot = moment.snapshot(self._slow)
         is_old = taken.monotonic - self.stress.taken.monotonic > _OLDEST_OUTDATED
         if is_old and any(h.stress.outdated for h in self.snapshot.horizons):
             self._slow = replace(self._slow, stress={})
-            self._join()
+            self.snapshot = moment.snapshot(self._slow)
 
-    def _join(self) -> None:
-        self.snapshot: Snapshot = self._moment.snapshot(self._slow, self.stress.taken.in_doubt)
+    def note_doubts(self, portfolios: frozenset[str]) -> None:
+        """Of the latest moment. They stay with the slow figures that are made from it."""
+        self._taken = replace(self._taken, in_doubt=portfolios)
 
     @property
     def due_at(self) -> float:
@@ -115,7 +115,7 @@ class SlowWork:
             ladders = self.ladders.work(lambda: moment.ladders(moment.markets), self._taken)
             self._slow = slow if ladders is None else replace(slow, ladders=ladders)
         if has_ended := self._slow is not slow:
-            self._join()
+            self.snapshot = moment.snapshot(self._slow)
         return has_ended
 
     @property

@@ -83,10 +83,6 @@ class RiskCalculator:
     def valued(self) -> dict[str, Valuation]:
         return {name: each for name, each in self.valuations.items() if isinstance(each, Valuation)}
 
-    @property
-    def estimated(self) -> dict[str, set[str]]:
-        return {name: set(each.estimated) for name, each in self.valued.items()}
-
     def sample(self, distribution: ReturnDistribution) -> Sample:
         return sample_of(self.config, distribution, live=self._is_live)
 

@@ -70,35 +70,23 @@ class Moment:
                 found[h.horizon] = yield from ladder_pass(calculator)
         return found
 
-    @property
-    def in_doubt(self) -> set[str]:
-        return {risk.portfolio for _, h in self._pairs for risk in h.portfolios if risk.in_doubt}
-
-    def snapshot(self, slow: Slow, doubted: Set[str] = frozenset()) -> Snapshot:
-        """A slow figure is shown only while its portfolio and its scenario can be valued.
-
-        Those that were `doubted` when their stress was made stay in doubt while it is outdated.
-        """
+    def snapshot(self, slow: Slow) -> Snapshot:
+        """A slow figure is shown only while its portfolio and its scenario can be valued."""
         horizons = []
         for calculator, h in self._pairs:
             stress, ladders = slow.stress.get(h.horizon), slow.ladders.get(h.horizon)
             if ladders and _benchmark(ladders) != _benchmark(calculator):
                 ladders = None
             valued = calculator.valued.keys() - {r.portfolio for r in h.portfolios if r.missing}
-            status = _status(calculator, stress, valued)
-            risks = (
-                replace(r, in_doubt=True) if r.portfolio in doubted & status.outdated else r
-                for r in h.portfolios
-            )
             horizons.append(
                 replace(
                     h,
-                    portfolios=tuple(self._risk(r, stress, ladders) for r in risks),
+                    portfolios=tuple(self._risk(r, stress, ladders) for r in h.portfolios),
                     scenarios=tuple(
                         _scenario(calculator, each, missing, stress, valued)
                         for each, missing in calculator.scenarios().items()
                     ),
-                    stress=status,
+                    stress=_status(calculator, stress, valued),
                     ladders=_status(calculator, ladders, valued),
                 )
             )
@@ -144,7 +132,7 @@ def _status(
         return SlowStatus(absent=valued)
     now, then = calculator.config.by_name, figures.config.by_name
     changed = calculator.market.missing.keys() ^ figures.market.missing.keys()
-    known, estimated = valued & figures.books.keys(), calculator.estimated
+    known = valued & figures.books.keys()
     return SlowStatus(
         figures.market.time,
         valued - known,
@@ -152,7 +140,6 @@ def _status(
             name
             for name in known
             if now[name].holdings != then[name].holdings
-            or estimated[name] != figures.estimated[name]
             or not changed.isdisjoint(now[name].symbols)
         },
         {n: why for n in known if isinstance(why := figures.books[n], Missing)},

@@ -4,7 +4,7 @@ A pass works from one moment's markets. It is a generator that yields after each
 that its caller can put the prompt figures first.
 """
 
-from collections.abc import Callable, Generator, Mapping, Sequence, Set
+from collections.abc import Callable, Generator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from typing import Generic, TypeVar
@@ -59,7 +59,6 @@ class SlowFigures(Generic[_Figure]):
     market: Market
     books: Mapping[str, _Figure | Missing]  # of each portfolio that could be valued
     medians: Medians
-    estimated: Mapping[str, Set[str]]  # each portfolio's options that had no usable quote
     scenarios: Mapping[Scenario, ScenarioResult] = field(default_factory=dict)
 
 
@@ -119,9 +118,7 @@ def stress_pass(
         return finite(Details(saved, liquidation(valuation, repriced, used.get(key))))
 
     yield from books.update(details)
-    return SlowFigures(
-        config, calculator.market, books.figures, used, calculator.estimated, scenarios
-    )
+    return SlowFigures(config, calculator.market, books.figures, used, scenarios)
 
 
 def _scenario(
@@ -198,7 +195,7 @@ def ladder_pass(calculator: RiskCalculator) -> Pass[SlowFigures[Ladder]]:
         yield from books.update(add_reverse)
     whole = {key: list(each.values()) for key, each in rows.items() if len(each) == len(LADDER)}
     medians = {key: _with_no_move(each) for key, each in whole.items()}
-    return SlowFigures(config, calculator.market, books.figures, medians, calculator.estimated)
+    return SlowFigures(config, calculator.market, books.figures, medians)
 
 
 def median_moves(

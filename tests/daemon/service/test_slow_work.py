@@ -7,6 +7,7 @@ from unittest import mock
 from tailwatch.service import refresh, slow_work
 from tailwatch_engine.margin.accounts import CrossMargin
 from tailwatch_engine.monitor import slow_passes
+from tailwatch_engine.monitor.calculator import RiskCalculator
 from tailwatch_engine.portfolio.valuation import Valuation
 from tests.support.live import POSITIONS, desk, until
 
@@ -46,6 +47,30 @@ async def test_var_goes_on_while_stress_is_held_up_and_each_says_how_old_it_is(m
             )
             (entry,) = (await client.json("/api/v1/risk"))["scenarios"]
             assert entry["updated_at"].endswith("Z")
+
+
+async def test_a_doubt_lasts_until_the_stress_that_was_made_under_it_is_renewed():
+    is_doubted, is_held, whole = True, False, slow_passes.stress_pass
+
+    def held_up(*arguments):
+        while is_held:
+            yield
+        return (yield from whole(*arguments))
+
+    with (
+        mock.patch("tailwatch_engine.monitor.moment.stress_pass", held_up),
+        mock.patch.object(RiskCalculator, "_why_unreliable", lambda *_: "a reason" * is_doubted),
+    ):
+        async with desk() as client:
+            is_held, is_doubted = True, False
+
+            async def reliable_entry():
+                (entry,) = (await client.json("/api/v1/risk"))["portfolios"]
+                return not entry["unreliable"] and entry
+
+            assert (await until(reliable_entry))["in_doubt"]
+            is_held = False
+            await client.when("risk_in_doubt", lambda value: value == 0)
 
 
 async def test_nothing_is_valued_on_the_event_loop_even_while_a_book_is_hedged():

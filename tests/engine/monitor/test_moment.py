@@ -63,13 +63,6 @@ def test_a_trade_outdates_only_its_own_books_stress():
     assert now.stress.outdated == now.ladders.outdated == {"btc"}
 
 
-@pytest.mark.parametrize(("doubted", "still"), [({"btc", "eth"}, ["btc"]), (set(), [])])
-def test_doubt_lasts_as_long_as_the_stress_of_doubtful_positions(doubted, still):
-    slow, traded = slow_of(moment()), BOOKS[0].plus([Position(BTC, 1)])
-    (now,) = moment(portfolios=(traded, BOOKS[1])).snapshot(slow, doubted).horizons
-    assert [risk.portfolio for risk in now.portfolios if risk.in_doubt] == still
-
-
 @pytest.mark.parametrize(("symbol", "losses"), [(ETH, ["btc"]), (BTC, [])])
 def test_no_slow_figure_outlives_the_price_that_it_needs(symbol, losses):
     slow, silent = slow_of(moment()), {(symbol, 60): Missing(Cause.STALE, "it is silent")}
