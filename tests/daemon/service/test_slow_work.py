@@ -50,7 +50,7 @@ async def test_var_goes_on_while_stress_is_held_up_and_each_says_how_old_it_is(m
 
 
 async def test_a_doubt_lasts_until_the_stress_that_was_made_under_it_is_renewed():
-    is_doubted, is_held, whole = True, False, slow_passes.stress_pass
+    is_held, whole = False, slow_passes.stress_pass
 
     def held_up(*arguments):
         while is_held:
@@ -59,10 +59,10 @@ async def test_a_doubt_lasts_until_the_stress_that_was_made_under_it_is_renewed(
 
     with (
         mock.patch("tailwatch_engine.monitor.moment.stress_pass", held_up),
-        mock.patch.object(RiskCalculator, "_why_unreliable", lambda *_: "a reason" * is_doubted),
+        mock.patch.object(RiskCalculator, "_why_unreliable", return_value="a reason") as why,
     ):
         async with desk() as client:
-            is_held, is_doubted = True, False
+            is_held, why.return_value = True, ""
 
             async def reliable_entry():
                 (entry,) = (await client.json("/api/v1/risk"))["portfolios"]
