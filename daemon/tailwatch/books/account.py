@@ -185,6 +185,8 @@ class AccountSync:
                 self._first_news = min(self._first_news, time.monotonic())
             self._is_legacy, self._mode_fault = is_legacy, False
             if self._terms.margin_mode != mode:
+                if self._terms.margin_mode:
+                    self._reconciler.mode_changed(time.monotonic())
                 self._terms = replace(self._terms, margin_mode=mode)
                 self._rebuild()
 

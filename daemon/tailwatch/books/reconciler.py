@@ -77,7 +77,7 @@ class Reconciler:
         self._missed_pushes = resumed
         # Bybit's times of the latest push of each kind, and of the latest change that each brought.
         self._positions_at = self._wallet_at = self._filled_at = self._coins_moved_at = 0
-        self._changed = -math.inf
+        self._changed = self._mode_changed = -math.inf
         self._settlement = SettlementWatch(self._max_lag)
         self._forced: dict[_Slot, tuple[str, float]] = {}  # how, and when that was last said
 
@@ -87,6 +87,10 @@ class Reconciler:
     def stream_broke(self) -> None:
         """A push may have been missed: the connection was lost, or a frame was unreadable."""
         self._unbroken_since, self._missed_pushes = math.inf, True
+
+    def mode_changed(self, now: float) -> None:
+        """The mode has a reply of its own, which may be ahead of the positions and the wallet."""
+        self._mode_changed = now
 
     def pushed(self, change: AccountChange, now: float) -> None:
         stated_at = self._statement.time if self._statement else 0
@@ -182,6 +186,8 @@ class Reconciler:
                 return f"Bybit is closing {slot.name} by {h.newest.row.forced}"
         if self._asked < self._unbroken_since + self._max_lag * self._missed_pushes:
             return "REST may not yet show what the private stream missed before it connected"
+        if self._asked < self._mode_changed + self._max_lag:
+            return "the margin mode has changed, and the positions may still be from before that"
         if self._statement.is_legacy is None and self._holds("inverse"):
             return "Bybit has not said whether its inverse contracts have a wallet of their own"
         return why_incomplete(self._statement)

@@ -206,6 +206,16 @@ async def test_a_check_of_the_key_or_the_mode_that_fails_costs_no_figure():
         await followed(client)
 
 
+async def test_a_new_mode_beside_positions_that_may_be_older_is_unsure():
+    async with following(long_btc, keys=KEYS | {"max_lag": "600s"}) as client:
+        await followed(client)
+        account = client.exchange.account
+        account.faults.stream_lag = account.faults.positions_lag = 600
+        account.margin.mode = "ISOLATED_MARGIN"
+        why = "the margin mode has changed, and the positions may still be from before that"
+        await until(lambda: is_unsure_because(client, why))
+
+
 async def test_a_carry_that_is_closed_while_the_wallet_lags_is_flat_and_never_hedged():
     inbox = Inbox()
     async with inbox.desk(account=True, prepare=lambda e: e.account.trade(carry(10))) as client:

@@ -143,7 +143,8 @@ async def test_a_new_mode_serves_at_once_and_a_mark_that_disagrees_is_doubted():
         return (await margin_of(client))["margin"]["mode"] == mode
 
     portfolios = {"main": {"account": "a"}}
-    async with desk(prepare=prepare, accounts={"a": KEYS}, portfolios=portfolios) as client:
+    accounts = {"a": KEYS | {"max_lag": "3s"}}
+    async with desk(prepare=prepare, accounts=accounts, portfolios=portfolios) as client:
         exchange, account = client.exchange, client.exchange.account
         await followed(client)
         await until(lambda: has_mode("portfolio"))
