@@ -82,7 +82,9 @@ class Receiver(BaseHTTPRequestHandler):
             bybit.place_order(**order | {"orderLinkId": link})
             is_placed = True
             for _ in range(10):
-                reply = bybit.get_open_orders(category=order["category"], orderLinkId=link)
+                reply = bybit.get_open_orders(
+                    category=order["category"], symbol=order["symbol"], orderLinkId=link
+                )
                 for row in reply["result"]["list"]:
                     if row["orderStatus"] not in ("New", "PartiallyFilled"):
                         return round(float(row["cumExecQty"]) / float(order["qty"]), 6)

@@ -19,7 +19,8 @@ groups:
           proposal: &proposal >-
             {{ range $i, $order := printf "sort(tailwatch:hedge_proposal_quantity:max{portfolio=%q})" $labels.portfolio | query -}}
             {{ if $i }}, {{ end }}{{ if lt .Value 0.0 }}Sell{{ else }}Buy{{ end }}
-            {{ printf "%g" .Value | reReplaceAll "^-" "" }} {{ .Labels.symbol }}{{ else }}none{{ end }}
+            {{ printf "%.8f" .Value | reReplaceAll "^-|[.]?0+$" "" }} {{ .Labels.symbol }}
+            {{- if eq .Labels.category "spot" }} spot{{ end }}{{ else }}none{{ end }}
           runbook: docs/runbook.md#tailwatchlimitbreached
 
       - alert: TailwatchMarginRateHigh

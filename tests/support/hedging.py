@@ -32,10 +32,14 @@ def example_receiver(port, folder, *arguments, **options):
 
 async def place(exchange, order):
     """Send an order as it stands, through pybit. Gives Bybit's code, which is 0 if it is taken."""
+    return await ask(exchange, "place_order", order)
+
+
+async def ask(exchange, method, arguments):
     client = HTTP(api_key="simulated-trading-key", api_secret="simulated-secret")
     client.endpoint = exchange.urls["rest_url"]
     try:
-        return (await asyncio.to_thread(client.place_order, **order))["retCode"]
+        return (await asyncio.to_thread(getattr(client, method), **arguments))["retCode"]
     except InvalidRequestError as error:
         return error.status_code
 

@@ -54,6 +54,7 @@ class WirePosition(Struct, frozen=True, rename="camel"):
     unrealised_pnl: Number = ""
     auto_add_margin: int | str = 0
     position_status: str = ""
+    is_reduce_only: bool | Literal[""] | None = False
 
     def __post_init__(self) -> None:
         if self.size and self.side not in ("Buy", "Sell"):
@@ -79,6 +80,7 @@ class WirePosition(Struct, frozen=True, rename="camel"):
             is_placeholder=not self.size and self.seq == _NEVER_TRADED,
             seq=max(self.seq or 0, 0),
             time=self.updated_time or 0,
+            may_only_shrink=bool(self.is_reduce_only),
         )
 
 

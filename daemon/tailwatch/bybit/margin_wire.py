@@ -1,6 +1,7 @@
-"""Bybit's JSON for margin tiers, fees and order books."""
+"""Bybit's JSON for margin tiers, fees, price limits and order books."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Annotated
 
 from msgspec import Meta, Struct, field
@@ -29,11 +30,12 @@ class RiskLimit(Struct, frozen=True, rename="camel"):
 
 def risk_tiers(rows: Sequence[RiskLimit]) -> RiskTiers:
     tiers = sorted(rows, key=lambda row: row.risk_limit_value)
-    return RiskTiers.of(
+    ladder = RiskTiers.of(
         [tier.risk_limit_value for tier in tiers],
         [tier.rate for tier in tiers],
         [number(tier.mm_deduction) for tier in tiers],
     )
+    return replace(ladder, leverages=tuple(tier.max_leverage for tier in tiers))
 
 
 class _CollateralRatio(Struct, frozen=True, rename="camel"):
@@ -69,6 +71,12 @@ class FeeRate(Struct, frozen=True, rename="camel"):
 
     taker_fee_rate: Annotated[float, Meta(ge=0, lt=0.1)]
     symbol: str = ""
+
+
+class PriceLimit(Struct, frozen=True):
+    symbol: str
+    lowest_sale: Price = field(name="sellLmt")
+    highest_purchase: Price = field(name="buyLmt")
 
 
 class Depth(Struct, frozen=True):

@@ -10,7 +10,7 @@ import aiohttp
 from yarl import URL
 
 from tailwatch.bybit import wire
-from tailwatch.bybit.margin_wire import Collateral, Depth, RiskLimit, risk_tiers
+from tailwatch.bybit.margin_wire import Collateral, Depth, PriceLimit, RiskLimit, risk_tiers
 from tailwatch.core.contracts import Contract, ListedContract
 from tailwatch.core.market_data import Candle, OptionTicker
 from tailwatch.core.sources import BYBIT, SIMULATED, SOURCE_HEADER
@@ -117,14 +117,22 @@ class Rest:
     async def order_book(self, key: str) -> tuple[OrderBook, float]:
         """As many levels as Bybit gives, and their age in seconds: 0 if it gives no time."""
         contract = Contract.of(key)
-        query = query_for(key) | {"limit": "25" if contract.category == "option" else "1000"}
+        levels = 25 if contract.category == "option" else 1_000
+        query = query_for(key) | {"limit": str(levels)}
         depth, now = await self.get("/v5/market/orderbook", query, Depth)
         if depth.symbol != contract.symbol:
             raise RestError(f"Bybit sent that of {depth.symbol}")
         sides = sorted(depth.bids, reverse=True), sorted(depth.asks)
         bids, asks = (floats(side).reshape(-1, 2) for side in sides)
         age = (now - depth.time) / 1000 if depth.time else 0.0
-        return OrderBook(bids, asks, contract.is_sized_in_dollars), age
+        return OrderBook(bids, asks, contract.is_sized_in_dollars, levels), age
+
+    async def price_band(self, key: str) -> tuple[float, float]:
+        """The lowest price of a sale, and the highest of a purchase. Options have none."""
+        band, _ = await self.get("/v5/market/price-limit", query_for(key), PriceLimit)
+        if band.symbol != Contract.of(key).symbol or band.lowest_sale >= band.highest_purchase:
+            raise RestError(f"Bybit's reply makes no sense: {band}")
+        return band.lowest_sale, band.highest_purchase
 
     async def every_row(
         self,

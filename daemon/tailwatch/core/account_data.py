@@ -31,6 +31,7 @@ class PositionRow:
     is_placeholder: bool  # made up for a symbol of which the venue has no record
     seq: int  # rises with each of the symbol's fills; 0 if unknown
     time: int
+    may_only_shrink: bool = False  # the venue has lowered its risk limit
 
     @property
     def key(self) -> str:

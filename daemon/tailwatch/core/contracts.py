@@ -79,6 +79,11 @@ class Contract:
         return self.is_future and not (self.listing and self.listing.expiry)
 
     @property
+    def has_hedge_mode(self) -> bool:
+        """Whether a long and a short can be held at once. Only USDT perpetuals allow that."""
+        return self.is_perpetual and self.settlement_coin == "USDT"
+
+    @property
     def is_stablecoin(self) -> bool:
         return bool(self.listing and self.listing.is_peg)
 

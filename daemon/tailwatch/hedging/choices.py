@@ -23,6 +23,8 @@ from tailwatch_engine.risk.hedge import Lot
 _REDUCIBLE_BY_EACH_RANK = 4
 _OPTION_SLIPPAGE = 0.2  # of the mark, since an option's spread is often a tenth of it
 _UNKNOWN_SLIPPAGE = 0.25  # of `max_slippage`, so that a known order book is preferred
+_NARROWEST_SPOT_BAND = 0.005  # that of BTC, ETH and SOL, which stands in for an unknown one
+_ABSURD_BAND = 0.1  # a band that misses the price by this share is not believed
 
 SALE, PURCHASE = -1, 1
 
@@ -73,7 +75,7 @@ class Choice:
             closable = max(-side * held, -side * own.get((self.key, leg), 0.0), 0.0)
             opens = self.key in self.hedging.instruments and not (leg and closable)
             legs.append(-leg if opens else leg)
-            mosts.append(self._most_to_open(side) if opens else closable)
+            mosts.append(self._most_to_open(side, legs[-1]) if opens else closable)
         return self._lot(most_usd, mosts, (legs[0], legs[1]))
 
     def lot_to_lift(self, leg: int, held: float) -> Lot:
@@ -108,19 +110,20 @@ class Choice:
         return structs.replace(
             order,
             position_idx=None if self._contract.category == "option" else POSITION_INDEX[leg],
-            reduce_only=lifts or (only_reduces and bool(leg or self.hedging.reduce)),
+            reduce_only=lifts
+            or (only_reduces and bool(leg or self.hedging.reduce or self._may_only_shrink)),
         )
 
     def _lot(self, most_usd: float, mosts: Sequence[float], legs: tuple[int, int]) -> Lot:
         rules = self._rules
         sold, bought = (
-            min(most, most_usd / self._unit, rules.most, self._depth(side))
+            min(most, most_usd / self._unit, rules.most, self._depth(side), self._unlocked(side))
             for side, most in zip((SALE, PURCHASE), mosts, strict=True)
         )
         return Lot(
             self._unit,
             float(rules.step),
-            max(rules.least, rules.least_value / self._unit),
+            max(rules.least, rules.least_value / self._unit / (1 - self._slippage)),
             sold,
             bought,
             self._contract.option,
@@ -139,35 +142,57 @@ class Choice:
         value = abs(quantity) * self._contract.unit_value(self.price)
         return cost.fees_usd + value * _UNKNOWN_SLIPPAGE * self._slippage
 
-    def _most_to_open(self, side: int) -> float:
-        """Spot is neither sold short nor bought on a loan."""
-        if self._contract.category != "spot":
+    def _most_to_open(self, side: int, leg: int) -> float:
+        """Spot is not sold short. A contract stays within the tiers that allow its leverage."""
+        held, contract = side * self.book.leg_size(self.key, leg), self._contract
+        if self._may_only_shrink or (contract.category, side) == ("spot", SALE):
+            return max(-held, 0.0)
+        if not (self.leverage and (tiers := self.terms.tiers.get(self.key))):
             return math.inf
-        if side == SALE:
-            return max(self.book.sizes.get(self.key, 0.0), 0.0)
-        if not self.book.account:
+        unit = contract.unit_value(self.price) / contract.settlement_price(self.price)
+        # Bybit values it at the order's price, or at a mark that may have moved as far.
+        return max(tiers.most_value(self.leverage) / unit * (1 - self._slippage) - held, 0.0)
+
+    def _unlocked(self, side: int) -> float:
+        """A spot order borrows nothing, and cannot use what the account's open orders hold."""
+        contract = self._contract
+        if contract.category != "spot" or not self.book.account:
             return math.inf
-        pays_in = self._contract.settlement_coin
-        cash = sum(coin.held for coin in self.book.account.coins if coin.name == pays_in)
-        return max(cash, 0.0) / (self.price * (1 + self._slippage))
+        pays_in = contract.wallet_coin if side == SALE else contract.settlement_coin
+        free = sum(c.held - c.locked for c in self.book.account.coins if c.name == pays_in)
+        return max(free, 0.0) / (1 if side == SALE else self._furthest_price(side))
 
     def _depth(self, side: int) -> float:
         depth = self.terms.trading.order_books.get(self.key)
-        return depth.depth(side, self._slippage) if isinstance(depth, OrderBook) else math.inf
+        reach = side * (self._furthest_price(side) / self.price - 1)
+        return depth.depth(side, reach) if isinstance(depth, OrderBook) else math.inf
+
+    def _furthest_price(self, side: int) -> float:
+        """Within `max_slippage` and Bybit's band, and short of the price of liquidation.
+
+        The band moves with the market. Bybit reprices a contract's order that it leaves behind, but
+        refuses a spot order, which therefore goes only half way to the band's edge.
+        """
+        price, is_spot = self.price, self._contract.category == "spot"
+        reaches = [self._slippage, _NARROWEST_SPOT_BAND / 2] if is_spot else [self._slippage]
+        if band := self.terms.bands.get(self.key):
+            room = side * (band[side == PURCHASE] / price - 1)
+            if room > -_ABSURD_BAND:
+                reaches = [self._slippage, min(room, room / 2) if is_spot else room]
+        for row in (row for row in self._rows if row.size and row.liquidation_price):
+            room = side * ((row.liquidation_price or 0.0) - price)
+            reaches += [(room - float(self._rules.tick)) / price] * (room > 0)
+        return price * (1 + side * min(reaches))
 
     def _limit_price(self, side: int) -> str | None:
-        """None if Bybit has given no tick. It refuses a price beyond that of liquidation."""
+        """None if Bybit has given no tick."""
         if not (tick := self._rules.tick):
             return None
-        outward = ROUND_CEILING if side == PURCHASE else ROUND_FLOOR
-
-        def ticks(price: float) -> Decimal:
-            return (Decimal(price) / tick).to_integral_value(outward)
-
-        furthest = [ticks(self.price * (1 + side * self._slippage))]
-        for price in filter(None, (row.liquidation_price for row in self._rows if row.size)):
-            furthest += [ticks(price) - 2 * side] * (side * (price - self.price) > 0)
-        return f"{max(min(furthest, key=lambda n: side * n), Decimal(1)) * tick:f}"
+        # An option's tick may be wider than its slippage, and it has no band to stay within.
+        rounds_up = (side == PURCHASE) == bool(self._contract.option)
+        ticks = Decimal(f"{self._furthest_price(side):.12g}") / tick
+        whole = ticks.to_integral_value(ROUND_CEILING if rounds_up else ROUND_FLOOR)
+        return f"{max(whole, Decimal(1)) * tick:f}"
 
     @cached_property
     def _rows(self) -> Sequence[PositionRow]:
@@ -177,15 +202,16 @@ class Choice:
         return self.terms.rows.get(self.key) or same
 
     @property
+    def _may_only_shrink(self) -> bool:
+        return any(row.may_only_shrink for row in self._rows)
+
+    @property
     def _has_two_legs(self) -> bool:
-        """A contract with no row is assumed to have the same position mode as the others."""
-        if not self._contract.is_future:
-            return False
+        """A contract with no row is assumed to have the same position mode as its like."""
         held = self.book.account.positions if self.book.account else ()
-        rows = self._rows or [row for row in held if row.category == self._contract.category]
-        if not rows:
-            return self.hedging.position_mode == "hedge"
-        return any(row.leg for row in rows)
+        rows = self._rows or [row for row in held if Contract.of(row.key).has_hedge_mode]
+        is_set = any(row.leg for row in rows) if rows else self.hedging.position_mode == "hedge"
+        return is_set and (bool(self._rows) or self._contract.has_hedge_mode)
 
     @property
     def _slippage(self) -> float:

@@ -59,6 +59,7 @@ class Draft:
     orders: Sequence[AwaitedOrder]
     report: Report
     uses: Sequence[LimitUse]
+    is_worth_its_cost: bool
 
 
 def bare_gross(report: Report, name: str, ledger: HedgeLedger) -> float:
@@ -98,7 +99,10 @@ class Drafter:
         quantities = self.hedging.policy.hedge(advisor.situation(gross))
         worst = max(self.uses, key=lambda use: use.use or 0)
         why = f"{worst.name} is at {worst.use:.0%} of its limit"
-        return self._draft(HEDGE, why, choices, lots, advisor, quantities)
+        draft = self._draft(HEDGE, why, choices, lots, advisor, quantities)
+        if draft.is_worth_its_cost:
+            return draft
+        return self._draft(HEDGE, why, choices, lots, advisor, 0 * quantities)
 
     def review(self) -> tuple[Review, Draft | None]:
         """The policy's review of our hedge, and a proposal to lift it if that is called for."""
@@ -209,7 +213,9 @@ class Drafter:
             for order, cost in zip(orders, costs, strict=True)
         ]
         proposal = Proposal(f"msg_{uuid.uuid4().hex}", format_time(now), data, status, kind)
-        return Draft(proposal, made_from, awaited, self.report, self.uses)
+        paid = sum(cost.fees_usd + (cost.slippage_usd or 0.0) for cost in costs)
+        pays = data.sufficient or _dollars_saved(self.uses, fresh, quantities) >= paid
+        return Draft(proposal, made_from, awaited, self.report, self.uses, pays)
 
 
 def still_helps(report: Report, book: Book, uses: Sequence[LimitUse], proposal: Proposal) -> bool:
@@ -254,6 +260,18 @@ def still_helps(report: Report, book: Book, uses: Sequence[LimitUse], proposal: 
     if proposal.type == LIFT:
         return after <= before and is_safe(now.guards(SAFE_MOVE_TO_LIFT), trade)
     return after < before and is_safe(now.guards(SAFE_MOVE_TO_HEDGE), trade)
+
+
+def _dollars_saved(uses: Sequence[LimitUse], advisor: HedgeAdvisor, quantities: Floats) -> float:
+    """The most by which a broken limit's figure improves. A ratio has no price in dollars."""
+    before, after = (advisor.figures(each) for each in (0 * quantities, quantities))
+    return max(
+        math.inf
+        if use.limit.max_ratio
+        else (new - old if use.limit.min_usd is not None else old - new)
+        for use, old, new in zip(uses, before, after, strict=True)
+        if (use.use or 0) >= min(max(each.use or 0 for each in uses), 1)
+    )
 
 
 def _ready_to_trade(portfolio: Portfolio, leverages: Mapping[str, float | None]) -> Portfolio:

@@ -130,7 +130,10 @@ class Hedger:
             raise InputError(obstacle.detail)
         before = p.ledger.stored
         keys = _fresh(report, [key for key, _ in p.ledger.held], uses, hedging)
-        drafter = self._drafter(name, p, report, uses, self._terms.known(report, keys))
+        terms = self._terms.known(report, keys)
+        if p.slot.lift_is_due(hedging.hold) and hedging.posts_lifts:
+            terms = await self._terms.read(report, name, keys)
+        drafter = self._drafter(name, p, report, uses, terms)
         review, found = await asyncio.to_thread(drafter.review)
         if drafter.ledger.whole != p.ledger.whole or before.needs != p.ledger.needs:
             return None  # the hedge changed meanwhile, so this is of an older one

@@ -1,4 +1,4 @@
-"""What Bybit is asked just before a hedge is drafted: order books, lots and the position mode."""
+"""What Bybit is asked just before a hedge is drafted: order books, limits and position modes."""
 
 import asyncio
 import logging
@@ -9,15 +9,16 @@ from functools import partial
 from typing import TypeVar
 
 from tailwatch.books.registry import BookRegistry
-from tailwatch.bybit.rest import RestError
+from tailwatch.bybit.rest import Rest, RestError
 from tailwatch.core.account_data import PositionRow
 from tailwatch.core.contracts import Contract, ListedContract
 from tailwatch.market.instruments import InstrumentList
+from tailwatch.market.margin_tiers import TierSync
 from tailwatch.market.order_books import OrderBooks
 from tailwatch.report.costs import TradingTerms
 from tailwatch.report.report import Report
 from tailwatch_engine.core.errors import InputError
-from tailwatch_engine.margin.closing import OrderBook
+from tailwatch_engine.margin.tiers import RiskTiers
 
 log = logging.getLogger(__name__)
 
@@ -33,24 +34,23 @@ class OrderTerms:
 
     instruments: Mapping[str, ListedContract]
     trading: TradingTerms
+    tiers: Mapping[str, RiskTiers]
     rows: Mapping[str, Sequence[PositionRow]] = field(default_factory=dict)  # an account's
-
-
-@dataclass(frozen=True)
-class _Answers:
-    keys: frozenset[str]
-    books: Mapping[str, OrderBook]
-    rows: Mapping[str, Sequence[PositionRow]]
-    options: Mapping[str, ListedContract]
-    until: float  # monotonic
+    bands: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # as in `price_band`
 
 
 class TermsReader:
     def __init__(
-        self, instruments: InstrumentList, order_books: OrderBooks, books: BookRegistry
+        self,
+        rest: Rest,
+        instruments: InstrumentList,
+        order_books: OrderBooks,
+        tiers: TierSync,
+        books: BookRegistry,
     ) -> None:
-        self._instruments, self._order_books, self._books = instruments, order_books, books
-        self._recent: dict[str, _Answers] = {}  # by portfolio
+        self._rest, self._instruments, self._order_books = rest, instruments, order_books
+        self._tiers, self._books = tiers, books
+        self._recent: dict[tuple[str, ...], tuple[float, OrderTerms]] = {}  # with when it was read
 
     def known(self, report: Report, keys: Collection[str]) -> OrderTerms:
         """With no request. It leaves out options, and whatever is no longer trading."""
@@ -60,33 +60,31 @@ class TermsReader:
                 found[key] = self._instruments.instrument(key)
             except InputError as error:
                 log.debug("%s cannot be traded: %s", key, error)
-        return OrderTerms(found, report.trading)
+        return OrderTerms(found, report.trading, self._tiers.tiers.risk)
 
     async def read(self, report: Report, name: str, keys: Collection[str]) -> OrderTerms:
         """A request that fails or is slow costs only its own answer."""
-        self._recent = {
-            n: each for n, each in self._recent.items() if each.until > time.monotonic()
-        }
-        answers = self._recent.get(name)
-        if not (answers and answers.keys.issuperset(keys)):
-            answers = self._recent[name] = await self._ask(name, keys)
-        known = self.known(report, keys)
-        return OrderTerms(
-            {**known.instruments, **{k: info for k, info in answers.options.items() if k in keys}},
-            replace(known.trading, order_books={**known.trading.order_books, **answers.books}),
-            answers.rows,
-        )
-
-    async def _ask(self, name: str, keys: Collection[str]) -> _Answers:
-        contracts = [key for key in keys if Contract.of(key).is_future]
-        coins = {option.coin for key in keys if (option := Contract.of(key).option)}
-        books, rows, chains = await asyncio.gather(
+        oldest = time.monotonic() - _GOOD_FOR
+        self._recent = {asked: each for asked, each in self._recent.items() if each[0] > oldest}
+        if recent := self._recent.get((name, *keys)):
+            return recent[1]
+        contracts = list(map(Contract.of, keys))
+        futures = [each.key for each in contracts if each.is_future]
+        coins = {each.coin for each in contracts if each.option}
+        books, bands, rows, chains = await asyncio.gather(
             _ask_each("order book", self._order_books.fetch, keys),
-            _ask_each("position mode", partial(self._books.symbol_rows, name), contracts),
+            _ask_each(
+                "price limit", self._rest.price_band, [c.key for c in contracts if not c.option]
+            ),
+            _ask_each("position mode", partial(self._books.symbol_rows, name), futures),
             _ask_each("list of options", self._instruments.options, coins),
         )
-        options = {key: info for chain in chains.values() for key, info in chain.items()}
-        return _Answers(frozenset(keys), books, rows, options, time.monotonic() + _GOOD_FOR)
+        options = {k: info for chain in chains.values() for k, info in chain.items() if k in keys}
+        known = self.known(report, keys)
+        trading = replace(known.trading, order_books={**known.trading.order_books, **books})
+        terms = OrderTerms({**known.instruments, **options}, trading, known.tiers, rows, bands)
+        self._recent[name, *keys] = time.monotonic(), terms
+        return terms
 
 
 async def _ask_each(

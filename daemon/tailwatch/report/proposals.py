@@ -35,7 +35,8 @@ class Order(Struct, frozen=True, omit_defaults=True, rename="camel"):
     order_link_id: str | None = None
 
     def __str__(self) -> str:
-        return f"{self.side} {self.qty} {self.symbol}"
+        """A spot market has the symbol of its perpetual, so it is named."""
+        return f"{self.side} {self.qty} {self.symbol}" + " spot" * (self.category == "spot")
 
     @property
     def key(self) -> str:

@@ -141,7 +141,7 @@ class Service:
             journal,
             Hedger(
                 session,
-                TermsReader(instruments, order_books, books),
+                TermsReader(rest, instruments, order_books, tiers, books),
                 books,
                 HedgeStore(journal.proposals, journal.hedges),
                 TaskSet(tasks),

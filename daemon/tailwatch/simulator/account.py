@@ -69,6 +69,7 @@ class AccountChoices(Struct, forbid_unknown_fields=True):
     auto_add_margin: set[str] | None = None
     added_margin: dict[str, _Amount] = {}  # by symbol, as are the statuses
     statuses: dict[str, Status] = {}
+    reduce_only: dict[str, bool] = {}  # as when Bybit has lowered a position's risk limit
 
 
 @dataclass(frozen=True)
@@ -147,11 +148,13 @@ class Account(Ledger):
                 held,
                 added=choices.added_margin.get(slot[1], 0.0 if choices.margin_mode else held.added),
                 status=choices.statuses.get(slot[1], held.status),
+                reduce_only=choices.reduce_only.get(slot[1], held.reduce_only),
             )
             for slot, held in (self.contracts | self.options).items()
             if choices.margin_mode
             or choices.auto_add_margin is not None
             or slot[1] in {*choices.added_margin, *choices.statuses, *choices.leverages}
+            or slot[1] in choices.reduce_only
         }
         change = self.restate(restated)
         self.coins |= choices.coins
@@ -183,7 +186,7 @@ class Account(Ledger):
         if choices.added_margin and mode != "ISOLATED_MARGIN":
             raise Refused(10001, "only an isolated position can have margin added")
         held = {slot[1] for slot in self.contracts | self.options}
-        if absent := {*choices.added_margin, *choices.statuses} - held:
+        if absent := {*choices.added_margin, *choices.statuses, *choices.reduce_only} - held:
             raise Refused(10001, f"there is no position in {min(absent)}")
 
     def changes_due(self) -> Iterator[Change]:

@@ -25,6 +25,7 @@ class Held:
     session: float | None = None  # a USDC contract's mean price since its last settlement
     added: float = 0.0  # to an isolated position's margin
     status: Status = "Normal"
+    reduce_only: bool = False
 
     @property
     def basis(self) -> float:
@@ -161,7 +162,18 @@ class Ledger(Holdings):
         else:
             entry = (held.size * entry + change * price) / size
             session = session and (held.size * session + change * price) / size
-        self._store(slot, Held(size, entry, 0, next(self._seqs), session, added))
+        self._store(
+            slot,
+            Held(
+                size,
+                entry,
+                0,
+                next(self._seqs),
+                session,
+                added,
+                reduce_only=held.reduce_only and bool(size),
+            ),
+        )
         if fill.category == "option":  # the premium is paid at once
             self._credit(settle_coin(fill.symbol), -change * price)
         elif fill.category == "inverse":

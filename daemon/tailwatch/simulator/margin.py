@@ -47,6 +47,10 @@ _COLLATERAL = {
 _OTHER_COLLATERAL = [(1e12, 0.7)]
 
 
+def most_leverage(maintenance_rate: float) -> float:
+    return round(0.5 / maintenance_rate, 2)
+
+
 @dataclass
 class Rules:
     """The ladders that the exchange publishes."""
@@ -56,6 +60,11 @@ class Rules:
 
     def risk_limit(self, symbol: str) -> Ladder:
         return self.risk_limits.get(symbol, _OTHER_RISK_LIMITS)
+
+    def most_value(self, symbol: str, leverage: float) -> float:
+        """Of a position at this leverage, in the coin that it settles in."""
+        ends = (end for end, rate in self.risk_limit(symbol) if most_leverage(rate) >= leverage)
+        return max(ends, default=0.0)
 
     def collateral_of(self, coin: str) -> Ladder:
         return self.collateral.get(coin, _OTHER_COLLATERAL)
@@ -142,7 +151,7 @@ class MarginLedger:
         self.bonuses: dict[str, float] = {}  # the part of each coin's balance that was a gift
         self.orders: list[OpenOrder] = []
         self.order_margin = 0.0  # dollars of maintenance margin, beside what `orders` take
-        self.mark, self.index, self._rules, self._quote = mark, index, rules, quote
+        self.mark, self.index, self.rules, self._quote = mark, index, rules, quote
 
     def leverage(self, symbol: str) -> float:
         return self.leverages.get(symbol, _USUAL_LEVERAGE)
@@ -287,10 +296,10 @@ class MarginLedger:
         return TAKER_FEE * bankrupt * value_of(slot, held, held.entry)
 
     def _required(self, slot: Slot, held: Held, mark: float) -> float:
-        return by_slices(self._rules.risk_limit(slot[1]), value_of(slot, held, mark))
+        return by_slices(self.rules.risk_limit(slot[1]), value_of(slot, held, mark))
 
     def _collateral(self, coin: str, amount: float) -> float:
-        ladder = [(1.0, 0.0)] if coin in self.not_collateral else self._rules.collateral_of(coin)
+        ladder = [(1.0, 0.0)] if coin in self.not_collateral else self.rules.collateral_of(coin)
         return (by_slices(ladder, amount) if amount > 0 else amount) * self.index(coin)
 
     def _haircut(self, order: OpenOrder, coins: dict[str, CoinSums]) -> float:

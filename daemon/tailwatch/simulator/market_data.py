@@ -1,14 +1,16 @@
-"""The simulated exchange's public replies on margin tiers and order books."""
+"""The simulated exchange's public replies on margin tiers, price limits and order books."""
 
 from collections.abc import Callable, Collection, Mapping
 
 from tailwatch.simulator.listing import Refused, base_coin
-from tailwatch.simulator.margin import LOAN_RATE, Rules, by_slices
+from tailwatch.simulator.margin import LOAN_RATE, Rules, by_slices, most_leverage
 from tailwatch.simulator.options import terms_of
 
 # Each side of an order book has this many levels, this far apart, each of this many dollars.
 LEVELS, LEVEL_SPACING, LEVEL_DOLLARS = 200, 1e-4, 50_000.0
 _OPTION_SPACING, _OPTION_LEVEL_COINS = 0.02, 10.0
+# How far from the price an order may be: on spot in the largest coins, and elsewhere.
+_NARROW_BAND, _BAND, _LARGEST_COINS = 0.005, 0.02, ("BTC", "ETH", "SOL")
 
 
 class MarketData:
@@ -32,7 +34,7 @@ class MarketData:
                 "maintenanceMargin": str(rate),
                 "initialMargin": str(2 * rate),
                 "isLowestRisk": int(number == 1),
-                "maxLeverage": f"{0.5 / rate:.2f}",
+                "maxLeverage": f"{most_leverage(rate):.2f}",
                 "mmDeduction": f"{end * rate - by_slices(ladder, end):.8f}" if number > 1 else "",
             }
             for number, (end, rate) in enumerate(ladder, 1)
@@ -54,6 +56,24 @@ class MarketData:
     def loan_tiers(self, query: Mapping[str, str]) -> object:
         tiers = [{"tier": "1", "borrowLimit": "1000000000", "positionMMR": str(LOAN_RATE)}]
         return {"list": [{"currency": c, "positionTiersRatioList": tiers} for c in self._coins]}
+
+    def price_limit(self, query: Mapping[str, str]) -> object:
+        symbol, category = self._listed(query), query.get("category", "linear")
+        if category not in ("linear", "inverse", "spot"):
+            raise Refused(10001, "params error: Illegal category")
+        low, high = (f"{edge:.8f}" for edge in self.band(symbol, category))
+        return {
+            "symbol": symbol,
+            "buyLmt": high,
+            "sellLmt": low,
+            "ts": str(int(self._now() * 1000)),
+        }
+
+    def band(self, symbol: str, category: str) -> tuple[float, float]:
+        """The lowest price of a sale, and the highest of a purchase."""
+        is_narrow = category == "spot" and base_coin(symbol) in _LARGEST_COINS
+        price, share = self._price(symbol), _NARROW_BAND if is_narrow else _BAND
+        return round(price * (1 - share), 8), round(price * (1 + share), 8)
 
     def order_book(self, query: Mapping[str, str]) -> object:
         symbol, category = query.get("symbol", ""), query.get("category", "")

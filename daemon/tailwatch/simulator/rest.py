@@ -27,6 +27,21 @@ from tailwatch_engine.core.times import round_down
 
 _RATE_LIMIT, _RATE_WINDOW = 600, 5.0
 _REQUESTS_KEPT = 10_000
+# The parameters that Bybit's documents mark as required.
+_REQUIRED = {
+    "/v5/market/instruments-info": ("category",),
+    "/v5/market/kline": ("symbol", "interval"),
+    "/v5/market/tickers": ("category",),
+    "/v5/market/delivery-price": ("category",),
+    "/v5/market/risk-limit": ("category",),
+    "/v5/market/orderbook": ("category", "symbol"),
+    "/v5/market/price-limit": ("symbol",),
+    "/v5/position/list": ("category",),
+    "/v5/account/wallet-balance": ("accountType",),
+    "/v5/account/fee-rate": ("category",),
+    "/v5/order/realtime": ("category",),
+    "/v5/execution/list": ("category",),
+}
 
 
 class RestApi:
@@ -51,6 +66,7 @@ class RestApi:
             "market/delivery-price": self._deliveries,
             "market/risk-limit": self._data.risk_limits,
             "market/orderbook": self._data.order_book,
+            "market/price-limit": self._data.price_limit,
             "spot-margin-trade/collateral": self._data.collateral,
         }
         private: dict[str, Callable[[Account, Mapping[str, str]], object]] = {
@@ -72,12 +88,12 @@ class RestApi:
     def _public(
         self, answer: Callable[[Mapping[str, str]], object], request: web.Request
     ) -> object:
-        return answer(request.query)
+        return answer(_checked_query(request))
 
     def _private(
         self, answer: Callable[[Account, Mapping[str, str]], object], request: web.Request
     ) -> object:
-        return answer(self.account_of(request), request.query)
+        return answer(self.account_of(request), _checked_query(request))
 
     def private_route(
         self, path: str, answer: Callable[[Account, Mapping[str, str]], object]
@@ -172,3 +188,10 @@ class RestApi:
         for row in rows:
             row[0] = str(row[0])
         return {"category": query.get("category", "linear"), "symbol": symbol, "list": rows}
+
+
+def _checked_query(request: web.Request) -> Mapping[str, str]:
+    for name in _REQUIRED.get(request.path, ()):
+        if not request.query.get(name):
+            raise Refused(10001, f"params error: {name} is required")
+    return request.query

@@ -32,6 +32,7 @@ def position_row(margin: MarginLedger, slot: Slot, state: Holdings) -> Row:
         "liqPrice": str(margin.liquidation_price(slot, held) or "") if is_isolated else "",
         "autoAddMargin": int(slot[1] in margin.auto_add),
         "positionStatus": held.status,
+        "isReduceOnly": held.reduce_only,
         "updatedTime": str(held.updated),
         "seq": held.seq,
     }

@@ -84,8 +84,8 @@ tests:
         values: 2
       - series: 'tailwatch_hedge_proposal_quantity{portfolio="main",symbol="BTCUSDT",category="linear"}'
         values: -0.742
-      - series: 'tailwatch_hedge_proposal_quantity{portfolio="main",symbol="ETHUSDT",category="linear"}'
-        values: 3
+      - series: 'tailwatch_hedge_proposal_quantity{portfolio="main",symbol="ETHUSDT",category="spot"}'
+        values: 1411110
     alert_rule_test:
       - eval_time: 0m # firing
         alertname: TailwatchLimitBreached
@@ -93,7 +93,7 @@ tests:
           - exp_labels: { portfolio: main, measure: stress, horizon: 1h, scenario: crash, statistic: median, severity: critical }
             exp_annotations:
               summary: "main: 1h stress crash is at 200% of its limit"
-              proposal: Sell 0.742 BTCUSDT, Buy 3 ETHUSDT
+              proposal: Sell 0.742 BTCUSDT, Buy 1411110 ETHUSDT spot
               runbook: docs/runbook.md#tailwatchlimitbreached
 
   - name: one limit is unknown on every replica, and another on only one

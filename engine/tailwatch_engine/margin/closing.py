@@ -26,17 +26,20 @@ class OrderBook:
     bids: Floats
     asks: Floats
     is_inverse: bool = False
+    most_levels: float = math.inf  # that were asked for, on each side
 
     def depth(self, side: int, share: float) -> float:
         """What a purchase (1) or a sale (−1) can have within this share of the mid price.
 
-        It is infinite if the rows end before that, since Bybit sends only the nearest.
+        It is infinite only if the reply was cut off before that, so that more may lie beyond.
         """
-        if not (len(self.bids) and len(self.asks)):
-            return math.inf if len(self.asks if side > 0 else self.bids) else 0.0
-        prices, sizes = (self.asks if side > 0 else self.bids).T
-        near = np.abs(2 * prices / (self.bids[0, 0] + self.asks[0, 0]) - 1) <= share
-        return math.inf if near.all() else float(sizes[near].sum())
+        levels = self.asks if side > 0 else self.bids
+        if not len(levels):
+            return 0.0
+        mid = np.mean([each[0, 0] for each in (self.bids, self.asks) if len(each)])
+        near = np.abs(levels[:, 0] / mid - 1) <= share
+        is_cut_off = near.all() and len(levels) >= self.most_levels
+        return math.inf if is_cut_off else float(levels[near, 1].sum())
 
     def sweep(self, quantity: float, mark: float | None = None) -> Sweep:
         """`quantity` is negative to sell. While a side is empty, `mark` is the mid price."""

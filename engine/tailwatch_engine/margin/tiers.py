@@ -19,6 +19,7 @@ class RiskTiers:
     limits: tuple[float, ...]  # the most value in each tier, ascending
     rates: tuple[float, ...]
     deductions: tuple[float, ...]
+    leverages: tuple[float, ...] = ()  # the most that each tier allows; empty if unknown
 
     @classmethod
     def of(
@@ -40,6 +41,12 @@ class RiskTiers:
             raise InputError("risk tiers need a limit, a rate and a deduction each")
         if not (_ascend(self.limits) and all(0 <= rate <= 1 for rate in self.rates)):
             raise InputError("risk tiers need limits that ascend, and rates from 0 to 1")
+
+    def most_value(self, leverage: float) -> float:
+        """Of a position at this leverage: the end of the last tier that allows it."""
+        allowed = zip(self.limits, self.leverages, strict=False)
+        ends = [limit for limit, most in allowed if most >= leverage]
+        return max(ends, default=0.0) if self.leverages else math.inf
 
     def maintenance(self, value: Floats) -> Floats:
         """value · rate − deduction, of the tier that holds the value. The last has no end."""

@@ -111,3 +111,26 @@ async def test_a_short_straddle_which_no_perpetual_can_hedge_is_bought_back():
     options = [order for order in proposal["orders"] if order["category"] == "option"]
     assert {(order["side"], order["reduceOnly"]) for order in options} == {("Buy", True)}
     assert before.value("limit_use_ratio") > 1 > after.value("limit_use_ratio")
+
+
+async def test_at_a_high_leverage_it_proposes_only_what_the_tier_allows():
+    def prepare(exchange):
+        holding(("linear", "ETHUSDT", 400), usdt=1e6)(exchange)
+        exchange.account.margin.leverages["BTCUSDT"] = 150
+
+    proposal, _, _ = await proposed_and_sent([LIMIT], prepare)
+    assert 280_000 < float(proposal["orders"][0]["qty"]) * 90_000 < 300_000
+
+
+async def test_a_trade_that_cannot_mend_the_limit_must_save_more_than_it_costs():
+    def prepare(exchange):
+        holding(("linear", "ETHUSDT", 90), usdt=1e6)(exchange)
+        exchange.faults.level_spacings["linear", "BTCUSDT"] = 1.9e-2  # so 1% is lost at once
+
+    async with (inbox := Inbox()).desk([LIMIT], prepare, account=True) as client:
+        await until(lambda: inbox.posts or has_no_trade(client))
+    assert inbox.posts == []
+
+
+async def has_no_trade(client):
+    return (await client.scrape()).value("breach_unhedged_seconds", reason="no_trade")

@@ -24,3 +24,10 @@ def test_with_no_bid_a_sale_loses_the_mark_and_with_no_ask_a_purchase_has_no_pri
     assert OrderBook(NONE, ASKS).sweep(-2, mark=50) == Sweep(0, 100, 100)
     with pytest.raises(InputError, match="empty"):
         OrderBook(BIDS, NONE).sweep(1, mark=100)
+
+
+def test_only_a_reply_that_was_cut_off_may_go_deeper():
+    whole, cut_off = (OrderBook(BIDS, ASKS, most_levels=n) for n in (1_000, len(BIDS)))
+    assert (whole.depth(-1, 0.5), cut_off.depth(-1, 0.5)) == (BIDS[:, 1].sum(), float("inf"))
+    assert cut_off.depth(-1, 0.015) == BIDS[0, 1]
+    assert [OrderBook(NONE, ASKS).depth(side, 0.5) for side in (-1, 1)] == [0, ASKS[:, 1].sum()]

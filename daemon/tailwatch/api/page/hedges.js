@@ -7,7 +7,7 @@ const MOST_ROWS = 8;
 const ENDINGS = { lifted: "Lifted", closed_by_desk: "Closed by the desk", absorbed: "Left as a smaller position" };
 const UNFILLED = { pending: "Being sent", expired: "Never delivered", withdrawn: "Withdrawn", not_posted: "Not posted" };
 
-export const orders = (list) => list.map(({ side, qty, symbol }) => `${side} ${qty} ${symbol}`).join(", ");
+export const orders = (list) => list.map(({ side, qty, symbol, category }) => `${side} ${qty} ${symbol}${category === "spot" ? " spot" : ""}`).join(", ");
 
 const sizes = (held) => Object.entries(held).map(([key, size]) => `${size < 0 ? "short" : "long"} ${Math.abs(size)} ${key}`).join(", ");
 const saved = (usd) => el("span", { class: usd < 0 ? "" : "good" }, `${usd < 0 ? "Cost" : "Saved"} ${dollars(Math.abs(usd))}`);
