@@ -335,14 +335,14 @@ def desk():
 
 
 def heat_map():
-    matrix = by("pair", "copula_rho", HORIZON)
+    matrix = by("pair", "risk_copula_rho", HORIZON)
     for label, side in (("first", "$1"), ("second", "$2")):
         matrix = f'label_replace({matrix}, "{label}", "{side}", "pair", "(.*)/(.*)")'
     return (
         panel(
             table,
             "Correlation heat map",
-            "The watched pairs' correlations now.",
+            "The watched pairs' correlations now, in the t copula from which VaR is drawn.",
             NUMBER,
             {"ρ": matrix},
         )
@@ -364,24 +364,52 @@ def dependence():
         return graph(title, description, NUMBER, {"{{pair}}": by("pair", metric, HORIZON)}, span=8)
 
     return [
-        pairs("Correlation, ρ", "Of each pair's time-varying t copula.", "copula_rho"),
-        pairs(
-            "Degrees of freedom, ν", "The fewer, the more that extremes come together.", "copula_nu"
+        graph(
+            "Correlation in VaR",
+            "In the t copula. It makes every figure under the default model.",
+            NUMBER,
+            {"{{pair}}": by("pair", "risk_copula_rho", HORIZON)},
         ),
+        heat_map(),
+        graph(
+            "Degrees of freedom in VaR",
+            "Of that t copula. The fewer, the more that extremes come together.",
+            NUMBER,
+            {"ν": by("", "risk_copula_nu", HORIZON)},
+            span=8,
+        ),
+        panel(
+            statetimeline,
+            "Which copula made VaR",
+            "A vine gives way to the t copula for a book with options or proxies.",
+            NUMBER,
+            {"{{copula}}": by("copula", "risk_copula_info", BOOK)},
+            span=8,
+        ).mappings(words(("No", "transparent"), ("In use", "blue"))),
+        panel(
+            statetimeline,
+            "Do the pairs below drive VaR?",
+            "Only under the classic model, and only those in its vine's first tree.",
+            NUMBER,
+            {"{{pair}}": by("pair", "copula_in_var", HORIZON)},
+            span=8,
+        ).mappings(words(("Indicator", "text"), ("In VaR", "blue"))),
+        pairs("Pair indicator: correlation, ρ", "Of each pair's own t copula.", "copula_rho"),
+        pairs("Pair indicator: degrees of freedom, ν", "Of each pair's own t copula.", "copula_nu"),
         pairs(
-            "Crash dependence, δ",
+            "Pair indicator: crash dependence, δ",
             "Of the rotated Gumbel copula: 1 is independence.",
             "copula_delta",
         ),
         graph(
-            "Tail dependence",
+            "Pair indicator: tail dependence",
             "Under each pair's best family.",
             SHARE,
             {"{{pair}} {{tail}}": by("pair, tail", "copula_tail_dependence_ratio", HORIZON)},
+            span=24,
         )
         .min(0)
         .max(1),
-        heat_map(),
         graph(
             "Volatility",
             "The standard deviation of the log-return over the horizon.",

@@ -13,6 +13,7 @@ from tailwatch.report.report import Report
 from tailwatch_engine.core.missing import Missing
 from tailwatch_engine.core.times import format_duration, format_time
 from tailwatch_engine.data.breaks import Break
+from tailwatch_engine.model.copulas.pair import PairCopula
 from tailwatch_engine.model.copulas.pair_dependence import Dependence
 from tailwatch_engine.monitor.advice import Supposed
 from tailwatch_engine.monitor.snapshot import HorizonRisk
@@ -39,6 +40,7 @@ class Rung(Struct):
 
     move: float
     loss: StressLoss
+    copula: str
 
 
 class RiskEntry(Struct):
@@ -47,6 +49,9 @@ class RiskEntry(Struct):
     `unreliable` says why figures that are there should not be hedged on. Liquidation and
     diversification are as of `stress_updated_at`, and the ladder and reverse stress as of
     `ladder_updated_at`. `stress_missing` says why any of those has failed.
+
+    `copula` is `t` or `vine`, and made all here but the ladder and `reverse`, which name theirs.
+    `why_no_vine` says why the model's vine gave way to the t copula.
     """
 
     portfolio: str
@@ -66,6 +71,9 @@ class RiskEntry(Struct):
     stress_updated_at: str | None
     ladder_updated_at: str | None
     stress_missing: Missing | None
+    copula: str | None
+    why_no_vine: str | None
+    reverse_copula: str | None
 
 
 class BreakEntry(Struct):
@@ -80,6 +88,8 @@ class BreakEntry(Struct):
 
 
 class ScenarioEntry(Struct):
+    """`copula` made the prices' `moves`, and `copulas` each portfolio's loss and margin left."""
+
     scenario: str
     horizon: str
     supposes: str
@@ -90,10 +100,22 @@ class ScenarioEntry(Struct):
     margin_left: dict[str, StressLoss]
     moves: dict[str, MoveRange]
     updated_at: str | None
+    copulas: dict[str, str]
+
+
+class CopulaEntry(Struct):
+    """What VaR is drawn from: the t copula, or the vine with these pairs in its `first_tree`."""
+
+    nu: float
+    correlation: dict[str, float]
+    first_tree: dict[str, PairCopula]
 
 
 class ModelEntry(Struct):
-    """`anchors` names, for each symbol that is modelled as a spread, the symbol that it follows."""
+    """`anchors` names, for each symbol that is modelled as a spread, the symbol that it follows.
+
+    Each of `pairs` is only an indicator, unless it is `in_var`.
+    """
 
     horizon: str
     bar: str
@@ -104,6 +126,7 @@ class ModelEntry(Struct):
     pairs: dict[str, Dependence]
     fit_p_values: dict[str, float]
     anchors: dict[str, str]
+    copula: CopulaEntry | None
 
 
 class LimitEntry(Struct):
@@ -240,8 +263,8 @@ def what_if_document(report: Report, both: tuple[Supposed, Supposed]) -> WhatIfD
     return WhatIfDocument(_time(report.snapshot.time), comparisons, before, after, *greeks)
 
 
-def rungs(risk: PortfolioRisk) -> list[Rung]:
-    return [Rung(move, loss) for move, loss in risk.ladder.items()]
+def rungs(h: HorizonRisk, risk: PortfolioRisk) -> list[Rung]:
+    return [Rung(move, loss, h.rung_copula(risk, move)) for move, loss in risk.ladder.items()]
 
 
 def risk_document(report: Report) -> RiskDocument:
@@ -307,6 +330,7 @@ def risk_document(report: Report) -> RiskDocument:
                 dict(r.margin_left),
                 dict(r.moves),
                 None if r.missing else _time(report.stress_updated),
+                h.stress_copulas(r),
             )
             for h, r in report.scenarios()
         ],
@@ -344,13 +368,16 @@ def _risk_entry(report: Report, h: HorizonRisk, risk: PortfolioRisk) -> RiskEntr
         risk.exposure,
         risk.liquidation,
         risk.held,
-        rungs(risk),
+        rungs(h, risk),
         risk.reverse,
         {**risk.proxied, **risk.estimated},
         risk.unreliable or None,
         _time(report.stress_updated),
         _time(report.ladder_updated),
         h.stress.failed.get(risk.portfolio) or h.ladders.failed.get(risk.portfolio),
+        risk.copula,
+        risk.why_no_vine or None,
+        "t" if risk.reverse else None,
     )
 
 
@@ -365,4 +392,15 @@ def _model_entry(h: HorizonRisk) -> ModelEntry:
         {"/".join(pair): dependence for pair, dependence in h.pairs.items()},
         dict(h.fit_p_values),
         dict(h.anchors),
+        copula_entry(h),
+    )
+
+
+def copula_entry(h: HorizonRisk) -> CopulaEntry | None:
+    if not (copula := h.copula):
+        return None
+    return CopulaEntry(
+        copula.nu,
+        {"/".join(pair): rho for pair, rho in copula.correlation.items()},
+        {"/".join(pair): each for pair, each in copula.first_tree.items()},
     )

@@ -188,6 +188,13 @@ class Metric(Enum):
         "coin horizon",
         "The share of the implied level's forecast that rests on history. The rest is priors.",
     )
+    RISK_COPULA_INFO = "portfolio horizon copula", "1 for the copula that made VaR: t or vine."
+    RISK_COPULA_RHO = _PAIR, "The pair's correlation in the t copula from which VaR is drawn."
+    RISK_COPULA_NU = "horizon", "The degrees of freedom of the t copula from which VaR is drawn."
+    COPULA_IN_VAR = (
+        _PAIR,
+        "1 if the vine draws VaR from the pair's own copula; 0 if its gauges are only indicators.",
+    )
     COPULA_RHO = _PAIR, "The correlation of the pair's time-varying t copula."
     COPULA_NU = _PAIR, "The degrees of freedom of the pair's time-varying t copula."
     COPULA_DELTA = (
@@ -199,7 +206,10 @@ class Metric(Enum):
         f"{_PAIR} tail",
         "Lower and upper tail dependence under the best family.",
     )
-    COPULA_FAMILY_INFO = f"{_PAIR} family", "1 for the pair's best family."
+    COPULA_FAMILY_INFO = (
+        f"{_PAIR} family",
+        "1 for the pair's best family, or under classic its chosen one.",
+    )
 
     PAIR_DIVERGENCE_PROBABILITY_RATIO = (
         _PAIR,

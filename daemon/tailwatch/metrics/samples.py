@@ -228,6 +228,12 @@ def _model(report: Report) -> Iterator[Sample]:
         horizon = format_duration(h.horizon)
         yield Metric.VOLATILITY_RATIO, (horizon,), h.volatility
         pairs = [(("/".join(pair), horizon), each) for pair, each in h.pairs.items()]
+        yield Metric.RISK_COPULA_INFO, (), {(n, horizon, name): 1 for n, name in h.copulas.items()}
+        if copula := h.copula:
+            yield Metric.RISK_COPULA_NU, (horizon,), copula.nu
+            rhos = {("/".join(pair), horizon): rho for pair, rho in copula.correlation.items()}
+            yield Metric.RISK_COPULA_RHO, (), rhos
+        yield Metric.COPULA_IN_VAR, (), {at: each.in_var for at, each in pairs}
         yield Metric.COPULA_RHO, (), {at: each.rho for at, each in pairs}
         yield Metric.COPULA_NU, (), {at: each.nu for at, each in pairs}
         yield Metric.COPULA_DELTA, (), {at: each.delta for at, each in pairs}

@@ -1,7 +1,7 @@
 """From a window of bars to a fitted model. `fit` is pure, so it can run in any process."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
@@ -13,14 +13,18 @@ from tailwatch_engine.data.bars import Panel
 from tailwatch_engine.model.copulas.correlation_fit import fit_correlation
 from tailwatch_engine.model.copulas.horizon_fit import HorizonSample, fit_horizon
 from tailwatch_engine.model.copulas.own_risk import OwnRiskFilter
-from tailwatch_engine.model.copulas.pair_dependence import fit_pair_dependences
-from tailwatch_engine.model.copulas.vine_fit import fit_vine
+from tailwatch_engine.model.copulas.pair_dependence import (
+    PairDependence,
+    fit_classic_pairs,
+    fit_score_pairs,
+)
+from tailwatch_engine.model.copulas.vine_fit import fit_classic_vine, fit_vine
 from tailwatch_engine.model.factors.listing import Listing
 from tailwatch_engine.model.factors.spreads import Factors, SpreadFilter, fit_spreads
 from tailwatch_engine.model.factors.structure import Structure, find_structure
 from tailwatch_engine.model.joint_model import CopulaFilters, Marginals, Model, price_scores
 from tailwatch_engine.model.marginals.garch import Garch, GarchFilter, fit_garch
-from tailwatch_engine.model.marginals.outcomes import OutcomeFilter
+from tailwatch_engine.model.marginals.outcomes import OutcomeFilter, Outcomes
 from tailwatch_engine.model.marginals.returns import ReturnFilter, Returns, longest_closures
 from tailwatch_engine.model.marginals.volatility import VolatilityFilter, VolatilityPath
 from tailwatch_engine.model.marginals_fit import (
@@ -54,6 +58,8 @@ class ModelSpec:
     pairs: tuple[tuple[str, str], ...] = ()
     given: tuple[str, ...] = ()  # for "vine": the symbols on which its stress is exact
     listings: tuple[Listing, ...] = ()
+    # For "classic", whose vine is built on the `pairs`: whether they are also published.
+    pair_gauges: bool = True
 
 
 @dataclass(frozen=True)
@@ -107,14 +113,14 @@ def _fit(request: FitRequest, left_out: dict[str, str]) -> Fit:
 
     marginals, window = _fit_marginals(request, symbols, returns, garch)
     del returns  # for a large desk it is a quarter of the fit's memory
-    structure, shapes = marginals.structure, marginals.shapes
+    structure, residuals = marginals.structure, window.price_residuals
+    watched = [(symbols.index(a), symbols.index(b)) for a, b in spec.pairs if {a, b} <= {*symbols}]
     dependence = _fit_dependence(request, symbols, marginals, window)
-    pairs = fit_pair_dependences(
-        [(symbols.index(a), symbols.index(b)) for a, b in spec.pairs if {a, b} <= {*symbols}],
-        "product" if garch else "score",
-        price_scores(window.price_residuals, structure, shapes.bar_innovations),
-        window.price_residuals,
-    )
+    if garch:
+        dependence = _with_classic_pairs(dependence, spec, watched, marginals, window)
+    else:
+        scores = price_scores(residuals, structure, marginals.shapes.bar_innovations)
+        pairs = fit_score_pairs(watched, scores, residuals)
     model = Model(symbols, request.horizon, marginals, dependence, closures)
     split = len(panel) - bars * min(BACKCAST_HORIZONS, len(panel) // bars // 2)
     before, after = panel.split(split)
@@ -122,7 +128,8 @@ def _fit(request: FitRequest, left_out: dict[str, str]) -> Fit:
     while len(long_ago):  # in pieces, as a step's working arrays are several times its rows
         piece, long_ago = long_ago.split(_ROWS_AT_ONCE)
         model.update(piece)
-    model.pairs = pairs
+    if not garch:
+        model.pairs = pairs
     model.update(lately)
     earlier = before.end, model.copy()
     model.update(after)
@@ -159,10 +166,12 @@ class _Window:
     """A fit's bars through its marginals, less each series' first few."""
 
     price_residuals: Floats
+    price_outcomes: Floats  # standardised returns, over the horizons that end at `ends`
     residuals: Floats  # the factors', as are the rest
     volatility: VolatilityPath
     ends: Ints  # the rows at which horizons end
-    outcome_scores: Floats  # of the returns over those horizons
+    outcomes: Floats  # standardised returns over those horizons
+    outcome_scores: Floats
     coins: Flags  # the price factors of the largest pool
 
 
@@ -175,15 +184,13 @@ def _fit_marginals(
     volatility = GarchFilter(garch, bars) if garch else fit_volatility(returns, pools, bars)
     listed = (listings.get(symbols[column]) for column in structure.spreads)
     expiries = np.array([listing.expiry if listing else 0 for listing in listed])
-    spreads, price_residuals, factors = _fit_factors(
-        request, structure, expiries, returns, volatility
-    )
+    spreads, prices, factors = _fit_factors(request, structure, expiries, returns, volatility)
+    price_residuals, price_outcomes = prices.residuals, _outcomes(request, prices).z
+    del prices  # to save memory
     pools = factor_pools(pools, structure)
     trend = None if garch else fit_coins_trend(factors, pools[0], structure, bars)
     factors = factors.tilted(trend and trend.copy())
-    outcomes = OutcomeFilter(len(symbols), request.horizon).update(
-        factors.returns, factors.volatility.horizon, factors.drift, factors.tilts
-    )
+    outcomes = _outcomes(request, factors)
     if garch:
         shapes = classic_shapes(garch, outcomes.z, spec.innovations)
     else:
@@ -191,9 +198,22 @@ def _fit_marginals(
     coins = np.isin(range(len(symbols)), pools[0].columns)
     scores = shapes.innovations.to_scores(outcomes.z)
     window = _Window(
-        price_residuals, factors.residuals, factors.volatility, outcomes.rows, scores, coins
+        price_residuals,
+        price_outcomes,
+        factors.residuals,
+        factors.volatility,
+        outcomes.rows,
+        outcomes.z,
+        scores,
+        coins,
     )
     return Marginals(structure, volatility, spreads, trend, shapes), window
+
+
+def _outcomes(request: FitRequest, factors: Factors) -> Outcomes:
+    return OutcomeFilter(factors.drift.shape[1], request.horizon).update(
+        factors.returns, factors.volatility.horizon, factors.drift, factors.tilts
+    )
 
 
 def _fit_factors(
@@ -202,8 +222,8 @@ def _fit_factors(
     expiries: Ints,
     returns: Returns,
     volatility: VolatilityFilter,
-) -> tuple[SpreadFilter | None, Floats, Factors]:
-    """The spreads' filter, the prices' residuals, and the window as factors."""
+) -> tuple[SpreadFilter | None, Factors, Factors]:
+    """The spreads' filter, and the window as prices and as factors."""
     path, spreads = volatility.copy().update(returns), None
     factors = prices = Factors.of_prices(returns, path)
     if structure.spreads:
@@ -212,7 +232,7 @@ def _fit_factors(
     for each in (prices, factors):  # no forecast counts until a series has had a few bars
         cold = np.cumsum(np.isfinite(each.returns.close), axis=0, dtype=np.int32) <= _WARM_UP_BARS
         each.volatility.bar[cold] = each.volatility.horizon[cold] = np.nan
-    return spreads, prices.residuals, factors
+    return spreads, prices, factors
 
 
 def _fit_dependence(
@@ -220,7 +240,7 @@ def _fit_dependence(
 ) -> CopulaFilters:
     spec, shapes, residuals = request.spec, marginals.shapes, window.residuals
     scores, origins = shapes.bar_innovations.to_scores(residuals), window.ends[:-1]
-    correlation = fit_correlation(scores, 1 if spec.name == "classic" else 2, window.coins)
+    correlation = fit_correlation(scores, window.coins)
     own_risk = signals = vine = None
     if spec.name == "default" and window.coins.sum() > 1:
         bars = request.horizon // request.panel.seconds
@@ -234,6 +254,32 @@ def _fit_dependence(
     return CopulaFilters(
         fit_horizon(correlation, sample, skewed=spec.name == "default"), own_risk, vine
     )
+
+
+def _with_classic_pairs(
+    copulas: CopulaFilters,
+    spec: ModelSpec,
+    watched: list[tuple[int, int]],
+    marginals: Marginals,
+    window: _Window,
+) -> CopulaFilters:
+    """The vine, and the watched pairs. Those in its first tree are fitted once, for both."""
+    structure, z = marginals.structure, window.price_outcomes
+    # The vine joins factors, and a spread's factor is not the price that its pairs describe.
+    of_factors = [pair for pair in watched if set(pair).isdisjoint(structure.spreads)]
+    vine, first_tree = fit_classic_vine(window.outcome_scores, window.outcomes, of_factors)
+    if not spec.pair_gauges:
+        return replace(copulas, vine=vine)
+    fitted = {  # both families are the same with their columns exchanged
+        pair: PairDependence(pair, each.student.copy(), each.gumbel.copy(), each.family)
+        for each in first_tree
+        for pair in (each.columns, each.columns[::-1])
+        if pair in of_factors
+    }
+    rest = [pair for pair in watched if pair not in fitted]
+    scores = price_scores(z, structure, marginals.shapes.innovations)
+    fitted |= {each.columns: each for each in fit_classic_pairs(rest, scores, z)}
+    return replace(copulas, vine=vine, pairs=[fitted[pair] for pair in watched if pair in fitted])
 
 
 def _check(model: Model, outcome_scores: Floats) -> None:

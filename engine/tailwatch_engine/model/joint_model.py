@@ -41,6 +41,7 @@ class CopulaFilters:
     correlation: CorrelationFilter
     own_risk: OwnRiskFilter | None
     vine: VineFilter | None
+    pairs: Sequence[PairDependence] = ()  # these step on whole horizons, as the vine does
 
 
 def price_scores(residuals: Floats, structure: Structure, innovations: Innovations) -> Floats:
@@ -68,6 +69,7 @@ class Model(Filter):
         "own_risk",
         "own_risk_signals",
         "pairs",
+        "price_outcomes",
         "vine",
     )
 
@@ -80,6 +82,7 @@ class Model(Filter):
     tilts: Floats | float = 0.0
     own_risk: OwnRiskFilter | None = None
     own_risk_signals: Floats | None = None
+    price_outcomes: OutcomeFilter | None = None  # for the pairs; without it they step on the bars
 
     def __init__(
         self,
@@ -100,7 +103,9 @@ class Model(Filter):
         self.baseline_volatility = BaselineVolatility(len(symbols), horizon)
         self.correlation, self.own_risk = copulas.correlation, copulas.own_risk
         self.vine = copulas.vine
-        self.pairs: Sequence[PairDependence] = []
+        self.pairs: Sequence[PairDependence] = list(copulas.pairs)
+        if copulas.pairs:
+            self.price_outcomes = OutcomeFilter(len(symbols), horizon)
 
     def update(self, panel: Panel) -> None:
         """Step on the bars that follow the last ones given."""
@@ -121,7 +126,12 @@ class Model(Filter):
         self.correlation.update(scores)
         if self.own_risk:
             self.own_risk_signals = self.own_risk.update(residuals, volatility)[-1].copy()
-        if self.pairs and self.spreads and self.structure:
+        if self.price_outcomes and self.structure:
+            residuals = self.price_outcomes.update(
+                prices.returns, prices.volatility.horizon, prices.drift, prices.tilts
+            ).z
+            scores = price_scores(residuals, self.structure, self.innovations)
+        elif self.pairs and self.spreads and self.structure:
             residuals = prices.residuals
             scores = price_scores(residuals, self.structure, self.bar_innovations)
         for pair in self.pairs:
@@ -140,7 +150,7 @@ class Model(Filter):
         if self.tail_calibration:
             self.tail_calibration.update(outcomes.z)
         if self.vine:
-            self.vine.update(special.ndtr(self.innovations.to_scores(outcomes.z)))
+            self.vine.update(special.ndtr(self.innovations.to_scores(outcomes.z)), outcomes.z)
 
     @cached_property
     def copula(self) -> StudentCopula:
@@ -150,6 +160,13 @@ class Model(Filter):
     @property
     def pair_dependences(self) -> dict[tuple[str, str], PairDependence]:
         return {(self.symbols[p.columns[0]], self.symbols[p.columns[1]]): p for p in self.pairs}
+
+    def is_drawn_from(self, pair: PairDependence) -> bool:
+        """Whether this pair's chosen copula is an edge in the vine's first tree."""
+        if not (pair.family and self.vine and self.structure):
+            return False
+        ends = frozenset(pair.columns)
+        return ends in self.vine.structure.first_tree and ends.isdisjoint(self.structure.spreads)
 
     def baseline(self) -> Baseline:
         """A busy hour of the week is usual at its own level, and a quiet one at the average."""

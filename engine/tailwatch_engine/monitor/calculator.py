@@ -6,6 +6,7 @@ from functools import cache, partial
 
 from tailwatch_engine.core.guard import attempt, finite
 from tailwatch_engine.core.missing import Cause, Missing
+from tailwatch_engine.model.copulas.vine import REACH
 from tailwatch_engine.model.distribution import ReturnDistribution
 from tailwatch_engine.monitor.config import MonitorConfig
 from tailwatch_engine.portfolio.option import implied_coin
@@ -18,6 +19,7 @@ from tailwatch_engine.risk.pricer import Pricer
 from tailwatch_engine.risk.results import PortfolioRisk
 from tailwatch_engine.risk.sampling import Sample, draws_for, simulate
 from tailwatch_engine.risk.scenarios import Scenario
+from tailwatch_engine.risk.shocks import ShockedFactors
 from tailwatch_engine.risk.stress import Stress
 
 STRESS_DRAWS = 4_096
@@ -42,6 +44,12 @@ def stress_of(
         for shock in scenario.shocks
         if shock.symbol in distribution.symbols or not (is_replay or implied_coin(shock.symbol))
     )
+    if vine := distribution.vine:
+        strained = replace(distribution, volatility=distribution.volatility * scenario.volatility)
+        shocked = ShockedFactors(distribution, shocks).price_shocks(strained)
+        is_in_reach = all(abs(shock.score) <= REACH for shock in shocked)
+        vine = vine.given(frozenset(shock.column for shock in shocked))
+        distribution = replace(distribution, vine=vine if is_in_reach else None)
     shared = draws_for(distribution, min(config.draws, draws), config.seed)
     return Stress(distribution, replace(scenario, shocks=shocks), shared)
 
@@ -122,7 +130,24 @@ class RiskCalculator:
             proxied=proxied,
             unreliable=unreliable,
             estimated=valuation.estimated,
+            copula=self.copula_of(valuation),
+            why_no_vine=self._why_no_vine(valuation),
         )
+
+    def copula_of(self, valuation: Valuation) -> str:
+        is_widened = valuation.portfolio.option_underlyings or valuation.proxies
+        has_vine = self.market.distribution and self.market.distribution.vine
+        return "vine" if has_vine and not is_widened else "t"
+
+    def _why_no_vine(self, valuation: Valuation) -> str:
+        distribution = self.market.distribution
+        if not distribution or self.config.model == "default" or len(distribution.symbols) < 2:
+            return ""
+        if not distribution.vine:
+            return "the serving fit has no vine"
+        if valuation.portfolio.option_underlyings:
+            return "the vine has no place for options"
+        return "the vine has no place for a proxy" if valuation.proxies else ""
 
     def _exposure(self, valuation: Valuation) -> explain.Exposure:
         distribution = self.pricer.distribution_for(valuation)

@@ -41,9 +41,9 @@ class MonitorConfig:
     finest_bar: int = MINUTE
     # By default all pairs of up to ten symbols and any pegs; beyond, each with the benchmark.
     pairs: tuple[tuple[str, str], ...] | None = None
-    # Where the vine's stress is exact: by default the first scenario's symbols, or the benchmark.
+    # Symbols that the "vine" model must be able to shock together; by default the first scenario's.
     given: tuple[str, ...] | None = None
-    # Whether to fit and publish the watched pairs' own recursions. No other figure needs them.
+    # Whether to publish the watched pairs' own recursions. No other figure changes with this.
     pair_gauges: bool = True
     false_alarms_per_year: float = 2.0
     # The alarms to look for, such as "risk_surge". Each keeps its own share of the budget.
@@ -169,7 +169,8 @@ class MonitorConfig:
             self.model,
             self.classic_variance if classic else "garch",
             self.classic_innovations if classic else "t",
-            self.watched_pairs if self.pair_gauges else (),
+            self.watched_pairs if self.pair_gauges or classic else (),
             given if self.model == "vine" else (),
             tuple(each for each in listings if each.is_peg or coins[each.coin] > 1),
+            self.pair_gauges or not classic,
         )

@@ -1,18 +1,24 @@
 """One horizon's figures between closes, from the latest quotes."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
+
+import numpy as np
 
 from tailwatch_engine.core.missing import Missing
 from tailwatch_engine.data.history import Series
 from tailwatch_engine.data.price_filter import Quote
+from tailwatch_engine.model.copulas.pair import PairCopula
+from tailwatch_engine.model.copulas.vine import REACH
+from tailwatch_engine.model.distribution import ReturnDistribution
 from tailwatch_engine.model.rolling.rolling_model import FitStatus
 from tailwatch_engine.model.rolling.schedule import bar_for
 from tailwatch_engine.monitor.calculator import RiskCalculator
+from tailwatch_engine.monitor.config import MonitorConfig
 from tailwatch_engine.monitor.forming_bar import read_forming_bar
 from tailwatch_engine.monitor.horizon import HorizonMonitor
-from tailwatch_engine.monitor.snapshot import HorizonRisk, Implied
+from tailwatch_engine.monitor.snapshot import CopulaParameters, HorizonRisk, Implied
 from tailwatch_engine.portfolio.option import QuotedOption
 from tailwatch_engine.risk.market import Market
 from tailwatch_engine.risk.options import Surface
@@ -81,7 +87,9 @@ def horizon_risk(monitor: HorizonMonitor, calculator: RiskCalculator) -> Horizon
         figures,
         volatility={s: value for s, value in volatility if s not in market.missing},
         pairs={
-            pair: each.read(families.get("/".join(pair), "student"))
+            pair: each.read(
+                families.get("/".join(pair), "student"), in_var=model.is_drawn_from(each)
+            )
             for pair, each in model.pair_dependences.items()
             if not market.why_not(pair)
         },
@@ -96,7 +104,30 @@ def horizon_risk(monitor: HorizonMonitor, calculator: RiskCalculator) -> Horizon
         anchors={
             model.symbols[c]: model.symbols[distribution.anchor(c)] for c in distribution.spreads
         },
+        copula=_copula_parameters(distribution, monitor.config, market.missing),
+        copulas={name: calculator.copula_of(each) for name, each in calculator.valued.items()},
     )
+
+
+def _copula_parameters(
+    distribution: ReturnDistribution, config: MonitorConfig, missing: Collection[str]
+) -> CopulaParameters:
+    symbols, copula, vine = distribution.symbols, distribution.of_prices.copula, distribution.vine
+    columns = {symbol: c for c, symbol in enumerate(symbols) if symbol not in missing}
+    correlation = {
+        (a, b): float(copula.correlation[columns[a], columns[b]])
+        for a, b in config.watched_pairs
+        if a in columns and b in columns
+    }
+    first_tree: dict[tuple[str, str], PairCopula] = {}
+    for (own, partner), pair in vine.first_tree.items() if vine else ():
+        names = symbols[own], symbols[partner]
+        first_tree |= {names: pair} if names in correlation else {names[::-1]: pair.transposed}
+    reach = None
+    if vine and config.benchmark in columns:
+        moves = distribution.of_prices.moves(np.array([[-REACH], [REACH]]))
+        reach = tuple(moves[:, columns[config.benchmark]].tolist())
+    return CopulaParameters(copula.nu, correlation, first_tree, reach)
 
 
 def _implied(pricer: Pricer, coin: str, underlying: str) -> Implied:

@@ -8,6 +8,7 @@ from typing import Self, TypeVar
 from tailwatch_engine.alarms.incidents import AlarmState
 from tailwatch_engine.core.missing import Cause, Missing
 from tailwatch_engine.data.breaks import Break
+from tailwatch_engine.model.copulas.pair import PairCopula
 from tailwatch_engine.model.copulas.pair_dependence import Dependence
 from tailwatch_engine.model.rolling.rolling_model import FitStatus
 from tailwatch_engine.risk.divergence import Divergence
@@ -44,6 +45,16 @@ class SlowStatus:
 
 
 @dataclass(frozen=True)
+class CopulaParameters:
+    """What the figures are drawn from: the t copula, and the vine if there is one."""
+
+    nu: float
+    correlation: Mapping[tuple[str, str], float]  # of each watched pair, in the t copula
+    first_tree: Mapping[tuple[str, str], PairCopula]
+    reach: tuple[float, float] | None  # the benchmark's furthest moves that the vine can be given
+
+
+@dataclass(frozen=True)
 class HorizonRisk:
     horizon: int
     bar: int
@@ -63,9 +74,20 @@ class HorizonRisk:
     option_values: Mapping[str, float] = field(default_factory=dict)
     # For each symbol that is modelled as a spread, the one that it follows.
     anchors: Mapping[str, str] = field(default_factory=dict)
+    copula: CopulaParameters | None = None
+    # By portfolio, as `PortfolioRisk.copula`. A horizon that only a scenario needs has these too.
+    copulas: Mapping[str, str] = field(default_factory=dict)
     # Of the scenarios, liquidation and diversification; and of the ladders and reverse stress.
     stress: SlowStatus = field(default_factory=SlowStatus)
     ladders: SlowStatus = field(default_factory=SlowStatus)
+
+    def rung_copula(self, risk: PortfolioRisk, move: float) -> str:
+        reach = self.copula and self.copula.reach
+        return "vine" if risk.copula == "vine" and reach and reach[0] <= move <= reach[1] else "t"
+
+    def stress_copulas(self, result: ScenarioResult) -> dict[str, str]:
+        """By portfolio. A book that cannot use the vine cannot use it in a scenario either."""
+        return {n: result.copula if self.copulas.get(n) == "vine" else "t" for n in result.losses}
 
 
 @dataclass(frozen=True)

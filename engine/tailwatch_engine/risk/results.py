@@ -34,6 +34,8 @@ class PortfolioRisk:
     proxied: Mapping[str, Proxied] = field(default_factory=dict)
     unreliable: str = ""  # why nothing should be hedged on these figures
     estimated: Mapping[str, Proxied] = field(default_factory=dict)  # options with no fresh quote
+    copula: str | None = None  # "t" or "vine": that of VaR, CVaR and the chance of liquidation
+    why_no_vine: str = ""  # if the model has a vine and the t copula served
 
     @property
     def held(self) -> dict[str, float]:

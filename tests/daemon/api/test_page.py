@@ -12,6 +12,7 @@ from tests.daemon.alerting.test_alerts import Peer
 from tests.support.accounts import followed
 from tests.support.hedging import LIMIT, Inbox, own_hedge, place
 from tests.support.live import POSITIONS, desk, until
+from tests.support.options import key_of
 
 HTML = '<img src=x onerror="window.hacked=1"><b>a</b>'
 LIMITS = [{"measure": "var", "horizon": "5m", "confidence": 0.99, "max_usd": 1}]
@@ -48,6 +49,8 @@ async def test_it_answers_from_the_first_moment_and_keeps_names_as_text(page):
         await expect(page.locator("#limits")).to_contain_text("broken")
         await expect(page.locator("#stress")).to_contain_text("−15.0%")
         await expect(page.locator("#heat td", has_text="0.")).to_have_count(3)
+        await expect(page.locator("#dependence td", has_text="0.")).to_have_count(3)
+        await expect(page.locator(".indicator:visible")).to_have_count(4)
         assert await page.locator("#risk-chart svg[role=img] rect.column").count() > 100
         assert await page.evaluate("[window.hacked, document.querySelectorAll('b').length]") == [
             None,
@@ -201,3 +204,38 @@ async def test_a_portfolio_that_an_output_fails_on_costs_no_other_its_figures(pa
         assert {s.labels["portfolio"] for s in (await client.scrape()).all("var_usd")} == {"good"}
         alert = await until(lambda: peer.firing().get("TailwatchLimitBreached"))
         assert alert["labels"]["portfolio"] == "good"
+
+
+async def test_under_classic_it_says_which_copula_made_each_figure(page):
+    books = {
+        "main": {"positions": POSITIONS},
+        "put": {"positions": [{"symbol": key_of(30, 85_000), "size": -1}]},
+    }
+    dip = {"dip": {"horizon": "5m", "shocks": {"ETHUSDT": "-1%"}}}
+    classic = {"pairs": None, "model": "classic"}
+    async with desk(portfolios=books, risk=classic, scenarios=dip) as client:
+        client.exchange.speed = 0
+        await client.when("ladder_loss_usd", portfolio="put", statistic="p95", move="-0.3")
+        risk, scrape = await client.json("/api/v1/risk"), await client.scrape()
+        copulas = {"main": "vine", "put": "t"}
+        assert {each["portfolio"]: each["copula"] for each in risk["portfolios"]} == copulas
+        assert risk["scenarios"][0]["copulas"] == copulas
+        assert (
+            risk["portfolios"][0]["ladder"][0]["copula"] == "t"
+        )  # −30% is out of the vine's reach
+        for name, copula in copulas.items():
+            assert scrape.value("risk_copula_info", portfolio=name, copula=copula) == 1
+        (model,) = risk["horizons"]
+        in_var = {pair for pair in model["pairs"] if scrape.value("copula_in_var", pair=pair)}
+        assert len(in_var) == 2
+        assert in_var == model["copula"]["first_tree"].keys()
+
+        await page.goto(f"http://{client.address}/")
+        await expect(page.locator("#loss")).to_contain_text("From the vine copula")
+        await expect(page.locator("#dependence tbody tr")).to_have_count(2)
+        await expect(page.locator("#heat td", has_text="in VaR")).to_have_count(2)
+        await expect(page.locator(".indicator:visible")).to_have_count(1)  # δ, as both are t
+        await page.locator("#portfolio label", has_text="put").click()
+        await expect(page.locator("#dependence")).to_contain_text("no place for options")
+        await expect(page.locator("#stress")).to_contain_text("in 5m; t copula")
+        await expect(page.locator(".indicator:visible")).to_have_count(4)

@@ -90,6 +90,18 @@ def test_the_vine_says_when_the_t_copula_serves_its_stress(data):
     assert "t copula" in tailwatch(*arguments, "--correlation", "0.5").stderr
 
 
+def test_classic_gives_the_pairs_that_its_figures_are_drawn_from(data):
+    found = document("risk", data, *BOOK, "--model", "classic")
+    drawn = {each["pair"]: each for each in found["pairs"] if each["in_var"]}
+    tree = found["copula_parameters"]["first_tree"]
+    assert (found["copula"], drawn.keys()) == ("vine", tree.keys())
+    for pair, each in drawn.items():
+        values = {"student": [each["rho"], each["nu"]], "gumbel": [each["delta"]]}[each["family"]]
+        assert tree[pair] == {key: each[key] for key in ("family", "rotation")} | {
+            "parameters": values
+        }
+
+
 def test_analyze_fit_ranks_the_true_family_first(data):
     result = document("analyze", "fit", data, "--symbols", "BTCUSDT,ETHUSDT")
     assert {"mu", "omega", "alpha", "beta"} <= result["margins"]["ETHUSDT"].keys()

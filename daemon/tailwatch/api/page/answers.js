@@ -39,7 +39,7 @@ export function loss(view) {
   return [
     big(dollars(level.var)),
     el("p", {}, `or more over ${view.horizon}, 1 time in ${rank} (${percent(level.confidence)} VaR).`),
-    note(`When it happens, ${dollars(level.cvar)} on average (CVaR).`),
+    note(`When it happens, ${dollars(level.cvar)} on average (CVaR). From the ${view.entry.copula} copula.`),
   ];
 }
 

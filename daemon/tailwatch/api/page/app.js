@@ -72,6 +72,8 @@ function draw() {
   if (source) document.title += " (simulated)";
   fill("clock", source && el("span", { class: "tag warn" }, source), view.risk?.time && `${view.risk.time.replace("T", " ").replace("Z", " UTC")}`);
   fill("ladder-title", state.risk ? `Loss if ${state.risk.benchmark} moves` : "Ladder");
+  const inVar = view.entry?.copula === "vine" ? Object.values(view.model.pairs).filter((pair) => pair.in_var) : [];
+  for (const tag of document.querySelectorAll(".indicator")) tag.hidden = !view.level || inVar.some((pair) => pair.family.startsWith(tag.dataset.family));
   const { loss, crash, changed, trust } = answers;
   const { riskChart, rhoChart, nuChart, deltaChart, ...others } = panels;
   const charts = { "risk-chart": riskChart, "rho-chart": rhoChart, "nu-chart": nuChart, "delta-chart": deltaChart };

@@ -2,7 +2,7 @@
 
 import { SEVERITIES, modelled, unknown } from "./answers.js";
 import { chart, timeTicks } from "./charts.js";
-import { chance, coin, dollars, el, facts, moment, move, note, percent, shortDollars, table } from "./dom.js";
+import { chance, coin, count, dollars, el, facts, moment, move, note, percent, shortDollars, table } from "./dom.js";
 import { orders } from "./hedges.js";
 
 const MEASURES = { var: "VaR", cvar: "CVaR" };
@@ -14,6 +14,7 @@ const KINDS = {
   risk_surge: "Risk surge",
   peg_lost: "Peg lost",
 };
+const PARAMETERS = { gaussian: ["ρ"], student: ["ρ", "ν"], gumbel: ["δ"], sjc: ["lower", "upper"] };
 const MOST_LINES = 4, MOST_POSITIONS = 8, MOST_MOVES = 4, MOST_ALARMS = 20;
 
 const recomputedUntil = (points) => Date.parse(points.findLast((point) => point.recomputed)?.time);
@@ -106,8 +107,8 @@ export function stress(view) {
   const held = modelled(view.entry).toSorted((a, b) => Math.abs(view.entry.exposures[b]) - Math.abs(view.entry.exposures[a])).slice(0, MOST_MOVES);
   held.push(...Object.keys(view.risk.books[view.portfolio].greeks).slice(0, 2).map((name) => `iv:${name}`));
   const margined = view.entry.liquidation ? ["Margin left"] : [];
-  const rows = view.scenarios.map(({ scenario, supposes, horizon, loss, likelihood, moves, missing, margin_left: left }) => [
-    [scenario, el("small", {}, `${supposes}, in ${horizon}`)],
+  const rows = view.scenarios.map(({ scenario, supposes, horizon, loss, likelihood, moves, missing, margin_left: left, copulas }) => [
+    [scenario, el("small", {}, `${supposes}, in ${horizon}${loss ? `; ${copulas[view.portfolio]} copula` : ""}`)],
     ...(loss
       ? [...[loss.median, loss.p95, loss.naive, ...margined.map(() => left[view.portfolio].median)].map(dollars), ...held.map((symbol) => moves[symbol] ? move(moves[symbol].median) : "unknown"), chance(likelihood)].map((text) => el("td", {}, text))
       : [el("td", { colspan: 4 + margined.length + held.length }, `Unknown: ${missing?.detail ?? "a price is missing"}`)]),
@@ -120,7 +121,7 @@ export function reverse({ level, entry }) {
   const found = entry.reverse;
   const moves = found && [...modelled(entry), ...Object.keys(found.moves).filter((name) => name.startsWith("iv:")), "proxy"].filter((symbol) => symbol in found.moves).map((symbol) => `${coin(symbol)} ${move(found.moves[symbol])}`);
   return [
-    found && el("p", {}, `The likeliest way to lose ${dollars(found.loss)}: ${moves.join(", ")}.`),
+    found && el("p", {}, `The likeliest way to lose ${dollars(found.loss)}, by the t copula: ${moves.join(", ")}.`),
     note("Likely is the median, and the bad case the 95th percentile. Naive holds the other coins still. A negative loss is a gain."),
   ];
 }
@@ -128,13 +129,14 @@ export function reverse({ level, entry }) {
 export function ladder(view, width) {
   if (!view.level || !view.entry.ladder.length) return unknown(view);
   const series = (statistic) => view.entry.ladder.map((rung) => [rung.move, rung.loss[statistic]]);
-  return chart({
+  const apart = view.entry.ladder.filter((rung) => rung.copula !== view.entry.copula).length;
+  return [chart({
     label: `The loss for moves of ${view.risk.benchmark} from minus 30 to plus 30 percent`,
     width, height: 230, yFormat: shortDollars,
     xTicks: () => [-0.3, -0.15, 0, 0.15, 0.3].map((at) => [at, move(at, 0)]),
     columns: { name: "Likely", points: series("median") },
     lines: [{ name: "Bad case", style: "s0", points: series("p95") }, { name: "Naive", style: "s1", points: series("naive") }],
-  });
+  }), apart > 0 && note(`The t copula gives the furthest ${count(apart, "move")}, out of the vine's reach.`)];
 }
 
 // A chart of one parameter of the watched pairs' copulas: "rho", "nu" or "delta".
@@ -156,21 +158,44 @@ export const rhoChart = pairChart("rho", "The correlation", 2);
 export const nuChart = pairChart("nu", "The degrees of freedom", 1);
 export const deltaChart = pairChart("delta", "The lower-tail dependence", 2);
 
-export function heat(view) {
-  const pairs = view.model?.pairs ?? {};
+// A table of correlations. `describe` gives a pair's ρ, the words under it, and its tooltip.
+function heatMap(pairs, describe) {
   const sides = Object.keys(pairs).map((pair) => pair.split("/"));
-  if (!sides.length) return view.level ? note("No pair is watched.") : unknown(view);
   // Pairs that all share one symbol make a single column, however many they are.
   const [columns, rows] = [0, 1].map((side) => [...new Set(sides.map((pair) => pair[side]))]);
   const cell = (row, column) => {
-    const pair = pairs[`${column}/${row}`];
-    if (!pair) return el("td", { style: { background: "none" } });
-    const style = { "--share": `${Math.round(55 * pair.rho ** 2)}%`, "--tint": `var(--${pair.rho < 0 ? "second" : "accent"})` };
-    return el("td", { style, title: `Lower tail dependence ${pair.lower_tail.toFixed(2)}` }, pair.rho.toFixed(2), el("small", {}, pair.family));
+    if (!Object.hasOwn(pairs, `${column}/${row}`)) return el("td", { style: { background: "none" } });
+    const [rho, words = "", title = ""] = describe(pairs[`${column}/${row}`]);
+    const style = { "--share": `${Math.round(55 * rho ** 2)}%`, "--tint": `var(--${rho < 0 ? "second" : "accent"})` };
+    return el("td", { style, title }, rho.toFixed(2), words && el("small", {}, words));
   };
+  return table(["ρ", ...columns.map(coin)], rows.map((row) => [coin(row), ...columns.map((column) => cell(row, column))]));
+}
+
+export function dependence(view) {
+  if (!view.level) return unknown(view);
+  const { nu, correlation, first_tree: tree } = view.model.copula, why = view.entry.why_no_vine;
+  if (view.entry.copula === "vine") {
+    const rows = Object.entries(tree).map(([pair, { family, rotation, parameters }]) => [
+      coin(pair),
+      el("td", {}, `${family}${rotation || ""}`),
+      el("td", {}, parameters.map((value, i) => `${PARAMETERS[family]?.[i] ?? "θ"} = ${value.toFixed(2)}`).join(", ")),
+    ]);
+    return [el("p", {}, "A vine, with these pairs in its first tree."), table(["Pair", "Family", "Parameters"], rows)];
+  }
   return [
-    table(["ρ", ...columns.map(coin)], rows.map((row) => [coin(row), ...columns.map((column) => cell(row, column))])),
-    note("Under each is the copula that predicts the pair best."),
+    el("p", {}, `The t copula, with ν = ${nu.toFixed(1)}.`, why && el("span", { class: "warn" }, ` ◆ It stands in, as ${why}.`)),
+    Object.keys(correlation).length > 0 && el("div", { class: "tinted" }, heatMap(correlation, (rho) => [rho])),
+  ];
+}
+
+export function heat(view) {
+  const pairs = view.model?.pairs ?? {};
+  if (!Object.keys(pairs).length) return view.level ? note("No pair is watched.") : unknown(view);
+  const inVar = (pair) => pair.in_var && view.entry.copula === "vine";
+  return [
+    heatMap(pairs, (pair) => [pair.rho, `${pair.family}${inVar(pair) ? ", in VaR" : ""}`, `Lower tail dependence ${pair.lower_tail.toFixed(2)}`]),
+    note(Object.values(pairs).some(inVar) ? "Under each is its family. A pair that is not in VaR is only an indicator." : "Under each is its best family. These are indicators: VaR does not use them."),
   ];
 }
 

@@ -94,6 +94,7 @@ def risk(
         study.config,
         portfolios=(replace(portfolio, reverse_loss=reverse),),
         scenarios=(scenario,) if str(scenario) else (),
+        pair_gauges=as_json,
     )
     quoted = load_quotes(source, study, config.underlyings, quotes, implied)
     asked = study.time("--at", at) if at else study.end
@@ -120,7 +121,7 @@ def risk(
             )
     for caveat in view.caveats(result, sized=bool(book)):
         output.warn(caveat)
-    if config.model == "vine" and result.scenarios and result.scenarios[0].copula != "vine":
+    if result.portfolios[0].copula == "vine" and any(s.copula == "t" for s in result.scenarios):
         output.warn("the vine cannot serve this stress, so it comes from the t copula")
     if reverse and not result.portfolios[0].reverse:
         output.warn(f"no moves make this book lose {reverse:g}")

@@ -1,12 +1,15 @@
 """What `tailwatch risk` prints."""
 
+import string
 from collections.abc import Iterator, Mapping
 
-from tailwatch.api.documents import break_entries, levels, rungs
+from tailwatch.api.documents import break_entries, copula_entry, levels, rungs
 from tailwatch.api.greek_documents import greeks_entries
 from tailwatch.cli.output import Table, amounts
 from tailwatch.core.wording import percent
 from tailwatch_engine.core.times import format_duration, format_time
+from tailwatch_engine.model.copulas.pair import PairCopula
+from tailwatch_engine.model.copulas.pair_dependence import Dependence
 from tailwatch_engine.monitor.advice import LeastCvar
 from tailwatch_engine.monitor.config import MonitorConfig
 from tailwatch_engine.monitor.snapshot import HorizonRisk
@@ -26,9 +29,12 @@ def document(
         "horizon_seconds": result.horizon,
         "model": config.model,
         "risk": levels(risk),
+        "copula": risk.copula,
+        "copula_parameters": copula_entry(result),
+        "pairs": [_pair_entry(pair, each) for pair, each in result.pairs.items()],
         "exposure": risk.exposure,
         "volatility": result.volatility,
-        "ladder": {"symbol": config.benchmark, "rungs": rungs(risk)},
+        "ladder": {"symbol": config.benchmark, "rungs": rungs(result, risk)},
         "reverse": risk.reverse,
         "anchors": result.anchors,
         "proxied": {**risk.proxied, **risk.estimated},
@@ -40,11 +46,18 @@ def document(
             "loss": stress.losses[risk.portfolio],
             "moves": stress.moves,
             "likelihood": stress.likelihood,
-            "copula": stress.copula,
+            "copula": result.stress_copulas(stress)[risk.portfolio],
         }
     if greeks:
         body |= {"greeks": greeks_entries(greeks), "implied": result.implied}
     return body | ({"hedge": hedge} if hedge else {})
+
+
+def _pair_entry(pair: tuple[str, str], each: Dependence) -> dict[str, object]:
+    """The rotation stands apart from the family: "gumbel180" is "gumbel" and 180."""
+    family = each.family.rstrip(string.digits)
+    rotation = int(each.family.removeprefix(family) or 0)
+    return {"pair": "/".join(pair), **vars(each), "family": family, "rotation": rotation}
 
 
 def caveats(result: HorizonRisk, *, sized: bool) -> Iterator[str]:
@@ -59,6 +72,8 @@ def caveats(result: HorizonRisk, *, sized: bool) -> Iterator[str]:
     for coin, implied in result.implied.items():
         if implied.history_share < 0.5:
             yield f"{coin}'s implied volatility has little history, so its moves rest on priors"
+    if risk.why_no_vine:
+        yield f"these figures come from the t copula: {risk.why_no_vine}"
     if risk.unreliable:
         yield f"these figures are in doubt: {risk.unreliable}"
 
@@ -91,7 +106,9 @@ def tables(
     if hedge:
         note += f"\nAdding {amount(hedge.weight)} of {hedge.symbol} leaves the least CVaR at "
         note += f"{headings[-1]}: {amount(hedge.cvar)}."
-    yield Table(f"Loss, in {unit}", ["", *headings], rows, note)
+    yield Table(f"Loss, in {unit} ({risk.copula} copula)", ["", *headings], rows, note)
+    if risk.copula == "vine" and result.copula:
+        yield _first_tree_table(result.copula.first_tree)
     for scenario, stress in zip(config.scenarios, result.scenarios, strict=True):
         loss = stress.losses[risk.portfolio]
         note = "Loss: median {}, p95 {}, naive {}.".format(*map(amount, vars(loss).values()))
@@ -102,23 +119,45 @@ def tables(
             for s, moves in stress.moves.items()
         ]
         yield Table(
-            f"If {scenario} ({stress.copula} copula)",
+            f"If {scenario} ({result.stress_copulas(stress)[risk.portfolio]} copula)",
             ["Move of", "p05", "median", "p95"],
             rows,
             note,
         )
     rows = [
-        [f"{move:+.0%}", *map(amount, vars(loss).values())] for move, loss in risk.ladder.items()
+        [f"{move:+.0%}", *map(amount, vars(loss).values()), result.rung_copula(risk, move)]
+        for move, loss in risk.ladder.items()
     ]
     note = "Naive holds the other symbols still. A negative loss is a gain."
     yield Table(
-        f"Loss if {config.benchmark} moves", ["Move", "median", "p95", "naive"], rows, note, words=0
+        f"Loss if {config.benchmark} moves",
+        ["Move", "median", "p95", "naive", "copula"],
+        rows,
+        note,
+        words=0,
     )
     if risk.reverse:
         rows = [[symbol, f"{move:+.2%}"] for symbol, move in risk.reverse.moves.items()]
         yield Table(
-            f"The likeliest way to lose {amount(risk.reverse.loss)}", ["Symbol", "Move"], rows
+            f"The likeliest way to lose {amount(risk.reverse.loss)} (t copula)",
+            ["Symbol", "Move"],
+            rows,
         )
+
+
+def _first_tree_table(pairs: Mapping[tuple[str, str], PairCopula]) -> Table:
+    rows = [
+        [
+            "/".join(pair),
+            each.name,
+            ", ".join(
+                f"{spec.name} {value:.3f}"
+                for spec, value in zip(each.kind.parameters, each.parameters, strict=True)
+            ),
+        ]
+        for pair, each in pairs.items()
+    ]
+    return Table("The vine's first tree", ["Pair", "Family", "Parameters"], rows, words=3)
 
 
 def greek_tables(greeks: Mapping[str, CoinGreeks]) -> Iterator[Table]:

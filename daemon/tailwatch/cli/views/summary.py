@@ -59,7 +59,14 @@ def summary(report: Report, label: str, address: str) -> Group:
         for _, result in report.scenarios()
     ]
     pairs = [
-        ["/".join(pair), d.family, cell(d.rho), cell(d.nu, ".1f"), cell(d.delta, ".2f")]
+        [
+            "/".join(pair),
+            d.family,
+            cell(d.rho),
+            cell(d.nu, ".1f"),
+            cell(d.delta, ".2f"),
+            "in VaR" if d.in_var else "indicator",
+        ]
         for pair, d in h.pairs.items()
     ]
     level = percent(max(report.settings.risk.confidences))
@@ -71,7 +78,7 @@ def summary(report: Report, label: str, address: str) -> Group:
         Table("", ["Median loss if", *names, "chance"], stress),
         Table(
             "",
-            [f"Dependence, {format_duration(h.horizon)}", "family", "ρ", "ν", "δ"],
+            [f"Dependence, {format_duration(h.horizon)}", "family", "ρ", "ν", "δ", "use"],
             pairs,
             words=2,
         ),

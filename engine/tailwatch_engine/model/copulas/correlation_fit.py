@@ -27,24 +27,20 @@ ETA_RANGE = (1 / 50, 1 / 2.5)
 _FIRST_NU = 6.0
 # Where the search starts, and where it stays if the data are few: logits of the rates, then logs
 # of the weights over the level's. A unit normal prior surrounds each.
-_PRIOR = {1: np.array([-4.0, 1.5]), 2: np.array([-3.0, -6.0, 0.7, 1.0])}
+_PRIOR = np.array([-3.0, -6.0, 0.7, 1.0])
 
 
-def fit_correlation(
-    bar_scores: Floats, components: int, coins: Flags | None = None
-) -> CorrelationFilter:
+def fit_correlation(bar_scores: Floats, coins: Flags | None = None) -> CorrelationFilter:
     """The level, and then the dynamics, by maximum likelihood. It stands before the first bar.
 
     The dynamics are fitted on the `coins`, by default every column.
     """
-    rates, weights = _unpack(_PRIOR[components])
+    rates, weights = _unpack(_PRIOR)
     if bar_scores.shape[1] == 1:
         return CorrelationFilter(CorrelationDynamics(np.eye(1), rates, weights, _FIRST_NU))
     level = _fit_level(bar_scores)
     core = core_columns(bar_scores, level, coins)
-    dynamics = _fit_dynamics(
-        floats(level[np.ix_(core, core)]), bar_scores[-_MOST_ROWS:, core], _PRIOR[components]
-    )
+    dynamics = _fit_dynamics(floats(level[np.ix_(core, core)]), bar_scores[-_MOST_ROWS:, core])
     return CorrelationFilter(replace(dynamics, level=level))
 
 
@@ -121,7 +117,7 @@ def t_values_of(scores: Floats) -> Callable[[float], tuple[Floats, Floats]]:
     return at
 
 
-def _fit_dynamics(level: Floats, scores: Floats, prior: Floats) -> CorrelationDynamics:
+def _fit_dynamics(level: Floats, scores: Floats) -> CorrelationDynamics:
     t_values, present = t_values_of(scores), np.isfinite(scores).sum(axis=1)
 
     def dynamics(point: Floats) -> CorrelationDynamics:
@@ -133,6 +129,6 @@ def _fit_dynamics(level: Floats, scores: Floats, prior: Floats) -> CorrelationDy
         misfit = path.log_determinant + (1 / eta + present) * np.log1p(eta * path.distance)
         return floats(fixed - misfit / 2)
 
-    bounds = [*((centre - 3, centre + 2.5) for centre in prior), ETA_RANGE]
-    spreads = [*[1.0] * len(prior), math.inf]
-    return dynamics(most_probable(rows, [*prior, 1 / _FIRST_NU], spreads, bounds))
+    bounds = [*((centre - 3, centre + 2.5) for centre in _PRIOR), ETA_RANGE]
+    spreads = [*[1.0] * len(_PRIOR), math.inf]
+    return dynamics(most_probable(rows, [*_PRIOR, 1 / _FIRST_NU], spreads, bounds))

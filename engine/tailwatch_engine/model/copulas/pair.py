@@ -72,6 +72,11 @@ class PairCopula:
         """The family, and its rotation if it has one, as in "gumbel180"."""
         return f"{self.family}{self.rotation or ''}"
 
+    @property
+    def transposed(self) -> "PairCopula":
+        """The same copula, with u and v exchanged."""
+        return PairCopula(self.family, self.parameters, registry.transposed(self.rotation))
+
     def log_density(self, u: ArrayLike, v: ArrayLike) -> Floats:
         return self._apply(_log_densities, self.rotation, u, v)
 

@@ -1,5 +1,6 @@
-"""The dependence of one watched pair, bar by bar."""
+"""The dependence of one watched pair, row by row."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -11,8 +12,8 @@ from tailwatch_engine.core.numeric import Floats
 from tailwatch_engine.core.state import Filter
 from tailwatch_engine.model.copulas.pair import PairCopula
 from tailwatch_engine.model.copulas.recursion import (
-    Driver,
     DynamicPair,
+    PairRows,
     Recursion,
     fit_dynamic_pair,
 )
@@ -28,10 +29,11 @@ class Dependence:
     rho: float  # of a t copula
     nu: float
     delta: float  # of a Gumbel rotated 180°
-    family: str  # the one that predicts best, as in "gumbel180"
+    family: str  # as in "gumbel180": the one that was chosen, or else that predicts best
     tau: float
     lower_tail: float  # of that family, at this τ
     upper_tail: float
+    in_var: bool = False  # whether VaR and stress are drawn from it; otherwise it is an indicator
 
 
 def member_with_tau(name: str, student: PairCopula) -> PairCopula:
@@ -53,40 +55,89 @@ class PairDependence(Filter):
 
     STATE = ("student", "gumbel")
 
-    def __init__(self, columns: tuple[int, int], student: DynamicPair, gumbel: DynamicPair) -> None:
-        self.columns, self.student, self.gumbel = columns, student, gumbel
+    family: str | None = None  # "student" or "gumbel", if its fit chose one
+
+    def __init__(
+        self,
+        columns: tuple[int, int],
+        student: DynamicPair,
+        gumbel: DynamicPair,
+        family: str | None = None,
+    ) -> None:
+        self.columns, self.student, self.gumbel, self.family = columns, student, gumbel, family
+
+    @property
+    def chosen(self) -> DynamicPair:
+        return self.gumbel if self.family == "gumbel" else self.student
 
     def update(self, scores: Floats, residuals: Floats) -> None:
         rows = _rows(self.columns, scores, residuals)
         self.student.update(*rows)
         self.gumbel.update(*rows)
 
-    def read(self, family: str = "student") -> Dependence:
+    def read(self, best: str = "student", *, in_var: bool = False) -> Dependence:
+        """`best` is the family that predicts best, which is shown unless the fit chose one."""
         student, gumbel = (tuple(each.linked.tolist()) for each in (self.student, self.gumbel))
-        return _dependence(family, student, gumbel)
+        return _dependence(best, self.family, student, gumbel, in_var)
 
 
 @lru_cache(2_048)  # a pair is read at every refresh, and changes only at a close
 def _dependence(
-    family: str, student_linked: tuple[float, ...], gumbel_linked: tuple[float, ...]
+    best: str,
+    chosen: str | None,
+    student_linked: tuple[float, ...],
+    gumbel_linked: tuple[float, ...],
+    in_var: bool,
 ) -> Dependence:
     student = PairCopula.from_linked("student", student_linked)
-    best, (rho, nu) = member_with_tau(family, student), student.parameters
-    delta = PairCopula.from_linked("gumbel", gumbel_linked).parameters[0]
-    return Dependence(rho, nu, delta, best.name, student.tau, *best.tail_dependence)
+    gumbel = PairCopula.from_linked("gumbel", gumbel_linked, 180)
+    shown = gumbel if chosen == "gumbel" else member_with_tau(chosen or best, student)
+    (rho, nu), (delta,) = student.parameters, gumbel.parameters
+    tau = gumbel.tau if shown is gumbel else student.tau
+    return Dependence(rho, nu, delta, shown.name, tau, *shown.tail_dependence, in_var)
 
 
-def _rows(
-    columns: tuple[int, int], scores: Floats, residuals: Floats
-) -> tuple[Floats, Floats, Floats]:
+def _rows(columns: tuple[int, int], scores: Floats, residuals: Floats) -> PairRows:
     a, b = columns
     return special.ndtr(scores[:, a]), special.ndtr(scores[:, b]), residuals[:, a] * residuals[:, b]
 
 
-def fit_pair_dependences(
-    pairs: Sequence[tuple[int, int]], driver: Driver, scores: Floats, residuals: Floats
+def fit_classic_pair(rows: PairRows, columns: tuple[int, int] = (0, 1)) -> PairDependence:
+    """Guégan and Zhang's recursions for both families, and the choice between them by AIC."""
+    student, gumbel = (
+        fit_dynamic_pair(fit_pair(*rows[:2], *f).copula, "product", *rows, shrink=True)
+        for f in _FAMILIES
+    )
+    return PairDependence(columns, student, gumbel, _latest_family(student, gumbel, rows))
+
+
+def _latest_family(student: DynamicPair, gumbel: DynamicPair, rows: PairRows) -> str:
+    """The family of the last segment, in the segmentation of the rows with the least AIC.
+
+    A change of family costs 1 + ½·ln n in log-likelihood, so where there has been none this is
+    plain AIC. Over the whole window, a recent change would be outvoted for months. The loop is
+    Viterbi's, on the lead of the best segmentation that ends in Gumbel over the best in t.
+    """
+    gains = gumbel.copy().update(*rows).log_density - student.copy().update(*rows).log_density
+    cost = 1 + math.log(len(gains)) / 2
+    lead = 3.0 * (len(student.recursions) - len(gumbel.recursions))  # r₀, r₁ and s₁ of each
+    for gain in gains.tolist():
+        lead = min(max(lead, -cost), cost) + gain
+    return "gumbel" if lead > 0 else "student"
+
+
+def fit_classic_pairs(
+    pairs: Sequence[tuple[int, int]], scores: Floats, residuals: Floats
 ) -> list[PairDependence]:
-    """Fit on the latest bars, less any pair whose symbols have too few in common.
+    """Fit on the latest rows, less any pair whose symbols have too few in common."""
+    samples = {pair: _sample(pair, scores, residuals) for pair in pairs}
+    return [fit_classic_pair(rows, pair) for pair, rows in samples.items() if rows]
+
+
+def fit_score_pairs(
+    pairs: Sequence[tuple[int, int]], scores: Floats, residuals: Floats
+) -> list[PairDependence]:
+    """As `fit_classic_pairs`, but driven by the score, and with no choice of family.
 
     How fast a score-driven pair moves is noisy to estimate, and much the same for all pairs. So
     with many pairs only a few are fitted in full. The rest share their speeds, and fit only a
@@ -96,24 +147,21 @@ def fit_pair_dependences(
     most = max((len(u) for u, _, _ in samples.values()), default=0)
     longest = [pair for pair, (u, _, _) in samples.items() if len(u) > most / 2]
     spread = np.linspace(0, len(longest) - 1, min(_PAIRS_SEARCHED, len(longest))).round()
-    searched = [longest[int(place)] for place in spread] if driver == "score" else list(samples)
     fitted = {
         pair: [
-            fit_dynamic_pair(fit_pair(*samples[pair][:2], *f).copula, driver, *samples[pair])
+            fit_dynamic_pair(fit_pair(*samples[pair][:2], *f).copula, "score", *samples[pair])
             for f in _FAMILIES
         ]
-        for pair in searched
+        for pair in [longest[int(place)] for place in spread]
     }
     kin = list(zip(*fitted.values(), strict=True))
     for pair in samples.keys() - fitted.keys():
         statics = (fit_pair(*samples[pair][:2], *family, "tau").copula for family in _FAMILIES)
         fitted[pair] = list(map(_moving_like, kin, statics))
-    return [PairDependence(pair, *fitted[pair]) for pair in samples]
+    return [PairDependence(pair, fitted[pair][0], fitted[pair][1]) for pair in samples]
 
 
-def _sample(
-    pair: tuple[int, int], scores: Floats, residuals: Floats
-) -> tuple[Floats, Floats, Floats] | None:
+def _sample(pair: tuple[int, int], scores: Floats, residuals: Floats) -> PairRows | None:
     both = np.isfinite(scores[:, pair] + residuals[:, pair]).all(axis=1)
     latest = np.flatnonzero(both)[-_MOST_ROWS:, None]
     u, v, products = _rows((0, 1), scores[latest, pair], residuals[latest, pair])

@@ -21,10 +21,14 @@ from tailwatch_engine.model.copulas.families.base import from_link
 from tailwatch_engine.model.copulas.pair import PairCopula, family_named
 
 Driver = Literal["product", "score"]
+PairRows = tuple[Floats, Floats, Floats]  # u, v, and the products of their residuals
 
 MAX_DRIVER = 9.0  # two three-sigma residuals
 
 _NUDGE = 1e-5
+# A forecast's priors on the product's r₁ and on atanh(s₁), as standard deviations. Without them a
+# short history gives recursions that follow its noise.
+_GAIN_SPREAD, _MEMORY_SPREAD = 0.04, 0.5
 
 
 @dataclass(frozen=True)
@@ -115,12 +119,14 @@ def fit_dynamic_pair(
     products: Floats | None = None,
     *,
     insist: bool = False,
+    shrink: bool = False,
 ) -> DynamicPair:
     """Fit the recursions by maximum likelihood, starting from a static fit. Rows hold no NaN.
 
     The search is over each parameter's long-run level, r₁ and atanh(s₁), which are far less
     collinear than r₀, r₁ and s₁. The result stands before the first row. It is the best of a
-    short search, unless `insist` asks for convergence or a `FitError`.
+    short search, unless `insist` asks for convergence or a `FitError`. To `shrink` is to hold r₁
+    near 0 and s₁ near 0.96, as far as the rows leave them in doubt.
     """
     specs = static.kind.parameters
     mean_driver = 0.0
@@ -146,14 +152,16 @@ def fit_dynamic_pair(
     start = levels + [0.0 if driver == "product" else 0.5] * count + [2.0] * count
     bounds = [spec.linked_bounds for spec in specs] + [gain] * count + [memory] * count
 
-    if driver == "score" and not insist:  # this takes a third of the general search's time
-        flat = [math.inf] * len(start)
-        return build(
-            most_probable(lambda x: build(x).update(u, v).log_density, start, flat, bounds)
-        )
+    def log_densities(point: Floats) -> Floats:
+        return build(point).update(u, v, products).log_density
+
+    if shrink or (driver == "score" and not insist):  # a third of the general search's time
+        priors = (_GAIN_SPREAD / unit, _MEMORY_SPREAD) if shrink else (math.inf, math.inf)
+        spreads = np.repeat([math.inf, *priors], count).tolist()
+        return build(most_probable(log_densities, start, spreads, bounds))
 
     def log_likelihood(point: Floats) -> float:
-        return float(build(point).update(u, v, products).log_density.sum())
+        return float(log_densities(point).sum())
 
     result = optimize.minimize(
         lambda point: -log_likelihood(point) / 10,

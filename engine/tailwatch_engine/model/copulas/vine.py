@@ -8,6 +8,7 @@ hold the symbols' own probabilities, by column.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 from typing import Self
 
 import numpy as np
@@ -19,10 +20,26 @@ from tailwatch_engine.model.copulas.families import registry
 from tailwatch_engine.model.copulas.families.base import EDGE
 from tailwatch_engine.model.copulas.pair import PairCopula
 from tailwatch_engine.model.copulas.pair_table import WORTHWHILE, tabulated
-from tailwatch_engine.model.copulas.recursion import DynamicPair
+from tailwatch_engine.model.copulas.recursion import DynamicPair, PairRows
 
 FREE, EXACTLY, AT_MOST, AT_LEAST = range(4)
 UNUSED = -1
+# The furthest shock that a vine can be given, as a normal score: a chance of 1e-10. Probabilities
+# stop at `EDGE`, so past this the other symbols would cease to follow the shock.
+REACH = 6.36
+
+
+@dataclass(frozen=True)
+class Edge:
+    """It joins two columns, given the `known` ones. In the first tree none is known."""
+
+    own: int
+    partner: int
+    known: frozenset[int]
+
+    @property
+    def ends(self) -> frozenset[int]:
+        return frozenset((self.own, self.partner))
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +65,45 @@ class VineStructure:
         chains = np.cumsum([0, *map(len, partners.values())])
         return cls(np.array(list(partners)), chains, slots, given)
 
+    @cached_property
+    def edges(self) -> list[Edge]:
+        """What each edge joins, read back from the slots."""
+        columns, found = {column: column for column in range(len(self.order))}, []
+        for own, first, end in zip(self.order.tolist(), self.chains, self.chains[1:], strict=False):
+            known = frozenset[int]()
+            for _, partner_input, own_output, partner_output in self.slots[first:end].tolist():
+                partner = columns[partner_input]
+                columns |= {own_output: own, partner_output: partner}
+                found.append(Edge(own, partner, known))
+                known |= {partner}
+        return found
+
+    @cached_property
+    def first_tree(self) -> set[frozenset[int]]:
+        return {edge.ends for edge in self.edges if not edge.known}
+
+
+@lru_cache(64)
+def _starting_with(structure: VineStructure, given: frozenset[int]) -> VineStructure | None:
+    """The same edges, in an order that draws these columns first. One column always has one.
+
+    A column can be drawn last if it has one edge a tree, and no edge is conditioned on it. Such
+    columns are taken off in turn, until only the given ones are left.
+    """
+    edges, left, chains = structure.edges, structure.order.tolist(), dict[int, list[int]]()
+    while left:
+        for column in reversed([c for c in left if c not in given] or left):
+            own = sorted((e for e in edges if column in e.ends), key=lambda e: len(e.known))
+            is_chain = [len(edge.known) for edge in own] == list(range(len(own)))
+            if is_chain and not any(column in edge.known for edge in edges):
+                break
+        else:
+            return None
+        chains[column] = [e.partner if e.own == column else e.own for e in own]
+        edges = [edge for edge in edges if edge not in own]
+        left.remove(column)
+    return VineStructure.of(dict(reversed(chains.items())), given)
+
 
 @dataclass(frozen=True, eq=False)
 class Vine:
@@ -55,6 +111,21 @@ class Vine:
 
     structure: VineStructure
     pairs: tuple[PairCopula, ...]
+
+    @property
+    def first_tree(self) -> dict[tuple[int, int], PairCopula]:
+        edges = zip(self.structure.edges, self.pairs, strict=True)
+        return {(edge.own, edge.partner): pair for edge, pair in edges if not edge.known}
+
+    def given(self, columns: frozenset[int]) -> "Vine":
+        """The same copula with these columns drawn first, or itself if its trees forbid that."""
+        if columns == self.structure.given or not (
+            other := _starting_with(self.structure, columns)
+        ):
+            return self
+        pairs = dict(zip(self.structure.edges, self.pairs, strict=True))
+        pairs |= {Edge(e.partner, e.own, e.known): pair.transposed for e, pair in pairs.items()}
+        return Vine(other, tuple(pairs[edge] for edge in other.edges))
 
     def sample(
         self, uniforms: Floats, relations: Ints | None = None, limits: Floats | None = None
@@ -167,18 +238,32 @@ class VineFilter(Filter):
     def vine(self) -> Vine:
         return Vine(self.structure, tuple(edge.copula for edge in self.edges))
 
-    def update(self, u: Floats) -> None:
-        held = dict(enumerate(u.T))
+    def update(self, u: Floats, residuals: Floats) -> None:
+        series = SlotSeries(u, residuals)
         for edge, slots in zip(self.edges, self.structure.slots, strict=True):
-            pass_through(edge, slots, held)
+            series.pass_through(edge, slots)
 
 
-def pass_through(edge: DynamicPair, slots: Ints, held: dict[int, Floats]) -> None:
-    """Step an edge on its two input series, and store its two output series."""
-    own, partner = floats(held[slots[0]]), floats(held[slots[1]])
-    code, path = edge.copula.kind.code, edge.update(own, partner).parameters
-    held[slots[2]] = _conditionals(code, edge.rotation, own, partner, path)
-    held[slots[3]] = _conditionals(code, registry.transposed(edge.rotation), partner, own, path)
+class SlotSeries:
+    """Rows of probabilities and standardised residuals, on their way through a vine's edges."""
+
+    def __init__(self, u: Floats, residuals: Floats) -> None:
+        self._held, self._residuals = dict(enumerate(u.T)), residuals.T
+
+    def inputs(self, slots: Ints) -> PairRows:
+        """Beyond the first tree, the normal scores stand in for the residuals."""
+        own, partner = floats(self._held[slots[0]]), floats(self._held[slots[1]])
+        if slots[0] < len(self._residuals):
+            return own, partner, self._residuals[slots[0]] * self._residuals[slots[1]]
+        return own, partner, special.ndtri(own) * special.ndtri(partner)
+
+    def pass_through(self, edge: DynamicPair, slots: Ints) -> None:
+        """Step an edge on its two input series, and store its two output series."""
+        own, partner, products = self.inputs(slots)
+        code, turn = registry.FAMILIES[edge.family].code, edge.rotation
+        path = edge.update(own, partner, products).parameters
+        self._held[slots[2]] = _conditionals(code, turn, own, partner, path)
+        self._held[slots[3]] = _conditionals(code, registry.transposed(turn), partner, own, path)
 
 
 @kernel

@@ -64,7 +64,7 @@ def _default(trial: Trial, *, skewed: bool) -> CopulaPath:
     kendall_tau(trial.past.u, trial.past.v)  # refuses rows that have no copula
     scores = special.ndtri(np.column_stack((rows.u, rows.v)).clip(EDGE, 1 - EDGE))
     past = HorizonSample(scores[:fitted], np.arange(fitted - 1), scores[1:fitted])
-    model = fit_horizon(fit_correlation(scores[:fitted], 2), past, skewed=skewed)
+    model = fit_horizon(fit_correlation(scores[:fitted]), past, skewed=skewed)
     model.update(scores[:fitted])
     correlations, horizon = np.empty((len(rows) - fitted, 2, 2)), model.horizon
     for t, row in enumerate(scores[fitted:]):

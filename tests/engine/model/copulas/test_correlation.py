@@ -22,11 +22,11 @@ def dynamics(rates, weights, nu=6.0):
     return CorrelationDynamics(CORRELATION, np.array(rates), np.array(weights), nu)
 
 
-def fit_both(scores, components, outcomes=None):
+def fit_both(scores, outcomes=None):
     """The bars' filter and a symmetric horizon. By default each horizon is the next bar."""
     outcomes = scores[1:] if outcomes is None else outcomes
     sample = HorizonSample(scores, np.arange(len(outcomes)), outcomes)
-    return fit_horizon(fit_correlation(scores, components), sample, skewed=False)
+    return fit_horizon(fit_correlation(scores), sample, skewed=False)
 
 
 def copula_log_density(x, correlation, nu):
@@ -54,14 +54,14 @@ def test_the_kernel_equals_the_recursion_written_out():
     assert driver.correlation == pytest.approx(r)
 
 
-@pytest.mark.parametrize(("rates", "weights"), [([0.03], [0.75]), ([0.1, 0.004], [0.3, 0.55])])
-def test_a_simulation_is_recovered(rates, weights):
+def test_a_simulation_is_recovered():
+    rates, weights = [0.1, 0.004], [0.3, 0.55]
     rng, truth, rows = np.random.default_rng(2), CorrelationFilter(dynamics(rates, weights)), []
     for white in t_draws(rng, 8_000, np.eye(3), 6):
         rows.append(np.linalg.cholesky(truth.correlation) @ white)
         truth.update_t(rows[-1][None])
     scores = t_to_scores(np.array(rows), 6.0)
-    fitted = fit_both(scores, len(rates))
+    fitted = fit_both(scores)
     assert fitted.dynamics.rates == pytest.approx(rates, rel=0.5)
     assert fitted.dynamics.weights == pytest.approx(weights, abs=0.15)
     assert fitted.dynamics.level == pytest.approx(CORRELATION, abs=0.08)
@@ -76,13 +76,13 @@ def test_the_horizon_gets_its_own_level():
     bars, outcomes = (
         t_to_scores(t_draws(rng, 4_000, np.array([[1, r], [r, 1]])), 5.0) for r in (0.6, 0.75)
     )
-    fitted = fit_both(bars, 2, outcomes)
+    fitted = fit_both(bars, outcomes)
     assert fitted.copula().correlation[0, 1] == pytest.approx(0.75, abs=0.03)
 
 
 def test_identical_symbols_and_wild_bars_keep_the_matrix_valid():
     scores = np.random.default_rng(4).standard_normal((500, 1)).repeat(3, axis=1)
-    driver = fit_both(scores, 2)
+    driver = fit_both(scores)
     driver.update(np.array([[12.0, -12.0, 12.0]] * 5))
     assert np.isfinite(driver.copula().factor).all()
     opposed = np.array([[1, 0.7, 0.7], [0.7, 1, 0], [0.7, 0, 1]])
@@ -114,7 +114,7 @@ def test_the_level_is_recovered_when_symbols_come_and_go():
     rng = np.random.default_rng(6)
     scores = t_to_scores(t_draws(rng, 4_000, nu=6), 6.0)
     scores[:2_000, 2] = scores[rng.random(scores.shape) < 0.1] = np.nan
-    fitted = fit_correlation(scores, 1)
+    fitted = fit_correlation(scores)
     assert fitted.dynamics.level == pytest.approx(CORRELATION, abs=0.03)
 
 
@@ -128,7 +128,7 @@ def test_beyond_ten_symbols_the_fit_does_not_depend_on_their_order(short):
     scores[:400, :short] = np.nan
 
     def fitted(columns):
-        found = fit_both(scores[:, columns], 2)
+        found = fit_both(scores[:, columns])
         return [*found.dynamics.rates, *found.dynamics.weights, found.dynamics.nu, found.horizon.nu]
 
     assert fitted(rng.permutation(14)) == pytest.approx(fitted(np.arange(14)), rel=1e-3)

@@ -116,7 +116,7 @@ def test_correlations_can_be_pushed_together():
 def test_a_fit_finds_the_skew_and_invents_none():
     def fitted(rows):
         sample = HorizonSample(rows, np.arange(len(rows) - 1), rows[1:])
-        return fit_horizon(fit_correlation(rows, 2), sample, skewed=True).horizon
+        return fit_horizon(fit_correlation(rows), sample, skewed=True).horizon
 
     found = fitted(scores()[:4_000])
     assert found.skew.loadings == pytest.approx(LOADINGS, abs=0.08)

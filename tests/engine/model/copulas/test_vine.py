@@ -13,7 +13,7 @@ from tailwatch_engine.model.copulas.vine import (
     Vine,
     VineStructure,
 )
-from tailwatch_engine.model.copulas.vine_fit import MOST_TREES, fit_vine
+from tailwatch_engine.model.copulas.vine_fit import MOST_TREES, fit_classic_vine, fit_vine
 
 PAIRS = [
     [
@@ -84,7 +84,7 @@ def test_conditioning_agrees_with_rejection(both, relations):
 def test_a_simulated_vine_is_recovered(both):
     u = both[0].sample(uniforms(3_000))[0]
     fitted = fit_vine(u)
-    fitted.update(u)
+    fitted.update(u, u)
     assert {"clayton", "student", "gumbel"} <= {pair.family for pair in fitted.vine.pairs}
     assert fitted.vine.evaluate(u)[1].mean() == pytest.approx(
         both[0].evaluate(u)[1].mean(), abs=0.04
@@ -103,7 +103,7 @@ def test_a_pair_that_changes_is_made_time_varying():
     rng = np.random.default_rng(3)
     u = np.hstack([PairCopula("gaussian", (rho,)).sample(700, rng) for rho in (0.1, 0.9)]).T
     fitted = fit_vine(u)
-    fitted.update(u)
+    fitted.update(u, u)
     assert fitted.vine.pairs[0].tau > 0.6
 
 
@@ -111,3 +111,22 @@ def test_many_draws_by_table_equal_few_by_formula(both):
     w = uniforms(WORTHWHILE)
     by_table, by_formula = both[0].sample(w)[0][:2_000], both[0].sample(w[:2_000])[0]
     assert by_table == pytest.approx(by_formula, abs=2e-4)
+
+
+def test_any_one_column_can_be_drawn_first_and_the_copula_stays_the_same():
+    rng = np.random.default_rng(3)
+    x = rng.standard_normal((80, 7)) @ rng.standard_normal((7, 7))
+    u = (x.argsort(axis=0).argsort(axis=0) + 0.5) / len(x)
+    structure = fit_classic_vine(x / x.std(axis=0), x / x.std(axis=0), [])[0].structure
+    turns = rng.choice([0, 90, 180, 270], len(structure.slots)).tolist()
+    vine = Vine(structure, tuple(PairCopula("clayton", (0.3,), turn) for turn in turns))
+    for column in range(7):
+        other = vine.given(frozenset({column}))
+        assert (other.structure.order[0], other.structure.given) == (column, {column})
+        assert other.evaluate(u)[1] == pytest.approx(vine.evaluate(u)[1])
+
+
+def test_two_columns_can_be_drawn_first_only_if_the_first_tree_joins_them(both):
+    vine = both[0]  # a path from column 0 to column 3
+    assert set(vine.given(frozenset({1, 2})).structure.order[:2]) == {1, 2}
+    assert vine.given(frozenset({0, 3})) is vine
