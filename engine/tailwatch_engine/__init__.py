@@ -5,6 +5,7 @@ The names in `__all__` are the public surface. The modules behind them may chang
 
 from tailwatch_engine.core.errors import FitError, InputError, TailwatchError
 from tailwatch_engine.data.bars import Bars
+from tailwatch_engine.data.calendar import Calendar, Event
 from tailwatch_engine.data.price_filter import PriceFilter as Tape  # its public name
 from tailwatch_engine.model.copulas.pair import PairCopula
 from tailwatch_engine.model.factors.listing import Listing
@@ -22,6 +23,8 @@ from tailwatch_engine.risk.scenarios import Scenario, Shock
 
 __all__ = [
     "Bars",
+    "Calendar",
+    "Event",
     "FitError",
     "Forecast",
     "InputError",

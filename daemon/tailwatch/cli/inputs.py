@@ -10,6 +10,7 @@ from tailwatch.cli.options import Dates, Decimal, Model
 from tailwatch.cli.output import warn
 from tailwatch.core.contracts import listings_of
 from tailwatch.core.symbols import choose_symbols, clean_symbol, factor_key
+from tailwatch.files.calendar import load_calendar
 from tailwatch.files.position_columns import POSITION_KEYS, check_keys
 from tailwatch.files.price_columns import PRICE_KEYS
 from tailwatch.files.prices import load_one, load_prices, summary_of
@@ -161,12 +162,14 @@ def load_study(
     model: Model,
     draws: int | None,
     confidences: str,
+    calendar: str | None,
     also: Sequence[str] = (),
 ) -> Study:
     """The config holds the first portfolio. `also` are symbols to model that none of them holds."""
     with error_context("--horizon"):
         seconds = parse_duration(horizon)
     levels = sorted({number("--confidences", text) for text in confidences.split(",")})
+    events = load_calendar(calendar, data.dialect)
     held = [symbol for portfolio in portfolios for symbol in portfolio.symbols]
     bars = data.read(list(dict.fromkeys([*held, *also])), seconds)
     config = MonitorConfig(
@@ -178,6 +181,7 @@ def load_study(
         finest_bar=next(iter(bars.values())).seconds,
         pair_gauges=False,
         listings=listings_of(bars),
+        calendar=events,
     )
     return Study(
         bars, config if draws is None else replace(config, draws=draws), len(portfolios) > 1

@@ -70,6 +70,14 @@ Implied = Annotated[
     Path | None,
     Option(metavar="DIR", help="Bars of each coin's 30-day implied volatility, such as BTC.csv."),
 ]
+CalendarChoice = Annotated[
+    str | None,
+    Option(
+        "--calendar",
+        metavar="FILE",
+        help="Events as time,kind, added to the built-in ones; `none` for no calendar at all.",
+    ),
+]
 Horizon = Annotated[str, Option(metavar="H", help="A multiple of the bar, such as 5m, 1h or 24h.")]
 Start = Annotated[
     str, Option(metavar="TIME", help="The first forecast; what comes before is history.")

@@ -13,9 +13,10 @@ from pydantic_core import ErrorDetails
 from pydantic_settings import SettingsError
 
 from tailwatch.core.suggest import did_you_mean
+from tailwatch.files.calendar import load_calendar
 from tailwatch.files.text import read_text
 from tailwatch.settings import ENV_PREFIX, Settings
-from tailwatch_engine.core.errors import InputError
+from tailwatch_engine.core.errors import InputError, error_context
 
 _MOST_INTEGER_BITS = 64  # TOML promises no more
 
@@ -41,7 +42,7 @@ def load_settings(path: Path | None, shard: str | None = None) -> Settings:
     secrets = os.environ.get(f"{ENV_PREFIX}SECRETS_FILE") or values.get("secrets_file")
     if isinstance(secrets, str):
         values = _merged(values, _read_toml(folder / secrets))
-    return validate_settings(values | ({"shard": shard} if shard else {}), source)
+    return validate_settings(values | ({"shard": shard} if shard else {}), source, folder=folder)
 
 
 def _read_toml(path: Path) -> dict[str, Any]:
@@ -102,13 +103,18 @@ def reload_settings(path: Path | None, shard: str | None = None) -> Settings:
     return load_settings(path, shard)
 
 
-def validate_settings(values: dict[str, Any], source: str, *, environment: bool = True) -> Settings:
+def validate_settings(
+    values: dict[str, Any], source: str, *, environment: bool = True, folder: Path = Path()
+) -> Settings:
     """Without `environment`, no variable can redirect the settings: the demo relies on that."""
     # Keys that start with "_" would be taken for options of pydantic's own.
     faults = [f"{key}: is not a setting" for key in values if key.startswith("_")]
     try:
         if not faults:
-            return Settings(**values) if environment else _Sealed(**values)
+            settings = Settings(**values) if environment else _Sealed(**values)
+            with error_context(f"{source}: risk.calendar"):
+                calendar = load_calendar(settings.risk.calendar, folder=folder)
+            return settings.with_calendar(calendar)
     except SettingsError as error:
         faults = [f"{error}; in the environment, write lists and tables as JSON"]
     except ValidationError as error:

@@ -50,6 +50,7 @@ def monitor_config(
         listings=listings_of([*symbols, *(key for book in books.values() for key in book.factors)]),
         peg_tolerance=settings.alarms.peg_tolerance,
         max_proxied_share=risk.max_proxied_share,
+        calendar=settings.calendar,
     )
 
 

@@ -38,6 +38,7 @@ from tailwatch.settings.values import (
 )
 from tailwatch_engine.core.errors import InputError, error_context
 from tailwatch_engine.core.times import DAY, HOUR, format_duration
+from tailwatch_engine.data.calendar import Calendar
 from tailwatch_engine.model.challenger_names import MOST_CHALLENGERS
 from tailwatch_engine.model.rolling.schedule import bar_for
 from tailwatch_engine.risk.periods import Period
@@ -84,6 +85,7 @@ class Settings(BaseSettings):
     hedging: HedgingSettings | None = None
 
     _has_example: bool = PrivateAttr(False)
+    _calendar: Calendar = PrivateAttr(Calendar())
 
     @classmethod
     def settings_customise_sources(
@@ -165,6 +167,16 @@ class Settings(BaseSettings):
         """This shard's portfolios. `instruments` covers them all, so that the shards agree."""
         elsewhere = self.elsewhere
         return {name: each for name, each in self.portfolios.items() if name not in elsewhere}
+
+    @property
+    def calendar(self) -> Calendar:
+        """The events that were read for `risk.calendar`."""
+        return self._calendar
+
+    def with_calendar(self, calendar: Calendar) -> Self:
+        settings = self.model_copy()
+        settings._calendar = calendar
+        return settings
 
     def without_example(self) -> Self:
         """Without the example book, which is watched only until a real one is pushed."""

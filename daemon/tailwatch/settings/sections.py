@@ -17,6 +17,7 @@ from tailwatch.settings.values import (
     Confidence,
     Duration,
     HttpUrl,
+    LocalPath,
     Positive,
     Section,
     Share,
@@ -116,6 +117,11 @@ class RiskSettings(Section):
         ge=0,
         le=1,
         description="Past this share of a book in proxies, it is in doubt and is not hedged.",
+    )
+    calendar: LocalPath | None = Field(
+        None,
+        description="A CSV of `time,kind`, relative to the settings, whose events are added to the "
+        'built-in ones. `"none"` turns the whole calendar off.',
     )
     finest_bar: Duration = Field(MINUTE, description="No bars shorter than this are used.")
     fit_deadline: Duration = Field(10 * MINUTE, description="A fit that takes longer is dropped.")

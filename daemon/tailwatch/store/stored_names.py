@@ -14,6 +14,7 @@ from tailwatch_engine.alarms.sequential import ShiryaevRoberts
 from tailwatch_engine.alarms.shift import ShiftDetector
 from tailwatch_engine.core.averages import MovingAverages
 from tailwatch_engine.core.missing import Cause, Missing
+from tailwatch_engine.data.calendar import Calendar, Event
 from tailwatch_engine.model.copulas.correlation import (
     CorrelationDynamics,
     CorrelationFilter,
@@ -26,7 +27,7 @@ from tailwatch_engine.model.copulas.pair_dependence import PairDependence
 from tailwatch_engine.model.copulas.recursion import DynamicPair, Recursion
 from tailwatch_engine.model.copulas.skewed import Skew, SkewedCopula
 from tailwatch_engine.model.copulas.vine import Vine, VineFilter, VineStructure
-from tailwatch_engine.model.distribution import ReturnDistribution
+from tailwatch_engine.model.distribution import Baseline, ReturnDistribution
 from tailwatch_engine.model.factors.listing import Listing
 from tailwatch_engine.model.factors.spreads import SpreadFilter, SpreadForecast
 from tailwatch_engine.model.factors.structure import Structure
@@ -34,6 +35,7 @@ from tailwatch_engine.model.fitting import Fit, ModelSpec
 from tailwatch_engine.model.joint_model import Model
 from tailwatch_engine.model.marginals.baseline import BaselineVolatility
 from tailwatch_engine.model.marginals.components import ComponentFilter, Mix
+from tailwatch_engine.model.marginals.events import EventVariance
 from tailwatch_engine.model.marginals.garch import GarchFilter
 from tailwatch_engine.model.marginals.innovations import Innovations
 from tailwatch_engine.model.marginals.outcomes import OutcomeFilter
@@ -72,6 +74,10 @@ CLASSES: dict[str, type] = {
     "Incident": Incident,
     "IncidentsState": IncidentsState,
     "Kind": Kind,
+    "Baseline": Baseline,
+    "Calendar": Calendar,
+    "Event": Event,
+    "EventVariance": EventVariance,
     "Listing": Listing,
     "LookoutState": EvaluationState,
     "Measure": Measure,

@@ -54,11 +54,12 @@ def _expm1(x: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Baseline:
-    """The volatility and correlation of an ordinary day, against which a surge is measured."""
+    """What a forecast is on an ordinary day. Surges and large moves are measured against it."""
 
     volatility: Floats
     spread: Floats  # the standard deviation of the volatility's log
     correlation: Floats
+    widths: tuple[Floats | float, Floats | float] = (1.0, 1.0)  # with no trend
 
 
 @dataclass(frozen=True)
@@ -117,6 +118,11 @@ class ReturnDistribution:
     drift: Floats | None = None  # only spreads have any
     implied: tuple[int, ...] = ()  # the columns that are options' factors, and no symbol's price
     responses: tuple[Response, ...] = ()
+    baseline: Baseline | None = None  # without one, a large move has the same copula as any other
+
+    @property
+    def covariance(self) -> Floats:
+        return floats(np.outer(self.volatility, self.volatility) * self.copula.correlation)
 
     @property
     def spreads(self) -> list[int]:
@@ -125,6 +131,11 @@ class ReturnDistribution:
     @property
     def pegs(self) -> tuple[int, ...]:
         return self.structure.pegs if self.structure else ()
+
+    @property
+    def non_prices(self) -> list[int]:
+        """The factors that have no direction in common with the market."""
+        return [*self.spreads, *self.pegs, *self.implied]
 
     def anchor(self, column: int) -> int:
         return self.structure.anchors[column] if self.structure else column

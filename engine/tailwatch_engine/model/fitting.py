@@ -10,6 +10,7 @@ from scipy import special
 from tailwatch_engine.core.errors import FitError, TailwatchError
 from tailwatch_engine.core.numeric import Flags, Floats, Ints
 from tailwatch_engine.data.bars import Panel
+from tailwatch_engine.data.calendar import Calendar
 from tailwatch_engine.model.copulas.correlation_fit import fit_correlation
 from tailwatch_engine.model.copulas.horizon_fit import HorizonSample, fit_horizon
 from tailwatch_engine.model.copulas.own_risk import OwnRiskFilter
@@ -60,6 +61,7 @@ class ModelSpec:
     listings: tuple[Listing, ...] = ()
     # For "classic", whose vine is built on the `pairs`: whether they are also published.
     pair_gauges: bool = True
+    calendar: Calendar = field(default_factory=Calendar)
 
 
 @dataclass(frozen=True)
@@ -181,7 +183,11 @@ def _fit_marginals(
     spec, bars = request.spec, request.horizon // returns.seconds
     listings = {listing.symbol: listing for listing in spec.listings}
     structure, pools = find_structure(symbols, listings, returns, MIN_HORIZONS * bars)
-    volatility = GarchFilter(garch, bars) if garch else fit_volatility(returns, pools, bars)
+    volatility = (
+        GarchFilter(garch, bars)
+        if garch
+        else fit_volatility(returns, pools, structure, bars, spec.calendar)
+    )
     listed = (listings.get(symbols[column]) for column in structure.spreads)
     expiries = np.array([listing.expiry if listing else 0 for listing in listed])
     spreads, prices, factors = _fit_factors(request, structure, expiries, returns, volatility)

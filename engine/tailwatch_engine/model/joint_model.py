@@ -19,10 +19,11 @@ from tailwatch_engine.model.distribution import Baseline, ReturnDistribution, se
 from tailwatch_engine.model.factors.spreads import Factors, SpreadFilter
 from tailwatch_engine.model.factors.structure import Structure
 from tailwatch_engine.model.marginals.baseline import BaselineVolatility
+from tailwatch_engine.model.marginals.garch import GarchFilter
 from tailwatch_engine.model.marginals.innovations import Innovations
 from tailwatch_engine.model.marginals.outcomes import OutcomeFilter
 from tailwatch_engine.model.marginals.returns import ReturnFilter
-from tailwatch_engine.model.marginals.trend import TrendFilter
+from tailwatch_engine.model.marginals.trend import TrendFilter, widening
 from tailwatch_engine.model.marginals.volatility import VolatilityFilter
 from tailwatch_engine.model.marginals_fit import Shapes
 
@@ -168,13 +169,16 @@ class Model(Filter):
         ends = frozenset(pair.columns)
         return ends in self.vine.structure.first_tree and ends.isdisjoint(self.structure.spreads)
 
-    def baseline(self) -> Baseline:
-        """A busy hour of the week is usual at its own level, and a quiet one at the average."""
+    def baseline(self, season: Floats | float = 1.0) -> Baseline:
+        """A busy hour or a release is usual at its own level, and a quiet hour at the average."""
         volatility = self.baseline_volatility
+        level = volatility.level * np.maximum(season, 1.0)
+        falls, rises = self.tail_calibration.widths if self.tail_calibration else (1.0, 1.0)
         return Baseline(
-            volatility.level * np.maximum(self.season, 1.0),
+            np.where(volatility.is_known, level, self.forecast),
             volatility.spread,
             self.correlation.usual,
+            (falls, rises),
         )
 
     def distribution(
@@ -185,7 +189,7 @@ class Model(Filter):
         If an anchor is `stale`, its coin is as volatile as any of its symbols says.
         """
         volatility, own, drift = self.forecast, self.price_forecast, self.drift
-        lowest = highest = self.tilts
+        season, lowest, highest = self.season, self.tilts, self.tilts
         if forming is not None:
             returns = self.returns.copy().update(forming)
             path = self.volatility.copy().update(returns)
@@ -197,20 +201,24 @@ class Model(Filter):
                 factors = self.spreads.copy().update(returns, path)
                 path, drift = factors.volatility, factors.drift[-1]
             volatility = np.where(traded, np.maximum(volatility, path.horizon[-1]), volatility)
+            season = np.where(traded, np.maximum(season, path.season[-1]), season)
         if self.structure and own is not None:
             volatility = volatility.copy()
             for column in self.structure.spreads:
                 anchor = self.structure.anchors[column]
                 if self.symbols[anchor] in stale or self.returns.age[anchor]:
                     volatility[anchor] = max(volatility[anchor], own[column])
-        falls, rises = self.tail_calibration.widths if self.tail_calibration else (1.0, 1.0)
+        baseline = self.baseline(season)
+        falls, rises = baseline.widths
         return ReturnDistribution(
             self.symbols,
             volatility,
             self.innovations,
             self.copula,
-            (falls * np.exp(-lowest), rises * np.exp(highest)),
+            (falls * widening(-lowest), rises * widening(highest)),
             self.vine.vine if self.vine else None,
             self.structure,
             drift,
+            # "classic" takes its stress from exactly the copula that it publishes.
+            baseline=None if isinstance(self.volatility, GarchFilter) else baseline,
         )

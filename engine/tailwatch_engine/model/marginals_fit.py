@@ -8,9 +8,12 @@ import numpy as np
 
 from tailwatch_engine.core.errors import FitError
 from tailwatch_engine.core.numeric import Floats, floats
+from tailwatch_engine.core.times import YEAR
+from tailwatch_engine.data.calendar import Calendar
 from tailwatch_engine.model.factors.spreads import Factors
 from tailwatch_engine.model.factors.structure import Pool, Structure
 from tailwatch_engine.model.marginals.components import fit_components
+from tailwatch_engine.model.marginals.events import LASTS
 from tailwatch_engine.model.marginals.garch import Garch
 from tailwatch_engine.model.marginals.innovations import (
     NU_RANGE,
@@ -30,6 +33,7 @@ from tailwatch_engine.model.marginals.volatility import VolatilityFilter
 
 _FEWEST_SHOCKS = 20  # with fewer that are not zero, a pool gets the t with `_USUAL_NU`
 _USUAL_NU = 4.0
+_EVENTS_AHEAD = YEAR  # far longer than a fit serves
 # Spreads and pegs blow out once in years, so a window that lacks such a day is not believed.
 _MOST_NU_OF_A_SPREAD = 5.0
 
@@ -41,9 +45,18 @@ class Shapes:
     tail_calibration: TailCalibration | PooledTailCalibration | None
 
 
-def fit_volatility(returns: Returns, pools: Sequence[Pool], bars: int) -> VolatilityFilter:
+def fit_volatility(
+    returns: Returns, pools: Sequence[Pool], structure: Structure, bars: int, calendar: Calendar
+) -> VolatilityFilter:
+    """No release moves a stablecoin."""
+    events = calendar.between(returns.start - LASTS, int(returns.ends[-1]) + _EVENTS_AHEAD)
     parts = [
-        fit_components(returns.select(list(p.columns)), bars, np.isin(p.columns, p.fitted))
+        fit_components(
+            returns.select(list(p.columns)),
+            bars,
+            np.isin(p.columns, p.fitted),
+            () if p.fitted[0] in structure.pegs else events,
+        )
         for p in pools
     ]
     return parts[0] if len(parts) == 1 else PooledVolatility([p.columns for p in pools], parts)

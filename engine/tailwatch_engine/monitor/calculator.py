@@ -13,6 +13,7 @@ from tailwatch_engine.portfolio.option import implied_coin
 from tailwatch_engine.portfolio.positions import Portfolio
 from tailwatch_engine.portfolio.valuation import Valuation
 from tailwatch_engine.risk import explain
+from tailwatch_engine.risk.events import scheduled_rise
 from tailwatch_engine.risk.market import Market
 from tailwatch_engine.risk.measures import measure
 from tailwatch_engine.risk.pricer import Pricer
@@ -132,6 +133,9 @@ class RiskCalculator:
             estimated=valuation.estimated,
             copula=self.copula_of(valuation),
             why_no_vine=self._why_no_vine(valuation),
+            scheduled=scheduled_rise(
+                self.market, self.pricer.distribution_for(valuation), valuation.exposures
+            ),
         )
 
     def copula_of(self, valuation: Valuation) -> str:

@@ -13,6 +13,7 @@ from tailwatch_engine.core.errors import InputError
 from tailwatch_engine.core.missing import Missing
 from tailwatch_engine.core.times import HOUR, MINUTE
 from tailwatch_engine.data.breaks import Restatement
+from tailwatch_engine.data.calendar import Calendar
 from tailwatch_engine.model.factors.listing import PEG_TOLERANCE, Listing
 from tailwatch_engine.model.fitting import ModelName, ModelSpec
 from tailwatch_engine.model.rolling.schedule import Schedule, bar_for
@@ -64,6 +65,7 @@ class MonitorConfig:
     peg_tolerance: float = PEG_TOLERANCE
     # Past this share of its gross dollars in proxies, a portfolio's figures are in doubt.
     max_proxied_share: float = 0.05
+    calendar: Calendar = field(default_factory=Calendar)
 
     def __post_init__(self) -> None:
         if self.model not in get_args(ModelName):
@@ -173,4 +175,5 @@ class MonitorConfig:
             given if self.model == "vine" else (),
             tuple(each for each in listings if each.is_peg or coins[each.coin] > 1),
             self.pair_gauges or not classic,
+            Calendar() if classic else self.calendar,
         )

@@ -17,7 +17,7 @@ from tailwatch_engine.monitor.slow_passes import median_moves
 from tailwatch_engine.portfolio.positions import Portfolio, Position
 from tailwatch_engine.portfolio.valuation import Valuation
 from tailwatch_engine.risk.hedge import Bound, Constraint, Lot
-from tailwatch_engine.risk.hedge_policy import Limit, Situation, worth_of_risk
+from tailwatch_engine.risk.hedge_policy import Limit, Situation, season_ahead, worth_of_risk
 from tailwatch_engine.risk.liquidation import MedianMoves, liquidating_moves, liquidation
 from tailwatch_engine.risk.margin_bounds import TradedMargin
 from tailwatch_engine.risk.market import Markets
@@ -132,7 +132,7 @@ class HedgeAdvisor:
     def season(self, horizon: int | None) -> float:
         """Volatility at the coming day's busiest hour, over volatility now."""
         market = self._pricers[horizon or self._usual].market
-        return market.season.rise_ahead(market.time) if market.season else 1
+        return season_ahead(market.season, market.time)
 
     def _guards(self, safe_move: float) -> list[Constraint]:
         if not self._portfolio.margin:

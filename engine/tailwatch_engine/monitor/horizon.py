@@ -112,12 +112,12 @@ class HorizonMonitor:
         assert distribution
         if Kind.RISK_SURGE not in watched.kinds or not watched.portfolios:
             return
-        valued = calculator.valued
+        valued, baseline = calculator.valued, distribution.baseline or model.baseline()
 
         def measure(withheld: Withheld) -> list[Surge]:
             valuations = [each for name, each in valued.items() if name not in withheld]
             count = len(watched.portfolios)
-            return measure_surges(valuations, distribution, model.baseline(), watched.budget, count)
+            return measure_surges(valuations, distribution, baseline, watched.budget, count)
 
         surges = (guard := PortfolioGuard()).run(valued, measure)
         # Figures that no surge alarm stands behind must not look as if one did.

@@ -53,6 +53,7 @@ class Moment:
             present_margins(calculators, horizons),
             present_greeks(calculators),
             first.marks,
+            next_event=config.spec.calendar.next_after(first.time),
         )
 
     def stress(self, slow: Slow) -> Pass[dict[int, SlowFigures[Details]]]:
@@ -90,7 +91,7 @@ class Moment:
                     ladders=_status(calculator, ladders, valued),
                 )
             )
-        return replace(self._prompt, horizons=tuple(horizons))
+        return replace(self._prompt, horizons=_with_rising_chances(horizons))
 
     def _risk(
         self,
@@ -104,6 +105,7 @@ class Moment:
             _of(stress, risk.portfolio, Details()),
             _of(ladders, risk.portfolio, Ladder()),
         )
+        at_event = ladder.at_event
         liquidation, margin = details.liquidation, self._prompt.margins.get(risk.portfolio)
         if liquidation and isinstance(margin, Margin):
             liquidation = replace(liquidation, free_margin=margin.free)
@@ -113,7 +115,25 @@ class Moment:
             liquidation=liquidation,
             ladder=ladder.rungs,
             reverse=ladder.reverse,
+            at_event=at_event if at_event and at_event.event == self._prompt.next_event else None,
         )
+
+
+def _with_rising_chances(horizons: Sequence[HorizonRisk]) -> tuple[HorizonRisk, ...]:
+    """A liquidation within a shorter horizon is within a longer one too, whatever the draws say."""
+    least: dict[str, float] = {}
+
+    def raised(risk: PortfolioRisk) -> PortfolioRisk:
+        if not (found := risk.liquidation):
+            return risk
+        chance = least[risk.portfolio] = max(found.chance, least.get(risk.portfolio, 0.0))
+        return (
+            replace(risk, liquidation=replace(found, chance=chance))
+            if chance > found.chance
+            else risk
+        )
+
+    return tuple(replace(h, portfolios=tuple(map(raised, h.portfolios))) for h in horizons)
 
 
 def _benchmark(of: RiskCalculator | SlowFigures[Ladder]) -> str | None:

@@ -5,7 +5,8 @@ from collections.abc import Callable, Iterator, Mapping
 from tailwatch_engine.alarms.incidents import Incident
 from tailwatch_engine.core.errors import InputError
 from tailwatch_engine.core.times import round_down, round_up
-from tailwatch_engine.data.bars import Bars
+from tailwatch_engine.data.bars import HIGH, LOW, Bars
+from tailwatch_engine.data.price_filter import Quote
 from tailwatch_engine.model.fitting import Fit, FitRequest, fit
 from tailwatch_engine.monitor.config import MonitorConfig
 from tailwatch_engine.monitor.quote_history import QuoteHistory
@@ -33,6 +34,7 @@ class Replay:
             for symbol in config.symbols
             for size in config.history_needed
         ]
+        self._finest = {symbol: bars[symbol] for symbol in config.symbols}
         self._fitter, self._quotes = fitter, quotes
         self._time: int | None = None
 
@@ -55,6 +57,18 @@ class Replay:
         if self._quotes and self.monitor.config.options:
             self.monitor.quote_options(self._quotes.at(time, self.monitor.config.options))
         return self.monitor.advance()
+
+    def forming(self, time: int) -> dict[str, Quote]:
+        """For `Monitor.snapshot`: what finer bars show of the monitor's unclosed ones."""
+        since, quotes = round_down(time, max(self.monitor.config.history_needed)), {}
+        for symbol, bars in self._finest.items():
+            if len(part := bars.between(since, time)):
+                extremes = zip(
+                    part.starts.tolist(), *part.values.T[[HIGH, LOW]].tolist(), strict=True
+                )
+                # Dated just before the close, so that it starts no new bar of the same size.
+                quotes[symbol] = Quote(part.end - 0.001, float(part.close[-1]), tuple(extremes))
+        return quotes
 
     def walk(self, start: int, end: int) -> Iterator[Forecast]:
         """The forecast at each multiple of each horizon from `start` to `end`, inclusive."""

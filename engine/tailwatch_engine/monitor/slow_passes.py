@@ -20,8 +20,11 @@ from tailwatch_engine.monitor.config import MonitorConfig
 from tailwatch_engine.portfolio.option import implied_coin, implied_factors
 from tailwatch_engine.portfolio.valuation import Valuation
 from tailwatch_engine.risk import explain
+from tailwatch_engine.risk.events import EventRisk, market_at
 from tailwatch_engine.risk.liquidation import Liquidation, MedianMoves, liquidation
 from tailwatch_engine.risk.market import Market
+from tailwatch_engine.risk.measures import measure
+from tailwatch_engine.risk.pricer import Pricer
 from tailwatch_engine.risk.results import PortfolioRisk, ScenarioResult
 from tailwatch_engine.risk.reverse import ReverseStress, likeliest_moves
 from tailwatch_engine.risk.sampling import Sample
@@ -49,6 +52,7 @@ class Details:
 class Ladder:
     rungs: Mapping[float, StressLoss] = field(default_factory=dict)
     reverse: ReverseStress | None = None
+    at_event: EventRisk | None = None
 
 
 @dataclass(frozen=True)
@@ -193,9 +197,27 @@ def ladder_pass(calculator: RiskCalculator) -> Pass[SlowFigures[Ladder]]:
             rung = cache(partial(_rung, config, horizon, move))
             yield from books.update(partial(add_rung, move, rung))
         yield from books.update(add_reverse)
+        yield from _at_the_next_event(calculator, books)
     whole = {key: list(each.values()) for key, each in rows.items() if len(each) == len(LADDER)}
     medians = {key: _with_no_move(each) for key, each in whole.items()}
     return SlowFigures(config, calculator.market, books.figures, medians)
+
+
+def _at_the_next_event(calculator: RiskCalculator, books: _Books[Ladder]) -> Pass[None]:
+    config = calculator.config
+    event = config.spec.calendar.next_after(calculator.market.time)
+    if not (event and (market := market_at(event, calculator.market))):
+        return
+    pricer, sample = Pricer(market), cache(calculator.sample)
+
+    def add(valuation: Valuation, before: Ladder) -> Ladder:
+        repriced = sample(pricer.distribution_for(valuation)).repriced(valuation)
+        measures = measure(repriced, valuation.rows, valuation.notionals, config.confidences)
+        has_margin = valuation.free_margin is not None
+        chance = liquidation(valuation, repriced, None).chance if has_margin else None
+        return replace(before, at_event=finite(EventRisk(event, measures, chance)))
+
+    yield from books.update(add)
 
 
 def median_moves(

@@ -8,6 +8,7 @@ from typing import Self, TypeVar
 from tailwatch_engine.alarms.incidents import AlarmState
 from tailwatch_engine.core.missing import Cause, Missing
 from tailwatch_engine.data.breaks import Break
+from tailwatch_engine.data.calendar import Event
 from tailwatch_engine.model.copulas.pair import PairCopula
 from tailwatch_engine.model.copulas.pair_dependence import Dependence
 from tailwatch_engine.model.rolling.rolling_model import FitStatus
@@ -101,6 +102,7 @@ class Snapshot:
     # By portfolio and coin, where options are held.
     greeks: Mapping[str, Mapping[str, CoinGreeks]] = field(default_factory=dict)
     marks: Mapping[str, float] = field(default_factory=dict)  # those that margin followed
+    next_event: Event | None = field(default=None, kw_only=True)  # in the model's calendar
 
     def horizon(self, seconds: int) -> HorizonRisk:
         return next(h for h in self.horizons if h.horizon == seconds)

@@ -23,6 +23,7 @@ from tailwatch_engine.monitor.moment import Moment, Slow
 from tailwatch_engine.monitor.published import PublishedForecasts
 from tailwatch_engine.monitor.slow_passes import Ladder, SlowFigures, finish
 from tailwatch_engine.monitor.snapshot import Snapshot
+from tailwatch_engine.risk.longer_horizons import holding
 from tailwatch_engine.risk.market import Market
 from tailwatch_engine.risk.options import OptionMarket
 from tailwatch_engine.risk.results import Forecast
@@ -228,9 +229,9 @@ class Monitor:
         """Apply a scenario to the distribution of an earlier forecast."""
         return stress_of(self.config, distribution, scenario)
 
-    def market(self, horizon: int) -> Market:
-        """The forecast and the prices at the latest close, on which any portfolio can be valued."""
-        return live_market(self._horizons[horizon], self._now({}), {}, {})
+    def market(self, horizon: int, quotes: Mapping[str, Quote] | None = None) -> Market:
+        """The forecast and the latest prices, on which any portfolio can be valued."""
+        return next(each for each in self._markets(quotes or {}, {}) if each.horizon == horizon)
 
     def last_market(self, horizon: int) -> Market:
         """The one on which the latest forecast was made."""
@@ -291,14 +292,26 @@ class Monitor:
         *,
         watch: bool,
     ) -> list[RiskCalculator]:
-        now, found = self._now(quotes), list[RiskCalculator]()
-        for monitor in self._horizons.values():
-            market = replace(live_market(monitor, now, quotes, outages), marks=marks)
+        found = list[RiskCalculator]()
+        for monitor, live in zip(
+            self._horizons.values(), self._markets(quotes, outages), strict=True
+        ):
+            market = replace(live, marks=marks)
             beside = found[-1] if found else None
             found.append(RiskCalculator(self.config, market, live=True, beside=beside))
             if watch:
                 _watch(monitor, found[-1])
         return found
+
+    def _markets(
+        self, quotes: Mapping[str, Quote], outages: Mapping[Series, Missing]
+    ) -> Iterator[Market]:
+        """Shortest first. Each has seen all that the shorter ones have."""
+        now, shorter = self._now(quotes), None
+        for monitor in self._horizons.values():
+            market = live_market(monitor, now, quotes, outages)
+            yield (market := holding(market, shorter) if shorter else market)
+            shorter = market if market.distribution else shorter
 
     def alarms(self) -> AlarmState:
         return self._incidents.read()

@@ -1,7 +1,9 @@
 """When to hedge, by how much, and when to lift a hedge. The daemon and the backtest both ask here.
 
 A hedge is made or added to at once, when a limit breaks. It is lifted slowly, since volatility has
-a daily shape: a limit that breaks each New York morning mends each night.
+a daily shape: a limit that breaks each New York morning mends each night. No hedge is made
+for the rise that a scheduled event brings, which passes by itself: the caller raises the limit by
+as much. Nor is one lifted then.
 """
 
 import math
@@ -15,6 +17,7 @@ from scipy import optimize
 from tailwatch_engine.core.errors import InputError
 from tailwatch_engine.core.numeric import Floats, floats
 from tailwatch_engine.core.times import DAY, HOUR, round_up
+from tailwatch_engine.model.marginals.seasonality import Season
 from tailwatch_engine.risk.hedge import Constraint, Lot, best_order, is_safe
 
 # A trade may bring liquidation nearer only while it stays beyond this move of the benchmark.
@@ -138,6 +141,11 @@ class HedgePolicy:
         keep = next((s for s in shares if is_safe(guards, (s - 1) * dollars)), 1.0)
         lifted = (lot.neighbours(q)[-1] for lot, q in zip(now.lots, (keep - 1) * held, strict=True))
         return Review(needs, floats(list(lifted)), why)
+
+
+def season_ahead(season: Season | None, time: float) -> float:
+    """For `Limit.season`. An event's rise counts here, so that a hedge is kept through it."""
+    return season.rise_ahead(time) * season.scheduled(time) if season else 1.0
 
 
 def worth_of_risk(horizon: int) -> float:

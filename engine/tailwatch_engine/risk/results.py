@@ -7,6 +7,7 @@ from tailwatch_engine.core.missing import Missing
 from tailwatch_engine.model.distribution import ReturnDistribution
 from tailwatch_engine.portfolio.positions import Position
 from tailwatch_engine.portfolio.proxy import Proxied
+from tailwatch_engine.risk.events import EventRisk
 from tailwatch_engine.risk.explain import Exposure
 from tailwatch_engine.risk.liquidation import Liquidation
 from tailwatch_engine.risk.measures import Measure
@@ -36,6 +37,8 @@ class PortfolioRisk:
     estimated: Mapping[str, Proxied] = field(default_factory=dict)  # options with no fresh quote
     copula: str | None = None  # "t" or "vine": that of VaR, CVaR and the chance of liquidation
     why_no_vine: str = ""  # if the model has a vine and the t copula served
+    scheduled: float = 1.0  # how many times greater the events in the horizon make its VaR
+    at_event: EventRisk | None = None  # at the calendar's next one
 
     @property
     def held(self) -> dict[str, float]:

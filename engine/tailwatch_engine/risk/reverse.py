@@ -12,6 +12,7 @@ from tailwatch_engine.core.student import MAX_SCORE, t_to_scores
 from tailwatch_engine.model.distribution import ReturnDistribution
 from tailwatch_engine.portfolio.proxy import PROXY
 from tailwatch_engine.portfolio.valuation import Valuation
+from tailwatch_engine.risk.large_moves import for_loss
 
 _RADII = np.geomspace(0.01, 1e4, 60)
 _STRIDE = 6
@@ -36,6 +37,7 @@ def likeliest_moves(
     """
     if valuation.loss(np.zeros(len(valuation.factors))) >= loss:  # time alone loses it
         return ReverseStress(loss, dict.fromkeys(distribution.symbols, 0.0))
+    distribution = for_loss(distribution, distribution.factor_exposures(valuation.exposures), loss)
     apart = [*distribution.spreads, *distribution.pegs]
     held = distribution.factor_exposures(np.abs(valuation.exposures))
     prices = [column for column in range(len(distribution.symbols)) if column not in apart]

@@ -80,7 +80,7 @@ def moves_of_t(distribution: ReturnDistribution, x: Floats) -> Floats:
 
 @lru_cache(2)
 def move_table(distribution: ReturnDistribution) -> Floats:
-    """Shape (factors, cells + 1). VaR, the ladder and most scenarios share one table."""
+    """Shape (factors, cells + 1). The prompt and the slow figures share one table."""
     copula = distribution.copula
     skew = copula.skew if isinstance(copula, SkewedCopula) else None
     falls, rises = _shock_table(distribution.innovations, copula.nu, skew)

@@ -13,6 +13,7 @@ from scipy import special
 
 from tailwatch_engine.core.numeric import Floats
 from tailwatch_engine.model.distribution import ReturnDistribution
+from tailwatch_engine.risk.large_moves import for_shocks
 from tailwatch_engine.risk.scenarios import Shock
 
 _SIDES = {"=": 0, "<=": 1, ">=": -1}
@@ -54,6 +55,11 @@ class ShockedFactors:
     def is_exact(self) -> bool:
         """Whether every shock is a fixed move, and none a bound."""
         return not any(self._sides.values())
+
+    def conditioned(self, distribution: ReturnDistribution) -> ReturnDistribution:
+        """The distribution as it is in moves of this size."""
+        moves = self.stated[list(self._first.values())]
+        return for_shocks(distribution, list(self._first), np.log1p(moves))
 
     def price_shocks(self, distribution: ReturnDistribution) -> list[ScoreShock]:
         """On price factors: fixed moves first, then bounds from the rarest."""

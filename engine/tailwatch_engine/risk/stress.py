@@ -53,7 +53,7 @@ class Stress:
     def __init__(self, distribution: ReturnDistribution, scenario: Scenario, draws: Draws) -> None:
         self._unstrained, self._draws = distribution, draws
         self._shocked = ShockedFactors(distribution, scenario.shocks)
-        self._distribution = _strained(distribution, scenario)
+        self._distribution = _strained(self._shocked.conditioned(distribution), scenario)
         self._shocks = self._shocked.price_shocks(self._distribution)
         self._sample: Sample | None = None
         self._last: tuple[Valuation, Sample, Floats] | None = None
@@ -165,16 +165,11 @@ def _beyond(shock: ScoreShock) -> ScoreShock:
 
 
 def _strained(distribution: ReturnDistribution, scenario: Scenario) -> ReturnDistribution:
-    if scenario.volatility != 1:  # otherwise keep the same object, whose table is cached
-        distribution = replace(
-            distribution, volatility=distribution.volatility * scenario.volatility
-        )
+    distribution = replace(distribution, volatility=distribution.volatility * scenario.volatility)
     if not scenario.correlation:
         return distribution
     push = min(scenario.correlation, _MOST_CORRELATION_PUSH)
-    # Only prices are pushed together. No other factor has a direction in common with them.
-    others = [*distribution.spreads, *distribution.pegs, *distribution.implied]
-    prices = ~np.isin(range(len(distribution.symbols)), others)
+    prices = ~np.isin(range(len(distribution.symbols)), distribution.non_prices)
     together = np.maximum(np.outer(prices, prices), np.eye(len(prices)))
     pushed = (1 - push) * distribution.copula.correlation + push * together
     return replace(distribution, copula=StudentCopula(pushed, distribution.copula.nu), vine=None)

@@ -13,7 +13,7 @@ from tailwatch.simulator.synthetic import START
 from tailwatch.store import codec
 from tailwatch.store.codec import pack, unpack
 from tailwatch.store.damage import Damaged
-from tailwatch_engine import Position, Replay
+from tailwatch_engine import Calendar, Event, Position, Replay
 from tailwatch_engine.monitor.checkpoint import Checkpoint, HorizonCheckpoint
 from tests.support.markets import config, minutes, whole_account
 
@@ -42,7 +42,7 @@ def layout(plain):
 @pytest.mark.parametrize("model", ["default", "classic", "vine"])
 def test_a_monitor_that_was_stored_goes_on_as_one_that_never_stopped(model):
     cut, end, market = START + 4_800, START + 3 * 3_600, minutes(1)
-    settings = config(model=model, pairs=None)
+    settings = config(model=model, pairs=None, calendar=Calendar.of([Event(cut + 600, "cpi")]))
     if model == "default":  # with every kind of risk factor, and a proxy
         market = {s: bars.between(START - 86_400, end) for s, bars in whole_account().items()}
         odd = Position("ODD", 1e-4, last_price=1.0)

@@ -19,6 +19,7 @@ def alarms(
     model: options.ModelChoice = options.Model.default,
     draws: options.Draws = None,
     confidences: options.Confidences = options.DEFAULT_CONFIDENCES,
+    calendar: options.CalendarChoice = None,
     dates: options.DatesChoice = None,
     decimal: options.DecimalChoice = None,
     columns: options.Columns = None,
@@ -33,7 +34,9 @@ def alarms(
     from tailwatch_engine.core.times import format_time
 
     source = inputs.Source(data, dates, decimal, columns)
-    study = inputs.load_study(source, [of_weights(weights)], horizon, model, draws, confidences)
+    study = inputs.load_study(
+        source, [of_weights(weights)], horizon, model, draws, confidences, calendar
+    )
     config = study.config if budget is None else replace(study.config, false_alarms_per_year=budget)
     first, last = study.span(start, end)
     replay = Replay(config, study.bars)

@@ -59,6 +59,7 @@ def backtest(
     confidences: options.Confidences = options.DEFAULT_CONFIDENCES,
     workers: options.Workers = None,
     scheduler: options.Scheduler = None,
+    calendar: options.CalendarChoice = None,
     dates: options.DatesChoice = None,
     decimal: options.DecimalChoice = None,
     columns: options.Columns = None,
@@ -106,6 +107,7 @@ def backtest(
         model,
         draws,
         confidences,
+        calendar,
         list(filter(None, modelled)),
     )
     books = (*study.config.portfolios, *others)

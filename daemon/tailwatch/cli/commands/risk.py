@@ -47,6 +47,7 @@ def risk(
     model: options.ModelChoice = options.Model.default,
     draws: options.Draws = None,
     confidences: options.Confidences = options.DEFAULT_CONFIDENCES,
+    calendar: options.CalendarChoice = None,
     dates: options.DatesChoice = None,
     decimal: options.DecimalChoice = None,
     columns: options.Columns = None,
@@ -84,6 +85,7 @@ def risk(
         model,
         draws,
         confidences,
+        calendar,
         [*map(underlying_key, texts), *filter(None, [hedge])],
     )
     if replay:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from tailwatch_engine.core.numeric import Floats, floats, kernel
+from tailwatch_engine.core.numeric import Flags, Floats, floats, kernel
 from tailwatch_engine.core.state import Filter
 from tailwatch_engine.core.times import DAY
 
@@ -19,6 +19,10 @@ class BaselineVolatility(Filter):
     def __init__(self, symbols: int, horizon: int) -> None:
         self._memory = max(MEMORY / horizon, float(LEAST_MEMORY_HORIZONS))
         self.moments: Floats = np.zeros((3, symbols))  # count, mean, variance
+
+    @property
+    def is_known(self) -> Flags:
+        return np.asarray(self.moments[0] > 0)
 
     @property
     def level(self) -> Floats:

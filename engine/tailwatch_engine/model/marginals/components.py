@@ -8,6 +8,7 @@ horizon is forecast directly, as in Corsi's (2009) HAR model.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -16,6 +17,7 @@ from scipy import optimize
 
 from tailwatch_engine.core.numeric import Flags, Floats, Ints, floats, kernel
 from tailwatch_engine.core.times import DAY
+from tailwatch_engine.data.calendar import Event
 from tailwatch_engine.model.marginals.returns import Returns
 from tailwatch_engine.model.marginals.seasonality import Season, fit_season
 from tailwatch_engine.model.marginals.volatility import VolatilityFilter, VolatilityPath
@@ -113,7 +115,9 @@ def _step(
     return out
 
 
-def fit_components(returns: Returns, bars: int, fitted: Flags | None = None) -> ComponentFilter:
+def fit_components(
+    returns: Returns, bars: int, fitted: Flags | None = None, events: Sequence[Event] = ()
+) -> ComponentFilter:
     """Fit the season, the weights and the scales. The result stands before the first row.
 
     What the symbols share is decided by those that are `fitted`, by default all.
@@ -125,7 +129,7 @@ def fit_components(returns: Returns, bars: int, fitted: Flags | None = None) -> 
     rates = 1 - 0.5 ** (1 / half_lives[(half_lives >= 0.4) & (half_lives <= longest)])
     starts = returns.ends - seconds
     ranges = np.maximum(returns.high, 0) - np.minimum(returns.low, 0)
-    season = fit_season(starts, seconds, ranges[:, own])
+    season = fit_season(starts, seconds, ranges[:, own], events)
     inputs = returns.high, returns.low, returns.close, season.at(starts), rates
     warm = np.cumsum(np.isfinite(ranges), axis=0) > _WARM_UP_BARS
     squares = ranges**2

@@ -12,7 +12,14 @@ from tailwatch_engine.monitor.calculator import sample_of
 from tailwatch_engine.portfolio.valuation import Valuation
 from tailwatch_engine.research.backtest.walk import Backtest
 from tailwatch_engine.risk.hedge import Bound, Lot
-from tailwatch_engine.risk.hedge_policy import HedgePolicy, Limit, Needs, Situation, worth_of_risk
+from tailwatch_engine.risk.hedge_policy import (
+    HedgePolicy,
+    Limit,
+    Needs,
+    Situation,
+    season_ahead,
+    worth_of_risk,
+)
 from tailwatch_engine.risk.sampling import Sample
 
 _STEP, _LARGEST_ORDER = 1e-6, 2.0  # as shares of the book's gross weight
@@ -107,7 +114,7 @@ class _Trader:
     needs: Needs = field(default_factory=Needs)
     hedges: list[float] = field(default_factory=list)
 
-    def step(self, time: int, sample: Sample, season: float) -> None:
+    def step(self, time: int, sample: Sample, season: float, scheduled: float) -> None:
         terms, gross = self.terms, float(np.abs(self.book).sum())
         policy, held = HedgePolicy(terms.target, terms.wait_seconds), self.book.copy()
         held[self.column] += self.hedge
@@ -117,7 +124,7 @@ class _Trader:
             [self.column],
             self.confidence,
             True,
-            most=terms.limit,
+            most=terms.limit * scheduled,
             worth=worth_of_risk(self.horizon),
         )
         most, rate = _LARGEST_ORDER * gross, terms.fee + terms.slippage
@@ -146,8 +153,8 @@ def replay_policies(
     column = realised.symbols.index(policies[0].symbol)
     traders = [_Trader(each, valuation.notionals, column, confidence, horizon) for each in policies]
     rows = []
-    for time, figures, distribution, season in zip(
-        test.times, test.figures, test.distributions, test.seasons, strict=True
+    for time, figures, distribution, season, scheduled in zip(
+        test.times, test.figures, test.distributions, test.seasons, test.scheduled, strict=True
     ):
         progress(time)
         if (moves := realised.after(time)) is None:
@@ -156,7 +163,7 @@ def replay_policies(
         if busy and distribution.symbols == realised.symbols:
             sample = sample_of(config, distribution).repriced(valuation)
             for trader in busy:
-                trader.step(time, sample, season.rise_ahead(time) if season else 1.0)
+                trader.step(time, sample, season_ahead(season, time), scheduled)
         if np.isfinite(moves).all():
             rows.append((time, -valuation.loss(moves), moves[column]))
             for trader in traders:

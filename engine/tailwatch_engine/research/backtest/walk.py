@@ -52,6 +52,7 @@ class Backtest:
     figures: list[list[tuple[float, float]]] = field(default_factory=list)
     distributions: list[ReturnDistribution] = field(default_factory=list)
     seasons: list[Season | None] = field(default_factory=list)
+    scheduled: list[float] = field(default_factory=list)  # as in `PortfolioRisk`
     conditionals: list[Conditional] = field(default_factory=list)
     skipped: int = 0
     first_skipped: tuple[int, Missing] | None = None
@@ -71,6 +72,7 @@ class Backtest:
         self.figures.append([(measure.var, measure.cvar) for measure in risk.measures])
         self.distributions.append(market.distribution)
         self.seasons.append(market.season)
+        self.scheduled.append(risk.scheduled)
         self.losses.append(self.realised.loss(market, risk, quotes))
 
 
