@@ -161,6 +161,34 @@ def liquidation():
     ]
 
 
+def calendar():
+    ahead = by("measure, horizon, confidence", "event_limit_use_ratio", PORTFOLIO)
+    return [
+        figure(
+            "Next scheduled event",
+            "The time until a release, or until futures reopen.",
+            SECONDS,
+            {"{{kind}}": by("kind", "next_event_seconds", pick="min")},
+        ).text_mode(options.BigValueTextMode.VALUE_AND_NAME),
+        figure(
+            "VaR then",
+            "At its highest while that event is in the horizon.",
+            USD,
+            {"{{confidence}}": by("confidence", "event_var_usd", BOOK)},
+        ),
+        bars(
+            "Use of limits then",
+            "Of the limits that an event moves.",
+            SHARE,
+            {"{{horizon}} {{measure}} {{confidence}}": ahead},
+            height=4,
+        )
+        .min(0)
+        .max(1)
+        .thresholds(thresholds((None, "green"), (1, "orange"))),
+    ]
+
+
 def desk():
     ladder = by("move", "ladder_loss_usd", f"{BOOK},{MEDIAN}")
     limits = by("measure, confidence", "limit_usd", f'{BOOK},measure=~"c?var"')
@@ -210,6 +238,7 @@ def desk():
         .min(0)
         .max(1)
         .thresholds(thresholds((None, "green"), (0.8, "orange"), (1, "red"))),
+        *calendar(),
         graph(
             "Realised loss against VaR",
             "The loss over the last whole horizon, and the VaR that had been forecast for it.",

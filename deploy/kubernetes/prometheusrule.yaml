@@ -22,6 +22,20 @@ spec:
                 (tailwatch_limit_usd or tailwatch_limit_ratio))
             or (tailwatch:limit_use_ratio:held and on () tailwatch:down)
 
+        # Only in the hour before the event enters the limit's horizon, and while it is there.
+        - record: tailwatch:event_limit_use_ratio:held
+          expr: |
+            max by (portfolio, measure, horizon, confidence, scenario, statistic) (
+              tailwatch_event_limit_use_ratio and on (instance, horizon) tailwatch_event_enters_seconds <= 3600
+            )
+            or (tailwatch:event_limit_use_ratio:held and on () tailwatch:down)
+
+        - record: tailwatch:calendar_left_seconds:held
+          expr: |
+            min(tailwatch_calendar_left_seconds)
+            or (tailwatch:calendar_left_seconds:held and on () tailwatch_risk_unavailable{reason="loading"} == 1)
+            or (tailwatch:calendar_left_seconds:held and on () tailwatch:down)
+
         # A limit that one replica can judge is being watched.
         - record: tailwatch:limit_unknown:held
           expr: |
@@ -274,6 +288,25 @@ spec:
               {{ $labels.portfolio }}: {{ with $labels.horizon }}{{ . }} {{ end }}{{ $labels.measure }}
               {{ with or $labels.confidence $labels.scenario }}{{ . }} {{ end }}is at {{ $value | humanizePercentage }} of its limit
             runbook: docs/runbook.md#tailwatchlimitnear
+
+        - alert: TailwatchLimitBreachAhead
+          expr: max_over_time(tailwatch:event_limit_use_ratio:held[30s]) > 1
+          labels:
+            severity: warning
+          annotations:
+            summary: >-
+              {{ $labels.portfolio }}: {{ $labels.horizon }} {{ $labels.measure }}
+              {{ with $labels.confidence }}{{ . }} {{ end }}will reach {{ $value | humanizePercentage }} of its limit at the next scheduled event
+            runbook: docs/runbook.md#tailwatchlimitbreachahead
+
+        - alert: TailwatchCalendarEnding
+          expr: tailwatch:calendar_left_seconds:held < 30 * 86400
+          labels:
+            severity: warning
+          annotations:
+            summary: >-
+              The calendar of releases {{ if gt $value 0.0 }}ends in {{ $value | humanizeDuration }}{{ else }}has ended{{ end }}
+            runbook: docs/runbook.md#tailwatchcalendarending
 
         - alert: TailwatchLimitUnknown
           expr: tailwatch:limit_unknown:held == 1

@@ -82,6 +82,25 @@ groups:
             {{ with or $labels.confidence $labels.scenario }}{{ . }} {{ end }}is at {{ $value | humanizePercentage }} of its limit
           runbook: docs/runbook.md#tailwatchlimitnear
 
+      - alert: TailwatchLimitBreachAhead
+        expr: max_over_time(tailwatch:event_limit_use_ratio:held[30s]) > 1
+        labels:
+          severity: warning
+        annotations:
+          summary: >-
+            {{ $labels.portfolio }}: {{ $labels.horizon }} {{ $labels.measure }}
+            {{ with $labels.confidence }}{{ . }} {{ end }}will reach {{ $value | humanizePercentage }} of its limit at the next scheduled event
+          runbook: docs/runbook.md#tailwatchlimitbreachahead
+
+      - alert: TailwatchCalendarEnding
+        expr: tailwatch:calendar_left_seconds:held < 30 * 86400
+        labels:
+          severity: warning
+        annotations:
+          summary: >-
+            The calendar of releases {{ if gt $value 0.0 }}ends in {{ $value | humanizeDuration }}{{ else }}has ended{{ end }}
+          runbook: docs/runbook.md#tailwatchcalendarending
+
       - alert: TailwatchLimitUnknown
         expr: tailwatch:limit_unknown:held == 1
         for: 5m

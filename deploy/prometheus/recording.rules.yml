@@ -19,6 +19,20 @@ groups:
               (tailwatch_limit_usd or tailwatch_limit_ratio))
           or (tailwatch:limit_use_ratio:held and on () tailwatch:down)
 
+      # Only in the hour before the event enters the limit's horizon, and while it is there.
+      - record: tailwatch:event_limit_use_ratio:held
+        expr: |
+          max by (portfolio, measure, horizon, confidence, scenario, statistic) (
+            tailwatch_event_limit_use_ratio and on (instance, horizon) tailwatch_event_enters_seconds <= 3600
+          )
+          or (tailwatch:event_limit_use_ratio:held and on () tailwatch:down)
+
+      - record: tailwatch:calendar_left_seconds:held
+        expr: |
+          min(tailwatch_calendar_left_seconds)
+          or (tailwatch:calendar_left_seconds:held and on () tailwatch_risk_unavailable{reason="loading"} == 1)
+          or (tailwatch:calendar_left_seconds:held and on () tailwatch:down)
+
       # A limit that one replica can judge is being watched.
       - record: tailwatch:limit_unknown:held
         expr: |

@@ -17,7 +17,8 @@ from tailwatch.metrics.samples import limit_labels
 from tailwatch.report.limits import LimitUse, limit_uses, why_unknown
 from tailwatch.report.report import Report
 from tailwatch_engine.alarms.kinds import Kind
-from tailwatch_engine.core.times import DAY, format_duration
+from tailwatch_engine.core.times import DAY, format_duration, format_time
+from tailwatch_engine.risk.events import WARNING
 
 HEARTBEAT = "TailwatchHeartbeat"
 DAEMON_STALE = "TailwatchDaemonStale"
@@ -32,6 +33,7 @@ RESOLVED_FOR = 300.0  # a resolved alert is repeated this long, in case a peer h
 STALE_AFTER, MISSING_AFTER = 75.0, 615.0
 UNHEDGED_AFTER, UNNEEDED_AFTER, UNSURE_AFTER, GAP_AFTER = 30.0, 15.0, 180.0, 300.0  # as in rules
 UNKNOWN_AFTER = DOUBT_AFTER = 300.0  # likewise
+CALENDAR_WARNING = 30 * DAY  # likewise
 # Seconds without a refresh. Before the first figures, one may be waiting for the compiler.
 HUNG_AFTER, HUNG_AT_START_AFTER = 30.0, 120.0
 
@@ -130,6 +132,7 @@ def _all_conditions(report: Report, now: float) -> Iterator[_Condition]:
     conditions = report.guarded(
         lambda each: [
             *_conditions(each),
+            *_calendar_conditions(each),
             *_hedging_conditions(each),
             *_staleness(each, daemon, now),
         ]
@@ -179,8 +182,7 @@ def _staleness(report: Report, daemon: dict[str, str], now: float) -> Iterator[_
 def _conditions(report: Report) -> Iterator[_Condition]:
     """The alerts that a Prometheus rule raises too. Their labels must equal the rule's."""
     for use in limit_uses(report):
-        named = zip(Metric.LIMIT_USE_RATIO.labels, limit_labels(use), strict=True)
-        labels = {label: value for label, value in named if value}
+        labels = _labels_of(use)
         yield _Condition(
             {"alertname": use.measure.alert, "severity": "critical"} | labels,
             ""
@@ -236,7 +238,34 @@ def _conditions(report: Report) -> Iterator[_Condition]:
         yield _Condition(labels, alarm.summary, True)
 
 
+def _labels_of(use: LimitUse) -> dict[str, str]:
+    named = zip(Metric.LIMIT_USE_RATIO.labels, limit_labels(use), strict=True)
+    return {label: value for label, value in named if value}
+
+
+def _calendar_conditions(report: Report) -> Iterator[_Condition]:
+    if (left := report.calendar_left) is not None:
+        fate = f"ends in {left / DAY:.0f} days" if left > 0 else "has ended"
+        yield _Condition(
+            {"alertname": "TailwatchCalendarEnding", "severity": "warning"},
+            f"The calendar of releases {fate}",
+            left < CALENDAR_WARNING,
+        )
+    event = report.snapshot.next_event
+    for use in limit_uses(report):
+        if event and use.use_at_event and (wait := report.until_event(use.horizon)) is not None:
+            yield _Condition(
+                {"alertname": "TailwatchLimitBreachAhead", "severity": "warning"} | _labels_of(use),
+                f"{use.portfolio}: {use.name} will reach {use.use_at_event:.1%} of its limit "
+                f"for {event.kind}, at {format_time(event.time)}",
+                use.use_at_event > 1 and wait <= WARNING,
+                LIMIT_CLEARS_AFTER,
+            )
+
+
 def _proposal(report: Report, use: LimitUse) -> str:
+    if (use.for_hedging.use or 0) <= 1 < (use.use or 0):
+        return "none, as the rise is that of a scheduled event"
     if not isinstance(use.measure, Hedgeable):
         return "no hedge can mend this limit"
     stands = use.portfolio in report.hedging.standing

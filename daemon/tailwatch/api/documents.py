@@ -35,6 +35,20 @@ class RiskLevel(Struct):
     diversification: float | None
 
 
+class EventLevel(Struct):
+    """At their highest while the next event is in the horizon, as of `ladder_updated_at`."""
+
+    confidence: float
+    var: float
+    cvar: float
+
+
+class EventEntry(Struct):
+    kind: str
+    time: str
+    in_seconds: float | None
+
+
 class Rung(Struct):
     """The loss given one move of the benchmark."""
 
@@ -74,6 +88,7 @@ class RiskEntry(Struct):
     copula: str | None
     why_no_vine: str | None
     reverse_copula: str | None
+    at_event: list[EventLevel] | None
 
 
 class BreakEntry(Struct):
@@ -148,6 +163,7 @@ class LimitEntry(Struct):
     value: float | None
     unknown: str | None
     description: str
+    use_at_event: float | None
 
 
 class BookEntry(Struct):
@@ -229,6 +245,8 @@ class RiskDocument(Struct):
     horizons: list[ModelEntry]
     breaks: list[BreakEntry]
     implied: dict[str, ImpliedEntry]
+    next_event: EventEntry | None
+    calendar_left_seconds: float | None
 
 
 def levels(risk: PortfolioRisk) -> list[RiskLevel]:
@@ -268,7 +286,7 @@ def rungs(h: HorizonRisk, risk: PortfolioRisk) -> list[Rung]:
 
 
 def risk_document(report: Report) -> RiskDocument:
-    not_ready = why_not_ready(report)
+    not_ready, event = why_not_ready(report), report.snapshot.next_event
     return RiskDocument(
         time=_time(report.snapshot.time),
         source=report.source,
@@ -315,6 +333,7 @@ def risk_document(report: Report) -> RiskDocument:
                 u.value,
                 why_unknown(report, u) or None,
                 u.description,
+                u.use_at_event,
             )
             for u in limit_uses(report)
         ],
@@ -337,6 +356,10 @@ def risk_document(report: Report) -> RiskDocument:
         horizons=[_model_entry(h) for h in report.snapshot.horizons],
         breaks=break_entries(report.snapshot.breaks),
         implied=implied_entries(report.snapshot),
+        next_event=EventEntry(event.kind, format_time(event.time), report.until_event())
+        if event
+        else None,
+        calendar_left_seconds=report.calendar_left,
     )
 
 
@@ -378,6 +401,9 @@ def _risk_entry(report: Report, h: HorizonRisk, risk: PortfolioRisk) -> RiskEntr
         risk.copula,
         risk.why_no_vine or None,
         "t" if risk.reverse else None,
+        [EventLevel(m.confidence, m.var, m.cvar) for m in risk.at_event.measures]
+        if risk.at_event
+        else None,
     )
 
 

@@ -83,7 +83,9 @@ class HedgeTracker:
             portfolio.uses = []
         for use in limit_uses(report) if hedging else ():
             if isinstance(use.measure, Hedgeable):
-                self._portfolios.setdefault(use.portfolio, HedgedPortfolio()).uses.append(use)
+                self._portfolios.setdefault(use.portfolio, HedgedPortfolio()).uses.append(
+                    use.for_hedging
+                )
         # Whatever the settings now say, a proposal can be filled and a hedge is still held.
         self._portfolios = {
             name: p

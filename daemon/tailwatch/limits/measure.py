@@ -50,6 +50,14 @@ class LimitMeasure(ABC):
     def read(self, report: Figures) -> float | None:
         """None while the figure is unknown."""
 
+    def read_at_event(self, report: Figures) -> float | None:
+        """The figure at the calendar's next event, if events move it."""
+        return None
+
+    def scheduled(self, report: Figures) -> float:
+        """How many times greater the events in the horizon make it. That part is not hedged."""
+        return 1.0
+
     def use(self, value: float, bound: float, report: Figures) -> float | None:
         """The limit is broken when this is over 1."""
         return value / bound

@@ -8,6 +8,7 @@ from tailwatch.limits.measure import Figures, Hedgeable
 from tailwatch_engine.core.times import format_duration
 from tailwatch_engine.monitor.hedge_advice import HedgeAdvisor
 from tailwatch_engine.risk.hedge_policy import Limit
+from tailwatch_engine.risk.measures import Measure
 from tailwatch_engine.risk.stress import StressLoss
 
 
@@ -23,7 +24,17 @@ class _TailLoss(Hedgeable):
         return f"{format_duration(self.horizon)} {percent(self.confidence)} {self.abbreviation}"
 
     def read(self, report: Figures) -> float | None:
-        tails = (m for risk in report.risks_of(self.portfolio, self.horizon) for m in risk.measures)
+        risks = report.risks_of(self.portfolio, self.horizon)
+        return self._own(m for risk in risks for m in risk.measures)
+
+    def read_at_event(self, report: Figures) -> float | None:
+        risks = report.risks_of(self.portfolio, self.horizon)
+        return self._own(m for risk in risks if risk.at_event for m in risk.at_event.measures)
+
+    def scheduled(self, report: Figures) -> float:
+        return next((risk.scheduled for risk in report.risks_of(self.portfolio, self.horizon)), 1.0)
+
+    def _own(self, tails: Iterable[Measure]) -> float | None:
         own = (each for each in tails if each.confidence == self.confidence)
         return next((each.cvar if self.is_cvar else each.var for each in own), None)
 
@@ -125,6 +136,10 @@ class LiquidationChance(Hedgeable):
     def read(self, report: Figures) -> float | None:
         risks = report.risks_of(self.portfolio, self.horizon)
         return next((risk.liquidation.chance for risk in risks if risk.liquidation), None)
+
+    def read_at_event(self, report: Figures) -> float | None:
+        risks = report.risks_of(self.portfolio, self.horizon)
+        return next((risk.at_event.liquidation_chance for risk in risks if risk.at_event), None)
 
     def hedge_limit(self, bound: float, advisor: HedgeAdvisor) -> Limit:
         return Limit(

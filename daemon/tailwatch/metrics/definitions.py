@@ -14,6 +14,11 @@ class Metric(Enum):
 
     VAR_USD = _RISK, "Value at risk: the loss exceeded with probability 1 - confidence."
     CVAR_USD = _RISK, "Conditional value at risk: the mean loss beyond VaR."
+    EVENT_VAR_USD = _RISK, "VaR at its highest while the calendar's next event is in the horizon."
+    EVENT_CVAR_USD = _RISK, "The same for CVaR."
+    NEXT_EVENT_SECONDS = "kind", "Market time left until the calendar's next event."
+    EVENT_ENTERS_SECONDS = "horizon", "Market time left until that event enters the horizon."
+    CALENDAR_LEFT_SECONDS = "", "Market time left until the last release in the calendar."
     RISK_UPDATED_TIMESTAMP_SECONDS = (
         "portfolio horizon",
         "Wall time of the oldest price in the last published figure.",
@@ -140,6 +145,7 @@ class Metric(Enum):
     LIMIT_USD = _LIMIT, "A limit, in dollars."
     LIMIT_RATIO = _LIMIT, "A limit on the margin rate, or on the chance of liquidation."
     LIMIT_USE_RATIO = _LIMIT, "How much of a limit is used; above 1 it is broken."
+    EVENT_LIMIT_USE_RATIO = _LIMIT, "The same at the calendar's next event."
     LIMIT_UNKNOWN = _LIMIT, "1 while a limit cannot be judged, as its figure or equity is missing."
 
     STRESS_LOSS_USD = "portfolio scenario statistic", "The loss in a scenario: median and p95."

@@ -29,6 +29,7 @@ def figures(report: Report) -> Iterator[Sample]:
     """Those that are the same whenever the report is read."""
     return chain(
         _risk(report),
+        _calendar(report),
         _books(report),
         _margins(report),
         _options(report),
@@ -96,7 +97,21 @@ def _risk(report: Report) -> Iterator[Sample]:
         yield Metric.LIMIT_USD, limit_labels(use), None if use.limit.max_ratio else use.bound
         yield Metric.LIMIT_RATIO, limit_labels(use), use.limit.max_ratio
         yield Metric.LIMIT_USE_RATIO, limit_labels(use), use.use
+        yield Metric.EVENT_LIMIT_USE_RATIO, limit_labels(use), use.use_at_event
         yield Metric.LIMIT_UNKNOWN, limit_labels(use), use.use is None
+
+
+def _calendar(report: Report) -> Iterator[Sample]:
+    yield Metric.CALENDAR_LEFT_SECONDS, (), report.calendar_left
+    if event := report.snapshot.next_event:
+        yield Metric.NEXT_EVENT_SECONDS, (event.kind,), report.until_event()
+    for horizon in report.config.horizons:
+        yield Metric.EVENT_ENTERS_SECONDS, (format_duration(horizon),), report.until_event(horizon)
+    for h, risk in report.risks():
+        for measure in risk.at_event.measures if risk.at_event else ():
+            level = (risk.portfolio, format_duration(h.horizon), str(measure.confidence))
+            yield Metric.EVENT_VAR_USD, level, measure.var
+            yield Metric.EVENT_CVAR_USD, level, measure.cvar
 
 
 def _books(report: Report) -> Iterator[Sample]:

@@ -1,7 +1,7 @@
 """How much of each limit a report's figures use."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from tailwatch.limits.measure import LimitMeasure
 from tailwatch.report.report import Report
@@ -17,6 +17,15 @@ class LimitUse:
     value: float | None  # None while the figure is missing
     use: float | None  # the limit is broken when this is over 1
     is_outdated: bool  # its figure is a slow one, and is of earlier positions
+    use_at_event: float | None = None  # at the calendar's next event
+    scheduled: float = 1.0  # as in `LimitMeasure`
+
+    @property
+    def for_hedging(self) -> "LimitUse":
+        """With the bound raised as far as scheduled events raise the figure, which soon passes."""
+        if self.bound is None or self.use is None:
+            return self
+        return replace(self, bound=self.bound * self.scheduled, use=self.use / self.scheduled)
 
     @property
     def portfolio(self) -> str:
@@ -58,9 +67,14 @@ def limit_uses(report: Report) -> Iterator[LimitUse]:
                 equity = report.books[name].equity if value is None else report.equity(name)
                 # With no equity left, any risk at all breaks the limit.
                 bound = None if equity is None else max(limit.max_equity_share * equity, 0.01)
-            use = None if value is None or bound is None else measure.use(value, bound, report)
+            use, at_event = (
+                None if each is None or bound is None else measure.use(each, bound, report)
+                for each in (value, measure.read_at_event(report))
+            )
             is_outdated = measure.is_slow and not report.snapshot.has_current_stress(name)
-            yield LimitUse(limit, measure, bound, value, use, is_outdated)
+            yield LimitUse(
+                limit, measure, bound, value, use, is_outdated, at_event, measure.scheduled(report)
+            )
 
 
 def why_unknown(report: Report, use: LimitUse) -> str:

@@ -155,6 +155,17 @@ class Report:
             books={**self.books, **books},
         )
 
+    @property
+    def calendar_left(self) -> float | None:
+        """Seconds until its last release. An invented market has none to run out of."""
+        dated, now = self.config.spec.calendar.dated, self.snapshot.time
+        return dated[-1].time - now if dated and now and self.source != "synthetic" else None
+
+    def until_event(self, horizon: int | None = None) -> float | None:
+        """Seconds until the next event, or until it enters a horizon."""
+        event = self.snapshot.next_event
+        return max(event.time - (horizon or 0) - self.snapshot.time, 0.0) if event else None
+
     def price_age(self, key: str) -> float:
         """Of the price in this report, in seconds, as of now."""
         return self.feed.ages.get(key, math.inf) + self.age

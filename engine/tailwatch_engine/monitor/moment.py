@@ -53,7 +53,7 @@ class Moment:
             present_margins(calculators, horizons),
             present_greeks(calculators),
             first.marks,
-            next_event=config.spec.calendar.next_after(first.time),
+            next_event=config.spec.calendar.next_after(first.time) if first.time else None,
         )
 
     def stress(self, slow: Slow) -> Pass[dict[int, SlowFigures[Details]]]:

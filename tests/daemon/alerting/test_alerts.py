@@ -55,6 +55,7 @@ class OneLimit:
             alertmanager=AlertmanagerSettings(urls=peers),
         )
 
+    calendar_left = next_event = None
     in_doubt, guarded = Report.in_doubt, Report.guarded
     _is_doubted_now, doubted_in_stress = Report._is_doubted_now, frozenset()
     risks_of, results_of, margin_of = Report.risks_of, Report.results_of, Report.margin_of

@@ -47,6 +47,9 @@ async def test_it_answers_from_the_first_moment_and_keeps_names_as_text(page):
         await expect(page.locator("#loss .big")).to_have_text(f"${var:,.0f}")
         await expect(page.locator("#portfolio label").first).to_have_text(HTML)
         await expect(page.locator("#limits")).to_contain_text("broken")
+        await expect(page.locator("#calendar")).to_contain_text(
+            "Next: Futures reopen, in 6 days, at 2040-01-15 23:00. The 5m VaR will then be about $"
+        )
         await expect(page.locator("#stress")).to_contain_text("−15.0%")
         await expect(page.locator("#heat td", has_text="0.")).to_have_count(3)
         await expect(page.locator("#dependence td", has_text="0.")).to_have_count(3)

@@ -1,6 +1,7 @@
 // Polls the daemon, keeps the reader's choices in the address, and draws the page.
 
 import * as answers from "./answers.js";
+import { calendar } from "./calendar.js";
 import { el, fill } from "./dom.js";
 import { greeks } from "./greeks.js";
 import { hedges } from "./hedges.js";
@@ -77,7 +78,7 @@ function draw() {
   const { loss, crash, changed, trust } = answers;
   const { riskChart, rhoChart, nuChart, deltaChart, ...others } = panels;
   const charts = { "risk-chart": riskChart, "rho-chart": rhoChart, "nu-chart": nuChart, "delta-chart": deltaChart };
-  for (const [id, panel] of Object.entries({ loss, crash, changed, trust, liquidation, greeks, hedges, ...charts, ...others })) {
+  for (const [id, panel] of Object.entries({ loss, crash, changed, calendar, trust, liquidation, greeks, hedges, ...charts, ...others })) {
     fill(id, panel(view, document.getElementById(id).clientWidth));
   }
 }
