@@ -9,6 +9,7 @@ at the start with $100,000.
 The market moves in steps. After each, once /metrics has stopped changing, every margin rate is held
 against the simulated exchange's ledger. It fails if one that is shown as sure is over 2% out, or if
 an account is liquidated with no warning. The times are those at which Alertmanager had each alert.
+The daemon's library of crashes has only those that had ended by the market's time.
 """
 
 import argparse
@@ -61,12 +62,13 @@ risk = {{ horizons = ["1h"], finest_bar = "5m", draws = 16384, pairs = [] }}
 alertmanager.urls = ["http://{alertmanager}"]
 scenarios.crash = {{ horizon = "1h", shocks = {{ BTCUSDT = "-15%" }} }}
 """
-# The three limits of docs/how-to/margin.md.
+# The four limits of docs/how-to/margin.md.
 PORTFOLIO_SETTINGS = """
 [portfolios."{name}"]
 account = "{account}"
 limits = [
   {{ measure = "margin_left", scenario = "crash", statistic = "p95", min_usd = 0 }},
+  {{ measure = "margin_left", scenario = "worst_crash", min_usd = 0 }},
   {{ measure = "liquidation_chance", horizon = "1h", max_ratio = 0.01 }},
   {{ measure = "margin_rate", max_ratio = 0.5 }},
 ]
@@ -74,7 +76,13 @@ limits = [
 # The daemon reads an account with portfolio margin or spot orders every 5 s. Here the crash passes
 # five to ten times too fast, so this keeps those readings about as far apart in the market's time.
 FASTER_READINGS = '\n[accounts.{account}]\nreconcile_every = "1s"\n'
-MEASURES = ("margin_left", "liquidation_chance", "margin_rate")
+# Each limit's measure and scenario, by its heading.
+LIMITS = {
+    "scenario": ("margin_left", "crash"),
+    "worst crash": ("margin_left", "worst_crash"),
+    "chance": ("liquidation_chance", None),
+    "rate": ("margin_rate", None),
+}
 DOUBTS = ("risk_in_doubt", "positions_unsure")
 # Parsing the whole of /metrics at every step would take too long.
 READ = tuple(f"tailwatch_{name}" for name in ("margin_rate", "market_time", "compute_", *DOUBTS))
@@ -199,16 +207,17 @@ def lead(fired, lost):
 
 def print_warnings(opened, fired, at_the_start):
     """Gives the number of accounts that were liquidated with no warning from the scenario."""
-    print(f"{'':26} {'left at the start':>19} {'liquidated':>10}", end="")
-    print(*(f"{name:>11}" for name in ("margin left", "chance", "rate")))
+    print(f"{'':26} {'left at the start':>29} {'liquidated':>10}", end="")
+    print(*(f"{name:>11}" for name in LIMITS))
     missed = 0
     for name, account in opened.items():
         lost = account.liquidations[0][0] if account.liquidations else None
-        times = [fired.get((name, measure.MEASURES[each].alert)) for each in MEASURES]
+        times = [fired.get((name, measure.MEASURES[m].alert, s)) for m, s in LIMITS.values()]
         left = [each.value for each in at_the_start.all("stress_margin_left_usd", portfolio=name)]
+        left.append(min(x.value for x in at_the_start.all("crash_margin_left_usd", portfolio=name)))
         missed += bool(lost and lead(times[0], lost) == "-")
         when = format_time(lost)[11:19] if lost else "no"
-        print(f"{name:26} {left[0]:9,.0f} {left[1]:9,.0f} {when:>10}", end="")
+        print(f"{name:26}", *(f"{each:9,.0f}" for each in left), f"{when:>10}", end="")
         print(*(f"{lead(time, lost):>11}" for time in times))
     print(f"Liquidated with no warning from the scenario: {missed}.")
     return missed
@@ -232,12 +241,16 @@ async def main(arguments, folder):
 
     async def receive(request):
         for labels in (alert["labels"] for alert in await request.json()):
-            fired.setdefault((labels.get("portfolio"), labels["alertname"]), exchange.now)
+            key = labels.get("portfolio"), labels["alertname"], labels.get("scenario")
+            fired.setdefault(key, exchange.now)
         return web.Response()
 
     async def all_are_known():
         scrape = await client.scrape()
-        return len(scrape.all("stress_margin_left_usd")) == 2 * len(ACCOUNTS) and scrape
+        crashed = {each.labels["portfolio"] for each in scrape.all("crash_margin_left_usd")}
+        assert not scrape.all("crash_loss_usd", crash=format_time(start)[:10])
+        is_stressed = len(scrape.all("stress_margin_left_usd")) == 2 * len(ACCOUNTS)
+        return is_stressed and len(crashed) == len(ACCOUNTS) and scrape
 
     app = web.Application()
     app.add_routes([web.post("/api/v2/alerts", receive)])

@@ -192,7 +192,7 @@ def calendar():
 def desk():
     ladder = by("move", "ladder_loss_usd", f"{BOOK},{MEDIAN}")
     limits = by("measure, confidence", "limit_usd", f'{BOOK},measure=~"c?var"')
-    use = by("measure, horizon, confidence, scenario", "limit_use_ratio", PORTFOLIO)
+    use = by("measure, horizon, confidence, scenario, statistic", "limit_use_ratio", PORTFOLIO)
     missing = f"min(sum by (instance) (tailwatch_risk_unavailable{{{BOOK}}}))"
     trust = f"2 * {missing} > 0 or {by('', 'risk_in_doubt', BOOK)}"
     var, cvar = (by("confidence", name, BOOK) for name in ("var_usd", "cvar_usd"))
@@ -232,7 +232,7 @@ def desk():
             "Use of limits",
             "Each figure over its limit, on every horizon.",
             SHARE,
-            {"{{horizon}} {{measure}} {{confidence}}{{scenario}}": use},
+            {"{{horizon}} {{measure}} {{confidence}}{{scenario}} {{statistic}}": use},
             span=8,
         )
         .min(0)
@@ -268,6 +268,20 @@ def desk():
             {"{{scenario}} {{symbol}}": by("scenario, symbol", "stress_move_ratio", MEDIAN)},
             height=10,
         ),
+        bars(
+            "Loss in real crashes",
+            "Today's book at the worst point of each crash or squeeze, worst first.",
+            USD,
+            {"{{crash}}": f"sort_desc({by('crash', 'crash_loss_usd', PORTFOLIO)})"},
+            height=14,
+        ),
+        bars(
+            "Margin left in real crashes",
+            "The least on the way through each, worst first. Under zero is liquidation.",
+            USD,
+            {"{{crash}}": f"sort({by('crash', 'crash_margin_left_usd', PORTFOLIO, 'min')})"},
+            height=14,
+        ).thresholds(thresholds((None, "red"), (0, "green"))),
         bars(
             "Contributions to CVaR",
             "They sum to CVaR. A negative one is a hedge.",

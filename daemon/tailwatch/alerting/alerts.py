@@ -185,9 +185,7 @@ def _conditions(report: Report) -> Iterator[_Condition]:
         labels = _labels_of(use)
         yield _Condition(
             {"alertname": use.measure.alert, "severity": "critical"} | labels,
-            ""
-            if use.use is None
-            else f"{use.portfolio}: {use.name} is at {use.use:.1%} of its limit",
+            use.summary,
             None if use.use is None else use.use > 1,
             LIMIT_CLEARS_AFTER,
             _proposal(report, use),

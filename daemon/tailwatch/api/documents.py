@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 from msgspec import Struct
 
+from tailwatch.api.crash_documents import CrashEntry, WorstEntry, crash_entries, worst_entry
 from tailwatch.api.greek_documents import GreeksEntry, ImpliedEntry, greeks_entries, implied_entries
 from tailwatch.report.limits import limit_uses, why_unknown
 from tailwatch.report.margins import MarginFigures
@@ -103,7 +104,10 @@ class BreakEntry(Struct):
 
 
 class ScenarioEntry(Struct):
-    """`copula` made the prices' `moves`, and `copulas` each portfolio's loss and margin left."""
+    """`copula` made the prices' `moves`, and `copulas` each portfolio's loss and margin left.
+
+    A replay has no `likelihood`. Its `median` is at its end, and its `p95` at its `worst`.
+    """
 
     scenario: str
     horizon: str
@@ -116,6 +120,7 @@ class ScenarioEntry(Struct):
     moves: dict[str, MoveRange]
     updated_at: str | None
     copulas: dict[str, str]
+    worst: dict[str, WorstEntry]
 
 
 class CopulaEntry(Struct):
@@ -124,6 +129,14 @@ class CopulaEntry(Struct):
     nu: float
     correlation: dict[str, float]
     first_tree: dict[str, PairCopula]
+
+
+class CrashesEntry(Struct):
+    """One portfolio in the real crashes, worst first. While there are none, `missing` says why."""
+
+    losses: list[CrashEntry]
+    missing: Missing | None
+    updated_at: str | None
 
 
 class ModelEntry(Struct):
@@ -247,6 +260,7 @@ class RiskDocument(Struct):
     implied: dict[str, ImpliedEntry]
     next_event: EventEntry | None
     calendar_left_seconds: float | None
+    crashes: dict[str, CrashesEntry]
 
 
 def levels(risk: PortfolioRisk) -> list[RiskLevel]:
@@ -350,6 +364,7 @@ def risk_document(report: Report) -> RiskDocument:
                 dict(r.moves),
                 None if r.missing else _time(report.stress_updated),
                 h.stress_copulas(r),
+                {name: worst_entry(each) for name, each in r.worst.items()},
             )
             for h, r in report.scenarios()
         ],
@@ -360,6 +375,14 @@ def risk_document(report: Report) -> RiskDocument:
         if event
         else None,
         calendar_left_seconds=report.calendar_left,
+        crashes={
+            name: CrashesEntry(
+                crash_entries(report.crashes_of(name)),
+                report.why_no_crashes(name),
+                _time(report.crashes_updated) if report.crashes_of(name) else None,
+            )
+            for name in report.books
+        },
     )
 
 

@@ -21,6 +21,7 @@ from tailwatch_engine.margin.tiers import CollateralTiers, RiskTiers
 
 TIMEOUT = 10.0
 PAGE_ROWS = 1_000  # of candles
+BAR_SIZES = tuple(sorted(wire.INTERVALS))  # in seconds
 BAN_SECONDS = 600.0
 TOO_MANY_VISITS = 10006
 RATE_LIMIT_CODES = (TOO_MANY_VISITS, 10018)
@@ -28,6 +29,7 @@ RATE_LIMIT_CODES = (TOO_MANY_VISITS, 10018)
 _THROTTLE_PAUSE = 1.0
 _MOST_REPLY_BYTES = 16 * 2**20
 _MOST_PAGES = 50
+_IDLE_TURNS = 2  # that must have gone unused
 
 
 class RestError(TailwatchError):
@@ -218,6 +220,13 @@ class Rest:
     def _read_headers(self, headers: Mapping[str, str]) -> None:
         named = headers.get(SOURCE_HEADER, "")
         self.source = named if named in SIMULATED else BYBIT
+
+    async def wait_until_idle(self) -> None:
+        """For a request that can wait, so that it takes a turn that no other wants."""
+        while True:
+            if (left := self._next_turn + _IDLE_TURNS * self._spacing - time.monotonic()) <= 0:
+                return
+            await asyncio.sleep(left)
 
     async def _wait_turn(self) -> None:
         now = time.monotonic()

@@ -12,7 +12,7 @@ from tailwatch.doctor.findings import REPORT_IT, Fault, Section
 from tailwatch.doctor.probe import Probe
 from tailwatch.market.assembly import bars_of
 from tailwatch.market.instruments import PRICED_CATEGORIES, why_unavailable
-from tailwatch.service.replays import fetch_shock
+from tailwatch.market.periods import fetch_bars, path_bar
 from tailwatch_engine.core.missing import Cause, Missing
 from tailwatch_engine.core.times import DAY, format_duration, format_time, round_down
 from tailwatch_engine.data.bars import Bars
@@ -171,10 +171,11 @@ async def check_replays(probe: Probe, config: MonitorConfig, section: Section) -
         if not key:
             section.skip(name, "no symbol is listed")
             continue
-        fetch = partial(fetch_shock, probe.rest, Period.parse(period), key, config.finest_bar)
-        if isinstance(shock := await probe.ask(fetch), Fault):
-            section.fault(name, shock)
-        elif shock is None:
+        past, bar = Period.parse(period), config.finest_bar
+        bars = await probe.ask(partial(fetch_bars, probe.rest, past, key, bar))
+        if isinstance(bars, Fault):
+            section.fault(name, bars)
+        elif past.moves_in(key, bars, path_bar(past, bar)) is None:
             detail = f"{key} has no price at both ends of {period}"
             section.warn(name, detail, "Replay a period in which it traded.")
         else:

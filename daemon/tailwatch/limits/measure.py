@@ -1,12 +1,13 @@
 """What every measure of a limit provides. Settings, metrics, alerts and hedges all ask it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Protocol
 
 from tailwatch.core.wording import percent, short_dollars
 from tailwatch_engine.monitor.hedge_advice import HedgeAdvisor
+from tailwatch_engine.risk.crashes import WORST_CRASH, CrashLoss
 from tailwatch_engine.risk.hedge_policy import Limit
 from tailwatch_engine.risk.liquidation import Margin
 from tailwatch_engine.risk.results import PortfolioRisk, ScenarioResult
@@ -21,6 +22,8 @@ class Figures(Protocol):
     def risks_of(self, portfolio: str, horizon: int | None) -> Iterator[PortfolioRisk]: ...
 
     def results_of(self, scenario: str | None) -> Iterator[ScenarioResult]: ...
+
+    def crashes_of(self, portfolio: str) -> Sequence[CrashLoss]: ...
 
     def margin_of(self, portfolio: str) -> Margin | None: ...
 
@@ -46,6 +49,11 @@ class LimitMeasure(ABC):
         if "name" in vars(cls):
             MEASURES[cls.name] = cls
 
+    @property
+    def is_on_crashes(self) -> bool:
+        """The library has no horizon. A user's own scenario of the same name has one, and wins."""
+        return self.scenario == WORST_CRASH and self.horizon is None
+
     @abstractmethod
     def read(self, report: Figures) -> float | None:
         """None while the figure is unknown."""
@@ -65,6 +73,10 @@ class LimitMeasure(ABC):
     @property
     def title(self) -> str:
         return self.name.replace("_", " ").capitalize()
+
+    def standing(self, value: float, bound: float, use: float) -> str:
+        """How its figure stands to the limit, in words that follow its name."""
+        return f"is at {use:.1%} of its limit"
 
     def describe(self, bound: float) -> str:
         """The limit in words, such as "1h 99% CVaR under $40K"."""

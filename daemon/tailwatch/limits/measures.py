@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from functools import partial
 
-from tailwatch.core.wording import percent
+from tailwatch.core.wording import dollars, percent
 from tailwatch.limits.measure import Figures, Hedgeable
 from tailwatch_engine.core.times import format_duration
 from tailwatch_engine.monitor.hedge_advice import HedgeAdvisor
@@ -60,6 +60,12 @@ class _InScenario(Hedgeable):
     def _level(self) -> float:
         return {"median": 0.5, "p95": 0.95}[self.statistic]
 
+    @property
+    def _case(self) -> str:
+        if self.is_on_crashes:
+            return "the worst crash"
+        return f"the bad case of {self.scenario}" if self.statistic == "p95" else str(self.scenario)
+
     def _own(self, figures: Iterable[Mapping[str, StressLoss]]) -> float | None:
         own = (each[self.portfolio] for each in figures if self.portfolio in each)
         return next((getattr(each, self.statistic) for each in own), None)
@@ -70,9 +76,11 @@ class Stress(_InScenario):
 
     @property
     def title(self) -> str:
-        return str(self.scenario)
+        return f"Loss in {self._case}"
 
     def read(self, report: Figures) -> float | None:
+        if self.is_on_crashes:
+            return max((x.worst_loss for x in report.crashes_of(self.portfolio)), default=None)
         return self._own(result.losses for result in report.results_of(self.scenario))
 
     def hedge_limit(self, bound: float, advisor: HedgeAdvisor) -> Limit:
@@ -101,9 +109,15 @@ class MarginLeft(_InScenario):
 
     @property
     def title(self) -> str:
-        return f"Margin left in {self.scenario}"
+        return f"Margin left in {self._case}"
+
+    def standing(self, value: float, bound: float, use: float) -> str:
+        return f"is {dollars(value, 0)}, and its limit is at least {dollars(bound, 0)}"
 
     def read(self, report: Figures) -> float | None:
+        if self.is_on_crashes:
+            left = (each.margin_left for each in report.crashes_of(self.portfolio))
+            return min((each for each in left if each is not None), default=None)
         return self._own(result.margin_left for result in report.results_of(self.scenario))
 
     def use(self, value: float, bound: float, report: Figures) -> float | None:
@@ -112,12 +126,7 @@ class MarginLeft(_InScenario):
         return 1 - (value - bound) / max(margin.balance, 1.0) if margin else None
 
     def hedge_limit(self, bound: float, advisor: HedgeAdvisor) -> Limit:
-        margin, sample = advisor.margin(self.horizon), advisor.sample(self.horizon, self.scenario)
-        return Limit(
-            margin.left_bound(sample, self._level, bound),
-            is_on_margin=True,
-            figure=partial(margin.left, repriced=sample, level=self._level),
-        )
+        return advisor.margin_left_limit(self.horizon, self.scenario, self._level, bound)
 
 
 class LiquidationChance(Hedgeable):

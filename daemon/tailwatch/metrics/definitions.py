@@ -27,6 +27,10 @@ class Metric(Enum):
         "",
         "Wall time of the prices behind stress, margin left, liquidation and diversification.",
     )
+    CRASH_UPDATED_TIMESTAMP_SECONDS = (
+        "",
+        "Wall time of the prices behind the real crashes' figures.",
+    )
     LADDER_UPDATED_TIMESTAMP_SECONDS = (
         "",
         "Wall time of the prices behind the ladder and reverse stress.",
@@ -148,7 +152,10 @@ class Metric(Enum):
     EVENT_LIMIT_USE_RATIO = _LIMIT, "The same at the calendar's next event."
     LIMIT_UNKNOWN = _LIMIT, "1 while a limit cannot be judged, as its figure or equity is missing."
 
-    STRESS_LOSS_USD = "portfolio scenario statistic", "The loss in a scenario: median and p95."
+    STRESS_LOSS_USD = (
+        "portfolio scenario statistic",
+        "The loss in a scenario: median and p95. In a replay, at its end and at its worst.",
+    )
     STRESS_NAIVE_LOSS_USD = (
         "portfolio scenario",
         "The loss in a scenario if the other symbols stood still.",
@@ -168,6 +175,15 @@ class Metric(Enum):
     STRESS_INFO = (
         "scenario horizon copula",
         "1 while a scenario is published; names the copula that served it.",
+    )
+    CRASH_LOSS_USD = "portfolio crash", "The loss at the worst point of a real crash or squeeze."
+    CRASH_MARGIN_LEFT_USD = (
+        "portfolio crash",
+        "The least free margin on the way through a real crash. Under 0 is liquidation.",
+    )
+    CRASH_STOOD_IN_USD = (
+        "portfolio crash",
+        "The gross exposure that a stand-in moves in a real crash, as it has no bars of its own.",
     )
     LADDER_LOSS_USD = (
         "portfolio horizon move statistic",

@@ -212,6 +212,12 @@ def _by_coin(dollars: Mapping[str, float]) -> dict[str, float]:
 def _stress(report: Report) -> Iterator[Sample]:
     yield Metric.STRESS_UPDATED_TIMESTAMP_SECONDS, (), report.stress_updated
     yield Metric.LADDER_UPDATED_TIMESTAMP_SECONDS, (), report.ladder_updated
+    yield Metric.CRASH_UPDATED_TIMESTAMP_SECONDS, (), report.crashes_updated
+    for name, crashes in report.snapshot.crashes.items():
+        for crash in crashes:
+            yield Metric.CRASH_LOSS_USD, (name, crash.name), crash.worst_loss
+            yield Metric.CRASH_MARGIN_LEFT_USD, (name, crash.name), crash.margin_left
+            yield Metric.CRASH_STOOD_IN_USD, (name, crash.name), crash.stood_in_dollars
     for h, result in report.scenarios():
         name = result.scenario
         if not result.missing:

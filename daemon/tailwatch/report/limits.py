@@ -40,13 +40,22 @@ class LimitUse:
         """As in "1h cvar 0.99"."""
         limit, horizon = self.limit, self.horizon and format_duration(self.horizon)
         parts = horizon, limit.measure, limit.confidence, limit.scenario
-        return " ".join(str(part) for part in parts if part)
+        is_bad_case = limit.scenario and limit.statistic == "p95"
+        return " ".join(str(part) for part in (*parts, is_bad_case and "p95") if part)
 
     @property
     def description(self) -> str:
         if self.bound is None:
             return f"{self.measure.title} under a share of equity"
         return self.measure.describe(self.bound)
+
+    @property
+    def summary(self) -> str:
+        """Empty while it cannot be judged."""
+        if self.value is None or self.bound is None or self.use is None:
+            return ""
+        standing = self.measure.standing(self.value, self.bound, self.use)
+        return f"{self.portfolio}: {self.name} {standing}"
 
     @property
     def max_usd(self) -> float | None:
@@ -88,6 +97,8 @@ def why_unknown(report: Report, use: LimitUse) -> str:
         *(h.stress.failed.get(name) for h in report.snapshot.horizons),
         report.books[name].missing,
     ]
+    if use.measure.is_on_crashes:
+        causes = [report.why_no_crashes(name)]
     if cause := next(filter(None, causes), None):
         return cause.detail
     if (limit.is_on_margin or limit.max_equity_share) and report.books[name].equity is None:

@@ -29,8 +29,9 @@ def why_not_ready(report: Report, portfolio: str | None = None) -> list[str]:
 
 
 def reasons(report: Report) -> Iterator[tuple[str, int, Missing | None]]:
-    """Each portfolio and horizon, with the reason if it lacks VaR or stress."""
-    awaited = {name: AWAITED for h in report.snapshot.horizons for name in h.stress.absent}
+    """Each portfolio and horizon, with the reason if it lacks VaR, stress or the crashes."""
+    statuses = [report.snapshot.crash_status, *(h.stress for h in report.snapshot.horizons)]
+    awaited = {name: AWAITED for status in statuses for name in status.absent}
     return (
         (r.portfolio, h.horizon, r.missing or awaited.get(r.portfolio)) for h, r in report.risks()
     )
@@ -61,7 +62,9 @@ def unless_stale(report: Report) -> Report:
     margins = dict.fromkeys(report.snapshot.margins, stale)
     return replace(
         report,
-        snapshot=replace(report.snapshot, horizons=horizons, margins=margins, greeks={}, marks={}),
+        snapshot=replace(
+            report.snapshot, horizons=horizons, margins=margins, greeks={}, marks={}, crashes={}
+        ),
         markets={h: Market(each.time, h, unknown) for h, each in report.markets.items()},
         hedging=hedging,
         close_costs=dict.fromkeys(report.books, stale),

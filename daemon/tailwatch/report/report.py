@@ -3,7 +3,7 @@
 import logging
 import math
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import TypeVar
@@ -23,6 +23,7 @@ from tailwatch_engine.monitor.snapshot import AWAITED, HorizonRisk, Snapshot
 from tailwatch_engine.portfolio.positions import Portfolio
 from tailwatch_engine.portfolio.proxy import Proxied
 from tailwatch_engine.research.live.scoreboard import Score
+from tailwatch_engine.risk.crashes import CrashLoss
 from tailwatch_engine.risk.liquidation import Margin
 from tailwatch_engine.risk.market import Markets
 from tailwatch_engine.risk.results import PortfolioRisk, ScenarioResult
@@ -65,6 +66,7 @@ class Report:
     # The wall times of the prices behind the slow figures.
     stress_updated: float | None = None
     ladder_updated: float | None = None
+    crashes_updated: float | None = None
     doubted_in_stress: frozenset[str] = frozenset()  # in doubt when their stress was made
     made: float = field(default_factory=time.monotonic)  # when its books and prices were taken
 
@@ -204,6 +206,20 @@ class Report:
 
     def results_of(self, scenario: str | None) -> Iterator[ScenarioResult]:
         return (result for _, result in self.scenarios() if result.scenario == scenario)
+
+    def crashes_of(self, portfolio: str) -> Sequence[CrashLoss]:
+        """Worst first. Empty while they are unknown."""
+        return self.snapshot.crashes.get(portfolio, ())
+
+    def why_no_crashes(self, portfolio: str) -> Missing | None:
+        if self.crashes_of(portfolio):
+            return None
+        status = self.snapshot.crash_status
+        if portfolio in status.absent:
+            return AWAITED
+        unvalued = (risk.missing for _, risk in self.risks() if risk.portfolio == portfolio)
+        too_early = Missing(Cause.SHORT_HISTORY, "no crash has ended by the market's time")
+        return status.failed.get(portfolio) or next(filter(None, unvalued), too_early)
 
     def margin_of(self, portfolio: str) -> Margin | None:
         return self.margins[portfolio].margin

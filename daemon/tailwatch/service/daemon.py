@@ -30,13 +30,14 @@ from tailwatch.market.instruments import InstrumentList
 from tailwatch.market.margin_tiers import TierSync
 from tailwatch.market.option_feed import OptionFeed
 from tailwatch.market.order_books import OrderBooks
+from tailwatch.service.crash_bars import CrashBars
 from tailwatch.service.journal import Journal
 from tailwatch.service.live_settings import LiveSettings
 from tailwatch.service.loop_lag import LoopLag
 from tailwatch.service.monitor_driver import MonitorDriver
 from tailwatch.service.plan import Planner, monitor_config
 from tailwatch.service.refresh import RefreshLoop
-from tailwatch.service.replays import ReplayShocks
+from tailwatch.service.replays import ReplayPaths
 from tailwatch.service.reporting import ReportBuilder
 from tailwatch.service.restore import first_report, restore_monitor
 from tailwatch.service.systemd import SystemdNotifier
@@ -121,7 +122,8 @@ class Service:
                 instruments,
                 journal.symbols,
                 journal.restatements,
-                ReplayShocks(rest, TaskSet(tasks), changed),
+                ReplayPaths(rest, TaskSet(tasks), changed),
+                CrashBars(rest, journal.crashes, TaskSet(tasks), changed),
             ),
             feed,
             OptionFeed(rest, bybit, feed.clock, self._surfaces, TaskSet(tasks), changed),

@@ -22,6 +22,7 @@ from tailwatch.market.feed import FeedBatch
 from tailwatch.market.origin import is_same_market
 from tailwatch.report.history import History, levels_of, point_of
 from tailwatch.report.report import Report
+from tailwatch.service.crash_bars import StoredCrashes
 from tailwatch.service.monitor_driver import Step
 from tailwatch.settings import EXAMPLE, Settings
 from tailwatch.store import bar_blocks, bar_rows, bars, codec, records
@@ -78,6 +79,7 @@ class Journal:
         self.restatements = PersistentDict(self.writer, "restatements", Restatement)
         self.risk_tiers = PersistentDict(self.writer, "risk_tiers", RiskTiers)
         self.collateral_tiers = PersistentDict(self.writer, "collateral_tiers", CollateralTiers)
+        self.crashes = PersistentDict(self.writer, "crashes", StoredCrashes)
         self._dicts: list[PersistentDict[Any]] = [
             self.symbols,
             self.pushed,
@@ -88,6 +90,7 @@ class Journal:
             self.restatements,
             self.risk_tiers,
             self.collateral_tiers,
+            self.crashes,
         ]
         self._checkpoints = Checkpoints(self.writer)
         self._whole: dict[Series, int] = {}

@@ -7,7 +7,8 @@ from dataclasses import replace
 from tailwatch.books.book import Book
 from tailwatch.core.contracts import listings_of
 from tailwatch.market.instruments import InstrumentList
-from tailwatch.service.replays import ReplayShocks
+from tailwatch.service.crash_bars import CrashBars
+from tailwatch.service.replays import ReplayPaths
 from tailwatch.settings import Settings
 from tailwatch.settings.sections import MOST_SYMBOLS
 from tailwatch.store.persistent_dict import PersistentDict
@@ -25,7 +26,7 @@ _LINGERS = DAY
 def monitor_config(
     settings: Settings, books: Mapping[str, Book], symbols: tuple[str, ...]
 ) -> MonitorConfig:
-    """Scenarios that replay a period are left without shocks, for `ReplayShocks` to fill in."""
+    """Scenarios that replay a period are left without shocks, for `ReplayPaths` to fill in."""
     risk = settings.risk
     reverse = {name: portfolio.reverse_loss_usd for name, portfolio in settings.portfolios.items()}
     return MonitorConfig(
@@ -69,11 +70,12 @@ class Planner:
         instruments: InstrumentList,
         modelled: PersistentDict[int],
         restatements: PersistentDict[Restatement],
-        replays: ReplayShocks,
+        replays: ReplayPaths,
+        crashes: CrashBars,
     ) -> None:
         """`modelled` holds each symbol in the model, with the wall time it was last wanted."""
         self._instruments, self._modelled, self._replays = instruments, modelled, replays
-        self._restatements = restatements
+        self._restatements, self._crashes = restatements, crashes
 
     def config(self, settings: Settings, books: Mapping[str, Book]) -> MonitorConfig:
         now, before = round_up(int(time.time()), HOUR), self._modelled.values
@@ -101,4 +103,4 @@ class Planner:
         config = monitor_config(settings, books, tuple(sorted(modelled)))
         unmodelled = {key: unavailable.get(key, full) for key in wanted if key not in modelled}
         config = replace(config, unmodelled=unmodelled, restatements=self._restatements.values)
-        return self._replays.fill_in(settings, config)
+        return self._replays.fill_in(settings, self._crashes.fill_in(config))

@@ -106,7 +106,8 @@ def with_figures(report: Report, slow: SlowWork) -> Report:
         snapshot=slow.snapshot,
         stress_updated=slow.stress.taken.wall,
         ladder_updated=slow.ladders.taken.wall,
-        doubted_in_stress=slow.stress.taken.in_doubt,
+        crashes_updated=slow.crashes.taken.wall,
+        doubted_in_stress=slow.stress.taken.in_doubt | slow.crashes.taken.in_doubt,
     ).guarded(_checked)
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
 
 from tailwatch_engine.monitor.moment import Moment, Slow
-from tailwatch_engine.monitor.slow_passes import Details, Ladder, Pass, SlowFigures
+from tailwatch_engine.monitor.slow_passes import Crashes, Details, Ladder, Pass, SlowFigures
 from tailwatch_engine.monitor.snapshot import AWAITED, SlowStatus, Snapshot
 
 _Figures = TypeVar("_Figures")
@@ -29,8 +29,9 @@ class _Budget:
 
 _STRESS = _Budget(share=0.1, outdated_share=0.5, latest=1.8)
 _LADDER = _Budget(share=0.03, outdated_share=0.15, soonest=3.0)
+_CRASHES = _Budget(share=0.02, outdated_share=0.15, soonest=2.0, latest=10.0)
 _SLICE = 0.01  # seconds of processor time, so that on a busy machine a pass still moves on
-_OLDEST_OUTDATED = 30.0  # seconds, after which the stress of earlier positions is withdrawn
+_OLDEST_OUTDATED = 30.0  # seconds, after which a figure of earlier positions is withdrawn
 _LEAST_REST = 0.25  # of the time that a pass took, so that on a busy machine the others get a turn
 
 
@@ -86,6 +87,7 @@ class SlowWork:
     def __init__(self) -> None:
         self._slow = Slow()
         self.stress = _Passes[dict[int, SlowFigures[Details]]](_STRESS)
+        self.crashes = _Passes[SlowFigures[Crashes]](_CRASHES)
         self.ladders = _Passes[dict[int, SlowFigures[Ladder]]](_LADDER)
 
     def follow(self, moment: Moment, taken: Taken) -> None:
@@ -95,6 +97,10 @@ class SlowWork:
         if is_old and any(h.stress.outdated for h in self.snapshot.horizons):
             self._slow = replace(self._slow, stress={})
             self.snapshot = moment.snapshot(self._slow)
+        is_old = taken.monotonic - self.crashes.taken.monotonic > _OLDEST_OUTDATED
+        if is_old and self.snapshot.crash_status.outdated:
+            self._slow = replace(self._slow, crashes=None)
+            self.snapshot = moment.snapshot(self._slow)
 
     def note_doubts(self, portfolios: frozenset[str]) -> None:
         """Of the latest moment. They stay with the slow figures that are made from it."""
@@ -103,7 +109,7 @@ class SlowWork:
     @property
     def due_at(self) -> float:
         """The monotonic time from which `work` has something to do."""
-        return min(self._stress_due_at, self._ladders_due_at)
+        return min(self._stress_due_at, self._crashes_due_at, self._ladders_due_at)
 
     def work(self) -> bool:
         """For one slice, or a piece beyond it. True if `snapshot` has changed."""
@@ -111,6 +117,9 @@ class SlowWork:
         if self._stress_due_at <= now:
             stress = self.stress.work(lambda: moment.stress(slow), self._taken)
             self._slow = slow if stress is None else replace(slow, stress=stress)
+        elif self._crashes_due_at <= now:
+            crashes = self.crashes.work(moment.crashes, self._taken)
+            self._slow = slow if crashes is None else replace(slow, crashes=crashes)
         elif self._ladders_due_at <= now:
             ladders = self.ladders.work(lambda: moment.ladders(moment.markets), self._taken)
             self._slow = slow if ladders is None else replace(slow, ladders=ladders)
@@ -123,6 +132,12 @@ class SlowWork:
         horizons = self.snapshot.horizons
         is_awaited = any(each.missing is AWAITED for h in horizons for each in h.scenarios)
         return self.stress.due_at(self._taken, [h.stress for h in horizons], is_awaited=is_awaited)
+
+    @property
+    def _crashes_due_at(self) -> float:
+        # A doubt lasts until the figures that were made under it have been renewed.
+        is_awaited = bool(self.crashes.taken.in_doubt - self._taken.in_doubt)
+        return self.crashes.due_at(self._taken, [self.snapshot.crash_status], is_awaited=is_awaited)
 
     @property
     def _ladders_due_at(self) -> float:

@@ -41,6 +41,7 @@ from tailwatch_engine.core.times import DAY, HOUR, format_duration
 from tailwatch_engine.data.calendar import Calendar
 from tailwatch_engine.model.challenger_names import MOST_CHALLENGERS
 from tailwatch_engine.model.rolling.schedule import bar_for
+from tailwatch_engine.risk.crashes import WORST_CRASH
 from tailwatch_engine.risk.periods import Period
 
 ENV_PREFIX = "TAILWATCH_"
@@ -205,8 +206,8 @@ class Settings(BaseSettings):
             return f"the horizon {format_duration(limit.horizon)} is not in risk.horizons"
         if limit.confidence and limit.confidence not in self.risk.confidences:
             return f"the confidence {limit.confidence} is not in risk.confidences"
-        if limit.scenario and limit.scenario not in self.scenarios:
-            hint = did_you_mean(limit.scenario, self.scenarios)
+        if limit.scenario and limit.scenario not in (named := [*self.scenarios, WORST_CRASH]):
+            hint = did_you_mean(limit.scenario, named)
             return f"there is no scenario {limit.scenario}{hint}"
         if limit.model_dump(exclude=BOUNDS) in [
             x.model_dump(exclude=BOUNDS) for x in portfolio.limits[:index]

@@ -78,9 +78,13 @@ class LimitSettings(Section):
     )
     horizon: Duration | None = Field(None, description=f"For {_measures('horizon')}.")
     confidence: Confidence | None = Field(None, description=f"For {_measures('confidence')}.")
-    scenario: str | None = Field(None, description=f"For {_measures('scenario')}.")
+    scenario: str | None = Field(
+        None,
+        description=f"For {_measures('scenario')}. `worst_crash` is the worst of the real crashes.",
+    )
     statistic: Literal["median", "p95"] = Field(
-        "median", description="With a scenario: `median`, or `p95` for its bad case."
+        "median",
+        description="With a scenario: `median`, or `p95`: its bad case, or a replay's worst point.",
     )
     max_usd: Positive | None = Field(None, description="The limit on a loss, in dollars.")
     max_equity_share: Positive | None = Field(None, description="Or as a share of equity.")

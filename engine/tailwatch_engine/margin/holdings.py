@@ -90,9 +90,16 @@ class FuturesPosition:
         """Before the closing fee."""
         return self.share * self.tiers.maintenance(self.value(mark))
 
-    def isolated_gain(self, mark: Floats) -> Floats:
-        """In dollars, if it can lose no more than its posted margin."""
-        return np.maximum(self.gain(mark), -self.posted) * (mark if self.is_inverse else 1.0)
+    def isolated_gain(self, mark: Floats, *, in_order: bool = False) -> Floats:
+        """In dollars, if it can lose no more than its posted margin.
+
+        Marks that are `in_order` follow one another, so once it is liquidated that margin is gone.
+        """
+        gain = np.maximum(self.gain(mark), -self.posted)
+        if in_order:
+            is_gone = np.logical_or.accumulate(self.posted + gain < self.maintenance(mark))
+            gain[is_gone] = -self.posted
+        return gain * (mark if self.is_inverse else 1.0)
 
     @property
     def closing_fee(self) -> float:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache, cached_property, partial
 
 from tailwatch_engine.core.guard import attempt, finite
 from tailwatch_engine.core.missing import Cause, Missing
@@ -91,6 +91,15 @@ class RiskCalculator:
     @property
     def valued(self) -> dict[str, Valuation]:
         return {name: each for name, each in self.valuations.items() if isinstance(each, Valuation)}
+
+    @cached_property
+    def priced(self) -> dict[str, Valuation]:
+        """Those that are `valued` or, with no model at all, those that have their prices."""
+        if self.market.distribution:
+            return self.valued
+        books = self.config.known_portfolios
+        found = {p.name: attempt(partial(self.pricer.priced, p)) for p in books if p.positions}
+        return {name: each for name, each in found.items() if isinstance(each, Valuation)}
 
     def sample(self, distribution: ReturnDistribution) -> Sample:
         return sample_of(self.config, distribution, live=self._is_live)
@@ -183,6 +192,8 @@ class RiskCalculator:
         market, symbols = self.market, scenario.symbols
         if withheld := self.config.withheld_scenarios.get(scenario.name):
             return withheld
+        if scenario.name in self.config.paths and self.priced:
+            return None
         if not market.distribution:
             unpriced = Missing(Cause.UNPRICED, "no symbol has a price")
             return market.why_not(symbols or market.missing) or unpriced

@@ -19,6 +19,8 @@ from tailwatch_engine.model.fitting import ModelName, ModelSpec
 from tailwatch_engine.model.rolling.schedule import Schedule, bar_for
 from tailwatch_engine.portfolio.option import Option, implied_coin
 from tailwatch_engine.portfolio.positions import Portfolio
+from tailwatch_engine.risk.crashes import Crash
+from tailwatch_engine.risk.paths import PricePath
 from tailwatch_engine.risk.scenarios import Scenario
 
 DRAWS_RANGE = (256, 2_000_000)
@@ -59,6 +61,9 @@ class MonitorConfig:
     # The scenarios that replay a period, each with the symbols whose moves are still awaited. Their
     # shocks are separate facts, so a symbol that is missing costs only its holders their figures.
     replays: Mapping[str, Set[str]] = field(default_factory=dict)
+    # Of those scenarios, the ones whose whole path is known. Their shocks are its end.
+    paths: Mapping[str, PricePath] = field(default_factory=dict)
+    crashes: tuple[Crash, ...] = ()  # the real ones, through which each portfolio is valued
     # What is known of symbols besides their prices. Whatever is not said here is found from those.
     listings: Mapping[str, Listing] = field(default_factory=dict)
     restatements: Mapping[str, Restatement] = field(default_factory=dict)

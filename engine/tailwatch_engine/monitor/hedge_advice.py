@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 
 import numpy as np
 
@@ -13,9 +13,11 @@ from tailwatch_engine.core.times import distance_from_an_hour
 from tailwatch_engine.monitor.advice import tradable_valuation
 from tailwatch_engine.monitor.calculator import sample_of, stress_of
 from tailwatch_engine.monitor.config import MonitorConfig
+from tailwatch_engine.monitor.replayed import ReplayedScenario
 from tailwatch_engine.monitor.slow_passes import median_moves
 from tailwatch_engine.portfolio.positions import Portfolio, Position
 from tailwatch_engine.portfolio.valuation import Valuation
+from tailwatch_engine.risk.crashes import WORST_CRASH, CrashedBook
 from tailwatch_engine.risk.hedge import Bound, Constraint, Lot
 from tailwatch_engine.risk.hedge_policy import Limit, Situation, season_ahead, worth_of_risk
 from tailwatch_engine.risk.liquidation import MedianMoves, liquidating_moves, liquidation
@@ -111,10 +113,49 @@ class HedgeAdvisor:
     ) -> Bound:
         """On the loss at the quantile `level`, or on the mean loss beyond it."""
         horizon = horizon or self._usual
-        valuation, sample = self.valuation(horizon), self.sample(horizon, scenario)
+        valuation, sample, level = self._outcomes(horizon, scenario, level)
         columns = [valuation.row_of(position) for position in self._tradable]
         worth = worth_of_risk(horizon)
         return Bound(sample, valuation.notionals, columns, level, is_cvar, most=most, worth=worth)
+
+    def margin_left_limit(
+        self, horizon: int | None, scenario: str | None, level: float, least: float
+    ) -> Limit:
+        """On the free margin that is exceeded with a chance of `level`."""
+        valuation, sample, level = self._outcomes(horizon or self._usual, scenario, level)
+        margin = self._margin_of(valuation)
+        return Limit(
+            margin.left_bound(sample, level, least),
+            is_on_margin=True,
+            figure=partial(margin.left, repriced=sample, level=level),
+        )
+
+    def _outcomes(
+        self, horizon: int, name: str | None, level: float
+    ) -> tuple[Valuation, Sample, float]:
+        """Repriced, with the quantile that is limited. A path's bad case is its worst point."""
+        config, pricer, valuation = self._config, self._pricers[horizon], self._valuation(horizon)
+        scenario = next((each for each in config.scenarios if each.name == name), None)
+        if name == WORST_CRASH and not scenario:
+            return *self._crashed, 1.0
+        if scenario and name in config.paths:
+            replayed = ReplayedScenario(config, pricer, scenario)
+            exact = replayed.exact(valuation)
+            if level > 0.5:
+                path = exact or replayed.modelled(valuation)
+                return path.valuation, path.sample, 1.0
+            if exact:
+                return exact.valuation, Sample(exact.returns[:, -1:], np.ones(1)), 1.0
+        return valuation, self._sample(horizon, name), level
+
+    @cached_property
+    def _crashed(self) -> tuple[Valuation, Sample]:
+        """Every point of every crash."""
+        book = CrashedBook(self._valuation(self._usual), self._pricers[self._usual].market)
+        if not (paths := list(map(book.through, self._config.crashes))):
+            raise InputError("no crash has ended yet")
+        returns = np.hstack([path.returns for path in paths])
+        return book.valuation, Sample(returns, np.full(returns.shape[1], 1 / returns.shape[1]))
 
     def valuation(self, horizon: int | None) -> Valuation:
         return self._valuation(horizon or self._usual)
@@ -162,6 +203,9 @@ class HedgeAdvisor:
         return sample_of(self._config, distribution, live=True).repriced(valuation)
 
     def _traded_margin(self, horizon: int) -> TradedMargin:
+        return self._margin_of(self._valuation(horizon))
+
+    def _margin_of(self, valuation: Valuation) -> TradedMargin:
         if not self._portfolio.margin:
             raise InputError("its margin is not known")
-        return TradedMargin(self._valuation(horizon), self._tradable, self._lots)
+        return TradedMargin(valuation, self._tradable, self._lots)

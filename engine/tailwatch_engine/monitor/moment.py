@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence, Set
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import TypeVar
 
 from tailwatch_engine.alarms.incidents import AlarmState
@@ -9,14 +10,17 @@ from tailwatch_engine.core.missing import Missing
 from tailwatch_engine.monitor.calculator import RiskCalculator
 from tailwatch_engine.monitor.present import present_greeks, present_margins
 from tailwatch_engine.monitor.slow_passes import (
+    Crashes,
     Details,
     Ladder,
     Pass,
     SlowFigures,
+    crash_pass,
     ladder_pass,
     stress_pass,
 )
 from tailwatch_engine.monitor.snapshot import AWAITED, HorizonRisk, SlowStatus, Snapshot
+from tailwatch_engine.portfolio.valuation import Valuation
 from tailwatch_engine.risk.liquidation import Margin
 from tailwatch_engine.risk.market import Markets
 from tailwatch_engine.risk.results import PortfolioRisk, ScenarioResult
@@ -31,6 +35,7 @@ class Slow:
 
     stress: Mapping[int, SlowFigures[Details]] = field(default_factory=dict)
     ladders: Mapping[int, SlowFigures[Ladder]] = field(default_factory=dict)
+    crashes: SlowFigures[Crashes] | None = None  # they have no horizon
 
 
 class Moment:
@@ -71,6 +76,16 @@ class Moment:
                 found[h.horizon] = yield from ladder_pass(calculator)
         return found
 
+    def crashes(self) -> Pass[SlowFigures[Crashes]]:
+        return crash_pass(self._pairs[0][0], self._to_crash)
+
+    @cached_property
+    def _to_crash(self) -> dict[str, Valuation]:
+        """Each portfolio on the shortest horizon that can value it."""
+        if not self._pairs[0][0].config.crashes:
+            return {}
+        return {name: each for c, _ in reversed(self._pairs) for name, each in c.priced.items()}
+
     def snapshot(self, slow: Slow) -> Snapshot:
         """A slow figure is shown only while its portfolio and its scenario can be valued."""
         horizons = []
@@ -78,20 +93,32 @@ class Moment:
             stress, ladders = slow.stress.get(h.horizon), slow.ladders.get(h.horizon)
             if ladders and _benchmark(ladders) != _benchmark(calculator):
                 ladders = None
+            if stress and bool(stress.market.distribution) != bool(calculator.market.distribution):
+                stress = None
             valued = calculator.valued.keys() - {r.portfolio for r in h.portfolios if r.missing}
+            priced = valued if calculator.market.distribution else calculator.priced.keys()
             horizons.append(
                 replace(
                     h,
                     portfolios=tuple(self._risk(r, stress, ladders) for r in h.portfolios),
                     scenarios=tuple(
-                        _scenario(calculator, each, missing, stress, valued)
+                        _scenario(calculator, each, missing, stress, priced)
                         for each, missing in calculator.scenarios().items()
                     ),
-                    stress=_status(calculator, stress, valued),
+                    stress=_status(calculator, stress, priced),
                     ladders=_status(calculator, ladders, valued),
                 )
             )
-        return replace(self._prompt, horizons=_with_rising_chances(horizons))
+        status = SlowStatus()
+        if self._to_crash:
+            status = _status(self._pairs[0][0], slow.crashes, self._to_crash.keys())
+        crashes = {name: each for name in self._to_crash if (each := _of(slow.crashes, name, ()))}
+        return replace(
+            self._prompt,
+            horizons=_with_rising_chances(horizons),
+            crashes=crashes,
+            crash_status=status,
+        )
 
     def _risk(
         self,
@@ -189,9 +216,7 @@ def _scenario(
     if missing or not result:
         return ScenarioResult(scenario.name, missing or AWAITED)
     valued = {name for name in valued if stress and not isinstance(stress.books.get(name), Missing)}
-    return replace(
-        result,
-        moves={s: each for s, each in result.moves.items() if s not in market.missing},
-        losses={name: each for name, each in result.losses.items() if name in valued},
-        margin_left={name: each for name, each in result.margin_left.items() if name in valued},
-    )
+    # A replay's known moves are facts, whatever the model lacks.
+    stated = scenario.symbols if scenario.name in calculator.config.paths else ()
+    moves = {s: each for s, each in result.moves.items() if s in stated or s not in market.missing}
+    return replace(result.only(valued.__contains__), moves=moves)

@@ -1,4 +1,4 @@
-"""The figures that cost too much to work out at every trade: stress, and the ladder.
+"""The figures that cost too much to work out at every trade: stress, crashes and the ladder.
 
 A pass works from one moment's markets. It is a generator that yields after each small piece, so
 that its caller can put the prompt figures first.
@@ -17,9 +17,11 @@ from tailwatch_engine.core.numeric import floats
 from tailwatch_engine.model.distribution import ReturnDistribution
 from tailwatch_engine.monitor.calculator import STRESS_DRAWS, RiskCalculator, stress_of
 from tailwatch_engine.monitor.config import MonitorConfig
+from tailwatch_engine.monitor.replayed import ReplayedLoss, ReplayedScenario
 from tailwatch_engine.portfolio.option import implied_coin, implied_factors
 from tailwatch_engine.portfolio.valuation import Valuation
 from tailwatch_engine.risk import explain
+from tailwatch_engine.risk.crashes import Crash, CrashedBook, CrashLoss
 from tailwatch_engine.risk.events import EventRisk, market_at
 from tailwatch_engine.risk.liquidation import Liquidation, MedianMoves, liquidation
 from tailwatch_engine.risk.market import Market
@@ -29,7 +31,7 @@ from tailwatch_engine.risk.results import PortfolioRisk, ScenarioResult
 from tailwatch_engine.risk.reverse import ReverseStress, likeliest_moves
 from tailwatch_engine.risk.sampling import Sample
 from tailwatch_engine.risk.scenarios import Scenario, Shock
-from tailwatch_engine.risk.stress import Stress, StressLoss
+from tailwatch_engine.risk.stress import MoveRange, Stress, StressLoss
 
 LADDER = tuple(percent / 100 for percent in range(-30, 31, 5) if percent)
 REVERSE_SHARE_OF_GROSS = 0.1
@@ -40,6 +42,7 @@ _Figure = TypeVar("_Figure")
 Pass = Generator[None, None, _Figure]
 # By the symbols of each distribution that a portfolio needs.
 Medians = Mapping[tuple[str, ...], MedianMoves]
+Crashes = tuple[CrashLoss, ...]  # of one portfolio, worst first
 
 
 @dataclass(frozen=True)
@@ -79,8 +82,8 @@ def finish(work: Pass[_Figure]) -> _Figure:
 class _Books(Generic[_Figure]):
     """Each portfolio's figures so far. One for which anything fails keeps only the reason."""
 
-    def __init__(self, calculator: RiskCalculator, empty: _Figure) -> None:
-        self._valued = calculator.valued
+    def __init__(self, valued: Mapping[str, Valuation], empty: _Figure) -> None:
+        self._valued = valued
         self.figures: dict[str, _Figure | Missing] = dict.fromkeys(self._valued, empty)
 
     def update(self, work: Callable[[Valuation, _Figure], _Figure]) -> Pass[None]:
@@ -97,10 +100,12 @@ def stress_pass(
 
     The `medians` change slowly, so those of an earlier pass serve where they fit.
     """
-    books, scenarios, used = _Books(calculator, Details()), {}, dict[tuple[str, ...], MedianMoves]()
+    books, scenarios = _Books(calculator.priced, Details()), {}
+    used: dict[tuple[str, ...], MedianMoves] = {}
     for scenario, missing in calculator.scenarios().items():
         if not missing:
-            scenarios[scenario] = yield from _scenario(calculator, scenario, books)
+            work = _replay if scenario.name in calculator.config.paths else _scenario
+            scenarios[scenario] = yield from work(calculator, scenario, books)
     config, horizon = calculator.config, calculator.market.horizon
     measures = {risk.portfolio: risk.measures for risk in risks if risk.measures}
 
@@ -151,6 +156,34 @@ def _scenario(
     return replace(result, losses=losses, margin_left=margin_left)
 
 
+def _replay(
+    calculator: RiskCalculator, scenario: Scenario, books: _Books[Details]
+) -> Pass[ScenarioResult]:
+    replayed = ReplayedScenario(calculator.config, calculator.pricer, scenario)
+    awaited = calculator.config.replays.get(scenario.name, frozenset())
+    result: ScenarioResult | Missing = ScenarioResult(scenario.name)
+    if replayed.has_model:
+        result = attempt(lambda: finite(_in_the_market(calculator, scenario, replayed.at_end)))
+    if isinstance(result, Missing):
+        return ScenarioResult(scenario.name, result)
+    yield
+    found: dict[str, ReplayedLoss] = {}
+
+    def in_a_book(valuation: Valuation, before: Details) -> Details:
+        if awaited.isdisjoint(valuation.portfolio.symbols) and (loss := replayed.loss(valuation)):
+            found[valuation.portfolio.name] = finite(loss)
+        return before
+
+    yield from books.update(in_a_book)
+    return replace(
+        result,
+        moves={**result.moves, **{x.symbol: MoveRange(*[x.value] * 3) for x in scenario.shocks}},
+        losses={name: each.loss for name, each in found.items()},
+        margin_left={name: each.margin_left for name, each in found.items() if each.margin_left},
+        worst={name: each.worst for name, each in found.items()},
+    )
+
+
 def _in_the_market(
     calculator: RiskCalculator, scenario: Scenario, stress: Callable[[ReturnDistribution], Stress]
 ) -> ScenarioResult:
@@ -161,19 +194,38 @@ def _in_the_market(
     moves = plain.moves()
     if coins:
         moves |= whole.moves({factor for coin in coins for factor in implied_factors(coin)[:2]})
+    is_replay = scenario.name in calculator.config.replays
     judged = whole if any(map(implied_coin, scenario.symbols)) else plain
     return ScenarioResult(
         scenario.name,
         None,
         plain.copula,
-        None if awaited or market.why_not(scenario.symbols) else judged.likelihood(),
+        None if is_replay or market.why_not(scenario.symbols) else judged.likelihood(),
         {s: each for s, each in moves.items() if s not in market.missing and s not in awaited},
     )
 
 
+def crash_pass(
+    calculator: RiskCalculator, valued: Mapping[str, Valuation]
+) -> Pass[SlowFigures[Crashes]]:
+    """Each portfolio through each crash. Those have no horizon."""
+    config, market = calculator.config, calculator.market
+    books = _Books[Crashes](valued, ())
+    crashed = cache(partial(CrashedBook, market=market))
+
+    def add(crash: Crash, valuation: Valuation, before: Crashes) -> Crashes:
+        losses = (*before, finite(crashed(valuation).loss(crash)))
+        return tuple(sorted(losses, key=lambda each: -each.worst_loss))
+
+    for crash in config.crashes:
+        yield from books.update(partial(add, crash))
+    return SlowFigures(config, market, books.figures, {})
+
+
 def ladder_pass(calculator: RiskCalculator) -> Pass[SlowFigures[Ladder]]:
     """The ladder, the medians that come from its draws, and reverse stress."""
-    books, rows = _Books(calculator, Ladder()), dict[tuple[str, ...], dict[float, list[float]]]()
+    books = _Books(calculator.valued, Ladder())
+    rows: dict[tuple[str, ...], dict[float, list[float]]] = {}
 
     def add_rung(
         move: float,

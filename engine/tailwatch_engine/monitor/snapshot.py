@@ -12,6 +12,7 @@ from tailwatch_engine.data.calendar import Event
 from tailwatch_engine.model.copulas.pair import PairCopula
 from tailwatch_engine.model.copulas.pair_dependence import Dependence
 from tailwatch_engine.model.rolling.rolling_model import FitStatus
+from tailwatch_engine.risk.crashes import CrashLoss
 from tailwatch_engine.risk.divergence import Divergence
 from tailwatch_engine.risk.greeks import CoinGreeks
 from tailwatch_engine.risk.liquidation import Margin
@@ -103,12 +104,17 @@ class Snapshot:
     greeks: Mapping[str, Mapping[str, CoinGreeks]] = field(default_factory=dict)
     marks: Mapping[str, float] = field(default_factory=dict)  # those that margin followed
     next_event: Event | None = field(default=None, kw_only=True)  # in the model's calendar
+    # By portfolio, worst first.
+    crashes: Mapping[str, Sequence[CrashLoss]] = field(default_factory=dict, kw_only=True)
+    crash_status: SlowStatus = field(default_factory=SlowStatus, kw_only=True)
 
     def horizon(self, seconds: int) -> HorizonRisk:
         return next(h for h in self.horizons if h.horizon == seconds)
 
     def has_current_stress(self, portfolio: str) -> bool:
-        return all(h.stress.is_current(portfolio) for h in self.horizons)
+        """In the scenarios, and in the crashes."""
+        statuses = (self.crash_status, *(h.stress for h in self.horizons))
+        return all(status.is_current(portfolio) for status in statuses)
 
     def without(self, withheld: Mapping[str, Missing]) -> Self:
         """With these reasons in place of those portfolios' figures."""
@@ -120,15 +126,18 @@ class Snapshot:
             replace(
                 h,
                 portfolios=risks_without(h.portfolios, withheld),
-                scenarios=tuple(
-                    replace(s, losses=others(s.losses), margin_left=others(s.margin_left))
-                    for s in h.scenarios
-                ),
+                scenarios=tuple(s.only(lambda name: name not in withheld) for s in h.scenarios),
             )
             for h in self.horizons
         )
         margins = {name: withheld.get(name, each) for name, each in self.margins.items()}
-        return replace(self, horizons=horizons, margins=margins, greeks=others(self.greeks))
+        return replace(
+            self,
+            horizons=horizons,
+            margins=margins,
+            greeks=others(self.greeks),
+            crashes=others(self.crashes),
+        )
 
     @cached_property
     def breaks(self) -> list[Break]:

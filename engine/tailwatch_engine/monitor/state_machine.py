@@ -268,7 +268,7 @@ class Monitor:
         due = {*asked, *(h.horizon for h in kept if h.ladders.absent or h.ladders.outdated)}
         self._ladders = {h: each for h, each in self._ladders.items() if h in self._horizons}
         self._ladders |= finish(moment.ladders(due))
-        slow = Slow(ladders=self._ladders)
+        slow = Slow(ladders=self._ladders, crashes=finish(moment.crashes()))
         return moment.snapshot(replace(slow, stress=finish(moment.stress(slow))))
 
     def moment(

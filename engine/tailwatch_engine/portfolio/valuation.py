@@ -98,11 +98,21 @@ class Valuation:
         twin._horizon = horizon
         return twin
 
+    def unproxied(self) -> "Valuation":
+        """For moves that are given, not drawn: it has only the factors it needs, and no proxy."""
+        account = self.portfolio.margin
+        needed = (*self.portfolio.symbols, *(account.symbols if account else ()))
+        levels = {factor: self.levels[factor] for factor in needed if factor in self.levels}
+        return Valuation(self.portfolio, levels, self._time, self._horizon, marks=self._marks)
+
     def row_of(self, position: Position) -> int:
         return self._held_in[position.symbol]
 
-    def returns(self, moves: Floats) -> Floats:
-        """Each row's over the horizon, with the shape (rows, scenarios)."""
+    def returns(self, moves: Floats, *, in_order: bool = False) -> Floats:
+        """Each row's over the horizon, with the shape (rows, scenarios).
+
+        Scenarios that are `in_order` are the points of one path.
+        """
         if self.portfolio.is_linear and len(self.rows) == len(moves):
             return moves
         returns = np.empty((len(self.rows), moves.shape[1]), moves.dtype)
@@ -113,7 +123,7 @@ class Valuation:
             returns[row] = self._proxy_return(symbol, moves)
         for symbol in self._isolated:
             move = returns[self._places[symbol]]
-            returns[self._held_in[symbol]] = self._isolated_return(symbol, move)
+            returns[self._held_in[symbol]] = self._isolated_return(symbol, move, in_order)
         for row, currency in self._currencies.items():
             returns[row] *= 1 + returns[currency]
         return returns
@@ -292,10 +302,10 @@ class Valuation:
             rows, first = slice(first, first + len(run)), first + len(run)
             run[0].write_gains(run, levels, time, before[rows], scales[rows], out[rows])
 
-    def _isolated_return(self, symbol: str, move: Floats) -> Floats:
+    def _isolated_return(self, symbol: str, move: Floats, in_order: bool) -> Floats:
         contract, now = self._isolated[symbol], floats([self.levels[symbol]])
         after = now * np.maximum(1 + move, _LEAST_LEFT)
-        gain = contract.isolated_gain(after) - contract.isolated_gain(now)
+        gain = contract.isolated_gain(after, in_order=in_order) - contract.isolated_gain(now)
         return floats(gain / (contract.coins * now))
 
     def _proxy_return(self, symbol: str, moves: Floats) -> Floats:

@@ -28,8 +28,8 @@ class Pricer:
     def value(self, portfolio: Portfolio) -> Valuation | Missing:
         """A holding with no forecast gets a proxy if it has a price, and is not merely late."""
         market = self.market
-        reasons = market.reasons(portfolio.symbols)
         if not market.distribution:
+            reasons = market.reasons(portfolio.symbols)
             loading = Missing(Cause.LOADING, "no symbol has a model yet")
             valued = {p.symbol for p in portfolio.positions if p.last_price}
             valued |= {p.currency for p in portfolio.positions if p.currency}
@@ -38,6 +38,12 @@ class Pricer:
                 w for s, w in reasons.items() if not (s in valued and w.cause == Cause.UNPRICED)
             )
             return gravest(causes) or loading
+        return self.priced(portfolio)
+
+    def priced(self, portfolio: Portfolio) -> Valuation | Missing:
+        """The same, though there may be no model to draw its moves from."""
+        market = self.market
+        reasons = market.reasons(portfolio.symbols)
         proxies = _proxies(market, portfolio, reasons) if reasons else {}
         if unvalued := gravest(why for s, why in reasons.items() if s not in proxies):
             return unvalued

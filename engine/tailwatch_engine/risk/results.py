@@ -1,7 +1,7 @@
 """The figures of one portfolio, of one scenario, and of one forecast. All are immutable."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 
 from tailwatch_engine.core.missing import Missing
 from tailwatch_engine.model.distribution import ReturnDistribution
@@ -11,6 +11,7 @@ from tailwatch_engine.risk.events import EventRisk
 from tailwatch_engine.risk.explain import Exposure
 from tailwatch_engine.risk.liquidation import Liquidation
 from tailwatch_engine.risk.measures import Measure
+from tailwatch_engine.risk.paths import WorstPoint
 from tailwatch_engine.risk.reverse import ReverseStress
 from tailwatch_engine.risk.stress import MoveRange, StressLoss
 
@@ -60,6 +61,16 @@ class ScenarioResult:
     moves: Mapping[str, MoveRange] = field(default_factory=dict)
     losses: Mapping[str, StressLoss] = field(default_factory=dict)  # by portfolio
     margin_left: Mapping[str, StressLoss] = field(default_factory=dict)  # free margin in it
+    worst: Mapping[str, WorstPoint] = field(default_factory=dict)  # if it replays a period
+
+    def only(self, is_kept: Callable[[str], bool]) -> "ScenarioResult":
+        """With the figures of these portfolios alone."""
+        return replace(
+            self,
+            losses={name: each for name, each in self.losses.items() if is_kept(name)},
+            margin_left={name: each for name, each in self.margin_left.items() if is_kept(name)},
+            worst={name: each for name, each in self.worst.items() if is_kept(name)},
+        )
 
 
 @dataclass(frozen=True)

@@ -26,6 +26,7 @@ from tailwatch.settings.books import LimitSettings
 from tailwatch.settings.sections import AlertmanagerSettings
 from tailwatch_engine.alarms.incidents import AlarmState
 from tailwatch_engine.core.missing import Cause, Missing
+from tailwatch_engine.monitor.snapshot import SlowStatus
 from tailwatch_engine.risk.liquidation import Margin
 from tailwatch_engine.risk.measures import Measure
 from tailwatch_engine.risk.results import PortfolioRisk
@@ -40,6 +41,7 @@ class OneLimit:
     """As much of a report as the alerts read."""
 
     alarms, hedging, source, horizons = AlarmState(), HedgingState(), "bybit", ()
+    crash_status = SlowStatus()
 
     def __init__(self, value, cause=None, updated=1, age=0, peers=(), listen="127.0.0.1:9753"):
         self.snapshot, self._value, self._cause, self.age = self, value, cause, age

@@ -65,6 +65,8 @@ async def test_it_answers_from_the_first_moment_and_keeps_names_as_text(page):
             await expect(lines).to_have_count(3)
             assert (await lines.first.get_attribute("d")).count("L") > 100
 
+        await expect(page.locator("#crashes tbody tr").first).to_contain_text("2020-03-12")
+        await expect(page.locator("#crashes tbody tr").first).to_contain_text("liquidated")
         await expect(page.locator("#exposure")).to_contain_text("Gross")
         await expect(page.locator("#liquidation .big.bad")).to_contain_text("BTC −")
 

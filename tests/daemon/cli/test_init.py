@@ -32,7 +32,7 @@ def test_an_accounts_settings_are_valid_and_its_key_is_kept_apart(tmp_path, netw
         rest,
         f"{private}/v5/private",
     )
-    assert sum(limit.is_on_margin for limit in settings.portfolios["main"].limits) == 3
+    assert sum(limit.is_on_margin for limit in settings.portfolios["main"].limits) == 4
     assert "api_key" not in path.read_text()
     assert (tmp_path / settings.secrets_file).stat().st_mode & 0o777 == 0o600
     assert f"tailwatch doctor --config '{path}'" in said
@@ -42,7 +42,7 @@ def test_no_equity_is_invented_for_real_positions(tmp_path):
     init(path := tmp_path / "t.toml", "--positions", "btc/usdt = 2, spot:ETHUSDT=-.5")
     book = load_settings(path).portfolios["main"]
     assert [(h.key, h.size) for h in book.positions] == [("BTCUSDT", 2), ("spot:ETHUSDT", -0.5)]
-    assert (book.equity_usd, len(book.limits)) == (None, 2)
+    assert (book.equity_usd, len(book.limits)) == (None, 3)
 
 
 @pytest.mark.parametrize(

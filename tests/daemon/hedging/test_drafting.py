@@ -1,5 +1,7 @@
 """Proposals are sent to the simulated exchange, whose own ledger says what they cost and did."""
 
+import time
+
 import pytest
 
 from tests.support.hedging import LIMIT, Inbox, place
@@ -17,7 +19,10 @@ async def proposed_and_sent(limits, prepare, **hedging):
             assert await place(client.exchange, order) == 0, order
         after = account.margin.totals(account)
         await until(lambda: is_filled(client), 30)
-        return inbox.proposals[0], (before, after), (scrape, await client.scrape())
+        filled_at = time.time()
+        for figures in ("stress", "crash"):
+            later = await client.when(f"{figures}_updated_timestamp_seconds", filled_at.__lt__)
+        return inbox.proposals[0], (before, after), (scrape, later)
 
 
 async def is_filled(client):
@@ -86,6 +91,7 @@ async def test_a_hedge_takes_no_more_initial_margin_than_there_is_at_the_contrac
     [
         {"measure": "margin_rate", "max_ratio": 0.1},
         {"measure": "margin_left", "scenario": "btc_crash", "min_usd": 100},
+        {"measure": "margin_left", "scenario": "worst_crash", "min_usd": 100},
         {"measure": "liquidation_chance", "horizon": "5m", "max_ratio": 0.01},
     ],
     ids=lambda limit: limit["measure"],

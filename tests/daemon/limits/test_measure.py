@@ -50,7 +50,7 @@ async def test_a_new_measure_has_its_metric_its_api_entry_and_its_hedge():
     price, (proposal,) = scrape.value("price_usd", symbol="BTCUSDT"), inbox.proposals
     use = pytest.approx(2 * price / 100_000, rel=0.01)
     assert scrape.value("limit_usd", measure="net_long") == 100_000
-    assert scrape.value("limit_use_ratio", measure="net_long") == entry["use"] == use
+    assert (scrape.value("limit_use_ratio", measure="net_long"), entry["use"]) == (use, use)
     assert (entry["measure"], entry["description"]) == ("net_long", "Net long under $100K")
     (order,) = proposal["orders"]
     assert order["side"] == "Sell"

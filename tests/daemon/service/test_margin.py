@@ -91,7 +91,8 @@ async def test_an_account_that_a_rise_liquidates_is_shown_so_until_it_is():
 
         # Only the mark moves, and no trade does.
         free = free_at(0.9 * move)
-        scrape = await when("free_margin_usd", lambda usd: abs(usd - free) < 1)
+        await when("free_margin_usd", lambda usd: abs(usd - free) < 1)
+        scrape = await when("limit_use_ratio", lambda use: use > 1, measure="liquidation_chance")
         assert min(each.value for each in scrape.all("limit_use_ratio")) > 1
         await exchange.advance_to(START)
         assert not account.liquidations

@@ -48,13 +48,19 @@ export function crash(view) {
   const cases = view.scenarios.filter((each) => each.loss).map((each) => ({ ...each, name: `in ${each.scenario}: ${each.supposes}` }));
   const rung = view.entry.ladder.find((each) => each.move === -0.15);
   if (!cases.length && rung) cases.push({ loss: rung.loss, name: `if ${view.risk.benchmark} moves ${move(rung.move, 0)}`, likelihood: null });
-  const worst = cases.toSorted((a, b) => b.loss.median - a.loss.median)[0];
+  const isReplay = (each) => Object.hasOwn(each.worst ?? {}, view.portfolio);
+  const likely = (each) => (isReplay(each) ? each.loss.p95 : each.loss.median);
+  const worst = cases.toSorted((a, b) => likely(b) - likely(a))[0];
   if (!worst) return [big("Unknown", "soft"), unknown(view)];
-  const { median, p95 } = worst.loss;
+  const result = (loss) => `${dollars(Math.abs(loss))} ${loss < 0 ? "gained" : "lost"}`;
+  const [real] = view.risk.crashes[view.portfolio].losses;
   return [
-    big(dollars(Math.abs(median))),
-    el("p", {}, `${median < 0 ? "gained" : "lost"} ${worst.name}.`),
-    note(`In a bad case, ${dollars(Math.abs(p95))} ${p95 < 0 ? "gained" : "lost"}.`, worst.likelihood !== null && ` Chance: ${chance(worst.likelihood)}.`),
+    big(dollars(Math.abs(likely(worst)))),
+    el("p", {}, `${likely(worst) < 0 ? "gained" : "lost"} ${isReplay(worst) ? "at the worst point " : ""}${worst.name}.`),
+    isReplay(worst)
+      ? note(`At its end, ${result(worst.loss.median)}.`)
+      : note(`In a bad case, ${result(worst.loss.p95)}.`, worst.likelihood !== null && ` Chance: ${chance(worst.likelihood)}.`),
+    real && note(`In the worst real crash, ${real.name}, ${result(real.worst_loss)}.`),
   ];
 }
 

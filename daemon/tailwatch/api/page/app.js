@@ -2,6 +2,7 @@
 
 import * as answers from "./answers.js";
 import { calendar } from "./calendar.js";
+import { crashes } from "./crashes.js";
 import { el, fill } from "./dom.js";
 import { greeks } from "./greeks.js";
 import { hedges } from "./hedges.js";
@@ -78,7 +79,7 @@ function draw() {
   const { loss, crash, changed, trust } = answers;
   const { riskChart, rhoChart, nuChart, deltaChart, ...others } = panels;
   const charts = { "risk-chart": riskChart, "rho-chart": rhoChart, "nu-chart": nuChart, "delta-chart": deltaChart };
-  for (const [id, panel] of Object.entries({ loss, crash, changed, calendar, trust, liquidation, greeks, hedges, ...charts, ...others })) {
+  for (const [id, panel] of Object.entries({ loss, crash, changed, calendar, trust, liquidation, crashes, greeks, hedges, ...charts, ...others })) {
     fill(id, panel(view, document.getElementById(id).clientWidth));
   }
 }

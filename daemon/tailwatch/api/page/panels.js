@@ -56,7 +56,9 @@ export function limits(view) {
     const name = limit.description, use = limit.use;
     if (use === null) return meter(name, "◆ unknown", 0, "warn");
     const [tone, word] = use > 1 ? ["bad", "▲ broken, "] : use > 0.8 ? ["warn", "◆ near, "] : ["", ""];
-    return meter(name, `${word}${Math.max(Math.round(100 * use), 0)}%`, use, tone);
+    // A minimum may be $0, of which no share can be taken.
+    const figure = limit.min_usd === null ? `${Math.max(Math.round(100 * use), 0)}%` : shortDollars(limit.value);
+    return meter(name, `${word}${figure}`, use, tone);
   });
 }
 
@@ -101,14 +103,16 @@ export function positions(view) {
   ];
 }
 
+const worstPoint = ({ time, liquidated }) => `The bad case is its worst point, at ${moment(time)}.${liquidated ? " ▲ Liquidated on the way." : ""}`;
+
 export function stress(view) {
   if (!view.level) return unknown(view);
   if (!view.scenarios.length) return note("No scenario is set.");
   const held = modelled(view.entry).toSorted((a, b) => Math.abs(view.entry.exposures[b]) - Math.abs(view.entry.exposures[a])).slice(0, MOST_MOVES);
   held.push(...Object.keys(view.risk.books[view.portfolio].greeks).slice(0, 2).map((name) => `iv:${name}`));
   const margined = view.entry.liquidation ? ["Margin left"] : [];
-  const rows = view.scenarios.map(({ scenario, supposes, horizon, loss, likelihood, moves, missing, margin_left: left, copulas }) => [
-    [scenario, el("small", {}, `${supposes}, in ${horizon}${loss ? `; ${copulas[view.portfolio]} copula` : ""}`)],
+  const rows = view.scenarios.map(({ scenario, supposes, horizon, loss, likelihood, moves, missing, margin_left: left, copulas, worst }) => [
+    [scenario, el("small", {}, Object.hasOwn(worst, view.portfolio) ? [supposes, el("br", {}), worstPoint(worst[view.portfolio])] : `${supposes}, in ${horizon}${loss ? `; ${copulas[view.portfolio]} copula` : ""}`)],
     ...(loss
       ? [...[loss.median, loss.p95, loss.naive, ...margined.map(() => left[view.portfolio].median)].map(dollars), ...held.map((symbol) => moves[symbol] ? move(moves[symbol].median) : "unknown"), chance(likelihood)].map((text) => el("td", {}, text))
       : [el("td", { colspan: 4 + margined.length + held.length }, `Unknown: ${missing?.detail ?? "a price is missing"}`)]),

@@ -1,3 +1,4 @@
+import math
 from dataclasses import replace
 from typing import Annotated
 
@@ -31,8 +32,11 @@ def risk(
         float, Option(metavar="SHARE", help="Stress: move correlations this share of the way to 1.")
     ] = 0.0,
     replay: Annotated[
-        str | None, Option(metavar="START/END", help="Stress: the moves of a past period.")
+        str | None, Option(metavar="START/END", help="Stress: the path of a past period.")
     ] = None,
+    crashes: Annotated[
+        bool, Option("--crashes", help="The loss in each real crash and squeeze since 2019.")
+    ] = False,
     reverse: Annotated[
         float | None,
         Option(
@@ -54,10 +58,13 @@ def risk(
     as_json: options.Json = False,
 ) -> None:
     """VaR, CVaR and stress at one moment, from price files."""
+    from tailwatch.api.crash_documents import crash_entries
     from tailwatch.cli import inputs, output
     from tailwatch.cli.holdings import load_holdings, load_quotes
+    from tailwatch.cli.views import paths as path_view
     from tailwatch.cli.views import risk as view
     from tailwatch.core.symbols import clean_symbol, underlying_key
+    from tailwatch.files.crashes import library_with
     from tailwatch_engine import InputError, Replay, Scenario, Shock
     from tailwatch_engine.core.errors import error_context
     from tailwatch_engine.core.times import format_time, parse_time, round_down
@@ -88,18 +95,23 @@ def risk(
         calendar,
         [*map(underlying_key, texts), *filter(None, [hedge])],
     )
+    paths = {}
     if replay:
         with error_context("--replay"):
-            shocks = Period.parse(replay).shocks_in(study.bars)
+            paths["stress"] = Period.parse(replay).path_in(study.bars)
+        shocks = paths["stress"].end
+    asked = study.time("--at", at) if at else study.end
     scenario = Scenario("stress", study.horizon, shocks, volatility, correlation)
     config = replace(
         study.config,
         portfolios=(replace(portfolio, reverse_loss=reverse),),
         scenarios=(scenario,) if str(scenario) else (),
         pair_gauges=as_json,
+        replays=dict.fromkeys(paths, frozenset()),
+        paths=paths,
+        crashes=library_with(study.bars, asked if at else math.inf) if crashes else (),
     )
     quoted = load_quotes(source, study, config.underlyings, quotes, implied)
-    asked = study.time("--at", at) if at else study.end
     time = round_down(asked, config.schedules[0].bar)
     with output.progress("Fitting"):
         driver = Replay(config, study.bars)
@@ -108,14 +120,24 @@ def risk(
             driver.monitor.quote_options(quoted.at(asked, config.options))
         snapshot = driver.monitor.snapshot()
     (result,) = snapshot.horizons
-    failures = (*result.stress.failed.values(), *result.ladders.failed.values())
-    for missing in (
-        result.portfolios[0].missing,
-        *(s.missing for s in result.scenarios),
-        *failures,
-    ):
-        if missing:
-            raise InputError(f"no risk at {format_time(time)}: {missing.detail}")
+    why_not = result.portfolios[0].missing
+    failures = [
+        *(each.missing for each in result.scenarios),
+        *result.stress.failed.values(),
+        *result.ladders.failed.values(),
+        *snapshot.crash_status.failed.values(),
+    ]
+    losses = snapshot.crashes.get(portfolio.name, ())
+    # A path whose every move is known needs no model.
+    has_figures = [bool(each.losses) for each in result.scenarios] + [bool(losses)] * crashes
+    if why_not and not (has_figures and all(has_figures)):
+        failures.insert(0, why_not)
+    if missing := next(filter(None, failures), None):
+        raise InputError(f"no risk at {format_time(time)}: {missing.detail}")
+    if any(not each.losses for each in result.scenarios):
+        raise InputError(f"--replay: too few of the book's symbols have prices through {replay}")
+    if why_not:
+        output.warn(f"there is no VaR at {format_time(time)}: {why_not.detail}")
     for symbol, bars in study.bars.items():
         if (last := bars.between(-(2**62), time).end) < time:
             output.warn(
@@ -123,17 +145,25 @@ def risk(
             )
     for caveat in view.caveats(result, sized=bool(book)):
         output.warn(caveat)
+    replayed = [*paths.values(), *(crash.own for crash in config.crashes if crash.own)]
+    for caveat in path_view.caveats(study.bars, replayed):
+        output.warn(caveat)
     if result.portfolios[0].copula == "vine" and any(s.copula == "t" for s in result.scenarios):
         output.warn("the vine cannot serve this stress, so it comes from the t copula")
-    if reverse and not result.portfolios[0].reverse:
+    if reverse and not why_not and not result.portfolios[0].reverse:
         output.warn(f"no moves make this book lose {reverse:g}")
     best = least_cvar_hedge(config, driver.monitor.market(study.horizon), hedge) if hedge else None
     greeks = snapshot.greeks.get(portfolio.name, {})
     unit = "dollars" if book else "the unit of the weights"
     if as_json:
-        output.print_json(view.document(time, config, result, best, greeks))
+        document = view.document(time, config, result, best, greeks)
+        output.print_json(document | ({"crashes": crash_entries(losses)} if crashes else {}))
     else:
         output.show(
             view.heading(time, config),
-            [*view.tables(config, result, best, unit), *view.greek_tables(greeks)],
+            [
+                *view.tables(config, result, best, unit),
+                *view.greek_tables(greeks),
+                *[path_view.crash_table(losses, unit)] * crashes,
+            ],
         )

@@ -71,8 +71,10 @@ _LIMITS_ON_EQUITY = """\
   # The mean loss in the worst 1% of hours, and the loss in the crash, as shares of equity.
   { measure = "cvar", horizon = "1h", confidence = 0.99, max_equity_share = 0.1 },
   { measure = "stress", scenario = "btc_crash", max_equity_share = 0.5 },
-  # A bad case of the crash must not liquidate it. This limit gives the earliest warning.
+  # A bad case of the crash must not liquidate it.
   { measure = "margin_left", scenario = "btc_crash", statistic = "p95", min_usd = 0 },
+  # Nor must any real crash since 2019. This one also sees how far small coins fall.
+  { measure = "margin_left", scenario = "worst_crash", min_usd = 0 },
   { measure = "liquidation_chance", horizon = "1h", max_ratio = 0.01 },
   { measure = "margin_rate", max_ratio = 0.5 }, # Bybit liquidates at 1
 """
@@ -80,6 +82,8 @@ _LIMITS_IN_DOLLARS = """\
   # The mean loss in the worst 1% of hours, and the loss in the crash.
   { measure = "cvar", horizon = "1h", confidence = 0.99, max_usd = 10_000 },
   { measure = "stress", scenario = "btc_crash", max_usd = 50_000 },
+  # The worst point of the worst real crash since 2019.
+  { measure = "stress", scenario = "worst_crash", max_usd = 100_000 },
 """
 
 

@@ -3,9 +3,11 @@
 import string
 from collections.abc import Iterator, Mapping
 
+from tailwatch.api.crash_documents import worst_entry
 from tailwatch.api.documents import break_entries, copula_entry, levels, rungs
 from tailwatch.api.greek_documents import greeks_entries
 from tailwatch.cli.output import Table, amounts
+from tailwatch.cli.views.paths import replay_table
 from tailwatch.core.wording import percent
 from tailwatch_engine.core.times import format_duration, format_time
 from tailwatch_engine.model.copulas.pair import PairCopula
@@ -42,12 +44,13 @@ def document(
         "breaks": break_entries(result.breaks),
     }
     for stress in result.scenarios:
+        worst = stress.worst.get(risk.portfolio)
         body["stress"] = {
             "loss": stress.losses[risk.portfolio],
             "moves": stress.moves,
             "likelihood": stress.likelihood,
             "copula": result.stress_copulas(stress)[risk.portfolio],
-        }
+        } | ({"worst": worst_entry(worst)} if worst else {})
     if greeks:
         body |= {"greeks": greeks_entries(greeks), "implied": result.implied}
     return body | ({"hedge": hedge} if hedge else {})
@@ -87,6 +90,10 @@ def tables(
     config: MonitorConfig, result: HorizonRisk, hedge: LeastCvar | None, unit: str
 ) -> Iterator[Table]:
     (risk,) = result.portfolios
+    replays = [replay_table(config.paths[x.scenario], x) for x in result.scenarios if x.worst]
+    if risk.missing:
+        yield from replays
+        return
     amount = amounts(max(map(abs, [*risk.held.values(), *(m.cvar for m in risk.measures)])))
     headings = [percent(m.confidence) for m in risk.measures]
     rows = [
@@ -109,7 +116,10 @@ def tables(
     yield Table(f"Loss, in {unit} ({risk.copula} copula)", ["", *headings], rows, note)
     if risk.copula == "vine" and result.copula:
         yield _first_tree_table(result.copula.first_tree)
+    yield from replays
     for scenario, stress in zip(config.scenarios, result.scenarios, strict=True):
+        if stress.worst:
+            continue
         loss = stress.losses[risk.portfolio]
         note = "Loss: median {}, p95 {}, naive {}.".format(*map(amount, vars(loss).values()))
         if stress.likelihood is not None:
