@@ -18,7 +18,7 @@ from tailwatch.files.table import Dialect
 from tailwatch.store.bars import stored_prices
 from tailwatch.store.format import is_state
 from tailwatch_engine.core.errors import InputError, error_context
-from tailwatch_engine.core.times import format_time, parse_duration, parse_time
+from tailwatch_engine.core.times import DAY, HOUR, MINUTE, format_time, parse_duration, parse_time
 from tailwatch_engine.data.bars import Bars, Trades
 from tailwatch_engine.data.breaks import all_mended
 from tailwatch_engine.monitor.config import MonitorConfig
@@ -130,6 +130,13 @@ class Study:
     @property
     def horizon(self) -> int:
         return self.config.horizons[0]
+
+    @property
+    def shorter_horizons(self) -> list[int]:
+        """Those that a daemon would watch beside it, and from which it learns of a crash."""
+        bar = self.config.finest_bar
+        usual = {max(bar, 5 * MINUTE), HOUR, DAY}
+        return sorted(each for each in usual if each < self.horizon and not each % bar)
 
     @property
     def end(self) -> int:

@@ -1,6 +1,7 @@
 """The calendar of scheduled events: the built-in one, with a user's additions."""
 
 import re
+import unicodedata
 from functools import cache
 from pathlib import Path
 
@@ -61,7 +62,7 @@ def _read_events(path: Path, dialect: Dialect, cancellable: set[int]) -> list[Ev
     for row, (time, text, kind) in enumerate(
         zip(*rows, table.column(columns["kind"]), strict=True)
     ):
-        event = Event(round(time), " ".join(kind.lower().split()))
+        event = Event(round(time), " ".join(unicodedata.normalize("NFC", kind).lower().split()))
         if not event.time % DAY and _DATE_ALONE.match(text):
             raise table.error(row, f"{text!r} has no time of day; write 2027-01-13T13:30:00Z")
         if not _KIND.fullmatch(event.kind):

@@ -104,6 +104,7 @@ def risk(
     scenario = Scenario("stress", study.horizon, shocks, volatility, correlation)
     config = replace(
         study.config,
+        horizons=(study.horizon, *study.shorter_horizons),
         portfolios=(replace(portfolio, reverse_loss=reverse),),
         scenarios=(scenario,) if str(scenario) else (),
         pair_gauges=as_json,
@@ -112,14 +113,15 @@ def risk(
         crashes=library_with(study.bars, asked if at else math.inf) if crashes else (),
     )
     quoted = load_quotes(source, study, config.underlyings, quotes, implied)
-    time = round_down(asked, config.schedules[0].bar)
+    time = round_down(asked, config.finest_bar)
     with output.progress("Fitting"):
         driver = Replay(config, study.bars)
         driver.advance_to(time)
         if quoted:
             driver.monitor.quote_options(quoted.at(asked, config.options))
-        snapshot = driver.monitor.snapshot()
-    (result,) = snapshot.horizons
+        forming = driver.forming(time)
+        snapshot = driver.monitor.snapshot(forming)
+    result = snapshot.horizon(study.horizon)
     why_not = result.portfolios[0].missing
     failures = [
         *(each.missing for each in result.scenarios),
@@ -152,7 +154,8 @@ def risk(
         output.warn("the vine cannot serve this stress, so it comes from the t copula")
     if reverse and not why_not and not result.portfolios[0].reverse:
         output.warn(f"no moves make this book lose {reverse:g}")
-    best = least_cvar_hedge(config, driver.monitor.market(study.horizon), hedge) if hedge else None
+    market = driver.monitor.market(study.horizon, forming)
+    best = least_cvar_hedge(config, market, hedge) if hedge else None
     greeks = snapshot.greeks.get(portfolio.name, {})
     unit = "dollars" if book else "the unit of the weights"
     if as_json:
