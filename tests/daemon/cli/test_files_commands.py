@@ -8,7 +8,7 @@ from tailwatch.simulator.synthetic import START
 from tailwatch_engine import PairCopula
 from tailwatch_engine.core.times import format_time
 from tests.support.live import tailwatch
-from tests.support.markets import market_of, minutes, write_folder
+from tests.support.markets import market_of, minutes, rescaled, write_folder
 
 BOOK = ("--weights", "BTCUSDT=0.5,eth/usdt=-0.2", "--horizon", "5m")
 
@@ -254,3 +254,25 @@ def test_workers_change_no_figure_of_a_backtest(data, tmp_path):
         document("backtest", data, *BOOK, *flags, "--forecasts", tmp_path / f"{workers}.csv")
     assert len(rows(tmp_path / "1.csv")) > 256  # over more than one block of forecasts
     assert rows(tmp_path / "1.csv") == rows(tmp_path / "2.csv")
+
+
+def test_risk_between_a_horizons_bars_sees_a_crash_in_the_finer_ones(tmp_path):
+    market = {s: rescaled(bars, START + 60, 0.9) for s, bars in minutes(5, 0.1).items()}
+    data, book = write_folder(tmp_path, market), ("--weights", "BTCUSDT=1")
+    before, hour, five_minutes = (
+        document("risk", data, *book, "--horizon", horizon, "--at", format_time(START + late))
+        for horizon, late in (("1h", 60), ("1h", 120), ("5m", 120))
+    )
+    assert hour["time"] == format_time(START + 120)
+    calm, longer, shorter = (each["risk"][-1]["var"] for each in (before, hour, five_minutes))
+    assert longer > shorter > 3 * calm
+
+
+def test_a_release_raises_the_forecast_and_the_policy_does_not_trade_for_it(data, tmp_path):
+    (events := tmp_path / "events.csv").write_text(f"time,kind\n{format_time(START + 600)},cpi\n")
+    span = ("--start", format_time(START), "--end", format_time(START + 1_500))
+    policy = ("--hedge", "BTCUSDT", "--limit", "0.004", "--forecasts", tmp_path / "f.csv")
+    hedging = document("backtest", data, *BOOK, *span, *policy, "--calendar", events)["hedging"]
+    cvars = [float(row["cvar"]) for row in rows(tmp_path / "f.csv") if row["confidence"] == "0.99"]
+    assert max(cvars[:2]) < 0.002 < 0.004 < cvars[2]
+    assert (hedging["hedged"]["trades"], hedging["scheduled_breaches"] > 0) == (0, True)

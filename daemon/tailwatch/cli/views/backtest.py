@@ -115,7 +115,8 @@ def hedging_table(hedging: PolicyVerdict) -> Table:
         ["", "Without", "With"],
         [*rows, ["Mean hedge, of gross weight", "0%", f"{hedging.mean_hedge:.0%}"]],
         f"Hedged {hedging.share_of_time_hedged:.1%} of the time. Cost is fees and slippage, and "
-        f"the rows above it are after costs. {funding}",
+        f"the rows above it are after costs. {funding} Breaches that only a scheduled event "
+        f"brought are not traded for, and there were {hedging.scheduled_breaches:,}.",
     )
 
 

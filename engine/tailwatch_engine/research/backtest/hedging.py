@@ -92,6 +92,7 @@ class PolicyVerdict:
     mean_hedge: float  # its mean size over the whole walk, as a share of gross weight
     funding: float | None  # that the hedge paid; negative if received, and None with no rates
     share_with_funding: float  # of the walk, for which there were rates
+    scheduled_breaches: int  # forecasts over the limit only by an event's rise, which is not hedged
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,6 +112,7 @@ class _Trader:
     confidence: float
     horizon: int
     hedge: float = 0.0
+    scheduled_breaches: int = 0
     needs: Needs = field(default_factory=Needs)
     hedges: list[float] = field(default_factory=list)
 
@@ -130,6 +132,7 @@ class _Trader:
         most, rate = _LARGEST_ORDER * gross, terms.fee + terms.slippage
         lot = Lot(1.0, _STEP * gross, 0.0, most, most, cost=lambda dollars: rate * abs(dollars))
         limit = Limit(bound, bound.use(np.zeros(1)), season)
+        self.scheduled_breaches += limit.use <= 1 < limit.use * scheduled
         now, trade = Situation(time, [limit], [lot], gross, bound), 0.0
         if self.hedge:
             review = policy.review(now, floats([self.hedge]), abs(self.hedge), self.needs)
@@ -191,6 +194,7 @@ def _judged(
         float(np.abs(hedges).mean() / gross),
         float(paid.sum()) if covered else None,
         covered,
+        trader.scheduled_breaches,
     )
     return PolicyReplay(verdict, times, hedges / gross)
 
