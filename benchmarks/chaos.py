@@ -3,7 +3,8 @@
     python -m benchmarks.chaos [--seeds 300] [--first 0] [--at-once 4] [--only market|desk]
 
 `market` must store what a run with no fault would have. `desk` trades an account and a pushed book,
-and holds what is published and proposed against the exchange's ledger, releases too. Two more
+and holds what is published and proposed against the exchange's ledger, releases too. Daemons are
+killed, renamed and restored from backups, alone or as two replicas, on wrong wall clocks. Two more
 accounts go through every margin mode there, while single fields of tickers are spoiled.
 A seed passes if both do.
 

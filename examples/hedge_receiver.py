@@ -13,7 +13,7 @@ import os
 import sqlite3
 import sys
 import time
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
 from standardwebhooks import Webhook, WebhookVerificationError
@@ -38,24 +38,24 @@ class Receiver(BaseHTTPRequestHandler):
         except (WebhookVerificationError, ValueError):
             return self.send_error(401)
         if event["type"] in TYPES:
-            print(self.act_on(event["data"]), flush=True)
+            print(self.act_on(event["data"], event.get("timestamp")), flush=True)
         # A duplicate is acknowledged too, or it would be sent again.
         self.send_response(204)
         return self.end_headers()
 
-    def act_on(self, proposal):
+    def act_on(self, proposal, timestamp):
         key, orders, ledger = proposal["key"], proposal["orders"], self.server.ledger
         if has_expired(proposal):
             return "dropped: expired"
-        if self.last_is_open(proposal):
-            return "dropped: the last proposal for this portfolio is still open"
+        if self.last_is_open(proposal, timestamp):
+            return "dropped: the last proposal for this book is still open"
         # The key is stored before any order, so a crash can lose a hedge but never double one.
         with ledger:
             row = key, json.dumps(orders)
             if not ledger.execute("INSERT OR IGNORE INTO fills VALUES (?, ?)", row).rowcount:
                 return "dropped: these positions have been hedged already"
             ledger.execute(
-                "REPLACE INTO latest VALUES (?, ?)", (proposal["portfolio"], json.dumps(proposal))
+                "REPLACE INTO latest VALUES (?, ?)", (source_of(proposal), json.dumps(proposal))
             )
         summary = ", ".join("{side} {qty} {symbol}".format(**order) for order in orders)
         if not self.server.bybit:
@@ -69,6 +69,7 @@ class Receiver(BaseHTTPRequestHandler):
             with ledger:
                 ledger.execute("INSERT INTO misses VALUES (?)", [key])
                 ledger.execute("DELETE FROM fills WHERE key = ?", [key])
+                ledger.execute("DELETE FROM latest WHERE portfolio = ?", [source_of(proposal)])
         return f"not filled: {summary}"
 
     def place(self, order, misses):
@@ -96,29 +97,22 @@ class Receiver(BaseHTTPRequestHandler):
                 return 0
         return None
 
-    def last_is_open(self, proposal):
-        """Two replicas give different keys if the book changed between their drafts."""
+    def last_is_open(self, proposal, timestamp):
+        """A replica, or a daemon restored from a backup, may not know of the last one's fill."""
         query = "SELECT proposal FROM latest WHERE portfolio = ?"
-        row = self.server.ledger.execute(query, [proposal["portfolio"]]).fetchone()
-        if not row or has_expired(last := json.loads(row[0])):
+        row = self.server.ledger.execute(query, [source_of(proposal)]).fetchone()
+        if not row or proposal.get("follows") == (last := json.loads(row[0]))["key"]:
             return False
-        return any(share_filled(order, last, proposal) < 0.9 for order in last["orders"])
+        closes = datetime.fromisoformat(last["expires_at"]) + timedelta(seconds=1)
+        return not timestamp or datetime.fromisoformat(timestamp) < closes
+
+
+def source_of(proposal):
+    return proposal.get("source") or proposal["portfolio"]
 
 
 def has_expired(proposal):
     return datetime.fromisoformat(proposal["expires_at"]) <= datetime.now(UTC)
-
-
-def share_filled(order, earlier, later):
-    before, after = (
-        sum(
-            held["size"]
-            for held in proposal["positions"]
-            if (held["category"], held["symbol"]) == (order["category"], order["symbol"])
-        )
-        for proposal in (earlier, later)
-    )
-    return (after - before) / float(order["qty"]) * (1 if order["side"] == "Buy" else -1)
 
 
 def connect(url, key, secret):

@@ -150,6 +150,17 @@ spec:
             or (tailwatch:breach_unhedged_seconds:held and on () tailwatch:down
                 unless on (portfolio) tailwatch_risk_unavailable)
 
+        - record: tailwatch:hedge_in_doubt:held
+          expr: |
+            max by (portfolio) (tailwatch_hedge_in_doubt)
+            or (tailwatch:hedge_in_doubt:held and on () tailwatch:down)
+
+        # A simulated exchange keeps a time of its own.
+        - record: tailwatch:clock_offset_seconds:held
+          expr: |
+            max(abs(tailwatch_clock_offset_seconds) and on (instance) tailwatch_info{source="bybit"})
+            or (tailwatch:clock_offset_seconds:held and on () tailwatch:down)
+
         # Held while the hedge cannot be reviewed, too.
         - record: tailwatch:hedge_unneeded_usd:held
           expr: |
@@ -492,6 +503,25 @@ spec:
             summary: >-
               {{ $value | printf "%.0f" }} dollars of a hedge of {{ $labels.portfolio }} have nothing left to cover, or add risk
             runbook: docs/runbook.md#tailwatchhedgeleftbehind
+
+        - alert: TailwatchHedgeInDoubt
+          expr: tailwatch:hedge_in_doubt:held == 1
+          for: 30s
+          labels:
+            severity: critical
+          annotations:
+            summary: >-
+              It is unknown what part of a position of {{ $labels.portfolio }} is a hedge, so none of it is lifted
+            runbook: docs/runbook.md#tailwatchhedgeindoubt
+
+        - alert: TailwatchClockWrong
+          expr: tailwatch:clock_offset_seconds:held > 10
+          for: 1m
+          labels:
+            severity: warning
+          annotations:
+            summary: A daemon's clock is {{ $value | humanizeDuration }} from Bybit's
+            runbook: docs/runbook.md#tailwatchclockwrong
 
         - alert: TailwatchHedgeUnneeded
           expr: max by (portfolio) (tailwatch:hedge_unneeded_usd:held{reason="calm"})

@@ -286,6 +286,25 @@ groups:
             {{ $value | printf "%.0f" }} dollars of a hedge of {{ $labels.portfolio }} have nothing left to cover, or add risk
           runbook: docs/runbook.md#tailwatchhedgeleftbehind
 
+      - alert: TailwatchHedgeInDoubt
+        expr: tailwatch:hedge_in_doubt:held == 1
+        for: 30s
+        labels:
+          severity: critical
+        annotations:
+          summary: >-
+            It is unknown what part of a position of {{ $labels.portfolio }} is a hedge, so none of it is lifted
+          runbook: docs/runbook.md#tailwatchhedgeindoubt
+
+      - alert: TailwatchClockWrong
+        expr: tailwatch:clock_offset_seconds:held > 10
+        for: 1m
+        labels:
+          severity: warning
+        annotations:
+          summary: A daemon's clock is {{ $value | humanizeDuration }} from Bybit's
+          runbook: docs/runbook.md#tailwatchclockwrong
+
       - alert: TailwatchHedgeUnneeded
         expr: max by (portfolio) (tailwatch:hedge_unneeded_usd:held{reason="calm"})
         for: 15s

@@ -147,6 +147,17 @@ groups:
           or (tailwatch:breach_unhedged_seconds:held and on () tailwatch:down
               unless on (portfolio) tailwatch_risk_unavailable)
 
+      - record: tailwatch:hedge_in_doubt:held
+        expr: |
+          max by (portfolio) (tailwatch_hedge_in_doubt)
+          or (tailwatch:hedge_in_doubt:held and on () tailwatch:down)
+
+      # A simulated exchange keeps a time of its own.
+      - record: tailwatch:clock_offset_seconds:held
+        expr: |
+          max(abs(tailwatch_clock_offset_seconds) and on (instance) tailwatch_info{source="bybit"})
+          or (tailwatch:clock_offset_seconds:held and on () tailwatch:down)
+
       # Held while the hedge cannot be reviewed, too.
       - record: tailwatch:hedge_unneeded_usd:held
         expr: |

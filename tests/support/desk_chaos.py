@@ -1,7 +1,8 @@
 """A desk that trades an account and a pushed book through seeded faults, and is hedged on paper.
 
 Two more accounts, which are not hedged, go through every margin mode beside them.
-The exchange, the daemon and the trader share one clock, which runs `HASTE` times too fast.
+The exchange, the daemons and the trader share one clock, which runs `HASTE` times too fast.
+A seed's remainder by three says whether it has one daemon, one whose backups are restored, or two.
 """
 
 import asyncio
@@ -13,12 +14,15 @@ import sqlite3
 import time
 from collections import Counter, defaultdict, deque
 from functools import cache
+from types import SimpleNamespace
 
 import aiohttp
 from aiohttp import web
 
 from tailwatch.core.contracts import Contract
 from tailwatch.core.serving import serving
+from tailwatch.hedging.fills import marked_key, write_link
+from tailwatch.simulator.ledger import Fill
 from tailwatch.simulator.synthetic import START
 from tailwatch.store.format import FILE_NAME
 from tailwatch_engine import Bars
@@ -38,6 +42,7 @@ HOLD, WAIT, EXPIRES_AFTER, RECONCILE_EVERY, STALE_AFTER = 2, 20, 10, 10, 30
 PERPETUAL, SPOT, OTHER = "BTCUSDT", "spot:BTCUSDT", "ETHUSDT"
 OPENS = EXPIRY - 60  # so that every run has a delivery
 UNHEDGED = ("b", "c")  # each names an account and its portfolio
+MISHAPS = ("kill", "rename", "restore", "wrong wall clock", "replica")
 MOST_CVAR = 2_000  # about that of five coins
 REFUSALS = (
     *((500, {}), (502, {}), (429, {"Retry-After": "3"})),
@@ -58,7 +63,7 @@ def market():
     }
 
 
-def settings(exchange, address, state, receiver, max_lag=60):
+def settings(exchange, address, state, receiver, max_lag=60, name="account"):
     limits = [LIMIT | {"max_usd": MOST_CVAR}]
     waits = {"max_lag": f"{max_lag}s", "reconcile_every": f"{RECONCILE_EVERY}s"}
     symbols = [PERPETUAL, SPOT, OTHER, IN_USDC, FUTURE, "spot:USDCUSDT"]
@@ -73,7 +78,7 @@ def settings(exchange, address, state, receiver, max_lag=60):
             "crash": {"horizon": "5m", "shocks": {PERPETUAL: f"{margin_chaos.CRASH:.0%}"}}
         },
         "portfolios": {
-            "account": {"account": "a", "limits": limits},
+            name: {"account": "a", "limits": limits},
             "pushed": {"positions": [], "limits": limits},
         }
         | {name: {"account": name} for name in UNHEDGED},
@@ -163,10 +168,9 @@ class FaultInjector:
             setattr(target, name, value)
 
     def lag_rest(self):
-        lags = (self.rng.choice((0, 1, 1)) * self.rng.uniform(0, self.max_lag) for _ in range(2))
-        return self._set(
-            self.account, **dict(zip(("positions_lag", "wallet_lag"), lags, strict=True))
-        )
+        lags = (self.rng.choice((0, 1, 1)) * self.rng.uniform(0, self.max_lag) for _ in range(3))
+        names = "positions_lag", "wallet_lag", "executions_lag"
+        return self._set(self.account, **dict(zip(names, lags, strict=True)))
 
     def lag_stream(self):
         return self._set(self.account, stream_lag=self.rng.uniform(0, self.max_lag))
@@ -176,7 +180,9 @@ class FaultInjector:
         return self._set(self.account, placeholders=blank)
 
     def fail_rest(self):
-        failing = self.rng.choice(("position/list", "wallet", "account/info", "query-api"))
+        failing = self.rng.choice(
+            ("position/list", "wallet", "account/info", "query-api", "execution/list")
+        )
         return self._set(self.exchange.faults, failing_urls=failing)
 
     def drop_stream(self):
@@ -240,8 +246,42 @@ class FaultInjector:
         fields.clear()
 
 
+class Daemon:
+    """One daemon's place, which outlasts its processes. Its wall clock is `error` seconds out."""
+
+    def __init__(self, folder, first, error):
+        self.folder, self.error, self.address = folder, error, f"127.0.0.1:{free_port()}"
+        self.file, self.backups = folder / "state" / FILE_NAME, [first / FILE_NAME]
+        shutil.copytree(first, self.file.parent)
+        self.names = {"account": "account", "pushed": "pushed"}  # of each book's portfolio
+        self.process = self.document = None
+        self.acknowledged = self.survivor = 0  # pushes: the last, and the previous process's last
+
+    def back_up(self):
+        """As docs/reference/storage.md says to, from another process than the daemon's."""
+        self.backups.append(self.folder / f"backup-{len(self.backups)}")
+        with (
+            contextlib.closing(sqlite3.connect(self.file)) as live,
+            contextlib.closing(sqlite3.connect(self.backups[-1])) as copy,
+        ):
+            live.backup(copy)
+
+    def restore(self, backup):
+        for path in self.file.parent.glob(f"{FILE_NAME}*"):
+            path.unlink()
+        shutil.copy(backup, self.file)
+
+    def published(self, book):
+        """The sizes behind a portfolio's figures, unless it has none or is marked unsure."""
+        document, name = self.document, self.names[book]
+        if not document or document["books"][name].get("unsure"):
+            return None
+        (entry,) = (each for each in document["portfolios"] if each["portfolio"] == name)
+        return None if entry["missing"] else sizes_shown(document, entry)
+
+
 class Run:
-    def __init__(self, seed, folder, exchange, session, required):
+    def __init__(self, seed, first, folder, exchange, session, required):
         self.rng, self.folder, self.exchange, self.session = (
             random.Random(seed),
             folder,
@@ -250,7 +290,11 @@ class Run:
         )
         # Most runs shrink the lags, and the daemon's allowance for them, so as to be quick.
         self.max_lag = 60 if seed % 20 == 19 else 6
-        self.address, self.began = f"127.0.0.1:{free_port()}", fast_wall_time(HASTE)
+        self.began, self.restores = fast_wall_time(HASTE), seed % 3 > 0
+        self.daemons = [
+            Daemon(folder / f"daemon-{n}", first, (-120, 120, 0, 0)[(seed + n) % 4])
+            for n in range(1 + (seed % 3 == 2))
+        ]
         self.opened = exchange.now
         exchange.account.coins["USDT"] = 1e6  # so that margin never stands in a hedge's way
         self.books = {
@@ -261,11 +305,13 @@ class Run:
             self.rng,
             self.books,
             Volatility({s: market()[s] for s in (PERPETUAL, OTHER)}, OPENS),
-            lambda: fast_wall_time(HASTE),
+            self.clock,
+            sends_ids=seed % 6 != 0,
+            is_contested=self.restores,
         )
         self.injector = FaultInjector(exchange, self.trader, self.rng, self.max_lag)
         self.counts, self.alerts = self.injector.counts, set()
-        self.required = deque(required)
+        self.required = deque([*required, "restore" if seed % 3 == 1 else "rename"])
         self.unhedged = [
             MarginTrader(exchange, name, MODES[(seed + n) % 3], self.rng, self.counts)
             for n, name in enumerate(UNHEDGED)
@@ -273,8 +319,16 @@ class Run:
         exchange.rest.now = self.clock
         for account in exchange.accounts:
             account.now, account.faults = self.clock, exchange.account.faults
-        self.daemon, self.survivor = None, 0  # the last push that the previous daemon acknowledged
-        self.document = None
+        self.counts.update({"replica": len(self.daemons) - 1})
+        self.counts.update({"wrong wall clock": sum(bool(each.error) for each in self.daemons)})
+        # An earlier hedge and its lift show that this receiver sends ids.
+        for size in (-0.5, 0.5) * self.trader.sends_ids:
+            link = write_link(marked_key("0" * 32, is_lift=size > 0), 0, 0)
+            exchange.account.trade([Fill("linear", PERPETUAL, size, link=link)])
+
+    @property
+    def document(self):
+        return self.daemons[0].document
 
     def clock(self):
         return self.opened + fast_wall_time(HASTE) - self.began
@@ -300,20 +354,34 @@ class Run:
         }
         return web.Response()
 
-    def start(self, receiver):
-        values = settings(
-            self.exchange, self.address, self.folder / "state", receiver, self.max_lag
-        )
-        self.survivor = self.books["pushed"].acknowledged
-        self.daemon = start_daemon(
-            values, self.folder / "daemon.log", HASTE, fits=self.folder.parent, fast_wall=True
+    def start(self, daemon, receiver):
+        state, name = daemon.file.parent, daemon.names["account"]
+        values = settings(self.exchange, daemon.address, state, receiver, self.max_lag, name)
+        offset = SimpleNamespace(value=self.opened - self.began + daemon.error)
+        daemon.survivor = daemon.acknowledged
+        daemon.process = start_daemon(
+            values, daemon.folder / "log", HASTE, offset, fits=self.folder.parent, fast_wall=True
         )
 
-    async def ask(self, method, path, **options):
+    async def restart(self, receiver, mishap):
+        """Kill one. It may come back with its account's portfolio renamed, or from a backup."""
+        daemon = self.rng.choice(self.daemons)
+        await stop(daemon.process, kill=True)
+        daemon.process = daemon.document = None
+        self.counts.update({"kill", mishap})
+        if mishap == "rename":
+            daemon.names["account"] += "-renamed"
+        elif mishap == "restore":
+            daemon.restore(self.rng.choice(daemon.backups))
+        await self.trade("account")
+        await self.pause(self.rng.uniform(0, EXPIRES_AFTER))
+        self.start(daemon, receiver)
+
+    async def ask(self, daemon, method, path, **options):
         """None if the daemon is not listening, or will not answer."""
         with contextlib.suppress(aiohttp.ClientConnectionError):
             async with self.session.request(
-                method, f"http://{self.address}{path}", **options
+                method, f"http://{daemon.address}{path}", **options
             ) as reply:
                 return await reply.json() if reply.status == 200 else None
         return None
@@ -321,7 +389,7 @@ class Run:
     async def trade(self, name):
         """Every size is one that the book has never had, so that a mix of two states shows."""
         book, rng = self.books[name], self.rng
-        if name == "pushed" and not self.document:
+        if name == "pushed" and not any(each.document for each in self.daemons):
             return
         held, coins = book.sizes, round(rng.uniform(8, 14), 3) * rng.choice((1, 1, -1))
         spot = abs(coins) - held.get(SPOT, 0)
@@ -342,58 +410,51 @@ class Run:
 
     async def push(self):
         book = self.books["pushed"]
-        if book.is_pushed or self.clock() < book.push_due:
+        if self.clock() < book.push_due:
             return
         index = len(book.states) - 1
         positions = [
             dict(zip(("symbol", "category"), Contract.of(key).labels, strict=True), size=size)
             for key, size in book.sizes.items()
         ]
-        reply = await self.ask(
-            "PUT",
-            "/api/v1/portfolios/pushed",
-            json={"positions": positions},
-            headers={"Authorization": "Bearer t"},
-        )
-        if reply and reply["stored"]:
-            book.acknowledge(index)
+        options = {"json": {"positions": positions}, "headers": {"Authorization": "Bearer t"}}
+        for daemon in (each for each in self.daemons if each.process and each.acknowledged < index):
+            reply = await self.ask(daemon, "PUT", "/api/v1/portfolios/pushed", **options)
+            if reply and reply["stored"]:
+                daemon.acknowledged = index
+        # One that is down, or is starting, is told before it can have seen a breach for `hold`.
+        told = [each.acknowledged for each in self.daemons if each.document]
+        if told and min(told) > book.acknowledged:
+            book.acknowledge(min(told))
 
     async def look_back_and_back_up(self):
-        """As docs/reference/storage.md says to, from another process than the daemon's."""
-        if await self.ask("GET", "/api/v1/past"):
-            with (
-                contextlib.closing(sqlite3.connect(self.folder / "state" / FILE_NAME)) as live,
-                contextlib.closing(sqlite3.connect(":memory:")) as copy,
-            ):
-                live.backup(copy)
+        daemon = self.rng.choice(self.daemons)
+        if await self.ask(daemon, "GET", "/api/v1/past"):
+            daemon.back_up()
             self.counts["backups"] += 1
 
     async def step(self):
         """A second passes. Then all that is published is held against the true books."""
         await asyncio.sleep(1 / HASTE)
-        assert self.daemon.is_alive(), "the daemon died"
         await self.push()
-        self.document = await self.ask("GET", "/api/v1/risk")
-        for book in self.document["books"].values() if self.document else ():
-            if shown := book["proposal"]:
-                self.trader.note_proposed(shown["data"], shown["type"])
-        assert not self.trader.faults, self.trader.faults
         # A trade may go unseen until the next statement, which may itself be late, or fail.
-        since = self.clock() - self.max_lag - RECONCILE_EVERY - STALE_AFTER
-        for each in self.unhedged:
-            each.judge(self.document, since)
-        if (sizes := self.published("account")) is not None:
-            assert sizes in self.books["account"].held_since(since), sizes
-            self.counts["sure books checked"] += 1
-        if (sizes := self.published("pushed")) is not None:
-            assert sizes in [s for _, s in self.books["pushed"].states[self.survivor :]], sizes
-
-    def published(self, name):
-        """The sizes behind a portfolio's figures, unless it has none or is marked unsure."""
-        if not self.document or self.document["books"][name].get("unsure"):
-            return None
-        (entry,) = (each for each in self.document["portfolios"] if each["portfolio"] == name)
-        return None if entry["missing"] else sizes_shown(self.document, entry)
+        allowed = self.max_lag + RECONCILE_EVERY + STALE_AFTER
+        for daemon in (each for each in self.daemons if each.process):
+            assert daemon.process.is_alive(), "the daemon died"
+            daemon.document = await self.ask(daemon, "GET", "/api/v1/risk")
+            for book in daemon.document["books"].values() if daemon.document else ():
+                if shown := book["proposal"]:
+                    self.trader.note_proposed(shown["data"], shown["type"])
+            for each in self.unhedged if daemon is self.daemons[0] else ():
+                each.judge(daemon.document, self.clock() - allowed)
+            if (sizes := daemon.published("account")) is not None:
+                assert sizes in self.books["account"].held_since(self.clock() - allowed), sizes
+                self.counts["sure books checked"] += 1
+            if (sizes := daemon.published("pushed")) is not None:
+                assert sizes in [s for _, s in self.books["pushed"].states[daemon.survivor :]], (
+                    sizes
+                )
+        assert not self.trader.faults, self.trader.faults
 
     async def steps_until(self, condition, what):
         deadline = time.monotonic() + 90
@@ -407,7 +468,7 @@ class Run:
         ends = self.clock() + 40 + 3 * self.max_lag
         while self.clock() < ends or self.required:
             self.injector.tick(self.clock())
-            await self.do_what_is_required()
+            await self.do_what_is_required(receiver)
             for each in self.unhedged:
                 if self.rng.random() < 0.6 / self.max_lag:
                     await each.act()
@@ -418,22 +479,19 @@ class Run:
                 await self.look_back_and_back_up()
             await self.step()
             if self.rng.random() < 0.2 / self.max_lag:
-                await stop(self.daemon, kill=True)
-                self.counts["kill"] += 1
-                self.document = None
-                await self.trade("account")
-                await asyncio.sleep(self.rng.uniform(0, EXPIRES_AFTER) / HASTE)
-                self.start(receiver)
+                await self.restart(receiver, self.rng.choice(MISHAPS[: 2 + self.restores]))
         self.injector.heal()
         for each in self.unhedged:
             await each.calm_down()
 
-    async def do_what_is_required(self):
+    async def do_what_is_required(self, receiver):
         """One at a time, and only while the daemon is there to meet it."""
         if not (self.required and self.document and self.rng.random() < 0.3):
             return
         if (kind := self.required.popleft()) in MarginTrader.KINDS:
             await self.rng.choice(self.unhedged).act(kind)
+        elif kind in MISHAPS:
+            await self.restart(receiver, kind)
         elif not self.injector.begin(kind, self.clock()):
             self.required.append(kind)
 
@@ -470,16 +528,23 @@ class Run:
             "a lasting breach has not been hedged",
         )
         await self.steps_until(self.is_sure_and_right, "the books are not sure and right")
+        lifted = self.books.values()
+        if len(self.daemons) > 1:  # only an account's executions tell one of the other's hedge
+            await stop(self.daemons.pop(self.rng.randrange(2)).process, kill=True)
+            lifted = [self.books["account"]]
         await self.set_books(spot=0, kept=True)
         await self.steps_until(
-            lambda: not any(book.sizes for book in self.books.values()),
-            "a hedge has been left behind",
+            lambda: not any(book.sizes for book in lifted), "a hedge has been left behind"
         )
         self.trader.is_prompt = False
-        self.counts["hedges left behind, and lifted"] += 2
+        self.counts["hedges left behind, and lifted"] += len(lifted)
 
     def is_sure_and_right(self):
-        return all(self.published(name) == book.sizes for name, book in self.books.items())
+        return all(
+            each.published(n) == book.sizes
+            for n, book in self.books.items()
+            for each in self.daemons
+        )
 
     async def breach_for_good(self):
         """With no fault it must bring a proposal. With a lasting one, an alert."""
@@ -493,7 +558,7 @@ class Run:
             book.desk_traded = self.clock()
         await self.steps_until(
             lambda: all(
-                ("TailwatchBreachUnhedged", name) in self.alerts
+                ("TailwatchBreachUnhedged", self.daemons[0].names[name]) in self.alerts
                 if is_refused
                 else len(self.trader.received[name]) > before[name]
                 for name in self.books
@@ -508,18 +573,18 @@ async def run(seed, first, folder, required=()):
 
     Beside those that it draws, it has each of the `required` kinds of fault or of trade.
     """
-    shutil.copytree(first, folder / "state")
     async with (
-        Exchange(market(), OPENS + 10 + seed % 7 * 4).serving() as exchange,
+        Exchange(market(), OPENS + 10 + seed % 7 * 4, source="bybit").serving() as exchange,
         aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(60)) as session,
     ):
-        desk, app = Run(seed, folder, exchange, session, required), web.Application()
+        desk, app = Run(seed, first, folder, exchange, session, required), web.Application()
         for each in desk.unhedged:
             await each.open()
         app.router.add_post("/hedge", desk.trader.receive)
         app.router.add_post("/api/v2/alerts", desk.hear_alerts)
         async with serving(app, "127.0.0.1", 0) as receiver, running(desk.play()):
-            desk.start(receiver)
+            for daemon in desk.daemons:
+                desk.start(daemon, receiver)
             try:
                 await desk.trade_through_faults(receiver)
                 await desk.leave_a_hedge_behind()
@@ -529,11 +594,12 @@ async def run(seed, first, folder, required=()):
                 states = {name: book.states for name, book in desk.books.items()}
                 record = {"now": desk.clock(), "books": states, "received": desk.trader.received}
                 record["faults"] = desk.injector.history
-                record["document"] = desk.document
+                record["documents"] = [each.document for each in desk.daemons]
                 for each in desk.unhedged:
                     record[each.name] = each.history, list(map(vars, each.truths))
                 (folder / "ledger.json").write_text(json.dumps(record, indent=1))
                 raise
             finally:
-                await stop(desk.daemon)
+                for daemon in (each for each in desk.daemons if each.process):
+                    await stop(daemon.process)
     return desk.counts + desk.trader.counts

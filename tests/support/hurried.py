@@ -61,9 +61,8 @@ def _remembered_fit(folder, request):
 
 
 def _run(values, log, haste, wall_offset, tasks, fits, fast_wall):
-    time.haste, wall = haste, time.time
-    if fast_wall:
-        time.time = partial(fast_wall_time, haste)
+    time.haste = haste
+    time.time = wall = partial(fast_wall_time, haste) if fast_wall else time.time
     if wall_offset is not None:
         time.time = lambda: wall() + wall_offset.value
 

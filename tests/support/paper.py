@@ -1,7 +1,9 @@
 """A desk's true books, and a paper trader who fills hedge proposals on them: late, and in part."""
 
 import itertools
+import json
 from collections import Counter
+from datetime import UTC, datetime
 
 import numpy as np
 from aiohttp import web
@@ -10,12 +12,15 @@ from standardwebhooks import Webhook
 from tailwatch.core.contracts import Contract
 from tailwatch.core.symbols import instrument_key
 from tailwatch.simulator.ledger import Fill
+from tailwatch.simulator.listing import Refused
 from tailwatch_engine.core.times import parse_time
 from tests.support.accounts import rounded, sizes_in
 from tests.support.hedging import SECRET
 
 # Seconds before a proposal arrives in which a trade of the desk's may be unknown to its sender.
 IN_FLIGHT = 5.0
+BOOKS = {"account:a": "account", "portfolio:pushed": "pushed"}  # by a proposal's `source`
+NOTHING_TO_REDUCE = 110017
 
 
 class TrueBook:
@@ -42,17 +47,40 @@ class TrueBook:
 
 
 class AccountBook(TrueBook):
-    """The exchange's own ledger."""
+    """The exchange's own ledger. `ours` bounds the hedge, as it stood from each time on."""
 
     def __init__(self, clock, exchange):
         super().__init__(clock)
-        self.exchange = exchange
+        self.exchange, self.ours = exchange, [(-np.inf, Counter())]  # by instrument and side
 
-    async def trade(self, changes, **_):
+    async def trade(self, changes):
         legs = [Fill(*Contract.of(key).labels[::-1], change) for key, change in changes.items()]
-        change = self.exchange.account.trade(legs)
+        await self._tell(self.exchange.account.trade(legs))
+
+    async def send(self, order, *, lifts):
+        """Through the exchange's own checks. Gives what was filled, or raises `Refused`."""
+        _, change = self.exchange._orders.create(self.exchange.account, json.dumps(order).encode())
+        if not change:
+            return {}
+        key, size = (
+            instrument_key(order["symbol"], order["category"]),
+            change.executions[0].fill.change,
+        )
+        await self._tell(change, {(key, (size > 0) != lifts): -abs(size) if lifts else abs(size)})
+        return {key: size}
+
+    async def _tell(self, change, hedged=None):
         self.states.append((self.clock(), sizes_in(self.exchange.account)))
+        ours = Counter(self.ours[-1][1])
+        ours.update(hedged)
+        self.ours.append(
+            (self.clock(), Counter({k: n for k, n in ours.items() if k[0] in self.sizes}))
+        )
         await self.exchange.tell(change)
+
+    def most_ours(self, key, is_long, since):
+        first = max(place for place, (began, _) in enumerate(self.ours) if began <= since)
+        return max(ours[key, is_long] for _, ours in self.ours[first:])
 
 
 class PushedBook(TrueBook):
@@ -81,9 +109,9 @@ class PushedBook(TrueBook):
         self.states.append((self.clock(), self._after(changes)))
         self.push_due = self.clock() + push_after
 
-    @property
-    def is_pushed(self):
-        return self.acknowledged == len(self.states) - 1
+    def had_told_of_the_fill(self, time):
+        known = max(index for when, index in self._acknowledgements if when <= time)
+        return self.states[known][0] >= self.filled
 
 
 class Volatility:
@@ -102,10 +130,14 @@ class Volatility:
 
 
 class PaperTrader:
-    """Fills each key once, before it expires, and trusts the daemon for everything else."""
+    """Follows the rules that the docs give a receiver, and trusts the daemon for all else.
 
-    def __init__(self, rng, books, volatility, wall):
-        self.rng, self.books, self.volatility, self.wall = rng, books, volatility, wall
+    It needs the last of them only if it `is_contested`: by a replica, or by a restored backup.
+    """
+
+    def __init__(self, rng, books, volatility, clock, *, sends_ids, is_contested):
+        self.rng, self.books, self.volatility, self.clock = rng, books, volatility, clock
+        self.sends_ids, self.is_contested = sends_ids, is_contested
         self.refusal = None  # a status and headers to answer with
         self.fills_when_refusing = False  # as when only the answer is lost
         self.faults, self.counts = [], Counter()
@@ -113,95 +145,158 @@ class PaperTrader:
         self.is_prompt = False  # it then fills each proposal whole, and at once
         self._hedges = {name: {} for name in books}  # the orders ever proposed, by key
         self._lifted = {name: Counter() for name in books}  # by instrument and side
-        self._ids, self._keys, self._slices = set(), set(), []
-        self._accepted = {}  # by portfolio: the latest, and when it came
+        self._ids, self._slices, self._sent = set(), [], Counter()
+        self._keys = {}  # those that are taken, with the proposal that took each
+        self._accepted = {}  # by book: the latest
 
     async def receive(self, request):
-        event = Webhook(SECRET).verify(await request.read(), dict(request.headers))
-        data, identity = event["data"], request.headers["webhook-id"]
-        data["lifts"] = event["type"] == "hedge.release_proposed"
+        body, headers = await request.text(), request.headers
+        sent = datetime.fromtimestamp(int(headers["webhook-timestamp"]), UTC)
+        event, identity = json.loads(body), headers["webhook-id"]
+        if headers["webhook-signature"] != Webhook(SECRET).sign(identity, sent, body):
+            self.faults.append("a signature is wrong")
+        if not -2 < self.clock() - sent.timestamp() < 60:
+            self.faults.append(f"a post is dated {self.clock() - sent.timestamp():.0f} s ago")
+        data = event["data"]
+        data |= {"lifts": event["type"] == "hedge.release_proposed", "came": self.clock()}
+        data |= {"made": parse_time(event["timestamp"]), "ends": parse_time(data["expires_at"])}
         self.note_proposed(data, event["type"])
         if not self.refusal or self.fills_when_refusing:
             if identity not in self._ids:
                 self._ids.add(identity)
-                self.received[data["portfolio"]].append(data)
-            if data["key"] not in self._keys and self.wall() < parse_time(data["expires_at"]):
-                self._accept(data)
+                self.received[BOOKS[data["source"]]].append(data)
+            if self._is_free(data["key"]) and self.clock() < data["ends"]:
+                self._consider(BOOKS[data["source"]], data)
         status, headers = self.refusal or (204, {})
         return web.Response(status=status, headers=headers)
 
     def note_proposed(self, data, kind):
         """A hedge that is posted, or only shown, may be filled."""
         if kind == "hedge.proposed":
-            self._hedges[data["portfolio"]][data["key"], data["expires_at"]] = _signed(
-                data["orders"]
-            )
+            hedges = self._hedges[BOOKS[data["source"]]]
+            hedges[data["key"], data["expires_at"]] = _signed(data["orders"])
 
-    def _check_release(self, name, data, recent):
-        """It only closes what stands as a position, and no more than was proposed as a hedge."""
+    def _is_free(self, key):
+        """A key under which nothing was traded may be taken again, once that has expired."""
+        taken = self._keys.get(key)
+        return not taken or (self.clock() > taken["ends"] and not taken["share"])
+
+    def _consider(self, name, data):
+        book, last = self.books[name], self._accepted.get(name)
+        if last and not self.is_contested and self._can_be_filled(book, last):
+            self.faults.append(f"{name}: {data} came while {last} could be filled")
+        is_sending = any(each[1] is last for each in self._slices)
+        if (
+            last
+            and data["made"] < last["ends"] + 1
+            and (is_sending or data["follows"] != last["key"])
+        ):
+            self.counts["proposals dropped, as another was open"] += 1
+        elif (
+            self.is_contested
+            and name == "pushed"
+            and not book.had_told_of_the_fill(data["made"] - 1)
+        ):
+            self.counts["proposals dropped, as the owner was slow to push"] += 1
+        else:
+            self._accept(name, data)
+
+    def _check_release(self, name, data, unknown_since):
+        """It only closes what stands as a position, and no more than is ours."""
+        book = self.books[name]
         if not all(order["reduceOnly"] for order in data["orders"]):
             self.faults.append(f"{name}: a release that is not reduce-only: {data['orders']}")
         for key, size in _signed(data["orders"]).items():
-            proposed = sum(max(-o.get(key, 0) / size, 0) for o in self._hedges[name].values())
-            if proposed - self._lifted[name][key, size > 0] / abs(size) < 1 - 1e-6:
-                self.faults.append(f"{name}: {size} of {key} lifts more than was ever hedged")
-            if not any(sizes.get(key, 0) / size <= -1 + 1e-6 for sizes in recent):
+            if name == "account" and self.sends_ids:
+                ours = book.most_ours(key, size < 0, min(unknown_since, data["made"]))
+            else:  # a fill is inferred, so any that was proposed may be taken for ours
+                proposed = sum(
+                    max(-o.get(key, 0) * np.sign(size), 0) for o in self._hedges[name].values()
+                )
+                ours = proposed - self._lifted[name][key, size > 0]
+            if ours < abs(size) - 1e-6:
+                self.faults.append(f"{name}: {size} of {key} is lifted, and only {ours} is ours")
+            if not any(
+                each.get(key, 0) / size <= -1 + 1e-6 for each in book.held_since(unknown_since)
+            ):
                 self.faults.append(f"{name}: {size} of {key} lifts more than is held")
         self.counts["releases accepted"] += 1
 
-    def _accept(self, data):
-        name, book = data["portfolio"], self.books[data["portfolio"]]
+    def _accept(self, name, data):
+        book = self.books[name]
         orders, positions = _signed(data["orders"]), _netted(data["positions"])
         recent = book.held_since(unknown_since := book.unknown_since())
         if data["lifts"]:
-            self._check_release(name, data, recent)
+            self._check_release(name, data, unknown_since)
         elif not any(self._lowers_risk(sizes, orders) for sizes in recent):
             self.faults.append(f"{name}: {orders} would add to the risk of {book.sizes}")
         if positions not in book.held_since(book.filled + 1e-9):
             self.faults.append(f"{name}: a new key for {positions}, which lacks the last fill")
-        if name in self._accepted and self._can_be_filled(book, *self._accepted[name]):
-            self.faults.append(f"{name}: {data} came while {self._accepted[name]} could be filled")
-        self._keys.add(data["key"])
-        self._accepted[name] = data, book.clock()
+        data["share"] = 0.0
+        self._keys[data["key"]] = self._accepted[name] = data
         self.counts["proposals accepted"] += 1
-        life = parse_time(data["expires_at"]) - self.wall()
         shares = self.rng.choice(((1.0,), (1.0,), (0.4, 0.6), (0.5,), (0.2, 0.3), ()))
         for share in (1.0,) if self.is_prompt else shares:
-            delay = 0 if self.is_prompt else self.rng.choice((0, self.rng.uniform(0, life)))
-            sliced = {key: round(share * size, 3) for key, size in orders.items()}
-            self._slices.append((self.wall() + delay, data, sliced, unknown_since))
+            due = self.rng.choice(
+                (0, 0 if self.is_prompt else self.rng.uniform(self.clock(), data["ends"]))
+            )
+            self._slices.append((due, data, share, unknown_since))
 
     async def fill_what_is_due(self):
-        due = [each for each in self._slices if each[0] <= self.wall()]
-        self._slices = [each for each in self._slices if each not in due]
-        for _, data, orders, unknown_since in due:
-            book = self.books[data["portfolio"]]
-            if self.wall() >= parse_time(data["expires_at"]):
-                if self.is_prompt:  # nothing was filled, so as in the example the key is free again
-                    self._keys.discard(data["key"])
-                continue
-            if data["lifts"]:
-                if not (orders := _reducing(orders, book.sizes)):
-                    continue
-                for key, size in orders.items():
-                    self._lifted[data["portfolio"]][key, size > 0] += abs(size)
-            elif not self._lowers_risk(book.sizes, orders):
-                if book.desk_traded < unknown_since:
-                    self.faults.append(f"{data['portfolio']}: {orders} hedges {book.sizes} twice")
-                self.counts["fills cancelled, as the desk had traded"] += 1
-                continue
-            # A pushed book may tell of a fill only long after the proposal has expired.
-            untouched = book.states[-1][0] < unknown_since and not self.is_prompt
-            await book.trade(orders, push_after=self.rng.choice((0, 25)) * untouched)
-            book.filled = book.states[-1][0]
-            self.counts["fills"] += 1
+        while due := next((each for each in self._slices if each[0] <= self.clock()), None):
+            if self.clock() < due[1]["ends"]:
+                await self._fill(*due[1:])
+            self._slices.remove(due)
 
-    def _can_be_filled(self, book, data, came):
-        """Until it expires, or the true book has shown each of its orders whole."""
+    async def _fill(self, data, share, unknown_since):
+        book = self.books[name := BOOKS[data["source"]]]
+        orders = rounded({key: round(share * n, 3) for key, n in _signed(data["orders"]).items()})
+        if not (data["lifts"] or self._lowers_risk(book.sizes, orders)):
+            if orders and book.desk_traded < unknown_since:
+                self.faults.append(f"{name}: {orders} hedges {book.sizes} twice")
+            self.counts["fills cancelled, as the desk had traded"] += 1
+            return
+        before = len(book.states)
+        if name == "account":
+            orders = await self._send(book, data, orders, unknown_since)
+        elif orders := _reducing(orders, book.sizes) if data["lifts"] else orders:
+            # With one daemon, a book may tell of a fill only long after the proposal has expired.
+            may_lag = book.states[-1][0] < unknown_since and not (
+                self.is_prompt or self.is_contested
+            )
+            await book.trade(orders, push_after=self.rng.choice((0, 25)) * may_lag)
+        if orders:
+            book.filled, data["share"] = book.states[before][0], data["share"] + share
+            self.counts["fills"] += 1
+        for key, size in orders.items() if data["lifts"] else ():
+            self._lifted[name][key, size > 0] += abs(size)
+
+    async def _send(self, book, data, orders, unknown_since):
+        """Each of these proposals has one order."""
+        (order,) = data["orders"]
+        self._sent[link := order["orderLinkId"]] += 1
+        link = f"{link}{self._sent[link]}" * self.sends_ids
+        for size in orders.values():
+            try:
+                self.counts["orders sent"] += 1
+                part = order | {"qty": f"{abs(size):.3f}", "orderLinkId": link}
+                return await book.send(part, lifts=data["lifts"])
+            except Refused as error:
+                if error.code != NOTHING_TO_REDUCE or book.desk_traded < unknown_since:
+                    self.faults.append(f"{order} was refused: {error}")
+                self.counts["lifts of what the desk had meanwhile closed"] += 1
+        return {}
+
+    def _can_be_filled(self, book, data):
+        """Until it expires, has been filled, or the true book has shown each order whole."""
         then, orders = _netted(data["positions"]), _signed(data["orders"])
-        return self.wall() < parse_time(data["expires_at"]) and not any(
-            all((sizes.get(k, 0) - then.get(k, 0)) / size >= 0.9 for k, size in orders.items())
-            for sizes in book.held_since(came)
+        return (
+            self.clock() < data["ends"]
+            and data["share"] < 0.9
+            and not any(
+                all((sizes.get(k, 0) - then.get(k, 0)) / size >= 0.9 for k, size in orders.items())
+                for sizes in book.held_since(data["came"])
+            )
         )
 
     def _lowers_risk(self, sizes, orders):

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 
 from tailwatch.books.account import KEY_WARNING_PERIOD
 from tailwatch.core.contracts import Contract
+from tailwatch.core.sources import BYBIT
 from tailwatch.limits.measure import Hedgeable
 from tailwatch.metrics.definitions import Metric
 from tailwatch.metrics.samples import limit_labels
@@ -34,6 +35,7 @@ STALE_AFTER, MISSING_AFTER = 75.0, 615.0
 UNHEDGED_AFTER, UNNEEDED_AFTER, UNSURE_AFTER, GAP_AFTER = 30.0, 15.0, 180.0, 300.0  # as in rules
 UNKNOWN_AFTER = DOUBT_AFTER = 300.0  # likewise
 CALENDAR_WARNING = 30 * DAY  # likewise
+MOST_CLOCK_OFFSET, CLOCK_AFTER = 10.0, 60.0  # likewise
 # Seconds without a refresh. Before the first figures, one may be waiting for the compiler.
 HUNG_AFTER, HUNG_AT_START_AFTER = 30.0, 120.0
 
@@ -278,7 +280,20 @@ def _hedging_conditions(report: Report) -> Iterator[_Condition]:
             f"{name} is over a limit with no hedge on its way: {unhedged.detail}",
             unhedged.seconds > UNHEDGED_AFTER,
         )
+    offset = abs(report.feed.clock_offset or 0.0)
+    yield _Condition(
+        {"alertname": "TailwatchClockWrong", "severity": "warning"},
+        f"A daemon's clock is {offset:.0f} s from Bybit's",
+        report.source == BYBIT and offset > MOST_CLOCK_OFFSET,
+        after=CLOCK_AFTER,
+    )
     for name, own in report.hedging.own.items():
+        yield _Condition(
+            {"alertname": "TailwatchHedgeInDoubt", "severity": "critical", "portfolio": name},
+            f"A hedge of {name} is in doubt: {own.doubt}",
+            bool(own.doubt),
+            after=UNHEDGED_AFTER,
+        )
         if unneeded := own.unneeded:
             alertname, severity = (
                 ("TailwatchHedgeUnneeded", "warning")

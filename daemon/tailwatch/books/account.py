@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from tailwatch.books.book import Book
+from tailwatch.books.executions import ExecutionSync
 from tailwatch.books.margin.model import AccountTerms
 from tailwatch.books.readings import REST_TRAILS
 from tailwatch.books.reconciler import Reconciler
@@ -27,7 +28,7 @@ from tailwatch_engine.margin.accounts import PortfolioMargin
 log = logging.getLogger(__name__)
 
 KEY_WARNING_PERIOD = 14 * DAY
-PRIVATE_TOPICS = ("position", "wallet")
+PRIVATE_TOPICS = ("position", "wallet", "execution")
 
 # Seconds between statements: for a hedge, while a push is unconfirmed, and while otherwise unsure.
 # The last serves too while our margin drifts from Bybit's.
@@ -76,6 +77,7 @@ class AccountSync:
         self._stream = Stream(
             bybit.private_stream, PRIVATE_TOPICS, self._receive, _STREAM_TIMEOUTS, account
         )
+        self.executions = ExecutionSync(name, account, settings, self._rebuild)
         self._reconciler = Reconciler(settings, resumed=resumed)
         self._book = Book("account", missing=Missing(Cause.LOADING, "the account is being read"))
         self._fault = ""
@@ -125,6 +127,7 @@ class AccountSync:
         async with asyncio.TaskGroup() as tasks:
             await self._check_the_mode()  # this also learns Bybit's clock, to sign the login by
             tasks.create_task(self._stream.run())
+            tasks.create_task(self.executions.run())
             tasks.create_task(self._check_the_key())
             tasks.create_task(self._check_the_rates())
             delays = backoff.delays(longest=_WHILE_UNSURE)
@@ -221,18 +224,22 @@ class AccountSync:
             self._note_breaks()
             now = time.monotonic()
             self._reconciler.pushed(frame, now)
+            self.executions.pushed(frame.executions)
             self._first_news = min(self._first_news, now)
             self._rebuild()
 
     def _note_breaks(self) -> None:
         stream = self._stream
-        connection = (stream.reconnects, stream.bad_frames) if stream.subscribed else None
+        # The positions can be sure without the stream's executions, which REST also gives.
+        is_subscribed = stream.answered and stream.refused.keys() <= {"execution"}
+        connection = (stream.reconnects, stream.bad_frames) if is_subscribed else None
         if connection == self._connection:
             return
         if self._connection:
             self._reconciler.stream_broke()
         if connection:
             self._reconciler.stream_subscribed(now := time.monotonic())
+            self.executions.read_soon()
             self._first_news = min(self._first_news, now)
         self._connection = connection
         self._rebuild()
@@ -246,5 +253,10 @@ class AccountSync:
         if not book and self._fault:
             book = Book("account", missing=Missing(Cause.NO_POSITIONS, self._fault))
         if book:
-            self._book = replace(book, fault=self._fault or book.fault, terms=self._terms)
+            self._book = replace(
+                book,
+                fault=self._fault or book.fault,
+                terms=self._terms,
+                executions=self.executions.logs,
+            )
             self._changed()

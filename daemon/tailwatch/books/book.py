@@ -8,6 +8,7 @@ from functools import cached_property
 
 from tailwatch.books.margin.model import AccountState, AccountTerms, MarginModel
 from tailwatch.books.units import Split
+from tailwatch.core.account_data import Executions
 from tailwatch.core.contracts import USDT, Contract
 from tailwatch.settings.books import Holding
 from tailwatch_engine.core.missing import Missing
@@ -34,6 +35,7 @@ class Book:
     # The contracts that Bybit is closing by force, and how: "liquidation" or "deleveraging".
     forced: Mapping[str, str] = field(default_factory=dict)
     account: AccountState | None = None
+    executions: Mapping[str, Executions] = field(default_factory=dict)  # those that hedging wants
     terms: AccountTerms = field(default_factory=AccountTerms)
     usual_fee: float = TAKER_FEE  # where its `terms` give none
     margin: MarginModel | None = None  # None if it has no equity
@@ -99,6 +101,14 @@ class Book:
     def leg_size(self, key: str, leg: int) -> float:
         """The long leg's (1) or the short one's (−1) in hedge mode, and otherwise (0) the net."""
         return sum(h.size for h in self.holdings if h.key == key and h.size * leg >= 0)
+
+    def lacks_executions(self, key: str) -> bool:
+        """Whether the position shows a trade whose execution may be still to come."""
+        log, rows = self.executions.get(key), self.account.positions if self.account else ()
+        if not (log and log.rows):
+            return not log
+        seq, time = log.rows[-1].seq, max(log.rows[-1].time, log.until)
+        return any(row.key == key and row.seq > seq and row.time > time for row in rows)
 
     def equity_at(self, prices: Mapping[str, float]) -> float | None:
         """None if a position that may have gained or lost has no price."""

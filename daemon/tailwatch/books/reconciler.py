@@ -10,6 +10,7 @@ from tailwatch.books.margin.model import AccountState
 from tailwatch.books.readings import HoldingReadings, Reading
 from tailwatch.books.settlement import SettlementWatch
 from tailwatch.core.account_data import AccountChange, CoinBalance, PositionRow, Statement, Wallet
+from tailwatch.core.contracts import Contract
 from tailwatch.core.symbols import instrument_key
 from tailwatch.market.instruments import DOLLARS
 from tailwatch.settings.books import AccountSettings, Holding
@@ -103,6 +104,12 @@ class Reconciler:
                     self._coins_moved_at = max(self._coins_moved_at, change.time)
                 else:
                     self._filled_at = max(self._filled_at, min(reading.time, change.time) or 1)
+        # An execution may be pushed first, and then says that its position and wallet are to come.
+        for row in (row for row in change.executions if row.quantity and row.time > stated_at):
+            self._changed, time = now, min(row.time, change.time)
+            self._filled_at = max(self._filled_at, time)
+            if Contract.of(row.key).category != "spot":
+                self._coins_moved_at = max(self._coins_moved_at, time)
         if change.positions:
             self._positions_at = max(self._positions_at, change.time)
         for wallet in change.wallets:

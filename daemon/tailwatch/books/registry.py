@@ -7,6 +7,7 @@ from functools import partial
 from tailwatch.books.account import AccountSync
 from tailwatch.books.book import Book
 from tailwatch.books.equity import EquityMarker
+from tailwatch.books.executions import ExecutionSync
 from tailwatch.books.file import FileSync
 from tailwatch.books.pushed import PushedBooks
 from tailwatch.books.splits import SplitEvidence, SplitWatch
@@ -126,6 +127,11 @@ class BookRegistry:
         """Bybit's rows for one contract, held or not. A book that is no account has none."""
         account = self._portfolio(name).account
         return await self._accounts[self._identity(account)].symbol_rows(key) if account else []
+
+    def executions(self, name: str) -> ExecutionSync | None:
+        """None for a book that is no account."""
+        account = self._portfolio(name).account
+        return self._accounts[self._identity(account)].executions if account else None
 
     def key_expiries(self) -> dict[str, float]:
         """The seconds left to each account's key that expires."""

@@ -5,6 +5,7 @@ import hashlib
 import hmac
 import random
 import time
+from collections.abc import AsyncGenerator
 from dataclasses import dataclass
 
 from pydantic import SecretStr
@@ -16,12 +17,13 @@ from tailwatch.bybit.account_wire import (
     UNIFIED,
     AccountInfo,
     KeyInfo,
+    WireExecution,
     WirePosition,
     WireWallet,
 )
 from tailwatch.bybit.margin_wire import FeeRate, LoanTiers
 from tailwatch.bybit.rest import TOO_MANY_VISITS, Rest, RestError, query_for
-from tailwatch.core.account_data import PositionRow, Statement, Wallet
+from tailwatch.core.account_data import Execution, PositionRow, Statement, Wallet
 from tailwatch_engine.core.errors import InputError
 from tailwatch_engine.core.times import DAY, parse_time
 from tailwatch_engine.margin.accounts import MarginAccount
@@ -29,6 +31,7 @@ from tailwatch_engine.margin.accounts import MarginAccount
 _WINDOW = "5000"
 _BAD_TIMESTAMP = 10002
 _CLOCK_TRIES = 3
+_LONGEST_WINDOW = 7 * DAY * 1000  # of one request for executions
 # In seconds. Bybit counts an account's requests over the last second.
 _RATE_LIMITED_FOR, _RETRY_AFTER = 4.0, (0.1, 0.3)
 _LISTS = (("linear", "USDT"), ("linear", "USDC"), ("inverse", ""), ("option", ""))
@@ -101,6 +104,17 @@ class Account:
         page = await self._get("/v5/position/list", query, wire.Page[WirePosition])
         return [row.read(query["category"]) for row in page.rows if row.symbol == query["symbol"]]
 
+    async def executions(self, key: str, start: int, end: int) -> AsyncGenerator[list[Execution]]:
+        """Pages of one instrument's, newest first. Times are in milliseconds."""
+        query = query_for(key) | {"limit": "100"}
+        for last in range(end, start, -_LONGEST_WINDOW):
+            window = {"startTime": str(max(last - _LONGEST_WINDOW, start)), "endTime": str(last)}
+            async for rows in self._rest.pages(
+                query | window,
+                lambda asked: self._get("/v5/execution/list", asked, wire.Page[WireExecution]),
+            ):
+                yield [row.read(query["category"]) for row in rows if row.symbol == query["symbol"]]
+
     async def _positions(self, category: str, coin: str) -> list[PositionRow]:
         rows = await self._rest.every_row(
             {"category": category, "settleCoin": coin, "limit": "200"},
@@ -119,6 +133,9 @@ class Account:
         except RestError as error:
             raise error.reworded(legacy * (kind == CONTRACT) + str(error)) from None
         return found[0].read()
+
+    def now(self) -> int:
+        return self._rest.now()
 
     def login(self) -> str:
         """The first frame on the private stream."""

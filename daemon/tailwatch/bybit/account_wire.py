@@ -4,7 +4,8 @@ from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct, field
 
-from tailwatch.core.account_data import CoinBalance, PositionRow, Wallet
+from tailwatch.core.account_data import CoinBalance, Execution, PositionRow, Wallet
+from tailwatch.core.contracts import Contract
 from tailwatch.core.market_data import Millis, Volume
 from tailwatch_engine.margin.accounts import (
     CrossMargin,
@@ -23,6 +24,7 @@ MODES: dict[str, type[MarginAccount]] = {
 
 _NEVER_TRADED = -1
 _LEGACY_STATUSES = (1, 3, 4)
+_NOT_TRADES = ("Funding", "SessionSettlePnL")
 _FORCED = {"Liq": "liquidation", "Adl": "deleveraging"}
 
 Finite = Annotated[float, Meta(gt=-1e308, lt=1e308)]
@@ -81,6 +83,53 @@ class WirePosition(Struct, frozen=True, rename="camel"):
             seq=max(self.seq or 0, 0),
             time=self.updated_time or 0,
             may_only_shrink=bool(self.is_reduce_only),
+        )
+
+
+class WireExecution(Struct, frozen=True, rename="camel"):
+    """REST leaves out the category."""
+
+    symbol: str
+    side: Literal["Buy", "Sell", "", "None"]
+    exec_id: str
+    exec_price: Volume
+    exec_qty: Volume
+    exec_time: Millis
+    category: str = ""
+    exec_type: str = "Trade"
+    exec_fee: Number = ""
+    fee_currency: str | None = ""
+    order_id: str = ""
+    order_link_id: str | None = ""
+    closed_size: Number = ""
+    seq: int | Literal[""] | None = None
+
+    def __post_init__(self) -> None:
+        is_trade = self.exec_qty and self.exec_type not in _NOT_TRADES
+        if is_trade and self.side not in ("Buy", "Sell"):
+            raise ValueError("an execution has no side")
+        if is_trade and not self.exec_price and self.exec_type == "Trade":
+            raise ValueError("an execution has no price")
+
+    def read(self, category: str = "") -> Execution:
+        contract, fee = Contract(self.symbol, category or self.category), self.exec_fee or 0.0
+        quantity = self.exec_qty * (1 if self.side == "Buy" else -1)
+        # Where no currency is named, a spot purchase pays its fee in the coin that it buys.
+        in_coin = contract.category == "spot" and (
+            self.fee_currency == contract.wallet_coin if self.fee_currency else quantity > 0
+        )
+        return Execution(
+            self.exec_time,
+            self.seq or 0,
+            self.exec_id,
+            contract.key,
+            self.order_id or self.exec_id,
+            self.order_link_id or "",
+            0.0 if self.exec_type in _NOT_TRADES else quantity - fee * in_coin,
+            self.exec_price,
+            fee * (self.exec_price if in_coin else contract.settlement_price(self.exec_price)),
+            closes=bool(self.closed_size),
+            funded=self.exec_qty if self.exec_type == "Funding" else 0.0,
         )
 
 

@@ -1,8 +1,9 @@
 """Bybit's REST API, paged and within its rate limit."""
 
 import asyncio
+import statistics
 import time
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
 from urllib.parse import unquote, urlencode
 
@@ -13,7 +14,7 @@ from tailwatch.bybit import wire
 from tailwatch.bybit.margin_wire import Collateral, Depth, PriceLimit, RiskLimit, risk_tiers
 from tailwatch.core.contracts import Contract, ListedContract
 from tailwatch.core.market_data import Candle, OptionTicker
-from tailwatch.core.sources import BYBIT, SIMULATED, SOURCE_HEADER
+from tailwatch.core.sources import BYBIT, SIMULATED, SOURCE_HEADER, WORST_CLOCK
 from tailwatch_engine.core.errors import TailwatchError
 from tailwatch_engine.core.numeric import floats
 from tailwatch_engine.margin.closing import OrderBook
@@ -22,13 +23,13 @@ from tailwatch_engine.margin.tiers import CollateralTiers, RiskTiers
 TIMEOUT = 10.0
 PAGE_ROWS = 1_000  # of candles
 BAR_SIZES = tuple(sorted(wire.INTERVALS))  # in seconds
+MOST_PAGES = 50
 BAN_SECONDS = 600.0
 TOO_MANY_VISITS = 10006
 RATE_LIMIT_CODES = (TOO_MANY_VISITS, 10018)
 
 _THROTTLE_PAUSE = 1.0
 _MOST_REPLY_BYTES = 16 * 2**20
-_MOST_PAGES = 50
 _IDLE_TURNS = 2  # that must have gone unused
 
 
@@ -72,6 +73,7 @@ class Rest:
         self._spacing = 1 / requests_per_second
         self.clock_offset: float | None = None  # the exchange's clock less the wall's, in seconds
         self.heard = 0.0  # the monotonic time of that reply
+        self._leads: deque[float] = deque(maxlen=9)  # of its clock over the monotonic one
         self._next_turn = self._banned_until = 0.0
 
     def now(self) -> int:
@@ -82,6 +84,13 @@ class Rest:
         if not self.heard:
             return int(time.time() * 1000)
         return self.server_time + int((time.monotonic() - self.heard) * 1000)
+
+    def true_time(self) -> float:
+        """Bybit's time in seconds, since the wall clock may be wrong. In a replay, the wall's."""
+        if self.source != BYBIT or not self._leads:
+            return time.time()
+        now = time.monotonic() + statistics.median(self._leads)  # one late reply changes nothing
+        return now if abs(now - time.time()) < WORST_CLOCK else time.time()
 
     async def ask_the_time(self) -> None:
         await self.get("/v5/market/time", {}, wire.Clock)
@@ -141,17 +150,24 @@ class Rest:
         query: dict[str, str],
         fetch: Callable[[dict[str, str]], Awaitable[wire.Page[wire.Row]]],
     ) -> list[wire.Row]:
-        """Follow the cursors to the last page. A partial list is never returned."""
-        found: list[wire.Row] = []
+        """A partial list is never returned."""
+        return [row async for rows in self.pages(query, fetch) for row in rows]
+
+    async def pages(
+        self,
+        query: dict[str, str],
+        fetch: Callable[[dict[str, str]], Awaitable[wire.Page[wire.Row]]],
+    ) -> AsyncIterator[list[wire.Row]]:
+        """Follow the cursors to the last page."""
         cursors = [""]
-        while len(cursors) <= _MOST_PAGES:
+        while len(cursors) <= MOST_PAGES:
             # Cursors arrive percent-encoded, and would otherwise be encoded twice.
             page = await fetch(query | {"cursor": unquote(cursors[-1])})
-            found += page.rows
+            yield page.rows
             if not page.rows or (page.next_page_cursor or "") in cursors:
-                return found
+                return
             cursors.append(page.next_page_cursor or "")
-        raise RestError(f"a list has over {_MOST_PAGES} pages")
+        raise RestError(f"a list has over {MOST_PAGES} pages")
 
     async def kline_pages(
         self, key: str, seconds: int, start: int, end: int
@@ -190,6 +206,7 @@ class Rest:
         if reply.time:
             self.server_time, self.heard = reply.time, time.monotonic()
             self.clock_offset = reply.time / 1000 - time.time()
+            self._leads.append(reply.time / 1000 - self.heard)
         # An account's limit is for one endpoint, so the other requests need not wait.
         if reply.code in RATE_LIMIT_CODES and not (sign and reply.code == TOO_MANY_VISITS):
             self._slow_down()

@@ -63,7 +63,7 @@ def topics_for(key: str, bar_sizes: Sequence[int] = ()) -> list[str]:
 
 def topic_of(update: Update) -> str:
     if isinstance(update, AccountChange):
-        return "position" if update.positions else "wallet"
+        return "position" if update.positions else "execution" if update.executions else "wallet"
     if isinstance(update, Candles):
         return f"kline.{wire.INTERVALS[update.seconds]}.{update.symbol}"
     return f"{'publicTrade' if isinstance(update, Trades) else 'tickers'}.{update.symbol}"

@@ -11,7 +11,7 @@ from typing import Annotated, Generic, Literal, TypeVar
 import msgspec
 from msgspec import Meta, Struct, field
 
-from tailwatch.bybit.account_wire import WirePosition, WireWallet
+from tailwatch.bybit.account_wire import WireExecution, WirePosition, WireWallet
 from tailwatch.core.account_data import AccountChange
 from tailwatch.core.contracts import OPTION_NAME, ListedContract, LotRules
 from tailwatch.core.encoding import encode
@@ -229,6 +229,7 @@ _frames = msgspec.json.Decoder(_Frame, strict=False)
 _trades = msgspec.json.Decoder(_Trades, strict=False)
 _positions = msgspec.json.Decoder(list[WirePosition], strict=False)
 _wallets = msgspec.json.Decoder(list[WireWallet], strict=False)
+_executions = msgspec.json.Decoder(list[WireExecution], strict=False)
 _option = msgspec.json.Decoder(OptionRow)
 _topic_ack = msgspec.json.Decoder(TopicAck)
 _candles = msgspec.json.Decoder(list[Candle], strict=False)
@@ -261,6 +262,9 @@ def decode_frame(raw: bytes | str) -> Frame:
         if kind == "wallet":
             wallets = [wallet.read() for wallet in _wallets.decode(frame.data)]
             return AccountChange(frame.created or frame.ts, wallets=wallets)
+        if kind == "execution":
+            executions = [row.read() for row in _executions.decode(frame.data)]
+            return AccountChange(frame.created or frame.ts, executions=executions)
         interval, _, symbol = symbol.partition(".")
         if kind == "kline" and interval in SECONDS:
             return Candles(symbol, frame.ts, SECONDS[interval], _candles.decode(frame.data))

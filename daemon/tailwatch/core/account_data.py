@@ -3,11 +3,17 @@
 Times are the venue's, in epoch milliseconds. A number that it does not give is None.
 """
 
-from collections.abc import Sequence
+from bisect import bisect_left
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 from tailwatch.core.contracts import Contract
 from tailwatch.core.symbols import instrument_key
+from tailwatch_engine.core.times import DAY
+
+EXECUTIONS_LOOKBACK = (
+    28 * DAY
+)  # in seconds; how far back a daemon with no state looks for its hedges
 
 
 @dataclass(frozen=True)
@@ -97,13 +103,51 @@ class Wallet:
     margin_rate: float | None
 
 
+@dataclass(frozen=True, slots=True)
+class Execution:
+    """One fill of an order, or one payment of funding."""
+
+    time: int
+    seq: int
+    id: str
+    key: str
+    order: str  # the venue's id for the order
+    link: str  # and its sender's, if it gave one
+    quantity: float  # by which the holding changed: negative for a sale, and 0 for funding
+    price: float
+    fee: float  # in dollars; negative if it was received
+    closes: bool = False  # whether it made a position smaller
+    funded: float = 0.0  # the size of the position, if this is its funding
+
+
+@dataclass(frozen=True, eq=False)
+class Executions:
+    """One instrument's, oldest first. REST has listed all from `since` to `until`."""
+
+    rows: Sequence[Execution]
+    since: int
+    until: int
+
+    def after(self, time: int, less: Collection[str]) -> list[Execution]:
+        """Those from this time on, less those with these ids."""
+        first = bisect_left(self.rows, time, key=lambda row: row.time)
+        return [row for row in self.rows[first:] if row.id not in less]
+
+    @property
+    def end(self) -> tuple[int, tuple[str, ...]]:
+        """What to give `after`, to get only those that are still to come."""
+        time = self.rows[-1].time if self.rows else self.since
+        return time, tuple(row.id for row in self.after(time, ()))
+
+
 @dataclass(frozen=True)
 class AccountChange:
-    """One push. It holds either positions or wallets."""
+    """One push. It holds positions, wallets or executions."""
 
     time: int
     positions: Sequence[PositionRow] = ()
     wallets: Sequence[Wallet] = ()
+    executions: Sequence[Execution] = ()
 
 
 @dataclass(frozen=True)

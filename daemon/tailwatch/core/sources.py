@@ -8,6 +8,8 @@ BYBIT = "bybit"
 SIMULATED = {"synthetic": "a synthetic market", "replay": "a replay of past prices"}
 # The simulator names its market in this header of each reply, and so does the daemon.
 SOURCE_HEADER = "Tailwatch-Source"
+# Seconds. An exchange whose clock is further than this from the wall's is replaying the past.
+WORST_CLOCK = 86_400
 
 
 def simulation_notice(source: str) -> str:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from tailwatch.books.book import Book
 from tailwatch.core.contracts import Contract
+from tailwatch.hedging.fills import own_executions
 from tailwatch.report.limits import LimitUse
 from tailwatch.report.proposals import ProposalData, Reason
 from tailwatch.report.report import Report
@@ -33,11 +34,17 @@ def check_positions(book: Book) -> Obstacle | None:
     return Obstacle("positions", f"the positions are in doubt: {doubt}") if doubt else None
 
 
-def check_report(
-    report: Report, name: str, uses: Sequence[LimitUse], hedging: HedgingSettings
+def check_prices(
+    report: Report, name: str, uses: Sequence[LimitUse], data: ProposalData
 ) -> Obstacle | None:
+    traded = (check_instrument(report, key, uses) for key in data.quantities)
+    return check_report(report, name, uses) or next(filter(None, traded), None)
+
+
+def check_report(report: Report, name: str, uses: Sequence[LimitUse]) -> Obstacle | None:
     """Ages are as of this call, and so count the time since the report was made."""
-    book = report.books[name]
+    book, hedging = report.books[name], report.settings.hedging
+    assert hedging
     if obstacle := check_positions(book):
         return obstacle
     horizons = horizons_of(report, uses)
@@ -62,14 +69,13 @@ def check_report(
     old.sort(key=lambda p: -abs(p.dollars(prices)))
     if sum(abs(p.dollars(prices)) for p in old) > _NEGLIGIBLE_SHARE_OF_LIMIT * tightest:
         return _too_old(old[0].factors[0], hedging)
-    obstacles = [check_instrument(report, key, uses, hedging) for key in hedging.instruments]
+    obstacles = [check_instrument(report, key, uses) for key in hedging.instruments]
     return obstacles[0] if all(obstacles) and not hedging.reduce else None
 
 
-def check_instrument(
-    report: Report, key: str, uses: Sequence[LimitUse], hedging: HedgingSettings
-) -> Obstacle | None:
-    key = Contract.of(key).underlying
+def check_instrument(report: Report, key: str, uses: Sequence[LimitUse]) -> Obstacle | None:
+    key, hedging = Contract.of(key).underlying, report.settings.hedging
+    assert hedging
     for horizon in horizons_of(report, uses):
         if why := report.markets[horizon].why_not([key]):
             return Obstacle("prices", str(why))
@@ -92,13 +98,17 @@ def check_drift(
 
 
 def check_not_partly_done(
-    now: Mapping[str, float], data: ProposalData, prices: Mapping[str, float]
+    then: Book, now: Book, data: ProposalData, prices: Mapping[str, float]
 ) -> Obstacle | None:
     """A book that has moved towards a draft's orders, as by a late fill, needs smaller ones."""
-    shares = zip(data.quantities.items(), data.shares_between(data.sizes, now), strict=True)
-    done = {key: quantity * max(share, 0) for (key, quantity), share in shares}
+    moves, orders = changes_between(then.sizes, now.sizes, prices), data.quantities
+    done = {key: move for key, move in moves.items() if move * orders.get(key, 0) > 0}
     is_small = gross(done, prices) <= _MOST_DRIFT * gross(data.quantities, prices)
-    return None if is_small else _CHANGING
+    before, after = (
+        {row.id for log in book.executions.values() for row, _ in own_executions(log)}
+        for book in (then, now)
+    )
+    return None if is_small and after <= before else _CHANGING
 
 
 def changes_between(

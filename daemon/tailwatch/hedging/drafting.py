@@ -1,7 +1,6 @@
 """From a report to a proposal: a hedge for its broken limits, or the lifting of that hedge."""
 
 import math
-import time
 import uuid
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -11,10 +10,10 @@ import numpy as np
 
 from tailwatch.books.book import Book, digest
 from tailwatch.core.contracts import Contract
-from tailwatch.hedging.attribution import AwaitedOrder
 from tailwatch.hedging.checks import changes_between
 from tailwatch.hedging.choices import Choice, total_cost
-from tailwatch.hedging.ledger import HedgeLedger
+from tailwatch.hedging.fills import Awaited, write_link
+from tailwatch.hedging.life import Attempt, Leg, Life, Seen
 from tailwatch.hedging.terms import OrderTerms
 from tailwatch.limits.measure import Hedgeable
 from tailwatch.report.limits import LimitUse
@@ -31,10 +30,9 @@ from tailwatch.report.proposals import (
 )
 from tailwatch.report.report import Report
 from tailwatch.settings.books import Holding
-from tailwatch.settings.sections import HedgingSettings
 from tailwatch_engine.core.errors import InputError
 from tailwatch_engine.core.numeric import Floats, floats
-from tailwatch_engine.core.times import format_duration, format_time
+from tailwatch_engine.core.times import HOUR, format_duration, format_time
 from tailwatch_engine.monitor.advice import after_trades
 from tailwatch_engine.monitor.hedge_advice import HedgeAdvisor, Limited
 from tailwatch_engine.portfolio.positions import Portfolio
@@ -54,49 +52,35 @@ WHY_LIFT: dict[Why, str] = {
 
 @dataclass(frozen=True)
 class Draft:
-    proposal: Proposal
-    made_from: str  # the digest behind its key
-    orders: Sequence[AwaitedOrder]
-    report: Report
-    uses: Sequence[LimitUse]
+    attempt: Attempt
+    orders: Mapping[Leg, Awaited]
+    drafter: "Drafter"
     is_worth_its_cost: bool
-
-
-def bare_gross(report: Report, name: str, ledger: HedgeLedger) -> float:
-    """The book's gross dollars at risk, without our hedge."""
-    sizes, prices = dict(report.books[name].sizes), report.last_prices
-    for (key, _), size in ledger.whole.items():
-        sizes[key] = sizes.get(key, 0.0) - size
-    at_risk = (
-        key
-        for key in sizes
-        if not Contract.of(key).is_stablecoin and Contract.of(key).underlying in prices
-    )
-    return sum(abs(sizes[key]) * Contract.of(key).unit_notional(prices) for key in at_risk)
 
 
 @dataclass(frozen=True)
 class Drafter:
-    """Its inputs are immutable, so any thread may use it. `ledger` is a copy."""
+    """Its inputs are immutable, so any thread may use it."""
 
     report: Report
     name: str
     uses: Sequence[LimitUse]
-    hedging: HedgingSettings
     terms: OrderTerms
-    ledger: HedgeLedger
-    keys_to_repeat: Mapping[Kind, str]
+    life: Life
+    seen: Seen  # of that report
 
     def hedge(self) -> Draft:
         """One trade for all of the portfolio's limits, so that two limits never make two hedges."""
-        gross = bare_gross(self.report, self.name, self.ledger)
-        most = self.hedging.max_order_usd or _MOST_AS_SHARE_OF_GROSS * (gross + self.ledger.size)
+        gross = self.life.bare_gross(self.seen.book, self.seen.prices)
+        most = self.seen.hedging.max_order_usd or _MOST_AS_SHARE_OF_GROSS * (
+            gross + self.life.dollars
+        )
         choices = self._choices()
-        lots = {key: each.lot_to_hedge(most, self.ledger.held) for key, each in choices.items()}
+        lots = {key: each.lot_to_hedge(most, self.life.held) for key, each in choices.items()}
         if not lots:
             raise InputError("no hedging instrument can be traded at a fresh price")
         advisor = self._advisor(choices, lots)
-        quantities = self.hedging.policy.hedge(advisor.situation(gross))
+        quantities = self.seen.hedging.policy.hedge(advisor.situation(gross))
         worst = max(self.uses, key=lambda use: use.use or 0)
         why = f"{worst.name} is at {worst.use:.0%} of its limit"
         draft = self._draft(HEDGE, why, choices, lots, advisor, quantities)
@@ -107,15 +91,15 @@ class Drafter:
     def review(self) -> tuple[Review, Draft | None]:
         """The policy's review of our hedge, and a proposal to lift it if that is called for."""
         choices, lots, held = self._choices(), {}, {}
-        for (key, leg), size in self.ledger.held.items():
+        for (key, leg), size in self.life.held.items():
             if key in choices:
                 lots[key], held[key] = choices[key].lot_to_lift(leg, size), size
         if not lots:
             raise InputError("the hedge's instruments cannot be traded at a fresh price")
         advisor = self._advisor(choices, lots)
-        now = advisor.situation(bare_gross(self.report, self.name, self.ledger))
-        review = self.hedging.policy.review(
-            now, floats(list(held.values())), self.ledger.size, self.ledger.needs
+        now = advisor.situation(self.life.bare_gross(self.seen.book, self.seen.prices))
+        review = self.seen.hedging.policy.review(
+            now, floats(list(held.values())), self.life.dollars, self.life.needs
         )
         if not review.quantities.any():
             return review, None
@@ -125,7 +109,7 @@ class Drafter:
     def _choices(self) -> dict[str, Choice]:
         book, instruments = self.report.books[self.name], self.terms.instruments
         choices = {
-            key: Choice(key, book, self.report, self.terms, self.hedging)
+            key: Choice(key, book, self.report, self.terms, self.seen.hedging)
             for key, instrument in instruments.items()
             if instrument.lot.step
         }
@@ -159,15 +143,17 @@ class Drafter:
         searched: HedgeAdvisor,
         quantities: Floats,
     ) -> Draft:
-        """A new key is the same on every replica. A repeated proposal keeps its old key."""
-        book, hedging, now = self.report.books[self.name], self.hedging, time.time()
-        version = book.version(hedging.instruments)
-        named = sorted(use.limit.model_dump_json(exclude_defaults=True) for use in self.uses)
-        made_from = digest([self.name, named, version, *[kind] * (kind == LIFT)])
-        key = self.keys_to_repeat.get(kind) or self.ledger.key_for(made_from)
+        book, hedging, now = self.seen.book, self.seen.hedging, self.seen.now
+        version, source = (
+            book.version(hedging.instruments),
+            self.report.settings.source_of(self.name),
+        )
+        key, made_from = self.life.key_for(kind, self._digest(kind, source, version), book)
         traded = [(s, float(q)) for s, q in zip(lots, quantities, strict=True) if q]
         orders = [
-            choices[s].order(lots[s], q, f"{key}-{place:x}", lifts=kind == LIFT)
+            choices[s].order(
+                lots[s], q, write_link(key, lots[s].legs[q > 0], place), lifts=kind == LIFT
+            )
             for place, (s, q) in enumerate(traded)
         ]
         # Those that close go first, since the others may need the margin that they free.
@@ -197,28 +183,50 @@ class Drafter:
             why=why,
             cost=total_cost(costs),
             margin=_margin_change(searched, quantities),
+            source=source,
+            follows=self.life.last_filled(self.seen.market_time),
         )
         # A proposal with no orders is not posted, since the receiver would count its key as filled.
         posted = orders and (hedging.posts_lifts if kind == LIFT else hedging.posts)
         status: Status = "pending" if posted else "not_posted"
-        awaited = [
-            AwaitedOrder(
-                order.key,
-                order.leg,
+        proposal = Proposal(f"msg_{uuid.uuid4().hex}", format_time(now), data, status, kind)
+        # A lift that is only shown holds up nothing, and waits for a trade of its very size.
+        is_open, expires = bool(posted) or kind == HEDGE, float(int(now) + hedging.expires_after)
+        attempt = Attempt(
+            proposal, made_from, self.seen.settings, book.label, expires, is_open=is_open
+        )
+        awaited = {
+            (order.key, order.leg): Awaited(
+                key,
+                kind == LIFT,
                 order.quantity,
                 choices[order.key].price,
                 (cost.fees_usd + (cost.slippage_usd or 0.0)) / abs(order.quantity),
                 round(book.leg_size(order.key, order.leg), 9),
+                attempt.closes if is_open and self.seen.is_live else None,
+                is_open,
             )
             for order, cost in zip(orders, costs, strict=True)
-        ]
-        proposal = Proposal(f"msg_{uuid.uuid4().hex}", format_time(now), data, status, kind)
+        }
         paid = sum(cost.fees_usd + (cost.slippage_usd or 0.0) for cost in costs)
         pays = data.sufficient or _dollars_saved(self.uses, fresh, quantities) >= paid
-        return Draft(proposal, made_from, awaited, self.report, self.uses, pays)
+        return Draft(attempt, awaited, self, pays)
+
+    def _digest(self, kind: Kind, source: str, version: str) -> str:
+        """What a new key is made from. Replicas agree on an account's, however fast it trades.
+
+        The hour is there so that a daemon that has lost its state soon leaves used keys behind.
+        """
+        if self.seen.book.source == "account":
+            last = self.life.last_stated(self.seen.market_time)
+            return digest([source, kind, last and last.proposal, int(self.seen.now // HOUR)])
+        named = sorted(use.limit.model_dump_json(exclude_defaults=True) for use in self.uses)
+        return digest([self.name, named, version, *[kind] * (kind == LIFT)])
 
 
-def still_helps(report: Report, book: Book, uses: Sequence[LimitUse], proposal: Proposal) -> bool:
+def still_helps(
+    report: Report, name: str, book: Book, uses: Sequence[LimitUse], proposal: Proposal
+) -> bool:
     """Whether the orders are still safe for a book that has changed, and still help it."""
     data, prices = proposal.data, report.prices
     if unpriced := {Contract.of(key).underlying for key in data.quantities} - prices.keys():
@@ -228,14 +236,12 @@ def still_helps(report: Report, book: Book, uses: Sequence[LimitUse], proposal: 
     closing = (o for o in data.orders if o.reduce_only or (o.category, o.side) == ("spot", "Sell"))
     if any(book.leg_size(o.key, o.leg) / o.quantity > -1 + 1e-9 for o in closing):
         return False
-    changes = changes_between(report.books[data.portfolio].sizes, book.sizes, prices)
+    changes = changes_between(report.books[name].sizes, book.sizes, prices)
     since = [
         Holding(symbol=key, size=size).position(last_price=book.last_prices.get(key))
         for key, size in changes.items()
     ]
-    ready = _ready_to_trade(
-        report.portfolio(data.portfolio), dict.fromkeys([*changes, *data.quantities])
-    )
+    ready = _ready_to_trade(report.portfolio(name), dict.fromkeys([*changes, *data.quantities]))
     lots = {
         o.key: Lot(
             Contract.of(o.key).unit_notional(prices),

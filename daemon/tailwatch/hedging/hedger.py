@@ -1,12 +1,10 @@
-"""When to propose a hedge, and when to lift it: two tasks for each portfolio that has limits."""
+"""Does what each `Life` says is due: two tasks for each account or book that has limits."""
 
 import asyncio
 import logging
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Awaitable, Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
-
-import aiohttp
 
 from tailwatch.books.registry import BookRegistry
 from tailwatch.core import backoff
@@ -15,22 +13,20 @@ from tailwatch.hedging import checks
 from tailwatch.hedging.checks import Obstacle
 from tailwatch.hedging.choices import reducible
 from tailwatch.hedging.drafting import Draft, Drafter
-from tailwatch.hedging.fills import Breach, StoredProposal
-from tailwatch.hedging.ledger import HedgeLedger
-from tailwatch.hedging.outbox import AFTER_A_FAILED_CHECK, TICK, HedgeStore, Outbox, check_prices
+from tailwatch.hedging.life import Life
+from tailwatch.hedging.outbox import AFTER_A_FAILED_CHECK, TICK, Outbox
 from tailwatch.hedging.terms import OrderTerms, TermsReader
-from tailwatch.hedging.tracker import HedgedPortfolio, HedgeTracker
+from tailwatch.hedging.tracker import HedgeTracker, Source
 from tailwatch.hedging.webhook import WebhookClient
 from tailwatch.report.limits import LimitUse
-from tailwatch.report.proposals import HedgingState, Unneeded
+from tailwatch.report.proposals import HEDGE, LIFT, HedgingState, Kind, Unneeded
 from tailwatch.report.report import Report
 from tailwatch.settings import Settings
-from tailwatch.settings.sections import HedgingSettings
+from tailwatch.store.persistent_dict import PersistentDict
 from tailwatch_engine.core.errors import InputError, TailwatchError
 from tailwatch_engine.core.guard import reason_for
 
 log = logging.getLogger(__name__)
-
 
 _REVIEWS_IN_A_HOLD = 4
 _AFTER_AN_ERROR = 2.0  # seconds
@@ -39,198 +35,187 @@ _AFTER_AN_ERROR = 2.0  # seconds
 class Hedger:
     def __init__(
         self,
-        session: aiohttp.ClientSession,
+        tracker: HedgeTracker,
+        webhook: WebhookClient,
         terms: TermsReader,
         books: BookRegistry,
-        stored: HedgeStore,
+        stored: PersistentDict[Life],
         tasks: TaskSet,
         changed: Callable[[], None],
     ) -> None:
-        self._terms, self._tasks, self._changed = terms, tasks, changed
-        self._tracker = HedgeTracker(stored.proposals.values, stored.ledgers.values)
-        self._webhook = WebhookClient(session)
-        self._outbox = Outbox(self._tracker, books, self._webhook, stored, changed)
+        self._tracker, self._webhook, self._terms, self._books = tracker, webhook, terms, books
+        self._tasks, self._changed = tasks, changed
+        self._outbox = Outbox(tracker, books, webhook, stored, changed)
         self._settings: Settings | None = None
 
     def update(self, report: Report) -> HedgingState:
         if report.settings is not self._settings:
             self._settings, self._webhook.gone = report.settings, False
-        state = self._tracker.update(report)
+        state, sources = self._tracker.update(report), self._tracker.sources.values()
+        for source in sources:
+            self._ask_for_executions(source)
         self._tasks.keep_running(
             {
-                (name, job): partial(self._keep_going, job, name, p)
-                for name, p in self._tracker.hedged.items()
+                (source, job): partial(self._keep_going, job, source)
+                for source in sources
                 for job in (self._keep_proposing, self._keep_reviewing)
+                if source.uses and not source.failure
             }
         )
         self._outbox.store()
         return replace(state, posts=dict(self._webhook.posts)) if report.settings.hedging else state
 
-    async def _keep_going(
-        self, job: Callable[[str, HedgedPortfolio], Awaitable[None]], name: str, p: HedgedPortfolio
-    ) -> None:
-        """An error in one portfolio's hedging is shown as its obstacle, and ends nothing else."""
+    def _ask_for_executions(self, source: Source) -> None:
+        followed = [audit for audit in source.life.audits if audit.is_followed]
+        hedging = self._tracker.report.settings.hedging
+        for sync in filter(None, map(self._books.executions, source.names)):
+            sync.want(
+                dict.fromkeys(hedging.instruments if hedging and source.uses else ())
+                | {a.ledger.key: a.cursor for a in sorted(followed, key=lambda a: -a.cursor)}
+            )
+            if any(audit.unexplained_since for audit in source.life.audits):
+                sync.read_soon()
+
+    async def _keep_going(self, job: Callable[[Source], Awaitable[None]], source: Source) -> None:
+        """An error in one book's hedging is shown as its obstacle, and ends nothing else."""
         for delay in backoff.delays(first=_AFTER_AN_ERROR):
             try:
-                await job(name, p)
+                await job(source)
             except Exception as error:
-                log.exception("%s: its hedging has failed", name)
-                p.obstacle = p.unreviewed = Obstacle("no_trade", reason_for(error).detail)
+                log.exception("%s: its hedging has failed", source.name)
+                source.obstacle = source.unreviewed = Obstacle("no_trade", reason_for(error).detail)
             await asyncio.sleep(delay)
 
-    async def _keep_proposing(self, name: str, p: HedgedPortfolio) -> None:
+    async def _keep_proposing(self, source: Source) -> None:
         while True:
             await asyncio.sleep(TICK)
-            report, slot = self._tracker.report, p.slot
-            hedging = report.settings.hedging
-            assert hedging
-            lifts = bool(p.unneeded and hedging.posts_lifts)
-            if not (slot.broken_since or lifts) or checks.check_report(
-                report, name, p.uses, hedging
+            due = source.life.due(self._tracker.clock(), source.seen.hedging)
+            if not due or checks.check_report(
+                self._tracker.report, source.name, source.uses_for(HEDGE)
             ):
                 continue
-            if slot.can_be_sent:  # it was restored after a restart, and not yet delivered
-                await self._outbox.deliver(name, p, checked=None)
-                continue
-            is_due = slot.lift_is_due(hedging.hold) if lifts else slot.broken_for() > hedging.hold
-            if is_due and not self._tracker.is_taken(name):
-                pause = await self._propose(name, p, hedging, lifts=lifts)
+            if due == "send":  # it was restored after a restart, and not yet delivered
+                await self._outbox.deliver(source, checked=None)
+            else:
+                pause = await self._propose(source, due)
                 self._changed()
                 await asyncio.sleep(pause)
 
-    async def _keep_reviewing(self, name: str, p: HedgedPortfolio) -> None:
+    async def _keep_reviewing(self, source: Source) -> None:
         """Ask the policy about our own hedge: a few times in a `hold`, and when the book moves."""
-        reviewed: Report | None = None
+        reviewed = None
         while True:
             await asyncio.sleep(TICK)
-            report = self._tracker.report
-            hedging = report.settings.hedging
-            assert hedging
-            if reviewed and (
-                report.books[name].sizes == reviewed.books[name].sizes
-                and report.made - reviewed.made < hedging.hold / _REVIEWS_IN_A_HOLD
+            seen = source.seen
+            is_recent = (
+                reviewed and abs(seen.now - reviewed.now) < seen.hedging.hold / _REVIEWS_IN_A_HOLD
+            )
+            if not source.life.held or (
+                reviewed and is_recent and seen.book.sizes == reviewed.book.sizes
             ):
                 continue
-            if not p.ledger.held:
-                continue
-            reviewed = report
+            reviewed = seen
             try:
-                found = await self._review(name, p, report)
+                lift = await self._review(source, to_post=False)
             except TailwatchError as error:
-                p.unreviewed = Obstacle("prices", f"its hedge cannot be reviewed: {error}")
+                source.unreviewed = Obstacle("prices", f"its hedge cannot be reviewed: {error}")
                 continue
-            p.unreviewed = None
-            if found and not hedging.posts_lifts:
-                self._show(name, p, found)
+            source.unreviewed = None
+            if lift and not seen.hedging.posts_lifts:
+                self._show(source, lift)
 
-    async def _review(self, name: str, p: HedgedPortfolio, report: Report) -> Draft | None:
-        hedging, uses = report.settings.hedging, self._tracker.uses_on_the_same_book(name)
-        assert hedging
-        if obstacle := checks.check_report(report, name, uses, hedging):
-            raise InputError(obstacle.detail)
-        before = p.ledger.stored
-        keys = _fresh(report, [key for key, _ in p.ledger.held], uses, hedging)
-        terms = self._terms.known(report, keys)
-        if p.slot.lift_is_due(hedging.hold) and hedging.posts_lifts:
-            terms = await self._terms.read(report, name, keys)
-        drafter = self._drafter(name, p, report, uses, terms)
-        review, found = await asyncio.to_thread(drafter.review)
-        if drafter.ledger.whole != p.ledger.whole or before.needs != p.ledger.needs:
+    async def _review(self, source: Source, *, to_post: bool) -> Draft | None:
+        drafter = await self._drafter(
+            source, LIFT, [key for key, _ in source.life.held], asks=to_post
+        )
+        review, lift = await asyncio.to_thread(drafter.review)
+        life, before = source.life, drafter.life
+        if (life.held, life.dollars, life.needs) != (before.held, before.dollars, before.needs):
             return None  # the hedge changed meanwhile, so this is of an older one
-        p.ledger.needs, unneeded = review.needs, None
-        if found:
-            data = found.proposal.data
-            usd = checks.gross(data.quantities, report.prices)
-            unneeded = Unneeded(review.why, data.why, usd, data.orders, hedging.posts_lifts)
-        if bool(unneeded) != bool(p.unneeded):
+        if lift:
+            data, posts = lift.attempt.proposal.data, drafter.seen.hedging.posts_lifts
+            usd = checks.gross(data.quantities, drafter.report.prices)
+            source.unneeded = Unneeded(review.why, data.why, usd, data.orders, posts)
+        if bool(lift) != bool(life.unneeded_since):
             self._changed()
-        p.note_review(unneeded)
-        return found
+        source.life = life.reviewed(self._tracker.clock(), review.needs, is_unneeded=bool(lift))
+        return lift
 
-    def _show(self, name: str, p: HedgedPortfolio, lift: Draft) -> None:
+    def _show(self, source: Source, lift: Draft) -> None:
         """Record a lift that is not to be posted, so that it is known if it is made by hand."""
-        hedging, data = self._tracker.report.settings.hedging, lift.proposal.data
-        is_due = hedging and p.slot.lift_is_due(hedging.hold)
-        if is_due and not (self._tracker.is_taken(name) or p.ledger.awaits(data.quantities)):
-            if not p.ledger.shows_a_lift:
-                log.warning("%s: %s would lift a hedge, since %s", name, data.summary, data.why)
-            p.ledger.expect(lift.proposal, lift.made_from, lift.orders, shown=True)
+        life, seen, data = source.life, source.seen, lift.attempt.proposal.data
+        is_due = life.lift_is_due(self._tracker.clock(), seen.hedging.hold)
+        is_known = {o.quantity for o in life.awaited if o.is_lift} == {*data.quantities.values()}
+        if is_due and not is_known and not (life.latest and life.latest.is_open):
+            if not any(order.is_lift for order in life.awaited):
+                log.warning(
+                    "%s: %s would lift a hedge, since %s", source.name, data.summary, data.why
+                )
+            source.life = life.proposed(lift.attempt, lift.orders, seen.book)
 
-    def _drafter(
-        self, name: str, p: HedgedPortfolio, report: Report, uses: list[LimitUse], terms: OrderTerms
+    async def _drafter(
+        self, source: Source, kind: Kind, keys: Sequence[str], *, asks: bool
     ) -> Drafter:
-        hedging, last = report.settings.hedging, p.slot.stored
-        assert hedging
-        key = last and last.key_to_repeat(report.books[name])
-        repeat = {last.proposal.type: key} if last and key else {}
-        return Drafter(report, name, uses, hedging, terms, HedgeLedger(p.ledger.stored), repeat)
-
-    async def _draft_hedge(self, name: str, p: HedgedPortfolio, hedging: HedgingSettings) -> Draft:
-        report = self._tracker.report
-        keys = [*hedging.instruments, *(reducible(report, name) if hedging.reduce else ())]
-        terms = await self._terms.read(report, name, _fresh(report, keys, p.uses, hedging))
-        # That took time, and the draft is to be of the latest positions and prices.
-        report = self._tracker.report
-        if obstacle := checks.check_report(report, name, p.uses, hedging):
+        """It has the latest report, even if it first `asks` Bybit for the terms."""
+        report, uses = self._tracker.report, source.uses_for(kind)
+        fresh = _fresh(report, keys, uses)
+        terms: OrderTerms = (
+            await self._terms.read(report, source.name, fresh)
+            if asks
+            else self._terms.known(report, fresh)
+        )
+        report, uses = self._tracker.report, source.uses_for(kind)
+        if obstacle := checks.check_report(report, source.name, uses):
             raise InputError(obstacle.detail)
-        usable = {
-            k: terms.instruments[k] for k in _fresh(report, terms.instruments, p.uses, hedging)
-        }
-        drafter = self._drafter(name, p, report, p.uses, replace(terms, instruments=usable))
+        usable = {key: terms.instruments[key] for key in _fresh(report, terms.instruments, uses)}
+        return Drafter(
+            report, source.name, uses, replace(terms, instruments=usable), source.life, source.seen
+        )
+
+    async def _draft_hedge(self, source: Source) -> Draft:
+        hedging = source.seen.hedging
+        held = reducible(self._tracker.report, source.name) if hedging.reduce else ()
+        drafter = await self._drafter(source, HEDGE, [*hedging.instruments, *held], asks=True)
         return await asyncio.to_thread(drafter.hedge)
 
-    async def _propose(
-        self, name: str, p: HedgedPortfolio, hedging: HedgingSettings, *, lifts: bool
-    ) -> float:
+    async def _propose(self, source: Source, kind: Kind) -> float:
         """Return the seconds to wait before another attempt."""
-        settings = self._tracker.digests[name]
+        name, hold = source.name, source.seen.hedging.hold
         try:
-            found = await (
-                self._review(name, p, self._tracker.report)
-                if lifts
-                else self._draft_hedge(name, p, hedging)
+            draft = await (
+                self._review(source, to_post=True) if kind == LIFT else self._draft_hedge(source)
             )
         except TailwatchError as error:
             log.error("%s: nothing can be proposed: %s", name, error)
-            p.obstacle = Obstacle("no_trade", str(error))
-            return min(hedging.hold, _AFTER_AN_ERROR)
-        if not (found and p.slot.is_called_for(found.proposal)):
+            source.obstacle = Obstacle("no_trade", str(error))
+            return min(hold, _AFTER_AN_ERROR)
+        if not (draft and source.life.calls_for(kind)):
             return AFTER_A_FAILED_CHECK
-        proposal = found.proposal
+        proposal, drafter = draft.attempt.proposal, draft.drafter
         if not proposal.data.orders:
-            if not p.fruitless:
+            if not source.fruitless:
                 log.warning("%s: a limit is broken, and no allowed trade helps", name)
-            p.fruitless, p.obstacle = proposal, None
-            return hedging.hold
-        p.fruitless, checked = None, await self._outbox.check_afresh(name, p, proposal)
+            source.fruitless, source.obstacle = proposal, None
+            return hold
+        source.fruitless, checked = None, await self._outbox.check_afresh(source, proposal)
         if isinstance(checked, Obstacle):
-            p.obstacle = checked
+            source.obstacle = checked
             return AFTER_A_FAILED_CHECK
-        p.obstacle = (
-            check_prices(found.report, name, found.uses, proposal)
-            or checks.check_not_partly_done(checked.sizes, proposal.data, found.report.prices)
-            or self._outbox.check_now(name, p, proposal, checked)
+        source.obstacle = (
+            checks.check_prices(drafter.report, drafter.name, drafter.uses, proposal.data)
+            or checks.check_not_partly_done(
+                drafter.seen.book, checked, proposal.data, drafter.report.prices
+            )
+            or self._outbox.check_now(source, proposal, checked)
         )
-        if p.obstacle or self._tracker.is_taken(name):
+        if source.obstacle or source.life.due(self._tracker.clock(), source.seen.hedging) != kind:
             return AFTER_A_FAILED_CHECK
-        last = p.slot.stored
-        repeats = bool(
-            last
-            and last.proposal.data.key == proposal.data.key
-            and (last.repeats or last.proposal.status == "delivered")
-        )
-        breach = Breach(name, proposal.data.positions_version, settings)
-        p.slot.put(StoredProposal(proposal, breach, found.report.books[name].label, repeats))
-        p.ledger.expect(proposal, found.made_from, found.orders, shown=False)
-        self._outbox.store()
-        self._changed()
-        what = "lifting a hedge" if lifts else "a hedge"
+        source.life = source.life.proposed(draft.attempt, draft.orders, source.seen.book)
+        what = "lifting a hedge" if kind == LIFT else "a hedge"
         log.warning("%s: proposing %s: %s", name, what, proposal.data.summary)
-        await self._outbox.deliver(name, p, checked)
+        await self._outbox.deliver(source, checked)
         return 0.0
 
 
-def _fresh(
-    report: Report, keys: Iterable[str], uses: list[LimitUse], hedging: HedgingSettings
-) -> list[str]:
-    return [k for k in dict.fromkeys(keys) if not checks.check_instrument(report, k, uses, hedging)]
+def _fresh(report: Report, keys: Iterable[str], uses: list[LimitUse]) -> list[str]:
+    return [key for key in dict.fromkeys(keys) if not checks.check_instrument(report, key, uses)]

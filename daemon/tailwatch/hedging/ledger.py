@@ -1,310 +1,190 @@
-"""Which part of one portfolio's positions is our own hedge, and what it has made. It does no I/O.
+"""Which part of one position is our own hedge, and what it has made. It does no I/O.
 
 The desk's trades in the same contract come out of its own part first. Once they cut into the hedge
 it shrinks, and a position that goes flat ends it.
 """
 
 import math
-import time
-from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable
+from typing import Self
 
 from msgspec import Struct
 from msgspec.structs import replace
 
-from tailwatch.books.book import Book, digest
+from tailwatch.books.units import Split
 from tailwatch.core.contracts import Contract
-from tailwatch.hedging.attribution import Awaited, AwaitedOrder
-from tailwatch.hedging.history import ProposalHistory
-from tailwatch.hedging.slot import LAST_ORDER_SHOWS_WITHIN
-from tailwatch.report.costs import TradingTerms
-from tailwatch.report.proposals import HEDGE, LIFT, Ending, Proposal, ProposalRecord
-from tailwatch_engine.core.missing import Missing
-from tailwatch_engine.core.times import DAY, MINUTE, parse_time
-from tailwatch_engine.risk.hedge_policy import Needs
+from tailwatch.hedging.fills import Awaited, Trade, attribute, read_link
+from tailwatch.report.proposals import Ending
+from tailwatch_engine.core.times import DAY, MINUTE
 
-_LATE_NEWS_WITHIN = 10 * MINUTE
-_FUNDING_EVERY = 15 * MINUTE  # of market time; each accrual is a write to the disk
-_MOST_FILLS, _MOST_DIGESTS = 100, 256
-_DUST = 1e-9
-
-Leg = tuple[str, int]  # an instrument, and its leg as in `Book.leg_size`
+_FUNDING_EVERY = 15 * MINUTE  # each accrual is a write to the disk
+_MOST_FILLS = 100
 
 
 class Fill(Struct, frozen=True):
-    """What is left of one order's fill. Times are the market's."""
+    """What one proposal has traded here. Times are the market's, and money is in dollars."""
 
-    proposal: str
-    key: str
-    leg: int
-    size: float
-    entry: float
-    unit_cost: float
+    proposal: str  # its key
+    is_lift: bool
+    is_stated: bool  # by Bybit's executions, and not inferred
     time: float
-    mark: float  # the price at `funded`, which stands in while there is none
-    funded: float
+    funded: float  # until when its funding has been estimated
+    entry: float
+    traded: float = 0.0
+    size: float = 0.0  # the part that is still held
+    unit_cost: float = 0.0
+    gain: float = 0.0  # of the part that has been closed
+    costs: float = 0.0
+    funding: float = 0.0
+    ending: Ending | None = None
+    ended: float = 0.0
+
+
+class Ledger(Struct, frozen=True):
+    key: str
+    leg: int  # as in `Book.leg_size`
+    position: float = 0.0
+    awaited: Awaited | None = None
+    fills: tuple[Fill, ...] = ()  # oldest first
+    settled: float = 0.0  # the result of those that are no longer kept
+
+    @property
+    def whole(self) -> float:
+        """The hedge, with any part that has only netted against the desk's own position."""
+        return round(sum(fill.size for fill in self.fills), 9)
+
+    @property
+    def held(self) -> float:
+        """The part that stands as a position, and so can be lifted."""
+        return _within(self.whole, self.position)
 
     @property
     def dollars(self) -> float:
-        return abs(self.size) * Contract.of(self.key).unit_value(self.entry)
+        """At the prices paid."""
+        return sum(abs(f.size) * Contract.of(self.key).unit_value(f.entry) for f in self.fills)
 
-    def gain(self, price: float) -> float:
-        return self.size * Contract.of(self.key).unit_gain(self.entry, price)
+    def gain(self, fill: Fill, price: float | None) -> float:
+        """So far. While there is no price, the part that is held has gained nothing."""
+        return fill.gain + self._gain(fill, fill.size, price)
 
+    def result(self, price: float | None) -> float:
+        return self.settled + sum(self.gain(f, price) - f.costs - f.funding for f in self.fills)
 
-class StoredLedger(Struct, frozen=True):
-    fills: tuple[Fill, ...] = ()
-    awaited: Awaited | None = None
-    sizes: tuple[tuple[str, int, float], ...] = ()  # of each leg, as last seen
-    needs: Needs = Needs()
-    records: tuple[ProposalRecord, ...] = ()
-    times_filled: tuple[tuple[str, int], ...] = ()  # by digest
-    settled: float = 0.0  # all gains, costs and funding but the gains of `fills`
-
-
-class Observation(Struct, frozen=True):
-    """Sure positions, with the market as it then was."""
-
-    book: Book
-    time: float
-    prices: Mapping[str, float]
-    trading: TradingTerms
-
-
-class HedgeLedger:
-    def __init__(self, stored: StoredLedger | None = None) -> None:
-        stored = stored or StoredLedger()
-        self.needs, self.history = stored.needs, ProposalHistory(stored.records)
-        self._fills, self._awaited, self._settled = (
-            list(stored.fills),
-            stored.awaited,
-            stored.settled,
-        )
-        self._sizes = {(key, leg): size for key, leg, size in stored.sizes}
-        self._times_filled = dict(stored.times_filled)
-
-    @property
-    def stored(self) -> StoredLedger:
-        return StoredLedger(
-            tuple(self._fills),
-            self._awaited,
-            tuple((*leg, size) for leg, size in self._sizes.items()),
-            self.needs,
-            self.history.records,
-            tuple(self._times_filled.items()),
-            self._settled,
-        )
-
-    @property
-    def whole(self) -> dict[Leg, float]:
-        """The hedge, with any part that has only netted against the desk's own position."""
-        sizes: dict[Leg, float] = defaultdict(float)
-        for fill in self._fills:
-            sizes[fill.key, fill.leg] += fill.size
-        return {leg: round(size, 9) for leg, size in sizes.items()}
-
-    @property
-    def held(self) -> dict[Leg, float]:
-        """The part that stands as a position, and so can be lifted."""
-        found = {leg: _within(size, self._sizes[leg]) for leg, size in self.whole.items()}
-        return {leg: size for leg, size in found.items() if size}
-
-    @property
-    def size(self) -> float:
-        """In gross dollars, at the prices paid."""
-        return sum(fill.dollars for fill in self._fills)
-
-    def result(self, prices: Mapping[str, float]) -> float:
-        return self._settled + sum(self._open_gains(prices).values())
-
-    def records(self, prices: Mapping[str, float]) -> list[ProposalRecord]:
-        """With the gains of what is still held, at these prices."""
-        open_gains, found = self._open_gains(prices), []
-        for record in self.history.records:
-            gain = record.gain_usd + open_gains.get(record.id, 0.0)
-            result = gain - record.costs_usd - record.funding_usd
-            has_result = record.type == HEDGE and record.filled_share
-            found.append(
-                replace(record, gain_usd=gain, result_usd=result) if has_result else record
-            )
-        return found
-
-    def key_for(self, made_from: str) -> str:
-        """A lifted hedge leaves the same positions as before, which must not give the same key."""
-        count, last = self._times_filled.get(made_from, 0), self._awaited
-        count += bool(last and last.digest == made_from and last.share)
-        return digest([made_from, count]) if count else made_from
-
-    def expect(
-        self, proposal: Proposal, made_from: str, orders: Sequence[AwaitedOrder], *, shown: bool
-    ) -> None:
-        """A lift that is only `shown` waits for ever, but only for a trade of its very size."""
-        last, record = self._awaited, next(reversed(self.history.records), None)
-        if last and record and record.key == proposal.data.key:
-            made_from = last.digest
-        self._stop_waiting()
-        self.history.add(proposal, {fill.proposal for fill in self._fills})
-        self._sizes |= {(o.key, o.leg): o.base for o in orders if (o.key, o.leg) not in self._sizes}
-        closes = parse_time(proposal.data.expires_at) + LAST_ORDER_SHOWS_WITHIN
-        self._awaited = Awaited(
-            proposal.id,
-            made_from,
-            proposal.type == LIFT,
-            tuple(replace(order, base=self._sizes[order.key, order.leg]) for order in orders),
-            closes,
-            None if shown else closes + _LATE_NEWS_WITHIN,
-            is_open=not shown,
-        )
-
-    def awaits(self, quantities: Mapping[str, float]) -> bool:
-        orders = self._awaited.orders if self._awaited else ()
-        return {order.key: order.quantity for order in orders} == quantities
-
-    @property
-    def shows_a_lift(self) -> bool:
-        return bool(self._awaited and self._awaited.forgotten is None)
-
-    def observe(self, now: Observation, wait: int) -> float:
-        """Take in the positions. Gives the dollars by which our own fills changed the hedge."""
-        self._accrue_funding(now)
-        grew = 0.0
-        for leg, before in list(self._sizes.items()):
-            size = round(now.book.leg_size(*leg), 9)
-            if size != before:
-                before = self._after_any_split(leg, before, size, now.book)
-                was = self.size
-                ours = self._take_fill(leg, before, size, now)
-                grew += self.size - was
-                self._follow_the_desk(leg, before + ours, size, now)
-                self._sizes[leg] = size
-        self._absorb(now, wait)
-        if awaited := self._awaited:
-            if awaited.is_whole or time.time() > (awaited.forgotten or math.inf):
-                self._stop_waiting()
-            elif time.time() > awaited.closes:
-                self._awaited = replace(awaited, is_open=False)
-        waited = {(o.key, o.leg) for o in self._awaited.orders} if self._awaited else set()
-        self._sizes = {leg: n for leg, n in self._sizes.items() if leg in {*waited, *self.whole}}
-        self.needs = self.needs if self._fills else Needs()
-        return grew
-
-    def _take_fill(self, leg: Leg, before: float, size: float, now: Observation) -> float:
-        """The part of this change that is the awaited proposal's."""
-        awaited = self._awaited
-        old = awaited and next((o for o in awaited.orders if (o.key, o.leg) == leg), None)
-        if not (awaited and old):
-            return 0.0
-        new = old.observing(before, size, is_open=awaited.is_open, is_lift=awaited.is_lift)
-        is_late = time.time() > awaited.closes and awaited.forgotten
-        price = old.price if is_late else now.prices.get(old.key, old.price)
-        step = new.filled - old.filled
-        if step * old.quantity > 0:
-            rest = step + self._close(leg, -step, price, old.unit_cost, "lifted")
-            if abs(rest) > _DUST and not awaited.is_lift:
-                fill = Fill(awaited.id, *leg, rest, price, old.unit_cost, now.time, price, now.time)
-                self._open(fill)
-        elif step:  # it was the desk's trade after all
-            step = -self._close(leg, -step, price, -old.unit_cost, None, only=awaited.id)
-            new = replace(new, filled=old.filled + step)
-        orders = tuple(new if order is old else order for order in awaited.orders)
-        self._awaited = replace(awaited, orders=orders)
-        if step:
-            self.history.note_filled(awaited.id, self._awaited.share)
-        return step
-
-    def _follow_the_desk(self, leg: Leg, before: float, size: float, now: Observation) -> None:
-        hedge = self.whole.get(leg, 0.0)
-        lost = _within(hedge, before) - _within(hedge, size) if size else hedge
+    def after(self, trade: Trade, *, ids_are_sent: bool) -> Self:
+        before, now = self.position, round(self.position + trade.quantity, 9)
+        ours, awaited = attribute(trade, before, self.awaited, ids_are_sent=ids_are_sent)
+        ledger = self._filled(round(ours, 9), trade)
+        hedge = ledger.whole
+        was_held = _within(hedge, before + ours)
+        lost = was_held - _within(hedge, now) if now else hedge
         if lost * hedge > 0:
-            was_held = bool(_within(hedge, before))
-            ending: Ending = "closed_by_desk" if was_held else "absorbed"
-            self._close(leg, lost, now.prices.get(leg[0]), None if was_held else 0.0, ending)
+            cost = trade.unit_fee if was_held else 0.0
+            ledger = ledger.closed(lost, trade, cost, "closed_by_desk" if was_held else "absorbed")
+        return replace(ledger, position=now, awaited=awaited)
 
-    def _absorb(self, now: Observation, wait: int) -> None:
+    def aged(self, time: float, price: float | None, wait: int) -> Self:
         """After the wait, a position that a hedge has only made smaller is the desk's own."""
-        held = self.held
-        for leg, size in self.whole.items():
-            if all(f.time + wait <= now.time for f in self._fills if (f.key, f.leg) == leg):
-                self._close(leg, size - held.get(leg, 0.0), now.prices.get(leg[0]), 0.0, "absorbed")
+        netted = self.whole - self.held
+        if not netted or any(f.size and f.time + wait > time for f in self.fills):
+            return self
+        return self.closed(netted, Trade(0.0, time, price), 0.0, "absorbed")
 
-    def _open(self, fill: Fill) -> None:
-        same = [f for f in self._fills if (f.key, f.leg) == (fill.key, fill.leg)]
-        self._note_money(fill.proposal, costs=abs(fill.size) * fill.unit_cost)
-        self.history.note_ending(fill.proposal, None)
-        if same and len(self._fills) >= _MOST_FILLS:
-            last = same[-1]
-            self._fills.remove(last)
-            self._note_money(last.proposal, gain=last.gain(fill.entry))
-            fill = replace(fill, size=fill.size + last.size)
-        self._fills.append(fill)
+    def funded(self, fee: float) -> Self:
+        """Bybit has charged this for the whole position, of which the hedge bears its share."""
+        share = fee / self.position
+        return self._each(lambda f: replace(f, funding=f.funding + share * f.size * f.is_stated))
 
-    def _close(
-        self,
-        leg: Leg,
-        size: float,
-        price: float | None,
-        unit_cost: float | None,
-        ending: Ending | None,
-        only: str | None = None,
-    ) -> float:
-        """Close up to this much of the hedge, the oldest first. Gives how much that was."""
-        closed = 0.0
-        for place, fill in enumerate(self._fills):
-            if (fill.key, fill.leg) != leg or only not in (None, fill.proposal):
-                continue
-            if abs(part := _within(size - closed, fill.size)) > _DUST:
-                cost = abs(part) * (fill.unit_cost if unit_cost is None else unit_cost)
-                gain = replace(fill, size=part).gain(price or fill.mark)
-                self._note_money(fill.proposal, gain=gain, costs=cost)
-                self._fills[place], closed = replace(fill, size=fill.size - part), closed + part
-        before = {fill.proposal for fill in self._fills}
-        self._fills = [fill for fill in self._fills if abs(fill.size) > _DUST]
-        for proposal in before - {fill.proposal for fill in self._fills}:
-            self.history.note_ending(proposal, ending)
-        return closed
+    def accrued(self, time: float, daily: float) -> Self:
+        """An inferred fill's funding is estimated. `daily` is what one unit held long now pays."""
 
-    def _accrue_funding(self, now: Observation) -> None:
-        """At the present rate. While that is unknown, the time is left to be counted later."""
-        for place, fill in enumerate(self._fills):
-            if now.time - fill.funded >= _FUNDING_EVERY and fill.key in now.prices:
-                daily = now.trading.funding({fill.key: fill.size})
-                if not isinstance(daily, Missing):
-                    self._note_money(fill.proposal, funding=daily * (now.time - fill.funded) / DAY)
-                    self._fills[place] = replace(fill, mark=now.prices[fill.key], funded=now.time)
+        def accrue(fill: Fill) -> Fill:
+            if fill.is_stated or time - fill.funded < _FUNDING_EVERY:
+                return fill
+            paid = daily * fill.size * (time - fill.funded) / DAY
+            return replace(fill, funding=fill.funding + paid, funded=time)
 
-    def _after_any_split(self, leg: Leg, before: float, size: float, book: Book) -> float:
-        """A split of the contract changes its units, and is no trade."""
-        split = book.recent_splits.get(leg[0])
-        if not (split and split.explains_size(before, size)):
-            return before
-        self._fills = [
-            replace(
-                f, size=split.size(f.size), entry=split.price(f.entry), mark=split.price(f.mark)
+        return self._each(accrue)
+
+    def followed_by(self, later: "Ledger") -> "Ledger":
+        return replace(later, fills=self.fills + later.fills, settled=self.settled + later.settled)
+
+    def split(self, split: Split, position: float) -> Self:
+        restated = self._each(
+            lambda f: replace(f, size=split.size(f.size), entry=split.price(f.entry))
+        )
+        return replace(restated, position=position)
+
+    def closed(self, size: float, trade: Trade, unit_cost: float | None, ending: Ending) -> Self:
+        """Up to this much of the hedge, oldest first. An unknown cost is that of opening it."""
+        fills = []
+        for fill in self.fills:
+            part = _within(size, fill.size)
+            size, left = size - part, round(fill.size - part, 9)
+            cost = abs(part) * (fill.unit_cost if unit_cost is None else unit_cost)
+            gain = fill.gain + self._gain(fill, part, trade.price)
+            after = replace(fill, size=left, gain=gain, costs=fill.costs + cost)
+            fills.append(
+                replace(after, ending=ending, ended=trade.time) if part and not left else after
             )
-            if (f.key, f.leg) == leg
-            else f
-            for f in self._fills
-        ]
-        return size
+        return replace(self, fills=tuple(fills))
 
-    def _stop_waiting(self) -> None:
-        if (last := self._awaited) and last.share:
-            counts = {**self._times_filled}
-            counts[last.digest] = counts.pop(last.digest, 0) + 1
-            self._times_filled = dict(list(counts.items())[-_MOST_DIGESTS:])
-        self._awaited = None
+    def _filled(self, quantity: float, trade: Trade) -> Self:
+        """Our part of a trade first closes any hedge that it opposes. A hedge's rest is held."""
+        link, awaited = read_link(trade.link), self.awaited
+        if not (quantity and (order := link or awaited)):
+            return self
+        price, cost, ledger = trade.price or 0.0, trade.unit_fee or 0.0, self
+        if link:  # it takes the place of whatever was inferred
+            guessed = {link.proposal, awaited and awaited.proposal}
+            kept = (f for f in self.fills if f.is_stated or f.proposal not in guessed)
+            ledger = replace(self, fills=tuple(kept))
+        elif awaited and trade.link is None:
+            price, cost = (awaited.is_open and price) or awaited.price, awaited.unit_cost
+        blank = Fill(order.proposal, order.is_lift, bool(link), trade.time, trade.time, price)
+        old = next((f for f in ledger.fills if f.proposal == order.proposal), blank)
+        if quantity * old.traded < 0:  # it was the desk's trade after all
+            opened = -_within(-quantity, old.size)
+            price, cost = old.entry, -old.unit_cost
+        else:
+            opposed = _within(-quantity, ledger.whole)
+            ledger = ledger.closed(opposed, replace(trade, price=price), cost, "lifted")
+            opened = 0.0 if order.is_lift else quantity + opposed
+        size = round(old.size + opened, 9)
+        new = replace(
+            old,
+            time=trade.time,
+            entry=self._mean_price(old, opened, price) if size else old.entry,
+            traded=round(old.traded + quantity, 9),
+            size=size,
+            unit_cost=abs(cost),
+            costs=old.costs + abs(opened) * cost,
+            ending=None if size else old.ending,
+        )
+        others = (f for f in ledger.fills if f.proposal != new.proposal)
+        return replace(ledger, fills=(*others, *[new] * bool(new.traded)))._bounded()
 
-    def _note_money(
-        self, proposal: str, gain: float = 0.0, costs: float = 0.0, funding: float = 0.0
-    ) -> None:
-        self._settled += gain - costs - funding
-        self.history.note_money(proposal, gain, costs, funding)
+    def _bounded(self) -> Self:
+        """The oldest that has ended goes. If all are held, the oldest joins the next."""
+        if len(self.fills) <= _MOST_FILLS:
+            return self
+        gone = next((fill for fill in self.fills if not fill.size), self.fills[0])
+        first, *rest = (fill for fill in self.fills if fill is not gone)
+        joined = replace(first, size=first.size + gone.size)
+        settled = self.settled + self.gain(gone, first.entry) - gone.costs - gone.funding
+        return replace(self, fills=(joined, *rest), settled=settled)
 
-    def _open_gains(self, prices: Mapping[str, float]) -> dict[str, float]:
-        gains: dict[str, float] = defaultdict(float)
-        for fill in self._fills:
-            gains[fill.proposal] += fill.gain(prices.get(fill.key, fill.mark))
-        return gains
+    def _mean_price(self, fill: Fill, size: float, price: float) -> float:
+        """The one entry price that gives the same gain. An inverse contract's is harmonic."""
+        if Contract.of(self.key).is_sized_in_dollars:
+            return (fill.size + size) / (fill.size / fill.entry + size / price)
+        return (fill.size * fill.entry + size * price) / (fill.size + size)
+
+    def _gain(self, fill: Fill, size: float, price: float | None) -> float:
+        return size * Contract.of(self.key).unit_gain(fill.entry, price) if size and price else 0.0
+
+    def _each(self, change: Callable[[Fill], Fill]) -> Self:
+        """Change each fill that is still held."""
+        return replace(self, fills=tuple(change(f) if f.size else f for f in self.fills))
 
 
 def _within(size: float, position: float) -> float:

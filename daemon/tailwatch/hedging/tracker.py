@@ -1,225 +1,251 @@
-"""Every hedged portfolio's breach and proposal, from report to report. It does no I/O."""
+"""Gives each report to the `Life` of each account or book, and says how hedging stands."""
 
 import logging
-import time
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from functools import partial
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field
+from functools import partial, reduce
+
+from msgspec import structs
 
 from tailwatch.books.book import digest
 from tailwatch.hedging import checks
 from tailwatch.hedging.checks import Obstacle
-from tailwatch.hedging.drafting import bare_gross
-from tailwatch.hedging.fills import StoredProposal
-from tailwatch.hedging.ledger import HedgeLedger, Observation, StoredLedger
-from tailwatch.hedging.slot import ProposalSlot
+from tailwatch.hedging.life import Life, Seen, sizes_digest
+from tailwatch.hedging.records import with_results
 from tailwatch.limits.measure import Hedgeable
 from tailwatch.report.limits import LimitUse, limit_uses
-from tailwatch.report.proposals import HedgingState, OwnHedge, Proposal, Unhedged, Unneeded
+from tailwatch.report.proposals import (
+    HEDGE,
+    LIFT,
+    HedgingState,
+    OwnHedge,
+    Proposal,
+    Unhedged,
+    Unneeded,
+)
 from tailwatch.report.report import Report
 from tailwatch.settings import Settings
 from tailwatch.settings.sections import HedgingSettings
-from tailwatch_engine.core.guard import PortfolioGuard, Withheld, attempt
-from tailwatch_engine.risk.hedge_policy import HedgePolicy
+from tailwatch_engine.core.guard import attempt, finite
+from tailwatch_engine.core.missing import Missing
+from tailwatch_engine.core.times import DAY
 
 log = logging.getLogger(__name__)
 
+_WHILE_OFF = HedgingSettings(instruments=["BTCUSDT"])  # a hedge that is held is still followed
+_LOSS_SHOWN_FOR = DAY
 
-@dataclass
-class HedgedPortfolio:
-    slot: ProposalSlot = field(default_factory=ProposalSlot)
-    ledger: HedgeLedger = field(default_factory=HedgeLedger)
-    uses: list[LimitUse] = field(default_factory=list)  # empty unless it is being hedged
+
+@dataclass(eq=False, repr=False)
+class Source:
+    """An account, file or book, with the portfolios that follow it."""
+
+    life: Life
+    names: list[str] = field(default_factory=list)  # the one whose limit was last broken is first
+    uses: dict[str, list[LimitUse]] = field(default_factory=dict)  # of those that are hedged
+    seen: Seen = field(init=False)  # of the latest report
+    failure: Missing | None = None  # nothing is proposed while there is one
     fruitless: Proposal | None = None  # the latest draft, if it has no orders
     unneeded: Unneeded | None = None  # as the latest review found
     obstacle: Obstacle | None = None  # why the last attempt to propose failed
     unreviewed: Obstacle | None = None  # why the last review failed
-    answered: float = 0.0  # when a breach was last absent or answered; monotonic
+    answered: float = 0.0  # when a breach was last absent or answered
 
-    def note_review(self, unneeded: Unneeded | None) -> None:
-        slot, self.unneeded = self.slot, unneeded
-        slot.is_reviewed = True
-        slot.unneeded_since = (slot.unneeded_since or time.monotonic()) if unneeded else None
+    @property
+    def name(self) -> str:
+        return self.names[0]
+
+    def uses_for(self, kind: str) -> list[LimitUse]:
+        """A hedge is for one portfolio's limits. It is lifted only if none of them needs it."""
+        return [use for n in (self.uses if kind == LIFT else [self.name]) for use in self.uses[n]]
 
 
 class HedgeTracker:
     """`report` is the latest that `update` was given."""
 
     def __init__(
-        self, proposals: Mapping[str, StoredProposal], ledgers: Mapping[str, StoredLedger]
+        self, lives: Mapping[str, Life], missed_pushes: Collection[str], clock: Callable[[], float]
     ) -> None:
-        self.digests: dict[str, str] = {}  # of the settings that bear on each portfolio's hedge
-        self._portfolios = {
-            name: HedgedPortfolio(ProposalSlot(proposals.get(name)), HedgeLedger(ledgers.get(name)))
-            for name in {**proposals, **ledgers}
+        self.clock = clock
+        self.sources = {
+            key: Source(
+                life.restarted(missed_pushes=key.removeprefix("portfolio:") in missed_pushes)
+            )
+            for key, life in lives.items()
         }
         self._settings: Settings | None = None
-        self.failed: Withheld = {}  # nothing is proposed for these
-
-    @property
-    def hedged(self) -> dict[str, HedgedPortfolio]:
-        return {
-            name: p for name, p in self._portfolios.items() if p.uses and name not in self.failed
-        }
-
-    @property
-    def proposals(self) -> dict[str, StoredProposal]:
-        return {name: p.slot.stored for name, p in self._portfolios.items() if p.slot.stored}
-
-    @property
-    def ledgers(self) -> dict[str, StoredLedger]:
-        stored = {name: p.ledger.stored for name, p in self._portfolios.items()}
-        return {name: ledger for name, ledger in stored.items() if ledger.records}
+        self._digests: dict[str, str] = {}
 
     def update(self, report: Report) -> HedgingState:
-        self.report, hedging = report, report.settings.hedging
-        if report.settings is not self._settings:
-            self._settings = report.settings
-            self.digests = {
-                name: digest(repr((hedging, portfolio.limits)))
-                for name, portfolio in report.settings.served.items()
-            }
-        for portfolio in self._portfolios.values():
-            portfolio.uses = []
-        for use in limit_uses(report) if hedging else ():
+        self.report = report
+        self._assign_portfolios()
+        states = []
+        for source in (source for source in self.sources.values() if source.names):
+            state = attempt(partial(self._follow, source))
+            failure = state if isinstance(state, Missing) else None
+            if failure and failure != source.failure:
+                log.error("%s: its hedging has failed: %s", source.name, failure.detail)
+            source.failure = failure
+            states.append(
+                HedgingState(blocked=dict.fromkeys(source.names, state.detail))
+                if isinstance(state, Missing)
+                else state
+            )
+        return HedgingState.joined(states)
+
+    def _assign_portfolios(self) -> None:
+        report, settings = self.report, self.report.settings
+        uses: dict[str, list[LimitUse]] = {}
+        for use in limit_uses(report) if settings.hedging else ():
             if isinstance(use.measure, Hedgeable):
-                self._portfolios.setdefault(use.portfolio, HedgedPortfolio()).uses.append(
-                    use.for_hedging
-                )
-        # Whatever the settings now say, a proposal can be filled and a hedge is still held.
-        self._portfolios = {
-            name: p
-            for name, p in self._portfolios.items()
-            if name in report.books or p.slot.is_taken or p.ledger.size
-        }
-        failed = {}
-        for name, p in self._portfolios.items():
-            if why := attempt(partial(self._follow, name, p)):
-                failed[name] = why
-        before = self.failed
-        state = PortfolioGuard().run(self._portfolios, partial(self._whole_state, failed))
-        for name, why in self.failed.items() - before.items():
-            log.error("%s: its hedging has failed: %s", name, why.detail)
-        return state
+                uses.setdefault(use.portfolio, []).append(use.for_hedging)
+        if settings is not self._settings:
+            self._settings = settings
+            self._digests = {
+                n: digest(repr((settings.hedging, p.limits))) for n, p in settings.served.items()
+            }
+        groups: dict[str, list[str]] = {}
+        for name in report.books:
+            groups.setdefault(settings.source_of(name), []).append(name)
+        hedged = {key for key, names in groups.items() if uses.keys() & names}
+        for key in groups.keys() - {key for key, each in self.sources.items() if each.life.records}:
+            if earlier := [
+                self.sources.pop(old).life for old in self._earlier(key, groups, hedged)
+            ]:
+                self.sources[key] = Source(reduce(Life.joined, earlier).restarted())
+            elif key in hedged:
+                self.sources.setdefault(key, Source(Life()))
+        for key, source in list(self.sources.items()):
+            names, life = groups.get(key, []), source.life
+            source.uses = {name: uses[name] for name in names if name in uses}
+            source.names = sorted(names, key=partial(_urgency, source), reverse=True)
+            # Whatever the settings now say, a proposal can be filled and a hedge is still held.
+            is_open = life.latest and self.clock() < life.latest.expires + DAY
+            if not (names or life.dollars or is_open):
+                del self.sources[key]
 
-    def _follow(self, name: str, p: HedgedPortfolio) -> None:
-        hedging = self.report.settings.hedging
-        self._observe(name, p, hedging.policy if hedging else HedgePolicy())
-        if hedging and p.uses:
-            p.slot.update(self.report.books[name], p.uses, hedging, self.digests[name])
-        if p.slot.proposal:
-            p.ledger.history.note_status(p.slot.proposal)
-
-    def _whole_state(self, failed: Withheld, withheld: Withheld) -> HedgingState:
-        hedging, self.failed = self.report.settings.hedging, {**withheld, **failed}
-        state = self._with_own_hedges(self._state(hedging) if hedging else HedgingState())
-        blocked = {name: why.detail for name, why in self.failed.items()}
-        return replace(state, blocked={**state.blocked, **blocked})
-
-    def uses_on_the_same_book(self, name: str) -> list[LimitUse]:
-        """A hedge is lifted only if no portfolio that follows the same book needs it."""
-        return [use for p in self._on_the_same_book(name) for use in p.uses]
-
-    def _observe(self, name: str, p: HedgedPortfolio, policy: HedgePolicy) -> None:
-        report, ledger = self.report, p.ledger
-        book, now = report.books.get(name), report.snapshot.time or report.feed.exchange_time
-        if book and now and not (book.missing or book.unsure):
-            seen = Observation(book, now, self._prices, report.trading)
-            if grew := ledger.observe(seen, policy.wait):
-                gross = bare_gross(report, name, ledger)
-                ledger.needs = policy.changed(ledger.needs, now, ledger.size, gross, grew=grew > 0)
-                p.note_review(None)
-        if not (ledger.held and p.uses):
-            p.note_review(None)
-
-    def _with_own_hedges(self, state: HedgingState) -> HedgingState:
-        hedging, own, records = self.report.settings.hedging, {}, {}
-        for name, p in self._portfolios.items():
-            if name in self.failed:
-                continue
-            if name in self.report.books and (p.uses or p.ledger.history.records):
-                held, whole = p.ledger.held, p.ledger.whole
-                netted = {leg: round(size - held.get(leg, 0.0), 9) for leg, size in whole.items()}
-                own[name] = OwnHedge(
-                    {key: size for (key, _), size in held.items()},
-                    {key: size for (key, _), size in netted.items() if size},
-                    p.ledger.result(self._prices),
-                    p.unneeded if hedging and p.slot.lift_is_due(hedging.hold) else None,
-                )
-                records[name] = p.ledger.records(self._prices)
-        return replace(state, own=own, records=records)
-
-    @property
-    def _prices(self) -> dict[str, float]:
-        return self.report.prices | self.report.option_values
-
-    def is_taken(self, name: str) -> bool:
-        """Whether a proposal for this book may get a fill that the latest report lacks."""
-        return any(p.slot.was_taken_at(self.report.made) for p in self._on_the_same_book(name))
-
-    def _state(self, hedging: HedgingSettings) -> HedgingState:
-        latest, standing, blocked, unhedged = {}, set(), {}, {}
-        for name, p in self.hedged.items():
-            if p.slot.broken_since is None:
-                p.fruitless, p.obstacle = None, p.obstacle if p.unneeded else None
-            obstacle = checks.check_report(self.report, name, p.uses, hedging)
-            if proposal := p.fruitless or p.slot.proposal:
-                latest[name] = proposal
-            if not obstacle and (p.fruitless or self._stands(name, p)):
-                standing.add(name)
-            if p.obstacle and p.obstacle.reason != "undelivered":
-                obstacle = obstacle or p.obstacle
-            shown = obstacle or (p.unreviewed if p.ledger.held else None)
-            blocked[name] = shown.detail if shown else ""
-            if p.slot.broken_for() <= hedging.hold or self._is_answered(name):
-                p.answered = time.monotonic()
-            else:
-                why = obstacle or _why_unhedged(p)
-                seconds = min(time.monotonic() - p.answered, p.slot.broken_for() - hedging.hold)
-                unhedged[name] = Unhedged(why.reason, why.detail, seconds)
-        return HedgingState(latest, frozenset(standing), blocked, unhedged=unhedged)
-
-    def _stands(self, name: str, p: HedgedPortfolio) -> bool:
-        """Whether the proposal is still one to act on, for those who read it from an alert."""
-        slot, report = p.slot, self.report
-        if not (slot.stored and slot.is_taken and slot.is_unexpired and slot.broken_since):
-            return False
-        if slot.is_lift:  # it is posted only where the desk has asked for that
-            return False
-        data = slot.stored.proposal.data
-        return slot.stored.proposal.status != "withdrawn" and not checks.check_drift(
-            data.sizes, report.books[name].sizes, data, report.prices
-        )
-
-    def _is_answered(self, name: str) -> bool:
-        """Whether an open proposal has been delivered, or is shown because there is no receiver."""
-        return any(
-            slot.is_taken
-            and slot.stored
-            and not slot.stored.repeats
-            and slot.stored.proposal.status in ("delivered", "not_posted")
-            and (not slot.is_lift or slot.unneeded_since)
-            for slot in (p.slot for p in self._on_the_same_book(name))
-        )
-
-    def _on_the_same_book(self, name: str) -> list[HedgedPortfolio]:
-        """Two portfolios that follow one account or file must not each hedge it."""
-        sources = {n: p.account or p.file for n, p in self.report.settings.portfolios.items()}
-        return [
-            p
-            for other, p in self._portfolios.items()
-            if other == name or (sources.get(name) and sources.get(other) == sources[name])
+    def _earlier(
+        self, key: str, groups: Mapping[str, list[str]], hedged: Collection[str]
+    ) -> list[str]:
+        """What a source was called before: one that had its portfolios, or else its positions."""
+        left = {k: s.life for k, s in self.sources.items() if k not in hedged and s.life.records}
+        named = [
+            k for k, life in left.items() if k not in groups and {*life.portfolios} & {*groups[key]}
         ]
+        book = self.report.books[groups[key][0]]
+        sizes = left and key in hedged and book.sizes and sizes_digest(book)
+        return named or [k for k, life in left.items() if sizes and life.sizes == sizes][:1]
 
-
-def _why_unhedged(p: HedgedPortfolio) -> Obstacle:
-    stored = p.slot.stored
-    if p.fruitless:
-        return Obstacle(
-            "no_trade", "no allowed trade lowers the risk within the margin that there is"
+    def _follow(self, source: Source) -> HedgingState:
+        report, name = self.report, source.name
+        source.seen = seen = Seen(
+            self.clock() - report.age,
+            report.snapshot.time or report.feed.exchange_time,
+            report.books[name],
+            report.last_prices | report.option_values,
+            report.trading,
+            tuple(use.use for use in source.uses.get(name, ())),
+            report.settings.hedging or _WHILE_OFF,
+            self._digests.get(name, ""),
         )
-    if p.obstacle:
-        return p.obstacle
-    if stored and stored.repeats and stored.answers:
+        if report.feed.clock_offset is not None:  # until Bybit has answered, the time is not known
+            life = source.life.seen(seen)
+            source.life = structs.replace(life, portfolios=tuple(sorted(source.names)))
+        if source.life.broken_since is None:
+            source.fruitless = None
+            source.obstacle = source.obstacle if source.life.unneeded_since else None
+        return self._state(source, seen)
+
+    def _state(self, source: Source, seen: Seen) -> HedgingState:
+        """What belongs to the source is shown once, under the portfolio of its latest proposal."""
+        life, last, report, hedging = source.life, source.life.latest, self.report, seen.hedging
+        latest = source.fruitless or (last and last.proposal)
+        owner = (
+            latest.data.portfolio
+            if latest and latest.data.portfolio in source.names
+            else source.name
+        )
+        blocked, unhedged, standing = {}, {}, set()
+        overdue = life.broken_for(seen.now) - hedging.hold
+        if overdue <= 0 or _is_answered(life, seen.now):
+            source.answered = seen.now
+        for name, uses in source.uses.items():
+            obstacle = checks.check_report(report, name, uses)
+            if name == owner and not obstacle and (source.fruitless or _stands(life, seen)):
+                standing.add(name)
+            if source.obstacle and source.obstacle.reason != "undelivered":
+                obstacle = obstacle or source.obstacle
+            shown = obstacle or (source.unreviewed if life.held else None)
+            blocked[name] = shown.detail if shown else ""
+            if source.answered != seen.now and (name == source.name or _urgency(source, name)[0]):
+                why = obstacle or _why_unhedged(source)
+                seconds = min(max(seen.now - source.answered, 0), overdue)
+                unhedged[name] = Unhedged(why.reason, why.detail, seconds)
+        others = {name: OwnHedge({}, {}, 0.0, None) for name in source.uses}
+        own = {owner: finite(_own_hedge(source, seen))} if source.uses or life.records else {}
+        return HedgingState(
+            {owner: latest} if latest and source.uses else {},
+            frozenset(standing),
+            blocked,
+            unhedged=unhedged,
+            own=others | own,
+            records={name: [] for name in others}
+            | {owner: with_results(life.records, life.ledgers, seen.prices)},
+        )
+
+
+def _urgency(source: Source, name: str) -> tuple[float, bool, bool]:
+    worst = max((use.use or 0 for use in source.uses.get(name, ())), default=0)
+    return worst if worst > 1 else 0, name in source.uses, name in source.names[:1]
+
+
+def _own_hedge(source: Source, seen: Seen) -> OwnHedge:
+    life, doubt = source.life, None
+    for audit in life.audits:
+        key = audit.ledger.key
+        if audit.is_in_doubt:
+            doubt = f"no executions explain {key} yet, so nothing is lifted"
+        elif audit.lost and seen.market_time < audit.lost + _LOSS_SHOWN_FOR:
+            doubt = doubt or f"{key} changed unseen, so its hedge is left to the desk"
+    netted = {each.key: round(each.whole - each.held, 9) for each in life.ledgers}
+    return OwnHedge(
+        {key: size for (key, _), size in life.held.items()},
+        {key: size for key, size in netted.items() if size},
+        life.settled + sum(each.result(seen.prices.get(each.key)) for each in life.ledgers),
+        source.unneeded if life.lift_is_due(seen.now, seen.hedging.hold) else None,
+        doubt,
+    )
+
+
+def _stands(life: Life, seen: Seen) -> bool:
+    """Whether the proposal is still a hedge to act on, for those who read it from an alert."""
+    last = life.latest
+    if not (last and last.is_open and seen.now < last.expires and life.broken_since):
+        return False
+    proposal = last.proposal
+    drift = checks.check_drift(proposal.data.sizes, seen.book.sizes, proposal.data, seen.prices)
+    return proposal.type == HEDGE and proposal.status != "withdrawn" and not drift
+
+
+def _is_answered(life: Life, now: float) -> bool:
+    """Whether an open proposal has been delivered, or is shown because there is no receiver."""
+    last = life.latest
+    if not (last and last.is_open and now < last.closes and not last.repeats):
+        return life.others[0] == HEDGE and now < life.others[1]
+    proposal = last.proposal
+    return proposal.status in ("delivered", "not_posted") and (
+        proposal.type == HEDGE or life.calls_for(LIFT)
+    )
+
+
+def _why_unhedged(source: Source) -> Obstacle:
+    last = source.life.latest
+    if source.fruitless:
+        return Obstacle(
+            "no_trade", "no allowed trade lowers the risk by more than it costs, within the margin"
+        )
+    if source.obstacle:
+        return source.obstacle
+    if last and last.repeats and last.is_current:
         return Obstacle("unfilled", "a proposal has expired, and the positions show no fill")
     return Obstacle("undelivered", "no proposal that can be filled has reached the receiver")

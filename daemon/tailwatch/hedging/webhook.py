@@ -1,7 +1,7 @@
 """Posting a proposal as a Standard Webhook."""
 
-import time
 from collections import Counter
+from collections.abc import Callable
 from datetime import UTC, datetime
 from http import HTTPStatus
 
@@ -20,10 +20,10 @@ _TIMEOUT = 15.0  # the least that Standard Webhooks advises
 class WebhookClient:
     """It follows no redirect: a signed order goes only to the address that the desk gave."""
 
-    def __init__(self, session: aiohttp.ClientSession) -> None:
+    def __init__(self, session: aiohttp.ClientSession, clock: Callable[[], float]) -> None:
         self.posts: Counter[str] = Counter(ok=0, error=0)
         self.gone = False  # the receiver has answered 410, and wants no more
-        self._session = session
+        self._session, self._clock = session, clock
 
     async def post(self, proposal: Proposal, hedging: HedgingSettings) -> PostResult:
         """Each try has the proposal's id and body, and is signed afresh."""
@@ -32,7 +32,7 @@ class WebhookClient:
         body = encode(
             {"type": proposal.type, "timestamp": proposal.timestamp, "data": proposal.data}
         )
-        now = datetime.now(UTC)
+        now = datetime.fromtimestamp(self._clock(), UTC)
         headers = {
             "webhook-id": proposal.id,
             "webhook-timestamp": str(int(now.timestamp())),
@@ -40,7 +40,7 @@ class WebhookClient:
                 proposal.id, now, body.decode()
             ),
         }
-        seconds = min(_TIMEOUT, parse_time(proposal.data.expires_at) - time.time())
+        seconds = min(_TIMEOUT, parse_time(proposal.data.expires_at) - now.timestamp())
         result = await post_json(self._session, hedging.webhook_url, body, seconds, headers)
         self.posts["error" if result.failure else "ok"] += 1
         self.gone |= result.status == HTTPStatus.GONE

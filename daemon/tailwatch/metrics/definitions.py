@@ -131,6 +131,10 @@ class Metric(Enum):
         "portfolio reason",
         "Dollars of that hedge that should be lifted: calm, uncovered or adds_risk.",
     )
+    HEDGE_IN_DOUBT = (
+        "portfolio",
+        "1 while it is unknown what part of a position is the hedge, so that none of it is lifted.",
+    )
     HEDGE_RESULT_USD = "portfolio", "What all its hedges have saved, after costs and funding."
     HEDGE_POSTS_TOTAL = "result", "Posts of proposals: ok or error."
     POSITION_UNPRICED = (

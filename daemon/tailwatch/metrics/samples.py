@@ -152,6 +152,7 @@ def _books(report: Report) -> Iterator[Sample]:
         yield Metric.BREACH_UNHEDGED_SECONDS, (name, unhedged.reason), unhedged.seconds
     for name, own in hedging.own.items():
         yield Metric.HEDGE_QUANTITY, (name,), own.held
+        yield Metric.HEDGE_IN_DOUBT, (name,), bool(own.doubt)
         yield Metric.HEDGE_RESULT_USD, (name,), own.result_usd
         if own.unneeded:
             yield Metric.HEDGE_UNNEEDED_USD, (name, own.unneeded.reason), own.unneeded.usd

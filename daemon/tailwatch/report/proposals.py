@@ -104,7 +104,8 @@ class ProposalData(Struct, frozen=True):
     """`orders` is the whole trade from `positions`. Fill at most one proposal for each `key`.
 
     `limit` is the most broken of `limits`. If not `sufficient`, no allowed trade meets them all,
-    and this is the one that comes nearest.
+    and this is the one that comes nearest. `source` is the account, file or portfolio that is
+    hedged. `follows` is the key of the latest proposal whose fill `positions` are known to include.
     """
 
     portfolio: str
@@ -119,6 +120,8 @@ class ProposalData(Struct, frozen=True):
     why: str = ""
     cost: OrderCost | None = None
     margin: MarginChange | None = None  # null if the book's margin is not known
+    source: str = ""
+    follows: str | None = None
 
     @property
     def quantities(self) -> dict[str, float]:
@@ -133,10 +136,6 @@ class ProposalData(Struct, frozen=True):
             key = instrument_key(position.symbol, position.category)
             sizes[key] = sizes.get(key, 0.0) + position.size
         return sizes
-
-    def shares_between(self, then: Mapping[str, float], now: Mapping[str, float]) -> list[float]:
-        """How much of each order a change of sizes would amount to."""
-        return [(now.get(k, 0) - then.get(k, 0)) / size for k, size in self.quantities.items()]
 
     @property
     def summary(self) -> str:
@@ -154,15 +153,16 @@ class Proposal(Struct, frozen=True):
     type: Kind = HEDGE
 
 
-Ending = Literal["lifted", "closed_by_desk", "absorbed"]
+Ending = Literal["lifted", "closed_by_desk", "absorbed", "unexplained"]
 
 
 class ProposalRecord(Struct, frozen=True):
-    """One proposal's life, with its repeats under the same key. Times are the wall's.
+    """One proposal's life, with its repeats under the same key.
 
     A hedge is `absorbed` when it has only reduced the desk's own position, and the wait has passed.
     `result_usd` is `gain_usd` less `costs_usd` and `funding_usd`: what the hedge has saved or, if
-    negative, cost. Gains are at market prices as the fills were seen, and costs are as proposed.
+    negative, cost. Prices and fees are Bybit's own, unless the fill was inferred.
+    A hedge is `unexplained` once it has been left to the desk, since its position cannot be traced.
     A lift has no result of its own, since that belongs to the hedges that it lifts.
     """
 
@@ -201,13 +201,15 @@ class OwnHedge(Struct, frozen=True):
     """By instrument, in Bybit's quantities; negative when short.
 
     `held` is the part of each position that is Tailwatch's hedge. `netted` has only made one of the
-    desk's own positions smaller. `result_usd` is of every hedge so far.
+    desk's own positions smaller. `result_usd` is of every hedge so far. `doubt` says why a hedge
+    is not being lifted, or has been left to the desk.
     """
 
     held: dict[str, float]
     netted: dict[str, float]
     result_usd: float
     unneeded: Unneeded | None
+    doubt: str | None = None
 
 
 class Unhedged(Struct, frozen=True):
@@ -229,3 +231,14 @@ class HedgingState:
     unhedged: Mapping[str, Unhedged] = field(default_factory=dict)
     own: Mapping[str, OwnHedge] = field(default_factory=dict)
     records: Mapping[str, Sequence[ProposalRecord]] = field(default_factory=dict)  # oldest first
+
+    @classmethod
+    def joined(cls, parts: Sequence["HedgingState"]) -> "HedgingState":
+        return cls(
+            {name: each for part in parts for name, each in part.latest.items()},
+            frozenset(name for part in parts for name in part.standing),
+            {name: each for part in parts for name, each in part.blocked.items()},
+            unhedged={name: each for part in parts for name, each in part.unhedged.items()},
+            own={name: each for part in parts for name, each in part.own.items()},
+            records={name: each for part in parts for name, each in part.records.items()},
+        )

@@ -23,8 +23,9 @@ from tailwatch.bybit.rest import Rest
 from tailwatch.core.serving import serving
 from tailwatch.core.tasks import TaskSet
 from tailwatch.hedging.hedger import Hedger
-from tailwatch.hedging.outbox import HedgeStore
 from tailwatch.hedging.terms import TermsReader
+from tailwatch.hedging.tracker import HedgeTracker
+from tailwatch.hedging.webhook import WebhookClient
 from tailwatch.market.feed import Feed
 from tailwatch.market.instruments import InstrumentList
 from tailwatch.market.margin_tiers import TierSync
@@ -142,10 +143,11 @@ class Service:
             ),
             journal,
             Hedger(
-                session,
+                HedgeTracker(journal.hedges.values, journal.missed_pushes, rest.true_time),
+                WebhookClient(session, rest.true_time),
                 TermsReader(rest, instruments, order_books, tiers, books),
                 books,
-                HedgeStore(journal.proposals, journal.hedges),
+                journal.hedges,
                 TaskSet(tasks),
                 changed,
             ),

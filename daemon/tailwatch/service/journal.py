@@ -16,8 +16,7 @@ from tailwatch.books.equity import StoredMarks
 from tailwatch.books.pushed import StoredPush, doubt_pushes
 from tailwatch.books.splits import HeldSizes
 from tailwatch.core.symbols import is_surface
-from tailwatch.hedging.fills import StoredProposal
-from tailwatch.hedging.ledger import StoredLedger
+from tailwatch.hedging.life import Life
 from tailwatch.market.feed import FeedBatch
 from tailwatch.market.origin import is_same_market
 from tailwatch.report.history import History, levels_of, point_of
@@ -43,6 +42,7 @@ from tailwatch_engine.monitor.checkpoint import Checkpoint
 log = logging.getLogger(__name__)
 
 _PUSH_WAIT = 8.0  # for a slow disk, before a push is answered as not stored
+_PROPOSAL_WAIT = 30.0  # and before a proposal is said to be held up by it
 _MATERIAL_MOVE = 0.25  # a change of this share in any VaR is recorded at once
 
 
@@ -73,8 +73,8 @@ class Journal:
         self.marks = PersistentDict(
             self.writer, "marks", StoredMarks, spare=settings.state_dir / "marks.spare"
         )
-        self.proposals = PersistentDict(self.writer, "proposals", StoredProposal)
-        self.hedges = PersistentDict(self.writer, "hedges", StoredLedger)
+        self.hedges = PersistentDict(self.writer, "lives", Life, flush_timeout=_PROPOSAL_WAIT)
+        self.missed_pushes: set[str] = set()  # the books whose latest push only the spare copy had
         self.sizes = PersistentDict(self.writer, "sizes", HeldSizes)
         self.restatements = PersistentDict(self.writer, "restatements", Restatement)
         self.risk_tiers = PersistentDict(self.writer, "risk_tiers", RiskTiers)
@@ -84,7 +84,6 @@ class Journal:
             self.symbols,
             self.pushed,
             self.marks,
-            self.proposals,
             self.hedges,
             self.sizes,
             self.restatements,
@@ -142,6 +141,10 @@ class Journal:
     def _resume(self, contents: Mapping[str, Mapping[str, Any]]) -> None:
         """`contents` are those of the dictionaries that could be read, by name."""
         had_spare = {stored: stored.resume(contents.get(stored.name)) for stored in self._dicts}
+        came = {name: push.came for name, push in contents.get(self.pushed.name, {}).items()}
+        self.missed_pushes = {
+            n for n, push in self.pushed.values.items() if came.get(n) != push.came
+        }
         if contents and self._folder.was_damaged and not had_spare[self.pushed]:
             doubt_pushes(self.pushed, self._settings)
         # The first release accepted pushes to the example portfolio. Keep such a push.

@@ -150,17 +150,39 @@ class Settings(BaseSettings):
         for name, portfolio in self.portfolios.items():
             if (portfolio.shard or 1) > count:
                 raise ValueError(f"portfolios.{name}.shard: there are only {count} shards")
+        for names in self._hedged_together():
+            if len({self.portfolios[name].shard for name in names} - {None}) > 1:
+                raise ValueError(
+                    f"portfolios.{names[-1]}.shard: {' and '.join(names)} have the same positions, "
+                    "and each shard would hedge them; pin them to one shard"
+                )
         if self.portfolios and not self.served:
             raise ValueError(f"shard: no portfolio falls to {self.shard}")
+
+    def source_of(self, name: str) -> str:
+        """Where a portfolio's positions come from. Those with the same source share one hedge."""
+        portfolio = self.portfolios.get(name)
+        if portfolio and portfolio.account:
+            key = self.accounts[portfolio.account].api_key
+            return "account:" + next(n for n, each in self.accounts.items() if each.api_key == key)
+        return f"file:{portfolio.file}" if portfolio and portfolio.file else f"portfolio:{name}"
+
+    def _hedged_together(self) -> list[list[str]]:
+        groups: dict[str, list[str]] = {}
+        for name, portfolio in self.portfolios.items():
+            if self.hedging and portfolio.limits:
+                groups.setdefault(self.source_of(name), []).append(name)
+        return list(groups.values())
 
     @property
     def elsewhere(self) -> dict[str, str]:
         """The portfolios that other shards serve, and which."""
         ours, count = split_shard(self.shard) if self.shard else (1, 1)
-        shards = {
-            name: portfolio.shard or place % count + 1
-            for place, (name, portfolio) in enumerate(self.portfolios.items())
-        }
+        dealt = {name: place % count + 1 for place, name in enumerate(self.portfolios)}
+        shards = {name: each.shard or dealt[name] for name, each in self.portfolios.items()}
+        for names in self._hedged_together():
+            pinned = (self.portfolios[name].shard for name in names)
+            shards |= dict.fromkeys(names, next(filter(None, pinned), dealt[names[0]]))
         return {name: f"{n}/{count}" for name, n in shards.items() if self.shard and n != ours}
 
     @property

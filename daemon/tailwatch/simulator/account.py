@@ -33,10 +33,11 @@ from tailwatch.simulator.listing import (
 )
 from tailwatch.simulator.margin import MarginLedger, Mode, OpenOrder, Rules
 from tailwatch.simulator.options import Quote, terms_of
-from tailwatch.simulator.rows import Row, position_row, wallet_row
-from tailwatch_engine.core.times import HOUR, format_time
+from tailwatch.simulator.rows import Row, execution_row, position_row, wallet_row
+from tailwatch_engine.core.times import DAY, HOUR, format_time
 
 _SESSION = 8 * HOUR
+_WEEK = 7 * DAY * 1000
 
 _Amount = Annotated[float, Meta(ge=0)]
 
@@ -46,8 +47,9 @@ class AccountFaults(Struct, forbid_unknown_fields=True):
 
     positions_lag: float = 0.0  # of REST's list
     wallet_lag: float = 0.0  # of REST's wallet
+    executions_lag: float = 0.0  # of REST's executions
     stream_lag: float = 0.0
-    wallet_first: bool = False  # of a trade's two pushes
+    wallet_first: bool = False  # a trade is then pushed as wallet, position and execution
     between_pushes: float = 0.0
     placeholders: set[Literal["position", "wallet"]] = set()  # of which REST lists nothing
     rate_limited: Annotated[float, Meta(ge=0, le=1)] = 0.0  # the share of requests refused
@@ -193,7 +195,7 @@ class Account(Ledger):
         """What the exchange does by itself. Each is to be pushed before the next is taken."""
         held = self.contracts | self.options
         if expired := [slot for slot in held if 0 < expiry_of(slot[1]) <= self.now()]:
-            yield self._close({slot: self._delivered_at(slot) for slot in expired})
+            yield self._close({slot: self._delivered_at(slot) for slot in expired}, "Delivery")
         last, self._session = self._session, self.now() // _SESSION
         if last != self._session and any(map(has_sessions, self.contracts)):
             yield self.settle_session()
@@ -229,11 +231,14 @@ class Account(Ledger):
             for slot, held in lost.items()
         }
         yield self.restate({slot: replace(held, status="Liq") for slot, held in lost.items()})
-        yield self._close(prices)
+        yield self._close(prices, "BustTrade")
 
-    def _close(self, prices: Mapping[Slot, float]) -> Change:
+    def _close(self, prices: Mapping[Slot, float], kind: str) -> Change:
         return self.trade(
-            [Fill(*s[:2], -self.positions[s].size, s[2], price) for s, price in prices.items()]
+            [
+                Fill(*s[:2], -self.positions[s].size, s[2], price, kind=kind)
+                for s, price in prices.items()
+            ]
         )
 
     def pushes(self, change: Change) -> list[tuple[str, list[Row]]]:
@@ -244,7 +249,8 @@ class Account(Ledger):
         for row in rows:
             row["entryPrice"] = row.pop("avgPrice")
         wallet = self._wallet_row(self, change.coins)
-        pushes = [("position", rows), ("wallet", [wallet])]
+        executions = [{"category": e.fill.category} | execution_row(e) for e in change.executions]
+        pushes = [("execution", executions), ("position", rows), ("wallet", [wallet])]
         return [push for push in pushes[:: -1 if self.faults.wallet_first else 1] if push[1]]
 
     def key_info(self, query: Mapping[str, str]) -> object:
@@ -286,6 +292,23 @@ class Account(Ledger):
             slots, state = [(category or "", symbol, leg) for leg in legs], Holdings()
         rows = [position_row(self.margin, slot, state) for slot in slots]
         return {"category": category} | page_of(rows, query, usual=20, most=200)
+
+    def list_executions(self, query: Mapping[str, str]) -> object:
+        """Newest first, from a window of at most seven days."""
+        now, start = int(self.now() * 1000), int(query.get("startTime", 0))
+        end = int(query.get("endTime", start + _WEEK if start else now + 1000))
+        if not 0 <= end - (start := start or end - _WEEK) <= _WEEK:
+            raise Refused(10001, "the time range may not exceed 7 days")
+        lag = self.faults.executions_lag
+        rows = [
+            execution_row(each)
+            for each in reversed(self.executions)
+            if start <= each.time <= (min(end, now - 1000 * lag) if lag else end)
+            and each.fill.category == query["category"]
+            and query.get("symbol") in (None, each.fill.symbol)
+            and query.get("orderLinkId") in (None, each.fill.link)
+        ]
+        return {"category": query["category"]} | page_of(rows, query, usual=50, most=100)
 
     def wallet(self, query: Mapping[str, str]) -> object:
         if query.get("accountType", "UNIFIED") != "UNIFIED":

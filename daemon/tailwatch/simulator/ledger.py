@@ -9,7 +9,7 @@ from typing import Literal
 from tailwatch.simulator.listing import base_coin, settle_coin
 
 TAKER_FEE = 0.00055
-_STATES_KEPT = 2_000
+_STATES_KEPT, _EXECUTIONS_KEPT = 2_000, 20_000
 
 # Category, symbol, and index: 0 for one-way, and 1 and 2 for the sides in hedge mode.
 Slot = tuple[str, str, int]
@@ -58,6 +58,18 @@ class Fill:
     change: float
     index: int = 0
     price: float | None = None  # by default, the last trade's
+    link: str = ""  # its order's `orderLinkId`
+    kind: str = "Trade"  # its `execType`
+
+
+@dataclass(frozen=True)
+class Executed:
+    fill: Fill
+    price: float
+    time: int
+    seq: int
+    fee: float = 0.0  # in the coin that it settles in
+    closed: float = 0.0
 
 
 @dataclass
@@ -88,6 +100,7 @@ class Change:
     time: int
     slots: list[Slot]
     coins: list[str]
+    executions: Sequence[Executed] = ()
 
 
 class Ledger(Holdings):
@@ -96,6 +109,7 @@ class Ledger(Holdings):
         self.price, self.now = price, now
         # Each earlier state, with the time in seconds at which a trade ended it.
         self.past: deque[tuple[float, Holdings]] = deque(maxlen=_STATES_KEPT)
+        self.executions: deque[Executed] = deque(maxlen=_EXECUTIONS_KEPT)
         self._seqs, self._latest = itertools.count(2), 0
 
     def earlier(self, seconds: float) -> Holdings:
@@ -105,16 +119,18 @@ class Ledger(Holdings):
 
     def trade(self, fills: Sequence[Fill]) -> Change:
         """Fill every leg at once."""
-        before = self._begin_change()
+        before, executed = self._begin_change(), []
         for fill in fills:
             listed = self.price(fill.symbol) or 1.0
             price = listed if fill.price is None else fill.price
             if fill.category == "spot":
                 self._credit(base_coin(fill.symbol), fill.change)
                 self._credit(settle_coin(fill.symbol), -fill.change * price)
+                executed.append(Executed(fill, price, self._latest, next(self._seqs)))
             else:
-                self._fill_contract(fill, price)
-        return self._change_from(before)
+                executed.append(self._fill_contract(fill, price))
+        self.executions += (executed := [each for each in executed if each.fill.change])
+        return replace(self._change_from(before), executions=executed)
 
     def restate(self, positions: Mapping[Slot, Held]) -> Change:
         """Change something other than their sizes. As on Bybit, each keeps its `seq`."""
@@ -147,7 +163,7 @@ class Ledger(Holdings):
     def _store(self, slot: Slot, held: Held) -> None:
         self.positions[slot] = replace(held, updated=self._latest)
 
-    def _fill_contract(self, fill: Fill, price: float) -> None:
+    def _fill_contract(self, fill: Fill, price: float) -> Executed:
         slot, change = (fill.category, fill.symbol, fill.index), fill.change
         held = self.positions.get(slot, Held(0.0, price, 0))
         size = round(held.size + change, 9)
@@ -175,13 +191,13 @@ class Ledger(Holdings):
             ),
         )
         if fill.category == "option":  # the premium is paid at once
-            self._credit(settle_coin(fill.symbol), -change * price)
+            gain, fee = -change * price, 0.0
         elif fill.category == "inverse":
-            gain = closed * (1 / held.entry - 1 / price) - TAKER_FEE * abs(change) / price
-            self._credit(base_coin(fill.symbol), gain)
+            gain, fee = closed * (1 / held.entry - 1 / price), TAKER_FEE * abs(change) / price
         else:
-            gain = closed * (price - held.basis) - TAKER_FEE * abs(change) * price
-            self._credit(settle_coin(fill.symbol), gain)
+            gain, fee = closed * (price - held.basis), TAKER_FEE * abs(change) * price
+        self._credit(settles_in(slot), gain - fee)
+        return Executed(fill, price, self._latest, self.positions[slot].seq, fee, abs(closed))
 
     def _credit(self, coin: str, amount: float) -> None:
         self.coins[coin] = round(self.coins.get(coin, 0.0) + amount, 8)

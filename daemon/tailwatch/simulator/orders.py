@@ -61,7 +61,12 @@ class OrderDesk:
         change = None
         if filled:
             fill = Fill(
-                order.category, order.symbol, order.sign * filled, order.position_idx, price
+                order.category,
+                order.symbol,
+                order.sign * filled,
+                order.position_idx,
+                price,
+                order.order_link_id,
             )
             self._check_funds(account, order, fill)
             change = account.trade([fill])

@@ -1,10 +1,18 @@
-"""An account's positions and wallet, in the fields of Bybit's replies and pushes."""
+"""An account's positions, executions and wallet, in the fields of Bybit's replies and pushes."""
 
 import math
 from collections.abc import Iterable
 from typing import Any
 
-from tailwatch.simulator.ledger import Held, Holdings, Slot, has_sessions, unrealised, value_of
+from tailwatch.simulator.ledger import (
+    Executed,
+    Held,
+    Holdings,
+    Slot,
+    has_sessions,
+    unrealised,
+    value_of,
+)
 from tailwatch.simulator.margin import CoinSums, MarginLedger
 
 Row = dict[str, Any]
@@ -35,6 +43,24 @@ def position_row(margin: MarginLedger, slot: Slot, state: Holdings) -> Row:
         "isReduceOnly": held.reduce_only,
         "updatedTime": str(held.updated),
         "seq": held.seq,
+    }
+
+
+def execution_row(executed: Executed) -> Row:
+    fill = executed.fill
+    return {
+        "symbol": fill.symbol,
+        "orderId": f"order-{executed.seq}",
+        "orderLinkId": fill.link,
+        "side": "Buy" if fill.change > 0 else "Sell",
+        "execId": f"execution-{executed.seq}",
+        "execType": fill.kind,
+        "execPrice": str(executed.price),
+        "execQty": str(abs(fill.change)),
+        "execFee": str(executed.fee),
+        "execTime": str(executed.time),
+        "closedSize": "" if fill.category == "spot" else str(executed.closed),
+        "seq": executed.seq,
     }
 
 

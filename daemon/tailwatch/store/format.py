@@ -8,6 +8,7 @@ from pathlib import Path
 
 from tailwatch.store import bar_blocks, bar_rows
 from tailwatch.store.damage import Damaged, noticing_damage
+from tailwatch.store.hedge_migration import join_proposals_and_ledgers
 from tailwatch_engine.core.errors import InputError
 
 FILE_NAME = "tailwatch.sqlite"
@@ -63,12 +64,18 @@ def _keep_bars_in_blocks(database: sqlite3.Connection) -> None:
     database.execute("DROP TABLE bars")
 
 
+def _format_5(database: sqlite3.Connection) -> None:
+    """A hedge is kept for each account or book, and no longer for each portfolio's name."""
+    join_proposals_and_ledgers(database)
+
+
 # The nth takes format n to n + 1. Add to the end, and never change one that has been released.
 MIGRATIONS: list[Callable[[sqlite3.Connection], None]] = [
     _create,
     _allow_risk_factors,
     _allow_options,
     _keep_bars_in_blocks,
+    _format_5,
 ]
 _BLOCKS_SINCE = 4
 

@@ -87,6 +87,37 @@ tests:
               summary: "50000 dollars of a hedge of main are no longer needed"
               runbook: docs/runbook.md#tailwatchhedgeunneeded
 
+  - name: a hedge is in doubt, and a clock is wrong
+    interval: 1m
+    input_series:
+      - series: 'up{job="tailwatch",instance="a"}'
+        values: 1x9 0x10 1x30
+      - series: 'tailwatch_info{instance="a",source="bybit"}'
+        values: 1x9 stale _x10 1x30
+      - series: 'tailwatch_hedge_in_doubt{portfolio="main"}'
+        values: 0x2 1x6 stale _x10 0x30
+      - series: 'tailwatch_clock_offset_seconds{instance="a"}'
+        values: 0x2 -120x6 stale _x10 0x30
+    alert_rule_test:
+      - { eval_time: 2m, alertname: TailwatchHedgeInDoubt, exp_alerts: [] }
+      - { eval_time: 25m, alertname: TailwatchHedgeInDoubt, exp_alerts: [] } # resolved
+      - eval_time: 19m # missing daemon
+        alertname: TailwatchHedgeInDoubt
+        exp_alerts:
+          - exp_labels: { portfolio: main, severity: critical }
+            exp_annotations:
+              summary: "It is unknown what part of a position of main is a hedge, so none of it is lifted"
+              runbook: docs/runbook.md#tailwatchhedgeindoubt
+      - { eval_time: 2m, alertname: TailwatchClockWrong, exp_alerts: [] }
+      - { eval_time: 25m, alertname: TailwatchClockWrong, exp_alerts: [] } # resolved
+      - eval_time: 19m # missing daemon
+        alertname: TailwatchClockWrong
+        exp_alerts:
+          - exp_labels: { severity: warning }
+            exp_annotations:
+              summary: "A daemon's clock is 2m 0s from Bybit's"
+              runbook: docs/runbook.md#tailwatchclockwrong
+
   - name: hedge posts fail
     interval: 1m
     input_series:

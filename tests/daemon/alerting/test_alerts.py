@@ -17,8 +17,9 @@ from tailwatch.books.book import Book
 from tailwatch.core.serving import serving
 from tailwatch.core.tasks import TaskSet
 from tailwatch.limits.measure import LIMIT_BREACHED
+from tailwatch.market.health import FeedHealth
 from tailwatch.report.margins import MarginFigures
-from tailwatch.report.proposals import HedgingState, Order, Unhedged, Unneeded
+from tailwatch.report.proposals import HedgingState, Order, OwnHedge, Unhedged, Unneeded
 from tailwatch.report.report import Report
 from tailwatch.service.monitor_driver import MonitorDriver
 from tailwatch.service.systemd import SystemdNotifier
@@ -42,6 +43,7 @@ class OneLimit:
 
     alarms, hedging, source, horizons = AlarmState(), HedgingState(), "bybit", ()
     crash_status = SlowStatus()
+    feed = FeedHealth()
 
     def __init__(self, value, cause=None, updated=1, age=0, peers=(), listen="127.0.0.1:9753"):
         self.snapshot, self._value, self._cause, self.age = self, value, cause, age
@@ -87,10 +89,19 @@ def test_a_hedge_that_should_be_lifted_alerts_with_its_orders(reason, name, seve
     orders = [Order("linear", "BTCUSDT", "Buy", "0.5")]
     unneeded = Unneeded(reason, "why", 5e4, orders, is_posted=False)
     alerts, report = Alerts(), OneLimit(0)
-    report.hedging = HedgingState(own={"main": SimpleNamespace(unneeded=unneeded)})
+    report.hedging = HedgingState(own={"main": OwnHedge({}, {}, 0, unneeded)})
     assert name not in firing(alerts, report, 0)
     alert = firing(alerts, report, 16)[name]
     assert (alert.labels["severity"], alert.summary[-15:]) == (severity, "Buy 0.5 BTCUSDT")
+
+
+def test_a_hedge_in_doubt_and_a_wrong_clock_alert_once_they_have_lasted():
+    alerts, report, names = Alerts(), OneLimit(0), {"TailwatchHedgeInDoubt", "TailwatchClockWrong"}
+    report.hedging = HedgingState(own={"main": OwnHedge({}, {}, 0, None, "why")})
+    report.feed = FeedHealth(clock_offset=-120)
+    assert [names & firing(alerts, report, now).keys() for now in (0, 61)] == [set(), names]
+    report.source = "replay"
+    assert "TailwatchClockWrong" not in firing(alerts, report, 62)
 
 
 class Peer:

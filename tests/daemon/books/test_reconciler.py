@@ -36,7 +36,7 @@ class Bench:
     def __init__(self, *legs, resumed=False):
         self.now, self.connected, self.waiting = 1_000.0, True, deque()
         self.account = Account("a", PRICES, Rules(), lambda: self.now)
-        self.faults = self.account.faults
+        self.faults, self.topics = self.account.faults, {"position", "wallet"}
         self.account.trade(legs)
         self.now += 100
         self.reconciler = Reconciler(AccountSettings(**KEYS), resumed=resumed)
@@ -57,7 +57,7 @@ class Bench:
 
     def tell(self, change):
         due, frames = self.now + self.faults.stream_lag, []
-        for topic, data in self.account.pushes(change):
+        for topic, data in (push for push in self.account.pushes(change) if push[0] in self.topics):
             frames.append({"topic": topic, "creationTime": change.time, "data": data})
             self.waiting.extend([(due, frames[-1])] * self.connected)
             due += self.faults.between_pushes
@@ -117,6 +117,19 @@ def test_half_of_a_trade_is_never_sure(wallet_first):
     assert len(bench.sizes) == 1
     assert "not yet in both" in bench.unsure
     bench.run(0.25)
+    assert (bench.sizes, bench.unsure) == ({}, "")
+
+
+def test_an_execution_that_comes_first_says_that_the_position_is_behind():
+    bench = Bench(LONG)
+    bench.topics.add("execution")
+    bench.faults.between_pushes = 0.5
+    bench.now += 0.25
+    execution, _, _ = bench.trade(CLOSE)
+    bench.run(0.25)
+    assert (bench.sizes, "not yet in both" in bench.unsure) == ({"BTCUSDT": 2}, True)
+    bench.run(3)
+    bench.push(execution)
     assert (bench.sizes, bench.unsure) == ({}, "")
 
 

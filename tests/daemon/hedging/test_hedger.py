@@ -1,4 +1,5 @@
 import asyncio
+import contextlib
 import itertools
 import json
 import subprocess
@@ -13,11 +14,11 @@ from standardwebhooks import Webhook
 
 from tailwatch.core.serving import serving
 from tailwatch.hedging.drafting import Drafter
-from tailwatch.hedging.slot import LAST_ORDER_SHOWS_WITHIN
+from tailwatch.hedging.life import LAST_ORDER_SHOWS_WITHIN
 from tailwatch.service.monitor_driver import MonitorDriver
 from tailwatch.simulator.synthetic import CRASH_AFTER, START
 from tailwatch.store.writer import Writer
-from tailwatch_engine.core.times import parse_time
+from tailwatch_engine.core.times import format_time, parse_time
 from tests.support.accounts import followed
 from tests.support.gate import Gate
 from tests.support.hedging import LIMIT, SECRET, Inbox, example_receiver
@@ -180,7 +181,13 @@ async def test_a_draft_is_made_again_if_the_book_meanwhile_does_part_of_it(monke
     assert float(proposal["orders"][0]["qty"]) < 8
 
 
-async def test_a_restart_with_other_positions_brings_no_second_proposal(tmp_path):
+async def test_a_restart_under_another_name_or_with_other_positions_brings_no_second_proposal(
+    tmp_path,
+):
+    async def shows_the_first(place):
+        proposal = (await place.json("/api/v1/risk"))["books"]["renamed"]["proposal"]
+        return proposal and proposal["id"] == inbox.posts[0][0]
+
     inbox = Inbox()
     async with site(tmp_path) as place, inbox.serving() as url:
         hedging = {"instruments": ["BTCUSDT"], "webhook_url": url, "webhook_secret": SECRET}
@@ -189,8 +196,10 @@ async def test_a_restart_with_other_positions_brings_no_second_proposal(tmp_path
             portfolios={"main": {"positions": POSITIONS, "limits": [LIMIT]}},
         )
         await until(lambda: inbox.posts)
-        await place.kill()
-        await place.start(portfolios={"main": {"positions": POSITIONS * 2, "limits": [LIMIT]}})
+        for positions in (POSITIONS, POSITIONS * 2):
+            await place.kill()
+            await place.start(portfolios={"renamed": {"positions": positions, "limits": [LIMIT]}})
+            await until(lambda: shows_the_first(place))
         await asyncio.sleep(3)
     assert len(inbox.proposals) == 1
 
@@ -243,14 +252,25 @@ async def test_an_old_price_of_dust_or_of_a_spare_instrument_blocks_nothing():
     assert [order["symbol"] for order in inbox.proposals[0]["orders"]] == ["BTCUSDT"]
 
 
-async def test_a_proposal_that_cannot_be_stored_is_not_sent(monkeypatch):
+async def test_a_proposal_is_sent_only_once_it_is_stored_however_slow_the_disk(monkeypatch):
+    def slowly(writer, batch, write=Writer._write):
+        time.sleep(1.5)
+        return write(writer, batch)
+
     async with (inbox := Inbox()).desk(positions=[]) as client:
         monkeypatch.setattr(Writer, "_write", lambda *_: "database or disk is full")
         await push(client, POSITIONS[:1] * 5)
         await until(lambda: inbox.posts or is_unhedged(client, "storage"))
         assert inbox.posts == []
-        monkeypatch.undo()
-        await until(lambda: inbox.posts)
+        monkeypatch.setattr(Writer, "_write", slowly)
+        async with running(push_another_book(client)):
+            await until(lambda: inbox.posts)
+
+
+async def push_another_book(client):
+    for size in itertools.count(1):
+        body = {"positions": [{"symbol": "BTCUSDT", "size": size}]}
+        await client.send("PUT", "/api/v1/portfolios/other", body, Authorization="Bearer t")
 
 
 async def test_a_breach_that_no_allowed_trade_helps_says_so():
@@ -337,6 +357,29 @@ async def test_crash_breach_proposal_fill_position_update_and_resolution(tmp_pat
     assert client.exchange.account.positions["linear", "BTCUSDT", 0].size == pytest.approx(
         1 - float(proposal["data"]["orders"][0]["qty"])
     )
+
+
+async def test_the_example_receiver_takes_one_proposal_at_a_time_for_each_book(tmp_path):
+    now, port = time.time(), free_port()
+
+    def body(key, made, follows=None, source="account:a"):
+        data = {"key": key, "portfolio": key, "source": source, "follows": follows, "orders": []}
+        data["expires_at"] = format_time(now + made + 600)
+        event = {"type": "hedge.proposed", "timestamp": format_time(now + made), "data": data}
+        return json.dumps(event)
+
+    async def is_up():
+        with contextlib.suppress(aiohttp.ClientConnectionError):
+            return await repost(port, body("first", 0), SECRET)
+
+    later = [("a replica's", 1), ("b", 1, None, "account:b"), ("next", 2, "first"), ("late", 604)]
+    with example_receiver(port, tmp_path, stdout=subprocess.PIPE) as receiver:
+        await until(is_up)
+        for each in later:
+            await repost(port, body(*each), SECRET)
+        receiver.terminate()
+        verdicts = [line.split(":")[0] for line in receiver.stdout]
+    assert verdicts == ["filled", "dropped", "filled", "filled", "filled"]
 
 
 async def repost(port, body, secret):

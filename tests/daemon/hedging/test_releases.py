@@ -1,6 +1,7 @@
 """A hedge's whole life, with its orders sent to the simulated exchange as they stand."""
 
 import asyncio
+import shutil
 import subprocess
 
 import pytest
@@ -18,7 +19,7 @@ def short_of(client, leg=0):
     return client.exchange.account.positions["linear", "BTCUSDT", leg].size
 
 
-async def test_it_is_known_across_a_restart_and_the_desks_trades_and_lifted_when_uncovered(
+async def test_it_is_known_across_a_restart_and_lost_state_and_is_lifted_when_uncovered(
     tmp_path,
 ):
     inbox = Inbox()
@@ -37,7 +38,10 @@ async def test_it_is_known_across_a_restart_and_the_desks_trades_and_lifted_when
         assert await place(exchange, order) == 0
         await client.start()
         await client.when("hedge_quantity", lambda size: size == -float(order["qty"]))
-        await asyncio.sleep(1.5)  # for the fill to count as whole
+        await client.kill()
+        shutil.rmtree(client.file.parent)  # the executions alone must now say what is ours
+        await client.start()
+        await client.when("hedge_quantity", lambda size: size == -float(order["qty"]))
         await exchange.fill("linear", "BTCUSDT", -0.2)
         await exchange.fill("linear", "ETHUSDT", -90)
         await until(lambda: len(inbox.proposals) > 1, 30)
@@ -49,9 +53,11 @@ async def test_it_is_known_across_a_restart_and_the_desks_trades_and_lifted_when
     assert (lift["side"], lift["qty"], lift["reduceOnly"]) == ("Buy", order["qty"], True)
     assert short_of(client) == pytest.approx(-0.2)
     assert (hedge["filled_share"], hedge["ending"]) == (1, "lifted")
+    assert hedge["key"] == inbox.proposals[0]["key"]
     assert hedge["proposed_at"] <= hedge["filled_at"] <= hedge["ended_at"]
-    stated = hedge["cost"]["total_usd"] + release["cost"]["total_usd"]
-    assert hedge["result_usd"] == pytest.approx(hedge["gain_usd"] - stated)
+    ours = [each for each in exchange.account.executions if each.fill.link]
+    cash = sum(-each.fill.change * each.price - each.fee for each in ours)
+    assert (len(ours), hedge["result_usd"]) == (2, pytest.approx(cash))
 
 
 async def has_no_hedge(client):

@@ -25,6 +25,7 @@ async def test_a_trading_desk_is_shown_truly_and_never_hedged_wrongly(tmp_path, 
     met = sum(await asyncio.gather(*runs), Counter())
     assert met.keys() >= {
         *kinds,
+        *desk_chaos.MISHAPS,
         *(f"sure figures checked: {mode}" for mode in MODES),
         *("futures delivered", "options delivered", "option books' stress checked"),
         *("proposals accepted", "sure books checked", "trades"),

@@ -12,7 +12,7 @@ import pytest
 
 from tailwatch.books.book import Book
 from tailwatch.hedging.drafting import Drafter
-from tailwatch.hedging.ledger import HedgeLedger
+from tailwatch.hedging.life import Life
 from tailwatch.report.costs import TradingTerms
 from tailwatch.simulator.synthetic import START
 from tailwatch_engine.alarms.surge import measure_surges
@@ -129,7 +129,7 @@ async def test_a_fault_at_any_stage_costs_one_portfolio_its_figures_until_it_pas
         drafting = mock.patch.object(Drafter, "hedge", side_effect=ZeroDivisionError)
         for fault in (
             spoiled(TradingTerms, "close_cost"),
-            spoiled(HedgeLedger, "observe"),
+            spoiled(Life, "seen"),
             drafting,
         ):
             with fault:

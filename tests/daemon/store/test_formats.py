@@ -6,6 +6,7 @@ never made again. For a new format, run `python -m tests.daemon.store.test_forma
 
 import asyncio
 import gzip
+import json
 import tempfile
 from contextlib import closing
 from pathlib import Path
@@ -19,7 +20,8 @@ from tailwatch.store.checkpoints import Checkpoints
 from tailwatch.store.format import FILE_NAME, MIGRATIONS, open_to_write, reading
 from tailwatch_engine import Monitor
 from tailwatch_engine.core.times import format_time, parse_time
-from tests.support.hedging import LIMIT
+from tests.support.accounts import KEYS
+from tests.support.hedging import LIMIT, SECRET, Inbox
 from tests.support.hurried import stop
 from tests.support.live import POSITIONS, until
 from tests.support.markets import config
@@ -96,6 +98,43 @@ async def test_the_daemon_goes_on_from_a_file_of_each_format(name, model, tmp_pa
 
         place.exchange.speed = 2_000
         await until(has_stepped_every_detector)
+
+
+async def test_a_held_hedge_and_an_open_proposal_of_format_4_carry_on(tmp_path):
+    """The daemon that wrote it gave proposals ten years to expire in."""
+    limits, inbox = [LIMIT | {"max_usd": 1_000}], Inbox()
+    async with site(tmp_path, START + 120, days=0.5) as place, inbox.serving() as url:
+        place.file.parent.mkdir()
+        place.file.write_bytes(gzip.decompress(fixture("format-4-hedges").read_bytes()))
+        with reading(place.file) as database:
+            query = "SELECT name, json FROM shelves WHERE shelf = 'hedges'"
+            stored = {name: json.loads(text) for name, text in database.execute(query)}
+        (fill,) = stored["held"]["fills"]
+        account = place.exchange.account
+        account.fill("linear", "ETHUSDT", 90)
+        account.fill("linear", "BTCUSDT", fill["size"])
+        account.fill("linear", "BTCUSDT", -0.5)  # the desk's own, during the upgrade
+        hedging = {"instruments": ["BTCUSDT"], "webhook_url": url, "webhook_secret": SECRET}
+        await place.start(
+            accounts={"a": KEYS | {"max_lag": "1s"}},
+            portfolios={
+                "held": {"account": "a", "limits": limits},
+                "open": {"positions": POSITIONS, "limits": [LIMIT]},
+            },
+            hedging=hedging | {"hold": "1s", "release": True},
+        )
+        await place.when("positions_unsure", lambda unsure: not unsure, portfolio="held")
+        await place.when("hedge_proposal_quantity", portfolio="open")
+        scrape = await place.when("hedge_in_doubt", lambda doubt: not doubt, portfolio="held")
+        shown = (await place.json("/api/v1/hedges"))["portfolios"]
+    assert (inbox.posts, scrape.value("storage_set_aside_total")) == ([], 0)
+    assert shown["held"]["hedge"]["held"] == {"BTCUSDT": fill["size"]}
+    assert shown["held"]["hedge"]["result_usd"] == pytest.approx(
+        shown["held"]["proposals"][-1]["result_usd"]
+    )
+    for name, ledger in stored.items():
+        for was, now in zip(ledger["records"], reversed(shown[name]["proposals"]), strict=True):
+            assert now | {"gain_usd": 0, "result_usd": None} == was
 
 
 async def write_the_present_format(folder, model):

@@ -4,7 +4,7 @@ import { sentence } from "./answers.js";
 import { dollars, el, moment, note, percent, table } from "./dom.js";
 
 const MOST_ROWS = 8;
-const ENDINGS = { lifted: "Lifted", closed_by_desk: "Closed by the desk", absorbed: "Left as a smaller position" };
+const ENDINGS = { lifted: "Lifted", closed_by_desk: "Closed by the desk", absorbed: "Left as a smaller position", unexplained: "Left to the desk" };
 const UNFILLED = { pending: "Being sent", expired: "Never delivered", withdrawn: "Withdrawn", not_posted: "Not posted" };
 
 export const orders = (list) => list.map(({ side, qty, symbol, category }) => `${side} ${qty} ${symbol}${category === "spot" ? " spot" : ""}`).join(", ");
@@ -13,7 +13,7 @@ const sizes = (held) => Object.entries(held).map(([key, size]) => `${size < 0 ? 
 const saved = (usd) => el("span", { class: usd < 0 ? "" : "good" }, `${usd < 0 ? "Cost" : "Saved"} ${dollars(Math.abs(usd))}`);
 
 function cost(stated) {
-  if (!stated) return "unknown";
+  if (!stated) return "not recorded";
   const least = stated.total_usd === null || stated.beyond_book_usd > 0, funding = stated.funding_usd_per_day;
   const daily = funding === null ? "funding unknown" : funding && `${funding < 0 ? "earns" : "pays"} ${dollars(Math.abs(funding))} a day`;
   return [`${least ? "over " : ""}${dollars(stated.total_usd ?? stated.fees_usd)}`, daily && el("small", {}, daily)];
@@ -41,12 +41,13 @@ function row(record) {
   ];
 }
 
-function standing({ held, netted, result_usd: result, unneeded }) {
+function standing({ held, netted, result_usd: result, unneeded, doubt }) {
   const urgent = unneeded?.reason !== "calm";
   return [
     el("p", {}, el("strong", {}, Object.keys(held).length ? `Our hedge is ${sizes(held)}. ` : "We hold no hedge. "),
       Object.keys(netted).length > 0 && `The desk's own positions are netted by ${sizes(netted)}. `,
       result !== 0 && `In all, hedging has ${result < 0 ? "cost" : "saved"} ${dollars(Math.abs(result))}.`),
+    doubt && el("p", { class: "bad" }, `▲ In doubt: ${doubt}.`),
     unneeded && el("p", { class: urgent ? "bad" : "warn" }, `${urgent ? "▲" : "◆"} Lift it, since ${unneeded.detail}: ${orders(unneeded.orders)}.`,
       !unneeded.is_posted && " This is not posted, so send it by hand."),
   ];
