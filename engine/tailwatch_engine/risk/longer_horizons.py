@@ -42,8 +42,11 @@ def holding(longer: Market, shorter: Market) -> Market:
     if not pairs:
         return longer
     own, other = np.array(pairs).T
-    # A spread or a peg reverts, so its risk need not grow at all.
-    growth = np.where(np.isin(own, ours.non_prices), 1.0, _calm_growth(longer, shorter) ** _GROWTH)
+    # A spread or a peg reverts, so it has only to be no smaller, and only once it has surged.
+    surges = theirs.volatility / theirs.baseline.volatility if theirs.baseline else 2.0
+    reverting = np.broadcast_to(np.clip(surges - 1, 0, 1), len(theirs.symbols))[other]
+    trending = _calm_growth(longer, shorter) ** _GROWTH
+    growth = np.where(np.isin(own, ours.non_prices), reverting, trending)
     scale = growth * (_tails(theirs)[:, other] / _tails(ours)[:, own]).max(axis=0)
     least = np.outer(scale, scale) * theirs.covariance[np.ix_(other, other)]
     covariance, block = ours.covariance, np.ix_(own, own)
