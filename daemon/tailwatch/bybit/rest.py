@@ -136,7 +136,7 @@ class Rest:
         sides = sorted(depth.bids, reverse=True), sorted(depth.asks)
         bids, asks = (floats(side).reshape(-1, 2) for side in sides)
         age = (now - depth.time) / 1000 if depth.time else 0.0
-        return OrderBook(bids, asks, contract.is_sized_in_dollars, levels), age
+        return OrderBook(bids, asks, contract.unit, levels), age
 
     async def price_band(self, key: str) -> tuple[float, float]:
         """The lowest price of a sale, and the highest of a purchase. Options have none."""

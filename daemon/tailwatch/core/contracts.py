@@ -9,6 +9,7 @@ from datetime import UTC, datetime
 from decimal import Decimal
 from functools import cached_property, lru_cache
 
+from tailwatch_engine.core.denomination import INVERSE, LINEAR, Denomination
 from tailwatch_engine.model.factors.listing import Listing
 from tailwatch_engine.portfolio.option import Option
 from tailwatch_engine.portfolio.positions import Position
@@ -91,6 +92,10 @@ class Contract:
     def is_sized_in_dollars(self) -> bool:
         return self.category == "inverse"
 
+    @property
+    def unit(self) -> Denomination:
+        return INVERSE if self.is_sized_in_dollars else LINEAR
+
     @cached_property
     def listing(self) -> Listing | None:
         """Its coin, currency and expiry. None for an option, or a name of no known form."""
@@ -153,11 +158,11 @@ class Contract:
 
     def settlement_price(self, price: float) -> float:
         """The dollars in one `settlement_coin`, at this price of the contract."""
-        return price if self.is_sized_in_dollars else 1.0
+        return self.unit.settlement_price(price)
 
     def unit_value(self, price: float) -> float:
         """The dollars that one unit trades for, at its own price. An option's is its premium."""
-        return 1.0 if self.is_sized_in_dollars else price
+        return self.unit.dollars(price)
 
     def unit_notional(self, prices: Mapping[str, float]) -> float:
         """The dollars of the coin that one unit covers. An option's is the coin's price."""
@@ -165,7 +170,7 @@ class Contract:
 
     def unit_gain(self, entry: float, price: float) -> float:
         """The dollars that one unit gains from E to P: P − E, or P/E − 1 if it is inverse."""
-        return price / entry - 1 if self.is_sized_in_dollars else price - entry
+        return self.unit.gain(entry, price) * self.settlement_price(price)
 
     def position(
         self, size: float, entry: float | None, mark: float | None, last_price: float | None

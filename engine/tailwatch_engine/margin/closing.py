@@ -2,10 +2,10 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from tailwatch_engine.core.denomination import LINEAR, Denomination
 from tailwatch_engine.core.errors import InputError
 from tailwatch_engine.core.numeric import Floats
 
@@ -21,11 +21,11 @@ class Sweep:
 
 @dataclass(frozen=True, eq=False)
 class OrderBook:
-    """Rows of price and size, best first. An inverse contract's sizes are in dollars."""
+    """Rows of price and size, best first."""
 
     bids: Floats
     asks: Floats
-    is_inverse: bool = False
+    unit: Denomination = LINEAR
     most_levels: float = math.inf  # that were asked for, on each side
 
     def depth(self, side: int, share: float) -> float:
@@ -45,24 +45,14 @@ class OrderBook:
         """`quantity` is negative to sell. While a side is empty, `mark` is the mid price."""
         levels = self.asks if quantity > 0 else self.bids
         mid = (self.bids[0, 0] + self.asks[0, 0]) / 2 if len(self.bids) and len(self.asks) else mark
-        if mid is None or not (len(levels) or (quantity < 0 and not self.is_inverse)):
+        if mid is not None and quantity < 0 and not len(levels) and self.unit == LINEAR:
+            lost = -quantity * float(mid)  # with no bid, coins fetch nothing
+            return Sweep(0.0, lost, lost)
+        if mid is None or not len(levels):
             raise InputError("its order book is empty")
-        prices, reached, values = self._ladders[bool(quantity > 0)]
-        last = min(int(reached.searchsorted(abs(quantity))), len(prices) - 1)
-        price, over = float(prices[last]), abs(quantity) - float(reached[last])
-        if self.is_inverse:
-            value, coins = abs(quantity), float(values[last]) + over / price
-        else:
-            value, coins = float(values[last]) + over * price, abs(quantity)
-        beyond = max(over, 0.0) * (1.0 if self.is_inverse else float(mid))
+        prices, reached = levels[:, 0], levels[:, 1].cumsum()
+        filled = np.diff(np.minimum(reached[:-1], abs(quantity)), prepend=0, append=abs(quantity))
+        value = float((filled * self.unit.dollars(prices)).sum())
+        coins = float((filled * self.unit.coins(prices)).sum())
+        beyond = max(abs(quantity) - float(reached[-1]), 0.0) * self.unit.dollars(float(mid))
         return Sweep(value, abs(value - coins * float(mid)), beyond)
-
-    @cached_property
-    def _ladders(self) -> list[tuple[Floats, Floats, Floats]]:
-        """For bids and asks: prices, sizes so far, and those in dollars or, if inverse, coins."""
-        # With no bid, a sale fetches nothing.
-        sides = (each.T if len(each) else np.zeros((2, 1)) for each in (self.bids, self.asks))
-        return [
-            (p, n.cumsum(), (n / p if self.is_inverse and p[0] else n * p).cumsum())
-            for p, n in sides
-        ]

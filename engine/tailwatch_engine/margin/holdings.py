@@ -7,6 +7,7 @@ from typing import Self
 
 import numpy as np
 
+from tailwatch_engine.core.denomination import LINEAR, Denomination
 from tailwatch_engine.core.numeric import Floats, floats, inlined
 from tailwatch_engine.margin.tiers import CollateralTiers, RiskTiers
 
@@ -61,7 +62,7 @@ class FuturesPosition:
     entry: float
     tiers: RiskTiers
     settles: str = "USDT"
-    is_inverse: bool = False
+    unit: Denomination = LINEAR
     leverage: float = math.inf
     taker_fee: float = TAKER_FEE
     coin: str = ""  # its underlying, by which portfolio margin nets positions
@@ -71,20 +72,20 @@ class FuturesPosition:
     adds_margin: bool = False  # under isolated margin, from the wallet, as it nears liquidation
 
     def value(self, mark: Floats) -> Floats:
-        return abs(self.size) / mark if self.is_inverse else abs(self.size) * mark
+        return abs(self.size) * self.unit.value(mark)
 
     def notional(self, mark: Floats) -> Floats:
         """In dollars, and negative when short."""
-        return self.size * (np.ones(1) if self.is_inverse else mark)
+        return np.atleast_1d(self.size * self.unit.dollars(mark))
 
     @property
     def coins(self) -> float:
         """How many coins would gain the same dollars as it does."""
-        return self.size / self.entry if self.is_inverse else self.size
+        return self.size * self.unit.coins(self.entry)
 
     def gain(self, mark: Floats) -> Floats:
-        """Unrealised: Q·(P − E), or Q·(1/E − 1/P) if inverse."""
-        return self.size * (1 / self.entry - 1 / mark if self.is_inverse else mark - self.entry)
+        """Unrealised."""
+        return self.size * self.unit.gain(self.entry, mark)
 
     def maintenance(self, mark: Floats) -> Floats:
         """Before the closing fee."""
@@ -99,7 +100,7 @@ class FuturesPosition:
         if in_order:
             is_gone = np.logical_or.accumulate(self.posted + gain < self.maintenance(mark))
             gain[is_gone] = -self.posted
-        return gain * (mark if self.is_inverse else 1.0)
+        return gain * self.unit.settlement_price(mark)
 
     @property
     def closing_fee(self) -> float:
@@ -133,7 +134,7 @@ class FuturesPosition:
         value = side * max((side * each for each in values), default=0.0)
         if value <= 0 or not self.size:
             return None
-        return abs(self.size) / value if self.is_inverse else value / abs(self.size)
+        return self.unit.value(value / abs(self.size))
 
     def traded(self, quantity: float, price: float) -> tuple[Self, float]:
         """The position after a trade, and the gain that the trade realises, less its fee."""
@@ -143,18 +144,18 @@ class FuturesPosition:
         fee = self.taker_fee * replace(self, size=quantity).value(at)
         realised = float((self.gain(at) - kept.gain(at) - fee)[0])
         cost = kept._cost + opened._cost
-        entry = price if not size else abs(size) / cost if self.is_inverse else cost / abs(size)
+        entry = self.unit.value(cost / abs(size)) if size else price
         posted = opened.posted + (self.posted * kept.size / self.size if self.size else 0.0)
         return replace(self, size=size, entry=entry, posted=posted), realised
 
     @property
     def _cost(self) -> float:
-        return abs(self.size) / self.entry if self.is_inverse else abs(self.size) * self.entry
+        return abs(self.size) * self.unit.value(self.entry)
 
     @property
     def _side(self) -> float:
-        """1 if it gains as its value rises. An inverse one's value falls as its price rises."""
-        return math.copysign(1.0, -self.size if self.is_inverse else self.size)
+        """1 if it gains as its value rises."""
+        return math.copysign(1.0, self.size * self.unit.side)
 
 
 @dataclass(frozen=True)

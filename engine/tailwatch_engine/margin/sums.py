@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from tailwatch_engine.core.denomination import LINEAR
 from tailwatch_engine.core.numeric import Floats, floats, kernel
 from tailwatch_engine.margin.holdings import (
     FuturesPosition,
@@ -51,8 +52,9 @@ class PositionSums:
         options: Sequence[OptionPosition],
     ) -> None:
         rows = {symbol: row for row, symbol in enumerate(symbols)}
-        self._inverse = [each for each in contracts if each.is_inverse]
-        linear = [each for each in contracts if not each.is_inverse]
+        # Linear contracts are summed as one, which is far quicker.
+        linear = [each for each in contracts if each.unit == LINEAR]
+        self._others = [each for each in contracts if each.unit != LINEAR]
         places = np.array([rows[each.symbol] for each in linear], np.int64)
         sizes = floats([each.size for each in linear])
         self._net = np.bincount(places, sizes, len(rows))
@@ -78,13 +80,13 @@ class PositionSums:
 
     def gain(self, marks: MarkTable, *, with_options: bool) -> Floats:
         gain = (self._net + with_options * self._options) @ marks.array - self._cost
-        return floats(sum((each.gain(marks[each.symbol]) for each in self._inverse), gain))
+        return floats(sum((each.gain(marks[each.symbol]) for each in self._others), gain))
 
     def maintenance(self, marks: MarkTable) -> Floats:
         array = floats(marks.array)
         needed = _maintenance(array, array.max(axis=1), self._steps, self._shorts)
-        inverse = (each.maintenance(marks[each.symbol]) for each in self._inverse)
-        return floats(sum(inverse, needed + self._closing_fees))
+        others = (each.maintenance(marks[each.symbol]) for each in self._others)
+        return floats(sum(others, needed + self._closing_fees))
 
 
 @kernel

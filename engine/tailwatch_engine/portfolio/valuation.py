@@ -16,6 +16,7 @@ from typing import Self
 
 import numpy as np
 
+from tailwatch_engine.core.denomination import LINEAR
 from tailwatch_engine.core.errors import InputError
 from tailwatch_engine.core.numeric import Floats, Ints, floats, kernel
 from tailwatch_engine.margin.accounts import IsolatedMargin, MarginAccount
@@ -248,11 +249,9 @@ class Valuation:
                 )
             if not (account and trade.symbol in account.tradable):
                 return None
-            inverse = any(c.is_inverse and c.symbol == trade.symbol for c in account.contracts)
+            unit = next((c.unit for c in account.contracts if c.symbol == trade.symbol), LINEAR)
             index = self.levels[trade.factors[0]]
-            quantity = trade.dollars(self.levels) / index
-            if inverse:
-                quantity = trade.notional + trade.size * (trade.entry or index)
+            quantity = trade.dollars(self.levels) / index / unit.coins(trade.entry or index)
             mark = self._marks.get(trade.symbol) or self._price(trade)
             account = account.traded(trade.symbol, quantity, mark, index, leg)
         return account

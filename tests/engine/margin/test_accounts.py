@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from tailwatch_engine import InputError
+from tailwatch_engine.core.denomination import INVERSE
 from tailwatch_engine.margin.accounts import CrossMargin, IsolatedMargin, PortfolioMargin
 from tailwatch_engine.margin.holdings import Coin, FuturesPosition, OptionPosition
 from tailwatch_engine.margin.tiers import CollateralTiers, RiskTiers
@@ -39,7 +40,7 @@ def test_haircuts_tiers_and_borrowing_apply_inside_a_fall():
 
 
 def test_an_inverse_short_on_its_own_coin_keeps_its_dollars():
-    short = FuturesPosition("I", -1e5, 1e5, RiskTiers.flat(0.005), "BTC", True, taker_fee=0)
+    short = FuturesPosition("I", -1e5, 1e5, RiskTiers.flat(0.005), "BTC", INVERSE, taker_fee=0)
     margins = at(CrossMargin(coins=(Coin("BTC", 1, WHOLE, "S"),), contracts=(short,)), 5e4, 3e5)
     assert (*margins.balance, *margins.maintenance) == pytest.approx((1e5, 1e5, 500, 500))
 

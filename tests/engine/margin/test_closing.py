@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from tailwatch_engine import InputError
+from tailwatch_engine.core.denomination import Denomination
 from tailwatch_engine.margin.closing import OrderBook, Sweep
 
 BIDS, ASKS = np.array([[99.0, 1], [98, 2]]), np.array([[101.0, 1], [105, 1]])
@@ -15,7 +16,7 @@ def test_an_order_walks_its_own_side_and_says_what_is_beyond_it():
 
 
 def test_an_inverse_contracts_sizes_are_dollars():
-    sweep = OrderBook(BIDS, ASKS, is_inverse=True).sweep(-4)
+    sweep = OrderBook(BIDS, ASKS, unit=Denomination(is_inverse=True)).sweep(-4)
     assert (sweep.value, sweep.beyond_book) == pytest.approx((4, 1))
     assert sweep.slippage == pytest.approx(1 / 99 + 3 * 2 / 98)
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from tailwatch_engine.core.denomination import Denomination
 from tailwatch_engine.margin.accounts import CrossMargin
 from tailwatch_engine.margin.holdings import (
     OPTION_TAKER_FEE,
@@ -33,7 +34,7 @@ def test_isolated_liquidation_prices_are_bybits_formulas(s, inverse):
         else (q * e - s * (q * e / lever + x / (1 - s * t) + d)) / (q * (1 - s * m))
     )
     held = FuturesPosition(
-        "X", s * q, e, RiskTiers((1e9,), (m,), (d,)), is_inverse=inverse, leverage=lever
+        "X", s * q, e, RiskTiers((1e9,), (m,), (d,)), unit=Denomination(inverse), leverage=lever
     )
     assert held.isolated(x).liquidation_price == pytest.approx(expected)
     assert held.liquidated_at(expected).posted == pytest.approx(held.isolated(x).posted)

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from tailwatch_engine.core.denomination import Denomination
 from tailwatch_engine.margin.holdings import FuturesPosition, OptionPosition
 from tailwatch_engine.margin.sums import MarkTable, PositionSums
 from tailwatch_engine.margin.tiers import RiskTiers
@@ -15,7 +16,7 @@ def test_the_sums_are_those_of_each_position_alone_in_every_tier(size):
     contracts = [
         FuturesPosition("A", size, 1e5, TIERS),
         FuturesPosition("B", -size, 9e4, RiskTiers.of((3e5, 2e6), (0.01, 0.02), [None, 400])),
-        FuturesPosition("B", 5e4, 9e4, RiskTiers.flat(0.01), is_inverse=True),
+        FuturesPosition("B", 5e4, 9e4, RiskTiers.flat(0.01), unit=Denomination(is_inverse=True)),
     ]
     options = [OptionPosition("PUT", -2, "A"), OptionPosition("CALL", 3, "A")]
     sums, table = PositionSums(list(marks), contracts, options), MarkTable.of(tuple(marks), marks)

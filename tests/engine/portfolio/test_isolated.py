@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from tailwatch_engine import Portfolio, Position
+from tailwatch_engine.core.denomination import Denomination
 from tailwatch_engine.margin.accounts import CrossMargin, IsolatedMargin
 from tailwatch_engine.margin.holdings import Coin, FuturesPosition
 from tailwatch_engine.margin.tiers import RiskTiers
@@ -14,7 +15,7 @@ from tailwatch_engine.portfolio.valuation import Valuation
 
 COINS = (Coin("USDT", 1e6), Coin("BTC", 5, symbol="P"))
 LINEAR = FuturesPosition("P", 1, 1e5, RiskTiers.flat(0.005), leverage=10).isolated()
-INVERSE = replace(LINEAR, size=1e5, settles="BTC", is_inverse=True).isolated()
+INVERSE = replace(LINEAR, size=1e5, settles="BTC", unit=Denomination(is_inverse=True)).isolated()
 
 
 def valued(position, *contracts, price=1e5, mode=IsolatedMargin):

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from tailwatch_engine import InputError, Portfolio, Position
+from tailwatch_engine.core.denomination import Denomination
 from tailwatch_engine.margin.accounts import CrossMargin
 from tailwatch_engine.margin.holdings import Coin, FuturesPosition
 from tailwatch_engine.margin.tiers import CollateralTiers, RiskTiers
@@ -40,7 +41,9 @@ def test_free_margin_is_the_balance_less_maintenance_margin_at_each_price():
 
 
 def test_an_inverse_contracts_margin_is_in_the_coin_that_backs_it():
-    account = cross(Coin("BTC", 0.1, IN_FULL, "X"), 10_000, 50_000, 0.01, is_inverse=True)
+    account = cross(
+        Coin("BTC", 0.1, IN_FULL, "X"), 10_000, 50_000, 0.01, unit=Denomination(is_inverse=True)
+    )
     held = at(40_000, Position.inverse("X", 10_000, 50_000), Position("X", 0.1), margin=account)
     assert held.free_margin == pytest.approx(4_000 - 2_000 - 100)
 

@@ -203,7 +203,7 @@ def _as_stated(
     for each in rows.contracts:
         coin = coins.get(each.settles) or builder.coin(each.settles, 0.0, counts=True)
         mark = marks[each.symbol]
-        price = float(mark[0]) if each.is_inverse and not coin.balance else coin.price
+        price = float(mark[0]) if each.settles == each.coin and not coin.balance else coin.price
         balance = coin.balance - float(each.gain(mark)[0])
         coins[each.settles] = replace(coin, balance=balance, price=price)
     for option in rows.options:

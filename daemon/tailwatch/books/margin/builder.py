@@ -44,7 +44,7 @@ class HoldingBuilder:
             entry,
             tiers or RiskTiers.flat(_STAND_IN_RATE),
             contract.settlement_coin,
-            contract.is_sized_in_dollars,
+            contract.unit,
             leverage or _USUAL_LEVERAGE,
             self.book.taker_fee(key),
             contract.coin,
@@ -120,7 +120,7 @@ class HoldingBuilder:
             (k for k in {*keys, *held} if Contract.of(k).category == "spot"), key=held.__contains__
         )
         symbols = {Contract.of(key).wallet_coin: key for key in spot}
-        for each in (each for each in contracts if each.is_inverse):
+        for each in (each for each in contracts if each.settles == each.coin):
             known = symbols.get(each.settles)
             if not known or (each.size and known not in held):
                 symbols[each.settles] = each.symbol
