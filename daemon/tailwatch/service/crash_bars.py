@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -46,6 +47,7 @@ class CrashBars:
         changed: Callable[[], None],
     ) -> None:
         self._rest, self._stored, self._tasks, self._changed = rest, stored, tasks, changed
+        self._ask_again_at = time.monotonic() + _ASK_AGAIN_AFTER
         self._made_from: object = None
         self._crashes: tuple[Crash, ...] = ()
 
@@ -71,7 +73,8 @@ class CrashBars:
             if wanted := [s for s in wanted if not await self._fetch(s, bar, crashes)]:
                 await asyncio.sleep(next(delays))
             else:
-                await asyncio.sleep(_ASK_AGAIN_AFTER)
+                await asyncio.sleep(self._ask_again_at - time.monotonic())
+                self._ask_again_at = time.monotonic() + _ASK_AGAIN_AFTER
                 wanted, delays = list(symbols), backoff.delays(longest=_LONGEST_RETRY)
 
     async def _fetch(self, symbol: str, bar: int, crashes: Sequence[Crash]) -> bool:

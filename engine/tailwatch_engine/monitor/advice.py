@@ -14,6 +14,7 @@ from tailwatch_engine.monitor.moment import Moment, Slow
 from tailwatch_engine.monitor.slow_passes import finish
 from tailwatch_engine.portfolio.positions import Portfolio, Position
 from tailwatch_engine.portfolio.valuation import Valuation
+from tailwatch_engine.risk.crashes import WORST_CRASH
 from tailwatch_engine.risk.greeks import CoinGreeks
 from tailwatch_engine.risk.hedge import least_cvar
 from tailwatch_engine.risk.liquidation import Margin
@@ -36,7 +37,7 @@ class Supposed:
 
     risks: Mapping[int, PortfolioRisk]  # by horizon
     margin: Margin | Missing | None
-    margin_left: Mapping[str, StressLoss]  # by scenario
+    margin_left: Mapping[str, StressLoss]  # by scenario, and in the worst crash
     greeks: Mapping[str, CoinGreeks]  # by coin
 
 
@@ -65,19 +66,24 @@ def after_trades(markets: Markets, portfolio: Portfolio, trades: Sequence[Positi
 
 
 def _suppose(config: MonitorConfig, markets: Markets, portfolio: Portfolio) -> Supposed:
-    name, scenarios = portfolio.name, config.scenarios if portfolio.margin else ()
-    alone = replace(config, portfolios=(portfolio,), scenarios=scenarios)
+    name, alone = portfolio.name, replace(config, portfolios=(portfolio,))
+    if not portfolio.margin:
+        alone = replace(alone, scenarios=(), crashes=())
     calculators: list[RiskCalculator] = []
     for market in markets.values():
         beside = calculators[-1] if calculators else None
         calculators.append(RiskCalculator(alone, market, live=True, beside=beside))
     moment = Moment(calculators, list(map(portfolio_figures, calculators)), AlarmState())
-    found = moment.snapshot(Slow(finish(moment.stress(Slow()))))
+    found = moment.snapshot(Slow(finish(moment.stress(Slow())), crashes=finish(moment.crashes())))
     results = (result for h in found.horizons for result in h.scenarios)
+    left = {each.scenario: each.margin_left[name] for each in results if name in each.margin_left}
+    crashes = found.crashes.get(name, ())
+    if in_crashes := [each.margin_left for each in crashes if each.margin_left is not None]:
+        left.setdefault(WORST_CRASH, StressLoss(*[min(in_crashes)] * 3))
     return Supposed(
         {h.horizon: risk for h in found.horizons for risk in h.portfolios},
         found.margins.get(name),
-        {each.scenario: each.margin_left[name] for each in results if name in each.margin_left},
+        left,
         found.greeks.get(name, {}),
     )
 

@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 
 from tailwatch.files.crashes import library
+from tailwatch.files.prices import read_prices
 from tailwatch_engine import Bars
 from tailwatch_engine.core.times import HOUR, parse_time
+from tailwatch_engine.data.bars import LOW, OPEN
 from tests.support.live import tailwatch
 from tests.support.markets import write_folder
 
@@ -71,3 +73,13 @@ def test_the_library_has_crashes_and_squeezes_each_named_for_one_of_its_days():
             assert (moves[:, 2] <= moves[:, 1]).all()
         btc = crash.classes.moves["BTC"]
         assert crash.is_squeeze == (btc.max() > -btc.min())
+
+
+def test_the_built_in_paths_are_near_what_another_venue_saw(market_data):
+    """They come from Binance's hours, and these are Bybit's five-minute bars."""
+    day = parse_time("2025-10-10")
+    (classes,) = (crash.classes.moves for crash in library() if crash.name == "2025-10-10")
+    bars = read_prices(market_data / "bybit-linear-5m-2025-10", ["BTCUSDT", "ETHUSDT"])
+    for coin in ("BTC", "ETH"):
+        own = bars[f"{coin}USDT"].between(day, day + 24 * HOUR).values
+        assert classes[coin].min() == pytest.approx(own[:, LOW].min() / own[0, OPEN] - 1, abs=0.03)

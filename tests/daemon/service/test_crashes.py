@@ -43,6 +43,8 @@ async def test_own_bars_replace_a_stand_in_once_they_come_and_outlive_a_restart(
     async with desk(market(), NOW, **settings) as client:
         first, document = await client.scrape(), await client.json("/api/v1/risk")
         client.exchange.faults.failing_urls = ""
+        trades = {"portfolio": "main", "trades": [{"symbol": BTC, "size": -0.5}]}
+        answer = (await client.send("POST", "/api/v1/what-if", trades))[1]
         own = await client.when("crash_stood_in_usd", lambda dollars: not dollars, **THEN)
     held, crashes = first.value("exposure_usd"), document["crashes"]["main"]["losses"]
     assert first.value("crash_stood_in_usd", **THEN) == pytest.approx(held, rel=1e-2)
@@ -53,6 +55,8 @@ async def test_own_bars_replace_a_stand_in_once_they_come_and_outlive_a_restart(
     assert {each["name"] for each in crashes} == {x.name for x in library()} - {"2026-02-05"}
     assert document["limits"][0]["value"] == crashes[0]["worst_loss"]
     assert own.value("crash_margin_left_usd", crash="2020-03-12") < 0
+    left = [answer[f"margin_{x}"]["left"]["worst_crash"]["median"] for x in ("before", "after")]
+    assert left == pytest.approx([40_000 - 0.523 * held * x for x in (1, 0.5)], abs=0.01 * held)
     async with desk(market(), NOW, **settings) as client:
         assert (await client.scrape()).value("crash_stood_in_usd", **THEN) == 0
         assert not any("interval=15&" in url for _, url in client.exchange.rest.requests)

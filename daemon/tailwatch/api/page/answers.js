@@ -48,7 +48,7 @@ export function crash(view) {
   const cases = view.scenarios.filter((each) => each.loss).map((each) => ({ ...each, name: `in ${each.scenario}: ${each.supposes}` }));
   const rung = view.entry.ladder.find((each) => each.move === -0.15);
   if (!cases.length && rung) cases.push({ loss: rung.loss, name: `if ${view.risk.benchmark} moves ${move(rung.move, 0)}`, likelihood: null });
-  const isReplay = (each) => Object.hasOwn(each.worst ?? {}, view.portfolio);
+  const isReplay = (each) => Boolean(each.worst);
   const likely = (each) => (isReplay(each) ? each.loss.p95 : each.loss.median);
   const worst = cases.toSorted((a, b) => likely(b) - likely(a))[0];
   if (!worst) return [big("Unknown", "soft"), unknown(view)];

@@ -3,7 +3,7 @@
 import * as answers from "./answers.js";
 import { calendar } from "./calendar.js";
 import { crashes } from "./crashes.js";
-import { el, fill } from "./dom.js";
+import { el, fill, moment } from "./dom.js";
 import { greeks } from "./greeks.js";
 import { hedges } from "./hedges.js";
 import { liquidation } from "./margin.js";
@@ -58,7 +58,13 @@ function currentView() {
   const view = { portfolio, horizon, points: history.horizons[horizon] ?? [] };
   if (state.lost) return { ...view, lost: state.answeredAt ? `since ${state.answeredAt.toISOString().slice(11, 19)} UTC` : "yet" };
   const entry = risk.portfolios.find((each) => each.portfolio === portfolio && each.horizon === horizon);
-  const scenarios = risk.scenarios.map((each) => ({ ...each, loss: Object.hasOwn(each.losses, portfolio) && each.losses[portfolio] }));
+  const own = (figures) => Object.hasOwn(figures, portfolio) && figures[portfolio];
+  const scenarios = risk.scenarios.map((each) => {
+    const worst = own(each.worst), left = own(each.margin_left);
+    const supposes = each.supposes.replace(/(\S+Z)\/(\S+Z)/, (_, start, end) => `${moment(start)} to ${moment(end)}`);
+    // A replay is judged at its worst point.
+    return { ...each, supposes, worst, loss: own(each.losses), left: left ? left[worst ? "p95" : "median"] : null };
+  });
   return { ...view, risk, alarms, hedges: state.hedges, entry, scenarios, level: entry.risk.at(-1), model: risk.horizons.find((each) => each.horizon === horizon) };
 }
 

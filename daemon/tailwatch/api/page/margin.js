@@ -26,11 +26,10 @@ function closing({ close_cost: cost }) {
   return `${Object.keys(cost.beyond_book).length ? "over " : ""}${dollars(cost.slippage + cost.fees)}`;
 }
 
-function worstScenario({ scenarios, portfolio }) {
-  const known = scenarios.filter((each) => Object.hasOwn(each.margin_left, portfolio));
-  const worst = known.toSorted((a, b) => a.margin_left[portfolio].median - b.margin_left[portfolio].median)[0];
+function worstScenario({ scenarios }) {
+  const worst = scenarios.filter((each) => each.left !== null).toSorted((a, b) => a.left - b.left)[0];
   if (!worst) return [];
-  const left = worst.margin_left[portfolio].median;
+  const { left } = worst;
   return [[`Left in ${worst.scenario}`, left < 0 ? el("span", { class: "bad" }, `▲ ${dollars(left)}`) : dollars(left)]];
 }
 

@@ -103,7 +103,7 @@ export function positions(view) {
   ];
 }
 
-const worstPoint = ({ time, liquidated }) => `The bad case is its worst point, at ${moment(time)}.${liquidated ? " ▲ Liquidated on the way." : ""}`;
+const worstPoint = ({ time, liquidated }) => `Worst at ${moment(time)}.${liquidated ? " ▲ Liquidated on the way." : ""}`;
 
 export function stress(view) {
   if (!view.level) return unknown(view);
@@ -111,10 +111,10 @@ export function stress(view) {
   const held = modelled(view.entry).toSorted((a, b) => Math.abs(view.entry.exposures[b]) - Math.abs(view.entry.exposures[a])).slice(0, MOST_MOVES);
   held.push(...Object.keys(view.risk.books[view.portfolio].greeks).slice(0, 2).map((name) => `iv:${name}`));
   const margined = view.entry.liquidation ? ["Margin left"] : [];
-  const rows = view.scenarios.map(({ scenario, supposes, horizon, loss, likelihood, moves, missing, margin_left: left, copulas, worst }) => [
-    [scenario, el("small", {}, Object.hasOwn(worst, view.portfolio) ? [supposes, el("br", {}), worstPoint(worst[view.portfolio])] : `${supposes}, in ${horizon}${loss ? `; ${copulas[view.portfolio]} copula` : ""}`)],
+  const rows = view.scenarios.map(({ scenario, supposes, horizon, loss, likelihood, moves, missing, left, copulas, worst }) => [
+    [scenario, el("small", {}, worst ? [supposes, el("br", {}), worstPoint(worst)] : `${supposes}, in ${horizon}${loss ? `; ${copulas[view.portfolio]} copula` : ""}`)],
     ...(loss
-      ? [...[loss.median, loss.p95, loss.naive, ...margined.map(() => left[view.portfolio].median)].map(dollars), ...held.map((symbol) => moves[symbol] ? move(moves[symbol].median) : "unknown"), chance(likelihood)].map((text) => el("td", {}, text))
+      ? [...[loss.median, loss.p95, loss.naive, ...margined.map(() => left)].map(dollars), ...held.map((symbol) => moves[symbol] ? move(moves[symbol].median) : "unknown"), chance(likelihood)].map((text) => el("td", {}, text))
       : [el("td", { colspan: 4 + margined.length + held.length }, `Unknown: ${missing?.detail ?? "a price is missing"}`)]),
   ]);
   return table(["Scenario", "Likely loss", "Bad case", "Naive", ...margined, ...held.map(coin), "Chance"], rows);
