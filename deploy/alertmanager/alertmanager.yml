@@ -47,7 +47,7 @@ inhibit_rules:
     target_matchers: ['alertname=~"Tailwatch.*"', 'severity=~"warning|info"']
   - source_matchers: ['alertname=~"Tailwatch(LimitBreached|MarginRateHigh|MarginLeftLow|LiquidationLikely)"']
     target_matchers: [alertname="TailwatchLimitNear"]
-    equal: [portfolio, measure, horizon, confidence, scenario, statistic]
+    equal: [portfolio, measure, horizon, confidence, scenario, statistic, coin]
 
 receivers:
   - name: desk # warnings and news

@@ -192,7 +192,9 @@ def calendar():
 def desk():
     ladder = by("move", "ladder_loss_usd", f"{BOOK},{MEDIAN}")
     limits = by("measure, confidence", "limit_usd", f'{BOOK},measure=~"c?var"')
-    use = by("measure, horizon, confidence, scenario, statistic", "limit_use_ratio", PORTFOLIO)
+    use = by(
+        "measure, horizon, confidence, scenario, statistic, coin", "limit_use_ratio", PORTFOLIO
+    )
     missing = f"min(sum by (instance) (tailwatch_risk_unavailable{{{BOOK}}}))"
     trust = f"2 * {missing} > 0 or {by('', 'risk_in_doubt', BOOK)}"
     var, cvar = (by("confidence", name, BOOK) for name in ("var_usd", "cvar_usd"))
@@ -232,7 +234,7 @@ def desk():
             "Use of limits",
             "Each figure over its limit, on every horizon.",
             SHARE,
-            {"{{horizon}} {{measure}} {{confidence}}{{scenario}} {{statistic}}": use},
+            {"{{horizon}} {{measure}} {{confidence}}{{scenario}}{{coin}} {{statistic}}": use},
             span=8,
         )
         .min(0)

@@ -16,16 +16,21 @@ spec:
         # Held for as long as the limit is still set, too.
         - record: tailwatch:limit_use_ratio:held
           expr: |
-            max by (portfolio, measure, horizon, confidence, scenario, statistic) (tailwatch_limit_use_ratio)
+            max by (portfolio, measure, horizon, confidence, scenario, statistic, coin) (tailwatch_limit_use_ratio)
             or (tailwatch:limit_use_ratio:held
-                and on (portfolio, measure, horizon, confidence, scenario, statistic)
+                and on (portfolio, measure, horizon, confidence, scenario, statistic, coin)
                 (tailwatch_limit_usd or tailwatch_limit_ratio))
             or (tailwatch:limit_use_ratio:held and on () tailwatch:down)
+
+        - record: tailwatch:limit_warn_ratio:held
+          expr: |
+            min by (portfolio, measure, horizon, confidence, scenario, statistic, coin) (tailwatch_limit_warn_ratio)
+            or (tailwatch:limit_warn_ratio:held and on () tailwatch:down)
 
         # Only in the hour before the event enters the limit's horizon, and while it is there.
         - record: tailwatch:event_limit_use_ratio:held
           expr: |
-            max by (portfolio, measure, horizon, confidence, scenario, statistic) (
+            max by (portfolio, measure, horizon, confidence, scenario, statistic, coin) (
               tailwatch_event_limit_use_ratio and on (instance, horizon) tailwatch_event_enters_seconds <= 3600
             )
             or (tailwatch:event_limit_use_ratio:held and on () tailwatch:down)
@@ -39,7 +44,7 @@ spec:
         # A limit that one replica can judge is being watched.
         - record: tailwatch:limit_unknown:held
           expr: |
-            min by (portfolio, measure, horizon, confidence, scenario, statistic) (tailwatch_limit_unknown)
+            min by (portfolio, measure, horizon, confidence, scenario, statistic, coin) (tailwatch_limit_unknown)
             or (tailwatch:limit_unknown:held and on () tailwatch:down)
 
         # Held while the portfolio has no figures, too.
@@ -204,7 +209,7 @@ spec:
         - record: tailwatch:hedge_proposal_quantity:max
           expr: max by (portfolio, symbol, category) (tailwatch_hedge_proposal_quantity)
 
-        # The desk's totals, over shards. A replica counts once, and a part is never given as the whole.
+        # The desk's totals, over shards. A replica or a firm's member counts once, and a part is never given as the whole.
         - record: tailwatch:gross_exposure_usd:max
           expr: max by (portfolio) (tailwatch_gross_exposure_usd)
 
@@ -213,11 +218,16 @@ spec:
 
         - record: tailwatch:exposure_usd:sum
           expr: |
-            sum by (symbol, category) (max by (portfolio, symbol, category) (tailwatch_exposure_usd))
+            sum by (symbol, category) (
+              max by (portfolio, symbol, category) (tailwatch_exposure_usd)
+              unless on (portfolio) tailwatch_portfolio_in_totals == 0
+            )
             unless on () tailwatch:portfolios_unknown:count
 
         - record: tailwatch:gross_exposure_usd:sum
-          expr: sum(tailwatch:gross_exposure_usd:max) unless on () tailwatch:portfolios_unknown:count
+          expr: |
+            sum(tailwatch:gross_exposure_usd:max unless on (portfolio) tailwatch_portfolio_in_totals == 0)
+            unless on () tailwatch:portfolios_unknown:count
 
     - name: tailwatch.alerts
       interval: 5s
@@ -231,9 +241,14 @@ spec:
           labels:
             severity: critical
           annotations:
-            summary: >-
+            summary: &limit >-
               {{ $labels.portfolio }}: {{ with $labels.horizon }}{{ . }} {{ end }}{{ $labels.measure }}
-              {{ with or $labels.confidence $labels.scenario }}{{ . }} {{ end }}is at {{ $value | humanizePercentage }} of its limit
+              {{ with or $labels.confidence $labels.scenario $labels.coin }}{{ . }} {{ end }}is at {{ $value | humanizePercentage }} of its limit
+              {{- $own := printf "{portfolio=%q,measure=%q,horizon=%q,confidence=%q,scenario=%q,statistic=%q,coin=%q}"
+              $labels.portfolio $labels.measure $labels.horizon $labels.confidence $labels.scenario $labels.statistic $labels.coin }}
+              {{- with print "max(tailwatch_limit_figure_usd" $own ")" | query }}: {{ . | first | value | printf "$%.0f" }}{{ end }}
+              {{- with print "max(tailwatch_limit_usd" $own " and tailwatch_limit_figure_usd)" | query }} against {{ . | first | value | printf "$%.0f" }}{{ end }}
+              {{- with print "tailwatch_limit_note_info" $own | query }}. {{ . | first | label "note" }}{{ end }}
             proposal: &proposal >-
               {{ range $i, $order := printf "sort(tailwatch:hedge_proposal_quantity:max{portfolio=%q})" $labels.portfolio | query -}}
               {{ if $i }}, {{ end }}{{ if lt .Value 0.0 }}Sell{{ else }}Buy{{ end }}
@@ -290,14 +305,14 @@ spec:
             runbook: docs/runbook.md#tailwatchmargingap
 
         - alert: TailwatchLimitNear
-          expr: tailwatch:limit_use_ratio:held > 0.8
+          expr: |
+            tailwatch:limit_use_ratio:held > tailwatch:limit_warn_ratio:held
+            or (tailwatch:limit_use_ratio:held > 0.8 unless tailwatch:limit_warn_ratio:held)
           for: 1m
           labels:
             severity: warning
           annotations:
-            summary: >-
-              {{ $labels.portfolio }}: {{ with $labels.horizon }}{{ . }} {{ end }}{{ $labels.measure }}
-              {{ with or $labels.confidence $labels.scenario }}{{ . }} {{ end }}is at {{ $value | humanizePercentage }} of its limit
+            summary: *limit
             runbook: docs/runbook.md#tailwatchlimitnear
 
         - alert: TailwatchLimitBreachAhead
@@ -327,7 +342,7 @@ spec:
           annotations:
             summary: >-
               {{ $labels.portfolio }}: the limit on {{ with $labels.horizon }}{{ . }} {{ end }}{{ $labels.measure }}
-              {{ with or $labels.confidence $labels.scenario }}{{ . }} {{ end }}is not being watched, as its figure is unknown
+              {{ with or $labels.confidence $labels.scenario $labels.coin }}{{ . }} {{ end }}is not being watched, as its figure is unknown
             runbook: docs/runbook.md#tailwatchlimitunknown
 
         - alert: TailwatchPositionForced

@@ -13,9 +13,14 @@ groups:
         labels:
           severity: critical
         annotations:
-          summary: >-
+          summary: &limit >-
             {{ $labels.portfolio }}: {{ with $labels.horizon }}{{ . }} {{ end }}{{ $labels.measure }}
-            {{ with or $labels.confidence $labels.scenario }}{{ . }} {{ end }}is at {{ $value | humanizePercentage }} of its limit
+            {{ with or $labels.confidence $labels.scenario $labels.coin }}{{ . }} {{ end }}is at {{ $value | humanizePercentage }} of its limit
+            {{- $own := printf "{portfolio=%q,measure=%q,horizon=%q,confidence=%q,scenario=%q,statistic=%q,coin=%q}"
+            $labels.portfolio $labels.measure $labels.horizon $labels.confidence $labels.scenario $labels.statistic $labels.coin }}
+            {{- with print "max(tailwatch_limit_figure_usd" $own ")" | query }}: {{ . | first | value | printf "$%.0f" }}{{ end }}
+            {{- with print "max(tailwatch_limit_usd" $own " and tailwatch_limit_figure_usd)" | query }} against {{ . | first | value | printf "$%.0f" }}{{ end }}
+            {{- with print "tailwatch_limit_note_info" $own | query }}. {{ . | first | label "note" }}{{ end }}
           proposal: &proposal >-
             {{ range $i, $order := printf "sort(tailwatch:hedge_proposal_quantity:max{portfolio=%q})" $labels.portfolio | query -}}
             {{ if $i }}, {{ end }}{{ if lt .Value 0.0 }}Sell{{ else }}Buy{{ end }}
@@ -72,14 +77,14 @@ groups:
           runbook: docs/runbook.md#tailwatchmargingap
 
       - alert: TailwatchLimitNear
-        expr: tailwatch:limit_use_ratio:held > 0.8
+        expr: |
+          tailwatch:limit_use_ratio:held > tailwatch:limit_warn_ratio:held
+          or (tailwatch:limit_use_ratio:held > 0.8 unless tailwatch:limit_warn_ratio:held)
         for: 1m
         labels:
           severity: warning
         annotations:
-          summary: >-
-            {{ $labels.portfolio }}: {{ with $labels.horizon }}{{ . }} {{ end }}{{ $labels.measure }}
-            {{ with or $labels.confidence $labels.scenario }}{{ . }} {{ end }}is at {{ $value | humanizePercentage }} of its limit
+          summary: *limit
           runbook: docs/runbook.md#tailwatchlimitnear
 
       - alert: TailwatchLimitBreachAhead
@@ -109,7 +114,7 @@ groups:
         annotations:
           summary: >-
             {{ $labels.portfolio }}: the limit on {{ with $labels.horizon }}{{ . }} {{ end }}{{ $labels.measure }}
-            {{ with or $labels.confidence $labels.scenario }}{{ . }} {{ end }}is not being watched, as its figure is unknown
+            {{ with or $labels.confidence $labels.scenario $labels.coin }}{{ . }} {{ end }}is not being watched, as its figure is unknown
           runbook: docs/runbook.md#tailwatchlimitunknown
 
       - alert: TailwatchPositionForced

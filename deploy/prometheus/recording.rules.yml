@@ -13,16 +13,21 @@ groups:
       # Held for as long as the limit is still set, too.
       - record: tailwatch:limit_use_ratio:held
         expr: |
-          max by (portfolio, measure, horizon, confidence, scenario, statistic) (tailwatch_limit_use_ratio)
+          max by (portfolio, measure, horizon, confidence, scenario, statistic, coin) (tailwatch_limit_use_ratio)
           or (tailwatch:limit_use_ratio:held
-              and on (portfolio, measure, horizon, confidence, scenario, statistic)
+              and on (portfolio, measure, horizon, confidence, scenario, statistic, coin)
               (tailwatch_limit_usd or tailwatch_limit_ratio))
           or (tailwatch:limit_use_ratio:held and on () tailwatch:down)
+
+      - record: tailwatch:limit_warn_ratio:held
+        expr: |
+          min by (portfolio, measure, horizon, confidence, scenario, statistic, coin) (tailwatch_limit_warn_ratio)
+          or (tailwatch:limit_warn_ratio:held and on () tailwatch:down)
 
       # Only in the hour before the event enters the limit's horizon, and while it is there.
       - record: tailwatch:event_limit_use_ratio:held
         expr: |
-          max by (portfolio, measure, horizon, confidence, scenario, statistic) (
+          max by (portfolio, measure, horizon, confidence, scenario, statistic, coin) (
             tailwatch_event_limit_use_ratio and on (instance, horizon) tailwatch_event_enters_seconds <= 3600
           )
           or (tailwatch:event_limit_use_ratio:held and on () tailwatch:down)
@@ -36,7 +41,7 @@ groups:
       # A limit that one replica can judge is being watched.
       - record: tailwatch:limit_unknown:held
         expr: |
-          min by (portfolio, measure, horizon, confidence, scenario, statistic) (tailwatch_limit_unknown)
+          min by (portfolio, measure, horizon, confidence, scenario, statistic, coin) (tailwatch_limit_unknown)
           or (tailwatch:limit_unknown:held and on () tailwatch:down)
 
       # Held while the portfolio has no figures, too.
@@ -201,7 +206,7 @@ groups:
       - record: tailwatch:hedge_proposal_quantity:max
         expr: max by (portfolio, symbol, category) (tailwatch_hedge_proposal_quantity)
 
-      # The desk's totals, over shards. A replica counts once, and a part is never given as the whole.
+      # The desk's totals, over shards. A replica or a firm's member counts once, and a part is never given as the whole.
       - record: tailwatch:gross_exposure_usd:max
         expr: max by (portfolio) (tailwatch_gross_exposure_usd)
 
@@ -210,8 +215,13 @@ groups:
 
       - record: tailwatch:exposure_usd:sum
         expr: |
-          sum by (symbol, category) (max by (portfolio, symbol, category) (tailwatch_exposure_usd))
+          sum by (symbol, category) (
+            max by (portfolio, symbol, category) (tailwatch_exposure_usd)
+            unless on (portfolio) tailwatch_portfolio_in_totals == 0
+          )
           unless on () tailwatch:portfolios_unknown:count
 
       - record: tailwatch:gross_exposure_usd:sum
-        expr: sum(tailwatch:gross_exposure_usd:max) unless on () tailwatch:portfolios_unknown:count
+        expr: |
+          sum(tailwatch:gross_exposure_usd:max unless on (portfolio) tailwatch_portfolio_in_totals == 0)
+          unless on () tailwatch:portfolios_unknown:count

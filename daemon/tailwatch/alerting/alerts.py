@@ -12,7 +12,6 @@ from dataclasses import dataclass, replace
 from tailwatch.books.account import KEY_WARNING_PERIOD
 from tailwatch.core.contracts import Contract
 from tailwatch.core.sources import BYBIT
-from tailwatch.limits.measure import Hedgeable
 from tailwatch.metrics.definitions import Metric
 from tailwatch.metrics.samples import limit_labels
 from tailwatch.report.limits import LimitUse, limit_uses, why_unknown
@@ -187,7 +186,7 @@ def _conditions(report: Report) -> Iterator[_Condition]:
         labels = _labels_of(use)
         yield _Condition(
             {"alertname": use.measure.alert, "severity": "critical"} | labels,
-            use.summary,
+            use.summary and ". ".join(filter(None, (use.summary, use.limit.note))),
             None if use.use is None else use.use > 1,
             LIMIT_CLEARS_AFTER,
             _proposal(report, use),
@@ -264,10 +263,10 @@ def _calendar_conditions(report: Report) -> Iterator[_Condition]:
 
 
 def _proposal(report: Report, use: LimitUse) -> str:
+    if use.why_no_hedge:
+        return use.why_no_hedge
     if (use.for_hedging.use or 0) <= 1 < (use.use or 0):
         return "none, as the rise is that of a scheduled event"
-    if not isinstance(use.measure, Hedgeable):
-        return "no hedge can mend this limit"
     stands = use.portfolio in report.hedging.standing
     return report.hedging.latest[use.portfolio].data.summary if stands else "none"
 

@@ -1,13 +1,16 @@
 """The JSON API's documents. They are typed, so that its description cannot drift from them."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from itertools import zip_longest
 
 from msgspec import Struct
 
 from tailwatch.api.crash_documents import CrashEntry, WorstEntry, crash_entries, worst_entry
 from tailwatch.api.greek_documents import GreeksEntry, ImpliedEntry, greeks_entries, implied_entries
+from tailwatch.books.book import Book
 from tailwatch.report.limits import limit_uses, why_unknown
 from tailwatch.report.margins import MarginFigures
+from tailwatch.report.members import Member, members_of, saved_together
 from tailwatch.report.proposals import OwnHedge, Proposal, ProposalRecord, Unhedged
 from tailwatch.report.readiness import why_not_ready
 from tailwatch.report.report import Report
@@ -67,6 +70,8 @@ class RiskEntry(Struct):
 
     `copula` is `t` or `vine`, and made all here but the ladder and `reverse`, which name theirs.
     `why_no_vine` says why the model's vine gave way to the t copula.
+
+    A firm has `members`, and `saved_together` is their own CVaRs less its own, by confidence.
     """
 
     portfolio: str
@@ -90,6 +95,8 @@ class RiskEntry(Struct):
     why_no_vine: str | None
     reverse_copula: str | None
     at_event: list[EventLevel] | None
+    members: list[Member]
+    saved_together: dict[float, float]
 
 
 class BreakEntry(Struct):
@@ -177,6 +184,20 @@ class LimitEntry(Struct):
     unknown: str | None
     description: str
     use_at_event: float | None
+    coin: str | None
+    warn_at: float
+    note: str
+
+
+class PositionEntry(Struct):
+    """`size` is Bybit's quantity. In a firm, `member` holds it. `mark` is null while unknown."""
+
+    symbol: str
+    category: str
+    size: float
+    entry_price: float | None
+    mark: float | None
+    member: str | None
 
 
 class BookEntry(Struct):
@@ -199,6 +220,7 @@ class BookEntry(Struct):
     greeks: dict[str, GreeksEntry]
     hedge: OwnHedge | None
     forced: dict[str, str]
+    positions: list[PositionEntry] | None
 
 
 class HedgesEntry(Struct):
@@ -325,6 +347,7 @@ def risk_document(report: Report) -> RiskDocument:
                 greeks_entries(report.snapshot.greeks.get(name, {})),
                 report.hedging.own.get(name),
                 dict(book.forced),
+                _positions(book, report.marks),
             )
             for name, book in report.books.items()
         },
@@ -348,6 +371,9 @@ def risk_document(report: Report) -> RiskDocument:
                 why_unknown(report, u) or None,
                 u.description,
                 u.use_at_event,
+                u.limit.coin,
+                u.limit.warn_at,
+                u.limit.note,
             )
             for u in limit_uses(report)
         ],
@@ -398,6 +424,16 @@ def break_entries(breaks: Iterable[Break]) -> list[BreakEntry]:
     ]
 
 
+def _positions(book: Book, marks: Mapping[str, float]) -> list[PositionEntry] | None:
+    held = zip_longest(book.holdings, book.owners)
+    entries = [
+        PositionEntry(c.symbol, c.category, h.size, h.entry_price, marks.get(h.key), owner)
+        for h, owner in held
+        if h.size and (c := h.contract)
+    ]
+    return None if book.missing else entries
+
+
 def _time(seconds: float | None) -> str | None:
     return format_time(seconds) if seconds else None
 
@@ -427,6 +463,8 @@ def _risk_entry(report: Report, h: HorizonRisk, risk: PortfolioRisk) -> RiskEntr
         [EventLevel(m.confidence, m.var, m.cvar) for m in risk.at_event.measures]
         if risk.at_event
         else None,
+        members := members_of(report, h.horizon, risk),
+        saved_together(members),
     )
 
 

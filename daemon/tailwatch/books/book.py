@@ -18,7 +18,7 @@ from tailwatch_engine.portfolio.positions import Position
 
 @dataclass(frozen=True)
 class Book:
-    source: str  # "settings", "file", "push" or "account"
+    source: str  # "settings", "file", "push", "account" or "members"
     holdings: tuple[Holding, ...] = ()
     equity: float | None = None
     maintenance_margin: float | None = None
@@ -39,6 +39,7 @@ class Book:
     terms: AccountTerms = field(default_factory=AccountTerms)
     usual_fee: float = TAKER_FEE  # where its `terms` give none
     margin: MarginModel | None = None  # None if it has no equity
+    owners: tuple[str, ...] = ()  # of a firm's: the member with each holding
 
     def taker_fee(self, key: str) -> float:
         if Contract.of(key).category == "option":
@@ -71,11 +72,12 @@ class Book:
 
     @cached_property
     def positions(self) -> tuple[Position, ...]:
-        return tuple(
-            h.position(self.marks.get(h.key), self.last_prices.get(h.key))
-            for h in self.holdings
-            if h.size
+        found = (
+            h.position(self.marks.get(h.key), self.last_prices.get(h.key)) for h in self.holdings
         )
+        if self.owners:
+            found = (replace(p, owner=owner) for p, owner in zip(found, self.owners, strict=True))
+        return tuple(each for each in found if each.size or each.notional)
 
     @cached_property
     def factors(self) -> tuple[str, ...]:

@@ -59,6 +59,8 @@ class PushedBooks:
             raise InputError(f"{name} is served by shard {shard}")
         if portfolio and (portfolio.file or portfolio.account):
             raise InputError(f"{name} follows {'a file' if portfolio.file else 'an account'}")
+        if portfolio and portfolio.members:
+            raise InputError(f"{name} is made of its members; push to one of them")
         if name not in known and len(known) >= MOST_PORTFOLIOS:
             unused = sorted(self._books.keys() - {*self.names, *settings.portfolios})
             hint = f"; delete one, such as {unused[0]}" if unused else ""

@@ -9,6 +9,7 @@ from tailwatch.books.book import Book
 from tailwatch.books.equity import EquityMarker
 from tailwatch.books.executions import ExecutionSync
 from tailwatch.books.file import FileSync
+from tailwatch.books.firms import Firms
 from tailwatch.books.pushed import PushedBooks
 from tailwatch.books.splits import SplitEvidence, SplitWatch
 from tailwatch.books.stated import settings_statement, stated_book, withheld_book
@@ -43,7 +44,7 @@ class BookRegistry:
         self._pushed, self._equity, self._splits = pushed, equity, splits
         self._files: dict[Hashable, FileSync] = {}  # by the file's path and columns
         self._accounts: dict[Hashable, AccountSync] = {}  # by the account's name and settings
-        self._resumed = resumed
+        self._firms, self._resumed = Firms(), resumed
         self.configure(settings)
         self._resumed = True
 
@@ -100,7 +101,8 @@ class BookRegistry:
     ) -> dict[str, Book]:
         """`prices` are the latest, and mark a stated equity so that it moves with the market."""
         books = self._splits.check(held, market)
-        return self._equity.mark(books, prices, lambda n: settings_statement(self._portfolio(n)))
+        books = self._equity.mark(books, prices, lambda n: settings_statement(self._portfolio(n)))
+        return self._firms.join(books, self._settings)
 
     def latest(self, name: str) -> Book:
         """The holdings as they are now, which the latest report may not show yet."""
@@ -116,7 +118,7 @@ class BookRegistry:
                 maintenance_margin=stated.maintenance_margin,
                 equity_statement=stated.equity_statement,
             )
-        return self._pushed.book(name, stated, portfolio.max_age)
+        return stated if portfolio.members else self._pushed.book(name, stated, portfolio.max_age)
 
     async def confirm(self, name: str) -> bool:
         """Have an account read afresh. False if Bybit does not answer in time."""

@@ -9,6 +9,7 @@ from tailwatch_engine.core.times import HOUR
 
 # A change of the settings that is undone this soon was a slip, such as a half-written file.
 UNDONE_WITHIN = HOUR
+UNJOINED = Missing(Cause.LOADING, "its members are being read")
 
 
 def settings_statement(portfolio: PortfolioSettings) -> str:
@@ -23,6 +24,8 @@ def withheld_book(book: Book, why: Missing) -> Book:
 
 def stated_book(portfolio: PortfolioSettings) -> Book:
     """What the settings alone say, before any file or account has been read."""
+    if portfolio.members:
+        return Book("members", missing=UNJOINED)
     book = Book(
         "settings",
         tuple(portfolio.positions or ()),

@@ -159,6 +159,8 @@ class _Examination:
             elif portfolio.account or portfolio.file:
                 unread = "account" if portfolio.account else "file"
                 section.skip("holdings and margin", f"its {unread} cannot be read")
+            elif portfolio.members:
+                section.ok("holdings", f"they are those of {', '.join(portfolio.members)}")
             else:
                 section.ok("holdings", "they are pushed to the daemon, so none are known here")
         return books

@@ -29,7 +29,7 @@ from tailwatch.report.proposals import (
     Status,
 )
 from tailwatch.report.report import Report
-from tailwatch.settings.books import Holding
+from tailwatch.settings.books import REMARKS, Holding
 from tailwatch_engine.core.errors import InputError
 from tailwatch_engine.core.numeric import Floats, floats
 from tailwatch_engine.core.times import HOUR, format_duration, format_time
@@ -220,7 +220,9 @@ class Drafter:
         if self.seen.book.source == "account":
             last = self.life.last_stated(self.seen.market_time)
             return digest([source, kind, last and last.proposal, int(self.seen.now // HOUR)])
-        named = sorted(use.limit.model_dump_json(exclude_defaults=True) for use in self.uses)
+        named = sorted(
+            use.limit.model_dump_json(exclude_defaults=True, exclude=REMARKS) for use in self.uses
+        )
         return digest([self.name, named, version, *[kind] * (kind == LIFT)])
 
 

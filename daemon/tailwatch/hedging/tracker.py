@@ -12,7 +12,6 @@ from tailwatch.hedging import checks
 from tailwatch.hedging.checks import Obstacle
 from tailwatch.hedging.life import Life, Seen, sizes_digest
 from tailwatch.hedging.records import with_results
-from tailwatch.limits.measure import Hedgeable
 from tailwatch.report.limits import LimitUse, limit_uses
 from tailwatch.report.proposals import (
     HEDGE,
@@ -97,7 +96,7 @@ class HedgeTracker:
         report, settings = self.report, self.report.settings
         uses: dict[str, list[LimitUse]] = {}
         for use in limit_uses(report) if settings.hedging else ():
-            if isinstance(use.measure, Hedgeable):
+            if not use.why_no_hedge:
                 uses.setdefault(use.portfolio, []).append(use.for_hedging)
         if settings is not self._settings:
             self._settings = settings

@@ -1,5 +1,5 @@
 """The figures on which a desk can set a limit."""
 
-from tailwatch.limits import measures  # defining its classes fills `MEASURES`
+from tailwatch.limits import exposures, measures  # defining their classes fills `MEASURES`
 
-__all__ = ["measures"]
+__all__ = ["exposures", "measures"]

@@ -1,13 +1,14 @@
 """What every measure of a limit provides. Settings, metrics, alerts and hedges all ask it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Protocol
 
-from tailwatch.core.wording import percent, short_dollars
+from tailwatch.core.wording import dollars, percent, short_dollars
 from tailwatch_engine.monitor.hedge_advice import HedgeAdvisor
 from tailwatch_engine.risk.crashes import WORST_CRASH, CrashLoss
+from tailwatch_engine.risk.greeks import CoinGreeks
 from tailwatch_engine.risk.hedge_policy import Limit
 from tailwatch_engine.risk.liquidation import Margin
 from tailwatch_engine.risk.results import PortfolioRisk, ScenarioResult
@@ -27,6 +28,12 @@ class Figures(Protocol):
 
     def margin_of(self, portfolio: str) -> Margin | None: ...
 
+    def held_by(self, portfolio: str) -> PortfolioRisk | None: ...
+
+    def greeks_of(self, portfolio: str) -> Mapping[str, CoinGreeks] | None: ...
+
+    def equity(self, name: str) -> float | None: ...
+
 
 @dataclass(frozen=True)
 class LimitMeasure(ABC):
@@ -34,16 +41,20 @@ class LimitMeasure(ABC):
 
     name: ClassVar[str]  # in the settings, and in labels
     takes: ClassVar[tuple[str, ...]] = ()  # the settings that say which figure is meant
+    may_take: ClassVar[tuple[str, ...]] = ()  # those that may be left out
     bounded_by: ClassVar[tuple[str, ...]] = ("max_usd", "max_equity_share")  # one must be given
     alert: ClassVar[str] = LIMIT_BREACHED
     is_slow: ClassVar[bool] = False  # whether it is computed with stress, after VaR
     is_on_margin: ClassVar[bool] = False
+    needs_equity: ClassVar[bool] = False
+    most_ratio: ClassVar[float] = 1.0  # that `max_ratio` may be
 
     portfolio: str
     horizon: int | None  # with a scenario, the scenario's
     confidence: float | None
     scenario: str | None
     statistic: str
+    coin: str | None = None
 
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls):
@@ -76,11 +87,18 @@ class LimitMeasure(ABC):
 
     def standing(self, value: float, bound: float, use: float) -> str:
         """How its figure stands to the limit, in words that follow its name."""
-        return f"is at {use:.1%} of its limit"
+        return f"is at {use:.1%} of its limit: {self.amount(value)} against {self.amount(bound)}"
+
+    def amount(self, value: float) -> str:
+        return percent(round(value, 6)) if "max_ratio" in self.bounded_by else dollars(value, 0)
+
+    def dollars(self, value: float, report: Figures) -> float | None:
+        """The dollars at stake, for its alerts."""
+        return None if "max_ratio" in self.bounded_by else value
 
     def describe(self, bound: float) -> str:
         """The limit in words, such as "1h 99% CVaR under $40K"."""
-        amount = percent(bound) if "max_ratio" in self.bounded_by else short_dollars(bound)
+        amount = self.amount(bound) if "max_ratio" in self.bounded_by else short_dollars(bound)
         return f"{self.title} {'over' if 'min_usd' in self.bounded_by else 'under'} {amount}"
 
 

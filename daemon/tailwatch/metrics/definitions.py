@@ -6,7 +6,7 @@ _RISK = "portfolio horizon confidence"
 _PAIR = "pair horizon"
 _CHALLENGER = "model pair horizon"
 _SYMBOL = "symbol category"
-_LIMIT = "portfolio measure horizon confidence scenario statistic"
+_LIMIT = "portfolio measure horizon confidence scenario statistic coin"
 
 
 class Metric(Enum):
@@ -14,6 +14,13 @@ class Metric(Enum):
 
     VAR_USD = _RISK, "Value at risk: the loss exceeded with probability 1 - confidence."
     CVAR_USD = _RISK, "Conditional value at risk: the mean loss beyond VaR."
+    MEMBER_CVAR_USD = "portfolio member horizon confidence", "A member's part of its firm's CVaR."
+    MEMBERS_DIVERSIFICATION_USD = _RISK, "The sum of a firm's members' own CVaRs, less the firm's."
+    MEMBER_UNSURE = "portfolio member horizon", "1 while a member is unknown or in doubt."
+    PORTFOLIO_IN_TOTALS = (
+        "portfolio",
+        "0 if others already hold its positions: a firm, or a second portfolio of one account.",
+    )
     EVENT_VAR_USD = _RISK, "VaR at its highest while the calendar's next event is in the horizon."
     EVENT_CVAR_USD = _RISK, "The same for CVaR."
     NEXT_EVENT_SECONDS = "kind", "Market time left until the calendar's next event."
@@ -151,9 +158,12 @@ class Metric(Enum):
         "Time left until a held contract expires or is delisted.",
     )
     LIMIT_USD = _LIMIT, "A limit, in dollars."
-    LIMIT_RATIO = _LIMIT, "A limit on the margin rate, or on the chance of liquidation."
+    LIMIT_RATIO = _LIMIT, "A limit on leverage, the margin rate or the chance of liquidation."
     LIMIT_USE_RATIO = _LIMIT, "How much of a limit is used; above 1 it is broken."
-    EVENT_LIMIT_USE_RATIO = _LIMIT, "The same at the calendar's next event."
+    LIMIT_FIGURE_USD = _LIMIT, "The figure that a limit is on; for leverage, gross exposure."
+    LIMIT_WARN_RATIO = _LIMIT, "The use from which a limit is near."
+    LIMIT_NOTE_INFO = f"{_LIMIT} note", "1 for a limit that has a note."
+    EVENT_LIMIT_USE_RATIO = _LIMIT, "A limit's use at the calendar's next event."
     LIMIT_UNKNOWN = _LIMIT, "1 while a limit cannot be judged, as its figure or equity is missing."
 
     STRESS_LOSS_USD = (

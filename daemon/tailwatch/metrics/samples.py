@@ -9,6 +9,7 @@ from typing import Any
 from tailwatch.core.contracts import Contract
 from tailwatch.metrics.definitions import Metric
 from tailwatch.report.limits import LimitUse, limit_uses
+from tailwatch.report.members import members_of, saved_together
 from tailwatch.report.readiness import why_not_ready
 from tailwatch.report.report import Report
 from tailwatch_engine.core.missing import Cause
@@ -30,6 +31,7 @@ def figures(report: Report) -> Iterator[Sample]:
     return chain(
         _risk(report),
         _calendar(report),
+        _firms(report),
         _books(report),
         _margins(report),
         _options(report),
@@ -56,7 +58,14 @@ def limit_labels(use: LimitUse) -> tuple[str, ...]:
     limit = use.limit
     horizon = format_duration(use.horizon) if use.horizon else ""
     scenario = (limit.scenario, limit.statistic) if limit.scenario else ("", "")
-    return (use.portfolio, limit.measure, horizon, str(limit.confidence or ""), *scenario)
+    return (
+        use.portfolio,
+        limit.measure,
+        horizon,
+        str(limit.confidence or ""),
+        *scenario,
+        limit.coin or "",
+    )
 
 
 def _risk(report: Report) -> Iterator[Sample]:
@@ -97,6 +106,10 @@ def _risk(report: Report) -> Iterator[Sample]:
         yield Metric.LIMIT_USD, limit_labels(use), None if use.limit.max_ratio else use.bound
         yield Metric.LIMIT_RATIO, limit_labels(use), use.limit.max_ratio
         yield Metric.LIMIT_USE_RATIO, limit_labels(use), use.use
+        yield Metric.LIMIT_FIGURE_USD, limit_labels(use), use.dollars
+        yield Metric.LIMIT_WARN_RATIO, limit_labels(use), use.limit.warn_at
+        if use.limit.note:
+            yield Metric.LIMIT_NOTE_INFO, (*limit_labels(use), use.limit.note), 1
         yield Metric.EVENT_LIMIT_USE_RATIO, limit_labels(use), use.use_at_event
         yield Metric.LIMIT_UNKNOWN, limit_labels(use), use.use is None
 
@@ -112,6 +125,21 @@ def _calendar(report: Report) -> Iterator[Sample]:
             level = (risk.portfolio, format_duration(h.horizon), str(measure.confidence))
             yield Metric.EVENT_VAR_USD, level, measure.var
             yield Metric.EVENT_CVAR_USD, level, measure.cvar
+
+
+def _firms(report: Report) -> Iterator[Sample]:
+    counted = report.settings.counted
+    for name in report.books:
+        is_counted = name in counted or name not in report.settings.portfolios
+        yield Metric.PORTFOLIO_IN_TOTALS, (name,), is_counted
+    for h, risk in report.risks():
+        firm, horizon = risk.portfolio, format_duration(h.horizon)
+        for each in (members := members_of(report, h.horizon, risk)):
+            where = firm, each.name, horizon
+            yield Metric.MEMBER_UNSURE, where, bool(each.missing) or each.in_doubt
+            yield Metric.MEMBER_CVAR_USD, where, {(str(c),): usd for c, usd in each.part.items()}
+        for confidence, usd in saved_together(members).items():
+            yield Metric.MEMBERS_DIVERSIFICATION_USD, (firm, horizon, str(confidence)), usd
 
 
 def _books(report: Report) -> Iterator[Sample]:

@@ -36,12 +36,12 @@ class TradingTerms:
     funding_hours: Mapping[str, float] = field(default_factory=dict)  # as they are listed
 
     def close_cost(self, book: Book, time: float) -> CloseCost | Missing:
-        """In hedge mode each side is closed against its own side of the order book."""
+        """In hedge mode, or in a firm, longs and shorts are each closed apart."""
         sides: dict[tuple[str, bool], float] = defaultdict(float)
         derivatives = set(book.derivatives(time))
         for holding in book.holdings:
             if holding.size and holding.key in derivatives:
-                is_long = holding.size > 0 and book.source == "account"
+                is_long = holding.size > 0 and book.source in ("account", "members")
                 sides[holding.key, is_long] += holding.size
         slippage, fees, beyond = 0.0, 0.0, dict[str, float]()
         for (key, _), size in (side for side in sides.items() if side[1]):

@@ -3,7 +3,8 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from tailwatch.limits.measure import LimitMeasure
+from tailwatch.core.wording import dollars
+from tailwatch.limits.measure import Hedgeable, LimitMeasure
 from tailwatch.report.report import Report
 from tailwatch.settings.books import LimitSettings
 from tailwatch_engine.core.times import format_duration
@@ -19,6 +20,15 @@ class LimitUse:
     is_outdated: bool  # its figure is a slow one, and is of earlier positions
     use_at_event: float | None = None  # at the calendar's next event
     scheduled: float = 1.0  # as in `LimitMeasure`
+    dollars: float | None = None  # likewise
+    is_a_firms: bool = False
+
+    @property
+    def why_no_hedge(self) -> str:
+        """Empty if one may mend it."""
+        if not isinstance(self.measure, Hedgeable):
+            return "no hedge can mend this limit"
+        return "none, as hedges belong to the firm's members" if self.is_a_firms else ""
 
     @property
     def for_hedging(self) -> "LimitUse":
@@ -39,7 +49,7 @@ class LimitUse:
     def name(self) -> str:
         """As in "1h cvar 0.99"."""
         limit, horizon = self.limit, self.horizon and format_duration(self.horizon)
-        parts = horizon, limit.measure, limit.confidence, limit.scenario
+        parts = horizon, limit.measure, limit.confidence, limit.scenario, limit.coin
         is_bad_case = limit.scenario and limit.statistic == "p95"
         return " ".join(str(part) for part in (*parts, is_bad_case and "p95") if part)
 
@@ -55,6 +65,8 @@ class LimitUse:
         if self.value is None or self.bound is None or self.use is None:
             return ""
         standing = self.measure.standing(self.value, self.bound, self.use)
+        if self.limit.max_ratio and self.dollars is not None:
+            standing += f", with {dollars(self.dollars, 0)} held"
         return f"{self.portfolio}: {self.name} {standing}"
 
     @property
@@ -68,12 +80,14 @@ def limit_uses(report: Report) -> Iterator[LimitUse]:
         for limit in portfolio.limits:
             scenario = report.settings.scenarios.get(limit.scenario or "")
             horizon = scenario.horizon if scenario else limit.horizon
-            measure = limit.kind(name, horizon, limit.confidence, limit.scenario, limit.statistic)
+            measure = limit.kind(
+                name, horizon, limit.confidence, limit.scenario, limit.statistic, limit.coin
+            )
             value = measure.read(report)
             bound: float | None = limit.max_usd or limit.max_ratio or limit.min_usd or 0.0
             if limit.max_equity_share:
                 # While figures are missing the limit stays, so that its alert does too.
-                equity = report.books[name].equity if value is None else report.equity(name)
+                equity = report.stated_equity(name) if value is None else report.equity(name)
                 # With no equity left, any risk at all breaks the limit.
                 bound = None if equity is None else max(limit.max_equity_share * equity, 0.01)
             use, at_event = (
@@ -82,7 +96,16 @@ def limit_uses(report: Report) -> Iterator[LimitUse]:
             )
             is_outdated = measure.is_slow and not report.snapshot.has_current_stress(name)
             yield LimitUse(
-                limit, measure, bound, value, use, is_outdated, at_event, measure.scheduled(report)
+                limit,
+                measure,
+                bound,
+                value,
+                use,
+                is_outdated,
+                at_event,
+                measure.scheduled(report),
+                None if value is None else measure.dollars(value, report),
+                bool(portfolio.members),
             )
 
 
@@ -91,9 +114,10 @@ def why_unknown(report: Report, use: LimitUse) -> str:
     if use.use is not None:
         return ""
     name, limit = use.portfolio, use.limit
+    usual = None if limit.is_on_margin or report.held_by(name) else min(report.config.horizons)
     causes = [
         *(result.missing for result in report.results_of(limit.scenario)),
-        *(risk.missing for risk in report.risks_of(name, use.horizon)),
+        *(risk.missing for risk in report.risks_of(name, use.horizon or usual)),
         *(h.stress.failed.get(name) for h in report.snapshot.horizons),
         report.books[name].missing,
     ]
@@ -101,7 +125,7 @@ def why_unknown(report: Report, use: LimitUse) -> str:
         causes = [report.why_no_crashes(name)]
     if cause := next(filter(None, causes), None):
         return cause.detail
-    if (limit.is_on_margin or limit.max_equity_share) and report.books[name].equity is None:
-        return "the portfolio has no equity"
+    if limit.needs_equity and report.stated_equity(name) is None:
+        return "a member has no equity" if use.is_a_firms else "the portfolio has no equity"
     why = report.margins[name].unknown.get("margin") if limit.is_on_margin else None
     return why or "a price or a figure that it needs is missing"

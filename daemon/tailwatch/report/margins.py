@@ -1,7 +1,7 @@
 """One portfolio's margin and costs, as every output shows them."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from tailwatch.books.book import Book
 from tailwatch.core.contracts import Contract
@@ -24,6 +24,8 @@ class MarginFigures:
     benchmark's, "down" and "up", on the horizon nearest to an hour; one that does not exist is left
     out. `caveats` say why the figures are only approximate. The first is the `doubt`, if there is
     one: a figure of Bybit's that disagrees with ours, or with another of its own.
+
+    A firm has no margin. Its moves are its members' nearest, and `nearest` is the first to go.
     """
 
     margin: Margin | None
@@ -34,6 +36,22 @@ class MarginFigures:
     caveats: tuple[str, ...]
     unknown: Mapping[str, str]
     doubt: str = ""
+    nearest: str | None = None
+
+    def of_firm(self, members: Mapping[str, "MarginFigures"]) -> "MarginFigures":
+        """Its moves are unknown while those of any member that has equity are."""
+        doubt = next((f"{name}: {each.doubt}" for name, each in members.items() if each.doubt), "")
+        firm, moves = replace(self, doubt=doubt), []
+        for name, each in members.items():
+            if each.liquidation_moves is None and (each.margin or "margin" in each.unknown):
+                why = f"{name}: {each.unknown.get('margin', 'its moves are being worked out')}"
+                return replace(firm, unknown={**self.unknown, "margin": why})
+            moves += [(abs(x), way, x, name) for way, x in (each.liquidation_moves or {}).items()]
+        if not any(each.margin for each in members.values()):
+            return firm
+        nearest = {way: move for _, way, move, _ in sorted(moves, reverse=True)}
+        first = min(moves)[-1] if moves else next(n for n, m in members.items() if m.margin)
+        return replace(firm, liquidation_moves=nearest, nearest=first)
 
     @property
     def gap_is_large(self) -> bool | None:

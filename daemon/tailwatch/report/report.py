@@ -24,6 +24,7 @@ from tailwatch_engine.portfolio.positions import Portfolio
 from tailwatch_engine.portfolio.proxy import Proxied
 from tailwatch_engine.research.live.scoreboard import Score
 from tailwatch_engine.risk.crashes import CrashLoss
+from tailwatch_engine.risk.greeks import CoinGreeks
 from tailwatch_engine.risk.liquidation import Margin
 from tailwatch_engine.risk.market import Markets
 from tailwatch_engine.risk.results import PortfolioRisk, ScenarioResult
@@ -125,7 +126,11 @@ class Report:
 
     @cached_property
     def margins(self) -> dict[str, MarginFigures]:
-        return {name: self._margin_figures(name, book) for name, book in self.books.items()}
+        found = {name: self._margin_figures(name, book) for name, book in self.books.items()}
+        for name in (name for name, book in self.books.items() if book.source == "members"):
+            members = {each: found[each] for each in self.settings.books_within(name)}
+            found[name] = found[name].of_firm(members)
+        return found
 
     def _margin_figures(self, name: str, book: Book) -> MarginFigures:
         cost = self.close_costs.get(name, AWAITED)
@@ -174,6 +179,18 @@ class Report:
 
     def equity(self, name: str) -> float | None:
         """At this report's marks. An account's own statement is recent enough to stand in."""
+        return self._total(name, self._own_equity)
+
+    def stated_equity(self, name: str) -> float | None:
+        """As last known, even while the book has no figures."""
+        return self._total(name, lambda each: self.books[each].equity)
+
+    def _total(self, name: str, figure: Callable[[str], float | None]) -> float | None:
+        """Over a firm's books. Unknown if any one's is."""
+        parts = list(map(figure, self.settings.books_within(name)))
+        return None if None in parts else sum(filter(None, parts), 0.0)
+
+    def _own_equity(self, name: str) -> float | None:
         book = self.books[name]
         marked = book.equity_at(self.marks)
         stated = book.equity if book.source == "account" else None
@@ -190,7 +207,14 @@ class Report:
 
     def _is_doubted_now(self, risk: PortfolioRisk) -> bool:
         doubt = self.books[risk.portfolio].unsure or self.margins[risk.portfolio].doubt
-        return risk.in_doubt or bool(risk.measures and doubt)
+        return risk.in_doubt or bool(risk.measures and (doubt or self._doubts_a_member(risk)))
+
+    def _doubts_a_member(self, firm: PortfolioRisk) -> bool:
+        """A proxy or a provisional split. An alarm about a member's own VaR is not the firm's."""
+        if self.books[firm.portfolio].source != "members":
+            return False
+        members = self.settings.books_within(firm.portfolio)
+        return any(risk.unreliable for _, risk in self.risks() if risk.portfolio in members)
 
     def portfolio(self, name: str) -> Portfolio:
         return next(portfolio for portfolio in self.config.portfolios if portfolio.name == name)
@@ -220,6 +244,15 @@ class Report:
         unvalued = (risk.missing for _, risk in self.risks() if risk.portfolio == portfolio)
         too_early = Missing(Cause.SHORT_HISTORY, "no crash has ended by the market's time")
         return status.failed.get(portfolio) or next(filter(None, unvalued), too_early)
+
+    def held_by(self, portfolio: str) -> PortfolioRisk | None:
+        """On any horizon that has figures, for those that do not depend on it."""
+        return next((r for _, r in self.risks() if r.portfolio == portfolio and r.exposure), None)
+
+    def greeks_of(self, portfolio: str) -> Mapping[str, CoinGreeks] | None:
+        """Empty if it is known to hold no option."""
+        has_none = self.held_by(portfolio) and not self.books[portfolio].underlyings
+        return self.snapshot.greeks.get(portfolio, {} if has_none else None)
 
     def margin_of(self, portfolio: str) -> Margin | None:
         return self.margins[portfolio].margin

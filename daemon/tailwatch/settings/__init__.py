@@ -15,7 +15,14 @@ from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, Settings
 from tailwatch.bybit.wire import INTERVALS
 from tailwatch.core.suggest import did_you_mean
 from tailwatch.core.symbols import underlying_key
-from tailwatch.settings.books import BOUNDS, AccountSettings, LimitSettings, PortfolioSettings
+from tailwatch.settings.books import (
+    BOUNDS,
+    REMARKS,
+    AccountSettings,
+    LimitSettings,
+    PortfolioSettings,
+)
+from tailwatch.settings.members import books_within, check_members, merged
 from tailwatch.settings.sections import (
     MOST_SYMBOLS,
     AlarmSettings,
@@ -137,8 +144,10 @@ class Settings(BaseSettings):
                 raise ValueError(
                     f"portfolios.{name}.account: there are no keys for accounts.{portfolio.account}"
                 )
+        check_members(self.portfolios, self.source_of)
+        for name, portfolio in self.portfolios.items():
             for index, limit in enumerate(portfolio.limits):
-                if fault := self._limit_fault(portfolio, index, limit):
+                if fault := self._limit_fault(name, index, limit):
                     raise ValueError(f"portfolios.{name}.limits[{index}]: {fault}")
         self._check_shards()
         return self
@@ -150,11 +159,11 @@ class Settings(BaseSettings):
         for name, portfolio in self.portfolios.items():
             if (portfolio.shard or 1) > count:
                 raise ValueError(f"portfolios.{name}.shard: there are only {count} shards")
-        for names in self._hedged_together():
+        for names in self._served_together():
             if len({self.portfolios[name].shard for name in names} - {None}) > 1:
                 raise ValueError(
                     f"portfolios.{names[-1]}.shard: {' and '.join(names)} have the same positions, "
-                    "and each shard would hedge them; pin them to one shard"
+                    "or are of one firm; pin them to one shard"
                 )
         if self.portfolios and not self.served:
             raise ValueError(f"shard: no portfolio falls to {self.shard}")
@@ -167,12 +176,24 @@ class Settings(BaseSettings):
             return "account:" + next(n for n, each in self.accounts.items() if each.api_key == key)
         return f"file:{portfolio.file}" if portfolio and portfolio.file else f"portfolio:{name}"
 
-    def _hedged_together(self) -> list[list[str]]:
+    def books_within(self, name: str) -> list[str]:
+        return list(books_within(self.portfolios, name))
+
+    @property
+    def counted(self) -> set[str]:
+        """The named portfolios that add up to the whole desk, with no position twice."""
+        own = (name for name, each in reversed(self.portfolios.items()) if not each.members)
+        return set({self.source_of(name): name for name in own}.values())
+
+    def _served_together(self) -> list[list[str]]:
+        """A firm with its members, and those that two shards would each hedge."""
         groups: dict[str, list[str]] = {}
         for name, portfolio in self.portfolios.items():
             if self.hedging and portfolio.limits:
                 groups.setdefault(self.source_of(name), []).append(name)
-        return list(groups.values())
+        firms = ([name, *each.members] for name, each in self.portfolios.items() if each.members)
+        whole = merged([*(each for each in groups.values() if len(each) > 1), *firms])
+        return [[name for name in self.portfolios if name in each] for each in whole]
 
     @property
     def elsewhere(self) -> dict[str, str]:
@@ -180,7 +201,7 @@ class Settings(BaseSettings):
         ours, count = split_shard(self.shard) if self.shard else (1, 1)
         dealt = {name: place % count + 1 for place, name in enumerate(self.portfolios)}
         shards = {name: each.shard or dealt[name] for name, each in self.portfolios.items()}
-        for names in self._hedged_together():
+        for names in self._served_together() if self.shard else ():
             pinned = (self.portfolios[name].shard for name in names)
             shards |= dict.fromkeys(names, next(filter(None, pinned), dealt[names[0]]))
         return {name: f"{n}/{count}" for name, n in shards.items() if self.shard and n != ours}
@@ -219,11 +240,14 @@ class Settings(BaseSettings):
             crash = {"horizon": format_duration(horizon), "shocks": {"BTCUSDT": "-15%"}}
             self.scenarios = {"btc_crash": ScenarioSettings.model_validate(crash)}
 
-    def _limit_fault(self, portfolio: PortfolioSettings, index: int, limit: LimitSettings) -> str:
-        fixed = portfolio.positions is not None or portfolio.file
-        if (limit.max_equity_share or limit.is_on_margin) and fixed and not portfolio.equity_usd:
-            what = limit.measure if limit.is_on_margin else "max_equity_share"
-            return f"{what} needs the portfolio's equity_usd"
+    def _limit_fault(self, name: str, index: int, limit: LimitSettings) -> str:
+        portfolio = self.portfolios[name]
+        for book in self.books_within(name) if limit.needs_equity else ():
+            each = self.portfolios[book]
+            if (each.positions is not None or each.file) and not each.equity_usd:
+                what = "max_equity_share" if limit.max_equity_share else limit.measure
+                whose = "the portfolio's" if book == name else f"{book}'s"
+                return f"{what} needs {whose} equity_usd"
         if limit.horizon and limit.horizon not in self.risk.horizons:
             return f"the horizon {format_duration(limit.horizon)} is not in risk.horizons"
         if limit.confidence and limit.confidence not in self.risk.confidences:
@@ -231,8 +255,8 @@ class Settings(BaseSettings):
         if limit.scenario and limit.scenario not in (named := [*self.scenarios, WORST_CRASH]):
             hint = did_you_mean(limit.scenario, named)
             return f"there is no scenario {limit.scenario}{hint}"
-        if limit.model_dump(exclude=BOUNDS) in [
-            x.model_dump(exclude=BOUNDS) for x in portfolio.limits[:index]
+        if limit.model_dump(exclude=BOUNDS | REMARKS) in [
+            x.model_dump(exclude=BOUNDS | REMARKS) for x in portfolio.limits[:index]
         ]:
             return "an earlier limit is on the same figure"
         return ""
@@ -247,6 +271,8 @@ class Settings(BaseSettings):
         if not (self.portfolios or self.api.write_token):
             found.append("no portfolio is named, and none can be pushed without api.write_token")
         for name, p in self.portfolios.items():
+            if p.members:
+                continue
             if p.positions is None and not (p.file or p.account or self.api.write_token):
                 found.append(
                     f"{name} has no positions, and none can be pushed without api.write_token"

@@ -4,7 +4,14 @@ import hashlib
 from functools import cached_property
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, Field, FiniteFloat, SecretStr, model_validator
+from pydantic import (
+    AfterValidator,
+    Field,
+    FiniteFloat,
+    SecretStr,
+    StringConstraints,
+    model_validator,
+)
 
 from tailwatch.core.contracts import Contract
 from tailwatch.core.suggest import did_you_mean
@@ -15,6 +22,7 @@ from tailwatch.settings.values import (
     Confidence,
     Duration,
     LocalPath,
+    Name,
     Positive,
     Section,
     Share,
@@ -58,10 +66,15 @@ class Holding(Section):
 BOUNDS = {"max_usd", "max_equity_share", "max_ratio", "min_usd"}
 
 
+REMARKS = {"warn_at", "note"}  # they change neither a limit's figure nor its bound
+
+
 def _measures(setting: str = "", conjunction: str = "and") -> str:
     """Those that take this setting, or all of them."""
     *others, last = (
-        f"`{name}`" for name, m in MEASURES.items() if setting in ("", *m.takes, *m.bounded_by)
+        f"`{name}`"
+        for name, m in MEASURES.items()
+        if setting in ("", *m.takes, *m.may_take, *m.bounded_by)
     )
     return f"{', '.join(others)} {conjunction} {last}" if others else last
 
@@ -86,12 +99,22 @@ class LimitSettings(Section):
         "median",
         description="With a scenario: `median`, or `p95`: its bad case, or a replay's worst point.",
     )
-    max_usd: Positive | None = Field(None, description="The limit on a loss, in dollars.")
+    max_usd: Positive | None = Field(None, description="The limit, in dollars.")
     max_equity_share: Positive | None = Field(None, description="Or as a share of equity.")
-    max_ratio: Share | None = Field(
+    max_ratio: Positive | None = Field(
         None, description=f"The limit on {_measures('max_ratio', 'or')}, such as 0.5."
     )
     min_usd: Margin | None = Field(None, description="The least `margin_left`; 0 is liquidation.")
+    # Stored digests of a limit's `repr` must not change, so later fields are left out of it.
+    coin: (
+        Annotated[str, StringConstraints(pattern=r"^[A-Za-z0-9]{1,30}$", to_upper=True)] | None
+    ) = Field(
+        None, repr=False, description=f"For {_measures('coin')}, such as `SOL`. By default, all."
+    )
+    warn_at: Share = Field(0.8, repr=False, description="The share of it from which it is near.")
+    note: str = Field(
+        "", max_length=200, repr=False, description="Why it is there. Its alerts repeat this."
+    )
 
     @property
     def kind(self) -> type[LimitMeasure]:
@@ -100,6 +123,10 @@ class LimitSettings(Section):
     @property
     def is_on_margin(self) -> bool:
         return self.kind.is_on_margin
+
+    @property
+    def needs_equity(self) -> bool:
+        return bool(self.max_equity_share) or self.is_on_margin or self.kind.needs_equity
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
@@ -111,11 +138,15 @@ class LimitSettings(Section):
         if given != set(needed):
             takes = " and ".join(needed) or "no horizon, confidence or scenario"
             raise ValueError(f"a {self.measure} limit takes {takes}")
+        if self.coin and "coin" not in self.kind.may_take:
+            raise ValueError(f"a {self.measure} limit takes no coin")
+        if (self.max_ratio or 0) > self.kind.most_ratio:
+            raise ValueError(f"max_ratio: should be at most {self.kind.most_ratio:g}")
         return self
 
 
 class PortfolioSettings(Section):
-    """With none of `positions`, `file` and `account`, it waits for positions to be pushed."""
+    """With no `positions`, `file`, `account` or `members`, it waits for positions to be pushed."""
 
     positions: list[Holding] | None = Field(None, max_length=MOST_HOLDINGS)
     file: LocalPath | None = Field(
@@ -125,6 +156,9 @@ class PortfolioSettings(Section):
         {}, description='The names of its columns, where they cannot be guessed: `{size = "Qty"}`.'
     )
     account: str | None = Field(None, description="Or follow this entry of `accounts`.")
+    members: list[Name] = Field(
+        [], max_length=200, repr=False, description="Or add up these portfolios, as a firm."
+    )
     max_age: Duration | None = Field(
         None, description="Pushed positions are stale after this long. By default, never."
     )
@@ -154,6 +188,11 @@ class PortfolioSettings(Section):
     def _one_source(self) -> Self:
         if sum(source is not None for source in (self.positions, self.file, self.account)) > 1:
             raise ValueError("give only one of positions, file and account")
+        own = self.model_fields_set - {"members", "limits", "shard", "reverse_loss_usd"}
+        if self.members and own:
+            raise ValueError(f"its members give its positions and equity, so leave out {min(own)}")
+        if self.members and (limit := next((x for x in self.limits if x.is_on_margin), None)):
+            raise ValueError(f"margin is never pooled, so set {limit.measure} on each member")
         if self.columns and not self.file:
             raise ValueError("columns are those of a file, so give file too")
         return self

@@ -123,7 +123,13 @@ class RiskCalculator:
         portfolio, proxied = valuation.portfolio, valuation.proxied
         deltas = dict(zip(valuation.factors, valuation.exposures.tolist(), strict=True))
         followed = (proxy.follows for proxy in valuation.proxies.values() if proxy.follows)
-        measures = measure(repriced, valuation.rows, valuation.notionals, self.config.confidences)
+        measures = measure(
+            repriced,
+            valuation.rows,
+            valuation.notionals,
+            self.config.confidences,
+            valuation.by_owner,
+        )
         finite([each.cvar for each in measures])
         positions = () if portfolio.is_linear else portfolio.positions
         if proxied:

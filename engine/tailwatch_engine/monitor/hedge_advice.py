@@ -157,6 +157,21 @@ class HedgeAdvisor:
         returns = np.hstack([path.returns for path in paths])
         return book.valuation, Sample(returns, np.full(returns.shape[1], 1 / returns.shape[1]))
 
+    def exposure_bound(
+        self, grouped: Callable[[Mapping[str, float]], list[list[str]]], most: float
+    ) -> Bound:
+        """On the largest net delta of any group of rows: the worst loss if one moved by ±100%."""
+        valuation = self.valuation(None)
+        deltas = np.zeros(len(valuation.rows))
+        deltas[: len(valuation.factors)] = valuation.exposures
+        groups = grouped(dict(zip(valuation.factors, deltas.tolist(), strict=False)))
+        moves = floats([np.isin(valuation.rows, group) for group in [*groups, []]]).T
+        sample = Sample(
+            np.hstack((moves, -moves)), np.full(2 * moves.shape[1], 0.5 / moves.shape[1])
+        )
+        columns = [valuation.row_of(position) for position in self._tradable]
+        return Bound(sample, deltas, columns, 1 - 1e-6, is_cvar=False, most=most, worth=1.0)
+
     def valuation(self, horizon: int | None) -> Valuation:
         return self._valuation(horizon or self._usual)
 

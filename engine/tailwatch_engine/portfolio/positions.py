@@ -30,6 +30,7 @@ class Position:
     entry: float | None = field(default=None, kw_only=True)
     # Its owner's latest price. A position that has one can be proxied when no market prices it.
     last_price: float | None = field(default=None, kw_only=True)
+    owner: str = field(default="", kw_only=True)  # in a firm, the member that holds it
 
     @classmethod
     def inverse(
@@ -118,6 +119,14 @@ class Portfolio:
         """By coin, for its options that have been given a quote."""
         quoted = (each for each in self.instruments.values() if isinstance(each, QuotedOption))
         return {each.option.coin: each.option.underlying for each in quoted}
+
+    @cached_property
+    def by_owner(self) -> dict[str, list[Position]]:
+        """Empty unless it is a firm's."""
+        found: dict[str, list[Position]] = {}
+        for position in self.positions:
+            found.setdefault(position.owner, []).append(position)
+        return found if any(found) else {}
 
     @cached_property
     def is_linear(self) -> bool:

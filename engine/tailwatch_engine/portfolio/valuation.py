@@ -59,15 +59,7 @@ class Valuation:
         self._held_in = dict(self._places)  # and an isolated one in a later row still
         self._currencies: dict[int, int] = {}  # the row of each row's stablecoin
         self._mark_terms: dict[tuple[str, ...], tuple[Ints, Floats]] = {}
-        notionals = [0.0] * len(self.rows)
-        for position in portfolio.positions:
-            row, dollars = self.row_of(position), position.dollars(self.levels)
-            if currency := position.currency:
-                held = position.currency_held(self.levels[position.symbol])
-                self._currencies[row] = self._places[currency]
-                notionals[self._places[currency]] += held * self.levels[currency]
-                dollars *= self.levels[currency]
-            notionals[row] += dollars
+        notionals = self._notionals_of(portfolio.positions)
         self._dollars = floats(notionals)  # with each isolated position still in its price's row
         account = portfolio.margin
         self._isolated = {
@@ -85,6 +77,24 @@ class Valuation:
             notionals[row] = 0.0
         self.rows += tuple(self._isolated)
         self.notionals: Floats = np.array(notionals)
+
+    def _notionals_of(self, positions: Iterable[Position]) -> list[float]:
+        notionals = [0.0] * len(self.rows)
+        for position in positions:
+            row, dollars = self.row_of(position), position.dollars(self.levels)
+            if currency := position.currency:
+                held = position.currency_held(self.levels[position.symbol])
+                self._currencies[row] = self._places[currency]
+                notionals[self._places[currency]] += held * self.levels[currency]
+                dollars *= self.levels[currency]
+            notionals[row] += dollars
+        return notionals
+
+    @cached_property
+    def by_owner(self) -> dict[str, Floats]:
+        """Each member's part of a firm's `notionals`."""
+        owned = self.portfolio.by_owner.items()
+        return {owner: floats(self._notionals_of(positions)) for owner, positions in owned}
 
     @classmethod
     def of_notionals(cls, portfolio: Portfolio, factors: Sequence[str]) -> Self:
@@ -154,7 +164,8 @@ class Valuation:
     @cached_property
     def exposures(self) -> Floats:
         """The dollar delta in each factor now: the gain on a small move, over that move."""
-        deltas = self._dollars[: len(self.factors)] + self._instrument_deltas.sum(axis=0)
+        count, slopes = len(self.factors), self._instrument_slopes
+        deltas = self._dollars[:count] + self._dollars[count:][: len(slopes)] @ slopes
         for symbol, proxy in self.proxies.items():
             if proxy.follows:
                 deltas[self._places[proxy.follows]] += self._dollars[self._places[symbol]]
@@ -162,18 +173,26 @@ class Valuation:
 
     @cached_property
     def position_deltas(self) -> list[tuple[str, float]]:
-        """Each symbol that is held, or each leg in hedge mode, with its dollars of delta."""
-        count, instruments = len(self.factors), self.portfolio.instruments
-        own, rows = self._dollars.copy(), np.arange(len(instruments))
-        own[count + rows] = self._instrument_deltas[rows, self.underlyings[count:][: len(rows)]]
-        found = [each for each in zip(self.rows, own.tolist(), strict=False) if each[1]]
+        """Each symbol that is held, or each leg in hedge mode, with its dollars of delta.
+
+        A firm's members are not netted against each other.
+        """
+        count, rows = len(self.factors), np.arange(len(self.portfolio.instruments))
+        slopes = np.ones(len(self._dollars))
+        slopes[count + rows] = self._instrument_slopes[rows, self.underlyings[count:][: len(rows)]]
+        found = [
+            each
+            for dollars in self.by_owner.values() or [self._dollars]
+            for each in zip(self.rows, (dollars * slopes).tolist(), strict=False)
+            if each[1]
+        ]
         for symbol, size in self.portfolio.margin.offset_sizes if self.portfolio.margin else ():
             found += [(symbol, side * size * self.levels.get(symbol, 0.0)) for side in (1, -1)]
         return found
 
     @cached_property
-    def _instrument_deltas(self) -> Floats:
-        """In dollars, with the shape (instruments, factors)."""
+    def _instrument_slopes(self) -> Floats:
+        """The delta of a dollar in each, with the shape (instruments, factors)."""
         count, instruments = len(self.factors), list(self.portfolio.instruments.values())
         slopes = np.zeros((len(instruments), count))
         if not instruments:
@@ -188,7 +207,7 @@ class Valuation:
         options = {n: each for n, each in enumerate(instruments) if isinstance(each, QuotedOption)}
         rows, columns = list(options), [self.underlyings[count + n] for n in options]
         slopes[rows, columns] = QuotedOption.deltas(list(options.values())) / self._prices[rows]
-        return floats(self._dollars[count:][: len(instruments), None] * slopes)
+        return slopes
 
     @cached_property
     def underlyings(self) -> list[int]:

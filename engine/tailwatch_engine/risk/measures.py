@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import cast
 
 import numpy as np
@@ -22,6 +22,7 @@ class Measure:
     var: float
     cvar: float
     contributions: Mapping[str, float]  # they sum to `cvar`
+    by_owner: Mapping[str, float] = field(default_factory=dict)  # so do those of a firm's members
 
 
 def quantile_draws(values: Floats, weights: Floats, levels: Sequence[float]) -> list[int]:
@@ -104,7 +105,11 @@ def _tail_moves(moves: Floats, weights: Floats, losses: Floats, draw: int, mass:
 
 
 def measure(
-    sample: Sample, rows: Sequence[str], notionals: Floats, confidences: Sequence[float]
+    sample: Sample,
+    rows: Sequence[str],
+    notionals: Floats,
+    confidences: Sequence[float],
+    owners: Mapping[str, Floats] | None = None,
 ) -> tuple[Measure, ...]:
     """VaR is the loss's c-quantile, and CVaR = VaR + E[(loss − VaR)⁺]/(1 − c).
 
@@ -118,7 +123,7 @@ def measure(
     ):
         moves = tail_moves(sample, losses, draw, confidence).tolist()
         parts = {s: -e * m for s, e, m in zip(rows, notionals.tolist(), moves, strict=True) if e}
-        measures.append(
-            Measure(confidence, float(losses[draw]) + 0.0, sum(parts.values(), 0.0), parts)
-        )
+        owned = {name: -float(each @ moves) for name, each in (owners or {}).items()}
+        var, cvar = float(losses[draw]) + 0.0, sum(parts.values(), 0.0)
+        measures.append(Measure(confidence, var, cvar, parts, owned))
     return tuple(measures)

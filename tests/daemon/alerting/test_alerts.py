@@ -23,7 +23,7 @@ from tailwatch.report.proposals import HedgingState, Order, OwnHedge, Unhedged, 
 from tailwatch.report.report import Report
 from tailwatch.service.monitor_driver import MonitorDriver
 from tailwatch.service.systemd import SystemdNotifier
-from tailwatch.settings.books import LimitSettings
+from tailwatch.settings.books import LimitSettings, PortfolioSettings
 from tailwatch.settings.sections import AlertmanagerSettings
 from tailwatch_engine.alarms.incidents import AlarmState
 from tailwatch_engine.core.missing import Cause, Missing
@@ -54,12 +54,14 @@ class OneLimit:
             listen=listen,
             shard="1/2",
             scenarios={},
-            served={"main": SimpleNamespace(limits=[LimitSettings(**LIMIT)])},
+            served={"main": PortfolioSettings(limits=[LIMIT])},
             bybit=SimpleNamespace(stale_after=600),
             alertmanager=AlertmanagerSettings(urls=peers),
         )
 
     calendar_left = next_event = None
+    held_by, _doubts_a_member = Report.held_by, Report._doubts_a_member
+    config = SimpleNamespace(horizons=[300])
     in_doubt, guarded = Report.in_doubt, Report.guarded
     _is_doubted_now, doubted_in_stress = Report._is_doubted_now, frozenset()
     risks_of, results_of, margin_of = Report.risks_of, Report.results_of, Report.margin_of
@@ -398,7 +400,9 @@ def test_the_daemon_says_what_keeps_a_hedge_from_being_made():
 
 def test_a_margin_rate_and_a_lasting_gap_have_alerts_of_their_own():
     report, alerts = OneLimit(0), Alerts()
-    report.settings.served["main"].limits = [LimitSettings(measure="margin_rate", max_ratio=0.5)]
+    report.settings.served["main"] = PortfolioSettings(
+        limits=[LimitSettings(measure="margin_rate", max_ratio=0.5)]
+    )
     margin = Margin("cross", 1e5, 6e4, 4e4, 0.6)
     report.margins = {"main": MarginFigures(margin, -2_500, None, None, None, (), {})}
     first, later = firing(alerts, report, 1_000), firing(alerts, report, 1_301)

@@ -27,15 +27,15 @@ def _new_measures():
             net = advisor.valuation(self.horizon).notionals.sum()
             return Limit(MarginBound(lambda trade: net + trade.sum(), bump=1, most=bound))
 
-    class Gross(LimitMeasure):
-        name, takes = "gross", ("horizon",)
+    class Size(LimitMeasure):
+        name, takes = "size", ("horizon",)
 
         def read(self, report):
             risks = report.risks_of(self.portfolio, self.horizon)
             return next((risk.exposure.gross for risk in risks if risk.exposure), None)
 
     yield
-    del MEASURES[NetLong.name], MEASURES[Gross.name]
+    del MEASURES[NetLong.name], MEASURES[Size.name]
 
 
 def limit_on(measure):
@@ -59,7 +59,7 @@ async def test_a_new_measure_has_its_metric_its_api_entry_and_its_hedge():
 
 
 @pytest.mark.parametrize(
-    ("measure", "proposal"), [("net_long", "none"), ("gross", "no hedge can mend this limit")]
+    ("measure", "proposal"), [("net_long", "none"), ("size", "no hedge can mend this limit")]
 )
 async def test_a_new_measure_alerts(measure, proposal):
     portfolios = {"main": {"positions": TWO_BTC, "limits": [limit_on(measure)]}}
@@ -74,9 +74,9 @@ async def test_a_new_measure_alerts(measure, proposal):
 
 
 async def test_a_limit_that_no_hedge_can_mend_takes_no_part_in_a_hedge():
-    async with (inbox := Inbox()).desk([limit_on("gross"), LIMIT], positions=TWO_BTC) as client:
+    async with (inbox := Inbox()).desk([limit_on("size"), LIMIT], positions=TWO_BTC) as client:
         await until(lambda: inbox.posts, 40)
-        assert (await client.scrape()).value("limit_use_ratio", measure="gross") > 1
+        assert (await client.scrape()).value("limit_use_ratio", measure="size") > 1
     assert [limit["measure"] for limit in inbox.proposals[0]["limits"]] == ["cvar"]
 
 

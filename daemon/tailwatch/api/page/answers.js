@@ -105,6 +105,8 @@ export function trust({ lost, entry, risk, model, portfolio }) {
   const ending = Object.entries(risk.delisting_in_seconds).find(([symbol, left]) => left < WEEK && Object.hasOwn(entry.exposures, symbol));
   const doubt = entry.unreliable || risk.books[portfolio].margin.doubt;
   if (doubt) return [big("◆ In doubt", "warn"), el("p", {}, sentence(doubt)), fitted];
+  const doubted = entry.members.find((each) => each.in_doubt);
+  if (doubted && entry.in_doubt) return [big("◆ In doubt", "warn"), el("p", {}, `The figures of its member ${doubted.name} are in doubt.`), fitted];
   if (entry.in_doubt) return [big("◆ In doubt", "warn"), el("p", {}, `An alarm says that the model does not fit. ${prices}`), fitted];
   const unwatched = risk.limits.filter((limit) => limit.portfolio === portfolio && limit.unknown);
   if (unwatched.length) return [big("◆ Not all", "warn"), el("p", {}, `${count(unwatched.length, "limit")} cannot be checked: ${unwatched[0].unknown}.`), fitted];

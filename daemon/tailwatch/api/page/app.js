@@ -7,6 +7,7 @@ import { el, fill, moment } from "./dom.js";
 import { greeks } from "./greeks.js";
 import { hedges } from "./hedges.js";
 import { liquidation } from "./margin.js";
+import { members } from "./members.js";
 import * as panels from "./panels.js";
 import { lookBack } from "./past.js";
 import { compare } from "./what-if.js";
@@ -85,7 +86,7 @@ function draw() {
   const { loss, crash, changed, trust } = answers;
   const { riskChart, rhoChart, nuChart, deltaChart, ...others } = panels;
   const charts = { "risk-chart": riskChart, "rho-chart": rhoChart, "nu-chart": nuChart, "delta-chart": deltaChart };
-  for (const [id, panel] of Object.entries({ loss, crash, changed, calendar, trust, liquidation, crashes, greeks, hedges, ...charts, ...others })) {
+  for (const [id, panel] of Object.entries({ loss, crash, changed, calendar, trust, liquidation, members, crashes, greeks, hedges, ...charts, ...others })) {
     fill(id, panel(view, document.getElementById(id).clientWidth));
   }
 }

@@ -19,7 +19,7 @@ export function calendar({ risk, entry, level, portfolio, horizon }) {
   return [
     note(
       el("strong", {}, `Next: ${Object.hasOwn(NAMES, event.kind) ? NAMES[event.kind] : event.kind}`),
-      `, in ${wait(event.in_seconds)}, at ${moment(event.time)}.`,
+      `, in ${wait(event.in_seconds)}, at `, el("span", { style: { "white-space": "nowrap" } }, `${moment(event.time)}.`),
       then && ` The ${horizon} VaR will then be about ${dollars(then.var)}.`),
     breaking.length > 0 && el("p", { class: "warn" }, `◆ That will break: ${breaking.map((each) => each.description).join("; ")}.`),
     left !== null && left < WARNS_WITHIN && el("p", { class: "warn" }, `◆ The calendar ${left > 0 ? `ends in ${wait(left)}` : "has ended"}. Add the next releases.`),

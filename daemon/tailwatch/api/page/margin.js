@@ -46,11 +46,18 @@ function isolated(positions) {
 export function liquidation(view) {
   if (view.lost) return el("div", {}, big("Unknown", "soft"), unknown(view));
   const figures = view.risk.books[view.portfolio].margin;
+  if (figures.nearest) {
+    const nearest = view.risk.books[figures.nearest].margin;
+    return [
+      el("div", {}, distance(nearest, coin(view.risk.benchmark))),
+      facts([["The nearest member", figures.nearest], ["Its margin rate", rate(nearest.margin.rate)], ["Cost to close them all", closing(figures)]]),
+    ];
+  }
   const { margin, gap, funding, close_cost: cost, caveats } = figures;
   const why = figures.unknown.margin;
   const headline = margin
     ? distance(figures, coin(view.risk.benchmark))
-    : [big("Unknown", "soft"), note(why ? sentence(why) : "Give this portfolio its equity_usd, or have it follow an account.")];
+    : [big("Unknown", "soft"), note(why ? sentence(why) : `Give ${view.entry.members.length ? "a member" : "this portfolio"} its equity_usd, or have it follow an account.`)];
   const odds = view.entry.liquidation;
   const beyond = Object.entries(cost?.beyond_book ?? {}).map(([symbol, usd]) => `the order book of ${symbol} is too thin for ${dollars(usd)} of it`);
   const warnings = [...caveats.map((text) => `approximate: ${text}`), ...beyond, figures.unknown.close_cost, figures.unknown.funding];

@@ -55,10 +55,10 @@ export function limits(view) {
   return own.map((limit) => {
     const name = limit.description, use = limit.use;
     if (use === null) return meter(name, "◆ unknown", 0, "warn");
-    const [tone, word] = use > 1 ? ["bad", "▲ broken, "] : use > 0.8 ? ["warn", "◆ near, "] : ["", ""];
+    const [tone, word] = use > 1 ? ["bad", "▲ broken, "] : use > limit.warn_at ? ["warn", "◆ near, "] : ["", ""];
     // A minimum may be $0, of which no share can be taken.
     const figure = limit.min_usd === null ? `${Math.max(Math.round(100 * use), 0)}%` : shortDollars(limit.value);
-    return meter(name, `${word}${figure}`, use, tone);
+    return [meter(name, `${word}${figure}`, use, tone), limit.note && el("small", {}, limit.note)];
   });
 }
 

@@ -54,7 +54,7 @@ def margin_model(
     book: Book, tiers: Tiers, tradable: Collection[str], indices: Mapping[str, float]
 ) -> MarginModel | None:
     """None for a book that has no equity, and is not meant to."""
-    if book.missing:
+    if book.missing or book.source == "members":
         return MarginModel(missing=book.missing) if book.source == "account" else None
     if book.equity is None:
         if book.source != "account" and not book.unsure:

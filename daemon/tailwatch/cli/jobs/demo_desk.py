@@ -35,6 +35,10 @@ _BOOKS = {"main": (500_000, 300_000, 200_000), "hedged": (-500_000, 250_000, 150
 _EQUITY = 300_000
 # A short put with its delta hedged: calm until the crash, when its gamma shows.
 _PUTS, _STRIKE, _HEDGE = 2_000_000, 0.93, 0.16
+_FIRM_LIMITS = [
+    {"measure": "leverage", "max_ratio": 4, "note": "Gross exposure over all the books' equity"},
+    {"measure": "exposure", "max_usd": 1_000_000},
+]
 _REDRAW, _LINE_EVERY = 0.5, 5.0
 
 
@@ -74,6 +78,7 @@ def _settings(
         {"measure": "stress", "scenario": "btc_crash", "max_equity_share": 0.8},
         {"measure": "margin_rate", "max_ratio": 0.5},
     ]
+    books = _books(prices, simulated.start)
     values: dict[str, Any] = {
         "listen": listen,
         "state_dir": state,
@@ -85,8 +90,9 @@ def _settings(
         },
         "portfolios": {
             name: {"positions": positions, "equity_usd": _EQUITY, "limits": limits}
-            for name, positions in _books(prices, simulated.start).items()
-        },
+            for name, positions in books.items()
+        }
+        | {"firm": {"members": list(books), "limits": _FIRM_LIMITS}},
         "hedging": {"instruments": [leader], "hold": "3s"},
         "scenarios": {
             "btc_crash": {"horizon": horizon, "shocks": {leader: "-15%"}},

@@ -55,6 +55,11 @@ confidences = [0.95, 0.99]
 limits = [
 {limits}]
 
+# The whole firm. Give each further account or book a portfolio, and list it here.
+[portfolios.firm]
+members = ["main"]
+limits = [{{ measure = "gross", max_usd = 5_000_000, note = "A start: set your own" }}]
+
 # BTC falls by 15% in an hour, and the model moves everything else.
 [scenarios.btc_crash]
 horizon = "1h"

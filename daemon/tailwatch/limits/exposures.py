@@ -1,0 +1,90 @@
+"""The measures of what a portfolio holds, whatever the market may do."""
+
+from collections.abc import Mapping
+
+from tailwatch.core.contracts import Contract
+from tailwatch.limits.measure import Figures, Hedgeable, LimitMeasure
+from tailwatch_engine.monitor.hedge_advice import HedgeAdvisor
+from tailwatch_engine.risk.hedge_policy import Limit
+
+
+class Gross(LimitMeasure):
+    name = "gross"
+    title = "Gross exposure"
+
+    def read(self, report: Figures) -> float | None:
+        risk = report.held_by(self.portfolio)
+        return risk.exposure.gross if risk and risk.exposure else None
+
+
+class Leverage(Gross):
+    """Gross exposure over equity."""
+
+    name = "leverage"
+    title = "Leverage"
+    bounded_by = ("max_ratio",)
+    needs_equity = True
+    most_ratio = 1_000.0
+
+    def read(self, report: Figures) -> float | None:
+        gross, equity = super().read(report), report.equity(self.portfolio)
+        # With no equity left, any position at all breaks the limit.
+        return None if gross is None or equity is None else gross / max(equity, 0.01)
+
+    def dollars(self, value: float, report: Figures) -> float | None:
+        return super().read(report)
+
+    def amount(self, value: float) -> str:
+        return f"{value:,.3g}×"
+
+
+class CoinExposure(Hedgeable):
+    """The size of a coin's net delta, over its spot, contracts and options."""
+
+    name = "exposure"
+    may_take = ("coin",)
+
+    @property
+    def title(self) -> str:
+        return f"Exposure to {self.coin or 'each coin'}"
+
+    def read(self, report: Figures) -> float | None:
+        if not (risk := report.held_by(self.portfolio)):
+            return None
+        held = risk.held
+        return max((abs(sum(held[key] for key in keys)) for keys in self._coins(held)), default=0.0)
+
+    def hedge_limit(self, bound: float, advisor: HedgeAdvisor) -> Limit:
+        return Limit(advisor.exposure_bound(self._coins, bound))
+
+    def _coins(self, keys: Mapping[str, float]) -> list[list[str]]:
+        """The keys of each coin that it limits. Stablecoins are cash, unless one is named."""
+        coins: dict[str, list[str]] = {}
+        for contract in map(Contract.of, keys):
+            if contract.coin == self.coin or not (self.coin or contract.is_stablecoin):
+                coins.setdefault(contract.coin, []).append(contract.key)
+        return list(coins.values())
+
+
+class _Greek(LimitMeasure):
+    """One coin's size, or with no coin the sum of every coin's: they do not offset each other."""
+
+    may_take = ("coin",)
+
+    @property
+    def title(self) -> str:
+        return self.name.capitalize() + f" of {self.coin}" * bool(self.coin)
+
+    def read(self, report: Figures) -> float | None:
+        if (by_coin := report.greeks_of(self.portfolio)) is None:
+            return None
+        own = (each.total for coin, each in by_coin.items() if self.coin in (None, coin))
+        return float(sum(abs(getattr(each, self.name)) for each in own))
+
+
+class Vega(_Greek):
+    name = "vega"
+
+
+class Gamma(_Greek):
+    name = "gamma"
