@@ -11,31 +11,39 @@ import numpy as np
 from tailwatch.simulator.synthetic import synthetic_market
 from tests.support.live import desk
 
+LIMITS = [
+    {"measure": "cvar", "horizon": "1h", "confidence": 0.99, "max_usd": 1e6},
+    {"measure": "leverage", "max_ratio": 10},
+    {"measure": "margin_rate", "max_ratio": 0.5},
+]
+STRESS = {"measure": "stress", "scenario": "crash", "max_usd": 1e6}
 
-async def main():
+
+async def measure(name, limits, brief):
     series = [bars for seed in range(4) for bars in synthetic_market(seed, 100, 1).values()]
     market = {f"COIN{n}USDT": bars for n, bars in enumerate(series[:10])}
     positions = [{"symbol": symbol, "size": 1} for symbol in market]
     risk = {"horizons": ["5m", "1h", "24h"], "draws": 16_384}
-    async with desk(
-        market, portfolios={"main": {"positions": positions}}, scenarios={}, risk=risk
-    ) as client:
+    main = {"positions": positions, "equity_usd": 1e6, "limits": limits}
+    scenarios = {"crash": {"shocks": {"COIN0USDT": "-15%"}}}
+    question = {"portfolio": "main", "trades": positions[:3], "brief": brief}
+    async with desk(market, portfolios={"main": main}, scenarios=scenarios, risk=risk) as client:
         seconds = []
-        for _ in range(300):
+        for _ in range(300 if brief else 40):
             began = time.monotonic()
-            status, _ = await client.send(
-                "POST", "/api/v1/what-if", {"portfolio": "main", "trades": positions[:3]}
-            )
+            status, _ = await client.send("POST", "/api/v1/what-if", question)
             seconds.append(time.monotonic() - began)
             if status != 200:
                 raise SystemExit(f"HTTP {status}")
-            await asyncio.sleep(0.02)
+            await asyncio.sleep(0.05 if brief else 0.3)
     print(
-        "median {:.0f} ms, 99th percentile {:.0f} ms".format(
-            *1000 * np.quantile(seconds, [0.5, 0.99])
+        "{}: median {:.1f} ms, 99th percentile {:.1f} ms".format(
+            name, *1000 * np.quantile(seconds, [0.5, 0.99])
         )
     )
 
 
 if __name__ == "__main__":
-    asyncio.run(main())
+    asyncio.run(measure("Brief", LIMITS, brief=True))
+    asyncio.run(measure("Brief, with a stress limit too", [*LIMITS, STRESS], brief=True))
+    asyncio.run(measure("Full", [*LIMITS, STRESS], brief=False))

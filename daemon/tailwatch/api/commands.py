@@ -2,31 +2,33 @@
 
 import asyncio
 import zlib
-from collections.abc import Awaitable, Callable, Collection
-from functools import partial
+from collections.abc import Awaitable, Callable, Collection, Mapping
+from functools import cached_property, partial
 from pathlib import Path
-from typing import TypeVar
+from typing import Annotated, Literal, TypeVar
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
-from pydantic import BaseModel, Field, ValidationError
+from pydantic import BaseModel, Discriminator, Field, Tag, ValidationError
 
-from tailwatch.api import documents
 from tailwatch.api.guard import MOST_BODY_BYTES, presents
 from tailwatch.api.past import PastDocument, past_document
 from tailwatch.api.responses import json_response, refusal
 from tailwatch.api.throttle import ThrottledThread
+from tailwatch.api.what_if_documents import WhatIfDocument, what_if_document
 from tailwatch.books.registry import BookRegistry
-from tailwatch.core.contracts import Contract
 from tailwatch.core.suggest import did_you_mean
+from tailwatch.market.order_books import OrderBooks
 from tailwatch.report.latest import LatestReport
 from tailwatch.report.report import Report
+from tailwatch.report.verdict import TradeCheck, Verdict
 from tailwatch.settings.books import MOST_HOLDINGS, Holding, PushedBook
-from tailwatch.settings.values import MOST_NAME_LENGTH, Section
+from tailwatch.settings.values import MOST_NAME_LENGTH, Positive, Section, Symbol
 from tailwatch.store.format import reading
 from tailwatch_engine.core.errors import InputError
+from tailwatch_engine.core.missing import Missing
 from tailwatch_engine.core.times import parse_time
-from tailwatch_engine.monitor.advice import what_if
+from tailwatch_engine.margin.closing import OrderBook
 
 _MOST_QUESTIONS_WAITING = 8
 _DEADLINE, _SHOWN_WITHIN = 10.0, 5.0
@@ -36,15 +38,50 @@ _Body = TypeVar("_Body", bound=BaseModel)
 AskChains = Callable[[Collection[str]], Awaitable[None]]
 
 
+class SidedTrade(Section):
+    """As in Bybit's orders. `qty` is in the coin, for spot too; or in dollars if it is inverse."""
+
+    symbol: Symbol
+    category: Literal["linear", "spot", "inverse", "option"] = "linear"
+    side: Literal["Buy", "Sell"]
+    qty: Positive
+
+    @property
+    def holding(self) -> Holding:
+        size = self.qty if self.side == "Buy" else -self.qty
+        return Holding(symbol=self.symbol, category=self.category, size=size)
+
+
+def _form(trade: object) -> str:
+    return "side" if isinstance(trade, dict) and trade.keys() & {"side", "qty"} else "size"
+
+
+_Trade = Annotated[
+    Annotated[Holding, Tag("size")] | Annotated[SidedTrade, Tag("side")], Discriminator(_form)
+]
+
+
 class WhatIfRequest(Section):
-    """Trades are signed sizes, as positions are, and are taken to fill at the present price."""
+    """A trade has a signed `size`, or a `side` and a `qty`. If `brief`, only the verdict comes."""
 
     portfolio: str = Field(max_length=MOST_NAME_LENGTH)
-    trades: list[Holding] = Field(max_length=MOST_HOLDINGS)
+    trades: list[_Trade] = Field(max_length=MOST_HOLDINGS)
+    brief: bool = False
+
+    @cached_property
+    def holdings(self) -> list[Holding]:
+        return [each if isinstance(each, Holding) else each.holding for each in self.trades]
 
 
 class Commands:
-    def __init__(self, latest: LatestReport, books: BookRegistry, ask_chains: AskChains) -> None:
+    def __init__(
+        self,
+        latest: LatestReport,
+        books: BookRegistry,
+        ask_chains: AskChains,
+        order_books: OrderBooks,
+    ) -> None:
+        self._order_books = order_books
         self._latest, self._books, self._ask_chains = latest, books, ask_chains
         # Two threads, so that a push never waits behind a question.
         self._pushes, self._questions = ThrottledThread("pushes"), ThrottledThread("questions")
@@ -101,11 +138,12 @@ class Commands:
             raise refusal(web.HTTPUnsupportedMediaType, "send application/json")
         question = await _read(request, WhatIfRequest, self._questions)
         report = await self._report_with_pushes()
-        coins = await self._questions.run(partial(_option_coins, report, question))
+        keys, coins = await self._questions.run(partial(_traded, report, question))
+        depths = await self._order_books.ask(keys)
         quoted = {coin for market in report.markets.values() for coin in market.options.surfaces}
         if new := coins - quoted:
             report = await self._report_with_chains(new)
-        return json_response(await self._questions.run(partial(_answer, report, question)))
+        return json_response(await self._questions.run(partial(_answer, report, question, depths)))
 
     async def _report_with_chains(self, coins: Collection[str]) -> Report:
         try:
@@ -166,23 +204,26 @@ def _check(report: Report, question: WhatIfRequest) -> None:
             web.HTTPNotFound,
             f"there is no such portfolio{did_you_mean(question.portfolio, report.books)}",
         )
-    for key in (trade.position().factors[0] for trade in question.trades):
-        if key not in report.config.symbols:
-            hint = did_you_mean(key, report.config.symbols) or "; add it to risk.symbols"
-            raise refusal(web.HTTPUnprocessableEntity, f"{key} is not modelled{hint}")
 
 
-def _option_coins(report: Report, question: WhatIfRequest) -> set[str]:
-    """The coins whose options are traded, if the question can be answered."""
+def _traded(report: Report, question: WhatIfRequest) -> tuple[set[str], set[str]]:
+    """The keys, and the modelled coins whose options are among them."""
     _check(report, question)
-    return {option.coin for trade in question.trades if (option := Contract.of(trade.key).option)}
+    contracts = [each.contract for each in question.holdings]
+    options = (each.option for each in contracts if each.option)
+    coins = {each.coin for each in options if each.underlying in report.config.symbols}
+    return {each.key for each in contracts}, coins
 
 
-def _answer(report: Report, question: WhatIfRequest) -> documents.WhatIfDocument:
-    _check(report, question)  # the portfolio may have been removed while options were read
-    trades = [trade.position() for trade in question.trades]
-    risks = what_if(report.config, report.markets, report.portfolio(question.portfolio), trades)
-    return documents.what_if_document(report, risks)
+def _answer(
+    report: Report, question: WhatIfRequest, depths: Mapping[str, OrderBook | Missing]
+) -> Verdict | WhatIfDocument:
+    _check(report, question)  # the portfolio may have been removed while prices were read
+    check = TradeCheck(report, question.portfolio, question.holdings, depths)
+    try:
+        return check.verdict() if question.brief else what_if_document(check)
+    except InputError as error:
+        raise refusal(web.HTTPUnprocessableEntity, str(error)) from None
 
 
 async def _read(request: web.Request, kind: type[_Body], thread: ThrottledThread) -> _Body:
@@ -206,6 +247,8 @@ def _parse(body: bytes, kind: type[_Body]) -> _Body:
         return kind.model_validate_json(body)
     except ValidationError as error:
         first = error.errors(include_url=False, include_context=False, include_input=False)[0]
-        raise refusal(
-            web.HTTPBadRequest, f"{'.'.join(map(str, first['loc'])) or 'body'}: {first['msg']}"
-        ) from None
+        where = first["loc"]
+        if where[:1] == ("trades",):  # the third part is only the trade's form
+            where = where[:2] + where[3:]
+        fault = f"{'.'.join(map(str, where)) or 'body'}: {first['msg']}"
+        raise refusal(web.HTTPBadRequest, fault) from None

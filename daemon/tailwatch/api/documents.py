@@ -19,11 +19,10 @@ from tailwatch_engine.core.times import format_duration, format_time
 from tailwatch_engine.data.breaks import Break
 from tailwatch_engine.model.copulas.pair import PairCopula
 from tailwatch_engine.model.copulas.pair_dependence import Dependence
-from tailwatch_engine.monitor.advice import Supposed
 from tailwatch_engine.monitor.snapshot import HorizonRisk
 from tailwatch_engine.portfolio.proxy import Proxied
 from tailwatch_engine.risk.explain import Exposure
-from tailwatch_engine.risk.liquidation import Liquidation, Margin
+from tailwatch_engine.risk.liquidation import Liquidation
 from tailwatch_engine.risk.results import PortfolioRisk
 from tailwatch_engine.risk.reverse import ReverseStress
 from tailwatch_engine.risk.stress import MoveRange, StressLoss
@@ -234,30 +233,6 @@ class HedgesDocument(Struct):
     portfolios: dict[str, HedgesEntry]
 
 
-class Comparison(Struct):
-    horizon: str
-    before: RiskEntry
-    after: RiskEntry
-
-
-class SupposedMargin(Struct):
-    """`left` is free margin in each scenario."""
-
-    now: Margin
-    left: dict[str, StressLoss]
-
-
-class WhatIfDocument(Struct):
-    """A margin is null if the book has no equity, or a traded contract's tiers are unknown."""
-
-    time: str | None
-    horizons: list[Comparison]
-    margin_before: SupposedMargin | None
-    margin_after: SupposedMargin | None
-    greeks_before: dict[str, GreeksEntry]
-    greeks_after: dict[str, GreeksEntry]
-
-
 class RiskDocument(Struct):
     """`time` is the market's. Losses are positive dollars, and moves are simple returns."""
 
@@ -298,25 +273,6 @@ def levels(risk: PortfolioRisk) -> list[RiskLevel]:
     ]
 
 
-def what_if_document(report: Report, both: tuple[Supposed, Supposed]) -> WhatIfDocument:
-    comparisons = [
-        Comparison(
-            format_duration(h.horizon),
-            *(_risk_entry(report, h, each.risks[h.horizon]) for each in both),
-        )
-        for h in report.snapshot.horizons
-        if h.horizon in report.config.horizons
-    ]
-    before, after = (
-        SupposedMargin(each.margin, dict(each.margin_left))
-        if isinstance(each.margin, Margin)
-        else None
-        for each in both
-    )
-    greeks = (greeks_entries(each.greeks) for each in both)
-    return WhatIfDocument(_time(report.snapshot.time), comparisons, before, after, *greeks)
-
-
 def rungs(h: HorizonRisk, risk: PortfolioRisk) -> list[Rung]:
     return [Rung(move, loss, h.rung_copula(risk, move)) for move, loss in risk.ladder.items()]
 
@@ -332,7 +288,7 @@ def risk_document(report: Report) -> RiskDocument:
         ready=not not_ready,
         not_ready=not_ready,
         unpriced=dict(report.unpriced),
-        portfolios=[_risk_entry(report, h, risk) for h, risk in report.risks()],
+        portfolios=[risk_entry(report, h, risk) for h, risk in report.risks()],
         books={
             name: BookEntry(
                 book.source,
@@ -438,7 +394,7 @@ def _time(seconds: float | None) -> str | None:
     return format_time(seconds) if seconds else None
 
 
-def _risk_entry(report: Report, h: HorizonRisk, risk: PortfolioRisk) -> RiskEntry:
+def risk_entry(report: Report, h: HorizonRisk, risk: PortfolioRisk) -> RiskEntry:
     return RiskEntry(
         risk.portfolio,
         format_duration(h.horizon),

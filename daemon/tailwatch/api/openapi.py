@@ -4,8 +4,9 @@ import msgspec
 
 from tailwatch.api.alarm_documents import AlarmsDocument
 from tailwatch.api.commands import WhatIfRequest
-from tailwatch.api.documents import HedgesDocument, RiskDocument, WhatIfDocument
+from tailwatch.api.documents import HedgesDocument, RiskDocument
 from tailwatch.api.past import PastDocument
+from tailwatch.api.what_if_documents import WhatIfDocument
 from tailwatch.metrics.samples import VERSION
 from tailwatch.report.history import HistoryDocument
 from tailwatch.report.proposals import ProposalData
@@ -80,12 +81,17 @@ def describe() -> dict[str, object]:
     refusals = {
         400: "The body is wrong.",
         404: "There is no such portfolio.",
-        422: "A symbol is not modelled.",
+        422: "A symbol is not modelled, and has no price.",
         429: "Too many are waiting.",
         503: "A pushed book is not valued yet.",
     }
     paths["/api/v1/what-if"] = {
-        "post": _with_body("Risk before and after trades", WhatIfRequest, references[-2], refusals)
+        "post": _with_body(
+            "A verdict on trades, and risk before and after them",
+            WhatIfRequest,
+            references[-2],
+            refusals,
+        )
     }
     components = {
         "schemas": schemas,

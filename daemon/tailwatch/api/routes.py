@@ -16,6 +16,7 @@ from tailwatch.api.throttle import SharedReply, ThrottledThread
 from tailwatch.books.registry import BookRegistry
 from tailwatch.core.encoding import encode
 from tailwatch.core.sources import label_replies
+from tailwatch.market.order_books import OrderBooks
 from tailwatch.metrics import exposition
 from tailwatch.report.latest import LatestReport
 from tailwatch.report.readiness import why_not_ready
@@ -39,7 +40,7 @@ _T = TypeVar("_T")
 
 
 def application(
-    latest: LatestReport, books: BookRegistry, ask_chains: AskChains
+    latest: LatestReport, books: BookRegistry, ask_chains: AskChains, order_books: OrderBooks
 ) -> web.Application:
     routes = web.RouteTableDef()
     # Scrapes have a thread of their own, so that no other request is ever ahead of one.
@@ -101,7 +102,7 @@ def application(
 
     app = web.Application(middlewares=[guard(latest)], client_max_size=MOST_BODY_BYTES)
     label_replies(app, lambda: latest.report.source)
-    app.add_routes([*routes, *Commands(latest, books, ask_chains).routes()])
+    app.add_routes([*routes, *Commands(latest, books, ask_chains, order_books).routes()])
     return app
 
 

@@ -1,4 +1,4 @@
-"""The order books of the contracts that are held, read in turn over REST."""
+"""The order books of the contracts that are held or asked about, read in turn over REST."""
 
 import asyncio
 import logging
@@ -16,6 +16,8 @@ _READ_EVERY, _RETRY_AFTER = 5.0, 15.0
 # Order books take at most this share of the requests allowed, and this many a second.
 _SHARE_OF_REQUESTS, _MOST_A_SECOND = 0.2, 10.0
 _IDLE = 0.2
+# What-ifs need no token, so they may add only this many, for so long, and few out of their turn.
+_MOST_ASKED, _ASKED_FOR, _MOST_EARLY = 30, 600.0, 10
 
 
 class OrderBooks:
@@ -26,8 +28,26 @@ class OrderBooks:
         self._due: dict[str, float] = {}
         self._books: dict[str, tuple[float, OrderBook]] = {}
         self._faults: dict[str, str] = {}
+        self._asked: dict[str, float] = {}  # when each was last, oldest first
+        self._read_early: list[float] = []
 
-    def want(self, keys: Collection[str]) -> None:
+    async def ask(self, keys: Collection[str]) -> dict[str, OrderBook | Missing]:
+        """For a what-if. One that is not held is read now, and then kept fresh for a while."""
+        known = self.read()
+        new = [key for key in keys if not isinstance(known.get(key), OrderBook)]
+        earlier = [each for each in self._asked.items() if each[0] not in keys]
+        self._asked = dict([*earlier, *((key, time.monotonic()) for key in keys)][-_MOST_ASKED:])
+        unread = [key for key in new if key in self._asked and key not in self._faults]
+        now = time.monotonic()
+        self._read_early = [then for then in self._read_early if now - then < _READ_EVERY]
+        unread = unread[: _MOST_EARLY - len(self._read_early)]
+        self._read_early += [now] * len(unread)
+        await asyncio.gather(*map(self._renew, unread))
+        return self.read() if new else known
+
+    def want(self, held: Collection[str]) -> None:
+        since = time.monotonic() - _ASKED_FOR
+        keys = [*held, *(key for key, asked in self._asked.items() if asked > since)]
         self._due = {key: self._due.get(key, 0.0) for key in keys}
         self._books = {key: each for key, each in self._books.items() if key in self._due}
         self._faults = {key: why for key, why in self._faults.items() if key in self._due}
@@ -53,17 +73,21 @@ class OrderBooks:
             if not key or self._due[key] > began:
                 await asyncio.sleep(_IDLE)
                 continue
-            self._due[key] = began + _READ_EVERY
-            try:
-                self._books[key] = began, await self.fetch(key)
-                self._faults.pop(key, None)
-            except RestError as error:
-                if key not in self._faults:
-                    log.warning("cannot read the order book of %s: %s", key, error)
-                self._faults[key] = str(error)
-                if key in self._due:
-                    self._due[key] = began + _RETRY_AFTER
+            await self._renew(key)
             await asyncio.sleep(began + self._spacing - time.monotonic())
+
+    async def _renew(self, key: str) -> None:
+        began = time.monotonic()
+        self._due[key] = began + _READ_EVERY
+        try:
+            self._books[key] = began, await self.fetch(key)
+            self._faults.pop(key, None)
+        except RestError as error:
+            if key not in self._faults:
+                log.warning("cannot read the order book of %s: %s", key, error)
+            self._faults[key] = str(error)
+            if key in self._due:
+                self._due[key] = began + _RETRY_AFTER
 
     async def fetch(self, key: str) -> OrderBook:
         """Read one now, whether or not it is held."""

@@ -1,6 +1,6 @@
 """How much of each limit a report's figures use."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 
 from tailwatch.core.wording import dollars
@@ -75,9 +75,9 @@ class LimitUse:
         return self.bound if self.limit.max_usd or self.limit.max_equity_share else None
 
 
-def limit_uses(report: Report) -> Iterator[LimitUse]:
+def limit_uses(report: Report, only: Collection[str] | None = None) -> Iterator[LimitUse]:
     for name, portfolio in report.settings.served.items():
-        for limit in portfolio.limits:
+        for limit in portfolio.limits if only is None or name in only else ():
             scenario = report.settings.scenarios.get(limit.scenario or "")
             horizon = scenario.horizon if scenario else limit.horizon
             measure = limit.kind(

@@ -81,7 +81,7 @@ class Service:
         async with aiohttp.ClientSession(trust_env=True) as session, asyncio.TaskGroup() as tasks:
             tasks.create_task(self._journal.writer.run())
             loop = self._wire(session, tasks)
-            app = application(self.latest, loop.books, loop.options.ask)
+            app = application(self.latest, loop.books, loop.options.ask, loop.order_books)
             listen = split_address(self._settings.current().listen)
             async with serving(app, *listen) as self.address:
                 log.info("serving on http://%s", self.address)

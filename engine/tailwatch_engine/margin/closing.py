@@ -28,6 +28,12 @@ class OrderBook:
     unit: Denomination = LINEAR
     most_levels: float = math.inf  # that were asked for, on each side
 
+    @property
+    def mid(self) -> float | None:
+        """None while a side is empty."""
+        has_both = len(self.bids) and len(self.asks)
+        return float(self.bids[0, 0] + self.asks[0, 0]) / 2 if has_both else None
+
     def depth(self, side: int, share: float) -> float:
         """What a purchase (1) or a sale (−1) can have within this share of the mid price.
 
@@ -44,7 +50,7 @@ class OrderBook:
     def sweep(self, quantity: float, mark: float | None = None) -> Sweep:
         """`quantity` is negative to sell. While a side is empty, `mark` is the mid price."""
         levels = self.asks if quantity > 0 else self.bids
-        mid = (self.bids[0, 0] + self.asks[0, 0]) / 2 if len(self.bids) and len(self.asks) else mark
+        mid = self.mid or mark
         if mid is not None and quantity < 0 and not len(levels) and self.unit == LINEAR:
             lost = -quantity * float(mid)  # with no bid, coins fetch nothing
             return Sweep(0.0, lost, lost)

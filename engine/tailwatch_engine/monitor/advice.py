@@ -1,6 +1,6 @@
 """Questions about trades not yet made. Any thread may ask them, as markets never change."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from tailwatch_engine.alarms.incidents import AlarmState
@@ -12,6 +12,7 @@ from tailwatch_engine.monitor.config import MonitorConfig
 from tailwatch_engine.monitor.live_risk import portfolio_figures
 from tailwatch_engine.monitor.moment import Moment, Slow
 from tailwatch_engine.monitor.slow_passes import finish
+from tailwatch_engine.monitor.snapshot import Snapshot
 from tailwatch_engine.portfolio.positions import Portfolio, Position
 from tailwatch_engine.portfolio.valuation import Valuation
 from tailwatch_engine.risk.crashes import WORST_CRASH
@@ -39,26 +40,38 @@ class Supposed:
     margin: Margin | Missing | None
     margin_left: Mapping[str, StressLoss]  # by scenario, and in the worst crash
     greeks: Mapping[str, CoinGreeks]  # by coin
+    losses: Mapping[str, StressLoss]  # as `margin_left`
 
 
-def what_if(
-    config: MonitorConfig, markets: Markets, portfolio: Portfolio, trades: Sequence[Position]
-) -> tuple[Supposed, Supposed]:
-    """The portfolio's figures before the trades, and after them."""
+def suppose(config: MonitorConfig, markets: Markets, portfolio: Portfolio) -> Supposed:
+    """Whatever fails is the reason why it has no figures."""
+    found = attempt(lambda: _suppose(config, markets, portfolio))
+    if not isinstance(found, Missing):
+        return found
+    risks = dict.fromkeys(config.horizons, PortfolioRisk(portfolio.name, found))
+    return Supposed(risks, found if portfolio.margin else None, {}, {}, {})
 
-    def supposed(book: Callable[[], Portfolio]) -> Supposed:
-        found = attempt(lambda: _suppose(config, markets, book()))
-        if not isinstance(found, Missing):
-            return found
-        risks = dict.fromkeys(config.horizons, PortfolioRisk(portfolio.name, found))
-        return Supposed(risks, found if portfolio.margin else None, {}, {})
 
-    return supposed(lambda: portfolio), supposed(lambda: after_trades(markets, portfolio, trades))
+def supposed_snapshot(
+    config: MonitorConfig, markets: Markets, *, is_slow: bool = True, is_brief: bool = False
+) -> Snapshot:
+    """Of the config's portfolios. A brief one lacks the moves that liquidate, which take long."""
+    calculators: list[RiskCalculator] = []
+    for market in markets.values():
+        beside = calculators[-1] if calculators else None
+        calculators.append(RiskCalculator(config, market, live=True, beside=beside))
+    moment = Moment(calculators, list(map(portfolio_figures, calculators)), AlarmState())
+    if not is_slow:
+        return moment.snapshot(Slow())
+    stress = finish(moment.stress(None if is_brief else Slow()))
+    return moment.snapshot(Slow(stress, crashes=finish(moment.crashes())))
 
 
 def after_trades(markets: Markets, portfolio: Portfolio, trades: Sequence[Position]) -> Portfolio:
     """It has no margin if the terms of one of the trades are not known."""
     untraded = replace(portfolio.plus(trades), margin=None)
+    if not portfolio.margin:
+        return untraded
     valued = (Pricer(market).value(untraded) for market in markets.values())
     valuation = next((each for each in valued if isinstance(each, Valuation)), None)
     account = valuation.traded(portfolio.margin, trades) if valuation else None
@@ -66,25 +79,23 @@ def after_trades(markets: Markets, portfolio: Portfolio, trades: Sequence[Positi
 
 
 def _suppose(config: MonitorConfig, markets: Markets, portfolio: Portfolio) -> Supposed:
-    name, alone = portfolio.name, replace(config, portfolios=(portfolio,))
-    if not portfolio.margin:
-        alone = replace(alone, scenarios=(), crashes=())
-    calculators: list[RiskCalculator] = []
-    for market in markets.values():
-        beside = calculators[-1] if calculators else None
-        calculators.append(RiskCalculator(alone, market, live=True, beside=beside))
-    moment = Moment(calculators, list(map(portfolio_figures, calculators)), AlarmState())
-    found = moment.snapshot(Slow(finish(moment.stress(Slow())), crashes=finish(moment.crashes())))
-    results = (result for h in found.horizons for result in h.scenarios)
+    name, found = (
+        portfolio.name,
+        supposed_snapshot(replace(config, portfolios=(portfolio,)), markets),
+    )
+    results = [result for h in found.horizons for result in h.scenarios]
+    losses = {each.scenario: each.losses[name] for each in results if name in each.losses}
     left = {each.scenario: each.margin_left[name] for each in results if name in each.margin_left}
-    crashes = found.crashes.get(name, ())
-    if in_crashes := [each.margin_left for each in crashes if each.margin_left is not None]:
+    if crashes := found.crashes.get(name):
+        losses.setdefault(WORST_CRASH, StressLoss(*[max(each.worst_loss for each in crashes)] * 3))
+    if in_crashes := [each.margin_left for each in crashes or () if each.margin_left is not None]:
         left.setdefault(WORST_CRASH, StressLoss(*[min(in_crashes)] * 3))
     return Supposed(
         {h.horizon: risk for h in found.horizons for risk in h.portfolios},
         found.margins.get(name),
         left,
         found.greeks.get(name, {}),
+        losses,
     )
 
 

@@ -13,6 +13,7 @@ from tailwatch_engine.monitor.slow_passes import (
     Crashes,
     Details,
     Ladder,
+    Medians,
     Pass,
     SlowFigures,
     crash_pass,
@@ -36,6 +37,10 @@ class Slow:
     stress: Mapping[int, SlowFigures[Details]] = field(default_factory=dict)
     ladders: Mapping[int, SlowFigures[Ladder]] = field(default_factory=dict)
     crashes: SlowFigures[Crashes] | None = None  # they have no horizon
+
+    def medians(self, horizon: int) -> Medians:
+        earlier = (each.get(horizon) for each in (self.stress, self.ladders))
+        return {key: m for each in earlier if each for key, m in each.medians.items()}
 
 
 class Moment:
@@ -61,11 +66,11 @@ class Moment:
             next_event=config.spec.calendar.next_after(first.time) if first.time else None,
         )
 
-    def stress(self, slow: Slow) -> Pass[dict[int, SlowFigures[Details]]]:
+    def stress(self, slow: Slow | None) -> Pass[dict[int, SlowFigures[Details]]]:
+        """With no earlier passes at all, it leaves out the moves that liquidate."""
         found = {}
         for calculator, h in self._pairs:
-            earlier = (each.get(h.horizon) for each in (slow.stress, slow.ladders))
-            medians = {key: m for each in earlier if each for key, m in each.medians.items()}
+            medians = slow.medians(h.horizon) if slow else None
             found[h.horizon] = yield from stress_pass(calculator, h.portfolios, medians)
         return found
 

@@ -94,7 +94,7 @@ class _Books(Generic[_Figure]):
 
 
 def stress_pass(
-    calculator: RiskCalculator, risks: Sequence[PortfolioRisk], medians: Medians
+    calculator: RiskCalculator, risks: Sequence[PortfolioRisk], medians: Medians | None
 ) -> Pass[SlowFigures[Details]]:
     """Each scenario, the chance of liquidation and its move, and diversification.
 
@@ -122,7 +122,7 @@ def stress_pass(
         if valuation.free_margin is None:
             return finite(Details(saved))
         key = distribution.symbols
-        if calculator.has_benchmark and key not in used:
+        if medians is not None and calculator.has_benchmark and key not in used:
             used[key] = medians.get(key) or median_moves(config, horizon, distribution)
         return finite(Details(saved, liquidation(valuation, repriced, used.get(key))))
 

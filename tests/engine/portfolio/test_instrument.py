@@ -16,7 +16,7 @@ from tailwatch.simulator.synthetic import START
 from tailwatch.store import codec, records
 from tailwatch_engine import InputError, Instrument, Portfolio, Position, Replay, Scenario, Shock
 from tailwatch_engine.core.times import DAY, HOUR
-from tailwatch_engine.monitor.advice import what_if
+from tailwatch_engine.monitor.advice import after_trades, suppose
 from tailwatch_engine.monitor.hedge_advice import HedgeAdvisor, Limited
 from tailwatch_engine.risk.hedge import Lot
 from tailwatch_engine.risk.hedge_policy import HedgePolicy, Limit
@@ -149,8 +149,8 @@ def test_reverse_stress(horizon):
 
 
 def test_a_what_if(horizon):
-    both = what_if(CONFIG, markets(), SHORT, [puts(6), Position(BTC, -1)])
-    before, after = (each.risks[HORIZON] for each in both)
+    both = SHORT, after_trades(markets(), SHORT, [puts(6), Position(BTC, -1)])
+    before, after = (suppose(CONFIG, markets(), each).risks[HORIZON] for each in both)
     assert before.measures == horizon.portfolios[0].measures
     assert after.measures[-1].cvar == pytest.approx(cvar_by_hand(horizon, -1, size=-4), rel=0.03)
 

@@ -33,6 +33,18 @@ function margins({ margin_before: before, margin_after: after, horizons }) {
   ]);
 }
 
+function verdict({ allowed, reason, max_share: share, limits, proxied }) {
+  const use = (value) => el("td", {}, value === null ? "unknown" : `${Math.round(100 * value)}%`);
+  const [tone, words] = allowed ? ["good", "✓ Allowed."]
+    : allowed === null ? ["warn", `◆ Unknown, and so not allowed: ${reason}.`]
+    : ["bad", `✕ Not allowed: ${reason}. ${share ? `Up to ${Math.floor(100 * share)}%` : "None"} of it is.`];
+  return [
+    el("p", { class: tone }, words),
+    proxied.length > 0 && el("p", { class: "warn" }, `◆ A proxy stands in for ${proxied.join(", ")}, which is not modelled.`),
+    limits.length > 0 && table(["Limit", "Used now", "After"], limits.map((each) => [`${each.portfolio}: ${each.description}`, use(each.before), use(each.after)])),
+  ];
+}
+
 export async function compare(portfolio, text) {
   try {
     const response = await fetch("api/v1/what-if", {
@@ -44,6 +56,7 @@ export async function compare(portfolio, text) {
     const answer = await response.json();
     if (!response.ok) throw new Error(answer.error);
     fill("comparison",
+      verdict(answer),
       table(["", "VaR now", "VaR after", "CVaR now", "CVaR after", "Change"], answer.horizons.map(row)),
       margins(answer),
       note(`For ${portfolio}, as of ${answer.time}. Nothing was traded.`));
