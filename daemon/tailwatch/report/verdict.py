@@ -113,8 +113,9 @@ class TradeCheck:
             new.summary for new, x in zip(afters, limits, strict=True) if x.allowed is False
         ]
         unknowns = [
-            f"{new.portfolio}: {new.name} is unknown: {why_unknown(supposed, new) or 'it has no present figure'}"
-            for new, each in zip(afters, limits, strict=True)
+            f"{new.portfolio}: {new.name} is unknown: "
+            + (why_unknown(supposed, new) or why_unknown(self.report, old))
+            for old, new, each in zip(befores, afters, limits, strict=True)
             if each.allowed is None
         ]
         if self._book.margin:
