@@ -14,6 +14,7 @@ from tailwatch_engine.data.calendar import Calendar
 from tailwatch_engine.model.copulas.correlation_fit import fit_correlation
 from tailwatch_engine.model.copulas.horizon_fit import HorizonSample, fit_horizon
 from tailwatch_engine.model.copulas.own_risk import OwnRiskFilter
+from tailwatch_engine.model.copulas.own_scale import PastMarginals
 from tailwatch_engine.model.copulas.pair_dependence import (
     PairDependence,
     fit_classic_pairs,
@@ -252,7 +253,8 @@ def _fit_dependence(
         bars = request.horizon // request.panel.seconds
         own_risk = OwnRiskFilter(correlation.dynamics.level, window.coins, bars)
         signals = own_risk.copy().update(residuals, window.volatility)[origins]
-    sample = HorizonSample(scores, origins, window.outcome_scores[1:], window.coins, signals)
+    past = PastMarginals(window.volatility.horizon[origins], shapes.innovations)
+    sample = HorizonSample(scores, origins, window.outcome_scores[1:], window.coins, signals, past)
     if spec.name == "vine":
         anchors = marginals.structure.anchors
         given = frozenset(anchors[symbols.index(s)] for s in spec.given if s in symbols)

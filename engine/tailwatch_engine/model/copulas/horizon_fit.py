@@ -12,6 +12,7 @@ from tailwatch_engine.model.copulas.correlation import CorrelationFilter, Horizo
 from tailwatch_engine.model.copulas.correlation_fit import ETA_RANGE, core_columns, t_values_of
 from tailwatch_engine.model.copulas.elliptical import fisher, quadratic_forms
 from tailwatch_engine.model.copulas.own_risk import SIGNALS, OwnRiskResponse, market_loadings
+from tailwatch_engine.model.copulas.own_scale import PastMarginals, fit_own_scale
 from tailwatch_engine.model.copulas.skewed import (
     Skew,
     SkewedMarginals,
@@ -47,12 +48,13 @@ class HorizonSample:
     scores: Floats  # of the returns over those horizons
     coins: Flags | None = None  # by default, every column
     signals: Floats | None = None  # of own risk, at the origins
+    marginals: PastMarginals | None = None  # to give own risk its scale
 
 
 def fit_horizon(
     bars: CorrelationFilter, sample: HorizonSample, *, skewed: bool
 ) -> CorrelationFilter:
-    """The same filter, with its `HorizonMap` fitted by maximum likelihood."""
+    """The same filter, with its `HorizonMap` fitted to the horizons' outcomes."""
     dynamics, size = bars.dynamics, len(bars.usual)
     if size == 1:
         return bars
@@ -79,11 +81,14 @@ def fit_horizon(
     def marginals(eta: float, shock: float) -> SkewedMarginals:
         return SkewedMarginals.of(scores, Skew(loadings_of(shock * market[core]), 1 / eta))
 
+    def forecasts(point: Floats) -> Floats:
+        if signals is None:
+            return mapped(point[0], point[1])
+        response = OwnRiskResponse(floats(point[-SIGNALS:]), centres, np.ones(len(core), bool))
+        return response.apply(mapped(point[0], point[1]), level, signals)
+
     def rows(point: Floats) -> Floats:
-        correlations, eta = mapped(point[0], point[1]), point[2]
-        if signals is not None:
-            response = OwnRiskResponse(floats(point[-SIGNALS:]), centres, np.ones(len(core), bool))
-            correlations = response.apply(correlations, level, signals)
+        correlations, eta = forecasts(point), point[2]
         if skewed:
             return skewed_log_density(correlations, marginals(eta, point[3]))
         t, fixed = t_values(eta)
@@ -102,6 +107,10 @@ def fit_horizon(
     own_risk = (
         None if signals is None else OwnRiskResponse(floats(point[-SIGNALS:]), centres, coins)
     )
+    if own_risk and skew and sample.marginals:
+        past, of_core = sample.marginals.select(usable, core), skew.select(core.tolist())
+        log_scale = fit_own_scale(scores, past, forecasts(point), level, of_core)
+        own_risk = replace(own_risk, log_scale=log_scale)
     return CorrelationFilter(
         dynamics, HorizonMap(float(point[0]), float(point[1]), nu, skew, own_risk)
     )

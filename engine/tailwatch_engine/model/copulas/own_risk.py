@@ -3,11 +3,12 @@
 The market is the coins' mean standardised return, and λ holds their correlations with it. Then
 R = λλᵀ + E, where E is what is their own. A forecast rescales that part:
 
-    R′ ∝ λλᵀ + D·E·D,     ln Dᵢ = θ₁·sizeᵢ + θ₂·dispersion + θ₃·leadᵢ
+    R′ ∝ λλᵀ + D·E·D,     ln Dᵢ = θ₀ + θ₁·sizeᵢ + θ₂·dispersion + θ₃·leadᵢ
 
 `size` is the log of a coin's recent own returns over what R and its volatility imply. `dispersion`
 is a faster form of the same, averaged over the coins. `lead` is its recent own return with its
-sign: a coin that has outrun the market goes on moving by itself. The θ are fitted.
+sign: a coin that has outrun the market goes on moving by itself. The θ are fitted,
+θ₀ by `own_scale` and the others by the likelihood.
 """
 
 import math
@@ -109,19 +110,30 @@ def _signals(sizes: Floats, leads: Floats, volatility: Floats, root_of_bars: flo
 @dataclass(frozen=True, eq=False)
 class OwnRiskResponse:
     weights: Floats  # θ
-    centres: Floats  # the signals' means, at which R is left as it is
+    centres: Floats  # the signals' means, at which they add nothing
     coins: Flags
+    log_scale: float = 0.0  # θ₀
 
     def apply(self, correlations: Floats, usual: Floats, signals: Floats) -> Floats:
         """R′ for a stack of R, and a row of `OwnRiskFilter.update` for each."""
         return _rescale(
-            correlations, usual, floats(signals - self.centres), self.weights, self.coins
+            correlations,
+            usual,
+            floats(signals - self.centres),
+            self.weights,
+            self.log_scale,
+            self.coins,
         )
 
 
 @kernel
 def _rescale(
-    correlations: Floats, usual: Floats, signals: Floats, weights: Floats, coins: Flags
+    correlations: Floats,
+    usual: Floats,
+    signals: Floats,
+    weights: Floats,
+    constant: float,
+    coins: Flags,
 ) -> Floats:
     count, n, _ = correlations.shape
     out, usually = np.empty((count, n, n)), np.empty(n)
@@ -138,7 +150,8 @@ def _rescale(
             members += coins[i]
         for i in range(n):
             log_scale = (
-                weights[0] * (signals[row, i, 0] - excess[i])
+                constant
+                + weights[0] * (signals[row, i, 0] - excess[i])
                 + weights[1] * (signals[row, i, 1] - mean_excess / members)
                 + weights[2] * signals[row, i, 2]
             )

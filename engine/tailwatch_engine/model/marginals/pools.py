@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tailwatch_engine.core.numeric import Floats
+from tailwatch_engine.core.numeric import Floats, floats
 from tailwatch_engine.core.state import Filter
 from tailwatch_engine.model.marginals.returns import Returns
 from tailwatch_engine.model.marginals.seasonality import Season
@@ -39,7 +39,7 @@ class PooledVolatility(VolatilityFilter):
 
 
 class PooledTailCalibration(Filter):
-    """Each pool's widths are learnt from its `fitted` columns, and apply to all its `columns`."""
+    """Each pool's widths are learnt from its `fitted` columns, which its others borrow."""
 
     STATE = ("parts",)
 
@@ -55,7 +55,10 @@ class PooledTailCalibration(Filter):
     @property
     def widths(self) -> Floats:
         """Of falls and of rises, for each column."""
-        return np.array([part.widths for part in self.parts])[self._pool_of].T
+        widths = np.exp([part.log_widths for part in self.parts])[self._pool_of].T
+        for fitted, part in zip(self._fitted, self.parts, strict=True):
+            widths[:, fitted] = part.widths
+        return floats(widths)
 
     def update(self, z: Floats) -> None:
         for fitted, part in zip(self._fitted, self.parts, strict=True):

@@ -10,9 +10,9 @@ COINS = np.ones(3, bool)
 
 def test_the_kernel_rescales_what_is_left_after_the_market():
     signals, weights = np.array([[0.5, 0.1, 0.2], [0, 0.1, 0], [-0.3, 0.1, -1]]), np.full(3, 0.4)
-    response = OwnRiskResponse(weights, np.zeros(3), COINS)
+    response = OwnRiskResponse(weights, np.zeros(3), COINS, log_scale=-0.1)
     found = response.apply(CORRELATION[None], CORRELATION, signals[None])[0]
-    loadings, scales = market_loadings(CORRELATION, COINS), np.diag(np.exp(signals @ weights))
+    loadings, scales = market_loadings(CORRELATION, COINS), np.diag(np.exp(signals @ weights - 0.1))
     common = np.outer(loadings, loadings)
     covariance = common + scales @ (CORRELATION - common) @ scales
     deviations = np.sqrt(covariance.diagonal())

@@ -16,8 +16,13 @@ def widths(falls, rises):
 
 
 def test_each_tail_finds_its_true_width():
-    assert widths(1.2, 0.9) == pytest.approx([1.2, 0.9], rel=0.05)
+    assert widths(1.2, 0.9).mean(axis=1) == pytest.approx([1.2, 0.9], rel=0.05)
+
+
+def test_a_symbol_whose_falls_are_unlike_the_rest_gets_a_width_of_its_own():
+    falls = np.array([1.15, 0.95, 0.95, 0.95])
+    assert widths(falls, 1.0) == pytest.approx(np.array([falls, np.ones(4)]), rel=0.07)
 
 
 def test_the_correction_is_bounded():
-    assert widths(5, 0.1) == pytest.approx(np.exp([LIMIT, -LIMIT]), rel=0.01)
+    assert np.log(widths(5, 0.1)).mean(axis=1) == pytest.approx([LIMIT, -LIMIT], abs=0.01)
