@@ -1,6 +1,7 @@
 """Many seeds of both chaos tests.
 
     python -m benchmarks.chaos [--seeds 300] [--first 0] [--at-once 4] [--only market|desk]
+                               [--haste 15]
 
 `market` must store what a run with no fault would have. `desk` trades an account and a pushed book,
 and holds what is published and proposed against the exchange's ledger, releases too. Daemons are
@@ -32,6 +33,7 @@ PARTS = {"market": chaos, "desk": desk_chaos}
 
 
 async def main(arguments):
+    desk_chaos.HASTE = arguments.haste
     root, began = Path(tempfile.mkdtemp(prefix="tailwatch-chaos-")), time.monotonic()
     names = [arguments.only] if arguments.only else list(PARTS)
     firsts = {name: await PARTS[name].first_start(root) for name in names}
@@ -74,4 +76,7 @@ if __name__ == "__main__":
     parser.add_argument("--first", type=int, default=0)
     parser.add_argument("--at-once", type=int, default=4)
     parser.add_argument("--only", choices=PARTS)
+    parser.add_argument(
+        "--haste", type=float, default=desk_chaos.HASTE, help="of the desk's clock; less if busy"
+    )
     asyncio.run(main(parser.parse_args()))

@@ -98,13 +98,9 @@ def with_results(
         gain = old.gain_usd + sum(each.gain(fill, prices.get(each.key)) for each, fill in fills)
         costs = old.costs_usd + sum(fill.costs for _, fill in fills)
         funding = old.funding_usd + sum(fill.funding for _, fill in fills)
-        record = replace(
-            old,
-            gain_usd=gain,
-            costs_usd=costs,
-            funding_usd=funding,
-            result_usd=gain - costs - funding,
-        )
+        is_priced = all(each.key in prices for each, fill in fills if fill.size)
+        net = gain - costs - funding if is_priced else None
+        record = replace(old, gain_usd=gain, costs_usd=costs, funding_usd=funding, result_usd=net)
         result.append(record if old.type == HEDGE and old.filled_share else old)
     return result
 

@@ -25,7 +25,7 @@ from tailwatch.report.proposals import (
 from tailwatch.report.report import Report
 from tailwatch.settings import Settings
 from tailwatch.settings.sections import HedgingSettings
-from tailwatch_engine.core.guard import attempt, finite
+from tailwatch_engine.core.guard import attempt
 from tailwatch_engine.core.missing import Missing
 from tailwatch_engine.core.times import DAY
 
@@ -181,7 +181,7 @@ class HedgeTracker:
                 seconds = min(max(seen.now - source.answered, 0), overdue)
                 unhedged[name] = Unhedged(why.reason, why.detail, seconds)
         others = {name: OwnHedge({}, {}, 0.0, None) for name in source.uses}
-        own = {owner: finite(_own_hedge(source, seen))} if source.uses or life.records else {}
+        own = {owner: _own_hedge(source, seen)} if source.uses or life.records else {}
         return HedgingState(
             {owner: latest} if latest and source.uses else {},
             frozenset(standing),
@@ -207,10 +207,12 @@ def _own_hedge(source: Source, seen: Seen) -> OwnHedge:
         elif audit.lost and seen.market_time < audit.lost + _LOSS_SHOWN_FOR:
             doubt = doubt or f"{key} changed unseen, so its hedge is left to the desk"
     netted = {each.key: round(each.whole - each.held, 9) for each in life.ledgers}
+    results = [each.result(seen.prices.get(each.key)) for each in life.ledgers]
+    is_priced = all(each.key in seen.prices for each in life.ledgers if each.whole)
     return OwnHedge(
         {key: size for (key, _), size in life.held.items()},
         {key: size for key, size in netted.items() if size},
-        life.settled + sum(each.result(seen.prices.get(each.key)) for each in life.ledgers),
+        life.settled + sum(results) if is_priced else None,
         source.unneeded if life.lift_is_due(seen.now, seen.hedging.hold) else None,
         doubt,
     )

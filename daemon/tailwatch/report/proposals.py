@@ -207,7 +207,7 @@ class OwnHedge(Struct, frozen=True):
 
     held: dict[str, float]
     netted: dict[str, float]
-    result_usd: float
+    result_usd: float | None  # null while a hedge that is held has no price
     unneeded: Unneeded | None
     doubt: str | None = None
 

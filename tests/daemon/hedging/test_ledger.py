@@ -3,6 +3,7 @@
 import pytest
 
 from tailwatch.books.units import Split
+from tailwatch.hedging.records import with_results
 from tailwatch.report.proposals import LIFT
 from tailwatch_engine.core.times import DAY
 from tests.support.life import BTC, HEDGING, AccountDesk, Desk
@@ -34,6 +35,11 @@ def test_a_stated_hedge_has_bybits_prices_and_fees_and_its_share_of_the_funding(
 def test_an_inverse_hedge_gains_in_proportion_to_its_dollars():
     desk = AccountDesk(key="inverse:BTCUSD").propose(-3_000).fill(-1_000).fill(-2_000, price=120)
     assert desk.records(90)[0].gain_usd == pytest.approx(100 + 500)
+
+
+def test_a_held_hedge_with_no_price_has_no_result():
+    life = Desk().propose(-5).trade(-5).life
+    assert with_results(life.records, life.ledgers, {})[0].result_usd is None
 
 
 def test_a_split_is_no_trade():

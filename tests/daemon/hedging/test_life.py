@@ -119,6 +119,8 @@ def test_events_that_are_late_repeated_and_out_of_order_never_make_the_desks_pos
     rng, desk, truth = random.Random(seed), AccountDesk(), Truth()
     undelivered, backups, states, open_until, left = [], [], [(0.0, 0.0)], 0.0, 0.0
 
+    lifts = []
+
     def trade(change, link=""):
         desk.price = rng.uniform(90, 110)
         undelivered.append(desk.execute(change, link))
@@ -144,7 +146,9 @@ def test_events_that_are_late_repeated_and_out_of_order_never_make_the_desks_pos
     for _ in range(150):
         event, size = rng.random(), round(rng.uniform(0.1, 5), 6)
         if event < 0.2:
-            trade(rng.choice((-size, min(size, -truth.position))) or -size)
+            change = rng.choice((-size, min(size, -truth.position))) or -size
+            # One of a lift's very size is taken for that lift, sent by hand.
+            trade(-size if any(0.97 < change / each < 1.03 for each in lifts) else change)
         elif event < 0.35 and left and desk.now < open_until:
             part = min(rng.choice((left, round(left * rng.random(), 6))), -truth.hedge)
             left = round(left - part, 6)
@@ -163,6 +167,7 @@ def test_events_that_are_late_repeated_and_out_of_order_never_make_the_desks_pos
                 left = -desk.held if desk.held and rng.random() < 0.5 else -size
                 desk.propose(left, LIFT if left > 0 else HEDGE, made_from=desk.now)
                 open_until = desk.now + 60
+                lifts += [left] * (left > 0)
         else:
             left = 0.0
             desk.restart(rng.choice((desk.life, Life(), *backups))).see(executions={})

@@ -46,7 +46,7 @@ function standing({ held, netted, result_usd: result, unneeded, doubt }) {
   return [
     el("p", {}, el("strong", {}, Object.keys(held).length ? `Our hedge is ${sizes(held)}. ` : "We hold no hedge. "),
       Object.keys(netted).length > 0 && `The desk's own positions are netted by ${sizes(netted)}. `,
-      result !== 0 && `In all, hedging has ${result < 0 ? "cost" : "saved"} ${dollars(Math.abs(result))}.`),
+      Boolean(result) && `In all, hedging has ${result < 0 ? "cost" : "saved"} ${dollars(Math.abs(result))}.`),
     doubt && el("p", { class: "bad" }, `▲ In doubt: ${doubt}.`),
     unneeded && el("p", { class: urgent ? "bad" : "warn" }, `${urgent ? "▲" : "◆"} Lift it, since ${unneeded.detail}: ${orders(unneeded.orders)}.`,
       !unneeded.is_posted && " This is not posted, so send it by hand."),
