@@ -57,7 +57,7 @@ class Receiver(BaseHTTPRequestHandler):
             ledger.execute(
                 "REPLACE INTO latest VALUES (?, ?)", (source_of(proposal), json.dumps(proposal))
             )
-        summary = ", ".join("{side} {qty} {symbol}".format(**order) for order in orders)
+        summary = ", ".join(map(in_words, orders))
         if not self.server.bybit:
             return f"filled: {summary}, on paper"
         (misses,) = ledger.execute("SELECT count(*) FROM misses WHERE key = ?", [key]).fetchone()
@@ -105,6 +105,10 @@ class Receiver(BaseHTTPRequestHandler):
             return False
         closes = datetime.fromisoformat(last["expires_at"]) + timedelta(seconds=1)
         return not timestamp or datetime.fromisoformat(timestamp) < closes
+
+
+def in_words(order):
+    return "{side} {qty} {symbol}".format(**order) + " spot" * (order["category"] == "spot")
 
 
 def source_of(proposal):

@@ -165,7 +165,9 @@ class PaperTrader:
             if identity not in self._ids:
                 self._ids.add(identity)
                 self.received[BOOKS[data["source"]]].append(data)
-            if self._is_free(data["key"]) and self.clock() < data["ends"]:
+            if not self._is_free(data["key"]):
+                self.counts["posts dropped, as their key was taken"] += 1
+            elif self.clock() < data["ends"]:
                 self._consider(BOOKS[data["source"]], data)
         status, headers = self.refusal or (204, {})
         return web.Response(status=status, headers=headers)

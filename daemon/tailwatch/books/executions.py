@@ -75,6 +75,7 @@ class ExecutionSync:
 
     async def _read(self, key: str) -> None:
         """REST may run `max_lag` behind, so that much is read again each time."""
+        await self._account.learn_the_time()
         now, known = self._account.now(), self.logs.get(key)
         usual = now - 1000 * EXECUTIONS_LOOKBACK
         since = max(min(self._wanted.get(key) or usual, usual), now - 1000 * _FURTHEST_BACK)

@@ -134,6 +134,10 @@ class Account:
             raise error.reworded(legacy * (kind == CONTRACT) + str(error)) from None
         return found[0].read()
 
+    async def learn_the_time(self) -> None:
+        if not self._rest.heard:
+            await self._rest.ask_the_time()
+
     def now(self) -> int:
         return self._rest.now()
 

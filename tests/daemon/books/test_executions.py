@@ -68,6 +68,7 @@ async def test_four_weeks_are_read_and_a_cut_is_known(most, found, monkeypatch):
             exchange.now = START - tenths * DAY / 10 - DAY + 60
             exchange.account.fill("linear", "BTCUSDT", 1)
         exchange.now = START
+        rest.heard = 0.0  # as when the first requests have failed, so the time is still unknown
         signer = Account(rest, *map(SecretStr, KEYS.values()))
         sync = ExecutionSync("a", signer, AccountSettings(**KEYS), lambda: None)
         sync.want({"BTCUSDT": None})

@@ -46,7 +46,7 @@ async def test_a_thin_order_book_is_avoided_and_the_stated_cost_is_what_is_paid(
         exchange.faults.level_spacings["linear", "BTCUSDT"] = 4e-3
 
     proposal, (before, after), _ = await proposed_and_sent(
-        [LIMIT | {"max_usd": 1_000}], prepare, instruments=["BTCUSDT", "spot:BTCUSDT"]
+        [LIMIT | {"max_usd": 700}], prepare, instruments=["BTCUSDT", "spot:BTCUSDT"]
     )
     (order,) = proposal["orders"]
     assert (order["category"], order["marketUnit"], order["timeInForce"]) == (

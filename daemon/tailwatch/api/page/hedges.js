@@ -61,6 +61,6 @@ export function hedges(view) {
     standing(own),
     el("div", { class: "scroll", tabindex: 0, role: "group", "aria-label": "Proposals" },
       table(["Proposed", "What, and why", "Its cost", "What became of it", "Result"], records.slice(0, MOST_ROWS).map(row))),
-    note("These times are the wall clock's. A result is at market prices as the fills were seen, less the stated cost and funding."),
+    note("A result is after fees and funding. It is from Bybit's own executions, or an estimate if the order did not carry our id."),
   ];
 }
