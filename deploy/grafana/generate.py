@@ -242,6 +242,16 @@ def desk():
         .thresholds(thresholds((None, "green"), (0.8, "orange"), (1, "red"))),
         *calendar(),
         graph(
+            "Today's profit, and drawdown",
+            "From 00:00 UTC, with fees and funding and without transfers.",
+            USD,
+            {
+                "Profit": by("", "profit_usd", PORTFOLIO),
+                "Drawdown": by("", "drawdown_usd", PORTFOLIO),
+            },
+            span=24,
+        ),
+        graph(
             "Realised loss against VaR",
             "The loss over the last whole horizon, and the VaR that had been forecast for it.",
             USD,

@@ -8,6 +8,7 @@ from msgspec import Struct
 from tailwatch.api.crash_documents import CrashEntry, WorstEntry, crash_entries, worst_entry
 from tailwatch.api.greek_documents import GreeksEntry, ImpliedEntry, greeks_entries, implied_entries
 from tailwatch.books.book import Book
+from tailwatch.core.profit import Profit
 from tailwatch.report.limits import limit_uses, why_unknown
 from tailwatch.report.margins import MarginFigures
 from tailwatch.report.members import Member, members_of, saved_together
@@ -199,6 +200,16 @@ class PositionEntry(Struct):
     member: str | None
 
 
+class ProfitEntry(Struct):
+    """`day` runs from `since`. It counts `fees` and `funding`, which only an account has."""
+
+    day: float
+    since: str
+    drawdown: float
+    fees: float | None
+    funding: float | None
+
+
 class BookEntry(Struct):
     """`fault` says why a newer version was refused, and `hedge_blocked` why none can be proposed.
 
@@ -220,6 +231,8 @@ class BookEntry(Struct):
     hedge: OwnHedge | None
     forced: dict[str, str]
     positions: list[PositionEntry] | None
+    profit: ProfitEntry | None
+    profit_missing: Missing | None
 
 
 class HedgesEntry(Struct):
@@ -304,6 +317,7 @@ def risk_document(report: Report) -> RiskDocument:
                 report.hedging.own.get(name),
                 dict(book.forced),
                 _positions(book, report.marks),
+                *_profit(report.profits.get(name)),
             )
             for name, book in report.books.items()
         },
@@ -378,6 +392,13 @@ def break_entries(breaks: Iterable[Break]) -> list[BreakEntry]:
         BreakEntry(b.symbol, format_time(b.start), b.kind, b.ratio, b.provisional, str(b))
         for b in breaks
     ]
+
+
+def _profit(found: Profit | Missing | None) -> tuple[ProfitEntry | None, Missing | None]:
+    if not isinstance(found, Profit):
+        return None, found
+    since = format_time(found.since)
+    return ProfitEntry(found.day, since, found.drawdown, found.fees, found.funding), None
 
 
 def _positions(book: Book, marks: Mapping[str, float]) -> list[PositionEntry] | None:

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from tailwatch.books.book import Book
+from tailwatch.books.cash_log import CashLogSync
 from tailwatch.books.executions import ExecutionSync
 from tailwatch.books.margin.model import AccountTerms
 from tailwatch.books.readings import REST_TRAILS
@@ -78,6 +79,7 @@ class AccountSync:
             bybit.private_stream, PRIVATE_TOPICS, self._receive, _STREAM_TIMEOUTS, account
         )
         self.executions = ExecutionSync(name, account, settings, self._rebuild)
+        self.cash_log = CashLogSync(name, account, settings, self._rebuild)
         self._reconciler = Reconciler(settings, resumed=resumed)
         self._book = Book("account", missing=Missing(Cause.LOADING, "the account is being read"))
         self._fault = ""
@@ -128,6 +130,7 @@ class AccountSync:
             await self._check_the_mode()  # this also learns Bybit's clock, to sign the login by
             tasks.create_task(self._stream.run())
             tasks.create_task(self.executions.run())
+            tasks.create_task(self.cash_log.run())
             tasks.create_task(self._check_the_key())
             tasks.create_task(self._check_the_rates())
             delays = backoff.delays(longest=_WHILE_UNSURE)
@@ -224,6 +227,7 @@ class AccountSync:
             self._note_breaks()
             now = time.monotonic()
             self._reconciler.pushed(frame, now)
+            self.cash_log.read_soon()
             self.executions.pushed(frame.executions)
             self._first_news = min(self._first_news, now)
             self._rebuild()
@@ -258,5 +262,6 @@ class AccountSync:
                 fault=self._fault or book.fault,
                 terms=self._terms,
                 executions=self.executions.logs,
+                cash_log=self.cash_log.log,
             )
             self._changed()

@@ -8,7 +8,7 @@ from functools import cached_property
 
 from tailwatch.books.margin.model import AccountState, AccountTerms, MarginModel
 from tailwatch.books.units import Split
-from tailwatch.core.account_data import Executions
+from tailwatch.core.account_data import CashLog, Executions
 from tailwatch.core.contracts import USDT, Contract
 from tailwatch.settings.books import Holding
 from tailwatch_engine.core.missing import Missing
@@ -36,6 +36,7 @@ class Book:
     forced: Mapping[str, str] = field(default_factory=dict)
     account: AccountState | None = None
     executions: Mapping[str, Executions] = field(default_factory=dict)  # those that hedging wants
+    cash_log: CashLog = field(default_factory=CashLog)
     terms: AccountTerms = field(default_factory=AccountTerms)
     usual_fee: float = TAKER_FEE  # where its `terms` give none
     margin: MarginModel | None = None  # None if it has no equity

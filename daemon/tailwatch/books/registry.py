@@ -130,6 +130,13 @@ class BookRegistry:
         account = self._portfolio(name).account
         return await self._accounts[self._identity(account)].symbol_rows(key) if account else []
 
+    def want_cash_logs(self, since: Callable[[str], int]) -> None:
+        """`since` gives the time from which each source's is needed."""
+        for name, portfolio in self._settings.served.items():
+            if portfolio.account:
+                sync = self._accounts[self._identity(portfolio.account)]
+                sync.cash_log.want(since(self._settings.source_of(name)))
+
     def executions(self, name: str) -> ExecutionSync | None:
         """None for a book that is no account."""
         account = self._portfolio(name).account

@@ -19,11 +19,12 @@ from tailwatch.bybit.account_wire import (
     KeyInfo,
     WireExecution,
     WirePosition,
+    WireTransaction,
     WireWallet,
 )
 from tailwatch.bybit.margin_wire import FeeRate, LoanTiers
 from tailwatch.bybit.rest import TOO_MANY_VISITS, Rest, RestError, query_for
-from tailwatch.core.account_data import Execution, PositionRow, Statement, Wallet
+from tailwatch.core.account_data import CashFlow, Execution, PositionRow, Statement, Wallet
 from tailwatch_engine.core.errors import InputError
 from tailwatch_engine.core.times import DAY, parse_time
 from tailwatch_engine.margin.accounts import MarginAccount
@@ -114,6 +115,16 @@ class Account:
                 lambda asked: self._get("/v5/execution/list", asked, wire.Page[WireExecution]),
             ):
                 yield [row.read(query["category"]) for row in rows if row.symbol == query["symbol"]]
+
+    async def cash_flows(self, start: int, end: int) -> list[CashFlow]:
+        """Within at most seven days. Times are in milliseconds, and both are included."""
+        rows = await self._rest.every_row(
+            {"accountType": UNIFIED, "startTime": str(start), "endTime": str(end), "limit": "50"},
+            lambda query: self._get(
+                "/v5/account/transaction-log", query, wire.Page[WireTransaction]
+            ),
+        )
+        return [row.read() for row in rows if start <= row.transaction_time <= end]
 
     async def _positions(self, category: str, coin: str) -> list[PositionRow]:
         rows = await self._rest.every_row(

@@ -1,10 +1,11 @@
 """Bybit's JSON for an account, over REST and on the private stream."""
 
+import re
 from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct, field
 
-from tailwatch.core.account_data import CoinBalance, Execution, PositionRow, Wallet
+from tailwatch.core.account_data import CashFlow, CoinBalance, Execution, PositionRow, Wallet
 from tailwatch.core.contracts import Contract
 from tailwatch.core.market_data import Millis, Volume
 from tailwatch_engine.margin.accounts import (
@@ -25,6 +26,10 @@ MODES: dict[str, type[MarginAccount]] = {
 _NEVER_TRADED = -1
 _LEGACY_STATUSES = (1, 3, 4)
 _NOT_TRADES = ("Funding", "SessionSettlePnL")
+# Capital, Earn and gifts. Bybit's list of types is long, and any other counts toward profit.
+_TRANSFER = re.compile(
+    r"TRANSFER_(IN|OUT)|_SUBSCRIPTION|_REDEMPTION|(?<!FEE)_REFUND|^INSTITUTION_LOAN|^AIRDROP|^BONUS"
+)
 _FORCED = {"Liq": "liquidation", "Adl": "deleveraging"}
 
 Finite = Annotated[float, Meta(gt=-1e308, lt=1e308)]
@@ -84,6 +89,20 @@ class WirePosition(Struct, frozen=True, rename="camel"):
             time=self.updated_time or 0,
             may_only_shrink=bool(self.is_reduce_only),
         )
+
+
+class WireTransaction(Struct, frozen=True, rename="camel"):
+    transaction_time: Millis
+    type: str
+    currency: str
+    change: Number = ""
+    fee: Number = ""
+    funding: Number = ""
+
+    def read(self) -> CashFlow:
+        amounts = self.change or 0.0, self.fee or 0.0, self.funding or 0.0
+        is_transfer = bool(_TRANSFER.search(self.type))
+        return CashFlow(self.transaction_time, self.currency, *amounts, is_transfer=is_transfer)
 
 
 class WireExecution(Struct, frozen=True, rename="camel"):

@@ -158,3 +158,26 @@ class Statement:
     positions: Sequence[PositionRow]
     wallets: Sequence[Wallet]  # the main one first
     is_legacy: bool | None = False  # None if the venue has not said
+
+
+@dataclass(frozen=True)
+class CashFlow:
+    """One change of a balance, in its coin. It includes `funding`, and is less the `fee`."""
+
+    time: int
+    coin: str
+    change: float
+    fee: float = 0.0
+    funding: float = 0.0
+    is_transfer: bool = False  # and so no profit
+
+
+@dataclass(frozen=True)
+class CashLog:
+    """The rows after `since`. More may still come after `final`. Both are 0 until it is read."""
+
+    rows: tuple[CashFlow, ...] = ()
+    since: int = 0
+    final: int = 0
+    is_behind: bool = False  # it has not been read as far as now
+    fault: str = ""

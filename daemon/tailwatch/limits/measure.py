@@ -5,7 +5,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Protocol
 
+from tailwatch.core.profit import Profit
 from tailwatch.core.wording import dollars, percent, short_dollars
+from tailwatch_engine.core.missing import Missing
 from tailwatch_engine.monitor.hedge_advice import HedgeAdvisor
 from tailwatch_engine.risk.crashes import WORST_CRASH, CrashLoss
 from tailwatch_engine.risk.greeks import CoinGreeks
@@ -19,6 +21,9 @@ MEASURES: dict[str, type["LimitMeasure"]] = {}  # every class that has a `name`
 
 class Figures(Protocol):
     """The part of a `Report` that measures read. The report itself imports the settings."""
+
+    @property
+    def profits(self) -> Mapping[str, Profit | Missing]: ...
 
     def risks_of(self, portfolio: str, horizon: int | None) -> Iterator[PortfolioRisk]: ...
 
@@ -46,6 +51,7 @@ class LimitMeasure(ABC):
     alert: ClassVar[str] = LIMIT_BREACHED
     is_slow: ClassVar[bool] = False  # whether it is computed with stress, after VaR
     is_on_margin: ClassVar[bool] = False
+    is_on_profit: ClassVar[bool] = False
     needs_equity: ClassVar[bool] = False
     most_ratio: ClassVar[float] = 1.0  # that `max_ratio` may be
 

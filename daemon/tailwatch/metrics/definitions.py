@@ -14,6 +14,10 @@ class Metric(Enum):
 
     VAR_USD = _RISK, "Value at risk: the loss exceeded with probability 1 - confidence."
     CVAR_USD = _RISK, "Conditional value at risk: the mean loss beyond VaR."
+    PROFIT_USD = "portfolio period", "Profit in the `day`, with fees and funding, and no transfers."
+    PROFIT_FEES_USD = "portfolio period", "The fees that an account paid within that."
+    PROFIT_FUNDING_USD = "portfolio period", "The funding that it received within that."
+    DRAWDOWN_USD = "portfolio", "The fall of its running profit from the peak of the last 30 days."
     MEMBER_CVAR_USD = "portfolio member horizon confidence", "A member's part of its firm's CVaR."
     MEMBERS_DIVERSIFICATION_USD = _RISK, "The sum of a firm's members' own CVaRs, less the firm's."
     MEMBER_UNSURE = "portfolio member horizon", "1 while a member is unknown or in doubt."

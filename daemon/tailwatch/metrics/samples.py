@@ -7,6 +7,7 @@ from itertools import chain
 from typing import Any
 
 from tailwatch.core.contracts import Contract
+from tailwatch.core.profit import Profit
 from tailwatch.metrics.definitions import Metric
 from tailwatch.report.limits import LimitUse, limit_uses
 from tailwatch.report.members import members_of, saved_together
@@ -32,6 +33,7 @@ def figures(report: Report) -> Iterator[Sample]:
         _risk(report),
         _calendar(report),
         _firms(report),
+        _profits(report),
         _books(report),
         _margins(report),
         _options(report),
@@ -125,6 +127,15 @@ def _calendar(report: Report) -> Iterator[Sample]:
             level = (risk.portfolio, format_duration(h.horizon), str(measure.confidence))
             yield Metric.EVENT_VAR_USD, level, measure.var
             yield Metric.EVENT_CVAR_USD, level, measure.cvar
+
+
+def _profits(report: Report) -> Iterator[Sample]:
+    for name, profit in report.profits.items():
+        if isinstance(profit, Profit):
+            yield Metric.PROFIT_USD, (name, "day"), profit.day
+            yield Metric.PROFIT_FEES_USD, (name, "day"), profit.fees
+            yield Metric.PROFIT_FUNDING_USD, (name, "day"), profit.funding
+            yield Metric.DRAWDOWN_USD, (name,), profit.drawdown
 
 
 def _firms(report: Report) -> Iterator[Sample]:

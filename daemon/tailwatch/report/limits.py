@@ -7,6 +7,7 @@ from tailwatch.core.wording import dollars
 from tailwatch.limits.measure import Hedgeable, LimitMeasure
 from tailwatch.report.report import Report
 from tailwatch.settings.books import LimitSettings
+from tailwatch_engine.core.missing import Missing
 from tailwatch_engine.core.times import format_duration
 
 
@@ -123,6 +124,8 @@ def why_unknown(report: Report, use: LimitUse) -> str:
     ]
     if use.measure.is_on_crashes:
         causes = [report.why_no_crashes(name)]
+    if use.measure.is_on_profit and isinstance(profit := report.profits.get(name), Missing):
+        return profit.detail
     if cause := next(filter(None, causes), None):
         return cause.detail
     if limit.needs_equity and report.stated_equity(name) is None:

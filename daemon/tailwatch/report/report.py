@@ -10,6 +10,7 @@ from typing import TypeVar
 
 from tailwatch.books.book import Book
 from tailwatch.books.stated import withheld_book
+from tailwatch.core.profit import Profit
 from tailwatch.market.health import FeedHealth
 from tailwatch.report.costs import CloseCost, TradingTerms
 from tailwatch.report.margins import MarginFigures, margin_figures
@@ -69,6 +70,7 @@ class Report:
     ladder_updated: float | None = None
     crashes_updated: float | None = None
     doubted_in_stress: frozenset[str] = frozenset()  # in doubt when their stress was made
+    profits: Mapping[str, Profit | Missing] = field(default_factory=dict)
     made: float = field(default_factory=time.monotonic)  # when its books and prices were taken
 
     @property
@@ -160,6 +162,7 @@ class Report:
             config=self.config.without(withheld),
             snapshot=self.snapshot.without(withheld),
             books={**self.books, **books},
+            profits={**self.profits, **withheld},
         )
 
     @property

@@ -37,6 +37,7 @@ from tailwatch.service.live_settings import LiveSettings
 from tailwatch.service.loop_lag import LoopLag
 from tailwatch.service.monitor_driver import MonitorDriver
 from tailwatch.service.plan import Planner, monitor_config
+from tailwatch.service.profits import Profits
 from tailwatch.service.refresh import RefreshLoop
 from tailwatch.service.replays import ReplayPaths
 from tailwatch.service.reporting import ReportBuilder
@@ -142,6 +143,7 @@ class Service:
                 rest,
             ),
             journal,
+            Profits(journal.profits),
             Hedger(
                 HedgeTracker(journal.hedges.values, journal.missed_pushes, rest.true_time),
                 WebhookClient(session, rest.true_time),

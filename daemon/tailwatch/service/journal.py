@@ -23,6 +23,7 @@ from tailwatch.report.history import History, levels_of, point_of
 from tailwatch.report.report import Report
 from tailwatch.service.crash_bars import StoredCrashes
 from tailwatch.service.monitor_driver import Step
+from tailwatch.service.profits import StoredProfit
 from tailwatch.settings import EXAMPLE, Settings
 from tailwatch.store import bar_blocks, bar_rows, bars, codec, records
 from tailwatch.store.checkpoints import Checkpoints, unpack_part
@@ -80,7 +81,9 @@ class Journal:
         self.risk_tiers = PersistentDict(self.writer, "risk_tiers", RiskTiers)
         self.collateral_tiers = PersistentDict(self.writer, "collateral_tiers", CollateralTiers)
         self.crashes = PersistentDict(self.writer, "crashes", StoredCrashes)
+        self.profits = PersistentDict(self.writer, "profits", StoredProfit)
         self._dicts: list[PersistentDict[Any]] = [
+            self.profits,
             self.symbols,
             self.pushed,
             self.marks,

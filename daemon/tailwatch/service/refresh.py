@@ -31,6 +31,7 @@ from tailwatch.service.live_settings import LiveSettings
 from tailwatch.service.marks import mark_prices
 from tailwatch.service.monitor_driver import Inputs, MonitorDriver, Step
 from tailwatch.service.plan import Planner, with_margins
+from tailwatch.service.profits import Profits
 from tailwatch.service.reporting import ReportBuilder, with_close_costs, with_figures, with_step
 from tailwatch.service.slow_work import Taken
 from tailwatch.workers.fit_queue import FitQueue
@@ -64,6 +65,7 @@ class RefreshLoop:
     driver: MonitorDriver
     reports: ReportBuilder
     journal: Journal
+    profits: Profits
     hedger: Hedger
     latest: LatestReport
     subscribers: Sequence[Callable[[Report], None]]  # each is given every new report
@@ -110,6 +112,7 @@ class RefreshLoop:
         self.fits.want(step.requests, step.challenge, served)
         self.journal.record_surfaces(inputs.options.bars)
         self.journal.record(inputs.batch, step, report, self.latest.history)
+        self.profits.store()
         if step.alarms_changed:  # stored before it is announced, so that it is announced once
             await self.journal.writer.flushed()
         self._publish(report)
@@ -137,7 +140,9 @@ class RefreshLoop:
         books = self.margins.attach(observed.books, tiers, before.config.symbols, before.marks)
         step = self.driver.step(replace(inputs, config=with_margins(inputs.config, books)))
         assert inputs.taken.wall
-        report = with_figures(with_step(observed, books, step, inputs.taken.wall), self.driver.slow)
+        report = with_step(observed, books, step, inputs.taken.wall)
+        profits = self.profits.update(replace(report, snapshot=step.snapshot))
+        report = with_figures(replace(report, profits=profits), self.driver.slow)
         self.driver.slow.note_doubts(report.doubted_now)
         return step, report, time.thread_time() - began
 
@@ -156,6 +161,7 @@ class RefreshLoop:
             before.snapshot.breaks,
             before.prices,
         )
+        self.books.want_cash_logs(self.profits.logged_until)
         held = self.books.held()
 
         def plan(withheld: Withheld) -> tuple[dict[str, Book], MonitorConfig, list[str]]:

@@ -33,7 +33,7 @@ from tailwatch.simulator.listing import (
 )
 from tailwatch.simulator.margin import MarginLedger, Mode, OpenOrder, Rules
 from tailwatch.simulator.options import Quote, terms_of
-from tailwatch.simulator.rows import Row, execution_row, position_row, wallet_row
+from tailwatch.simulator.rows import Row, execution_row, position_row, transaction_row, wallet_row
 from tailwatch_engine.core.times import DAY, HOUR, format_time
 
 _SESSION = 8 * HOUR
@@ -47,7 +47,7 @@ class AccountFaults(Struct, forbid_unknown_fields=True):
 
     positions_lag: float = 0.0  # of REST's list
     wallet_lag: float = 0.0  # of REST's wallet
-    executions_lag: float = 0.0  # of REST's executions
+    executions_lag: float = 0.0  # of REST's executions, and its transaction log
     stream_lag: float = 0.0
     wallet_first: bool = False  # a trade is then pushed as wallet, position and execution
     between_pushes: float = 0.0
@@ -159,7 +159,9 @@ class Account(Ledger):
             or slot[1] in choices.reduce_only
         }
         change = self.restate(restated)
-        self.coins |= choices.coins
+        for coin, balance in choices.coins.items():
+            amount = balance - self.coins.get(coin, 0.0)
+            self._credit(coin, amount, "TRANSFER_IN" if amount > 0 else "TRANSFER_OUT")
         self.loans |= choices.loans
         margin.leverages |= choices.leverages
         margin.bonuses |= choices.bonuses
@@ -294,21 +296,31 @@ class Account(Ledger):
         return {"category": category} | page_of(rows, query, usual=20, most=200)
 
     def list_executions(self, query: Mapping[str, str]) -> object:
-        """Newest first, from a window of at most seven days."""
-        now, start = int(self.now() * 1000), int(query.get("startTime", 0))
-        end = int(query.get("endTime", start + _WEEK if start else now + 1000))
-        if not 0 <= end - (start := start or end - _WEEK) <= _WEEK:
-            raise Refused(10001, "the time range may not exceed 7 days")
-        lag = self.faults.executions_lag
+        """Newest first."""
+        start, end = self._window(query, _WEEK)
         rows = [
             execution_row(each)
             for each in reversed(self.executions)
-            if start <= each.time <= (min(end, now - 1000 * lag) if lag else end)
+            if start <= each.time <= end
             and each.fill.category == query["category"]
             and query.get("symbol") in (None, each.fill.symbol)
             and query.get("orderLinkId") in (None, each.fill.link)
         ]
         return {"category": query["category"]} | page_of(rows, query, usual=50, most=100)
+
+    def list_transactions(self, query: Mapping[str, str]) -> object:
+        start, end = self._window(query, DAY * 1000)
+        rows = [transaction_row(t) for t in reversed(self.transactions) if start <= t.time <= end]
+        return page_of(rows, query, usual=20, most=50)
+
+    def _window(self, query: Mapping[str, str], usual: int) -> tuple[int, float]:
+        """Of at most seven days, less what is too recent to be listed."""
+        now, start = int(self.now() * 1000), int(query.get("startTime", 0))
+        end = int(query.get("endTime", start + usual if start else now + 1000))
+        if not 0 <= end - (start := start or end - usual) <= _WEEK:
+            raise Refused(10001, "the time range may not exceed 7 days")
+        lag = self.faults.executions_lag
+        return start, min(end, now - 1000 * lag) if lag else end
 
     def wallet(self, query: Mapping[str, str]) -> object:
         if query.get("accountType", "UNIFIED") != "UNIFIED":

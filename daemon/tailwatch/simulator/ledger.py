@@ -10,6 +10,7 @@ from tailwatch.simulator.listing import base_coin, settle_coin
 
 TAKER_FEE = 0.00055
 _STATES_KEPT, _EXECUTIONS_KEPT = 2_000, 20_000
+_TRANSACTIONS = {"BustTrade": "LIQUIDATION", "Delivery": "DELIVERY"}  # by `execType`
 
 # Category, symbol, and index: 0 for one-way, and 1 and 2 for the sides in hedge mode.
 Slot = tuple[str, str, int]
@@ -72,6 +73,15 @@ class Executed:
     closed: float = 0.0
 
 
+@dataclass(frozen=True)
+class Transaction:
+    time: int
+    kind: str  # its `type`
+    coin: str
+    cash_flow: float
+    fee: float = 0.0
+
+
 @dataclass
 class Holdings:
     """`coins` are net of the spot `loans`. Bybit's wallet balance is the sum of the two."""
@@ -110,6 +120,7 @@ class Ledger(Holdings):
         # Each earlier state, with the time in seconds at which a trade ended it.
         self.past: deque[tuple[float, Holdings]] = deque(maxlen=_STATES_KEPT)
         self.executions: deque[Executed] = deque(maxlen=_EXECUTIONS_KEPT)
+        self.transactions: deque[Transaction] = deque(maxlen=_EXECUTIONS_KEPT)
         self._seqs, self._latest = itertools.count(2), 0
 
     def earlier(self, seconds: float) -> Holdings:
@@ -143,7 +154,7 @@ class Ledger(Holdings):
         before = self._begin_change()
         for slot, held in before.contracts.items():
             if has_sessions(slot):
-                self._credit("USDC", unrealised(slot, held, mark(slot[1])))
+                self._credit("USDC", unrealised(slot, held, mark(slot[1])), "SETTLEMENT")
                 self._store(slot, replace(held, session=mark(slot[1]), seq=next(self._seqs)))
         return self._change_from(before)
 
@@ -196,8 +207,9 @@ class Ledger(Holdings):
             gain, fee = closed * (1 / held.entry - 1 / price), TAKER_FEE * abs(change) / price
         else:
             gain, fee = closed * (price - held.basis), TAKER_FEE * abs(change) * price
-        self._credit(settles_in(slot), gain - fee)
+        self._credit(settles_in(slot), gain, _TRANSACTIONS.get(fill.kind, "TRADE"), fee)
         return Executed(fill, price, self._latest, self.positions[slot].seq, fee, abs(closed))
 
-    def _credit(self, coin: str, amount: float) -> None:
-        self.coins[coin] = round(self.coins.get(coin, 0.0) + amount, 8)
+    def _credit(self, coin: str, amount: float, kind: str = "TRADE", fee: float = 0.0) -> None:
+        self.coins[coin] = round(self.coins.get(coin, 0.0) + amount - fee, 8)
+        self.transactions.append(Transaction(self._latest, kind, coin, amount, fee))

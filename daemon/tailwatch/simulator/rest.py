@@ -72,6 +72,7 @@ class RestApi:
         private: dict[str, Callable[[Account, Mapping[str, str]], object]] = {
             "position/list": lambda account, query: account.list_positions(query),
             "execution/list": lambda account, query: account.list_executions(query),
+            "account/transaction-log": lambda account, query: account.list_transactions(query),
             "account/wallet-balance": lambda account, query: account.wallet(query),
             "user/query-api": lambda account, query: account.key_info(query),
             "account/info": lambda account, query: account.info(query),

@@ -9,6 +9,7 @@ from tailwatch.simulator.ledger import (
     Held,
     Holdings,
     Slot,
+    Transaction,
     has_sessions,
     unrealised,
     value_of,
@@ -61,6 +62,20 @@ def execution_row(executed: Executed) -> Row:
         "execTime": str(executed.time),
         "closedSize": "" if fill.category == "spot" else str(executed.closed),
         "seq": executed.seq,
+    }
+
+
+def transaction_row(each: Transaction) -> Row:
+    """As on Bybit, rows of one moment share an id."""
+    return {
+        "id": str(each.time),
+        "transactionTime": str(each.time),
+        "type": each.kind,
+        "currency": each.coin,
+        "cashFlow": str(each.cash_flow),
+        "fee": str(each.fee),
+        "funding": "",
+        "change": str(each.cash_flow - each.fee),
     }
 
 

@@ -43,6 +43,14 @@ export function loss(view) {
   ];
 }
 
+export function profit({ risk, portfolio }) {
+  const { profit: made, profit_missing: missing } = risk?.books[portfolio] ?? {};
+  if (!made) return missing ? note(`Today's profit is unknown: ${missing.detail}.`) : [];
+  const since = made.since.includes("T00:00:00") ? "today" : `since ${made.since.slice(11, 16)}`;
+  const parts = made.fees === null ? "" : `, after ${dollars(made.fees)} of fees and ${dollars(made.funding)} of funding`;
+  return note(el("strong", {}, `${dollars(Math.abs(made.day))} ${made.day < 0 ? "lost" : "made"} ${since}`), `${parts}. ${dollars(made.drawdown)} under its peak.`);
+}
+
 export function crash(view) {
   if (!view.level) return [big("Unknown", "soft"), unknown(view)];
   const cases = view.scenarios.filter((each) => each.loss).map((each) => ({ ...each, name: `in ${each.scenario}: ${each.supposes}` }));

@@ -83,10 +83,10 @@ function draw() {
   fill("ladder-title", state.risk ? `Loss if ${state.risk.benchmark} moves` : "Ladder");
   const inVar = view.entry?.copula === "vine" ? Object.values(view.model.pairs).filter((pair) => pair.in_var) : [];
   for (const tag of document.querySelectorAll(".indicator")) tag.hidden = !view.level || inVar.some((pair) => pair.family.startsWith(tag.dataset.family));
-  const { loss, crash, changed, trust } = answers;
+  const { loss, profit, crash, changed, trust } = answers;
   const { riskChart, rhoChart, nuChart, deltaChart, ...others } = panels;
   const charts = { "risk-chart": riskChart, "rho-chart": rhoChart, "nu-chart": nuChart, "delta-chart": deltaChart };
-  for (const [id, panel] of Object.entries({ loss, crash, changed, calendar, trust, liquidation, members, crashes, greeks, hedges, ...charts, ...others })) {
+  for (const [id, panel] of Object.entries({ loss, profit, crash, changed, calendar, trust, liquidation, members, crashes, greeks, hedges, ...charts, ...others })) {
     fill(id, panel(view, document.getElementById(id).clientWidth));
   }
 }
