@@ -82,7 +82,7 @@ class Drafter:
         advisor = self._advisor(choices, lots)
         quantities = self.seen.hedging.policy.hedge(advisor.situation(gross))
         worst = max(self.uses, key=lambda use: use.use or 0)
-        why = f"{worst.name} is at {worst.use:.0%} of its limit"
+        why = worst.summary
         draft = self._draft(HEDGE, why, choices, lots, advisor, quantities)
         if draft.is_worth_its_cost:
             return draft
