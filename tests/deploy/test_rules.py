@@ -66,7 +66,7 @@ def test_the_cases_show_each_alert_firing_without_its_daemon_and_resolving(name)
     for scene in SCENES:
         checks = {
             int(check["eval_time"].removesuffix("m")): check["exp_alerts"]
-            for check in scene["alert_rule_test"]
+            for check in scene.get("alert_rule_test", ())
             if check["alertname"] == name
         }
         firing = [minute for minute, alerts in checks.items() if alerts]

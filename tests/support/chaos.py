@@ -12,6 +12,7 @@ from functools import cache
 import numpy as np
 from msgspec.structs import replace
 
+from tailwatch.files.calendar import load_calendar
 from tailwatch.simulator.synthetic import START
 from tailwatch.store import records
 from tailwatch.store.bars import read_bars
@@ -197,7 +198,8 @@ def clean_run():
         Portfolio(name, tuple(Position(p["symbol"], p["size"]) for p in positions))
         for name, positions in BOOKS.items()
     )
-    replay = Replay(config(portfolios=books, pairs=PAIRS, draws=512), market())
+    settings = config(portfolios=books, pairs=PAIRS, draws=512, calendar=load_calendar(None))
+    replay = Replay(settings, market())
     walked = list(replay.walk(START, END))
     losses = {format_time(f.time): {r.portfolio: r.loss for r in f.results} for f in walked[1:]}
     forecasts = {

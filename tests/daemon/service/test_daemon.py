@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 from tailwatch.api.openapi import describe
+from tailwatch.files.calendar import load_calendar
 from tailwatch.metrics.definitions import Metric
 from tailwatch.simulator.synthetic import BREAK_AFTER, CRASH_AFTER, START
 from tailwatch_engine import Portfolio, Position, Replay
@@ -21,7 +22,7 @@ from tests.support.markets import config, minutes
 
 VAR = {"portfolio": "main", "horizon": "5m", "confidence": "0.99"}
 # These wait for an alarm, fifty horizons, a delisting, a challenger, many trades, a peer, a key, an
-# account, an option, or a broken limit's hold.
+# account, an option, a broken limit's hold, a limit's note, a firm, or a real market's calendar.
 NOT_AT_FIRST = (
     Metric.DELISTING_SECONDS,
     Metric.POSITION_PROXIED_USD,
@@ -35,7 +36,11 @@ NOT_AT_FIRST = (
     Metric.BREACH_UNHEDGED_SECONDS,
     Metric.KEY_EXPIRY_SECONDS,
     Metric.MARGIN_GAP_USD,
-    *(m for m in Metric if m.name.startswith(("GREEK", "OPTION", "IMPLIED"))),
+    Metric.PROFIT_FEES_USD,
+    Metric.PROFIT_FUNDING_USD,
+    Metric.LIMIT_NOTE_INFO,
+    Metric.CALENDAR_LEFT_SECONDS,
+    *(m for m in Metric if m.name.startswith(("GREEK", "OPTION", "IMPLIED", "MEMBER"))),
 )
 # Whether these are there yet depends on how far the market has played.
 IN_TIME = (Metric.ALARM_EVIDENCE, Metric.DURATION_CONCORDANCE, Metric.GOODNESS_OF_FIT_P_VALUE)
@@ -60,7 +65,8 @@ async def forecasts_through(client, end):
 
 def assert_equal_to_a_backtest(rows, end, model="default"):
     book = Portfolio("main", tuple(Position(p["symbol"], p["size"]) for p in POSITIONS))
-    replay = Replay(config(portfolios=(book,), model=model), minutes())
+    settings = config(portfolios=(book,), model=model, calendar=load_calendar(None))
+    replay = Replay(settings, minutes())
     expected = [
         (format_time(f.time), m.var, m.cvar)
         for f in replay.walk(START, end)

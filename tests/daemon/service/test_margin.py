@@ -87,7 +87,8 @@ async def test_an_account_that_a_rise_liquidates_is_shown_so_until_it_is():
         answer = (await client.send("POST", "/api/v1/what-if", trades))[1]
         assert answer["margin_before"]["left"]["up"]["median"] == pytest.approx(left, abs=1)
         assert answer["margin_after"]["now"]["maintenance"] == pytest.approx(0, abs=0.01)
-        assert answer["margin_after"]["left"]["up"]["p95"] == pytest.approx(9_000 - 55e-5 * value)
+        cost = slippage + 55e-5 * value
+        assert answer["margin_after"]["left"]["up"]["p95"] == pytest.approx(9_000 - cost)
 
         # Only the mark moves, and no trade does.
         free = free_at(0.9 * move)

@@ -103,7 +103,9 @@ def test_a_monitor_goes_through_a_split_as_if_there_were_none():
         walk(SOL),
         walk(opening_at_the_last_close(rescaled(SOL, AT, 0.1))),
     )
-    assert var(split) == pytest.approx(var(clean), rel=0.01)
+    # The forecast that is marked as unreliable has not yet had the split bar's own return.
+    gaps = np.abs(np.divide(var(split), var(clean)) - 1)
+    assert (gaps < [0.02 if f.portfolios[0].unreliable else 0.005 for f in split]).all()
     losses = [[result.loss for f in each for result in f.results] for each in (split, clean)]
     assert losses[0] == pytest.approx(losses[1])
     assert [f.time for f in split if f.portfolios[0].unreliable] == [AT + 60]
