@@ -194,14 +194,17 @@ class PaperTrader:
             and (is_sending or data["follows"] != last["key"])
         ):
             self.counts["proposals dropped, as another was open"] += 1
-        elif (
-            self.is_contested
-            and name == "pushed"
-            and not book.had_told_of_the_fill(data["made"] - 1)
-        ):
+        elif name == "pushed" and self._was_slow_to_push(book, last, data):
             self.counts["proposals dropped, as the owner was slow to push"] += 1
         else:
             self._accept(name, data)
+
+    def _was_slow_to_push(self, book, last, data):
+        """In two cases the docs give the owner a deadline, and a busy machine can miss it."""
+        if self.is_contested:
+            return not book.had_told_of_the_fill(data["made"] - 1)
+        known_by = last and max(last["ends"] + 2, data["made"] - 1)
+        return last and last["parts"] > 1 and not book.had_told_of_the_fill(known_by)
 
     def _check_release(self, name, data, unknown_since):
         """It only closes what stands as a position, and no more than is ours."""
@@ -232,9 +235,9 @@ class PaperTrader:
             self._check_release(name, data, unknown_since)
         elif not any(self._lowers_risk(sizes, orders) for sizes in recent):
             self.faults.append(f"{name}: {orders} would add to the risk of {book.sizes}")
-        if positions not in book.held_since(book.filled + 1e-9):
+        if positions not in book.held_since(np.nextafter(book.filled, np.inf)):
             self.faults.append(f"{name}: a new key for {positions}, which lacks the last fill")
-        data["share"] = 0.0
+        data["share"], data["parts"] = 0.0, 0
         self._keys[data["key"]] = self._accepted[name] = data
         self.counts["proposals accepted"] += 1
         shares = self.rng.choice(((1.0,), (1.0,), (0.4, 0.6), (0.5,), (0.2, 0.3), ()))
@@ -269,6 +272,7 @@ class PaperTrader:
             await book.trade(orders, push_after=self.rng.choice((0, 25)) * may_lag)
         if orders:
             book.filled, data["share"] = book.states[before][0], data["share"] + share
+            data["parts"] += 1
             self.counts["fills"] += 1
         for key, size in orders.items() if data["lifts"] else ():
             self._lifted[name][key, size > 0] += abs(size)
