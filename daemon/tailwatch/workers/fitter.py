@@ -32,7 +32,7 @@ class Fitter:
         """Fill the cache of compiled kernels, so that no refresh has to wait for the compiler."""
         log.info("preparing the kernels; the very first start has to compile them")
         try:
-            await self._worker.run(partial(warm_up, model), self.deadline)
+            await self._worker.run(partial(warm_up, model), self.deadline, is_urgent=True)
         except WorkerError as error:
             log.warning("the kernels were not compiled in advance: %s", error)
 

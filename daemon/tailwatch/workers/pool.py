@@ -53,6 +53,11 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
 
 
+def _start_worker() -> None:
+    process.follow_parent()
+    process.lower_priority()
+
+
 def _in_order(submit: Callable[[Job], _Future], jobs: Iterable[Job], workers: int) -> Iterator[Any]:
     """Keeps a bounded number of jobs under way, and gives their results in order."""
     waiting, running = iter(jobs), deque[tuple[Job, _Future]]()
@@ -80,7 +85,7 @@ class _Processes:
 
     def _start(self) -> None:
         self._others = set(multiprocessing.active_children())
-        self._executor = ProcessPoolExecutor(self._workers, process.CONTEXT, process.follow_parent)
+        self._executor = ProcessPoolExecutor(self._workers, process.CONTEXT, _start_worker)
 
     def _submit(self, function: Callable[[Job], Result], job: Job) -> _Future:
         try:

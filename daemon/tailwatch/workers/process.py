@@ -10,6 +10,7 @@ import os
 import signal
 import threading
 from collections.abc import Callable
+from functools import cache
 from multiprocessing.connection import Connection
 from multiprocessing.process import BaseProcess
 from typing import TypeVar
@@ -30,14 +31,19 @@ class Worker:
     def __init__(self) -> None:
         self._running: tuple[BaseProcess, Connection] | None = None
 
-    async def run(self, job: Callable[[], _Result], deadline: float) -> _Result:
-        """Jobs and results are pickled only along a pipe, and never stored."""
+    async def run(
+        self, job: Callable[[], _Result], deadline: float, *, is_urgent: bool = False
+    ) -> _Result:
+        """From the first job that is not urgent, the process leaves a busy core to its parent.
+
+        Jobs and results are pickled only along a pipe, and never stored.
+        """
         if self._running and not self._running[0].is_alive():
             await self.stop()
         try:
             async with asyncio.timeout(deadline):
                 self._running = self._running or _start()
-                return await asyncio.to_thread(_ask, self._running[1], job)
+                return await asyncio.to_thread(_ask, self._running[1], job, is_urgent)
         except TimeoutError:
             await self.stop()
             raise WorkerError(f"it took over {deadline:g} s") from None
@@ -52,9 +58,14 @@ class Worker:
             await asyncio.to_thread(process.join)
 
 
-def follow_parent() -> None:
-    """Leave Ctrl-C, SIGHUP and a busy core to the parent, and end with it, however it ends."""
+@cache
+def lower_priority() -> None:
+    """Once only, and it cannot be undone."""
     os.nice(5)
+
+
+def follow_parent() -> None:
+    """Leave Ctrl-C and SIGHUP to the parent, and end with it, however it ends."""
     for number in (signal.SIGINT, signal.SIGHUP):
         signal.signal(number, signal.SIG_IGN)
     parent = multiprocessing.parent_process()
@@ -75,8 +86,8 @@ def _start() -> tuple[BaseProcess, Connection]:
     return process, ours
 
 
-def _ask(pipe: Connection, job: Callable[[], _Result]) -> _Result:
-    pipe.send(job)
+def _ask(pipe: Connection, job: Callable[[], _Result], is_urgent: bool) -> _Result:
+    pipe.send((job, is_urgent))
     result: _Result = pipe.recv()
     return result
 
@@ -85,4 +96,8 @@ def _serve(pipe: Connection) -> None:
     follow_parent()
     with contextlib.suppress(EOFError, ConnectionError):  # the parent has gone
         while True:
-            pipe.send(pipe.recv()())
+            job, is_urgent = pipe.recv()
+            if not is_urgent:
+                lower_priority()
+            pipe.send(job())
+            del job  # it may hold a whole history

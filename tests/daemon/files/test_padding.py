@@ -9,7 +9,7 @@ from tests.support.candles import DAY, FIELDS, HOUR, START, as_csv, candles
 
 WHOLE = candles(400, DAY).set_index("time")
 YOUNG = WHOLE[150:].reindex(WHOLE.index)
-WEEKDAYS = WHOLE[pd.to_datetime(WHOLE.index, unit="s").dayofweek < 5][:-1]
+WEEKDAYS = WHOLE[pd.to_datetime(WHOLE.index, unit="s").day_of_week < 5][:-1]
 
 
 def load(folder, frame):

@@ -3,6 +3,7 @@ import multiprocessing
 import os
 import sys
 import threading
+from functools import partial
 
 import psutil
 import pytest
@@ -50,6 +51,13 @@ async def test_a_worker_is_kept_and_one_that_died_while_idle_costs_no_job():
     await until(lambda: not multiprocessing.active_children())
     assert await worker.run(os.getpid, 60) != first
     await worker.stop()
+
+
+async def test_only_urgent_jobs_run_at_the_parents_priority():
+    worker, niceness = Worker(), partial(os.nice, 0)
+    found = [await worker.run(niceness, 60, is_urgent=each) for each in (True, False, False)]
+    await worker.stop()
+    assert [each - niceness() for each in found] == [0, 5, 5]
 
 
 async def test_a_worker_does_not_inherit_a_lock_that_another_thread_holds():
