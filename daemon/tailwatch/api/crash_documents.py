@@ -1,11 +1,14 @@
 """The JSON of a replay's worst point, and of the library of crashes."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from msgspec import Struct
 
+from tailwatch.api.order_documents import OrderLossEntry
+from tailwatch_engine.core.missing import Missing
 from tailwatch_engine.core.times import format_time
 from tailwatch_engine.risk.crashes import CrashLoss
+from tailwatch_engine.risk.orders import OrderLoss
 from tailwatch_engine.risk.paths import WorstPoint
 
 
@@ -38,13 +41,17 @@ class CrashEntry(Struct):
     liquidated: bool | None
     stood_in: tuple[str, ...]
     stood_in_usd: float
+    orders: OrderLossEntry | None
 
 
 def worst_entry(worst: WorstPoint) -> WorstEntry:
     return WorstEntry(worst.loss, format_time(worst.time), worst.margin_left, worst.liquidated)
 
 
-def crash_entries(crashes: Iterable[CrashLoss]) -> list[CrashEntry]:
+def crash_entries(
+    crashes: Iterable[CrashLoss],
+    of_orders: Callable[[OrderLoss | Missing | None], OrderLossEntry | None] = lambda _: None,
+) -> list[CrashEntry]:
     return [
         CrashEntry(
             each.name,
@@ -56,6 +63,7 @@ def crash_entries(crashes: Iterable[CrashLoss]) -> list[CrashEntry]:
             each.liquidated,
             each.stood_in,
             each.stood_in_dollars,
+            of_orders(each.orders),
         )
         for each in crashes
     ]

@@ -1,12 +1,19 @@
 """The JSON API's documents. They are typed, so that its description cannot drift from them."""
 
 from collections.abc import Iterable, Mapping
+from functools import partial
 from itertools import zip_longest
 
 from msgspec import Struct
 
 from tailwatch.api.crash_documents import CrashEntry, WorstEntry, crash_entries, worst_entry
 from tailwatch.api.greek_documents import GreeksEntry, ImpliedEntry, greeks_entries, implied_entries
+from tailwatch.api.order_documents import (
+    OrderLossEntry,
+    OrdersEntry,
+    order_loss_entry,
+    orders_entry,
+)
 from tailwatch.books.book import Book
 from tailwatch.core.profit import Profit
 from tailwatch.report.limits import limit_uses, why_unknown
@@ -128,6 +135,7 @@ class ScenarioEntry(Struct):
     updated_at: str | None
     copulas: dict[str, str]
     worst: dict[str, WorstEntry]
+    orders: dict[str, OrderLossEntry]
 
 
 class CopulaEntry(Struct):
@@ -233,6 +241,7 @@ class BookEntry(Struct):
     positions: list[PositionEntry] | None
     profit: ProfitEntry | None
     profit_missing: Missing | None
+    orders: OrdersEntry | None
 
 
 class HedgesEntry(Struct):
@@ -318,6 +327,7 @@ def risk_document(report: Report) -> RiskDocument:
                 dict(book.forced),
                 _positions(book, report.marks),
                 *_profit(report.profits.get(name)),
+                orders_entry(report, name),
             )
             for name, book in report.books.items()
         },
@@ -361,6 +371,7 @@ def risk_document(report: Report) -> RiskDocument:
                 None if r.missing else _time(report.stress_updated),
                 h.stress_copulas(r),
                 {name: worst_entry(each) for name, each in r.worst.items()},
+                {n: x for n in r.losses if (x := order_loss_entry(report, n, r.orders.get(n)))},
             )
             for h, r in report.scenarios()
         ],
@@ -373,7 +384,7 @@ def risk_document(report: Report) -> RiskDocument:
         calendar_left_seconds=report.calendar_left,
         crashes={
             name: CrashesEntry(
-                crash_entries(report.crashes_of(name)),
+                crash_entries(report.crashes_of(name), partial(order_loss_entry, report, name)),
                 report.why_no_crashes(name),
                 _time(report.crashes_updated) if report.crashes_of(name) else None,
             )

@@ -11,13 +11,14 @@ from tailwatch.books.book import Book
 from tailwatch.books.cash_log import CashLogSync
 from tailwatch.books.executions import ExecutionSync
 from tailwatch.books.margin.model import AccountTerms
+from tailwatch.books.orders import OrderSync
 from tailwatch.books.readings import REST_TRAILS
 from tailwatch.books.reconciler import Reconciler
 from tailwatch.bybit.account import Account
 from tailwatch.bybit.rest import TIMEOUT, RestError
 from tailwatch.bybit.stream import Stream, StreamTimeouts
 from tailwatch.core import backoff
-from tailwatch.core.account_data import AccountChange, PositionRow
+from tailwatch.core.account_data import AccountChange, OrderChange, PositionRow
 from tailwatch.core.contracts import Contract
 from tailwatch.core.market_data import Update
 from tailwatch.settings.books import AccountSettings
@@ -29,7 +30,7 @@ from tailwatch_engine.margin.accounts import PortfolioMargin
 log = logging.getLogger(__name__)
 
 KEY_WARNING_PERIOD = 14 * DAY
-PRIVATE_TOPICS = ("position", "wallet", "execution")
+PRIVATE_TOPICS = ("position", "wallet", "execution", "order")
 
 # Seconds between statements: for a hedge, while a push is unconfirmed, and while otherwise unsure.
 # The last serves too while our margin drifts from Bybit's.
@@ -80,6 +81,7 @@ class AccountSync:
         )
         self.executions = ExecutionSync(name, account, settings, self._rebuild)
         self.cash_log = CashLogSync(name, account, settings, self._rebuild)
+        self.orders = OrderSync(name, account, settings, lambda: self._stream.subscribed)
         self._reconciler = Reconciler(settings, resumed=resumed)
         self._book = Book("account", missing=Missing(Cause.LOADING, "the account is being read"))
         self._fault = ""
@@ -131,6 +133,7 @@ class AccountSync:
             tasks.create_task(self._stream.run())
             tasks.create_task(self.executions.run())
             tasks.create_task(self.cash_log.run())
+            tasks.create_task(self.orders.run())
             tasks.create_task(self._check_the_key())
             tasks.create_task(self._check_the_rates())
             delays = backoff.delays(longest=_WHILE_UNSURE)
@@ -223,7 +226,9 @@ class AccountSync:
             await asyncio.sleep(_CHECK_THE_KEY_EVERY)
 
     def _receive(self, frame: Update) -> None:
-        if isinstance(frame, AccountChange):
+        if isinstance(frame, OrderChange):
+            self.orders.pushed(frame.orders)
+        elif isinstance(frame, AccountChange):
             self._note_breaks()
             now = time.monotonic()
             self._reconciler.pushed(frame, now)
@@ -234,8 +239,8 @@ class AccountSync:
 
     def _note_breaks(self) -> None:
         stream = self._stream
-        # The positions can be sure without the stream's executions, which REST also gives.
-        is_subscribed = stream.answered and stream.refused.keys() <= {"execution"}
+        # The positions can be sure without the stream's executions and orders, which REST gives.
+        is_subscribed = stream.answered and stream.refused.keys() <= {"execution", "order"}
         connection = (stream.reconnects, stream.bad_frames) if is_subscribed else None
         if connection == self._connection:
             return
@@ -245,6 +250,7 @@ class AccountSync:
             self._reconciler.stream_subscribed(now := time.monotonic())
             self.executions.read_soon()
             self._first_news = min(self._first_news, now)
+        self.orders.read_soon()
         self._connection = connection
         self._rebuild()
 

@@ -10,6 +10,7 @@ from tailwatch.books.equity import EquityMarker
 from tailwatch.books.executions import ExecutionSync
 from tailwatch.books.file import FileSync
 from tailwatch.books.firms import Firms
+from tailwatch.books.orders import OpenOrders
 from tailwatch.books.pushed import PushedBooks
 from tailwatch.books.splits import SplitEvidence, SplitWatch
 from tailwatch.books.stated import settings_statement, stated_book, withheld_book
@@ -136,6 +137,11 @@ class BookRegistry:
             if portfolio.account:
                 sync = self._accounts[self._identity(portfolio.account)]
                 sync.cash_log.want(since(self._settings.source_of(name)))
+
+    def orders(self) -> dict[str, OpenOrders]:
+        """Of each portfolio that follows an account."""
+        accounts = {name: p.account for name, p in self._settings.served.items() if p.account}
+        return {n: self._accounts[self._identity(a)].orders.orders for n, a in accounts.items()}
 
     def executions(self, name: str) -> ExecutionSync | None:
         """None for a book that is no account."""

@@ -23,8 +23,16 @@ from tailwatch.bybit.account_wire import (
     WireWallet,
 )
 from tailwatch.bybit.margin_wire import FeeRate, LoanTiers
+from tailwatch.bybit.order_wire import WireOrder
 from tailwatch.bybit.rest import TOO_MANY_VISITS, Rest, RestError, query_for
-from tailwatch.core.account_data import CashFlow, Execution, PositionRow, Statement, Wallet
+from tailwatch.core.account_data import (
+    CashFlow,
+    Execution,
+    OrderRow,
+    PositionRow,
+    Statement,
+    Wallet,
+)
 from tailwatch_engine.core.errors import InputError
 from tailwatch_engine.core.times import DAY, parse_time
 from tailwatch_engine.margin.accounts import MarginAccount
@@ -125,6 +133,17 @@ class Account:
             ),
         )
         return [row.read() for row in rows if start <= row.transaction_time <= end]
+
+    async def open_orders(self) -> list[OrderRow]:
+        """Of every kind, stops included; or an error."""
+        orders = []
+        for category, coin in (*_LISTS, ("spot", "")):
+            rows = await self._rest.every_row(
+                {"category": category, "settleCoin": coin, "limit": "50"},
+                lambda query: self._get("/v5/order/realtime", query, wire.Page[WireOrder]),
+            )
+            orders += [row.read(category) for row in rows]
+        return orders
 
     async def _positions(self, category: str, coin: str) -> list[PositionRow]:
         rows = await self._rest.every_row(

@@ -16,7 +16,7 @@ from tailwatch.bybit import wire
 from tailwatch.bybit.account import Account
 from tailwatch.bybit.overload import Overload, unread_bytes
 from tailwatch.core import backoff
-from tailwatch.core.account_data import AccountChange
+from tailwatch.core.account_data import AccountChange, OrderChange
 from tailwatch.core.contracts import Contract
 from tailwatch.core.market_data import Candles, Trades, Update
 
@@ -64,6 +64,8 @@ def topics_for(key: str, bar_sizes: Sequence[int] = ()) -> list[str]:
 def topic_of(update: Update) -> str:
     if isinstance(update, AccountChange):
         return "position" if update.positions else "execution" if update.executions else "wallet"
+    if isinstance(update, OrderChange):
+        return "order"
     if isinstance(update, Candles):
         return f"kline.{wire.INTERVALS[update.seconds]}.{update.symbol}"
     return f"{'publicTrade' if isinstance(update, Trades) else 'tickers'}.{update.symbol}"

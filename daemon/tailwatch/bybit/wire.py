@@ -12,7 +12,8 @@ import msgspec
 from msgspec import Meta, Struct, field
 
 from tailwatch.bybit.account_wire import WireExecution, WirePosition, WireWallet
-from tailwatch.core.account_data import AccountChange
+from tailwatch.bybit.order_wire import WireOrder
+from tailwatch.core.account_data import AccountChange, OrderChange, OrderRow
 from tailwatch.core.contracts import OPTION_NAME, ListedContract, LotRules
 from tailwatch.core.encoding import encode
 from tailwatch.core.market_data import (
@@ -230,6 +231,7 @@ _trades = msgspec.json.Decoder(_Trades, strict=False)
 _positions = msgspec.json.Decoder(list[WirePosition], strict=False)
 _wallets = msgspec.json.Decoder(list[WireWallet], strict=False)
 _executions = msgspec.json.Decoder(list[WireExecution], strict=False)
+_orders = msgspec.json.Decoder(list[WireOrder], strict=False)
 _option = msgspec.json.Decoder(OptionRow)
 _topic_ack = msgspec.json.Decoder(TopicAck)
 _candles = msgspec.json.Decoder(list[Candle], strict=False)
@@ -265,6 +267,8 @@ def decode_frame(raw: bytes | str) -> Frame:
         if kind == "execution":
             executions = [row.read() for row in _executions.decode(frame.data)]
             return AccountChange(frame.created or frame.ts, executions=executions)
+        if kind == "order":
+            return OrderChange(frame.created or frame.ts, _read_orders(frame.data))
         interval, _, symbol = symbol.partition(".")
         if kind == "kline" and interval in SECONDS:
             return Candles(symbol, frame.ts, SECONDS[interval], _candles.decode(frame.data))
@@ -275,6 +279,14 @@ def decode_frame(raw: bytes | str) -> Frame:
             "auth" if frame.op == "auth" else frame.req_id or "", frame.success, frame.ret_msg
         )
     return Other(frame.topic or frame.op)
+
+
+def _read_orders(data: msgspec.Raw) -> list[OrderRow] | None:
+    """An error here would count as a lost frame, and put the positions in doubt."""
+    try:
+        return [row.read() for row in _orders.decode(data)]
+    except _UNREADABLE:
+        return None
 
 
 def _read_trades(raw: bytes | str) -> Trades:

@@ -150,6 +150,35 @@ class AccountChange:
     executions: Sequence[Execution] = ()
 
 
+@dataclass(frozen=True, slots=True)
+class OrderRow:
+    """What is left of one order."""
+
+    id: str
+    time: int  # of its latest change
+    key: str
+    quantity: float  # negative for a sale, and 0 once it is closed
+    price: float | None  # its limit
+    trigger: float | None  # while it waits for one
+    is_stop: bool  # it sells in a fall or buys in a rise, or which it does is not known
+    may_only_reduce: bool
+    leg: int = 0  # in hedge mode, 1 for the long leg and −1 for the short
+
+    @property
+    def fills_at(self) -> float | None:
+        """The price at which a move against it fills it. None for a stop, or an order at market."""
+        prices = [each for each in (self.price, self.trigger) if each]
+        return None if self.is_stop else (min if self.quantity > 0 else max)(prices, default=None)
+
+
+@dataclass(frozen=True)
+class OrderChange:
+    """One push. Its `orders` are None if it cannot be read."""
+
+    time: int
+    orders: Sequence[OrderRow] | None
+
+
 @dataclass(frozen=True)
 class Statement:
     """The whole account. The venue answered at `time`, perhaps with older data."""

@@ -7,7 +7,7 @@ from typing import Annotated
 
 from msgspec import Meta, Struct
 
-from tailwatch.core.account_data import AccountChange
+from tailwatch.core.account_data import AccountChange, OrderChange
 from tailwatch.core.contracts import Contract
 
 Price = Annotated[float, Meta(gt=0, lt=1e15)]
@@ -81,4 +81,6 @@ class OptionTicker(Struct, frozen=True, gc=False):
         return Contract(self.symbol, "option").key
 
 
-Update = Trades | Candles | Ticker | OptionTicker | AccountChange  # what a stream delivers
+Update = (
+    Trades | Candles | Ticker | OptionTicker | AccountChange | OrderChange
+)  # what a stream delivers

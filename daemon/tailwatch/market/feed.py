@@ -11,7 +11,7 @@ from functools import partial
 
 from tailwatch.bybit.rest import Rest, RestError
 from tailwatch.bybit.stream import Stream, StreamTimeouts, topics_for
-from tailwatch.core.account_data import AccountChange
+from tailwatch.core.account_data import AccountChange, OrderChange
 from tailwatch.core.contracts import Contract
 from tailwatch.core.market_data import OptionTicker, Ticker, Trades, Update
 from tailwatch.core.tasks import Job, TaskSet
@@ -185,7 +185,7 @@ class Feed:
         return topics_for(key, self._bar_sizes)
 
     def _receive(self, category: str, frame: Update) -> None:
-        if isinstance(frame, AccountChange | OptionTicker):
+        if isinstance(frame, AccountChange | OrderChange | OptionTicker):
             return
         if not (
             symbol_feed := self._symbols.get(key := self._keys.get((frame.symbol, category), ""))

@@ -182,6 +182,14 @@ class Metric(Enum):
         "portfolio scenario statistic",
         "Free margin in a scenario: median, and p95 for the bad case. Under 0 is liquidation.",
     )
+    STRESS_ORDERS_LOSS_USD = (
+        "portfolio scenario",
+        "The further loss from the resting orders that a scenario would fill.",
+    )
+    STRESS_ORDERS_MARGIN_USD = "portfolio scenario", "The further free margin that they would take."
+    CRASH_ORDERS_LOSS_USD = "portfolio crash", "The further loss from them in a real crash."
+    CRASH_ORDERS_MARGIN_USD = "portfolio crash", "The further free margin that they would take."
+    ORDERS_UNKNOWN = "portfolio", "1 while its account's open orders cannot be read."
     STRESS_MOVE_RATIO = (
         f"scenario {_SYMBOL} statistic",
         "A symbol's move in a scenario: p05, median and p95.",

@@ -13,9 +13,10 @@ from tailwatch.report.limits import LimitUse, limit_uses
 from tailwatch.report.members import members_of, saved_together
 from tailwatch.report.readiness import why_not_ready
 from tailwatch.report.report import Report
-from tailwatch_engine.core.missing import Cause
+from tailwatch_engine.core.missing import Cause, Missing
 from tailwatch_engine.core.times import format_duration
 from tailwatch_engine.risk.greeks import GRID_MOVES, GRID_POINTS
+from tailwatch_engine.risk.orders import OrderLoss
 
 VERSION = version("tailwatch")
 
@@ -38,6 +39,7 @@ def figures(report: Report) -> Iterator[Sample]:
         _margins(report),
         _options(report),
         _stress(report),
+        _orders(report),
         _model(report),
         _signals(report),
         _alarms(report),
@@ -282,6 +284,20 @@ def _stress(report: Report) -> Iterator[Sample]:
             yield Metric.REVERSE_STRESS_LOSS_USD, where, risk.reverse.loss
             moves = {key: move for key, move in risk.reverse.moves.items() if key in risk.exposures}
             yield Metric.REVERSE_STRESS_MOVE_RATIO, where, moves
+
+
+def _orders(report: Report) -> Iterator[Sample]:
+    for name, orders in report.orders.items():
+        yield Metric.ORDERS_UNKNOWN, (name,), isinstance(orders, Missing)
+    for name in report.config.orders:
+        for _, result in report.scenarios():
+            if isinstance(found := result.orders.get(name), OrderLoss):
+                yield Metric.STRESS_ORDERS_LOSS_USD, (name, result.scenario), found.loss
+                yield Metric.STRESS_ORDERS_MARGIN_USD, (name, result.scenario), found.margin_taken
+        for crash in report.crashes_of(name):
+            if isinstance(found := crash.orders, OrderLoss):
+                yield Metric.CRASH_ORDERS_LOSS_USD, (name, crash.name), found.loss
+                yield Metric.CRASH_ORDERS_MARGIN_USD, (name, crash.name), found.margin_taken
 
 
 def _model(report: Report) -> Iterator[Sample]:

@@ -9,7 +9,9 @@ from functools import cached_property, lru_cache
 from typing import TypeVar
 
 from tailwatch.books.book import Book
+from tailwatch.books.orders import OpenOrders
 from tailwatch.books.stated import withheld_book
+from tailwatch.core.account_data import OrderRow
 from tailwatch.core.profit import Profit
 from tailwatch.market.health import FeedHealth
 from tailwatch.report.costs import CloseCost, TradingTerms
@@ -28,6 +30,7 @@ from tailwatch_engine.risk.crashes import CrashLoss
 from tailwatch_engine.risk.greeks import CoinGreeks
 from tailwatch_engine.risk.liquidation import Margin
 from tailwatch_engine.risk.market import Markets
+from tailwatch_engine.risk.orders import OrderLoss
 from tailwatch_engine.risk.results import PortfolioRisk, ScenarioResult
 
 log = logging.getLogger(__name__)
@@ -71,6 +74,7 @@ class Report:
     crashes_updated: float | None = None
     doubted_in_stress: frozenset[str] = frozenset()  # in doubt when their stress was made
     profits: Mapping[str, Profit | Missing] = field(default_factory=dict)
+    orders: Mapping[str, OpenOrders] = field(default_factory=dict)  # of each account
     made: float = field(default_factory=time.monotonic)  # when its books and prices were taken
 
     @property
@@ -247,6 +251,25 @@ class Report:
         unvalued = (risk.missing for _, risk in self.risks() if risk.portfolio == portfolio)
         too_early = Missing(Cause.SHORT_HISTORY, "no crash has ended by the market's time")
         return status.failed.get(portfolio) or next(filter(None, unvalued), too_early)
+
+    def orders_of(self, portfolio: str) -> dict[str, tuple[OrderRow, ...]] | Missing:
+        """By the book that has them: its own, or its members'. Empty if it follows no account."""
+        found = {}
+        for name in self.settings.books_within(portfolio) if self.orders else ():
+            if isinstance(rows := self.orders.get(name), Missing):
+                return rows if name == portfolio else Missing(rows.cause, f"{name}: {rows.detail}")
+            if rows is not None:
+                found[name] = rows
+        return found
+
+    def order_loss(
+        self, name: str, found: OrderLoss | Missing | None
+    ) -> OrderLoss | Missing | None:
+        """A slow figure of its orders, unless those are no longer known."""
+        if name in self.config.orders:
+            return found or AWAITED
+        orders = self.orders_of(name)
+        return orders if isinstance(orders, Missing) else None
 
     def held_by(self, portfolio: str) -> PortfolioRisk | None:
         """On any horizon that has figures, for those that do not depend on it."""

@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from tailwatch.books.book import Book
+from tailwatch.books.orders import OpenOrders
+from tailwatch.books.resting import Ladders
 from tailwatch.core.contracts import listings_of
 from tailwatch.market.instruments import InstrumentList
 from tailwatch.service.crash_bars import CrashBars
@@ -76,12 +78,16 @@ class Planner:
         """`modelled` holds each symbol in the model, with the wall time it was last wanted."""
         self._instruments, self._modelled, self._replays = instruments, modelled, replays
         self._restatements, self._crashes = restatements, crashes
+        self._ladders = Ladders()
 
-    def config(self, settings: Settings, books: Mapping[str, Book]) -> MonitorConfig:
+    def config(
+        self, settings: Settings, books: Mapping[str, Book], orders: Mapping[str, OpenOrders]
+    ) -> MonitorConfig:
         now, before = round_up(int(time.time()), HOUR), self._modelled.values
-        wanted = dict.fromkeys(
-            [*settings.instruments, *(key for book in books.values() for key in book.factors)], now
-        )
+        resting = self._ladders.of(orders, books, settings)
+        held = (key for book in books.values() for key in book.factors)
+        ordered = (key for each in resting.values() for x in each for key in x.position.factors)
+        wanted = dict.fromkeys([*settings.instruments, *held, *ordered], now)
         # After a restart a symbol keeps its model until Bybit has said that it is gone.
         unavailable = {
             key: why
@@ -102,5 +108,6 @@ class Planner:
         )
         config = monitor_config(settings, books, tuple(sorted(modelled)))
         unmodelled = {key: unavailable.get(key, full) for key in wanted if key not in modelled}
-        config = replace(config, unmodelled=unmodelled, restatements=self._restatements.values)
+        restatements = self._restatements.values
+        config = replace(config, unmodelled=unmodelled, restatements=restatements, orders=resting)
         return self._replays.fill_in(settings, self._crashes.fill_in(config))

@@ -162,13 +162,13 @@ class RefreshLoop:
             before.prices,
         )
         self.books.want_cash_logs(self.profits.logged_until)
-        held = self.books.held()
+        held, orders = self.books.held(), self.books.orders()
 
         def plan(withheld: Withheld) -> tuple[dict[str, Book], MonitorConfig, list[str]]:
             books = held | {name: withheld_book(held[name], why) for name, why in withheld.items()}
             books = self.books.marked(books, before.marks, market)
             contracts = [key for book in books.values() for key in book.derivatives(market.time)]
-            return books, self.planner.config(settings, books), contracts
+            return books, self.planner.config(settings, books, orders), contracts
 
         books, config, contracts = self.guard.run(held, plan, time.monotonic())
         self.order_books.want(contracts)

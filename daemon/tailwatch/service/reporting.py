@@ -63,6 +63,7 @@ class ReportBuilder:
             settings_fault=self.settings.fault,
             storage=self.writer.health,
             delistings=self.instruments.delistings(config.symbols),
+            orders=self.books.orders(),
             key_expiries=self.books.key_expiries(),
             trading=TradingTerms(
                 self.order_books.read(), marks, self.instruments.funding_hours(config.symbols)

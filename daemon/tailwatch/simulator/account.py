@@ -33,7 +33,14 @@ from tailwatch.simulator.listing import (
 )
 from tailwatch.simulator.margin import MarginLedger, Mode, OpenOrder, Rules
 from tailwatch.simulator.options import Quote, terms_of
-from tailwatch.simulator.rows import Row, execution_row, position_row, transaction_row, wallet_row
+from tailwatch.simulator.rows import (
+    Row,
+    execution_row,
+    order_row,
+    position_row,
+    transaction_row,
+    wallet_row,
+)
 from tailwatch_engine.core.times import DAY, HOUR, format_time
 
 _SESSION = 8 * HOUR
@@ -98,6 +105,8 @@ class Account(Ledger):
         self.hedge_mode = False
         self._prices, self._random = prices, random.Random(name)
         self._session = now() // _SESSION
+        self._first_order = self._orders_time = 0  # of the open orders, which are placed together
+        self._order_news: list[Row] = []  # still to be pushed
 
     def check_request(self, request: web.Request, body: bytes | None = None) -> None:
         """The trading key goes by the wall clock, since a receiver knows nothing of a replay's."""
@@ -173,10 +182,31 @@ class Account(Ledger):
         if choices.order_margin is not None:
             margin.order_margin = choices.order_margin
         if choices.orders is not None:
-            margin.orders = choices.orders
+            self._replace_orders(choices.orders)
         if choices.auto_add_margin is not None:
             margin.auto_add = choices.auto_add_margin
         return replace(change, coins=list(self.coins | self.loans))
+
+    def _replace_orders(self, orders: list[OpenOrder]) -> None:
+        time, first = int(self.now() * 1000), self._first_order
+        self._first_order += len(self.margin.orders)
+        self._order_news += [
+            {"category": each.category} | order_row(each, number, time, is_open=is_open)
+            for is_open, group in ((False, self.margin.orders), (True, orders))
+            for number, each in enumerate(group, self._first_order if is_open else first)
+        ]
+        self.margin.orders, self._orders_time = orders, time
+
+    def list_orders(self, query: Mapping[str, str]) -> object:
+        """Newest first."""
+        rows = [
+            order_row(each, number, self._orders_time)
+            for number, each in enumerate(self.margin.orders, self._first_order)
+            if each.category == query["category"]
+            and query.get("settleCoin") in (None, settle_coin(each.symbol))
+            and query.get("symbol") in (None, each.symbol)
+        ]
+        return {"category": query["category"]} | page_of(rows[::-1], query, usual=20, most=50)
 
     def _check_choices(self, choices: AccountChoices) -> None:
         mode, has_loans = (
@@ -253,6 +283,7 @@ class Account(Ledger):
         wallet = self._wallet_row(self, change.coins)
         executions = [{"category": e.fill.category} | execution_row(e) for e in change.executions]
         pushes = [("execution", executions), ("position", rows), ("wallet", [wallet])]
+        pushes, self._order_news = [("order", self._order_news), *pushes], []
         return [push for push in pushes[:: -1 if self.faults.wallet_first else 1] if push[1]]
 
     def key_info(self, query: Mapping[str, str]) -> object:

@@ -71,13 +71,15 @@ class Rules:
 
 
 class OpenOrder(Struct, frozen=True, forbid_unknown_fields=True):
-    """It takes margin, and is never filled."""
+    """It takes margin, unless it waits for a `trigger`, and is never filled."""
 
     category: Literal["linear", "inverse", "spot"]
     symbol: str
     side: Literal["Buy", "Sell"]
     qty: Annotated[float, Meta(gt=0)]
     price: Annotated[float, Meta(gt=0)]
+    trigger: Literal["", "rise", "fall"] = ""  # a market order, once the price reaches `price` so
+    reduce_only: bool = False
 
     @property
     def swap(self) -> list[tuple[str, float]]:
@@ -171,7 +173,7 @@ class MarginLedger:
                 sums.short_options += min(held.size, 0.0) * mark
             else:
                 sums.gain += unrealised(slot, held, mark)
-        for order in self.orders:
+        for order in (each for each in self.orders if not (each.trigger or each.reduce_only)):
             if order.category == "spot":
                 paid, amount = order.swap[0]
                 coins[paid].locked += amount

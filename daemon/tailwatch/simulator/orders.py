@@ -85,7 +85,9 @@ class OrderDesk:
         narrows = any(map(query.get, ("symbol", "baseCoin", "settleCoin")))
         if query["category"] == "linear" and not narrows:
             raise Refused(10001, "params error: symbol, baseCoin or settleCoin is required")
-        found = self._orders.get((account.key, query.get("orderLinkId", "")))
+        if "orderLinkId" not in query:
+            return account.list_orders(query)
+        found = self._orders.get((account.key, query["orderLinkId"]))
         return {"category": query.get("category"), "list": [found] if found else []}
 
     def _check_form(self, account: Account, order: _Request) -> None:

@@ -14,7 +14,7 @@ from tailwatch.simulator.ledger import (
     unrealised,
     value_of,
 )
-from tailwatch.simulator.margin import CoinSums, MarginLedger
+from tailwatch.simulator.margin import CoinSums, MarginLedger, OpenOrder
 
 Row = dict[str, Any]
 
@@ -128,3 +128,25 @@ def coin_row(margin: MarginLedger, coin: str, sums: CoinSums) -> Row:
 def _rate(needed: float, balance: float) -> float:
     """Bybit cuts it to four decimals."""
     return math.floor(1e4 * needed / balance) / 1e4 if balance > 0 else float(needed > 0)
+
+
+def order_row(order: OpenOrder, number: int, time: int, *, is_open: bool = True) -> Row:
+    statuses = ("Untriggered", "Deactivated") if order.trigger else ("New", "Cancelled")
+    return {
+        "orderId": f"open-{number}",
+        "orderLinkId": "",
+        "symbol": order.symbol,
+        "side": order.side,
+        "orderType": "Market" if order.trigger else "Limit",
+        "orderStatus": statuses[not is_open],
+        "price": "0" if order.trigger else str(order.price),
+        "qty": str(order.qty),
+        "leavesQty": str(order.qty * is_open),
+        "cumExecQty": "0",
+        "stopOrderType": "Stop" if order.trigger else "UNKNOWN",
+        "triggerPrice": str(order.price) if order.trigger else "0.00",
+        "triggerDirection": ("", "rise", "fall").index(order.trigger),
+        "reduceOnly": order.reduce_only,
+        "positionIdx": 0,
+        "updatedTime": str(time),
+    }

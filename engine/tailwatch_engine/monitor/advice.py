@@ -81,7 +81,7 @@ def after_trades(markets: Markets, portfolio: Portfolio, trades: Sequence[Positi
 def _suppose(config: MonitorConfig, markets: Markets, portfolio: Portfolio) -> Supposed:
     name, found = (
         portfolio.name,
-        supposed_snapshot(replace(config, portfolios=(portfolio,)), markets),
+        supposed_snapshot(replace(config, portfolios=(portfolio,), orders={}), markets),
     )
     results = [result for h in found.horizons for result in h.scenarios]
     losses = {each.scenario: each.losses[name] for each in results if name in each.losses}

@@ -72,6 +72,7 @@ class RiskCalculator:
         """`beside` is another horizon's of the same moment, whose valuations may serve."""
         self.config, self.market, self.pricer = config, market, Pricer(market)
         self._is_live = live
+        self._with_orders: dict[str, Valuation | Missing] = {}
         shared = beside.valued if beside and market.prices_like(beside.market) else {}
         self.valuations = {
             p.name: config.withheld_portfolios.get(p.name)
@@ -100,6 +101,19 @@ class RiskCalculator:
         books = self.config.known_portfolios
         found = {p.name: attempt(partial(self.pricer.priced, p)) for p in books if p.positions}
         return {name: each for name, each in found.items() if isinstance(each, Valuation)}
+
+    def with_orders(self, valuation: Valuation) -> Valuation | Missing:
+        """The same positions, with a row for each instrument in which an order rests."""
+        name, held = valuation.portfolio.name, {p.symbol for p in valuation.portfolio.positions}
+        ordered = {each.position.symbol: each.position for each in self.config.orders[name]}
+        if not (new := [position for symbol, position in ordered.items() if symbol not in held]):
+            return valuation
+        # A proxy moves against its holder, so it cannot stand in for what is not held.
+        if unmodelled := self.market.why_not(position.factors[0] for position in new):
+            return unmodelled
+        if name not in self._with_orders:
+            self._with_orders[name] = self.pricer.priced(self.config.by_name[name].plus(new))
+        return self._with_orders[name]
 
     def sample(self, distribution: ReturnDistribution) -> Sample:
         return sample_of(self.config, distribution, live=self._is_live)

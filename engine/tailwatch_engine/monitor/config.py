@@ -20,6 +20,7 @@ from tailwatch_engine.model.rolling.schedule import Schedule, bar_for
 from tailwatch_engine.portfolio.option import Option, implied_coin
 from tailwatch_engine.portfolio.positions import Portfolio
 from tailwatch_engine.risk.crashes import Crash
+from tailwatch_engine.risk.orders import RestingOrders
 from tailwatch_engine.risk.paths import PricePath
 from tailwatch_engine.risk.scenarios import Scenario
 
@@ -64,6 +65,8 @@ class MonitorConfig:
     # Of those scenarios, the ones whose whole path is known. Their shocks are its end.
     paths: Mapping[str, PricePath] = field(default_factory=dict)
     crashes: tuple[Crash, ...] = ()  # the real ones, through which each portfolio is valued
+    # By portfolio, for those whose resting orders are known.
+    orders: Mapping[str, tuple[RestingOrders, ...]] = field(default_factory=dict)
     # What is known of symbols besides their prices. Whatever is not said here is found from those.
     listings: Mapping[str, Listing] = field(default_factory=dict)
     restatements: Mapping[str, Restatement] = field(default_factory=dict)
@@ -114,7 +117,10 @@ class MonitorConfig:
 
     @cached_property
     def options(self) -> dict[str, Option]:
-        return {symbol: each for p in self.portfolios for symbol, each in p.options.items()}
+        """Those that are held, or that a resting order would bring."""
+        ordered = (each.position for ladders in self.orders.values() for each in ladders)
+        found = {p.symbol: p.instrument for p in ordered if isinstance(p.instrument, Option)}
+        return found | {s: each for p in self.portfolios for s, each in p.options.items()}
 
     @cached_property
     def underlyings(self) -> dict[str, str]:

@@ -14,7 +14,7 @@ from tailwatch_engine.risk.measures import quantile_draws
 from tailwatch_engine.risk.paths import ValuedPath, WorstPoint
 from tailwatch_engine.risk.pricer import Pricer
 from tailwatch_engine.risk.scenarios import Scenario
-from tailwatch_engine.risk.stress import Stress, StressLoss
+from tailwatch_engine.risk.stress import Stress, StressLoss, StressParts
 
 _BAD_CASE = 0.95
 
@@ -26,6 +26,7 @@ class ReplayedLoss:
     loss: StressLoss
     margin_left: StressLoss | None
     worst: WorstPoint
+    parts: StressParts
 
 
 class ReplayedScenario:
@@ -73,6 +74,9 @@ class ReplayedScenario:
                 returns.append(sample.moves[:, draw])
         return ValuedPath(valuation, np.array(times), np.array(returns, float).T)
 
+    def valued(self, valuation: Valuation) -> ValuedPath:
+        return self.exact(valuation) or self.modelled(valuation)
+
     def loss(self, valuation: Valuation) -> ReplayedLoss | None:
         """None if a move is unknown, and the model can say nothing of it."""
         left: StressLoss | None = None
@@ -91,4 +95,9 @@ class ReplayedScenario:
         worst = valued.worst
         if left and worst.margin_left is not None:
             left = replace(left, p95=worst.margin_left)
-        return ReplayedLoss(replace(loss, p95=worst.loss), left, worst)
+        return ReplayedLoss(
+            replace(loss, p95=worst.loss),
+            left,
+            worst,
+            StressParts(valued.parts(-1), valued.parts()),
+        )

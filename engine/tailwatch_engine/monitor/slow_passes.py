@@ -4,7 +4,7 @@ A pass works from one moment's markets. It is a generator that yields after each
 that its caller can put the prompt figures first.
 """
 
-from collections.abc import Callable, Generator, Mapping, Sequence
+from collections.abc import Callable, Generator, Mapping, Sequence, Set
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from typing import Generic, TypeVar
@@ -12,7 +12,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from tailwatch_engine.core.guard import attempt, finite
-from tailwatch_engine.core.missing import Missing
+from tailwatch_engine.core.missing import Cause, Missing
 from tailwatch_engine.core.numeric import floats
 from tailwatch_engine.model.distribution import ReturnDistribution
 from tailwatch_engine.monitor.calculator import STRESS_DRAWS, RiskCalculator, stress_of
@@ -26,12 +26,20 @@ from tailwatch_engine.risk.events import EventRisk, market_at
 from tailwatch_engine.risk.liquidation import Liquidation, MedianMoves, liquidation
 from tailwatch_engine.risk.market import Market
 from tailwatch_engine.risk.measures import measure
+from tailwatch_engine.risk.orders import (
+    NO_ORDERS,
+    OrderLoss,
+    RestingOrders,
+    loss_in_scenario,
+    loss_on_path,
+    sides_of,
+)
 from tailwatch_engine.risk.pricer import Pricer
 from tailwatch_engine.risk.results import PortfolioRisk, ScenarioResult
 from tailwatch_engine.risk.reverse import ReverseStress, likeliest_moves
 from tailwatch_engine.risk.sampling import Sample
 from tailwatch_engine.risk.scenarios import Scenario, Shock
-from tailwatch_engine.risk.stress import MoveRange, Stress, StressLoss
+from tailwatch_engine.risk.stress import MoveRange, Stress, StressLoss, StressParts
 
 LADDER = tuple(percent / 100 for percent in range(-30, 31, 5) if percent)
 REVERSE_SHARE_OF_GROSS = 0.1
@@ -140,6 +148,11 @@ def _scenario(
         return ScenarioResult(scenario.name, result)
     yield
     losses, margin_left = dict[str, StressLoss](), dict[str, StressLoss]()
+    parts, orders = dict[str, StressParts](), dict[str, OrderLoss | Missing]()
+
+    def of_orders(resting: Sequence[RestingOrders], valuation: Valuation) -> OrderLoss:
+        draws = stress(calculator.pricer.distribution_for(valuation)).repriced(valuation)
+        return loss_in_scenario(resting, valuation, draws)
 
     def in_a_book(valuation: Valuation, before: Details) -> Details:
         if awaited.isdisjoint(valuation.portfolio.symbols):
@@ -150,10 +163,13 @@ def _scenario(
             losses[name] = finite(found.loss(valuation))
             if valuation.free_margin is not None:
                 margin_left[name] = finite(found.margin_left(valuation))
+            parts[name] = found.parts(valuation, losses[name])
+            if further := _order_loss(calculator, valuation, of_orders, awaited):
+                orders[name] = further
         return before
 
     yield from books.update(in_a_book)
-    return replace(result, losses=losses, margin_left=margin_left)
+    return replace(result, losses=losses, margin_left=margin_left, orders=orders, parts=parts)
 
 
 def _replay(
@@ -167,11 +183,16 @@ def _replay(
     if isinstance(result, Missing):
         return ScenarioResult(scenario.name, result)
     yield
-    found: dict[str, ReplayedLoss] = {}
+    found, orders = dict[str, ReplayedLoss](), dict[str, OrderLoss | Missing]()
+
+    def of_orders(resting: Sequence[RestingOrders], valuation: Valuation) -> OrderLoss:
+        return loss_on_path(resting, replayed.valued(valuation))
 
     def in_a_book(valuation: Valuation, before: Details) -> Details:
         if awaited.isdisjoint(valuation.portfolio.symbols) and (loss := replayed.loss(valuation)):
             found[valuation.portfolio.name] = finite(loss)
+            if further := _order_loss(calculator, valuation, of_orders, awaited):
+                orders[valuation.portfolio.name] = further
         return before
 
     yield from books.update(in_a_book)
@@ -181,7 +202,26 @@ def _replay(
         losses={name: each.loss for name, each in found.items()},
         margin_left={name: each.margin_left for name, each in found.items() if each.margin_left},
         worst={name: each.worst for name, each in found.items()},
+        orders=orders,
+        parts={name: each.parts for name, each in found.items()},
     )
+
+
+def _order_loss(
+    calculator: RiskCalculator,
+    valuation: Valuation,
+    work: Callable[[Sequence[RestingOrders], Valuation], OrderLoss],
+    awaited: Set[str] = frozenset(),
+) -> OrderLoss | Missing | None:
+    """None if its orders are not known. Whatever fails here costs no other figure."""
+    if (resting := calculator.config.orders.get(valuation.portfolio.name)) is None:
+        return None
+    if late := awaited & sides_of(resting).keys():
+        return Missing(Cause.LOADING, f"the bars of {min(late)} are awaited")
+    widened = attempt(lambda: calculator.with_orders(valuation))
+    if isinstance(widened, Missing):
+        return widened
+    return attempt(lambda: finite(work(resting, widened))) if resting else NO_ORDERS
 
 
 def _in_the_market(
@@ -211,10 +251,18 @@ def crash_pass(
     """Each portfolio through each crash. Those have no horizon."""
     config, market = calculator.config, calculator.market
     books = _Books[Crashes](valued, ())
-    crashed = cache(partial(CrashedBook, market=market))
+
+    @cache
+    def crashed(valuation: Valuation) -> CrashedBook:
+        resting = config.orders.get(valuation.portfolio.name, ())
+        return CrashedBook(valuation, market, sides_of(resting))
 
     def add(crash: Crash, valuation: Valuation, before: Crashes) -> Crashes:
-        losses = (*before, finite(crashed(valuation).loss(crash)))
+        def of_orders(resting: Sequence[RestingOrders], widened: Valuation) -> OrderLoss:
+            return loss_on_path(resting, crashed(widened).through(crash))
+
+        own = finite(crashed(valuation).loss(crash))
+        losses = (*before, replace(own, orders=_order_loss(calculator, valuation, of_orders)))
         return tuple(sorted(losses, key=lambda each: -each.worst_loss))
 
     for crash in config.crashes:

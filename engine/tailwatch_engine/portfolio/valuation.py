@@ -157,6 +157,14 @@ class Valuation:
         """In dollars over the horizon, in each scenario."""
         return -self.notionals.astype(moves.dtype) @ self.returns(moves)
 
+    def loss_parts(self, returns: Floats) -> dict[str, float]:
+        """By symbol, in the one scenario of these returns, which have the shape (rows,)."""
+        parts: dict[str, float] = {}
+        for name, loss in zip(self.rows, (-self.notionals * returns).tolist(), strict=True):
+            if loss:
+                parts[name] = parts.get(name, 0.0) + loss
+        return parts
+
     def loss(self, moves: Floats) -> float:
         """In the one scenario of these moves, which have the shape (factors,)."""
         return float(self.losses(moves[:, None])[0]) + 0.0
@@ -239,12 +247,11 @@ class Valuation:
         if not (account := account or self.portfolio.margin):
             assert self.free_margin is not None
             return self.free_margin + self.notionals @ returns
-        free = account.at(self.marks_after(account, returns)).free
+        free = account.at(self.marks_after(account.symbols, returns)).free
         return np.broadcast_to(free, returns.shape[1])
 
-    def marks_after(self, account: MarginAccount, returns: Floats) -> MarkTable:
+    def marks_after(self, symbols: tuple[str, ...], returns: Floats) -> MarkTable:
         """Each is its present mark plus its return on a base, down to a floor."""
-        symbols = account.symbols
         if symbols not in self._mark_terms:
             terms = floats([self._terms_of_mark(symbol) for symbol in symbols]).reshape(-1, 3)
             rows = [self._places[symbol] for symbol in symbols]
@@ -253,9 +260,13 @@ class Valuation:
         return MarkTable(symbols, _marks(np.ascontiguousarray(returns), *self._mark_terms[symbols]))
 
     def traded(
-        self, account: MarginAccount | None, trades: Iterable[Position], leg: int = 0
+        self,
+        account: MarginAccount | None,
+        trades: Iterable[Position],
+        leg: int = 0,
+        price: float = 0.0,
     ) -> MarginAccount | None:
-        """An account after trades at their marks. None if it lacks the terms of one of them."""
+        """After trades at this price, or at their marks. None if it lacks the terms of one."""
         for trade in trades:
             option = self.portfolio.instruments.get(trade.symbol)
             if (
@@ -271,7 +282,7 @@ class Valuation:
             unit = next((c.unit for c in account.contracts if c.symbol == trade.symbol), LINEAR)
             index = self.levels[trade.factors[0]]
             quantity = trade.dollars(self.levels) / index / unit.coins(trade.entry or index)
-            mark = self._marks.get(trade.symbol) or self._price(trade)
+            mark = price or self._marks.get(trade.symbol) or self._price(trade)
             account = account.traded(trade.symbol, quantity, mark, index, leg)
         return account
 

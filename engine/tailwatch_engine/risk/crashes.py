@@ -6,12 +6,13 @@ of its coin, or else the path of its class.
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 
+from tailwatch_engine.core.missing import Missing
 from tailwatch_engine.core.numeric import Floats, Ints, floats
 from tailwatch_engine.data.bars import Bars
 from tailwatch_engine.model.factors.listing import Listing
@@ -19,6 +20,7 @@ from tailwatch_engine.model.implied.dynamics import LEVEL, SKEW, Prior
 from tailwatch_engine.portfolio.option import implied_factors
 from tailwatch_engine.portfolio.valuation import Valuation
 from tailwatch_engine.risk.market import Market
+from tailwatch_engine.risk.orders import OrderLoss
 from tailwatch_engine.risk.paths import (
     AT_CLOSE,
     AT_HIGH,
@@ -53,6 +55,8 @@ class CrashLoss:
     liquidated: bool | None
     stood_in: tuple[str, ...]
     stood_in_dollars: float
+    parts: Mapping[str, float] = field(default_factory=dict)  # of its worst loss, by symbol
+    orders: OrderLoss | Missing | None = None  # if any rest
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +101,10 @@ def class_of(listing: Listing, *, is_long: bool) -> str:
 class CrashedBook:
     """One portfolio, to be taken through crashes. They pass at once, so no option decays."""
 
-    def __init__(self, valuation: Valuation, market: Market) -> None:
+    def __init__(
+        self, valuation: Valuation, market: Market, sides: Mapping[str, int] | None = None
+    ) -> None:
+        """A coin that is not held is taken to be on the side that its orders have in `sides`."""
         self.valuation = own = valuation.unproxied().over(0)
         self._underlyings = own.portfolio.option_underlyings
         implied = {factor for coin in self._underlyings for factor in implied_factors(coin)}
@@ -107,6 +114,8 @@ class CrashedBook:
         net = defaultdict[str, float](float)
         for symbol, listing in self._listings.items():
             net[listing.coin] += self._dollars[symbol]
+        for symbol, listing in self._listings.items():
+            net[listing.coin] = net[listing.coin] or (sides or {}).get(symbol, 0)
         self._classes = {s: class_of(x, is_long=net[x.coin] > 0) for s, x in self._listings.items()}
 
     def loss(self, crash: Crash) -> CrashLoss:
@@ -123,6 +132,7 @@ class CrashedBook:
             worst.liquidated,
             (*symbols, *(level for level in levels if level not in crash.classes.moves)),
             float(sum(abs(self._dollars[symbol]) for symbol in symbols)),
+            valued.parts(),
         )
 
     def through(self, crash: Crash) -> ValuedPath:

@@ -86,7 +86,7 @@ class TradedMargin:
 
         def available(trade: Floats) -> float:
             account = self.after(trade)
-            return float(account.available(valuation.marks_after(account, self._still))[0])
+            return float(account.available(valuation.marks_after(account.symbols, self._still))[0])
 
         # Free margin that is under 0 already may fall no further. An account that lacks initial
         # margin may still close positions, and may open them with whatever that frees.
@@ -115,7 +115,7 @@ class TradedMargin:
 
     def _now(self, trade: Floats) -> tuple[float, float]:
         account = self.after(trade)
-        margins = account.at(self._valuation.marks_after(account, self._still))
+        margins = account.at(self._valuation.marks_after(account.symbols, self._still))
         return float(margins.balance[0]), float(margins.maintenance[0])
 
     def _traded(self, trade: tuple[float, ...]) -> MarginAccount:

@@ -83,6 +83,11 @@ class ValuedPath:
         """Its points, equally weighted, so that the worst is the quantile at 1."""
         return Sample(self.returns, np.full(len(self.times), 1 / len(self.times)))
 
+    def parts(self, point: int | None = None) -> dict[str, float]:
+        """Each symbol's loss at this point; by default at the worst."""
+        column = self.losses.argmax() if point is None else point
+        return self.valuation.loss_parts(self.returns[:, column])
+
     @property
     def worst(self) -> WorstPoint:
         point = int(self.losses.argmax())

@@ -11,9 +11,10 @@ from tailwatch_engine.risk.events import EventRisk
 from tailwatch_engine.risk.explain import Exposure
 from tailwatch_engine.risk.liquidation import Liquidation
 from tailwatch_engine.risk.measures import Measure
+from tailwatch_engine.risk.orders import OrderLoss
 from tailwatch_engine.risk.paths import WorstPoint
 from tailwatch_engine.risk.reverse import ReverseStress
-from tailwatch_engine.risk.stress import MoveRange, StressLoss
+from tailwatch_engine.risk.stress import MoveRange, StressLoss, StressParts
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,8 @@ class ScenarioResult:
     losses: Mapping[str, StressLoss] = field(default_factory=dict)  # by portfolio
     margin_left: Mapping[str, StressLoss] = field(default_factory=dict)  # free margin in it
     worst: Mapping[str, WorstPoint] = field(default_factory=dict)  # if it replays a period
+    orders: Mapping[str, OrderLoss | Missing] = field(default_factory=dict)  # where any rest
+    parts: Mapping[str, StressParts] = field(default_factory=dict)
 
     def only(self, is_kept: Callable[[str], bool]) -> "ScenarioResult":
         """With the figures of these portfolios alone."""
@@ -70,6 +73,8 @@ class ScenarioResult:
             losses={name: each for name, each in self.losses.items() if is_kept(name)},
             margin_left={name: each for name, each in self.margin_left.items() if is_kept(name)},
             worst={name: each for name, each in self.worst.items() if is_kept(name)},
+            orders={name: each for name, each in self.orders.items() if is_kept(name)},
+            parts={name: each for name, each in self.parts.items() if is_kept(name)},
         )
 
 

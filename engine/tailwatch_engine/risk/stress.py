@@ -8,7 +8,7 @@ The skewed copula is a t with one more bound, on its hidden coordinate.
 """
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -31,6 +31,7 @@ from tailwatch_engine.risk.shocks import ScoreShock, ShockedFactors
 
 _LEVELS = (0.05, 0.5, 0.95)
 _MOST_CORRELATION_PUSH = 0.9999
+_NEAREST_DRAWS = 128
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,14 @@ class StressLoss:
     median: float
     p95: float
     naive: float  # with the shocked symbols at their stated moves, and all others still
+
+
+@dataclass(frozen=True)
+class StressParts:
+    """Each symbol's part of a `StressLoss`."""
+
+    median: Mapping[str, float]
+    p95: Mapping[str, float]
 
 
 class Stress:
@@ -104,6 +113,20 @@ class Stress:
         sample, stated = self._repriced(valuation)
         median, p95 = quantiles(sample.losses(valuation.notionals), sample.weights, _LEVELS[1:])
         return StressLoss(median, p95, float(-valuation.notionals @ stated[:, 0]) + 0.0)
+
+    def parts(self, valuation: Valuation, loss: StressLoss) -> StressParts:
+        """Each is a mean over the draws whose loss is nearest to that figure."""
+        sample = self.repriced(valuation)
+        losses = sample.losses(valuation.notionals)
+
+        def near(figure: float) -> dict[str, float]:
+            draws = np.abs(losses - figure).argpartition(_NEAREST_DRAWS)[:_NEAREST_DRAWS]
+            return valuation.loss_parts(sample.moves[:, draws].mean(axis=1))
+
+        return StressParts(near(loss.median), near(loss.p95))
+
+    def repriced(self, valuation: Valuation) -> Sample:
+        return self._repriced(valuation)[0]
 
     def margin_left(self, valuation: Valuation) -> StressLoss:
         """Free margin in the scenario. Its `p95` is the bad case, as a loss's is."""
