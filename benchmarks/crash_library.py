@@ -83,8 +83,11 @@ def with_margin(portfolio):
 def cost():
     """A whole desk, in which every other symbol has 15m bars of its own in every crash."""
     market, rng = wide_market(60, days_before=1), np.random.default_rng(0)
-    desk = Namespace(spot=0, portfolios=10, options=200, option_books=1, margin=False)
-    values = {"portfolios": portfolios_of(market, desk), "risk": {"horizons": ["5m"], "pairs": []}}
+    desk = Namespace(spot=0, portfolios=10, options=200, option_books=1, margin=False, firm=False)
+    values = {
+        "portfolios": portfolios_of(None, market, desk),
+        "risk": {"horizons": ["5m"], "pairs": []},
+    }
     settings = validate_settings(values, "the benchmark")
     books = {name: stated_book(each) for name, each in settings.portfolios.items()}
     config, crashes = monitor_config(settings, books, settings.instruments), []

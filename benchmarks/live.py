@@ -9,6 +9,7 @@ together, from launch; `--cold` compiles the kernels from nothing. CPU is theirs
 
 `--whole-desk` is 50 coins, ten of them also in spot, 200 options on two coins, ten scenarios, and
 ten portfolios with margin that each hold every coin. The options are dealt among `--option-books`.
+One portfolio is an account with 150 open orders, and an eleventh is the firm. All have limits.
 """
 
 import argparse
@@ -21,6 +22,7 @@ import os
 import re
 import tempfile
 import time
+import zlib
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from http.client import HTTPConnection
@@ -30,15 +32,27 @@ from pathlib import Path
 import aiohttp
 import numpy as np
 import psutil
+from msgspec.structs import replace
 
+from tailwatch.core.encoding import encode
+from tailwatch.simulator.account import AccountChoices
+from tailwatch.simulator.margin import OpenOrder
 from tailwatch.simulator.options import expiries, option_name
 from tailwatch.simulator.synthetic import START, synthetic_market
+from tailwatch.store import records
+from tailwatch.store.format import reading
 from tailwatch_engine.core.times import DAY
+from tests.support.accounts import KEYS
 from tests.support.exchange import Exchange
 from tests.support.live import TAILWATCH, Client, free_port, running, until
 
 VAR = re.compile(r'\ntailwatch_var_usd{confidence="0.99",horizon="(.*)",portfolio="p0"} (.*)')
 STRESS_TIME = re.compile(r"\ntailwatch_stress_updated_timestamp_seconds (.*)")
+LIMITS = [
+    {"measure": "cvar", "horizon": "1h", "confidence": 0.99, "max_usd": 1e7},
+    {"measure": "stress", "scenario": "worst_crash", "max_usd": 1e8},
+    {"measure": "daily_loss", "max_usd": 1e7},
+]
 TRADES_A_FRAME, FALLS, CLIENTS = 10, 8, 32
 TRADE = '{"T":%d,"s":"%s","S":"Buy","v":"0.012","p":"%.4f","L":"PlusTick","i":"%036d","BT":false}'
 
@@ -67,7 +81,7 @@ def spread(seconds):
     return f"median {median:.0f} ms, p99 {p99:.0f} ms, most {most:.0f} ms, of {len(seconds):,}"
 
 
-def portfolios_of(market, arguments):
+def portfolios_of(exchange, market, arguments):
     rng = np.random.default_rng(0)
     prices = {symbol: float(bars.between(0, START).close[-1]) for symbol, bars in market.items()}
     keys = {symbol: symbol for symbol in market}
@@ -85,10 +99,23 @@ def portfolios_of(market, arguments):
     for n, (name, size) in enumerate(options.items()):
         books[n // 2 % arguments.option_books][name] = size * rng.normal()
     equity = {"equity_usd": 1e6} if arguments.margin else {}
-    return {
+    found = {
         f"p{n}": {"positions": [{"symbol": s, "size": size} for s, size in book.items()], **equity}
         for n, book in enumerate(books)
     }
+    if not arguments.firm:
+        return found
+    # The last book is an account, with two bids and a stop in each coin.
+    last, account = list(found)[-1], exchange.account
+    found[last], orders = {"account": "a"}, []
+    account.choose(AccountChoices(coins={"USDT": 1e7}))
+    for symbol, price in prices.items():
+        account.fill("linear", symbol, books[-1][symbol])
+        orders += [OpenOrder("linear", symbol, "Buy", 1e4 / price, x * price) for x in (0.95, 0.9)]
+        orders.append(OpenOrder("linear", symbol, "Sell", 1e4 / price, 0.8 * price, "fall"))
+    account.choose(AccountChoices(orders=orders))
+    found["firm"] = {"members": list(found)}
+    return {name: each | {"limits": LIMITS} for name, each in found.items()}
 
 
 class Bench(Client):
@@ -96,6 +123,7 @@ class Bench(Client):
         super().__init__(f"127.0.0.1:{free_port()}")
         self.exchange, self.symbols, self.seconds = exchange, list(market), arguments.seconds
         self.peak, self.daemon, self.first_figure = 0, None, None
+        self.state = Path(folder, "state")
         self.trades, self.stress_ages = arguments.trades, []
         scenarios = {
             f"s{n}": {"shocks": {symbol: "-15%"}}
@@ -103,11 +131,12 @@ class Bench(Client):
         }
         values = {f"BYBIT__{key}": url for key, url in exchange.urls.items()} | {
             "LISTEN": self.address,
-            "STATE_DIR": f"{folder}/state",
+            "STATE_DIR": str(self.state),
             "BYBIT__REQUESTS_PER_SECOND": str(arguments.rate),
             "LOG__LEVEL": "error",
             "RISK__MODEL": arguments.model,
-            "PORTFOLIOS": json.dumps(portfolios_of(market, arguments)),
+            "PORTFOLIOS": json.dumps(portfolios_of(exchange, market, arguments)),
+            "ACCOUNTS": json.dumps({"a": KEYS} if arguments.firm else {}),
             "SCENARIOS": json.dumps(scenarios),
         }
         self._environment = os.environ | {f"TAILWATCH_{k.upper()}": v for k, v in values.items()}
@@ -153,6 +182,16 @@ class Bench(Client):
             await self.exchange.send_mark(symbol, price)
 
 
+def print_the_record(state):
+    """The size of the last record of what was shown, and what its books and tails add."""
+    with reading(state) as database:
+        whole = records.read_last_shown(database, records.shown_span(database)[1])
+    risks = [replace(each, shares={}) for each in whole.risks]
+    bare = replace(whole, risks=risks, books={}, tails={}, calendar=[])
+    size, without = (len(zlib.compress(encode(each))) / 1e3 for each in (whole, bare))
+    print(f"a record is {size:.1f} kB, of which {size - without:.1f} kB explain and look back")
+
+
 async def footprint(bench):
     began, cpu = time.monotonic(), bench.cpu()
     while time.monotonic() - began < bench.seconds:
@@ -162,6 +201,7 @@ async def footprint(bench):
     print(f"memory: peak {bench.peak / 1e6:.0f} MB, now {pss(bench.daemon) / 1e6:.0f} MB")
     print(f"CPU, with every price moving ten times a second: {share:.3f} of a core")
     bench.kill()
+    print_the_record(bench.state)
     await bench.exchange.advance_to(bench.exchange.now + 600)
     bench.exchange.rest.requests.clear()
     seconds, requests = await bench.launch(), len(bench.exchange.rest.requests)
@@ -264,7 +304,9 @@ async def clients(bench):
     alone = await trade_delays(bench, count, rng)
     print(f"with no client: {spread(alone)}")
     what_if = {"portfolio": "p0", "trades": [{"symbol": "BTCUSDT", "size": -1}]}
-    reads = ("/metrics", "/api/v1/risk", "/api/v1/history", "/api/v1/past", "/readyz", "/")
+    since = (await bench.json("/api/v1/risk"))["time"]
+    documents = ("risk", "history", "past", "events", f"explain?portfolio=p0&since={since}")
+    reads = ("/metrics", *(f"/api/v1/{name}" for name in documents), "/readyz", "/")
     for route in [*(("GET", path, None) for path in reads), ("POST", "/api/v1/what-if", what_if)]:
         stop = spawn.Event()
         askers = spawn.Process(target=ask_without_rest, args=(bench.address, route, stop))
@@ -387,6 +429,7 @@ def desk_parser(description):
     parser.add_argument("--options", type=int, default=0)
     parser.add_argument("--option-books", type=int, default=1)
     parser.add_argument("--margin", action="store_true")
+    parser.add_argument("--firm", action="store_true", help="with limits, and an account's orders")
     parser.add_argument("--rate", type=int, default=50, help="of REST requests, a second")
     parser.add_argument("--model", default="default")
     parser.add_argument("--seconds", type=float, default=60.0)
@@ -400,6 +443,6 @@ if __name__ == "__main__":
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}")
     parser.add_argument("--whole-desk", action="store_true")
     if parser.parse_args().whole_desk:
-        parser.set_defaults(assets=50, spot=10, options=200, portfolios=10, margin=True)
+        parser.set_defaults(assets=50, spot=10, options=200, portfolios=10, margin=True, firm=True)
     with tempfile.TemporaryDirectory() as scratch:
         asyncio.run(main(parser.parse_args(), scratch))

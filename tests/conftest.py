@@ -51,3 +51,19 @@ def pytest_collection_modifyitems(items):
     """The tests that wait longest go first, so that no core is idle while they end the run."""
     waiting = ("test_alerting.py", "test_tutorial.py", "test_packaging.py")
     items.sort(key=lambda item: item.path.name not in waiting)
+
+
+@pytest.fixture
+async def page(program):
+    """A page in Chromium, on which no script may fail."""
+    from playwright.async_api import async_playwright, expect
+
+    expect.set_options(timeout=90_000)
+    async with async_playwright() as playwright:
+        flags = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
+        browser = await playwright.chromium.launch(executable_path=program("chromium"), args=flags)
+        page, errors = await browser.new_page(), []
+        page.on("pageerror", lambda error: errors.append(error))
+        yield page
+        await browser.close()
+    assert errors == []

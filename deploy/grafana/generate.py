@@ -189,6 +189,78 @@ def calendar():
     ]
 
 
+def overview():
+    def each(metric, selector="", pick="max"):
+        return by("portfolio", metric, selector, pick)
+
+    fullest, distance = (
+        each("limit_use_ratio"),
+        "min by (portfolio) (abs(tailwatch_liquidation_move_ratio))",
+    )
+    missing = f"sum by (portfolio, instance) (tailwatch_risk_unavailable{{{HORIZON}}})"
+    # Mildest first. The worst that holds is the state.
+    states = {
+        ("Fine", "green"): each("risk_unavailable"),
+        (
+            "Near a limit",
+            "yellow",
+        ): "max by (portfolio) (tailwatch_limit_use_ratio > tailwatch_limit_warn_ratio)",
+        ("In doubt", "orange"): f"{each('risk_in_doubt')} > 0 or {each('limit_unknown')} > 0",
+        ("No figures", "red"): f"min by (portfolio) ({missing}) > 0",
+        ("Limit broken", "red"): f"{fullest} > 1",
+        (
+            "Close to liquidation",
+            "dark-red",
+        ): f"{distance} < 0.05 or {each('margin_rate_ratio')} > 0.8",
+    }
+    ranked = [f"0 * ({holds}) + {rank}" for rank, holds in enumerate(states.values())]
+    columns = {
+        "State": " or ".join(reversed(ranked)),
+        "Profit today": each("profit_usd"),
+        "VaR": each("var_usd", HORIZON),
+        "Fullest limit": fullest,
+        "Worst crash": each("crash_loss_usd"),
+        "To liquidation": distance,
+    }
+    names = {
+        f"Value #{letter}": name for letter, name in zip(ascii_uppercase, columns, strict=False)
+    }
+    link = (
+        "/d/tailwatch-desk?${datasource:queryparam}&${horizon:queryparam}"
+        "&var-portfolio=${__data.fields.portfolio:percentencode}"
+    )
+    styles = {
+        "portfolio": {"links": [{"title": "Open this book", "url": link}]},
+        "State": {
+            "unit": NUMBER,
+            "mappings": words(*states),
+            "custom.cellOptions": {"type": "color-background"},
+        },
+        "Fullest limit": {"unit": SHARE},
+        "To liquidation": {"unit": SHARE},
+    }
+    description = (
+        "Worst first. VaR is at the highest confidence, and the distance to liquidation is BTC's "
+        "move. A dash is a figure that is unknown, or that the book does not have."
+    )
+    books = (
+        panel(table, "Every portfolio", description, USD, columns, span=24, height=12)
+        .no_value("–")
+        .with_transformation(transform("merge"))
+        .with_transformation(
+            transform("organize", excludeByName={"Time": True}, renameByName=names)
+        )
+        .with_transformation(transform("sortBy", sort=[{"field": "State", "desc": True}]))
+    )
+    for column, style in styles.items():
+        books.override_by_name(column, [model.DynamicConfigValue(*x) for x in style.items()])
+    return [
+        books,
+        graph("Fullest limit", "Over 100% it is broken.", SHARE, {"{{portfolio}}": fullest}).min(0),
+        graph("Profit today", "From 00:00 UTC.", USD, {"{{portfolio}}": columns["Profit today"]}),
+    ]
+
+
 def desk():
     ladder = by("move", "ladder_loss_usd", f"{BOOK},{MEDIAN}")
     limits = by("measure, confidence", "limit_usd", f'{BOOK},measure=~"c?var"')
@@ -262,9 +334,14 @@ def desk():
         ).line_interpolation(options.LineInterpolation.STEP_AFTER),
         graph(
             "Stress losses",
-            "The median and 95th percentile in each scenario.",
+            "The median and 95th percentile in each scenario, and what resting orders would add.",
             USD,
-            {"{{scenario}} {{statistic}}": by("scenario, statistic", "stress_loss_usd", PORTFOLIO)},
+            {
+                "{{scenario}} {{statistic}}": by(
+                    "scenario, statistic", "stress_loss_usd", PORTFOLIO
+                ),
+                "{{scenario}} orders": by("scenario", "stress_orders_loss_usd", PORTFOLIO),
+            },
         ),
         bars(
             "Loss if BTC moves",
@@ -714,6 +791,7 @@ def board(name, title, panels):
 if __name__ == "__main__":
     folder = Path(sys.argv[1]) if sys.argv[1:] else Path(__file__).parent / "dashboards"
     for name, title, panels in (
+        ("overview", "Overview", overview),
         ("desk", "Desk", desk),
         ("options", "Options", option_books),
         ("dependence", "Dependence and model", dependence),

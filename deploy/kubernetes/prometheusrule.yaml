@@ -243,7 +243,8 @@ spec:
           annotations:
             summary: &limit >-
               {{ $labels.portfolio }}: {{ with $labels.horizon }}{{ . }} {{ end }}{{ $labels.measure }}
-              {{ with or $labels.confidence $labels.scenario $labels.coin }}{{ . }} {{ end }}is at {{ $value | humanizePercentage }} of its limit
+              {{ with or $labels.confidence $labels.scenario $labels.coin }}{{ . }} {{ end }}is
+              {{ if eq $labels.measure "margin_left" }}at its limit, or near it{{ else }}at {{ $value | humanizePercentage }} of its limit{{ end }}
               {{- $own := printf "{portfolio=%q,measure=%q,horizon=%q,confidence=%q,scenario=%q,statistic=%q,coin=%q}"
               $labels.portfolio $labels.measure $labels.horizon $labels.confidence $labels.scenario $labels.statistic $labels.coin }}
               {{- with print "max(tailwatch_limit_figure_usd" $own ")" | query }}: {{ . | first | value | printf "$%.0f" }}{{ end }}

@@ -9,7 +9,8 @@ from tests.support.monitoring import BOARDS, DEPLOY, FOLDER, PANELS, prometheus,
 
 # The demo has no account or peer, and may hedge every breach. These queries need only be valid.
 NOT_IN_THE_DEMO = re.compile(
-    "tailwatch_(positions_unsure|key_expiry|breach_unhedged|hedge_quantity|alert_posts|margin_gap)"
+    "tailwatch_(positions_unsure|key_expiry|breach_unhedged|hedge_quantity|alert_posts|margin_gap"
+    "|stress_orders)"
 )
 
 
@@ -22,7 +23,7 @@ def test_the_committed_json_is_current(tmp_path):
 
 
 def test_boards_have_their_variables_and_panels_their_descriptions_units_and_gaps():
-    assert len(BOARDS) == 4
+    assert len(BOARDS) == 5
     for board in BOARDS:
         assert [v["name"] for v in board["templating"]["list"]] == [
             "datasource",
@@ -64,6 +65,11 @@ async def test_every_query_has_an_answer_from_prometheus_scraping_the_demo(tmp_p
                 assert {"main", "5m"} & {
                     row["metric"][label] for row in await query(server, metric)
                 }
+            # The overview's table joins its columns by portfolio, so each may have no other label.
+            (books,) = (panel for panel in PANELS if panel["title"] == "Every portfolio")
+            for target in books["targets"]:
+                rows = await query(server, target["expr"].replace("$horizon", "1h"))
+                assert {tuple(row["metric"]) for row in rows} == {("portfolio",)}
             # The demo has no 5m limit, and has not run for 50 hours, so each query may use either.
             for template in map(Template, expressions):
                 filled = [

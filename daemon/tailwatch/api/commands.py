@@ -1,33 +1,31 @@
-"""The routes that do work: pushing and removing books, what-ifs, and look-backs."""
+"""The routes that do work: pushing and removing books, what-ifs, and reading the record."""
 
 import asyncio
 import zlib
 from collections.abc import Awaitable, Callable, Collection, Mapping
 from functools import cached_property, partial
-from pathlib import Path
 from typing import Annotated, Literal, TypeVar
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
 from pydantic import BaseModel, Discriminator, Field, Tag, ValidationError
 
+from tailwatch.api import record_routes
 from tailwatch.api.guard import MOST_BODY_BYTES, presents
-from tailwatch.api.past import PastDocument, past_document
-from tailwatch.api.responses import json_response, refusal
+from tailwatch.api.responses import check_portfolio, encoded_response, json_response, refusal
 from tailwatch.api.throttle import ThrottledThread
 from tailwatch.api.what_if_documents import WhatIfDocument, what_if_document
 from tailwatch.books.registry import BookRegistry
-from tailwatch.core.suggest import did_you_mean
+from tailwatch.core.contracts import Contract
+from tailwatch.core.encoding import encode
 from tailwatch.market.order_books import OrderBooks
 from tailwatch.report.latest import LatestReport
 from tailwatch.report.report import Report
 from tailwatch.report.verdict import TradeCheck, Verdict
 from tailwatch.settings.books import MOST_HOLDINGS, Holding, PushedBook
 from tailwatch.settings.values import MOST_NAME_LENGTH, Positive, Section, Symbol
-from tailwatch.store.format import reading
 from tailwatch_engine.core.errors import InputError
 from tailwatch_engine.core.missing import Missing
-from tailwatch_engine.core.times import parse_time
 from tailwatch_engine.margin.closing import OrderBook
 
 _MOST_QUESTIONS_WAITING = 8
@@ -72,6 +70,20 @@ class WhatIfRequest(Section):
     def holdings(self) -> list[Holding]:
         return [each if isinstance(each, Holding) else each.holding for each in self.trades]
 
+    @cached_property
+    def keys(self) -> set[str]:
+        return {each.key for each in self.holdings}
+
+    @cached_property
+    def underlyings(self) -> dict[str, str]:
+        """By coin, of its options."""
+        options = (Contract.of(key).option for key in self.keys)
+        return {each.coin: each.underlying for each in options if each}
+
+    def model_post_init(self, _: object) -> None:
+        """Work these out on the thread that parses, and not on the event loop."""
+        _ = self.underlyings
+
 
 class Commands:
     def __init__(
@@ -83,16 +95,19 @@ class Commands:
     ) -> None:
         self._order_books = order_books
         self._latest, self._books, self._ask_chains = latest, books, ask_chains
-        # Two threads, so that a push never waits behind a question.
+        # Three threads, so that no push or verdict waits behind a slower kind of request.
         self._pushes, self._questions = ThrottledThread("pushes"), ThrottledThread("questions")
-        self._waiting = 0
+        self._readings = ThrottledThread("readings")
 
     def routes(self) -> list[web.RouteDef]:
         return [
             web.put("/api/v1/portfolios/{name}", self._put),
             web.delete("/api/v1/portfolios/{name}", self._delete),
-            web.post("/api/v1/what-if", self._counted(self._what_if)),
-            web.get("/api/v1/past", self._counted(self._past)),
+            web.post("/api/v1/what-if", _counted(self._what_if)),
+            *(
+                web.get(f"/api/v1/{each.__name__}", _counted(self._reading(each)))
+                for each in (record_routes.past, record_routes.events, record_routes.explain)
+            ),
         ]
 
     def _name_to_write(self, request: web.Request) -> str:
@@ -138,8 +153,9 @@ class Commands:
             raise refusal(web.HTTPUnsupportedMediaType, "send application/json")
         question = await _read(request, WhatIfRequest, self._questions)
         report = await self._report_with_pushes()
-        keys, coins = await self._questions.run(partial(_traded, report, question))
-        depths = await self._order_books.ask(keys)
+        check_portfolio(report, question.portfolio)
+        depths = await self._order_books.ask(question.keys)
+        coins = {coin for coin, key in question.underlyings.items() if key in report.config.symbols}
         quoted = {coin for market in report.markets.values() for coin in market.options.surfaces}
         if new := coins - quoted:
             report = await self._report_with_chains(new)
@@ -167,58 +183,36 @@ class Commands:
             return False
         return True
 
-    async def _past(self, request: web.Request) -> web.Response:
-        report = self._latest.report
+    def _reading(self, answer: Callable[[Report, record_routes.Query], object]) -> Handler:
+        async def handler(request: web.Request) -> web.Response:
+            report, query = self._latest.current(), request.query
+            return encoded_response(await self._readings.run(lambda: encode(answer(report, query))))
+
+        return handler
+
+
+def _counted(handler: Handler) -> Handler:
+    waiting = 0
+
+    async def counted(request: web.Request) -> web.StreamResponse:
+        nonlocal waiting
+        if waiting >= _MOST_QUESTIONS_WAITING:
+            raise refusal(web.HTTPTooManyRequests, "too many questions are waiting")
+        waiting += 1
         try:
-            asked = request.query.get("time")
-            time = int(report.snapshot.time) if asked is None else parse_time(asked)
-        except InputError as error:
-            raise refusal(web.HTTPBadRequest, f"time: {error}") from None
-        look_back = partial(_look_back, report.settings.state_dir, time)
-        return json_response(await self._questions.run(look_back))
+            return await handler(request)
+        finally:
+            waiting -= 1
 
-    def _counted(self, handler: Handler) -> Handler:
-        async def counted(request: web.Request) -> web.StreamResponse:
-            if self._waiting >= _MOST_QUESTIONS_WAITING:
-                raise refusal(web.HTTPTooManyRequests, "too many questions are waiting")
-            self._waiting += 1
-            try:
-                return await handler(request)
-            finally:
-                self._waiting -= 1
-
-        return counted
-
-
-def _look_back(state_dir: Path, time: int) -> PastDocument:
-    try:
-        with reading(state_dir) as database:
-            return past_document(database, time)
-    except InputError as error:
-        raise refusal(web.HTTPServiceUnavailable, str(error)) from None
-
-
-def _check(report: Report, question: WhatIfRequest) -> None:
-    if question.portfolio not in report.books:
-        raise refusal(
-            web.HTTPNotFound,
-            f"there is no such portfolio{did_you_mean(question.portfolio, report.books)}",
-        )
-
-
-def _traded(report: Report, question: WhatIfRequest) -> tuple[set[str], set[str]]:
-    """The keys, and the modelled coins whose options are among them."""
-    _check(report, question)
-    contracts = [each.contract for each in question.holdings]
-    options = (each.option for each in contracts if each.option)
-    coins = {each.coin for each in options if each.underlying in report.config.symbols}
-    return {each.key for each in contracts}, coins
+    return counted
 
 
 def _answer(
     report: Report, question: WhatIfRequest, depths: Mapping[str, OrderBook | Missing]
 ) -> Verdict | WhatIfDocument:
-    _check(report, question)  # the portfolio may have been removed while prices were read
+    check_portfolio(
+        report, question.portfolio
+    )  # the portfolio may have been removed while prices were read
     check = TradeCheck(report, question.portfolio, question.holdings, depths)
     try:
         return check.verdict() if question.brief else what_if_document(check)

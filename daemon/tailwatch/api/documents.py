@@ -2,7 +2,9 @@
 
 from collections.abc import Iterable, Mapping
 from functools import partial
+from heapq import nlargest
 from itertools import zip_longest
+from operator import itemgetter
 
 from msgspec import Struct
 
@@ -34,6 +36,8 @@ from tailwatch_engine.risk.liquidation import Liquidation
 from tailwatch_engine.risk.results import PortfolioRisk
 from tailwatch_engine.risk.reverse import ReverseStress
 from tailwatch_engine.risk.stress import MoveRange, StressLoss
+
+_MOST_PARTS = 8
 
 
 class RiskLevel(Struct):
@@ -175,7 +179,8 @@ class ModelEntry(Struct):
 class LimitEntry(Struct):
     """Above a `use` of 1 it is broken. `value` is the limited figure.
 
-    `unknown` says why there is no `use`. `description` is the limit in words.
+    `unknown` says why there is no `use`. `description` is the limit in words, and `figure` its
+    `value`. `parts` are the largest positions' dollars of what `parts_of` names.
     """
 
     portfolio: str
@@ -195,6 +200,9 @@ class LimitEntry(Struct):
     coin: str | None
     warn_at: float
     note: str
+    figure: str | None
+    parts: dict[str, float]
+    parts_of: str | None
 
 
 class PositionEntry(Struct):
@@ -354,6 +362,9 @@ def risk_document(report: Report) -> RiskDocument:
                 u.limit.coin,
                 u.limit.warn_at,
                 u.limit.note,
+                u.amounts or None,
+                dict(nlargest(_MOST_PARTS, u.measure.parts(report).items(), key=itemgetter(1))),
+                u.measure.parts_of or None,
             )
             for u in limit_uses(report)
         ],

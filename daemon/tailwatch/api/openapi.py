@@ -5,38 +5,55 @@ import msgspec
 from tailwatch.api.alarm_documents import AlarmsDocument
 from tailwatch.api.commands import WhatIfRequest
 from tailwatch.api.documents import HedgesDocument, RiskDocument
+from tailwatch.api.explain import ExplainDocument
 from tailwatch.api.past import PastDocument
+from tailwatch.api.record_routes import MOST_EVENTS, USUAL_EVENTS, EventsDocument
 from tailwatch.api.what_if_documents import WhatIfDocument
 from tailwatch.metrics.samples import VERSION
 from tailwatch.report.history import HistoryDocument
 from tailwatch.report.proposals import ProposalData
 from tailwatch.settings.books import PushedBook
 
-_DOCUMENTS = {
-    "/api/v1/risk": ("The latest figures", RiskDocument),
-    "/api/v1/alarms": ("Incidents, and each detector's level", AlarmsDocument),
-    "/api/v1/hedges": ("Tailwatch's own hedges, and each proposal's life", HedgesDocument),
-    "/api/v1/history": ("Recent forecasts, and their outcomes", HistoryDocument),
+_A_TIME = "The market's time, in ISO 8601."
+# Each has its summary, its type, and its parameters.
+_DOCUMENTS: dict[str, tuple[str, type, dict[str, str]]] = {
+    "risk": ("The latest figures", RiskDocument, {}),
+    "alarms": ("Incidents, and each detector's level", AlarmsDocument, {}),
+    "hedges": ("Tailwatch's own hedges, and each proposal's life", HedgesDocument, {}),
+    "history": ("Recent forecasts, and their outcomes", HistoryDocument, {}),
+    "past": (
+        "What was shown at a moment, and whether it was right",
+        PastDocument,
+        {"time": f"{_A_TIME} By default, now."},
+    ),
+    "events": (
+        "The record of events",
+        EventsDocument,
+        {
+            "since": _A_TIME,
+            "until": f"{_A_TIME} It is not included.",
+            "portfolio": "Only this one's.",
+            "kind": "Only this kind.",
+            "limit": f"Only so many of the latest: {USUAL_EVENTS}, or up to {MOST_EVENTS}.",
+        },
+    ),
+    "explain": (
+        "Why VaR has moved",
+        ExplainDocument,
+        {
+            "portfolio": "It is needed.",
+            "since": f"{_A_TIME} It is needed.",
+            "horizon": "By default, the nearest to an hour.",
+        },
+    ),
 }
 
 
 def describe() -> dict[str, object]:
-    types = [*(kind for _, kind in _DOCUMENTS.values()), PastDocument, WhatIfDocument, ProposalData]
+    types = [*(kind for _, kind, _ in _DOCUMENTS.values()), WhatIfDocument, ProposalData]
     references, schemas = msgspec.json.schema_components(
         types, ref_template="#/components/schemas/{name}"
     )
-    portfolio = {
-        "name": "portfolio",
-        "in": "query",
-        "description": "Judge only this one.",
-        "schema": {"type": "string"},
-    }
-    moment = {
-        "name": "time",
-        "in": "query",
-        "description": "The market's, in ISO 8601. By default, now.",
-        "schema": {"type": "string"},
-    }
     paths = {
         "/": _get("The status page", "text/html", {200: "The page."}),
         "/metrics": _get("Prometheus metrics", "text/plain", {200: "The text exposition format."}),
@@ -47,21 +64,18 @@ def describe() -> dict[str, object]:
             "Whether risk is published and fresh",
             "text/plain",
             {200: "It is.", 503: "The reasons, one a line.", 404: "There is no such portfolio."},
-            parameters=[portfolio],
-        ),
-        "/api/v1/past": _get(
-            "What was shown at a moment, and whether it was right",
-            "application/json",
-            {200: "OK"},
-            references[-3],
-            parameters=[moment],
+            parameters=_query({"portfolio": "Judge only this one."}),
         ),
         "/api/v1/openapi.json": _get(
             "This description", "application/json", {200: "OK"}, {"type": "object"}
         ),
     } | {
-        path: _get(summary, "application/json", {200: "OK"}, reference)
-        for (path, (summary, _)), reference in zip(_DOCUMENTS.items(), references, strict=False)
+        f"/api/v1/{name}": _get(
+            summary, "application/json", {200: "OK"}, schema, parameters=_query(parameters)
+        )
+        for (name, (summary, _, parameters)), schema in zip(
+            _DOCUMENTS.items(), references, strict=False
+        )
     }
     for body in (PushedBook, WhatIfRequest):
         schema = body.model_json_schema(ref_template="#/components/schemas/{model}")
@@ -81,7 +95,7 @@ def describe() -> dict[str, object]:
     refusals = {
         400: "The body is wrong.",
         404: "There is no such portfolio.",
-        422: "A symbol is not modelled, and has no price.",
+        422: "A symbol has neither a model nor a price, or an option has expired.",
         429: "Too many are waiting.",
         503: "A pushed book is not valued yet.",
     }
@@ -103,6 +117,13 @@ def describe() -> dict[str, object]:
         "paths": paths,
         "components": components,
     }
+
+
+def _query(parameters: dict[str, str]) -> list[object]:
+    return [
+        {"name": name, "in": "query", "description": text, "schema": {"type": "string"}}
+        for name, text in parameters.items()
+    ]
 
 
 def _with_body(

@@ -9,6 +9,7 @@ from itertools import chain, pairwise
 from msgspec import Struct
 
 from tailwatch.api.alarm_documents import IncidentEntry
+from tailwatch.api.documents import PositionEntry
 from tailwatch.core.contracts import Contract
 from tailwatch.store import codec, records
 from tailwatch.store.bars import read_bars, read_spans
@@ -27,9 +28,6 @@ from tailwatch_engine.data.bars import Bars
 from tailwatch_engine.risk.realised import realised_loss
 
 log = logging.getLogger(__name__)
-
-# Figures are recorded every minute, so an older record does not say what was on show.
-_RECORD_LASTS = 2 * MINUTE
 
 
 class JudgedLevel(Struct):
@@ -57,6 +55,19 @@ class PastEntry(Struct):
     loss: float | None
 
 
+class PastBook(Struct):
+    """As recorded at `time`. `liquidation_move` is the benchmark's nearest. Null is unknown."""
+
+    time: str
+    positions: list[PositionEntry] | None
+    equity_usd: float | None
+    profit_usd: float | None
+    limits: list[records.ShownLimit]
+    margin: records.ShownMargin | None
+    liquidation_move: float | None
+    in_doubt: bool
+
+
 class PastDocument(Struct):
     """`shown` are the live figures as last recorded by `time`: none if the daemon was down.
 
@@ -68,12 +79,14 @@ class PastDocument(Struct):
     shown: list[PastEntry]
     forecasts: list[PastEntry]
     alarms: list[IncidentEntry]
-    skipped: int = 0
+    skipped: int
+    books: dict[str, PastBook]
 
 
 def past_document(database: sqlite3.Connection, time: int) -> PastDocument:
-    shown, skipped = [], records.Skipped()
-    for record in list(records.read_shown(database, time - _RECORD_LASTS, time + 1, skipped))[-1:]:
+    shown, books, skipped = [], {}, records.Skipped()
+    if record := records.read_last_shown(database, time, skipped):
+        books = {name: _past_book(record, name) for name in record.books}
         longest = max((risk.horizon for risk in record.risks), default=0)
         prices = finest_bars(database, record.time - DAY, record.time + longest + DAY)
         later = partial(prices_shown, database)
@@ -85,7 +98,31 @@ def past_document(database: sqlite3.Connection, time: int) -> PastDocument:
         for entry in judge_forecasts(database, horizon, start, start + horizon, skipped)
     ]
     alarms = stored_incidents(database, time, skipped)
-    return PastDocument(format_time(time), shown, forecasts, alarms, len(skipped))
+    return PastDocument(format_time(time), shown, forecasts, alarms, len(skipped), books)
+
+
+def _past_book(record: records.Shown, name: str) -> PastBook:
+    book, held = record.books[name], record.positions_of(name)
+    positions = [
+        PositionEntry(
+            *Contract.of(each.key).labels,
+            each.size,
+            each.entry_price,
+            record.prices.get(each.key),
+            owner if book.within else None,
+        )
+        for owner, each in held or ()
+    ]
+    return PastBook(
+        format_time(record.time),
+        None if held is None else positions,
+        book.equity,
+        book.profit.day if book.profit else None,
+        book.limits,
+        book.margin,
+        book.liquidation_move,
+        book.in_doubt,
+    )
 
 
 def stored_incidents(

@@ -5,6 +5,8 @@ from collections.abc import Callable
 from aiohttp import web
 
 from tailwatch.core.encoding import encode
+from tailwatch.core.suggest import did_you_mean
+from tailwatch.report.report import Report
 
 _LONGEST_MESSAGE = 300  # it may quote the request
 
@@ -29,3 +31,9 @@ def refusal(
     return kind(
         text=encode({"error": message}).decode(), content_type="application/json", headers=headers
     )
+
+
+def check_portfolio(report: Report, name: str) -> None:
+    if name not in report.books:
+        hint = did_you_mean(name, report.books)
+        raise refusal(web.HTTPNotFound, f"there is no such portfolio{hint}")

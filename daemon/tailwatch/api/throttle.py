@@ -11,6 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Generic, TypeVar
 
 _REST = 4.0  # times the processor time that a job took
+_LEAST_REST = 0.005  # seconds; a shorter rest is added to the next, as a timer would overshoot it
 _LONGEST_REST = 5.0  # seconds; a first job may have spent long in the compiler
 
 _T = TypeVar("_T")
@@ -30,7 +31,8 @@ class ThrottledThread:
             return await asyncio.wrap_future(self._thread.submit(self._timed, job))
 
     async def rested(self) -> None:
-        await asyncio.sleep(self._rested_at - time.monotonic())
+        owed = self._rested_at - time.monotonic()
+        await asyncio.sleep(owed if owed > _LEAST_REST else 0)
 
     def _timed(self, job: Callable[[], _T]) -> _T:
         before = time.thread_time()
@@ -38,7 +40,7 @@ class ThrottledThread:
             return job()
         finally:
             rest = min(_REST * (time.thread_time() - before), _LONGEST_REST)
-            self._rested_at = time.monotonic() + rest
+            self._rested_at = max(self._rested_at, time.monotonic()) + rest
 
 
 class SharedReply(Generic[_T]):

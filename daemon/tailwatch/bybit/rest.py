@@ -13,6 +13,7 @@ from yarl import URL
 from tailwatch.bybit import wire
 from tailwatch.bybit.margin_wire import Collateral, Depth, PriceLimit, RiskLimit, risk_tiers
 from tailwatch.core.contracts import Contract, ListedContract
+from tailwatch.core.failures import why_unanswered
 from tailwatch.core.market_data import Candle, OptionTicker
 from tailwatch.core.sources import BYBIT, SIMULATED, SOURCE_HEADER, WORST_CLOCK
 from tailwatch_engine.core.errors import TailwatchError
@@ -201,7 +202,11 @@ class Rest:
             raise error.reworded(f"{path}: {error}") from None
         except (wire.WireError, aiohttp.ClientError, TimeoutError) as error:
             self.requests["error"] += 1
-            raise RestError(f"{path}: {str(error) or 'no answer in time'}", cause=error) from None
+            if isinstance(error, wire.WireError):
+                raise RestError(f"{path}: {error}", cause=error) from None
+            raise RestError(
+                f"Bybit does not answer: {why_unanswered(error)}", cause=error
+            ) from None
         self.requests["error" if reply.result is None else "ok"] += 1
         if reply.time:
             self.server_time, self.heard = reply.time, time.monotonic()

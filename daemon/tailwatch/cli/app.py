@@ -20,6 +20,7 @@ from tailwatch.cli.commands import (
     export,
     fetch,
     init,
+    report,
     risk,
     run,
     simulate,
@@ -40,6 +41,7 @@ for command in (
     alarms.alarms,
     fetch.fetch,
     export.export,
+    report.report,
 ):
     app.command()(command)
 for study in (

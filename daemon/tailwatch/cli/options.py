@@ -132,3 +132,4 @@ LogFormatChoice = Annotated[LogFormat | None, Option("--log-format", help="Overr
 ACCOUNT, SIMULATOR_PORT = "desk", 9754  # in the settings that `init` writes
 DEFAULT_CONFIDENCES = "0.95,0.99"
 DEFAULT_FEE, DEFAULT_SLIPPAGE = 0.00055, 0.0002
+StateDir = Annotated[Path | None, Option(metavar="DIR", help="Overrides the settings' state_dir.")]

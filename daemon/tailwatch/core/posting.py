@@ -10,6 +10,8 @@ from email.utils import parsedate_to_datetime
 import aiohttp
 from yarl import URL
 
+from tailwatch.core.failures import why_unanswered
+
 # After any other redirect a client sends a GET with no body, whose 200 would look like delivery.
 _REDIRECTS_THAT_KEEP_THE_BODY = (307, 308)
 _MOST_REDIRECTS = 5
@@ -54,7 +56,7 @@ async def post_json(
                     return _result(response, target)
                 url = target
     except (aiohttp.ClientError, TimeoutError, ValueError) as error:
-        return PostResult(type(error).__name__)  # its text may hold the URL's password
+        return PostResult(why_unanswered(error))
     return PostResult(f"HTTP {response.status}, after too many redirects", response.status)
 
 

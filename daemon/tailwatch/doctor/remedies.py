@@ -1,16 +1,12 @@
 """From an error to what went wrong, in plain words, and what to do about it."""
 
-import os
-import socket
-import ssl
-from collections.abc import Iterator
-
 import aiohttp
 from websockets.exceptions import ConnectionClosed, InvalidMessage, InvalidStatus
 
 from tailwatch.bybit.rest import RATE_LIMIT_CODES, RestError
 from tailwatch.bybit.stream import Unanswered
 from tailwatch.bybit.wire import WireError
+from tailwatch.core.failures import BAD_TLS, NO_HOST, REFUSED, why_unanswered
 from tailwatch.doctor.findings import REPORT_IT, Fault
 from tailwatch.doctor.redaction import Redactor
 
@@ -81,37 +77,15 @@ def _refused(status: int, what: str, setting: str) -> Fault:
 
 
 def _unanswered(error: Exception, setting: str, redactor: Redactor) -> Fault:
-    """The errors' own words are avoided, since they may hold a URL's password."""
-    reach = f"Check {setting}, and any firewall or proxy on the way."
-    for cause in _causes(error):
-        if isinstance(cause, TimeoutError):
-            return Fault("no answer in time", reach)
-        if isinstance(cause, socket.gaierror | aiohttp.ClientConnectorDNSError):
-            return Fault("its host name is not found", f"Check {setting}, and this machine's DNS.")
-        if isinstance(cause, ssl.SSLError):
-            return Fault(
-                f"TLS failed: {getattr(cause, 'verify_message', '') or cause.reason}",
-                f"Check the scheme of {setting}, and this machine's clock. Behind a proxy that "
-                "inspects TLS, set SSL_CERT_FILE to its certificate.",
-            )
-        if isinstance(cause, ConnectionRefusedError):
-            return Fault(
-                "the connection was refused",
-                f"Check that the server is up, and the port in {setting}.",
-            )
-        if isinstance(
-            cause, ConnectionClosed | ConnectionError | EOFError | aiohttp.ServerDisconnectedError
-        ):
-            return Fault("the other end dropped the connection", reach)
-        if isinstance(cause, OSError) and cause.errno:
-            return Fault(f"it cannot be reached: {os.strerror(cause.errno)}", reach)
-    if isinstance(error, aiohttp.ClientError | InvalidMessage | OSError):
-        return Fault(f"no usable answer came ({type(error).__name__})", reach)
-    return Fault(redactor.quote(f"{type(error).__name__}: {error}"), REPORT_IT)
-
-
-def _causes(error: BaseException) -> Iterator[BaseException]:
-    """The deepest first, but a timeout before whatever it interrupted."""
-    if error.__cause__ and not isinstance(error, TimeoutError):
-        yield from _causes(error.__cause__)
-    yield error
+    if not isinstance(
+        error, aiohttp.ClientError | InvalidMessage | ConnectionClosed | OSError | EOFError
+    ):
+        return Fault(redactor.quote(f"{type(error).__name__}: {error}"), REPORT_IT)
+    why, reach = why_unanswered(error), f"Check {setting}, and any firewall or proxy on the way."
+    remedies = {
+        NO_HOST: f"Check {setting}, and this machine's DNS.",
+        BAD_TLS: f"Check the scheme of {setting}, and this machine's clock. Behind a proxy that "
+        "inspects TLS, set SSL_CERT_FILE to its certificate.",
+        REFUSED: f"Check that the server is up, and the port in {setting}.",
+    }
+    return Fault(why, remedies.get(why.partition(":")[0], reach))

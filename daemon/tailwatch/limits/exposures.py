@@ -1,5 +1,6 @@
 """The measures of what a portfolio holds, whatever the market may do."""
 
+import math
 from collections.abc import Mapping
 
 from tailwatch.core.contracts import Contract
@@ -11,6 +12,11 @@ from tailwatch_engine.risk.hedge_policy import Limit
 class Gross(LimitMeasure):
     name = "gross"
     title = "Gross exposure"
+    parts_of = "the exposure"
+
+    def parts(self, report: Figures) -> Mapping[str, float]:
+        held = risk.held if (risk := report.held_by(self.portfolio)) else {}
+        return {key: abs(usd) for key, usd in held.items() if not Contract.of(key).is_stablecoin}
 
     def read(self, report: Figures) -> float | None:
         risk = report.held_by(self.portfolio)
@@ -43,6 +49,7 @@ class CoinExposure(Hedgeable):
 
     name = "exposure"
     may_take = ("coin",)
+    parts_of = "the exposure"
 
     @property
     def title(self) -> str:
@@ -53,6 +60,12 @@ class CoinExposure(Hedgeable):
             return None
         held = risk.held
         return max((abs(sum(held[key] for key in keys)) for keys in self._coins(held)), default=0.0)
+
+    def parts(self, report: Figures) -> Mapping[str, float]:
+        held = risk.held if (risk := report.held_by(self.portfolio)) else {}
+        keys = max(self._coins(held), key=lambda each: abs(sum(held[k] for k in each)), default=[])
+        side = math.copysign(1, sum(held[key] for key in keys))
+        return {key: side * held[key] for key in keys}
 
     def hedge_limit(self, bound: float, advisor: HedgeAdvisor) -> Limit:
         return Limit(advisor.exposure_bound(self._coins, bound))
@@ -70,16 +83,19 @@ class _Greek(LimitMeasure):
     """One coin's size, or with no coin the sum of every coin's: they do not offset each other."""
 
     may_take = ("coin",)
+    parts_of = "it, by coin"
 
     @property
     def title(self) -> str:
         return self.name.capitalize() + f" of {self.coin}" * bool(self.coin)
 
     def read(self, report: Figures) -> float | None:
-        if (by_coin := report.greeks_of(self.portfolio)) is None:
-            return None
-        own = (each.total for coin, each in by_coin.items() if self.coin in (None, coin))
-        return float(sum(abs(getattr(each, self.name)) for each in own))
+        is_known = report.greeks_of(self.portfolio) is not None
+        return float(sum(self.parts(report).values())) if is_known else None
+
+    def parts(self, report: Figures) -> Mapping[str, float]:
+        by_coin = (report.greeks_of(self.portfolio) or {}).items()
+        return {c: abs(getattr(x.total, self.name)) for c, x in by_coin if self.coin in (None, c)}
 
 
 class Vega(_Greek):

@@ -54,6 +54,7 @@ class LimitMeasure(ABC):
     is_on_profit: ClassVar[bool] = False
     needs_equity: ClassVar[bool] = False
     most_ratio: ClassVar[float] = 1.0  # that `max_ratio` may be
+    parts_of: ClassVar[str] = ""  # what its `parts` are of, in words
 
     portfolio: str
     horizon: int | None  # with a scenario, the scenario's
@@ -78,6 +79,10 @@ class LimitMeasure(ABC):
     def read_at_event(self, report: Figures) -> float | None:
         """The figure at the calendar's next event, if events move it."""
         return None
+
+    def parts(self, report: Figures) -> Mapping[str, float]:
+        """Each position's dollars of the loss or the exposure behind it. Empty if it has none."""
+        return {}
 
     def scheduled(self, report: Figures) -> float:
         """How many times greater the events in the horizon make it. That part is not hedged."""

@@ -8,7 +8,7 @@ from tailwatch.limits.measure import Figures, Hedgeable
 from tailwatch_engine.core.times import format_duration
 from tailwatch_engine.monitor.hedge_advice import HedgeAdvisor
 from tailwatch_engine.risk.hedge_policy import Limit
-from tailwatch_engine.risk.measures import Measure
+from tailwatch_engine.risk.measures import Measure, var_shares
 from tailwatch_engine.risk.stress import StressLoss
 
 
@@ -16,6 +16,7 @@ class _TailLoss(Hedgeable):
     takes = ("confidence", "horizon")
     abbreviation: str
     is_cvar: bool
+    parts_of = "CVaR"
 
     @property
     def title(self) -> str:
@@ -30,6 +31,11 @@ class _TailLoss(Hedgeable):
     def read_at_event(self, report: Figures) -> float | None:
         risks = report.risks_of(self.portfolio, self.horizon)
         return self._own(m for risk in risks if risk.at_event for m in risk.at_event.measures)
+
+    def parts(self, report: Figures) -> Mapping[str, float]:
+        tails = (m for risk in report.risks_of(self.portfolio, self.horizon) for m in risk.measures)
+        own = next((each for each in tails if each.confidence == self.confidence), None)
+        return {} if not own else own.contributions if self.is_cvar else var_shares(own)
 
     def scheduled(self, report: Figures) -> float:
         return next((risk.scheduled for risk in report.risks_of(self.portfolio, self.horizon)), 1.0)
@@ -46,6 +52,7 @@ class _TailLoss(Hedgeable):
 
 class Var(_TailLoss):
     name, abbreviation, is_cvar = "var", "VaR", False
+    parts_of = "VaR"
 
 
 class Cvar(_TailLoss):
@@ -55,6 +62,15 @@ class Cvar(_TailLoss):
 class _InScenario(Hedgeable):
     takes = ("scenario",)
     is_slow = True
+    parts_of = "that loss"
+
+    def parts(self, report: Figures) -> Mapping[str, float]:
+        if self.is_on_crashes:
+            return next((each.parts for each in report.crashes_of(self.portfolio)), {})
+        results = (
+            each for each in report.results_of(self.scenario) if self.portfolio in each.parts
+        )
+        return next((getattr(each.parts[self.portfolio], self.statistic) for each in results), {})
 
     @property
     def _level(self) -> float:

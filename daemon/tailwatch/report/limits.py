@@ -71,6 +71,11 @@ class LimitUse:
         return f"{self.portfolio}: {self.name} {standing}"
 
     @property
+    def amounts(self) -> str:
+        """Its figure, in its own unit. Empty while that is unknown."""
+        return "" if self.value is None else self.measure.amount(self.value)
+
+    @property
     def max_usd(self) -> float | None:
         """The bound, if it is a maximum in dollars."""
         return self.bound if self.limit.max_usd or self.limit.max_equity_share else None

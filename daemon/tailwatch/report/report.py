@@ -81,6 +81,12 @@ class Report:
     def age(self) -> float:
         return time.monotonic() - self.made
 
+    @cached_property
+    def now(self) -> int:
+        """The market's time, or 0. With no figures the snapshot's may stand still."""
+        has_figures = any(risk.measures for _, risk in self.risks())
+        return int(self.snapshot.time if has_figures else self.feed.exchange_time)
+
     def with_hedging(self, hedging: HedgingState) -> "Report":
         """It keeps all that has been worked out, none of which depends on that."""
         report = replace(self, hedging=hedging)

@@ -5,7 +5,7 @@ initial margin. The limits are those of the portfolio, and of every firm that it
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from tailwatch.books.book import Book
@@ -20,6 +20,7 @@ from tailwatch.settings.books import Holding
 from tailwatch_engine.core.errors import InputError
 from tailwatch_engine.core.missing import Cause, Missing
 from tailwatch_engine.core.numeric import floats
+from tailwatch_engine.core.times import format_time
 from tailwatch_engine.margin.accounts import MarginAccount
 from tailwatch_engine.margin.closing import OrderBook
 from tailwatch_engine.monitor.advice import after_trades, supposed_snapshot
@@ -64,8 +65,13 @@ class TradeCheck:
     name: str
     trades: Sequence[Holding]
     depths: Mapping[str, OrderBook | Missing]
+    _costs: dict[float, tuple[float, float] | Missing] = field(default_factory=dict)  # by share
 
     def verdict(self) -> Verdict:
+        """Raises `InputError` for a trade that cannot be made at all."""
+        for each in (each.contract for each in self.trades):
+            if each.option and each.option.expiry <= self.report.snapshot.time:
+                raise InputError(f"{each.symbol} expired at {format_time(each.option.expiry)}")
         limits, allowed, reason = self._judge(1.0)
         share = {True: 1.0, False: 0.0, None: None}[allowed]
         for step in range(1, _HALVINGS + 1) if allowed is False else ():
@@ -74,7 +80,15 @@ class TradeCheck:
         return Verdict(allowed, reason, share, limits, sorted(self._proxy_prices))
 
     def cost(self, share: float = 1.0) -> tuple[float, float] | Missing:
-        """Slippage and fees, in dollars, of market orders for this share of the trades."""
+        """Slippage and fees, in dollars, of market orders for this share of the trades.
+
+        An `entry_price` counts where it is worse than the order book's. A better one is a hope.
+        """
+        if share not in self._costs:
+            self._costs[share] = self._cost(share) if share else (0.0, 0.0)
+        return self._costs[share]
+
+    def _cost(self, share: float) -> tuple[float, float] | Missing:
         terms, book = replace(self.report.trading, order_books=self.depths), self._book
         slippage = fees = 0.0
         for key, size in self._sizes.items():
@@ -82,7 +96,8 @@ class TradeCheck:
                 return each
             if each.beyond_book:
                 return Missing(Cause.UNPRICED, f"the order book of {key} is too thin for the trade")
-            slippage, fees = slippage + each.slippage, fees + each.fees
+            slippage += max(each.slippage, share * self._stated_slippage(key))
+            fees += each.fees
         return slippage, fees
 
     def after(self, share: float = 1.0) -> Portfolio:
@@ -179,7 +194,12 @@ class TradeCheck:
         found = (
             (n, books[n].missing or books[n].unsure or margins[n].doubt) for n in self._limited
         )
-        return [f"the positions of {name} are not sure: {why}" for name, why in found if why]
+        quotes = next(iter(self.report.markets.values())).options.quotes
+        options = (x.contract for x in self.trades if x.contract.option and x.key not in quotes)
+        return [
+            *(f"Bybit quotes no {each.symbol}, so check its name" for each in options),
+            *(f"the positions of {name} are not sure: {why}" for name, why in found if why),
+        ]
 
     @cached_property
     def _account(self) -> MarginAccount | None:
@@ -206,6 +226,11 @@ class TradeCheck:
                     raise InputError(f"{key} is not modelled{hint}")
                 found[key] = price
         return found
+
+    def _stated_slippage(self, key: str) -> float:
+        mid, priced = self._mid(key), (x for x in self.trades if x.key == key and x.entry_price)
+        gains = (x.size * x.contract.unit_gain(x.entry_price or 0, mid) for x in priced if mid)
+        return -sum(gains)
 
     def _mid(self, key: str) -> float | None:
         depth = self.depths.get(key)

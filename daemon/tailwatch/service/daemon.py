@@ -32,6 +32,7 @@ from tailwatch.market.margin_tiers import TierSync
 from tailwatch.market.option_feed import OptionFeed
 from tailwatch.market.order_books import OrderBooks
 from tailwatch.service.crash_bars import CrashBars
+from tailwatch.service.event_log import EventLog
 from tailwatch.service.journal import Journal
 from tailwatch.service.live_settings import LiveSettings
 from tailwatch.service.loop_lag import LoopLag
@@ -143,6 +144,7 @@ class Service:
                 rest,
             ),
             journal,
+            EventLog(journal.writer, journal.recorded),
             Profits(journal.profits),
             Hedger(
                 HedgeTracker(journal.hedges.values, journal.missed_pushes, rest.true_time),

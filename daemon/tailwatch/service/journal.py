@@ -19,13 +19,14 @@ from tailwatch.core.symbols import is_surface
 from tailwatch.hedging.life import Life
 from tailwatch.market.feed import FeedBatch
 from tailwatch.market.origin import is_same_market
-from tailwatch.report.history import History, levels_of, point_of
+from tailwatch.report.history import History, point_of
 from tailwatch.report.report import Report
 from tailwatch.service.crash_bars import StoredCrashes
+from tailwatch.service.event_log import Recorded
 from tailwatch.service.monitor_driver import Step
 from tailwatch.service.profits import StoredProfit
 from tailwatch.settings import EXAMPLE, Settings
-from tailwatch.store import bar_blocks, bar_rows, bars, codec, records
+from tailwatch.store import bar_blocks, bar_rows, bars, events, records
 from tailwatch.store.checkpoints import Checkpoints, unpack_part
 from tailwatch.store.damage import Damaged, checked_series, noticing_damage
 from tailwatch.store.folder import StateFolder
@@ -33,7 +34,7 @@ from tailwatch.store.persistent_dict import PersistentDict, decode
 from tailwatch.store.salvage import RowFilters
 from tailwatch.store.writer import Writer
 from tailwatch_engine.alarms.incidents import Incident
-from tailwatch_engine.core.times import HOUR, MINUTE
+from tailwatch_engine.core.times import HOUR
 from tailwatch_engine.data.bars import Bars
 from tailwatch_engine.data.breaks import Restatement
 from tailwatch_engine.data.history import Series, with_slack
@@ -44,7 +45,6 @@ log = logging.getLogger(__name__)
 
 _PUSH_WAIT = 8.0  # for a slow disk, before a push is answered as not stored
 _PROPOSAL_WAIT = 30.0  # and before a proposal is said to be held up by it
-_MATERIAL_MOVE = 0.25  # a change of this share in any VaR is recorded at once
 
 
 @dataclass(frozen=True)
@@ -82,7 +82,9 @@ class Journal:
         self.collateral_tiers = PersistentDict(self.writer, "collateral_tiers", CollateralTiers)
         self.crashes = PersistentDict(self.writer, "crashes", StoredCrashes)
         self.profits = PersistentDict(self.writer, "profits", StoredProfit)
+        self.recorded = PersistentDict(self.writer, "recorded", Recorded)
         self._dicts: list[PersistentDict[Any]] = [
+            self.recorded,
             self.profits,
             self.symbols,
             self.pushed,
@@ -97,7 +99,6 @@ class Journal:
         self._checkpoints = Checkpoints(self.writer)
         self._whole: dict[Series, int] = {}
         self._incidents: dict[int, Incident] = {}
-        self._shown: records.Shown | None = None
         self._pruned = 0
 
     def load(self, needed: Mapping[int, int]) -> RestoredState:
@@ -167,6 +168,7 @@ class Journal:
             "checkpoints": lambda row: [unpack_part(*row)],
             "forecasts": lambda row: isinstance(row[0], int) and records.parse_point(row[2]),
             "shown": lambda row: records.parse_shown(row[1]),
+            "events": lambda row: isinstance(row[0], int) and events.parse_event(row[4]),
             "alarms": lambda row: decode(row[3], IncidentEntry),
         }
 
@@ -190,10 +192,12 @@ class Journal:
         for horizon, point in points:
             history.add(horizon, point)
             self.writer.append(partial(records.write_point, horizon, point))
-        self._record_shown(report)
         if step.checkpoint:
             self._checkpoints.keep(step.checkpoint)
             self._record_incidents(report.snapshot.alarms.incidents)
+
+    def record_shown(self, shown: records.Shown) -> None:
+        self.writer.append(partial(records.write_shown, shown), 2_000 * len(shown.risks))
 
     def record_surfaces(self, closed: Iterable[tuple[str, Bars]]) -> None:
         for name, bar in closed:
@@ -217,6 +221,8 @@ class Journal:
                     partial(bars.prune_bars, now, retention, needed, report.config.symbols)
                 )
                 self.writer.append(partial(records.prune_records, now, retention))
+                kept = max(retention, report.settings.event_retention)
+                self.writer.append(partial(events.prune_events, now - kept))
 
     def _record_incidents(self, incidents: tuple[Incident, ...]) -> None:
         for incident in incidents:
@@ -234,38 +240,6 @@ class Journal:
                 )
         self._incidents = {incident.id: incident for incident in incidents}
 
-    def _record_shown(self, report: Report) -> None:
-        figures = [risk for _, risk in report.risks() if risk.measures]
-        # With no figures the snapshot's time may stand still, so use the exchange's.
-        now = int(report.snapshot.time if figures else report.feed.exchange_time)
-        shown = records.Shown(
-            now,
-            [
-                records.ShownRisk(
-                    r.portfolio,
-                    h.horizon,
-                    r.missing.cause if r.missing else "",
-                    levels_of(r.measures),
-                )
-                for h, r in report.risks()
-            ],
-            {risk.portfolio: risk.held for risk in figures},
-            report.prices | report.option_values,
-        )
-        if now and (not self._shown or _is_news(self._shown, shown)):
-            packed = report.guarded(_packed_positions)
-            # Without its positions, a book that is not linear would be judged as if it were.
-            lacking = {risk.portfolio for risk in figures if risk.positions} - packed.keys()
-            self._shown = shown
-            risks = [risk for risk in shown.risks if risk.portfolio not in lacking]
-            shown = replace(shown, risks=risks, positions=packed)
-            self.writer.append(partial(records.write_shown, shown), 500 * len(shown.risks))
-
-
-def _packed_positions(report: Report) -> dict[str, bytes]:
-    held = {risk.portfolio: risk.positions for _, risk in report.risks() if risk.positions}
-    return {name: codec.pack(positions) for name, positions in held.items()}
-
 
 def _is_absent(file: Path) -> bool:
     """False too if that cannot be told, as in a folder that may not be read."""
@@ -274,16 +248,3 @@ def _is_absent(file: Path) -> bool:
     except OSError as error:
         return isinstance(error, FileNotFoundError | NotADirectoryError)
     return False
-
-
-def _is_news(last: records.Shown, now: records.Shown) -> bool:
-    if last.time // MINUTE != now.time // MINUTE or len(last.risks) != len(now.risks):
-        return True
-    return any(
-        (a.portfolio, a.missing) != (b.portfolio, b.missing)
-        or any(
-            abs(y.var - x.var) > _MATERIAL_MOVE * abs(x.var)
-            for x, y in zip(a.risk, b.risk, strict=False)
-        )
-        for a, b in zip(last.risks, now.risks, strict=True)
-    )

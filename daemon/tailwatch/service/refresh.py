@@ -24,8 +24,10 @@ from tailwatch.market.margin_tiers import Tiers
 from tailwatch.market.option_feed import OptionFeed
 from tailwatch.market.order_books import OrderBooks
 from tailwatch.report.latest import LatestReport
+from tailwatch.report.limits import limit_uses
 from tailwatch.report.report import Report
 from tailwatch.service.change_log import log_changes, log_failed_forecasts
+from tailwatch.service.event_log import EventLog
 from tailwatch.service.journal import Journal
 from tailwatch.service.live_settings import LiveSettings
 from tailwatch.service.marks import mark_prices
@@ -33,6 +35,7 @@ from tailwatch.service.monitor_driver import Inputs, MonitorDriver, Step
 from tailwatch.service.plan import Planner, with_margins
 from tailwatch.service.profits import Profits
 from tailwatch.service.reporting import ReportBuilder, with_close_costs, with_figures, with_step
+from tailwatch.service.shown import ShownSchedule, shown_of
 from tailwatch.service.slow_work import Taken
 from tailwatch.workers.fit_queue import FitQueue
 from tailwatch_engine.core.errors import TailwatchError
@@ -65,10 +68,12 @@ class RefreshLoop:
     driver: MonitorDriver
     reports: ReportBuilder
     journal: Journal
+    events: EventLog
     profits: Profits
     hedger: Hedger
     latest: LatestReport
     subscribers: Sequence[Callable[[Report], None]]  # each is given every new report
+    shown: ShownSchedule = field(default_factory=ShownSchedule)
     guard: PortfolioGuard = field(default_factory=PortfolioGuard)
     thread: ThreadPoolExecutor = field(default_factory=partial(ThreadPoolExecutor, 1, "monitor"))
 
@@ -116,8 +121,16 @@ class RefreshLoop:
         if step.alarms_changed:  # stored before it is announced, so that it is announced once
             await self.journal.writer.flushed()
         self._publish(report)
+        await self._record(self.latest.report)
         log_failed_forecasts(step.forecasts)
         return report, cost
+
+    async def _record(self, report: Report) -> None:
+        """After it is published, so that no figure waits for this."""
+        uses = list(limit_uses(report))
+        self.events.record(report, uses)
+        if self.shown.is_due(report, uses):
+            self.journal.record_shown(await self._on_the_thread(partial(shown_of, report, uses)))
 
     def _publish(self, report: Report) -> None:
         before = self.latest.report

@@ -74,6 +74,11 @@ class Settings(BaseSettings):
         validate_default=False,
         description="How long history is stored. Bars that a model needs stay longer.",
     )
+    event_retention: Duration = Field(
+        400 * DAY,
+        validate_default=False,
+        description="How long events are stored. They stay at least as long as `retention`.",
+    )
     shard: Annotated[str, AfterValidator(checked_shard)] | None = Field(
         None, description='As `"1/2"`: serve only that share of the portfolios.'
     )

@@ -48,7 +48,8 @@ class Holding(Section):
         "linear", description="`linear`, `spot`, `inverse` or `option`. An option's name is enough."
     )
     entry_price: Positive | None = Field(
-        None, description="It matters only if inverse or in USDC. By default, the present price."
+        None,
+        description="It matters if inverse, in USDC, or a what-if. By default, the present one.",
     )
 
     @property

@@ -69,6 +69,15 @@ def _format_5(database: sqlite3.Connection) -> None:
     join_proposals_and_ledgers(database)
 
 
+def _record_events(database: sqlite3.Connection) -> None:
+    """Also, what was shown gains limits, margin and positions."""
+    database.execute(
+        """CREATE TABLE events (time INTEGER, id TEXT UNIQUE, kind TEXT, portfolio TEXT,
+            json TEXT)"""
+    )
+    database.execute("CREATE INDEX events_by_time ON events (time)")
+
+
 # The nth takes format n to n + 1. Add to the end, and never change one that has been released.
 MIGRATIONS: list[Callable[[sqlite3.Connection], None]] = [
     _create,
@@ -76,8 +85,9 @@ MIGRATIONS: list[Callable[[sqlite3.Connection], None]] = [
     _allow_options,
     _keep_bars_in_blocks,
     _format_5,
+    _record_events,
 ]
-_BLOCKS_SINCE = 4
+_BLOCKS_SINCE, _EVENTS_SINCE = 4, 6
 
 
 @contextmanager
@@ -101,6 +111,10 @@ def readable_version(database: sqlite3.Connection) -> int | None:
 def has_bar_blocks(database: sqlite3.Connection) -> bool:
     """A file that is only read is not migrated, and so may still have a row for each bar."""
     return _version(database) >= _BLOCKS_SINCE
+
+
+def has_events(database: sqlite3.Connection) -> bool:
+    return _version(database) >= _EVENTS_SINCE
 
 
 def open_to_write(path: Path, up_to: int | None = None) -> sqlite3.Connection:

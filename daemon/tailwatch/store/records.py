@@ -10,11 +10,12 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from tailwatch.core.encoding import encode
+from tailwatch.core.profit import Profit
 from tailwatch.store.damage import Damaged
 from tailwatch.store.format import END_OF_TIME
 from tailwatch.store.persistent_dict import decode
 from tailwatch_engine.core.errors import InputError
-from tailwatch_engine.core.times import parse_time
+from tailwatch_engine.core.times import MINUTE, parse_time
 
 log = logging.getLogger(__name__)
 
@@ -22,6 +23,7 @@ _Record = TypeVar("_Record")
 Skipped = list[str]  # why each record that was passed over cannot be read
 
 POINTS_KEPT = 300  # for each horizon, whatever the retention
+_RECORD_LASTS = 2 * MINUTE  # one is made every minute
 
 
 class Level(Struct):
@@ -73,6 +75,50 @@ class ShownRisk(Struct):
     horizon: int
     missing: str
     risk: list[Level]
+    shares: dict[str, float] = {}  # the largest parts of its highest VaR, by symbol
+
+
+class ShownPosition(Struct, array_like=True):
+    key: str
+    size: float
+    entry_price: float | None
+
+
+class ShownLimit(Struct):
+    """`value` and `bound` are in the figure's unit, and `figure` is the value in words."""
+
+    description: str
+    value: float | None
+    bound: float | None
+    use: float | None
+    figure: str
+
+
+class ShownMargin(Struct):
+    balance: float
+    maintenance: float
+    rate: float
+
+
+class ShownCrash(Struct):
+    name: str
+    title: str
+    loss: float
+    liquidated: bool | None
+
+
+class ShownBook(Struct):
+    """What is unknown is None. A firm's positions are those of the books `within` it."""
+
+    positions: list[ShownPosition] | None
+    within: list[str]
+    equity: float | None
+    profit: Profit | None
+    limits: list[ShownLimit]
+    margin: ShownMargin | None
+    liquidation_move: float | None  # the benchmark's nearest
+    crashes: list[ShownCrash]  # the worst few
+    in_doubt: bool
 
 
 class Shown(Struct):
@@ -84,6 +130,18 @@ class Shown(Struct):
     prices: dict[str, float]
     # Of the portfolios that have `PortfolioRisk.positions`, as the codec packs them.
     positions: dict[str, bytes] = {}
+    # The rest are empty before format 6.
+    books: dict[str, ShownBook] = {}
+    benchmark: str = ""
+    tails: dict[int, dict[str, tuple[float, float]]] = {}  # by horizon, as `Tails`
+    calendar: list[tuple[int, str]] = []  # the events of the next two days
+    source: str = ""
+
+    def positions_of(self, name: str) -> list[tuple[str, ShownPosition]] | None:
+        """Each with the book that holds it."""
+        books = [(each, self.books[each].positions) for each in self.books[name].within or [name]]
+        found = [(owner, position) for owner, held in books for position in held or ()]
+        return None if any(held is None for _, held in books) else found
 
 
 def parse_point(text: str) -> Point:
@@ -168,6 +226,22 @@ def read_shown(
 ) -> Iterator[Shown]:
     query = "SELECT zipped_json FROM shown WHERE time >= ? AND time < ? ORDER BY time"
     return readable(database.execute(query, (start, end)), parse_shown, skipped)
+
+
+def shown_span(database: sqlite3.Connection) -> tuple[int, int] | None:
+    """The times of the first record and the last."""
+    query = "SELECT (SELECT min(time) FROM shown), (SELECT max(time) FROM shown)"
+    first, last = database.execute(query).fetchone()
+    return None if first is None else (first, last)
+
+
+def read_last_shown(
+    database: sqlite3.Connection, time: int, skipped: Skipped | None = None
+) -> Shown | None:
+    """The last record by this time, unless it is too old to say what was then on show."""
+    query = "SELECT zipped_json FROM shown WHERE time BETWEEN ? AND ? ORDER BY time DESC"
+    rows = database.execute(query, (time - _RECORD_LASTS, time))
+    return next(readable(rows, parse_shown, skipped), None)
 
 
 def write_alarm(

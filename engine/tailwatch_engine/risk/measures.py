@@ -25,6 +25,12 @@ class Measure:
     by_owner: Mapping[str, float] = field(default_factory=dict)  # so do those of a firm's members
 
 
+def var_shares(found: Measure) -> dict[str, float]:
+    """Each symbol's part of VaR, taken to be in proportion to its part of CVaR."""
+    scale = found.var / found.cvar if found.cvar else 0.0
+    return {symbol: scale * part for symbol, part in found.contributions.items()}
+
+
 def quantile_draws(values: Floats, weights: Floats, levels: Sequence[float]) -> list[int]:
     """For each level, the first draw in order of value at which the weights add up to it.
 

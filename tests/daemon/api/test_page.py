@@ -2,8 +2,7 @@
 
 from dataclasses import replace
 
-import pytest
-from playwright.async_api import async_playwright, expect
+from playwright.async_api import expect
 
 from tailwatch.books.registry import BookRegistry
 from tailwatch.report.report import Report
@@ -20,20 +19,6 @@ BOOKS = {
     HTML: {"positions": POSITIONS, "limits": LIMITS, "equity_usd": 6_000},
     "constructor": {"positions": POSITIONS[:1]},
 }
-
-expect.set_options(timeout=90_000)
-
-
-@pytest.fixture
-async def page(program):
-    async with async_playwright() as playwright:
-        flags = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
-        browser = await playwright.chromium.launch(executable_path=program("chromium"), args=flags)
-        page, errors = await browser.new_page(), []
-        page.on("pageerror", lambda error: errors.append(error))
-        yield page
-        await browser.close()
-    assert errors == []
 
 
 async def test_it_answers_from_the_first_moment_and_keeps_names_as_text(page):
@@ -70,7 +55,7 @@ async def test_it_answers_from_the_first_moment_and_keeps_names_as_text(page):
         await expect(page.locator("#exposure")).to_contain_text("Gross")
         await expect(page.locator("#liquidation .big.bad")).to_contain_text("BTC −")
 
-        await page.keyboard.press("Tab")
+        await page.locator("#portfolio input:checked").focus()
         await page.keyboard.press("ArrowRight")
         await expect(page.locator("#limits")).to_have_text("This portfolio has none.")
         await expect(page.locator("#liquidation")).to_contain_text("Give this portfolio its equity")

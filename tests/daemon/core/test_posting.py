@@ -137,8 +137,8 @@ async def test_silence_refusal_and_a_bad_url_are_failures_that_hide_the_password
         late = await post(
             f"http://me:hush@127.0.0.1:{silent.sockets[0].getsockname()[1]}", seconds=0.2
         )
-    assert late == PostResult("TimeoutError")
+    assert late == PostResult("no answer in time")
     assert await post(f"http://me:hush@127.0.0.1:{free_port()}") == PostResult(
-        "ClientConnectorError"
+        "the connection was refused"
     )
     assert await post("http://me:hush@127.0.0.1:port") == PostResult("ValueError")

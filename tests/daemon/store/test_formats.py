@@ -91,6 +91,8 @@ async def test_the_daemon_goes_on_from_a_file_of_each_format(name, model, tmp_pa
         assert past["forecasts"][0]["risk"][0]["breached"]
         assert past["shown"]
         assert past["alarms"]
+        assert bool(past["books"]) == (name >= "format-6")
+        assert (await place.json("/api/v1/events?kind=alarm_raised"))["events"]
 
         async def has_stepped_every_detector():
             points = (await place.json("/api/v1/history"))["horizons"]["5m"]

@@ -7,7 +7,7 @@ export const CAUSES = {
   loading: "Starting up",
   stale: "Stale data",
   unpriced: "Unpriced position",
-  no_positions: "No positions",
+  no_positions: "Positions unknown",
   stopped: "Market stopped",
   short_history: "Too little history",
   fit_failed: "No model",
@@ -24,12 +24,12 @@ export function banner({ lost, risk, entry }) {
   if (lost) return [`▲ LOST THE DAEMON. It has not answered ${lost}, so no figure is shown. Trying again.`];
   const forced = Object.entries(risk.books).flatMap(([name, book]) => Object.entries(book.forced).map(([key, kind]) => `${kind.toUpperCase()} in ${name}. Bybit is closing ${key} by force, or has just done so.`));
   const troubled = risk.portfolios.filter((each) => each.missing && each.missing.cause !== "short_history");
-  const worst = [entry, ...troubled].find((each) => each.missing && each.missing.cause !== "loading");
+  const worst = [entry, ...troubled].find((each) => each?.missing && each.missing.cause !== "loading");
   const lines = forced.slice(0, MOST_NAMES);
   if (forced.length > MOST_NAMES) lines.push(`The same for ${count(forced.length - MOST_NAMES, "more position")}.`);
   if (worst) lines.push(`${CAUSES[worst.missing.cause].toUpperCase()} in ${worst.portfolio}. ${sentence(worst.missing.detail)}`);
   if (lines.length) return [lines.map((line) => el("div", {}, `▲ ${line}`))];
-  return entry.missing ? [`Starting up: ${entry.missing.detail}.`, "waiting"] : [""];
+  return entry?.missing ? [`Starting up: ${entry.missing.detail}.`, "waiting"] : [""];
 }
 
 export function loss(view) {
@@ -78,7 +78,8 @@ export function changed(view) {
   const active = view.alarms.alarms.filter((each) => each.active).toReversed()
     .toSorted((a, b) => order.indexOf(a.severity) - order.indexOf(b.severity));
   if (!active.length) {
-    return [big("No alarms"), note(`${count(view.alarms.detectors.length, "detector")} are watching dependence, fit, breaches and surges.`)];
+    if (!Object.keys(view.model.prices).length) return [big("Unknown", "soft"), note("No prices are coming, so nothing is being watched.")];
+    return [big("No alarms"), note("Dependence, fit, breaches and surges are being watched. Limits are shown apart.")];
   }
   const [tone, sign] = SEVERITIES[active[0].severity];
   return [big(`${sign} ${count(active.length, "alarm")}`, tone), el("p", {}, active[0].latest_summary)];

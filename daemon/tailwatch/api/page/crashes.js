@@ -2,6 +2,7 @@
 
 import { unknown } from "./answers.js";
 import { coin, dollars, el, moment, note, shortDollars, table } from "./dom.js";
+import { further, hasOrders } from "./orders.js";
 
 const MOST_NAMES = 3;
 
@@ -21,7 +22,8 @@ export function crashes(view) {
     el("td", {}, dollars(each.worst_loss), el("small", {}, moment(each.worst_time))),
     el("td", {}, dollars(each.end_loss)),
     hasMargin && el("td", each.liquidated ? { class: "bad" } : {}, dollars(each.margin_left), each.liquidated && el("small", { class: "bad" }, "▲ liquidated")),
+    hasOrders(view) && further(each.orders),
     el("td", {}, standIns(each)),
   ]);
-  return table(["Crash", "Worst loss", "At its end", ...(hasMargin ? ["Least margin left"] : []), "By stand-ins"], rows);
+  return table(["Crash", "Worst loss", "At its end", ...(hasMargin ? ["Least margin left"] : []), ...(hasOrders(view) ? ["More from orders"] : []), "By stand-ins"], rows);
 }

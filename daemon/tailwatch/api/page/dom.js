@@ -5,7 +5,7 @@ function build(node, attributes, children) {
     if (name === "style") for (const rule of Object.entries(value)) node.style.setProperty(...rule);
     else node.setAttribute(name, value);
   }
-  node.append(...children.flat(3).filter(Boolean));
+  node.append(...children.flat(5).filter(Boolean));
   return node;
 }
 
@@ -22,12 +22,36 @@ export function table(head, rows) {
     el("tbody", {}, rows.map(([name, ...cells]) => el("tr", {}, el("th", { scope: "row" }, name), cells))));
 }
 
-// Leaves unchanged content alone, so that a selection or a screen reader's place survives.
-export function fill(id, ...children) {
-  const node = document.getElementById(id);
-  const fresh = build(node.cloneNode(false), {}, children);
-  if (!fresh.isEqualNode(node)) node.replaceChildren(...fresh.childNodes);
+export const cell = (...content) => el("td", {}, content);
+export const failure = (error) => el("p", { class: "bad" }, `✕ ${error.message}`);
+
+export function meter(name, value, share, tone = "") {
+  const width = `${Math.min(Math.max(100 * share, 0), 100).toFixed(1)}%`;
+  return el("div", { class: `meter ${tone}` },
+    el("p", {}, el("span", {}, name), el("span", {}, value)),
+    el("div", { class: "track" }, el("div", { style: { width } })));
 }
+
+// Nodes are changed in place, so that scrolling, focus and a selection survive each redraw.
+function update(node, fresh) {
+  if (node.isEqualNode(fresh)) return;
+  if (node.nodeName !== fresh.nodeName) return node.replaceWith(fresh);
+  if (node.nodeType === Node.TEXT_NODE) return void (node.data = fresh.data);
+  for (const { name } of [...node.attributes]) if (!fresh.hasAttribute(name)) node.removeAttribute(name);
+  for (const { name, value } of fresh.attributes) {
+    if (name === "style") node.style.cssText = value; // the page's policy forbids the attribute
+    else if (node.getAttribute(name) !== value) node.setAttribute(name, value);
+  }
+  updateChildren(node, fresh);
+}
+
+function updateChildren(node, fresh) {
+  const [old, wanted] = [[...node.childNodes], [...fresh.childNodes]];
+  wanted.forEach((child, i) => (old[i] ? update(old[i], child) : node.append(child)));
+  for (const child of old.slice(wanted.length)) child.remove();
+}
+
+export const fill = (id, ...children) => updateChildren(document.getElementById(id), el("div", {}, ...children));
 
 const money = (options) => new Intl.NumberFormat("en-US", { style: "currency", currency: "USD", ...options });
 const whole = money({ maximumFractionDigits: 0 });
@@ -42,6 +66,10 @@ export const percent = (value) => `${+(100 * value).toFixed(2)}%`;
 export const coin = (symbol) => symbol.replaceAll(/USDT\b/g, "");
 export const count = (n, noun) => `${n} ${noun}${n === 1 ? "" : "s"}`;
 export const moment = (time) => time.slice(0, 16).replace("T", " ");
+export const instant = (time) => time.slice(0, 19).replace("T", " ");
+export const signedDollars = (value) => (value > 0 ? "+" : "") + dollars(value);
+export const quantity = (value) => minus(value.toLocaleString("en-US", { maximumSignificantDigits: 6 }));
+export const keyOf = ({ symbol, category }) => (category === "linear" ? symbol : `${category}:${symbol}`);
 
 export function chance(probability) {
   if (probability === null) return "n/a";

@@ -1,5 +1,6 @@
 // The options' greeks, and their profit by price and volatility. Hidden unless options are held.
 
+import { unknown } from "./answers.js";
 import { count, dollars, el, move, note, percent, shortDollars, table } from "./dom.js";
 
 const MOST_EXPIRIES = 8, MOSTLY_PRIORS = 0.5;
@@ -33,8 +34,12 @@ function implied(coin, { risk, horizon }) {
 }
 
 export function greeks(view) {
-  const held = Object.entries(view.risk?.books[view.portfolio].greeks ?? {});
-  document.getElementById("options").hidden = !held.length;
+  const book = view.risk?.books[view.portfolio], held = Object.entries(book?.greeks ?? {}), section = document.getElementById("options");
+  // While the positions are unknown the panel stays as it was, so that it does not seem to be empty.
+  if (book?.positions) section.hidden = !book.positions.some((each) => each.category === "option");
+  else if (section.dataset.portfolio !== view.portfolio) section.hidden = true;
+  section.dataset.portfolio = view.portfolio;
+  if (!held.length) return unknown(view);
   return held.map(([coin, each]) => [
     el("div", { class: "scroll" }, byExpiry(coin, each), implied(coin, view)),
     el("div", { class: "scroll tinted" }, grid(each.grid), note(`Profit at once, if ${coin} and every option's volatility move.`)),

@@ -1,7 +1,7 @@
 // Tailwatch's own hedge, and the life of each proposal. Hidden until something has been proposed.
 
-import { sentence } from "./answers.js";
-import { dollars, el, moment, note, percent, table } from "./dom.js";
+import { sentence, unknown } from "./answers.js";
+import { dollars, el, instant, note, percent, table } from "./dom.js";
 
 const MOST_ROWS = 8;
 const ENDINGS = { lifted: "Lifted", closed_by_desk: "Closed by the desk", absorbed: "Left as a smaller position", unexplained: "Left to the desk" };
@@ -20,11 +20,11 @@ function cost(stated) {
 }
 
 function life(record) {
-  const at = (time) => (time.startsWith(record.proposed_at.slice(0, 10)) ? time.slice(11, 19) : moment(time));
+  const at = (time) => (time.startsWith(record.proposed_at.slice(0, 10)) ? time.slice(11, 19) : instant(time));
   const share = record.filled_share < 0.98 ? ` ${percent(+record.filled_share.toFixed(2))}` : "";
   const steps = [
     record.delivered_at ? `Delivered ${at(record.delivered_at)}` : UNFILLED[record.status],
-    record.filled_at ? `Filled${share} ${at(record.filled_at)}` : "No fill seen",
+    record.filled_at ? `Filled${share} ${at(record.filled_at)}` : `No fill seen; good until ${at(record.expires_at)}`,
     record.ending && `${ENDINGS[record.ending]} ${at(record.ended_at)}`,
   ];
   return steps.filter(Boolean).join(" → ");
@@ -33,7 +33,7 @@ function life(record) {
 function row(record) {
   const lifts = record.type === "hedge.release_proposed", result = record.result_usd;
   return [
-    [moment(record.proposed_at), record.repeats > 0 && el("small", {}, `and ${record.repeats} more times`)],
+    [instant(record.proposed_at), record.repeats > 0 && el("small", {}, `and ${record.repeats} more times`)],
     el("td", { class: "words" }, el("strong", {}, lifts ? "Lift: " : "Hedge: "), orders(record.orders), el("small", {}, sentence(record.why))),
     el("td", {}, cost(record.cost)),
     el("td", { class: "words" }, life(record)),
@@ -54,7 +54,8 @@ function standing({ held, netted, result_usd: result, unneeded, doubt }) {
 }
 
 export function hedges(view) {
-  const own = view.risk?.books[view.portfolio].hedge;
+  if (view.lost) return unknown(view);
+  const own = view.risk.books[view.portfolio].hedge;
   const records = Object.hasOwn(view.hedges ?? {}, view.portfolio) ? view.hedges[view.portfolio].proposals : [];
   document.getElementById("hedging").hidden = !(own && records.length);
   return own && records.length > 0 && [

@@ -8,11 +8,19 @@ const MODES = { cross: "Cross margin.", isolated: "Isolated margin: these are of
 
 export const rate = (value) => (value > 9 ? "over 900%" : percent(+value.toFixed(3)));
 
-function distance({ margin, liquidation_moves: moves }, benchmark) {
+export const nearestMove = (figures) => Object.values(figures.liquidation_moves ?? {}).toSorted((a, b) => Math.abs(a) - Math.abs(b))[0];
+
+// "bad", "warn", or "" if liquidation is far or unknown.
+export function closeness(figures) {
+  const isPast = (mostRate, leastMove) => figures.margin?.rate > mostRate || Math.abs(nearestMove(figures)) < leastMove;
+  return isPast(CLOSE_RATE, CLOSE_MOVE) ? "bad" : isPast(NEAR_RATE, NEAR_MOVE) ? "warn" : "";
+}
+
+function distance(figures, benchmark) {
+  const { margin, liquidation_moves: moves } = figures;
   if (margin.rate >= 1) return [big("▲ None left", "bad"), el("p", {}, "At these marks Bybit liquidates.")];
   const [nearest, other] = Object.values(moves ?? {}).toSorted((a, b) => Math.abs(a) - Math.abs(b));
-  const within = (most) => nearest !== undefined && Math.abs(nearest) < most;
-  const [tone, sign] = margin.rate > CLOSE_RATE || within(CLOSE_MOVE) ? ["bad", "▲ "] : margin.rate > NEAR_RATE || within(NEAR_MOVE) ? ["warn", "◆ "] : ["", ""];
+  const tone = closeness(figures), sign = { bad: "▲ ", warn: "◆ ", "": "" }[tone];
   if (!moves) return [big(`${sign}${dollars(margin.free)}`, tone), el("p", {}, "of margin is free. The move that would take it is unknown for now.")];
   if (nearest === undefined) return [big(`${sign}${dollars(margin.free)}`, tone), el("p", {}, `of margin is free. No move of ${benchmark} from −99% to +1,000% would take it.`)];
   return [

@@ -4,6 +4,7 @@ import { SEVERITIES, modelled, unknown } from "./answers.js";
 import { chart, timeTicks } from "./charts.js";
 import { chance, coin, count, dollars, el, facts, moment, move, note, percent, shortDollars, table } from "./dom.js";
 import { orders } from "./hedges.js";
+import { further, hasOrders } from "./orders.js";
 
 const MEASURES = { var: "VaR", cvar: "CVaR" };
 const KINDS = {
@@ -15,16 +16,9 @@ const KINDS = {
   peg_lost: "Peg lost",
 };
 const PARAMETERS = { gaussian: ["ρ"], student: ["ρ", "ν"], gumbel: ["δ"], sjc: ["lower", "upper"] };
-const MOST_LINES = 4, MOST_POSITIONS = 8, MOST_MOVES = 4, MOST_ALARMS = 20;
+const MOST_LINES = 4, MOST_MOVES = 4, MOST_ALARMS = 20;
 
 const recomputedUntil = (points) => Date.parse(points.findLast((point) => point.recomputed)?.time);
-
-function meter(name, value, share, tone = "") {
-  const width = `${Math.min(Math.max(100 * share, 0), 100).toFixed(1)}%`;
-  return el("div", { class: `meter ${tone}` },
-    el("p", {}, el("span", {}, name), el("span", {}, value)),
-    el("div", { class: "track" }, el("div", { style: { width } })));
-}
 
 export function riskChart(view, width) {
   const { points, portfolio, level } = view;
@@ -45,20 +39,6 @@ export function riskChart(view, width) {
     width, height: 290, lines, xTicks: timeTicks, yFormat: shortDollars, shadeUntil: recomputedUntil(points),
     columns: { name: "Loss", points: losses },
     crosses: { name: "VaR broken", points: losses.filter(([, loss, limit]) => loss > limit) },
-  });
-}
-
-export function limits(view) {
-  if (view.lost) return unknown(view);
-  const own = view.risk.limits.filter((limit) => limit.portfolio === view.portfolio);
-  if (!own.length) return note("This portfolio has none.");
-  return own.map((limit) => {
-    const name = limit.description, use = limit.use;
-    if (use === null) return meter(name, "◆ unknown", 0, "warn");
-    const [tone, word] = use > 1 ? ["bad", "▲ broken, "] : use > limit.warn_at ? ["warn", "◆ near, "] : ["", ""];
-    // A minimum may be $0, of which no share can be taken.
-    const figure = limit.min_usd === null ? `${Math.max(Math.round(100 * use), 0)}%` : shortDollars(limit.value);
-    return [meter(name, `${word}${figure}`, use, tone), limit.note && el("small", {}, limit.note)];
   });
 }
 
@@ -87,22 +67,6 @@ export function exposure(view) {
   ]);
 }
 
-export function positions(view) {
-  if (!view.level) return unknown(view);
-  const parts = Object.entries(view.level.contributions).toSorted((a, b) => b[1] - a[1]).slice(0, MOST_POSITIONS);
-  const largest = Math.max(...parts.map(([, part]) => Math.abs(part)));
-  return [
-    parts.map(([symbol, part]) => {
-      const held = view.entry.exposures[symbol], proxy = Object.hasOwn(view.entry.proxied, symbol) ? ", by proxy" : "";
-      // A coin's exposure is its delta, and so counts the options on it.
-      const isDelta = Object.hasOwn(view.risk.books[view.portfolio].greeks, coin(symbol));
-      const size = held === undefined || isDelta ? "" : `, ${held < 0 ? "short" : "long"} ${shortDollars(Math.abs(held))}`;
-      return meter(`${symbol.replace("option:", "")}${size}${proxy}`, dollars(part), part / largest);
-    }),
-    note(parts.length ? "Each position's part of CVaR. A negative one is a hedge." : "It holds nothing."),
-  ];
-}
-
 const worstPoint = ({ time, liquidated }) => `Worst at ${moment(time)}.${liquidated ? " ▲ Liquidated on the way." : ""}`;
 
 export function stress(view) {
@@ -111,13 +75,19 @@ export function stress(view) {
   const held = modelled(view.entry).toSorted((a, b) => Math.abs(view.entry.exposures[b]) - Math.abs(view.entry.exposures[a])).slice(0, MOST_MOVES);
   held.push(...Object.keys(view.risk.books[view.portfolio].greeks).slice(0, 2).map((name) => `iv:${name}`));
   const margined = view.entry.liquidation ? ["Margin left"] : [];
-  const rows = view.scenarios.map(({ scenario, supposes, horizon, loss, likelihood, moves, missing, left, copulas, worst }) => [
+  const ordered = hasOrders(view) ? ["More from orders"] : [];
+  const cells = (texts) => texts.map((text) => el("td", {}, text));
+  const rows = view.scenarios.map(({ scenario, supposes, horizon, loss, likelihood, moves, missing, left, copulas, worst, orders }) => [
     [scenario, el("small", {}, worst ? [supposes, el("br", {}), worstPoint(worst)] : `${supposes}, in ${horizon}${loss ? `; ${copulas[view.portfolio]} copula` : ""}`)],
     ...(loss
-      ? [...[loss.median, loss.p95, loss.naive, ...margined.map(() => left)].map(dollars), ...held.map((symbol) => moves[symbol] ? move(moves[symbol].median) : "unknown"), chance(likelihood)].map((text) => el("td", {}, text))
-      : [el("td", { colspan: 4 + margined.length + held.length }, `Unknown: ${missing?.detail ?? "a price is missing"}`)]),
+      ? [
+        cells([loss.median, loss.p95, loss.naive, ...margined.map(() => left)].map((usd) => (usd === null ? "unknown" : dollars(usd)))),
+        ordered.map(() => further(orders)),
+        cells([...held.map((symbol) => (moves[symbol] ? move(moves[symbol].median) : "unknown")), worst ? "It happened" : chance(likelihood)]),
+      ]
+      : [el("td", { colspan: 4 + margined.length + ordered.length + held.length }, `Unknown: ${missing?.detail ?? "a price is missing"}`)]),
   ]);
-  return table(["Scenario", "Likely loss", "Bad case", "Naive", ...margined, ...held.map(coin), "Chance"], rows);
+  return table(["Scenario", "Likely loss", "Bad case", "Naive", ...margined, ...ordered, ...held.map(coin), "Chance"], rows);
 }
 
 export function reverse({ level, entry }) {

@@ -1,16 +1,9 @@
 // The form that asks what was shown at a past moment, and whether it was right.
 
 import { CAUSES } from "./answers.js";
-import { dollars, el, fill, moment, note, percent, table } from "./dom.js";
-
-// "03:12" is the latest such time on the market's clock.
-function resolve(text, now) {
-  const clock = text.trim().match(/^(\d\d?):(\d\d)(:\d\d)?$/);
-  if (!clock || !now) return text;
-  const today = new Date(`${now.slice(0, 11)}${clock[1].padStart(2, "0")}:${clock[2]}${clock[3] ?? ":00"}Z`);
-  if (Number.isNaN(today.getTime())) return text;
-  return new Date(today - (today > new Date(now) ? 86400e3 : 0)).toISOString();
-}
+import { ask, marketTime } from "./api.js";
+import { cell, coin, dollars, el, facts, instant, keyOf, move, note, percent, quantity, table } from "./dom.js";
+import { rate } from "./margin.js";
 
 function verdict({ breached }) {
   if (breached === null) return el("td", { class: "soft" }, "not known yet");
@@ -25,22 +18,33 @@ function row(kind, entry) {
   return [name, ...cells.map((text) => el("td", {}, text)), verdict(level)];
 }
 
-export async function lookBack(portfolio, text, now) {
-  try {
-    const query = new URLSearchParams({ time: resolve(text, now) });
-    const response = await fetch(`api/v1/past?${query}`, { signal: AbortSignal.timeout(10000) });
-    const answer = await response.json();
-    if (!response.ok) throw new Error(answer.error);
-    const [shown, forecasts] = [answer.shown, answer.forecasts].map((all) => all.filter((each) => each.portfolio === portfolio));
-    const rows = [
-      ...shown.map((entry) => row("shown at", entry)),
-      ...forecasts.map((entry) => row(entry.published ? "forecast at" : "made afterwards for", entry)),
-    ];
-    fill("hindsight",
-      rows.length > 0 && table(["", "Level", "VaR", "CVaR", "Loss that followed", "Verdict"], rows),
-      note(`For ${portfolio}, at ${moment(answer.time)} UTC.`, !shown.length && " Nothing is recorded as shown then."),
-      answer.alarms.map((alarm) => note(`Alarm then: ${alarm.summary}`)));
-  } catch (error) {
-    fill("hindsight", el("p", { class: "bad" }, `✕ ${error.message}`));
-  }
+function standing({ limits, margin, liquidation_move: nearest, positions, profit_usd: profit }, benchmark) {
+  const state = ({ use }) => (use === null ? cell("unknown") : use > 1 ? el("td", { class: "bad" }, "▲ broken") : cell("kept"));
+  return [
+    limits.length > 0 && table(["Limit", "Figure", "State"], limits.map((each) => [each.description, cell(each.figure), state(each)])),
+    facts([
+      profit !== null && ["Profit that day", dollars(profit)],
+      margin && ["Margin rate", rate(margin.rate)],
+      margin && ["Free margin", dollars(margin.balance - margin.maintenance)],
+      nearest !== null && ["The move that would liquidate", `${coin(benchmark ?? "")} ${move(nearest)}`],
+    ].filter(Boolean)),
+    positions === null ? note("Its positions were unknown.") : positions.length > 0 && table(["Position", "Size", "Price"], positions.map((each) => [
+      [keyOf(each), each.member && el("small", {}, each.member)], cell(quantity(each.size)), cell(each.mark === null ? "unknown" : quantity(each.mark)),
+    ])),
+  ];
+}
+
+export async function lookBack({ portfolio, risk }, text) {
+  const answer = await ask(`past?${new URLSearchParams({ time: marketTime(text, risk?.time) })}`);
+  const [shown, forecasts] = [answer.shown, answer.forecasts].map((all) => all.filter((each) => each.portfolio === portfolio));
+  const rows = [
+    ...shown.map((entry) => row("shown at", entry)),
+    ...forecasts.map((entry) => row(entry.published ? "forecast at" : "made afterwards for", entry)),
+  ];
+  return [
+    note(`For ${portfolio}, at ${instant(answer.time)} UTC.`, !shown.length && " Nothing is recorded as shown then."),
+    rows.length > 0 && table(["", "Level", "VaR", "CVaR", "Loss that followed", "Verdict"], rows),
+    Object.hasOwn(answer.books, portfolio) && standing(answer.books[portfolio], risk?.benchmark),
+    answer.alarms.map((alarm) => note(`Alarm then: ${alarm.summary}`)),
+  ];
 }

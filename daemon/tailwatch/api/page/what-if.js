@@ -1,6 +1,8 @@
 // The form that asks what some trades would do to the risk.
 
-import { chance, dollars, el, fill, note, percent, table } from "./dom.js";
+import { sentence } from "./answers.js";
+import { ask } from "./api.js";
+import { chance, dollars, el, instant, note, percent, table } from "./dom.js";
 import { rate } from "./margin.js";
 
 function parse(text) {
@@ -45,22 +47,14 @@ function verdict({ allowed, reason, max_share: share, limits, proxied }) {
   ];
 }
 
-export async function compare(portfolio, text) {
-  try {
-    const response = await fetch("api/v1/what-if", {
-      method: "POST",
-      headers: { "Content-Type": "application/json" },
-      body: JSON.stringify({ portfolio, trades: parse(text) }),
-      signal: AbortSignal.timeout(5000),
-    });
-    const answer = await response.json();
-    if (!response.ok) throw new Error(answer.error);
-    fill("comparison",
-      verdict(answer),
-      table(["", "VaR now", "VaR after", "CVaR now", "CVaR after", "Change"], answer.horizons.map(row)),
-      margins(answer),
-      note(`For ${portfolio}, as of ${answer.time}. Nothing was traded.`));
-  } catch (error) {
-    fill("comparison", el("p", { class: "bad" }, `✕ ${error.message}`));
-  }
+export async function compare({ portfolio }, text) {
+  const answer = await ask("what-if", { body: { portfolio, trades: parse(text) } });
+  const doubted = answer.horizons.map((each) => each.after).find((each) => each.in_doubt);
+  return [
+    verdict(answer),
+    doubted && el("p", { class: "warn" }, "◆ These figures are in doubt. ", doubted.unreliable && sentence(doubted.unreliable)),
+    table(["", "VaR now", "VaR after", "CVaR now", "CVaR after", "Change"], answer.horizons.map(row)),
+    margins(answer),
+    note(`For ${portfolio}`, answer.time && `, as of ${instant(answer.time)}`, ". Nothing was traded."),
+  ];
 }

@@ -63,6 +63,9 @@ def backtest(
     dates: options.DatesChoice = None,
     decimal: options.DecimalChoice = None,
     columns: options.Columns = None,
+    details: Annotated[
+        bool, Option("--details", help="Also show textbook models, and the copula's tests.")
+    ] = False,
     as_json: options.Json = False,
 ) -> None:
     """Walk the daemon's own monitor forward over price files, and judge its forecasts."""
@@ -144,8 +147,13 @@ def backtest(
     if report:
         from tailwatch.cli.reports.backtest import backtest_page
 
-        output.write_text(report, backtest_page(holdings.label, scored, verdict, replays))
+        output.write_text(
+            report,
+            backtest_page(holdings.label, scored, verdict, replays, in_dollars=book is not None),
+        )
     if as_json:
         output.print_json(verdict)
     else:
-        output.show(view.heading(verdict), view.tables(verdict))
+        output.show(
+            f"{verdict.summary}\n\n{view.heading(verdict)}", view.tables(verdict, details=details)
+        )

@@ -1,7 +1,7 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument
 
 from tailwatch.cli import options
 
@@ -9,9 +9,7 @@ from tailwatch.cli import options
 def export(
     out: Annotated[Path, Argument(metavar="OUT", help="The folder to write.")] = Path("export"),
     config: options.Config = None,
-    state_dir: Annotated[
-        Path | None, Option(metavar="DIR", help="Overrides the settings' state_dir.")
-    ] = None,
+    state_dir: options.StateDir = None,
 ) -> None:
     """Write the stored history as CSV. The daemon may be running."""
     from tailwatch.cli.jobs.export_files import write_history

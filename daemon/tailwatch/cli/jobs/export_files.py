@@ -18,8 +18,10 @@ from tailwatch.api.past import (
 )
 from tailwatch.cli.output import make_folder, write_bars, write_csv
 from tailwatch.core.contracts import Contract
+from tailwatch.core.encoding import encode
 from tailwatch.store import records
 from tailwatch.store.bars import read_bars, read_spans
+from tailwatch.store.events import Event, EventQuery, read_events
 from tailwatch.store.format import END_OF_TIME, reading
 from tailwatch_engine.core.times import format_duration
 
@@ -55,6 +57,8 @@ def write_history(state: Path, out: Path, skipped: records.Skipped) -> Counter[s
         )
         write("shown.csv", _RISK, _risk_rows(shown))
         write("alarms.csv", _ALARMS, _alarm_rows(stored_incidents(database, None, skipped)))
+        events = read_events(database, EventQuery(), skipped)
+        write("events.csv", ",".join(Event.__struct_fields__), map(_event_row, events))
         for key, seconds in read_spans(database):
             (symbol, category), bars = Contract.of(key).labels, read_bars(database, (key, seconds))
             folder = f"{category}-{format_duration(seconds)}/"
@@ -68,6 +72,10 @@ def _risk_rows(entries: Iterable[PastEntry]) -> Iterator[Sequence[object]]:
     for e in entries:
         for level in [astuple(level) for level in e.risk] or [(None,) * 4]:
             yield (e.time, e.portfolio, e.horizon_seconds, e.published, e.missing, e.loss, *level)
+
+
+def _event_row(event: Event) -> Sequence[object]:
+    return [encode(x).decode() if isinstance(x, dict | list) else x for x in astuple(event)]
 
 
 def _alarm_rows(incidents: Iterable[IncidentEntry]) -> Iterator[Sequence[object]]:

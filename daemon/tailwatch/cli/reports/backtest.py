@@ -15,15 +15,21 @@ from tailwatch_engine.research.backtest.verdict import Scored, Verdict
 
 
 def backtest_page(
-    book: str, scored: Scored, verdict: Verdict, replays: Sequence[PolicyReplay] = ()
+    book: str,
+    scored: Scored,
+    verdict: Verdict,
+    replays: Sequence[PolicyReplay] = (),
+    *,
+    in_dollars: bool = False,
 ) -> str:
     """The first of `replays` is the policy that was asked for."""
     lead = [f"Book: {book}", view.heading(verdict).replace("\n", ", "), *verdict.notes]
+    unit = "dollars" if in_dollars else "in the unit of the weights"
     tables = list(view.tables(replace(verdict, hedging=None)))
-    charts = list(_charts(scored, verdict)) if verdict.risk else []
+    charts = list(_charts(scored, verdict, unit)) if verdict.risk else []
     hedging = _hedging(replays) if replays else ()
-    parts = [*hedging, *charts[:1], *tables[:1], *charts[1:], *tables[1:]]
-    return page("Tailwatch backtest", lead, parts)
+    parts = [*tables[:1], *charts[:1], *hedging, *charts[1:], *tables[1:]]
+    return page("Tailwatch backtest", lead, parts, verdict.summary)
 
 
 def _hedging(replays: Sequence[PolicyReplay]) -> Iterator[Table | go.Figure]:
@@ -50,14 +56,14 @@ def _hedging(replays: Sequence[PolicyReplay]) -> Iterator[Table | go.Figure]:
     yield view.limits_table(verdicts)
 
 
-def _charts(scored: Scored, verdict: Verdict) -> Iterator[go.Figure]:
+def _charts(scored: Scored, verdict: Verdict, unit: str) -> Iterator[go.Figure]:
     """At the highest confidence."""
     level, tail = view.level(verdict.risk[-1]), 1 - verdict.risk[-1].confidence
     x, loss = dates(scored.times), scored.losses
     var, cvar = scored.models[verdict.model][:, -1]
     broken = loss > var
 
-    figure = chart(f"Losses against {level} VaR", "Loss")
+    figure = chart(f"Losses against {level} VaR", f"Loss, {unit}")
     figure.add_scatter(x=x, y=loss, name="Loss", line={"color": "#b8c0cc", "width": 1})
     figure.add_scatter(x=x, y=var, name="VaR", line={"color": COLOURS[0], "width": 1})
     figure.add_scatter(
@@ -69,7 +75,9 @@ def _charts(scored: Scored, verdict: Verdict) -> Iterator[go.Figure]:
     )
     yield figure
 
-    figure = chart(f"Breaches of {level} VaR, less the number expected", "Running total")
+    figure = chart(
+        f"Breaches of {level} VaR, less the number expected", "Running total, in breaches"
+    )
     for name, figures in scored.models.items():
         figure.add_scatter(x=x, y=np.cumsum((loss > figures[0, -1]) - tail), name=name)
     yield figure
@@ -77,7 +85,7 @@ def _charts(scored: Scored, verdict: Verdict) -> Iterator[go.Figure]:
     if len(scored.models) > 1:
         figure = chart(
             "Each baseline's quantile loss, less ours: rising means that we do better",
-            "Running total",
+            f"Running total, {unit}",
         )
         ours = quantile_loss(loss, var, tail)
         for colour, (name, figures) in zip(

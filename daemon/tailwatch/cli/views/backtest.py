@@ -7,6 +7,7 @@ from tailwatch.core.wording import percent
 from tailwatch_engine.core.times import format_duration, format_time
 from tailwatch_engine.research.backtest.copula_checks import CopulaCheck
 from tailwatch_engine.research.backtest.hedging import PolicyVerdict
+from tailwatch_engine.research.backtest.outcome import RULE
 from tailwatch_engine.research.backtest.verdict import LevelVerdict, Verdict
 from tailwatch_engine.research.backtest.walk import Backtest
 
@@ -15,7 +16,7 @@ _LEVEL_ROWS: dict[str, Callable[[LevelVerdict], str]] = {
     "Breaches": lambda v: f"{v.breaches:,} ({v.breach_rate:.2%})",
     "Right rate, Kupiec's p": lambda v: p_value(v.kupiec_p),
     "No clusters, Christoffersen's p": lambda v: p_value(v.christoffersen_p),
-    "Traffic light": lambda v: v.traffic_light,
+    "Basel's traffic light": lambda v: v.traffic_light,
     "Mean loss in a breach": lambda v: _loss(v.realised_shortfall, ".5g"),
     "Mean CVaR in a breach": lambda v: _loss(v.predicted_shortfall, ".5g"),
     "Mean of loss / CVaR": lambda v: cell(v.tail_ratio),
@@ -57,10 +58,13 @@ def _levels_table(title: str, levels: Sequence[LevelVerdict], note: str = "") ->
     return Table(title, ["", *map(level, levels)], rows, note)
 
 
-def tables(verdict: Verdict) -> Iterator[Table]:
+def tables(verdict: Verdict, *, details: bool = True) -> Iterator[Table]:
+    """Without `details`, one table, and any that a flag has asked for."""
     if verdict.risk:
-        note = "A p-value under 0.05 is evidence against the model."
+        note = "Losses are in the unit of the weights, or in dollars for a book of positions. "
+        note += RULE if details else "--details gives the rule, and the other tests."
         yield _levels_table("VaR and CVaR", verdict.risk, note)
+    if verdict.risk and details:
         yield Table(
             "Against textbook models",
             ["Level", "Model", "Breaches", "Quantile loss", "p", "Fissler-Ziegel", "p"],
@@ -82,7 +86,7 @@ def tables(verdict: Verdict) -> Iterator[Table]:
         )
     for name, levels in verdict.also.items():
         yield _levels_table(f"VaR and CVaR of {name}", levels)
-    if verdict.copula:
+    if verdict.copula and details:
         yield from _copula_tables(verdict.copula)
     if verdict.conditional:
         rows = [

@@ -38,6 +38,12 @@ def traffic_light(breaches: Flags, tail: float) -> Literal["green", "yellow", "r
     return "green" if reached < 0.95 else "yellow" if reached < 0.9999 else "red"
 
 
+def tail_ratios(loss: Floats, var: Floats, cvar: Floats) -> Floats:
+    """loss/CVaR in each breach."""
+    broken = (loss > var) & (cvar > 0)
+    return floats(loss[broken] / cvar[broken])
+
+
 def shortfall_test(ratios: Floats) -> float | None:
     """The p-value that loss/CVaR averages 1 over the breaches.
 

@@ -1,5 +1,6 @@
 """A backtest's statistics. One that the data cannot give is None, or is left out with a note."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -10,6 +11,7 @@ from tailwatch_engine.core.times import format_time
 from tailwatch_engine.research.backtest import baselines, var_tests
 from tailwatch_engine.research.backtest.copula_checks import CopulaCheck, check_copula
 from tailwatch_engine.research.backtest.hedging import PolicyVerdict
+from tailwatch_engine.research.backtest.outcome import Outcome, Result, outcome_of
 from tailwatch_engine.research.backtest.walk import Backtest, Conditional
 
 LARGE_FALL = -0.02
@@ -69,6 +71,8 @@ class Verdict:
     notes: list[str]
     hedging: PolicyVerdict | None = None
     also: dict[str, list[LevelVerdict]] = field(default_factory=dict)  # further books', by name
+    outcome: Result = "too_short"  # of the first book
+    summary: str = ""  # that, and why, in a sentence
 
 
 @dataclass(frozen=True)
@@ -79,6 +83,11 @@ class Scored:
     losses: Floats
     models: dict[str, Floats]
     notes: list[str]
+
+    def outcome(self, confidences: Sequence[float], horizon: int) -> Outcome:
+        """Of the first model."""
+        figures = next(iter(self.models.values()))
+        return outcome_of(self.times, self.losses, figures, confidences, horizon)
 
 
 def score(test: Backtest) -> Scored:
@@ -148,6 +157,7 @@ def judge(test: Backtest, scored: Scored) -> Verdict:
     ]
     falls = [row for row in test.conditionals if row.given_move < LARGE_FALL]
     groups = {"always": test.conditionals, f"after a fall of over {-LARGE_FALL:.0%}": falls}
+    outcome = scored.outcome(config.confidences, config.horizons[0])
     return Verdict(
         config.model,
         config.horizons[0],
@@ -163,6 +173,8 @@ def judge(test: Backtest, scored: Scored) -> Verdict:
             each.config.portfolios[0].name: _levels(score(each), config.confidences)
             for each in test.others
         },
+        outcome=outcome.result,
+        summary=str(outcome),
     )
 
 
@@ -185,7 +197,7 @@ def _level(scored: Scored, index: int, confidence: float) -> LevelVerdict:
     own = next(iter(figures))
     var, cvar = figures[own]
     breaches = loss > var
-    ratios = loss[breaches & (cvar > 0)] / cvar[breaches & (cvar > 0)]
+    ratios = var_tests.tail_ratios(loss, var, cvar)
     return LevelVerdict(
         confidence,
         len(loss),
