@@ -9,13 +9,11 @@ from msgspec import Struct
 from tailwatch.core.contracts import Contract
 from tailwatch.core.wording import some_of
 from tailwatch.report.report import Report
-from tailwatch.store import codec
 from tailwatch.store.records import Shown
 from tailwatch_engine.core.errors import InputError
 from tailwatch_engine.core.guard import finite
 from tailwatch_engine.core.times import format_duration, format_time
 from tailwatch_engine.monitor.var_change import Earlier, Part, var_change
-from tailwatch_engine.portfolio.positions import Position
 
 _MOST_NAMED = 8
 
@@ -112,15 +110,11 @@ def _earlier(
         raise InputError(f"{name} had no such VaR at {when}")
     if name not in record.books or (held := record.positions_of(name)) is None:
         raise InputError(f"the record of {when} is an earlier release's, and has no positions")
-    sizes, positions, last_prices = dict[str, float](), [], report.books[name].last_prices
+    sizes, last_prices = dict[str, float](), report.books[name].last_prices
     for _, each in held:
-        sizes[each.key], contract = sizes.get(each.key, 0.0) + each.size, Contract.of(each.key)
-        positions.append(
-            contract.position(each.size, each.entry_price, None, last_prices.get(each.key))
-        )
-    packed = record.positions.get(name)
-    stored: tuple[Position, ...] = codec.unpack(packed) if packed else ()
-    quoted = {each.symbol: each.instrument for each in stored if each.instrument}
+        sizes[each.key] = sizes.get(each.key, 0.0) + each.size
+    positions = [each.position(last_prices.get(each.key)) for _, each in held]
+    quoted = record.quoted_options()
     figures = record.time, confidence, risk.risk[-1].var
     tails = record.tails.get(horizon, {})
     return Earlier(*figures, positions, quoted, record.prices, tails, risk.shares), sizes

@@ -11,7 +11,7 @@ from msgspec import Struct
 from tailwatch.api.alarm_documents import IncidentEntry
 from tailwatch.api.documents import PositionEntry
 from tailwatch.core.contracts import Contract
-from tailwatch.store import codec, records
+from tailwatch.store import records
 from tailwatch.store.bars import read_bars, read_spans
 from tailwatch.store.persistent_dict import decode
 from tailwatch_engine.core.guard import attempt, finite
@@ -189,16 +189,14 @@ def _loss_after(
     prices: Mapping[str, Bars],
     shown_at: Callable[[int], Mapping[str, float]],
 ) -> float | None:
-    exposures, packed = (
-        record.exposures.get(risk.portfolio, {}),
-        record.positions.get(risk.portfolio),
-    )
+    exposures = record.exposures.get(risk.portfolio, {})
+    positions = record.valued_positions(risk.portfolio)
     closes = {s: _close_near(prices.get(s), record.time, risk.horizon) for s in exposures}
-    later = shown_at(record.time + risk.horizon) if packed else {}
+    later = shown_at(record.time + risk.horizon) if positions else {}
     closes |= {key: value for key, value in later.items() if Contract.of(key).category == "option"}
     loss = realised_loss(
         exposures,
-        codec.unpack(packed) if packed else (),
+        positions,
         record.prices,
         {symbol: close for symbol, close in closes.items() if close is not None},
         record.time,

@@ -98,9 +98,12 @@ class WireTransaction(Struct, frozen=True, rename="camel"):
     change: Number = ""
     fee: Number = ""
     funding: Number = ""
+    cash_flow: Number = ""
 
     def read(self) -> CashFlow:
-        amounts = self.change or 0.0, self.fee or 0.0, self.funding or 0.0
+        fee, funding = self.fee or 0.0, self.funding or 0.0
+        change = (self.cash_flow or 0.0) + funding - fee if self.change == "" else self.change
+        amounts = change, fee, funding
         is_transfer = bool(_TRANSFER.search(self.type))
         return CashFlow(self.transaction_time, self.currency, *amounts, is_transfer=is_transfer)
 

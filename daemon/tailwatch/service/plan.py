@@ -31,6 +31,7 @@ def monitor_config(
     """Scenarios that replay a period are left without shocks, for `ReplayPaths` to fill in."""
     risk = settings.risk
     reverse = {name: portfolio.reverse_loss_usd for name, portfolio in settings.portfolios.items()}
+    limits = {name: portfolio.limits for name, portfolio in settings.portfolios.items()}
     return MonitorConfig(
         symbols=symbols,
         portfolios=tuple(
@@ -54,6 +55,7 @@ def monitor_config(
         peg_tolerance=settings.alarms.peg_tolerance,
         max_proxied_share=risk.max_proxied_share,
         calendar=settings.calendar,
+        split_losses={(n, x.scenario) for n, each in limits.items() for x in each if x.scenario},
     )
 
 

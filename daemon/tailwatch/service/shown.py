@@ -8,7 +8,6 @@ from tailwatch.core.profit import Profit
 from tailwatch.report.history import levels_of
 from tailwatch.report.limits import LimitUse
 from tailwatch.report.report import Report
-from tailwatch.store import codec
 from tailwatch.store.records import (
     Shown,
     ShownBook,
@@ -20,6 +19,7 @@ from tailwatch.store.records import (
 )
 from tailwatch_engine.core.times import DAY, MINUTE
 from tailwatch_engine.monitor.var_change import tails_of
+from tailwatch_engine.portfolio.option import QuotedOption
 from tailwatch_engine.risk.measures import var_shares
 from tailwatch_engine.risk.results import PortfolioRisk
 
@@ -93,10 +93,16 @@ def _shown(report: Report, uses: Sequence[LimitUse]) -> Shown:
             )
             for h, r in report.risks()
         ],
-        {name: risk.held for name, risk in figures.items()},
+        {name: _shortened(risk.held) for name, risk in figures.items()},
         report.last_prices | report.option_values,
-        {name: codec.pack(risk.positions) for name, risk in figures.items() if risk.positions},
+        {},
         {name: _book(report, name, uses) for name in report.books},
+        {
+            each.symbol: _quote(each.instrument)
+            for risk in figures.values()
+            for each in risk.positions
+            if isinstance(each.instrument, QuotedOption)
+        },
         report.snapshot.benchmark,
         {h: _tails(report, h) for h in report.config.horizons if figures and h in report.markets},
         [(event.time, event.kind) for event in events],
@@ -128,10 +134,15 @@ def _book(report: Report, name: str, uses: Sequence[LimitUse]) -> ShownBook:
     )
 
 
+def _quote(option: QuotedOption) -> list[float]:
+    shape = map(_short, (option.volatility, option.skew, option.curvature))
+    return [option.time, option.price, option.forward, *shape]
+
+
 def _largest_shares(risk: PortfolioRisk) -> dict[str, float]:
     shares = var_shares(risk.measures[-1]) if risk.measures else {}
     largest = nlargest(_MOST_SHARES, shares, key=lambda symbol: abs(shares[symbol]))
-    return {symbol: _short(shares[symbol]) for symbol in largest}
+    return _shortened({symbol: shares[symbol] for symbol in largest})
 
 
 def _tails(report: Report, horizon: int) -> dict[str, tuple[float, float]]:
@@ -139,6 +150,10 @@ def _tails(report: Report, horizon: int) -> dict[str, tuple[float, float]]:
     return {name: (_short(fall), _short(rise)) for name, (fall, rise) in tails.items()}
 
 
+def _shortened(numbers: Mapping[str, float]) -> dict[str, float]:
+    return {key: _short(each) for key, each in numbers.items()}
+
+
 def _short(number: float) -> float:
     """Further digits would only take space."""
-    return float(f"{number:.6g}")
+    return float(f"{number:.7g}")

@@ -9,13 +9,17 @@ from typing import Any, TypeVar
 from msgspec import Struct
 from msgspec.structs import replace
 
+from tailwatch.core.contracts import Contract
 from tailwatch.core.encoding import encode
 from tailwatch.core.profit import Profit
+from tailwatch.store import codec
 from tailwatch.store.damage import Damaged
 from tailwatch.store.format import END_OF_TIME
 from tailwatch.store.persistent_dict import decode
 from tailwatch_engine.core.errors import InputError
 from tailwatch_engine.core.times import MINUTE, parse_time
+from tailwatch_engine.portfolio.option import QuotedOption
+from tailwatch_engine.portfolio.positions import Portfolio, Position
 
 log = logging.getLogger(__name__)
 
@@ -83,6 +87,9 @@ class ShownPosition(Struct, array_like=True):
     size: float
     entry_price: float | None
 
+    def position(self, last_price: float | None = None) -> Position:
+        return Contract.of(self.key).position(self.size, self.entry_price, None, last_price)
+
 
 class ShownLimit(Struct):
     """`value` and `bound` are in the figure's unit, and `figure` is the value in words."""
@@ -128,10 +135,12 @@ class Shown(Struct):
     risks: list[ShownRisk]
     exposures: dict[str, dict[str, float]]
     prices: dict[str, float]
-    # Of the portfolios that have `PortfolioRisk.positions`, as the codec packs them.
+    # Only before format 6: the `PortfolioRisk.positions` of those that had any, packed.
     positions: dict[str, bytes] = {}
     # The rest are empty before format 6.
     books: dict[str, ShownBook] = {}
+    # Of each option that is held: the numbers of its `QuotedOption`.
+    quotes: dict[str, list[float]] = {}
     benchmark: str = ""
     tails: dict[int, dict[str, tuple[float, float]]] = {}  # by horizon, as `Tails`
     calendar: list[tuple[int, str]] = []  # the events of the next two days
@@ -142,6 +151,23 @@ class Shown(Struct):
         books = [(each, self.books[each].positions) for each in self.books[name].within or [name]]
         found = [(owner, position) for owner, held in books for position in held or ()]
         return None if any(held is None for _, held in books) else found
+
+    def quoted_options(self) -> dict[str, QuotedOption]:
+        options = ((key, Contract.of(key).option) for key in self.quotes)
+        return {key: QuotedOption(each, *self.quotes[key]) for key, each in options if each}
+
+    def valued_positions(self, name: str) -> tuple[Position, ...]:
+        """As the engine had them. Empty if the book is linear, since `exposures` then serve."""
+        if name not in self.books:
+            return codec.unpack(self.positions[name]) if name in self.positions else ()
+        held, quoted = self.positions_of(name) or (), self.quoted_options()
+        found = tuple(
+            Position(each.key, each.size, instrument=quoted[each.key])
+            if each.key in quoted
+            else each.position()
+            for _, each in held
+        )
+        return () if Portfolio(name, found).is_linear else found
 
 
 def parse_point(text: str) -> Point:

@@ -121,3 +121,23 @@ tests:
               summary: "Bybit has put the BTCUSDT position of main into liquidation"
               runbook: docs/runbook.md#tailwatchpositionforced
       - { eval_time: 19m, alertname: TailwatchPositionForced, exp_alerts: *positionforced } # missing daemon
+
+  - name: a least margin of $0 has no share, so its warning gives dollars
+    interval: 1m
+    input_series:
+      - series: 'tailwatch_limit_use_ratio{portfolio="main",measure="margin_left",scenario="crash"}'
+        values: 0.9x4
+      - series: 'tailwatch_limit_figure_usd{portfolio="main",measure="margin_left",scenario="crash"}'
+        values: 1000x4
+      - series: 'tailwatch_limit_usd{portfolio="main",measure="margin_left",scenario="crash"}'
+        values: 0x4
+      - series: tailwatch_info
+        values: 1x4
+    alert_rule_test:
+      - eval_time: 3m
+        alertname: TailwatchLimitNear
+        exp_alerts:
+          - exp_labels: { portfolio: main, measure: margin_left, scenario: crash, severity: warning }
+            exp_annotations:
+              summary: "main: margin_left crash is at its limit, or near it: $1000 against $0"
+              runbook: docs/runbook.md#tailwatchlimitnear

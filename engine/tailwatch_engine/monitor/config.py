@@ -67,6 +67,8 @@ class MonitorConfig:
     crashes: tuple[Crash, ...] = ()  # the real ones, through which each portfolio is valued
     # By portfolio, for those whose resting orders are known.
     orders: Mapping[str, tuple[RestingOrders, ...]] = field(default_factory=dict)
+    # The portfolios and scenarios whose loss is also split by symbol, which takes time.
+    split_losses: Set[tuple[str, str]] = frozenset()
     # What is known of symbols besides their prices. Whatever is not said here is found from those.
     listings: Mapping[str, Listing] = field(default_factory=dict)
     restatements: Mapping[str, Restatement] = field(default_factory=dict)

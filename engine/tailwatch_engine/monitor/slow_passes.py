@@ -45,6 +45,7 @@ LADDER = tuple(percent / 100 for percent in range(-30, 31, 5) if percent)
 REVERSE_SHARE_OF_GROSS = 0.1
 
 _OPTION_LADDER_DRAWS = 1_024  # since every rung reprices every option
+_ORDER_DRAWS = 512  # since only medians are wanted
 
 _Figure = TypeVar("_Figure")
 Pass = Generator[None, None, _Figure]
@@ -152,7 +153,7 @@ def _scenario(
 
     def of_orders(resting: Sequence[RestingOrders], valuation: Valuation) -> OrderLoss:
         draws = stress(calculator.pricer.distribution_for(valuation)).repriced(valuation)
-        return loss_in_scenario(resting, valuation, draws)
+        return loss_in_scenario(resting, valuation, draws.first(_ORDER_DRAWS))
 
     def in_a_book(valuation: Valuation, before: Details) -> Details:
         if awaited.isdisjoint(valuation.portfolio.symbols):
@@ -163,7 +164,8 @@ def _scenario(
             losses[name] = finite(found.loss(valuation))
             if valuation.free_margin is not None:
                 margin_left[name] = finite(found.margin_left(valuation))
-            parts[name] = found.parts(valuation, losses[name])
+            if (name, scenario.name) in calculator.config.split_losses:
+                parts[name] = found.parts(valuation, losses[name])
             if further := _order_loss(calculator, valuation, of_orders, awaited):
                 orders[name] = further
         return before

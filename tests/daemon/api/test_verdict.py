@@ -69,6 +69,11 @@ async def test_a_trade_is_judged_by_its_own_limits_the_firms_and_initial_margin(
 
         answer = await ask(client, "alone", {"symbol": "SOLUSDT", "size": 10})
         assert (answer["allowed"], answer["proxied"]) == (True, ["SOLUSDT"])
+        # A stated price that is worse than the market's costs the difference.
+        stated = BTC | {"size": 0.01, "entry_price": price + 9_000}
+        answer = await ask(client, "alone", stated, brief=False)
+        assert answer["slippage_usd"] == pytest.approx(90, rel=0.02)
+
         answer = await ask(client, "waiting", BTC | {"size": 0.001})
         assert (answer["allowed"], answer["max_share"]) == (None, None)
 

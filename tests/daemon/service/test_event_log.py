@@ -3,10 +3,21 @@
 import asyncio
 import csv
 import json
+from collections import Counter
+from contextlib import closing
+from types import SimpleNamespace
+from unittest.mock import Mock
 
 import pytest
 
+from tailwatch.books.book import Book
+from tailwatch.files.settings import validate_settings
+from tailwatch.service.event_log import EventLog, Recorded
+from tailwatch.settings.books import BOUNDS, Holding
 from tailwatch.simulator.synthetic import START
+from tailwatch.store.events import EventQuery, read_events
+from tailwatch.store.format import open_to_write
+from tailwatch.store.persistent_dict import PersistentDict
 from tailwatch_engine.core.times import format_time
 from tests.support.hedging import LIMIT, SECRET, Inbox
 from tests.support.live import POSITIONS, tailwatch, until
@@ -96,3 +107,25 @@ async def test_a_breach_and_a_raised_limit_are_on_record_after_a_kill(tmp_path):
     text = page.read_text().partition("<h1>")[2]
     for expected in ("firm", "2020-03-12", "=Raised &lt;b&gt;", "was proposed", "too few outcomes"):
         assert expected in text
+
+
+def test_a_limit_at_its_edge_is_broken_once_and_a_flood_of_pushes_is_thinned(tmp_path):
+    def report(use, size):
+        limit = SimpleNamespace(
+            max_usd=1, warn_at=0.8, note="", **dict.fromkeys(BOUNDS - {"max_usd"})
+        )
+        figures = {"use": use, "value": use, "bound": 1, "summary": "", "limit": limit}
+        uses = [SimpleNamespace(portfolio="x", name="gross", **figures)]
+        books = {"x": Book("push", (Holding(symbol="BTCUSDT", size=size),))}
+        quiet = SimpleNamespace(alarms=SimpleNamespace(incidents=()), records={})
+        fields = {"now": START, "books": books, "snapshot": quiet, "hedging": quiet}
+        log.record(SimpleNamespace(settings=settings, **fields), uses)
+
+    with closing(open_to_write(tmp_path / "state")) as database:
+        writer = SimpleNamespace(append=lambda write: write(database), put=Mock(), flushed=Mock())
+        log = EventLog(writer, PersistentDict(writer, "recorded", Recorded))
+        settings = validate_settings({}, "test")
+        for size, use in enumerate([1.01, 0.99, None] * 50 + [0.5], 1):
+            report(use, size)
+        kinds = Counter(event.kind for event in read_events(database, EventQuery()))
+    assert kinds == {"started": 1, "limit_broken": 1, "limit_mended": 1, "book_pushed": 20}

@@ -121,5 +121,6 @@ def test_funding_is_income_and_only_capital_is_a_transfer(kind, is_transfer):
     row = {"transactionTime": "1672128000000", "type": kind, "currency": "BTC", "fee": "0.001"}
     row |= {"funding": "0.003", "change": "0.002", "cashFlow": "0"}
     flow = msgspec.convert(row, WireTransaction, strict=False).read()
+    assert msgspec.convert(row | {"change": ""}, WireTransaction, strict=False).read() == flow
     totals = CashTotals().plus([(flow, 1e5), (replace(flow, time=1), 1e5)], today=2)
     assert totals == CashTotals(0, 400 * is_transfer, pytest.approx(100), pytest.approx(300))
