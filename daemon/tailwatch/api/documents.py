@@ -362,7 +362,7 @@ def risk_document(report: Report) -> RiskDocument:
                 u.limit.coin,
                 u.limit.warn_at,
                 u.limit.note,
-                u.amounts or None,
+                u.figure or None,
                 dict(nlargest(_MOST_PARTS, u.measure.parts(report).items(), key=itemgetter(1))),
                 u.measure.parts_of or None,
             )

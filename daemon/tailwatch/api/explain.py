@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from heapq import nlargest
+from operator import itemgetter
 
 from msgspec import Struct
 
@@ -81,7 +82,13 @@ def explain_document(report: Report, name: str, horizon: int, record: Shown) -> 
         VarParts(*(each.usd for each in parts.values())),
         max(parts, key=lambda part: abs(parts[part].usd)),
         {
-            part: dict(nlargest(_MOST_NAMED, each.by_symbol.items(), key=lambda x: abs(x[1])))
+            part: dict(
+                nlargest(
+                    _MOST_NAMED,
+                    filter(itemgetter(1), each.by_symbol.items()),
+                    key=lambda x: abs(x[1]),
+                )
+            )
             for part, each in parts.items()
         },
         nlargest(_MOST_NAMED, trades, key=lambda trade: abs(trade.var_change)),
@@ -108,13 +115,13 @@ def _earlier(
     when = format_time(record.time)
     if not (risk := next(own, None)) or risk.risk[-1].confidence != confidence:
         raise InputError(f"{name} had no such VaR at {when}")
-    if name not in record.books or (held := record.positions_of(name)) is None:
-        raise InputError(f"the record of {when} is an earlier release's, and has no positions")
+    tails = record.tails.get(horizon)
+    if not tails or (held := record.positions_of(name)) is None:
+        raise InputError(f"the record of {when} lacks its positions or the symbols' volatility")
     sizes, last_prices = dict[str, float](), report.books[name].last_prices
     for _, each in held:
         sizes[each.key] = sizes.get(each.key, 0.0) + each.size
     positions = [each.position(last_prices.get(each.key)) for _, each in held]
     quoted = record.quoted_options()
     figures = record.time, confidence, risk.risk[-1].var
-    tails = record.tails.get(horizon, {})
     return Earlier(*figures, positions, quoted, record.prices, tails, risk.shares), sizes

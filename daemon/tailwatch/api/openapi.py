@@ -14,7 +14,7 @@ from tailwatch.report.history import HistoryDocument
 from tailwatch.report.proposals import ProposalData
 from tailwatch.settings.books import PushedBook
 
-_A_TIME = "The market's time, in ISO 8601."
+_A_TIME, _NEEDED = "The market's time, in ISO 8601.", "It is needed."
 # Each has its summary, its type, and its parameters.
 _DOCUMENTS: dict[str, tuple[str, type, dict[str, str]]] = {
     "risk": ("The latest figures", RiskDocument, {}),
@@ -41,8 +41,8 @@ _DOCUMENTS: dict[str, tuple[str, type, dict[str, str]]] = {
         "Why VaR has moved",
         ExplainDocument,
         {
-            "portfolio": "It is needed.",
-            "since": f"{_A_TIME} It is needed.",
+            "portfolio": _NEEDED,
+            "since": f"{_A_TIME} {_NEEDED}",
             "horizon": "By default, the nearest to an hour.",
         },
     ),
@@ -121,7 +121,13 @@ def describe() -> dict[str, object]:
 
 def _query(parameters: dict[str, str]) -> list[object]:
     return [
-        {"name": name, "in": "query", "description": text, "schema": {"type": "string"}}
+        {
+            "name": name,
+            "in": "query",
+            "description": text,
+            "required": text.endswith(_NEEDED),
+            "schema": {"type": "string"},
+        }
         for name, text in parameters.items()
     ]
 

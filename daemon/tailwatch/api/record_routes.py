@@ -16,7 +16,7 @@ from tailwatch.report.report import Report
 from tailwatch.store import records
 from tailwatch.store.events import Event, EventQuery, Kind, read_events
 from tailwatch.store.format import END_OF_TIME, reading
-from tailwatch_engine.core.errors import InputError
+from tailwatch_engine.core.errors import InputError, TailwatchError
 from tailwatch_engine.core.times import (
     MINUTE,
     distance_from_an_hour,
@@ -72,7 +72,7 @@ def explain(report: Report, query: Query) -> ExplainDocument:
         raise refusal(web.HTTPNotFound, f"nothing is recorded as shown at {format_time(since)}")
     try:
         return explain_document(report, name, horizon, record)
-    except InputError as error:
+    except TailwatchError as error:
         raise refusal(web.HTTPUnprocessableEntity, str(error)) from None
 
 

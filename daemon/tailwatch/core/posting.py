@@ -55,7 +55,9 @@ async def post_json(
                 if not (redirects and target and _may_follow(url, response.status, target)):
                     return _result(response, target)
                 url = target
-    except (aiohttp.ClientError, TimeoutError, ValueError) as error:
+    except ValueError:
+        return PostResult("its address cannot be used")
+    except (aiohttp.ClientError, TimeoutError) as error:
         return PostResult(why_unanswered(error))
     return PostResult(f"HTTP {response.status}, after too many redirects", response.status)
 

@@ -101,7 +101,8 @@ class LimitMeasure(ABC):
         return f"is at {use:.1%} of its limit: {self.amount(value)} against {self.amount(bound)}"
 
     def amount(self, value: float) -> str:
-        return percent(round(value, 6)) if "max_ratio" in self.bounded_by else dollars(value, 0)
+        is_ratio = "max_ratio" in self.bounded_by
+        return percent(float(f"{round(value, 6):.3g}")) if is_ratio else dollars(value, 0)
 
     def dollars(self, value: float, report: Figures) -> float | None:
         """The dollars at stake, for its alerts."""

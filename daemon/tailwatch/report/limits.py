@@ -71,8 +71,8 @@ class LimitUse:
         return f"{self.portfolio}: {self.name} {standing}"
 
     @property
-    def amounts(self) -> str:
-        """Its figure, in its own unit. Empty while that is unknown."""
+    def figure(self) -> str:
+        """Its `value` in words. Empty while that is unknown."""
         return "" if self.value is None else self.measure.amount(self.value)
 
     @property

@@ -166,7 +166,8 @@ def _hedge_events(name: str, record: ProposalRecord, report: Report) -> Iterator
 
     what = f"{name}: the {'lift' if record.type == LIFT else 'hedge'}"
     what += f" {', '.join(map(str, record.orders))}" if record.orders else " with no order"
-    key, proposed = record.key, f"{what} was proposed: {record.why}".removesuffix(": ")
+    why = record.why.removeprefix(f"{name}: ")
+    key, proposed = record.key, f"{what} was proposed: {why}".removesuffix(": ")
     yield key, Event(at(record.proposed_at), "hedge_proposed", name, proposed, key)
     if record.filled_at:
         yield key, Event(at(record.filled_at), "hedge_filled", name, f"{what} had a fill", key)

@@ -1,5 +1,6 @@
 """The record of what is on show. One is made each minute, and sooner when there is news."""
 
+import logging
 from collections.abc import Mapping, Sequence
 from heapq import nlargest
 
@@ -17,11 +18,15 @@ from tailwatch.store.records import (
     ShownPosition,
     ShownRisk,
 )
+from tailwatch_engine.core.guard import attempt, finite
+from tailwatch_engine.core.missing import Missing
 from tailwatch_engine.core.times import DAY, MINUTE
 from tailwatch_engine.monitor.var_change import tails_of
 from tailwatch_engine.portfolio.option import QuotedOption
 from tailwatch_engine.risk.measures import var_shares
 from tailwatch_engine.risk.results import PortfolioRisk
+
+log = logging.getLogger(__name__)
 
 _MATERIAL_MOVE = 0.25  # a change of this share in any VaR is news
 _MOST_SHARES, _MOST_CRASHES = 5, 3
@@ -120,7 +125,7 @@ def _book(report: Report, name: str, uses: Sequence[LimitUse]) -> ShownBook:
         report.equity(name),
         profit if isinstance(profit, Profit) else None,
         [
-            ShownLimit(use.description, use.value, use.bound, use.use, use.amounts)
+            ShownLimit(use.description, use.value, use.bound, use.use, use.figure, use.name)
             for use in uses
             if use.portfolio == name
         ],
@@ -146,7 +151,11 @@ def _largest_shares(risk: PortfolioRisk) -> dict[str, float]:
 
 
 def _tails(report: Report, horizon: int) -> dict[str, tuple[float, float]]:
-    tails = tails_of(report.markets[horizon], max(report.config.confidences))
+    confidence = max(report.config.confidences)
+    tails = attempt(lambda: finite(tails_of(report.markets[horizon], confidence)))
+    if isinstance(tails, Missing):
+        log.error("the symbols' volatility is not recorded: %s", tails.detail)
+        return {}
     return {name: (_short(fall), _short(rise)) for name, (fall, rise) in tails.items()}
 
 

@@ -99,6 +99,7 @@ class ShownLimit(Struct):
     bound: float | None
     use: float | None
     figure: str
+    name: str = ""  # as in events. Unlike its description, it does not change with its bound.
 
 
 class ShownMargin(Struct):

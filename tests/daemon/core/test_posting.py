@@ -141,4 +141,4 @@ async def test_silence_refusal_and_a_bad_url_are_failures_that_hide_the_password
     assert await post(f"http://me:hush@127.0.0.1:{free_port()}") == PostResult(
         "the connection was refused"
     )
-    assert await post("http://me:hush@127.0.0.1:port") == PostResult("ValueError")
+    assert await post("http://me:hush@127.0.0.1:port") == PostResult("its address cannot be used")

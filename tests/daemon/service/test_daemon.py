@@ -123,7 +123,9 @@ async def test_every_metric_is_published_and_promtool_accepts_them(program):
         await client.when("trades_per_second", symbol="BTCUSDT")
         scrape = await client.when("realised_loss_usd", lambda _: True)
         for path, answers in ((p, a) for p, a in describe()["paths"].items() if "get" in a):
-            status, text = await client.get(path)
+            now = (await client.json("/api/v1/risk"))["time"]
+            query = f"?portfolio=main&horizon=5m&since={now}" * path.endswith("explain")
+            status, text = await client.get(path + query)
             assert status == 200
             if content := answers["get"]["responses"]["200"]["content"].get("application/json"):
                 jsonschema.validate(

@@ -43,7 +43,7 @@ def _summed_up(shown: Iterator[records.Shown]) -> DayRecord | None:
         day.minutes |= {record.time // MINUTE} if valued else set()
         for name, book in record.books.items():
             for limit in book.limits:
-                key = name, limit.description
+                key = name, limit.name
                 if limit.use is not None:
                     day.highest_use[key] = max(day.highest_use.get(key, limit.use), limit.use)
     return day

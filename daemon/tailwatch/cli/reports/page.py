@@ -42,7 +42,7 @@ def chart(title: str, y_title: str) -> go.Figure:
             "margin": {"l": 60, "r": 10, "t": 30, "b": 40},
             "legend": {"orientation": "h", "y": 1.12},
             "xaxis": {"exponentformat": "none"},
-            "yaxis": {"title": y_title, "exponentformat": "none"},
+            "yaxis": {"title": y_title, "exponentformat": "none", "separatethousands": True},
         }
     )
 

@@ -86,6 +86,7 @@ def lead(day: DayRecord) -> Iterator[str]:
 
 def books_table(day: DayRecord) -> Table:
     rows, notes, level = [], ["Profit is after fees and funding, and without transfers."], ""
+    late: dict[str, list[str]] = {}
     for name, book in day.books.items():
         record, profit, move = day.latest[name], book.profit, book.liquidation_move
         risks = (r.risk for r in record.risks if (r.portfolio, r.horizon) == (name, day.horizon))
@@ -98,11 +99,12 @@ def books_table(day: DayRecord) -> Table:
         if book.within:
             notes.append(f"{name} is made of {listed(book.within)}.")
         elif profit and profit.since % DAY:
-            notes.append(f"The profit of {name} runs from {_clock(profit.since)}.")
+            late.setdefault(_clock(profit.since), []).append(name)
         if record is not day.last:
             notes.append(f"{name} had no figures after {_clock(record.time)}.")
         elif book.in_doubt:
             notes.append(f"The figures of {name} were in doubt.")
+    notes += [f"The profit of {listed(names)} runs from {at}." for at, names in late.items()]
     var_title = f"{format_duration(day.horizon)} {level} VaR" if level else "VaR"
     columns = ["Book", "Equity", "Profit", "Under its peak", var_title, "Margin rate"]
     return Table("Books", [*columns, f"Liquidated at {day.last.benchmark}"], rows, " ".join(notes))
@@ -118,7 +120,7 @@ def limits_table(day: DayRecord) -> Table:
             x.description,
             x.figure,
             share(x.use),
-            share(day.highest_use.get((name, x.description))),
+            share(day.highest_use.get((name, x.name))),
         ]
         for name, book in day.books.items()
         for x in book.limits
@@ -164,7 +166,7 @@ def event_tables(day: DayRecord) -> Iterator[Table]:
         rows = [
             [
                 x.time[11:19],
-                x.kind.replace("_", " ").capitalize(),
+                x.kind.replace("_", "\N{NO-BREAK SPACE}").capitalize(),
                 x.summary + f" ({x.note})" * bool(x.note),
             ]
             for x in sorted(shown, key=lambda each: each.time)

@@ -18,13 +18,15 @@ LEVEL, TESTS_A_CONFIDENCE = 0.05, 3
 # one, and losses over or under CVaR by this factor.
 RATE_FACTOR, CLUSTER_FACTOR, CVAR_FACTOR = 1.25, 2.0, 1.1
 FEWEST_EXPECTED = 5  # breaches, at the highest confidence
+FEWEST_TO_FAIL = 100  # outcomes; fewer may be only one bad hour
 
 RULE = (
     "At each confidence, three things are tested: the rate of breaches, their clustering, and "
-    f"CVaR. The model fails if a p-value is under {LEVEL} divided by the number of tests, and that "
-    f"fault is large: a rate wrong by a factor of {RATE_FACTOR}, a breach {CLUSTER_FACTOR:g} times "
-    f"as likely after another, or a CVaR wrong by a factor of {CVAR_FACTOR}. Otherwise it passes, "
-    f"once at least {FEWEST_EXPECTED} breaches are expected at the highest confidence."
+    f"CVaR. With {FEWEST_TO_FAIL} outcomes or more, the model fails if a p-value is under {LEVEL} "
+    "divided by the number of tests, and that fault is large: a rate wrong by a factor of "
+    f"{RATE_FACTOR}, a breach {CLUSTER_FACTOR:g} times as likely after another, or a CVaR wrong by "
+    f"a factor of {CVAR_FACTOR}. Otherwise it passes, once {FEWEST_EXPECTED} breaches are expected "
+    "at the highest confidence."
 )
 
 
@@ -52,7 +54,7 @@ def outcome_of(
         for index, confidence in enumerate(confidences)
         for fault in _large_faults(losses, figures[0, index], figures[1, index], confidence)
     ]
-    if faults and min(faults)[0] < least_p:
+    if faults and count >= FEWEST_TO_FAIL and min(faults)[0] < least_p:
         return Outcome("failed", min(faults)[1])
     highest = max(confidences)
     if count < (needed := round(FEWEST_EXPECTED / (1 - highest))):
@@ -91,7 +93,8 @@ def _large_faults(
 
 
 def _rate(breaches: int, count: int, confidence: float) -> str:
+    expected = count * (1 - confidence)
     return (
         f"{confidence * 100:g}% VaR was broken in {breaches:,} of {count:,} outcomes, where about "
-        f"{count * (1 - confidence):,.0f} should be"
+        f"{expected:,.{int(expected < 10)}f} should be"
     )

@@ -40,4 +40,4 @@ def test_each_kind_of_large_fault_fails_and_is_named():
 def test_a_small_error_passes_however_significant_and_overlaps_are_left_out():
     assert judged(drawn(200_000), 0.97, 0.97).result == "passed"
     assert judged(drawn(2_500).repeat(2), horizon=2).result == "passed"
-    assert judged(drawn(0)).result == "too_short"
+    assert judged(drawn(0)).result == judged(drawn(99), 0.1, 0.1).result == "too_short"
