@@ -35,6 +35,8 @@ _PAGE_HEADERS = {
     "Cache-Control": "no-cache",
 }
 _HUNG_AFTER = 120.0
+# Seconds. A garbage collection that falls within one scrape must not hold up the next.
+_LONGEST_SCRAPE_REST = 0.25
 
 _T = TypeVar("_T")
 
@@ -44,7 +46,8 @@ def application(
 ) -> web.Application:
     routes = web.RouteTableDef()
     # Scrapes have a thread of their own, so that no other request is ever ahead of one.
-    metrics = SharedReply(ThrottledThread("scrape"), latest.current, exposition.Renderer().scrape)
+    scrapes = ThrottledThread("scrape", _LONGEST_SCRAPE_REST)
+    metrics = SharedReply(scrapes, latest.current, exposition.Renderer().scrape)
 
     page = {
         file.name: file.read_bytes() for file in (resources.files(__package__) / "page").iterdir()

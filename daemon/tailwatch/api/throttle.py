@@ -20,8 +20,8 @@ _T = TypeVar("_T")
 class ThrottledThread:
     """Runs one job at a time, and rests after each, so that it works a fifth of the time."""
 
-    def __init__(self, name: str) -> None:
-        self._thread = ThreadPoolExecutor(1, name)
+    def __init__(self, name: str, longest_rest: float = _LONGEST_REST) -> None:
+        self._thread, self._longest_rest = ThreadPoolExecutor(1, name), longest_rest
         self._turn = asyncio.Lock()
         self._rested_at = 0.0
 
@@ -39,7 +39,7 @@ class ThrottledThread:
         try:
             return job()
         finally:
-            rest = min(_REST * (time.thread_time() - before), _LONGEST_REST)
+            rest = min(_REST * (time.thread_time() - before), self._longest_rest)
             self._rested_at = max(self._rested_at, time.monotonic()) + rest
 
 

@@ -6,6 +6,7 @@ import subprocess
 import time
 from functools import partial
 from operator import eq
+from urllib.parse import urlencode
 
 import jsonschema
 import numpy as np
@@ -124,7 +125,9 @@ async def test_every_metric_is_published_and_promtool_accepts_them(program):
         scrape = await client.when("realised_loss_usd", lambda _: True)
         for path, answers in ((p, a) for p, a in describe()["paths"].items() if "get" in a):
             now = (await client.json("/api/v1/risk"))["time"]
-            query = f"?portfolio=main&horizon=5m&since={now}" * path.endswith("explain")
+            query = f"?{urlencode({'portfolio': name, 'since': now})}&horizon=5m" * path.endswith(
+                "explain"
+            )
             status, text = await client.get(path + query)
             assert status == 200
             if content := answers["get"]["responses"]["200"]["content"].get("application/json"):
