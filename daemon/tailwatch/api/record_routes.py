@@ -67,7 +67,15 @@ def explain(report: Report, query: Query) -> ExplainDocument:
     if horizon not in horizons:
         named = listed([format_duration(each) for each in horizons])
         raise refusal(web.HTTPBadRequest, f"horizon: the horizons are {named}")
-    record = _read(report.settings.state_dir, lambda db: records.read_last_shown(db, since))
+
+    def last_before(database: sqlite3.Connection) -> records.Shown | None:
+        """A record of that very second may already have the change, so it is only a stand-in."""
+        before = records.read_last_shown(database, since - 1)
+        has_it = before and any(r.risk for r in before.risks if (r.portfolio, r.horizon) == own)
+        return before if has_it else records.read_last_shown(database, since)
+
+    own = name, horizon
+    record = _read(report.settings.state_dir, last_before)
     if not record:
         raise refusal(web.HTTPNotFound, f"nothing is recorded as shown at {format_time(since)}")
     try:

@@ -1,5 +1,6 @@
 """The settings in a form that is safe to store, and the events of a change in them."""
 
+import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -14,6 +15,7 @@ from tailwatch.settings.values import AS_WRITTEN
 from tailwatch.store.events import Event
 
 _LONGEST_QUOTE = 80
+_OF_A_PORTFOLIO = re.compile(r"portfolios\.(.+?)(\.columns)?\.[^.]+", re.DOTALL)
 
 
 class LimitTerms(Struct, frozen=True):
@@ -59,8 +61,8 @@ def _without_credentials(value: object) -> object:
 def setting_changes(time: str, old: Mapping[str, Any], new: Mapping[str, Any]) -> Iterator[Event]:
     for name in {**old, **new}:
         if (was := old.get(name)) != (now := new.get(name)):
-            section, _, rest = name.partition(".")
-            portfolio = rest.rpartition(".")[0] if section == "portfolios" else None
+            found = _OF_A_PORTFOLIO.fullmatch(name)
+            portfolio = found[1] if found else None
             summary = f"{name} was changed from {_quoted(was)} to {_quoted(now)}"
             yield Event(time, "setting_changed", portfolio, summary, name, was, now)
 

@@ -28,7 +28,8 @@ from tailwatch_engine.risk.results import PortfolioRisk
 
 log = logging.getLogger(__name__)
 
-_MATERIAL_MOVE = 0.25  # a change of this share in any VaR is news
+# A change of the first share in any VaR is always recorded, and of the second if that is rare.
+_LARGE_MOVE, _SMALL_MOVE = 0.25, 0.02
 _MOST_SHARES, _MOST_CRASHES = 5, 3
 
 # By portfolio and horizon: why it has no figures, and each VaR.
@@ -42,7 +43,7 @@ class ShownSchedule:
         self._standing: object = None
         self._held: object = None
         # A limit at its edge, or a busy account, would otherwise make a record every second.
-        self._for_limits, self._for_trades = Allowance(30, 5 * MINUTE), Allowance(30, 5 * MINUTE)
+        self._for_limits, self._for_others = Allowance(30, 5 * MINUTE), Allowance(30, 5 * MINUTE)
 
     def is_due(self, report: Report, uses: Sequence[LimitUse]) -> bool:
         figures = {
@@ -56,11 +57,12 @@ class ShownSchedule:
             [name for name, each in report.margins.items() if each.liquidation_moves is not None],
         )
         held, minute = [book.sizes for book in report.books.values()], report.now // MINUTE
+        has_changed = held != self._held or _has_moved(self._figures, figures, _SMALL_MOVE)
         is_due = report.now and (
             minute != self._minute
-            or _has_moved(self._figures, figures)
+            or _has_moved(self._figures, figures, _LARGE_MOVE)
             or (standing != self._standing and self._for_limits.take())
-            or (held != self._held and self._for_trades.take())
+            or (has_changed and self._for_others.take())
         )
         if is_due:
             self._minute, self._figures = minute, figures
@@ -73,12 +75,10 @@ def shown_of(report: Report, uses: Sequence[LimitUse]) -> Shown:
     return report.guarded(lambda each: _shown(each, uses))
 
 
-def _has_moved(before: _Figures, now: _Figures) -> bool:
+def _has_moved(before: _Figures, now: _Figures, share: float) -> bool:
     return before.keys() != now.keys() or any(
         why != before[key][0]
-        or any(
-            abs(y - x) > _MATERIAL_MOVE * abs(x) for x, y in zip(before[key][1], ys, strict=False)
-        )
+        or any(abs(y - x) > share * abs(x) for x, y in zip(before[key][1], ys, strict=False))
         for key, (why, ys) in now.items()
     )
 

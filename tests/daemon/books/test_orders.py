@@ -9,11 +9,16 @@ from tailwatch.books.book import Book
 from tailwatch.books.orders import OrderSync
 from tailwatch.books.resting import Ladders
 from tailwatch.bybit.wire import decode_frame
+from tailwatch.core.contracts import Contract
 from tailwatch.settings.books import Holding
 from tailwatch.simulator.account import AccountChoices
 from tailwatch.simulator.margin import OpenOrder
+from tailwatch.simulator.synthetic import START
+from tailwatch_engine import Portfolio, Position, Replay, Scenario, Shock
 from tests.support.accounts import KEYS
 from tests.support.live import desk, running, until
+from tests.support.markets import config, minutes
+from tests.support.options import key_of
 
 BID = {
     "category": "linear",
@@ -84,6 +89,33 @@ def test_orders_that_only_reduce_fill_no_more_than_the_position():
     book = Book("account", (Holding(symbol="BTCUSDT", size=-3),))
     (ladder,) = Ladders().of({"a": tuple(rows)}, {"a": book}, None)["a"]
     assert (ladder.limits, ladder.coins) == ((90, 80), (2, 1))
+
+
+@pytest.mark.parametrize(
+    ("category", "symbol", "qty"),
+    [("spot", "BTCUSDT", 1), ("inverse", "BTCUSD", 85_000), ("option", key_of(30, 85_000)[7:], 1)],
+)
+def test_an_order_in_what_is_not_held_loses_what_a_position_at_its_price_would(
+    category, symbol, qty
+):
+    btc, key = minutes()["BTCUSDT"], Contract(symbol, category).key
+    is_option, market = category == "option", {"BTCUSDT": btc, Contract.of(key).underlying: btc}
+    order = {"category": category, "symbol": symbol, "qty": str(qty), "cumExecQty": "0"}
+    order |= {"side": "Sell", "price": "5000"} if is_option else {"price": "85000"}
+    ladders = Ladders().of({"a": tuple(pushed(order))}, {"a": Book("account")}, None)
+    held = Contract.of(key).position(qty, 85_000, None, None)
+    books = Portfolio("a", (Position("BTCUSDT", 1e-9),)), Portfolio("b", (held,))
+    crash = Scenario("crash", 300, tuple(Shock(each, -0.15) for each in sorted(market)[:1]))
+    replay = Replay(
+        config(tuple(market), portfolios=books, scenarios=(crash,), orders=ladders), market
+    )
+    replay.advance_to(START)
+    (horizon,) = replay.monitor.snapshot().horizons
+    (result,), price = horizon.scenarios, (horizon.prices | horizon.option_values)[key]
+    then = price - result.losses["b"].median  # one coin is held, so this is its price in the crash
+    assert result.orders["a"].loss == pytest.approx(
+        then - 5_000 if is_option else 85_000 - then, rel=0.02
+    )
 
 
 async def test_bids_add_their_loss_apart_and_unreadable_orders_cost_nothing_else():

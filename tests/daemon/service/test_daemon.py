@@ -25,6 +25,7 @@ VAR = {"portfolio": "main", "horizon": "5m", "confidence": "0.99"}
 # These wait for an alarm, fifty horizons, a delisting, a challenger, many trades, a peer, a key, an
 # account, an option, a broken limit's hold, a limit's note, a firm, or a real market's calendar.
 NOT_AT_FIRST = (
+    *(m for m in Metric if "ORDERS" in m.name),
     Metric.DELISTING_SECONDS,
     Metric.POSITION_PROXIED_USD,
     Metric.POSITION_FORCED,
