@@ -21,6 +21,9 @@ import tempfile
 import time
 import traceback
 from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from multiprocessing import get_context
 from pathlib import Path
 
 import psutil
@@ -32,42 +35,47 @@ from tests.support import chaos, desk_chaos
 PARTS = {"market": chaos, "desk": desk_chaos}
 
 
-async def main(arguments):
+async def run_seeds(arguments, seeds):
+    """One after another. Gives those that failed, and the counts of what the others met."""
     desk_chaos.HASTE = arguments.haste
     root, began = Path(tempfile.mkdtemp(prefix="tailwatch-chaos-")), time.monotonic()
     names = [arguments.only] if arguments.only else list(PARTS)
     firsts = {name: await PARTS[name].first_start(root) for name in names}
-    # The exchanges run in this process, and must keep time however busy the daemons are.
+    # The exchange runs in this process, and must keep time however busy the daemons are.
     for parent_of_daemons in psutil.Process().children():
         parent_of_daemons.nice(5)
-    counts, failed = {name: Counter() for name in names}, set()
-    seeds = iter(range(arguments.first, arguments.first + arguments.seeds))
+    counts, failed = Counter(), set()
+    for seed in seeds:
+        for name in names:
+            (folder := root / f"{name}-{seed}").mkdir()
+            try:
+                met = await PARTS[name].run(seed, firsts[name], folder)
+            except Exception:  # noqa: BLE001 - it is printed, and the other seeds go on
+                failed.add(seed)
+                print(f"seed {seed} FAILED; see {folder}\n{traceback.format_exc(-2)}", flush=True)
+            else:
+                counts.update({f"{name}: {what}": count for what, count in met.items()})
+                shutil.rmtree(folder)
+        if seed % 50 == 49:
+            print(f"seed {seed}, after {time.monotonic() - began:.0f} s", flush=True)
+    if not failed:
+        shutil.rmtree(root)
+    return failed, counts
 
-    async def run(name, seed):
-        (folder := root / f"{name}-{seed}").mkdir()
-        try:
-            met = await PARTS[name].run(seed, firsts[name], folder)
-        except Exception:  # noqa: BLE001 - it is printed, and the other seeds go on
-            failed.add(seed)
-            print(f"seed {seed} FAILED; see {folder}\n{traceback.format_exc(-2)}", flush=True)
-        else:
-            counts[name].update(met)
-            shutil.rmtree(folder)
 
-    async def work():
-        for seed in seeds:
-            for name in names:
-                await run(name, seed)
-            if seed % 50 == 49:
-                print(f"seed {seed}, after {time.monotonic() - began:.0f} s", flush=True)
+def run_share(arguments, place):
+    seeds = range(arguments.first + place, arguments.first + arguments.seeds, arguments.at_once)
+    return asyncio.run(run_seeds(arguments, seeds))
 
-    await asyncio.gather(*(work() for _ in range(arguments.at_once)))
-    print(f"{arguments.seeds - len(failed)} of {arguments.seeds} pass")
-    for name, met in counts.items():
-        print(f"{name}: {dict(sorted(met.items()))}")
-    if failed:
-        raise SystemExit(1)
-    shutil.rmtree(root)
+
+def main(arguments):
+    """Each exchange has its own process. On a shared event loop, one busy seed stalls them all."""
+    with ProcessPoolExecutor(arguments.at_once, get_context("spawn")) as pool:
+        shares = list(pool.map(partial(run_share, arguments), range(arguments.at_once)))
+    failed = sum(len(seeds) for seeds, _ in shares)
+    print(f"{arguments.seeds - failed} of {arguments.seeds} pass")
+    print(dict(sorted(sum((counts for _, counts in shares), Counter()).items())))
+    raise SystemExit(bool(failed))
 
 
 if __name__ == "__main__":
@@ -79,4 +87,4 @@ if __name__ == "__main__":
     parser.add_argument(
         "--haste", type=float, default=desk_chaos.HASTE, help="of the desk's clock; less if busy"
     )
-    asyncio.run(main(parser.parse_args()))
+    main(parser.parse_args())
