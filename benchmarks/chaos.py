@@ -1,6 +1,6 @@
 """Many seeds of both chaos tests.
 
-    python -m benchmarks.chaos [--seeds 300] [--first 0] [--at-once 4] [--only market|desk]
+    python -m benchmarks.chaos [--seeds 300] [--first 0] [--at-once 2] [--only market|desk]
                                [--haste 15]
 
 `market` must store what a run with no fault would have. `desk` trades an account and a pushed book,
@@ -82,7 +82,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--seeds", type=int, default=300)
     parser.add_argument("--first", type=int, default=0)
-    parser.add_argument("--at-once", type=int, default=4)
+    parser.add_argument("--at-once", type=int, default=2)
     parser.add_argument("--only", choices=PARTS)
     parser.add_argument(
         "--haste", type=float, default=desk_chaos.HASTE, help="of the desk's clock; less if busy"
