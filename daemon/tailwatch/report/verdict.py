@@ -159,8 +159,6 @@ class TradeCheck:
         config = replace(
             report.config,
             portfolios=(after, *firms),
-            orders={},
-            split_losses=frozenset(),
             horizons=tuple(sorted(horizons)),
             scenarios=tuple(s for s in report.config.scenarios if s.name in scenarios),
             crashes=report.config.crashes if any(u.measure.is_on_crashes for u in uses) else (),

@@ -56,6 +56,7 @@ def supposed_snapshot(
     config: MonitorConfig, markets: Markets, *, is_slow: bool = True, is_brief: bool = False
 ) -> Snapshot:
     """Of the config's portfolios. A brief one lacks the moves that liquidate, which take long."""
+    config = replace(config, orders={}, split_losses=frozenset())  # only live figures show these
     calculators: list[RiskCalculator] = []
     for market in markets.values():
         beside = calculators[-1] if calculators else None
@@ -79,10 +80,8 @@ def after_trades(markets: Markets, portfolio: Portfolio, trades: Sequence[Positi
 
 
 def _suppose(config: MonitorConfig, markets: Markets, portfolio: Portfolio) -> Supposed:
-    name, found = (
-        portfolio.name,
-        supposed_snapshot(replace(config, portfolios=(portfolio,), orders={}), markets),
-    )
+    name = portfolio.name
+    found = supposed_snapshot(replace(config, portfolios=(portfolio,)), markets)
     results = [result for h in found.horizons for result in h.scenarios]
     losses = {each.scenario: each.losses[name] for each in results if name in each.losses}
     left = {each.scenario: each.margin_left[name] for each in results if name in each.margin_left}

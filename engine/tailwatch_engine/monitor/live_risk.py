@@ -98,8 +98,7 @@ def horizon_risk(monitor: HorizonMonitor, calculator: RiskCalculator) -> Horizon
         divergence={p: d for p, d in monitor.divergence.read().items() if not market.why_not(p)},
         implied={
             coin: _implied(calculator.pricer, coin, underlying)
-            for coin, underlying in market.underlyings.items()
-            if not market.why_not([underlying])
+            for coin, underlying in market.underlyings_with_forecast().items()
         },
         anchors={
             model.symbols[c]: model.symbols[distribution.anchor(c)] for c in distribution.spreads

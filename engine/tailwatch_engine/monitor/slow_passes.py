@@ -231,7 +231,7 @@ def _in_the_market(
 ) -> ScenarioResult:
     market, awaited = calculator.market, calculator.config.replays.get(scenario.name, frozenset())
     assert market.distribution
-    coins = {c: s for c, s in market.underlyings.items() if not market.why_not([s])}
+    coins = market.underlyings_with_forecast()
     plain, whole = stress(market.distribution), stress(calculator.pricer.distribution_with(coins))
     moves = plain.moves()
     if coins:

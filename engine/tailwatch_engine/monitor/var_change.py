@@ -67,8 +67,7 @@ def tails_of(market: Market, confidence: float) -> Tails:
     """Of every factor that a portfolio may need."""
     if not market.distribution:
         return {}
-    coins = {c: s for c, s in market.underlyings.items() if not market.why_not([s])}
-    distribution = Pricer(market).distribution_with(coins, proxy=True)
+    distribution = Pricer(market).distribution_with(market.underlyings_with_forecast(), proxy=True)
     rows = zip(_factor_names(distribution), *_tails(distribution, confidence).tolist(), strict=True)
     return {name: (fall, rise) for name, fall, rise in rows if name not in market.missing}
 

@@ -43,6 +43,9 @@ class Market:
         priced = (self.underlyings.get(implied_coin(s) or "", s) for s in symbols)
         return gravest(self.reasons(priced).values())
 
+    def underlyings_with_forecast(self) -> dict[str, str]:
+        return {coin: each for coin, each in self.underlyings.items() if not self.why_not([each])}
+
     def prices_like(self, other: "Market") -> bool:
         """Whether another horizon's market of the same moment values everything alike."""
         ours, theirs = ((list(m.prices.items()), m.missing, m.settlements) for m in (self, other))

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from tailwatch.api.past import PastEntry
 from tailwatch.cli.output import Table
+from tailwatch.core.sources import BYBIT
 from tailwatch.core.wording import counted, dollars, listed, percent
 from tailwatch.store.events import Event
 from tailwatch.store.records import Shown, ShownBook
@@ -60,9 +61,9 @@ class DayRecord:
 
 
 def headline(day: DayRecord) -> str:
-    broken = {(x.portfolio or "", x.subject) for x in day.events if x.kind == "limit_broken"}
+    broken = {x.portfolio or "" for x in day.events if x.kind == "limit_broken"}
     over = {name for (name, _), use in day.highest_use.items() if use > 1}
-    names = sorted(over | {name for name, _ in broken})
+    names = sorted(over | broken)
     if not day.books:
         return "No profit or limit is on record for this day."
     limits = f"Limits were broken in {listed(names)}." if names else "No limit was seen broken."
@@ -78,7 +79,7 @@ def lead(day: DayRecord) -> Iterator[str]:
         f"Figures are as of {_clock(day.last.time)} UTC, and were on show in "
         f"{len(day.minutes):,} of the day's 1,440 minutes. Amounts are in US dollars."
     )
-    if day.last.source not in ("", "bybit"):
+    if day.last.source not in ("", BYBIT):
         yield "This market was simulated. Nothing here is a real result."
     if day.skipped:
         yield f"{counted(len(day.skipped), 'stored record')} could not be read."
