@@ -43,10 +43,12 @@ class Desk:
 
     def see(self, later=0.0, **book):
         self.now += later
+        return self._keep(self.life.seen(self._seen(**book)))
+
+    def _seen(self, **book):
         mark = Mark(0, self.price, funding_rate=1e-3, funding_hours=8)
         prices, terms = {self.key: self.price}, TradingTerms(marks={BTC: mark})
-        seen = Seen(self.now, self.now, self.book(**book), prices, terms, (self.use,), HEDGING, "")
-        return self._keep(self.life.seen(seen))
+        return Seen(self.now, self.now, self.book(**book), prices, terms, (self.use,), HEDGING, "")
 
     def _keep(self, life):
         self.life = msgspec.json.decode(msgspec.json.encode(life), type=Life)
@@ -69,7 +71,7 @@ class Desk:
         base = self.book().leg_size(self.key, self.leg)
         awaited = Awaited(key, kind == LIFT, quantity, self.price, FEE, base, closes, is_open)
         orders = {(self.key, self.leg): awaited}
-        return self._keep(self.life.proposed(attempt, orders, self.book())).see()
+        return self._keep(self.life.proposed(attempt, orders, self._seen()))
 
     def trade(self, *changes, price=None, **book):
         self.price = price or self.price

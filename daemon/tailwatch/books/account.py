@@ -18,7 +18,7 @@ from tailwatch.bybit.account import Account
 from tailwatch.bybit.rest import TIMEOUT, RestError
 from tailwatch.bybit.stream import Stream, StreamTimeouts
 from tailwatch.core import backoff
-from tailwatch.core.account_data import AccountChange, OrderChange, PositionRow
+from tailwatch.core.account_data import AccountChange, Execution, OrderChange, PositionRow
 from tailwatch.core.contracts import Contract
 from tailwatch.core.market_data import Update
 from tailwatch.settings.books import AccountSettings
@@ -79,7 +79,7 @@ class AccountSync:
         self._stream = Stream(
             bybit.private_stream, PRIVATE_TOPICS, self._receive, _STREAM_TIMEOUTS, account
         )
-        self.executions = ExecutionSync(name, account, settings, self._rebuild)
+        self.executions = ExecutionSync(name, account, settings, self._listed)
         self.cash_log = CashLogSync(name, account, settings, self._rebuild)
         self.orders = OrderSync(name, account, settings, lambda: self._stream.subscribed)
         self._reconciler = Reconciler(settings, resumed=resumed)
@@ -236,6 +236,13 @@ class AccountSync:
             self.executions.pushed(frame.executions)
             self._first_news = min(self._first_news, now)
             self._rebuild()
+
+    def _listed(self, rows: list[Execution]) -> None:
+        """REST may list an execution before the positions show it, just as the stream may."""
+        now = self._account.now()
+        rows = [row for row in rows if row.time <= now + 1000 * self._settings.max_lag]
+        self._reconciler.pushed(AccountChange(now, executions=rows), time.monotonic())
+        self._rebuild()
 
     def _note_breaks(self) -> None:
         stream = self._stream

@@ -28,10 +28,14 @@ class ExecutionSync:
     """`logs` has an instrument once REST has listed its past. Times are in milliseconds."""
 
     def __init__(
-        self, name: str, account: Account, settings: AccountSettings, changed: Callable[[], None]
+        self,
+        name: str,
+        account: Account,
+        settings: AccountSettings,
+        listed: Callable[[list[Execution]], None],
     ) -> None:
         self.logs: Mapping[str, Executions] = {}
-        self._name, self._account, self._settings, self._changed = name, account, settings, changed
+        self._name, self._account, self._settings, self._listed = name, account, settings, listed
         self._wanted: Mapping[str, int | None] = {}
         self._early: deque[Execution] = deque(maxlen=MOST_ROWS)  # pushed while there was no log
         self._failing: set[str] = set()
@@ -91,7 +95,7 @@ class ExecutionSync:
         if key in self._wanted:
             rows += [row for row in self._early if row.key == key and not known]
             self._keep(key, rows, since, now - 1000 * self._settings.max_lag)
-            self._changed()
+            self._listed(rows)
 
     def _keep(self, key: str, new: list[Execution], since: int, until: int) -> None:
         """One that is dated in the future is left out, or all that follow it would look old."""

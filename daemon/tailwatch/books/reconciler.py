@@ -104,8 +104,8 @@ class Reconciler:
                     self._coins_moved_at = max(self._coins_moved_at, change.time)
                 else:
                     self._filled_at = max(self._filled_at, min(reading.time, change.time) or 1)
-        # An execution may be pushed first, and then says that its position and wallet are to come.
-        for row in (row for row in change.executions if row.quantity and row.time > stated_at):
+        # An execution may come first, and then says that its position and wallet are to come.
+        for row in (row for row in change.executions if row.quantity and row.time >= stated_at):
             self._changed, time = now, min(row.time, change.time)
             self._filled_at = max(self._filled_at, time)
             if Contract.of(row.key).category != "spot":

@@ -151,7 +151,7 @@ class Hedger:
                 log.warning(
                     "%s: %s would lift a hedge, since %s", source.name, data.summary, data.why
                 )
-            source.life = life.proposed(lift.attempt, lift.orders, seen.book)
+            source.life = life.proposed(lift.attempt, lift.orders, seen)
 
     async def _drafter(
         self, source: Source, kind: Kind, keys: Sequence[str], *, asks: bool
@@ -210,7 +210,7 @@ class Hedger:
         )
         if source.obstacle or source.life.due(self._tracker.clock(), source.seen.hedging) != kind:
             return AFTER_A_FAILED_CHECK
-        source.life = source.life.proposed(draft.attempt, draft.orders, source.seen.book)
+        source.life = source.life.proposed(draft.attempt, draft.orders, source.seen)
         what = "lifting a hedge" if kind == LIFT else "a hedge"
         log.warning("%s: proposing %s: %s", name, what, proposal.data.summary)
         await self._outbox.deliver(source, checked)

@@ -138,17 +138,19 @@ class Life(Struct, frozen=True):
         since = min(self.unneeded_since or now, now) if is_unneeded else None
         return replace(self, needs=needs, unneeded_since=since, is_reviewed=True)
 
-    def proposed(self, attempt: Attempt, orders: Mapping[Leg, Awaited], book: Book) -> Self:
+    def proposed(self, attempt: Attempt, orders: Mapping[Leg, Awaited], seen: Seen) -> Self:
         last, proposal = self.latest, attempt.proposal
         if last and last.key == attempt.key:
             attempt = replace(attempt, repeats=last.repeats or last.proposal.status == "delivered")
-        life = self if last and last.key == attempt.key else self._forgetting(book)
+        life = self if last and last.key == attempt.key else self._forgetting(seen.book)
         audits = {(a.ledger.key, a.ledger.leg): a for a in life._awaiting(lambda _: None).audits}
         for leg, order in orders.items():
             audit = audits.get(leg, Audit(Ledger(*leg)))
             audits[leg] = audit.changed(partial(_expecting, order, is_followed=audit.is_followed))
         records = with_proposal(self.records, proposal, self.ledgers)
-        return replace(life, latest=attempt, audits=tuple(audits.values()), records=records)
+        life = replace(life, latest=attempt, audits=tuple(audits.values()), records=records)
+        # The audit starts here. The next report may have a fill's position without its execution.
+        return life._with_positions(seen) if seen.is_sure else life
 
     def posted(self, now: float, proposal: Proposal, status: Status) -> Self:
         """It has been delivered, or never will be."""

@@ -259,6 +259,17 @@ async def test_nothing_is_sold_that_rest_shows_closed_while_the_stream_is_behind
     assert inbox.posts == []
 
 
+async def test_an_execution_that_rest_lists_before_any_position_shows_it_makes_the_book_unsure():
+    async with Inbox().desk(account=True) as client:
+        await followed(client)
+        faults = client.exchange.account.faults
+        faults.stream_lag = faults.positions_lag = faults.wallet_lag = 600
+        client.exchange.speed = 0  # so that no statement is dated after the execution
+        await client.exchange.fill("linear", "BTCUSDT", 1)
+        scrape = await client.when("positions_unsure", seconds=60)
+    assert not scrape.all("exposure_usd")
+
+
 async def blocked(client):
     return (await client.scrape()).value("hedge_blocked")
 

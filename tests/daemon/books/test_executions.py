@@ -70,7 +70,7 @@ async def test_four_weeks_are_read_and_a_cut_is_known(most, found, monkeypatch):
         exchange.now = START
         rest.heard = 0.0  # as when the first requests have failed, so the time is still unknown
         signer = Account(rest, *map(SecretStr, KEYS.values()))
-        sync = ExecutionSync("a", signer, AccountSettings(**KEYS), lambda: None)
+        sync = ExecutionSync("a", signer, AccountSettings(**KEYS), lambda rows: None)
         sync.want({"BTCUSDT": None})
         async with running(sync.run()):
             log = await until(lambda: sync.logs.get("BTCUSDT"))

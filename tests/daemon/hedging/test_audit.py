@@ -47,6 +47,18 @@ def test_with_no_state_the_executions_give_what_is_held_and_what_it_has_made():
     assert known[0] == -2
 
 
+@pytest.mark.parametrize("first", ["execution", "position"])
+def test_a_fill_may_be_half_shown_in_the_very_first_report_after_its_proposal(first):
+    desk = AccountDesk().propose(-5)
+    row = desk.execute(-5, desk.link)
+    if first == "execution":
+        desk.sync.pushed([row])
+        desk.size = 0
+    desk.see().size = -5
+    desk.read().see(2 * MAX_LAG).read()
+    assert (desk.held, desk.may_lift, desk.life.last_stated(desk.now).traded) == (-5, True, -5)
+
+
 @pytest.mark.parametrize("source", ["file", "push"])
 @pytest.mark.parametrize(("change", "held"), [(0, -5), (-3, 0)])
 def test_a_stated_book_that_changed_unseen_loses_its_hedge(source, change, held):
