@@ -197,7 +197,9 @@ class RefreshLoop:
         marks = {**batch.marks, **options.marks}
         prices, fits = mark_prices(marks, books.values()), self.fits
         return (
-            self.reports.observe(before, settings, config, books, health, marks, taken.monotonic),
+            self.reports.observe(
+                before, settings, config, books, orders, health, marks, taken.monotonic
+            ),
             Inputs(
                 config, challengers, batch, options, prices, fits.take(), fits.take_answers(), taken
             ),

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 from tailwatch.alerting.alertmanager import AlertmanagerClient
 from tailwatch.books.book import Book
+from tailwatch.books.orders import OpenOrders
 from tailwatch.books.registry import BookRegistry
 from tailwatch.bybit.rest import Rest
 from tailwatch.market.health import FeedHealth
@@ -44,6 +45,7 @@ class ReportBuilder:
         settings: Settings,
         config: MonitorConfig,
         books: Mapping[str, Book],
+        orders: Mapping[str, OpenOrders],
         feed: FeedHealth,
         marks: Mapping[str, Mark],
         made: float,
@@ -63,7 +65,7 @@ class ReportBuilder:
             settings_fault=self.settings.fault,
             storage=self.writer.health,
             delistings=self.instruments.delistings(config.symbols),
-            orders=self.books.orders(),
+            orders=orders,
             key_expiries=self.books.key_expiries(),
             trading=TradingTerms(
                 self.order_books.read(), marks, self.instruments.funding_hours(config.symbols)

@@ -118,7 +118,9 @@ class MarginAccount(ABC):
         return sum((amounts[n] * coin.index(marks) for n, coin in self._coins.items()), np.zeros(1))
 
     def credited(self, name: str, amount: float) -> Self:
-        coins = (replace(c, balance=c.balance + amount * (c.name == name)) for c in self.coins)
+        coins = (
+            replace(c, balance=c.balance + amount) if c.name == name else c for c in self.coins
+        )
         return replace(self, coins=tuple(coins))
 
     def delivered(self, payoffs: Mapping[str, float]) -> Self:

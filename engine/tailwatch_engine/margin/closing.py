@@ -57,7 +57,7 @@ class OrderBook:
         if mid is None or not len(levels):
             raise InputError("its order book is empty")
         prices, reached = levels[:, 0], levels[:, 1].cumsum()
-        filled = np.diff(np.minimum(reached[:-1], abs(quantity)), prepend=0, append=abs(quantity))
+        filled = np.diff(np.concatenate(([0], reached[:-1], [math.inf])).clip(max=abs(quantity)))
         value = float((filled * self.unit.dollars(prices)).sum())
         coins = float((filled * self.unit.coins(prices)).sum())
         beyond = max(abs(quantity) - float(reached[-1]), 0.0) * self.unit.dollars(float(mid))

@@ -1,6 +1,7 @@
 """What an account holds, each with Bybit's formulas for it. The source is Bybit's help centre."""
 
 import math
+import statistics
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Self
@@ -139,7 +140,7 @@ class FuturesPosition:
     def traded(self, quantity: float, price: float) -> tuple[Self, float]:
         """The position after a trade, and the gain that the trade realises, less its fee."""
         at, size = floats([price]), self.size + quantity
-        kept = replace(self, size=np.median([0.0, self.size, size]).item())
+        kept = replace(self, size=statistics.median([0.0, self.size, size]))
         opened = replace(self, size=size - kept.size, entry=price).isolated()
         fee = self.taker_fee * replace(self, size=quantity).value(at)
         realised = float((self.gain(at) - kept.gain(at) - fee)[0])

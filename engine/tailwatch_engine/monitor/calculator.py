@@ -81,13 +81,19 @@ class RiskCalculator:
         }
 
     def _value(self, portfolio: Portfolio, shared: Valuation | None) -> Valuation | Missing:
-        if shared and not (shared.proxies or shared.estimated):
+        if shared and not self._rests_on_its_horizon(shared):
             return shared.over(self.market.horizon)
         valuation = self.pricer.value(portfolio)
         if isinstance(valuation, Valuation):
             # Worked out here, the deltas are shared with the other horizons.
             finite(float(valuation.exposures.sum()) + sum(x for _, x in valuation.position_deltas))
         return valuation
+
+    def _rests_on_its_horizon(self, valuation: Valuation) -> bool:
+        """A proxy does, and so may an option's estimate while its coin has no implied level."""
+        surfaces, coins = self.market.options.surfaces, valuation.portfolio.option_underlyings
+        has_levels = all(coin in surfaces and len(surfaces[coin].level) for coin in coins)
+        return bool(valuation.proxies or (valuation.estimated and not has_levels))
 
     @property
     def valued(self) -> dict[str, Valuation]:

@@ -218,12 +218,14 @@ def _order_loss(
     """None if its orders are not known. Whatever fails here costs no other figure."""
     if (resting := calculator.config.orders.get(valuation.portfolio.name)) is None:
         return None
+    if not resting:
+        return NO_ORDERS
     if late := awaited & sides_of(resting).keys():
         return Missing(Cause.LOADING, f"the bars of {min(late)} are awaited")
     widened = attempt(lambda: calculator.with_orders(valuation))
     if isinstance(widened, Missing):
         return widened
-    return attempt(lambda: finite(work(resting, widened))) if resting else NO_ORDERS
+    return attempt(lambda: finite(work(resting, widened)))
 
 
 def _in_the_market(

@@ -62,8 +62,10 @@ def diversification(
     alone = np.array([-(2 * _WEIGHTS * _GRID**3) @ prices.moves(each) @ linear for each in scores])
     if len(notionals) > count:
         few = repriced.first(_DRAWS_ALONE)
-        losses = -notionals[count:, None] * few.moves[count:]
-        order = np.argsort(-losses)
+        losses = -notionals[count:, None].astype(few.moves.dtype) * few.moves[count:]
+        # No tail holds more draws than the lightest ones that would fill it.
+        most = np.sort(few.weights).cumsum().searchsorted(1 - min(confidences)) + 1
+        order = np.argsort(-losses)[:, :most]
         worst, mass = np.take_along_axis(losses, order, 1), few.weights[order].cumsum(axis=1)
         tails = (np.diff(np.minimum(mass, 1 - c), prepend=0.0) / (1 - c) for c in confidences)
         alone += [(worst * tail).sum() for tail in tails]

@@ -102,7 +102,8 @@ class _Fills:
             limits = np.maximum(-side * floats(each.limits), -side * now[symbol])
             prices = -side * after[symbol]
             count = limits.searchsorted(np.maximum.accumulate(prices) if in_order else prices)
-            coins, cost = (np.append(0, (each.coins * x).cumsum()) for x in (np.ones(1), limits))
+            coins, cost = sums = np.zeros((2, len(limits) + 1))
+            np.cumsum((each.coins, each.coins * limits), axis=1, out=sums[:, 1:])
             self.losses += coins[count] * prices - cost[count]
             self._ladders.append((each, count, coins, -side * cost))
 

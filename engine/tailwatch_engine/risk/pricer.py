@@ -3,12 +3,13 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cached_property
 
 from tailwatch_engine.core.missing import Cause, Missing, gravest
 from tailwatch_engine.core.times import YEAR
 from tailwatch_engine.margin.accounts import MarginAccount
 from tailwatch_engine.model.distribution import ReturnDistribution
-from tailwatch_engine.portfolio.option import QuotedOption, implied_factors
+from tailwatch_engine.portfolio.option import Option, QuotedOption, implied_factors
 from tailwatch_engine.portfolio.positions import Portfolio
 from tailwatch_engine.portfolio.proxy import PROXY, Proxied, Proxy
 from tailwatch_engine.portfolio.valuation import Valuation
@@ -24,6 +25,7 @@ class Pricer:
         self.market = market
         self._widened: dict[object, ReturnDistribution] = {}
         self._implied: dict[str, CoinForecast] = {}
+        self._options: dict[tuple[str, Option], tuple[QuotedOption, Missing | None]] = {}
 
     def value(self, portfolio: Portfolio) -> Valuation | Missing:
         """A holding with no forecast gets a proxy if it has a price, and is not merely late."""
@@ -52,7 +54,7 @@ class Pricer:
             return Missing(Cause.LOADING, f"the quotes of {awaited[0]}'s options are awaited")
         added = [*(f for coin in coins for f in implied_factors(coin)), *[PROXY] * bool(proxies)]
         levels = {**market.prices, **dict.fromkeys(added, 1.0)}
-        portfolio, estimated = _quoted(market, portfolio)
+        portfolio, estimated = self._quoted(portfolio)
         valuation = Valuation(portfolio, levels, market.time, market.horizon, proxies, market.marks)
         valuation.estimated = estimated
         late = {s: p for s, p in proxies.items() if p.why.cause in PASSING and not p.is_cash}
@@ -90,32 +92,43 @@ class Pricer:
             )
         return self._implied[coin]
 
+    def _quoted(self, portfolio: Portfolio) -> tuple[Portfolio, dict[str, Proxied]]:
+        """With each option as it stands now, and those whose volatility is only an estimate."""
+        if not (portfolio.options and self.market.distribution):
+            return portfolio, {}
+        positions, estimated = list(portfolio.positions), dict[str, Proxied]()
+        for place, each in enumerate(positions):
+            if not isinstance(each.instrument, Option):
+                continue
+            if (key := (each.symbol, each.instrument)) not in self._options:
+                self._options[key] = self._quote(*key)
+            quoted, why = self._options[key]
+            positions[place] = replace(each, instrument=quoted)
+            if why:
+                others = estimated[each.symbol].dollars if each.symbol in estimated else 0.0
+                estimated[each.symbol] = Proxied(
+                    others + each.size * quoted.price, quoted.mark, why
+                )
+        account = self.market.account(portfolio)
+        margin = account if isinstance(account, MarginAccount) else None
+        return replace(portfolio, positions=tuple(positions), margin=margin), estimated
 
-def _quoted(market: Market, portfolio: Portfolio) -> tuple[Portfolio, dict[str, Proxied]]:
-    """With each option as it stands now, and those whose volatility is only an estimate."""
-    if not (portfolio.options and market.distribution):
-        return portfolio, {}
-    yearly = market.distribution.of_prices.volatility * math.sqrt(YEAR / market.horizon)
-    realised = dict(zip(market.distribution.symbols, yearly.tolist(), strict=True))
-    quoted, estimated = {}, {}
-    for symbol, option in portfolio.options.items():
-        price, usual = market.prices[option.underlying], realised[option.underlying]
-        if option.expiry <= market.time:
-            # Whatever it paid, it has no risk now.
-            settled = option.strike + option.side * (market.payoff(option) or 0.0)
-            quoted[symbol] = QuotedOption(option, market.time, price, settled, usual)
-            continue
-        quoted[symbol], why = market.options.quoted(symbol, option, market.time, price, usual)
-        if why:
-            size = sum(each.size for each in portfolio.positions if each.symbol == symbol)
-            estimated[symbol] = Proxied(size * price, quoted[symbol].mark, why)
-    positions = tuple(
-        replace(each, instrument=quoted[each.symbol]) if each.symbol in quoted else each
-        for each in portfolio.positions
-    )
-    account = market.account(portfolio)
-    margin = account if isinstance(account, MarginAccount) else None
-    return replace(portfolio, positions=positions, margin=margin), estimated
+    def _quote(self, symbol: str, option: Option) -> tuple[QuotedOption, Missing | None]:
+        market = self.market
+        price, usual = market.prices[option.underlying], self._realised[option.underlying]
+        if option.expiry > market.time:
+            return market.options.quoted(symbol, option, market.time, price, usual)
+        # Whatever it paid, it has no risk now.
+        settled = option.strike + option.side * (market.payoff(option) or 0.0)
+        return QuotedOption(option, market.time, price, settled, usual), None
+
+    @cached_property
+    def _realised(self) -> dict[str, float]:
+        """Each symbol's yearly volatility, by this horizon's model."""
+        found = self.market.distribution
+        assert found
+        yearly = found.of_prices.volatility * math.sqrt(YEAR / self.market.horizon)
+        return dict(zip(found.symbols, yearly.tolist(), strict=True))
 
 
 def _proxies(
