@@ -187,7 +187,7 @@ def print_the_record(state):
     with reading(state) as database:
         whole = records.read_last_shown(database, records.shown_span(database)[1])
     risks = [replace(each, shares={}) for each in whole.risks]
-    bare = replace(whole, risks=risks, books={}, tails={}, calendar=[])
+    bare = replace(whole, risks=risks, books={}, quotes={}, tails={}, calendar=[])
     size, without = (len(zlib.compress(encode(each))) / 1e3 for each in (whole, bare))
     print(f"a record is {size:.1f} kB, of which {size - without:.1f} kB explain and look back")
 

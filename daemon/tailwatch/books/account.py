@@ -14,7 +14,7 @@ from tailwatch.books.margin.model import AccountTerms
 from tailwatch.books.orders import OrderSync
 from tailwatch.books.readings import REST_TRAILS
 from tailwatch.books.reconciler import Reconciler
-from tailwatch.bybit.account import Account
+from tailwatch.bybit.account import CLOCK_SLACK, Account
 from tailwatch.bybit.rest import TIMEOUT, RestError
 from tailwatch.bybit.stream import Stream, StreamTimeouts
 from tailwatch.core import backoff
@@ -240,7 +240,7 @@ class AccountSync:
     def _listed(self, rows: list[Execution]) -> None:
         """REST may list an execution before the positions show it, just as the stream may."""
         now = self._account.now()
-        rows = [row for row in rows if row.time <= now + 1000 * self._settings.max_lag]
+        rows = [row for row in rows if row.time <= now + CLOCK_SLACK]
         self._reconciler.pushed(AccountChange(now, executions=rows), time.monotonic())
         self._rebuild()
 

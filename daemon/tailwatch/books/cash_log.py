@@ -5,7 +5,7 @@ import logging
 from collections.abc import Callable
 from dataclasses import replace
 
-from tailwatch.bybit.account import Account
+from tailwatch.bybit.account import CLOCK_SLACK, Account
 from tailwatch.bybit.rest import RestError
 from tailwatch.core.account_data import CashLog
 from tailwatch.core.tasks import wait_for_event
@@ -16,7 +16,6 @@ log = logging.getLogger(__name__)
 
 _SHORTEST_PAUSE = 2.0  # seconds; after a change of the wallet they double from here
 _MOST_READ_AT_ONCE = 1000 * HOUR  # so that a long gap is caught up in steps
-_CLOCK_SLACK = 5_000  # milliseconds by which Bybit's clock may be ahead of our copy of it
 
 
 class CashLogSync:
@@ -52,7 +51,7 @@ class CashLogSync:
     async def _read(self, since: int) -> None:
         now = self._account.now()
         since = min(since or self.log.since * (not self.log.is_behind) or now, now)
-        end = min(since + _MOST_READ_AT_ONCE, now + _CLOCK_SLACK)
+        end = min(since + _MOST_READ_AT_ONCE, now + CLOCK_SLACK)
         try:
             rows = await self._account.cash_flows(since + 1, end)
         except RestError as error:

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Mapping
 from contextlib import aclosing
 from operator import attrgetter
 
-from tailwatch.bybit.account import Account
+from tailwatch.bybit.account import CLOCK_SLACK, Account
 from tailwatch.bybit.rest import MOST_PAGES, RestError
 from tailwatch.core.account_data import EXECUTIONS_LOOKBACK, Execution, Executions
 from tailwatch.core.tasks import wait_for_event
@@ -21,7 +21,6 @@ MOST_ROWS = 100 * MOST_PAGES  # for each instrument; the newest are kept
 _FURTHEST_BACK = 91 * DAY
 _TIME = attrgetter("time")
 _LEAST_PAUSE = 2.0  # seconds between readings
-_CLOCK_SLACK = 5_000  # milliseconds by which Bybit's clock may be ahead of our copy of it
 
 
 class ExecutionSync:
@@ -85,7 +84,7 @@ class ExecutionSync:
         since = max(min(self._wanted.get(key) or usual, usual), now - 1000 * _FURTHEST_BACK)
         start, since = (min(known.until, now), known.since) if known else (since, since)
         rows, read = list[Execution](), 0
-        async with aclosing(self._account.executions(key, start, now + _CLOCK_SLACK)) as pages:
+        async with aclosing(self._account.executions(key, start, now + CLOCK_SLACK)) as pages:
             async for page in pages:
                 rows, read = rows + page, read + 1
                 if len(rows) >= MOST_ROWS or read == MOST_PAGES:

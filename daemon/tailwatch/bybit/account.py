@@ -37,6 +37,8 @@ from tailwatch_engine.core.errors import InputError
 from tailwatch_engine.core.times import DAY, parse_time
 from tailwatch_engine.margin.accounts import MarginAccount
 
+CLOCK_SLACK = 5_000  # milliseconds by which Bybit's clock may be ahead of our copy of it
+
 _WINDOW = "5000"
 _BAD_TIMESTAMP = 10002
 _CLOCK_TRIES = 3

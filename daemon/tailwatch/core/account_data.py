@@ -11,9 +11,8 @@ from tailwatch.core.contracts import Contract
 from tailwatch.core.symbols import instrument_key
 from tailwatch_engine.core.times import DAY
 
-EXECUTIONS_LOOKBACK = (
-    28 * DAY
-)  # in seconds; how far back a daemon with no state looks for its hedges
+# In seconds: how far back a daemon with no state looks for its hedges.
+EXECUTIONS_LOOKBACK = 28 * DAY
 
 
 @dataclass(frozen=True)

@@ -81,6 +81,5 @@ class OptionTicker(Struct, frozen=True, gc=False):
         return Contract(self.symbol, "option").key
 
 
-Update = (
-    Trades | Candles | Ticker | OptionTicker | AccountChange | OrderChange
-)  # what a stream delivers
+# What a stream delivers.
+Update = Trades | Candles | Ticker | OptionTicker | AccountChange | OrderChange

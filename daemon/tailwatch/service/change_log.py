@@ -66,5 +66,6 @@ def log_changes(before: Report, after: Report) -> None:
 
 
 def _slow_failures(report: Report) -> set[tuple[str, Missing]]:
-    statuses = (each for h in report.snapshot.horizons for each in (h.stress, h.ladders))
+    statuses = [each for h in report.snapshot.horizons for each in (h.stress, h.ladders)]
+    statuses.append(report.snapshot.crash_status)
     return {failure for status in statuses for failure in status.failed.items()}

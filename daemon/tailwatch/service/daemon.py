@@ -144,7 +144,7 @@ class Service:
                 rest,
             ),
             journal,
-            EventLog(journal.writer, journal.recorded),
+            EventLog(journal.writer, journal.recorded, rest.true_time),
             Profits(journal.profits),
             Hedger(
                 HedgeTracker(journal.hedges.values, journal.missed_pushes, rest.true_time),

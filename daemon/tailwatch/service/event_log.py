@@ -1,7 +1,7 @@
 """Finds the events in each report, by comparing it with what has been recorded."""
 
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -46,8 +46,11 @@ class Recorded(Struct, frozen=True):
 class EventLog:
     """An event and the state that follows it are stored together, so a restart repeats none."""
 
-    def __init__(self, writer: Writer, recorded: PersistentDict[Recorded]) -> None:
-        self._writer, self._recorded = writer, recorded
+    def __init__(
+        self, writer: Writer, recorded: PersistentDict[Recorded], clock: Callable[[], float]
+    ) -> None:
+        """`clock` is the one by which hedges are dated."""
+        self._writer, self._recorded, self._clock = writer, recorded, clock
         self._settings: Settings | None = None
         self._last_over: dict[tuple[str, str], float] = {}  # monotonic, of each broken limit
         self._pushes: dict[str, Allowance] = {}
@@ -127,14 +130,16 @@ class EventLog:
             known[name] = structs.replace(known[name], push=None, sizes={})
 
     def _record_alarms_and_hedges(self, report: Report) -> None:
-        found, seen = list[tuple[str, Event]](), set[object]()
+        found, seen, now = list[tuple[str, Event]](), set[object](), int(self._clock())
         for incident in report.snapshot.alarms.incidents:
             seen.add(state := (incident.id, incident.cleared_at))
             found += _alarm_events(incident, report) if state not in self._seen else ()
         for name, records in report.hedging.records.items():
             for each in records:
                 seen.add(stage := (each.key, each.filled_at, each.ended_at))
-                found += _hedge_events(name, each, report) if stage not in self._seen else ()
+                found += (
+                    _hedge_events(name, each, report.now, now) if stage not in self._seen else ()
+                )
         self._seen = seen
         for identity, event in found:
             self._writer.append(partial(write_event, event, f"{event.kind} {identity}"))
@@ -159,10 +164,12 @@ def _alarm_events(incident: Incident, report: Report) -> Iterator[tuple[str, Eve
         yield identity, Event(format_time(cleared), "alarm_cleared", portfolio, summary, kind)
 
 
-def _hedge_events(name: str, record: ProposalRecord, report: Report) -> Iterator[tuple[str, Event]]:
-    def at(wall_time: str) -> str:
+def _hedge_events(
+    name: str, record: ProposalRecord, market_time: int, now: int
+) -> Iterator[tuple[str, Event]]:
+    def at(then: str) -> str:
         """On the market's clock, which is another one in a replay."""
-        return format_time(report.now - max(int(time.time()) - parse_time(wall_time), 0))
+        return format_time(market_time - max(now - parse_time(then), 0))
 
     what = f"{name}: the {'lift' if record.type == LIFT else 'hedge'}"
     what += f" {', '.join(map(str, record.orders))}" if record.orders else " with no order"

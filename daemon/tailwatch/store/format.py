@@ -64,11 +64,6 @@ def _keep_bars_in_blocks(database: sqlite3.Connection) -> None:
     database.execute("DROP TABLE bars")
 
 
-def _format_5(database: sqlite3.Connection) -> None:
-    """A hedge is kept for each account or book, and no longer for each portfolio's name."""
-    join_proposals_and_ledgers(database)
-
-
 def _record_events(database: sqlite3.Connection) -> None:
     """Also, what was shown gains limits, margin and positions."""
     database.execute(
@@ -84,7 +79,7 @@ MIGRATIONS: list[Callable[[sqlite3.Connection], None]] = [
     _allow_risk_factors,
     _allow_options,
     _keep_bars_in_blocks,
-    _format_5,
+    join_proposals_and_ledgers,
     _record_events,
 ]
 _BLOCKS_SINCE, _EVENTS_SINCE = 4, 6

@@ -3,6 +3,7 @@
 import asyncio
 import csv
 import json
+import time
 from collections import Counter
 from contextlib import closing
 from types import SimpleNamespace
@@ -20,6 +21,7 @@ from tailwatch.store.format import open_to_write
 from tailwatch.store.persistent_dict import PersistentDict
 from tailwatch_engine.core.times import format_time
 from tests.support.hedging import LIMIT, SECRET, Inbox
+from tests.support.life import AccountDesk
 from tests.support.live import POSITIONS, tailwatch, until
 from tests.support.options import key_of
 from tests.support.site import site
@@ -123,9 +125,29 @@ def test_a_limit_at_its_edge_is_broken_once_and_a_flood_of_pushes_is_thinned(tmp
 
     with closing(open_to_write(tmp_path / "state")) as database:
         writer = SimpleNamespace(append=lambda write: write(database), put=Mock(), flushed=Mock())
-        log = EventLog(writer, PersistentDict(writer, "recorded", Recorded))
+        log = EventLog(writer, PersistentDict(writer, "recorded", Recorded), time.time)
         settings = validate_settings({}, "test")
         for size, use in enumerate([1.01, 0.99, None] * 50 + [0.5], 1):
             report(use, size)
         kinds = Counter(event.kind for event in read_events(database, EventQuery()))
     assert kinds == {"started": 1, "limit_broken": 1, "limit_mended": 1, "book_pushed": 20}
+
+
+def test_a_hedge_is_dated_by_the_clock_that_proposed_it_and_not_by_the_hosts():
+    desk, written = AccountDesk().propose(-5).see(30).fill(-5).see(10), []
+    writer = SimpleNamespace(
+        append=lambda write: written.append(write.args[0]), put=Mock(), flushed=Mock()
+    )
+    report = SimpleNamespace(
+        now=START,
+        settings=validate_settings({}, "test"),
+        books={},
+        snapshot=SimpleNamespace(alarms=SimpleNamespace(incidents=())),
+        hedging=SimpleNamespace(records={"main": desk.records()}),
+    )
+    EventLog(writer, PersistentDict(writer, "recorded", Recorded), lambda: desk.now).record(
+        report, []
+    )
+    times = {event.kind: event.time for event in written}
+    assert times["hedge_proposed"] == format_time(START - 40)
+    assert times["hedge_filled"] == format_time(START - 10)
