@@ -231,8 +231,8 @@ def best_order(
     reaches, costs = (sold * dollars, bought * dollars), [lot.round_trip for lot in lots]
     programme = _Programme(bounds, guards, reaches, costs, gross or 1.0)
     ideal = programme.best() / dollars
-    choices = itertools.product(*(lot.neighbours(q) for lot, q in zip(lots, ideal, strict=True)))
-    smallest = [lot.neighbours(q)[-1] for lot, q in zip(lots, ideal, strict=True)]
+    allowed = [lot.neighbours(q) for lot, q in zip(lots, ideal, strict=True)]
+    choices, smallest = itertools.product(*allowed), [each[-1] for each in allowed]
 
     def rank(quantities: Floats) -> tuple[bool, bool, float]:
         uses = programme.uses(quantities * dollars)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from scipy import optimize
@@ -97,6 +98,7 @@ def _prices(
         return None
     points = _RADII[:, None, None] * rays
 
+    @cache
     def losses(index: int) -> Floats:
         return valuation.losses(moves(points[index] @ factor.T).T)
 

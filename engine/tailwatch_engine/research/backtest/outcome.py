@@ -86,10 +86,10 @@ def _large_faults(
         if again > CLUSTER_FACTOR * rate:
             yield p, f"{again:.0%} of the breaches of {level} VaR were followed at once by another"
     ratios = var_tests.tail_ratios(losses, var, cvar)
-    if (p := var_tests.shortfall_test(ratios)) is not None:
-        ratio = float(ratios.mean())
-        if not 1 / CVAR_FACTOR <= ratio <= CVAR_FACTOR:
-            yield p, f"losses beyond {level} VaR averaged {ratio:.2f} times their CVaR"
+    ratio = float(ratios.mean()) if len(ratios) else 1.0
+    is_large = not 1 / CVAR_FACTOR <= ratio <= CVAR_FACTOR
+    if is_large and (p := var_tests.shortfall_test(ratios)) is not None:  # the bootstrap is slow
+        yield p, f"losses beyond {level} VaR averaged {ratio:.2f} times their CVaR"
 
 
 def _rate(breaches: int, count: int, confidence: float) -> str:

@@ -1,6 +1,5 @@
 """A backtest's statistics. One that the data cannot give is None, or is left out with a note."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -11,7 +10,7 @@ from tailwatch_engine.core.times import format_time
 from tailwatch_engine.research.backtest import baselines, var_tests
 from tailwatch_engine.research.backtest.copula_checks import CopulaCheck, check_copula
 from tailwatch_engine.research.backtest.hedging import PolicyVerdict
-from tailwatch_engine.research.backtest.outcome import Outcome, Result, outcome_of
+from tailwatch_engine.research.backtest.outcome import Result, outcome_of
 from tailwatch_engine.research.backtest.walk import Backtest, Conditional
 
 LARGE_FALL = -0.02
@@ -84,11 +83,6 @@ class Scored:
     models: dict[str, Floats]
     notes: list[str]
 
-    def outcome(self, confidences: Sequence[float], horizon: int) -> Outcome:
-        """Of the first model."""
-        figures = next(iter(self.models.values()))
-        return outcome_of(self.times, self.losses, figures, confidences, horizon)
-
 
 def score(test: Backtest) -> Scored:
     config, known = test.config, np.isfinite(test.losses)
@@ -157,7 +151,10 @@ def judge(test: Backtest, scored: Scored) -> Verdict:
     ]
     falls = [row for row in test.conditionals if row.given_move < LARGE_FALL]
     groups = {"always": test.conditionals, f"after a fall of over {-LARGE_FALL:.0%}": falls}
-    outcome = scored.outcome(config.confidences, config.horizons[0])
+    figures = scored.models[config.model]
+    outcome = outcome_of(
+        scored.times, scored.losses, figures, config.confidences, config.horizons[0]
+    )
     return Verdict(
         config.model,
         config.horizons[0],
