@@ -91,7 +91,7 @@ class Model(Filter):
         horizon: int,
         marginals: Marginals,
         copulas: CopulaFilters,
-        closures: Floats | None = None,
+        closures: Floats,
     ) -> None:
         self.symbols, self.structure, shapes = symbols, marginals.structure, marginals.shapes
         self.bar_innovations, self.innovations = shapes.bar_innovations, shapes.innovations

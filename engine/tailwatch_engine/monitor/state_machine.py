@@ -10,11 +10,9 @@ from tailwatch_engine.core.times import HOUR, format_duration, round_down
 from tailwatch_engine.data.bars import Bars
 from tailwatch_engine.data.history import History, Series, with_slack
 from tailwatch_engine.data.price_filter import Quote
-from tailwatch_engine.model.distribution import ReturnDistribution
 from tailwatch_engine.model.fitting import Fit, FitRequest
-from tailwatch_engine.model.marginals.seasonality import Season
 from tailwatch_engine.model.rolling.rolling_model import FitStatus
-from tailwatch_engine.monitor.calculator import RiskCalculator, stress_of
+from tailwatch_engine.monitor.calculator import RiskCalculator
 from tailwatch_engine.monitor.checkpoint import Checkpoint, HorizonCheckpoint
 from tailwatch_engine.monitor.config import MonitorConfig
 from tailwatch_engine.monitor.horizon import HorizonMonitor
@@ -27,8 +25,6 @@ from tailwatch_engine.risk.longer_horizons import holding
 from tailwatch_engine.risk.market import Market
 from tailwatch_engine.risk.options import OptionMarket
 from tailwatch_engine.risk.results import Forecast
-from tailwatch_engine.risk.scenarios import Scenario
-from tailwatch_engine.risk.stress import Stress
 
 _MOST_QUOTE_LEAD = 6 * HOUR  # over the last bar
 
@@ -193,15 +189,12 @@ class Monitor:
     def _overdue_at(self, bar: int) -> dict[str, int]:
         return {symbol: time for (symbol, size), time in self._overdue.items() if size == bar}
 
-    def backcast(self, horizon: int) -> list[Forecast]:
+    def iter_backcast(self, horizon: int) -> Iterator[Forecast]:
         """Recent forecasts, as the serving fit would have made them. It has seen their outcomes.
 
-        They fill a chart from the first moment, and are no evidence about the model.
+        They fill a chart from the first moment, and are no evidence about the model. The monitor
+        may be used between one and the next.
         """
-        return list(self.iter_backcast(horizon))
-
-    def iter_backcast(self, horizon: int) -> Iterator[Forecast]:
-        """The same, one at a time. The monitor may be used in between."""
         monitor = self._horizons[horizon]
         return monitor.backcast(self._overdue_at(monitor.bar))
 
@@ -220,14 +213,6 @@ class Monitor:
 
     def serving_fit(self, horizon: int) -> Fit | None:
         return self._horizons[horizon].model.serving
-
-    def season(self, horizon: int) -> Season | None:
-        model = self._horizons[horizon].model.settled
-        return model.volatility.horizon_season if model else None
-
-    def stress(self, distribution: ReturnDistribution, scenario: Scenario) -> Stress:
-        """Apply a scenario to the distribution of an earlier forecast."""
-        return stress_of(self.config, distribution, scenario)
 
     def market(self, horizon: int, quotes: Mapping[str, Quote] | None = None) -> Market:
         """The forecast and the latest prices, on which any portfolio can be valued."""

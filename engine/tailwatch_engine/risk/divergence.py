@@ -27,14 +27,14 @@ class DivergenceFilter(Filter):
     """S ← d·S + (h − ½), with h = P(U₂ ≤ u₂ | U₁ = u₁) under the forecast's t copula.
 
     If the model is right the h are independent and uniform, so S has the variance V ← d²·V + 1/12.
-    The decay d halves a term in `half_life` horizons. With `math.inf` it is the plain sum, which
-    wanders without bound and never forgets when it was started.
+    The decay d halves a term in `HALF_LIFE` horizons. A plain sum would wander without bound, and
+    never forget when it was started.
     """
 
     STATE = ("probabilities", "totals", "variances")
 
-    def __init__(self, pairs: Sequence[tuple[str, str]], half_life: float = HALF_LIFE) -> None:
-        self.pairs, self._decay = tuple(pairs), 0.5 ** (1 / half_life)
+    def __init__(self, pairs: Sequence[tuple[str, str]]) -> None:
+        self.pairs, self._decay = tuple(pairs), 0.5 ** (1 / HALF_LIFE)
         self.probabilities: Floats = np.full(len(pairs), np.nan)
         self.totals: Floats = np.zeros(len(pairs))
         self.variances: Floats = np.zeros(len(pairs))

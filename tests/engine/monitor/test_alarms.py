@@ -137,7 +137,7 @@ def test_only_forecasts_made_in_time_are_tested_for_breaches():
 def test_recollected_forecasts_join_the_live_ones():
     replay = Replay(config(), minutes())
     (live,) = replay.advance_to(START)
-    past = replay.monitor.backcast(300)
+    past = list(replay.monitor.iter_backcast(300))
     assert [forecast.time for forecast in past] == list(range(START - 120 * 300, START + 1, 300))
     assert past[-1].portfolios[0].measures[1].var == pytest.approx(
         live.portfolios[0].measures[1].var, rel=1e-6
@@ -198,7 +198,7 @@ def test_a_change_of_subjects_keeps_the_evidence_on_the_others(what, removed):
 def test_a_backcast_that_is_read_slowly_is_not_changed_by_the_bars_that_follow():
     replay = Replay(config(), minutes())
     replay.advance_to(START)
-    at_once, slowly = replay.monitor.backcast(300), []
+    at_once, slowly = list(replay.monitor.iter_backcast(300)), []
     for n, forecast in enumerate(replay.monitor.iter_backcast(300)):
         slowly.append(forecast)
         replay.advance_to(START + 60 * n)

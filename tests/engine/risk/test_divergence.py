@@ -1,11 +1,10 @@
-import math
-
 import numpy as np
 import pytest
 import pyvinecopulib as pv
 from scipy import special, stats
 
 from tailwatch_engine.core.student import t_to_scores
+from tailwatch_engine.risk import divergence
 from tailwatch_engine.risk.divergence import DivergenceFilter
 from tests.support.markets import elliptical_distribution, t_draws
 
@@ -14,8 +13,8 @@ PAIR, OTHER = ("BTCUSDT", "ETHUSDT"), ("SOLUSDT", "BTCUSDT")
 SCORES = t_to_scores(t_draws(np.random.default_rng(0), 4_000), 5.0)
 
 
-def readings(scores, **options):
-    signal = DivergenceFilter([PAIR], **options)
+def readings(scores):
+    signal = DivergenceFilter([PAIR])
     for row in scores:
         signal.update(DISTRIBUTION, row)
         yield signal.read()[PAIR]
@@ -24,13 +23,15 @@ def readings(scores, **options):
 def test_it_is_the_conditional_probability_and_its_sum():
     oracle = pv.Bicop(family=pv.BicopFamily.student, parameters=np.array([[0.8], [5.0]]))
     expected = oracle.hfunc1(np.asfortranarray(special.ndtr(SCORES[:50, :2])))
-    found = list(readings(SCORES[:50], half_life=math.inf))
+    found = list(readings(SCORES[:50]))
     assert [each.probability for each in found] == pytest.approx(expected, abs=1e-5)
-    assert [each.total for each in found] == pytest.approx(np.cumsum(expected - 0.5), abs=1e-4)
+    weights = np.tril(0.5 ** (np.subtract.outer(range(50), range(50)) / 24))
+    assert [each.total for each in found] == pytest.approx(weights @ (expected - 0.5), abs=1e-4)
 
 
-def test_under_a_right_model_it_is_uniform_and_z_has_unit_spread():
-    found = list(readings(SCORES, half_life=4))
+def test_under_a_right_model_it_is_uniform_and_z_has_unit_spread(monkeypatch):
+    monkeypatch.setattr(divergence, "HALF_LIFE", 4)  # for more independent sums
+    found = list(readings(SCORES))
     assert stats.kstest([each.probability for each in found], "uniform").pvalue > 0.01
     assert np.std([each.z for each in found]) == pytest.approx(1, abs=0.08)
 

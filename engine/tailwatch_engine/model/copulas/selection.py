@@ -51,20 +51,14 @@ def fit_pair(
     start = PairCopula.from_tau(family, kendall_tau(u, v), rotation)
     if method == "tau" and family != "student":
         return PairFit(start, float(start.log_density(u, v).sum()), len(u), converged=True)
-    return maximise_likelihood(u, v, start, hold_first=method == "tau")
-
-
-def maximise_likelihood(
-    u: Floats, v: Floats, start: PairCopula, *, hold_first: bool = False
-) -> PairFit:
     specs = start.kind.parameters
 
     def copula(point: Floats) -> PairCopula:
-        return PairCopula.from_linked(start.family, point, start.rotation)
+        return PairCopula.from_linked(family, point, rotation)
 
     first = [spec.linked(value) for spec, value in zip(specs, start.parameters, strict=True)]
     bounds = [spec.linked_bounds for spec in specs]
-    if hold_first:
+    if method == "tau":
         bounds[0] = (first[0], first[0])
     result = optimize.minimize(
         lambda point: -copula(point).log_density(u, v).mean(),

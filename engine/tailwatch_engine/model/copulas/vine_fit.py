@@ -8,7 +8,6 @@ from scipy import special, stats
 from scipy.sparse import csgraph
 
 from tailwatch_engine.core.numeric import Floats
-from tailwatch_engine.model.copulas.families.registry import FAMILIES
 from tailwatch_engine.model.copulas.pair_dependence import (
     PairDependence,
     fit_classic_pair,
@@ -125,7 +124,7 @@ def _fit_edges(
 
 def _fit_by_score(u: Floats, v: Floats) -> DynamicPair:
     """The best family by AIC, which moves only if that too is worth its parameters."""
-    static = rank_families(u, v, FAMILIES)[0]
+    static = rank_families(u, v)[0]
     count = len(static.copula.parameters)
     moving = fit_dynamic_pair(static.copula, "score", u, v)
     if moving.copy().update(u, v).log_density.sum() - static.log_likelihood > 2 * count:

@@ -95,34 +95,28 @@ class _Choice:
         return [safest, *map(at, np.linspace(safest.expected_return, best, _FRONTIER_POINTS)[1:])]
 
 
-class _Chooser:
-    def __init__(
-        self, config: MonitorConfig, bars: Mapping[str, Bars], rules: AllocationRules
-    ) -> None:
-        self._config, self._bars, self._rules = config, bars, rules
-
-    def at(self, forecast: Forecast) -> _Choice:
-        """Nothing after the forecast's time is read."""
-        distribution, rules = forecast.outlook, self._rules
-        times = forecast.time - forecast.horizon * np.arange(PAST_HORIZONS, -1, -1)
-        closes = {s: _last_closes(self._bars[s], times) for s in forecast.prices}
-        symbols = [s for s, past in closes.items() if np.isfinite(past).sum() > _FEWEST_PAST]
-        if not (distribution and symbols):
-            raise InputError(
-                f"no symbol has a recent price and enough history at {format_time(forecast.time)}"
-            )
-        prices = np.column_stack([closes[symbol] for symbol in symbols])
-        moves = prices[1:] / prices[:-1] - 1
-        means = np.nanmean(moves, axis=0)
-        # Each column is scaled by its own count, which keeps the matrix positive semi-definite.
-        gaps = np.nan_to_num(moves - means) / np.sqrt(np.isfinite(moves).sum(axis=0) - 1)
-        low, high = floats([rules.bounds.get(s, rules.usual_bounds) for s in symbols]).T
-        limits = Limits(low, high, means * YEAR / forecast.horizon, rules.target_return)
-        whole = sample_of(self._config, distribution)
-        sample = Sample(
-            whole.moves[[distribution.symbols.index(s) for s in symbols]], whole.weights
+def _choice_at(
+    forecast: Forecast, config: MonitorConfig, bars: Mapping[str, Bars], rules: AllocationRules
+) -> _Choice:
+    """Nothing after the forecast's time is read."""
+    distribution = forecast.outlook
+    times = forecast.time - forecast.horizon * np.arange(PAST_HORIZONS, -1, -1)
+    closes = {s: _last_closes(bars[s], times) for s in forecast.prices}
+    symbols = [s for s, past in closes.items() if np.isfinite(past).sum() > _FEWEST_PAST]
+    if not (distribution and symbols):
+        raise InputError(
+            f"no symbol has a recent price and enough history at {format_time(forecast.time)}"
         )
-        return _Choice(symbols, sample, gaps.T @ gaps, limits, self._config.confidences[-1])
+    prices = np.column_stack([closes[symbol] for symbol in symbols])
+    moves = prices[1:] / prices[:-1] - 1
+    means = np.nanmean(moves, axis=0)
+    # Each column is scaled by its own count, which keeps the matrix positive semi-definite.
+    gaps = np.nan_to_num(moves - means) / np.sqrt(np.isfinite(moves).sum(axis=0) - 1)
+    low, high = floats([rules.bounds.get(s, rules.usual_bounds) for s in symbols]).T
+    limits = Limits(low, high, means * YEAR / forecast.horizon, rules.target_return)
+    whole = sample_of(config, distribution)
+    sample = Sample(whole.moves[[distribution.symbols.index(s) for s in symbols]], whole.weights)
+    return _Choice(symbols, sample, gaps.T @ gaps, limits, config.confidences[-1])
 
 
 def study_allocation(
@@ -134,7 +128,7 @@ def study_allocation(
     progress: Callable[[int], None] = lambda time: None,
 ) -> AllocationStudy:
     """Over the config's one horizon, at its highest confidence."""
-    chooser, replay = _Chooser(config, bars, rules), Replay(config, bars)
+    replay = Replay(config, bars)
     ledgers = {name: Ledger(len(bars), rules.cost) for name in STRATEGIES}
     times, forecast, waited = list[int](), None, rules.rebalance
     rebalances, lowered, refusals = 0, 0, list[str]()
@@ -149,7 +143,7 @@ def study_allocation(
         if waited < rules.rebalance or forecast.time + forecast.horizon > end:
             continue
         try:
-            choice = chooser.at(forecast)
+            choice = _choice_at(forecast, config, bars, rules)
         except InputError as error:
             refusals.append(str(error))
             continue
@@ -166,7 +160,7 @@ def study_allocation(
     missing = replay.monitor.snapshot().horizons[0].missing
     if not forecast.outlook:
         raise InputError(f"there is no forecast: {next(iter(missing.values())).detail}")
-    choice = chooser.at(forecast)
+    choice = _choice_at(forecast, config, bars, rules)
     if _out_of_reach(choice.limits):
         raise InputError(
             f"the target return of {rules.target_return:.1%} a year is out of reach: "

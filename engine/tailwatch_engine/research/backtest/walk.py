@@ -15,7 +15,7 @@ from tailwatch_engine.data.bars import Bars
 from tailwatch_engine.model.distribution import ReturnDistribution
 from tailwatch_engine.model.fitting import fit
 from tailwatch_engine.model.marginals.seasonality import Season
-from tailwatch_engine.monitor.calculator import RiskCalculator
+from tailwatch_engine.monitor.calculator import RiskCalculator, stress_of
 from tailwatch_engine.monitor.config import MonitorConfig
 from tailwatch_engine.monitor.quote_history import QuoteHistory
 from tailwatch_engine.monitor.replay import Replay
@@ -125,7 +125,7 @@ def run_backtest(
         for each, risk in zip(tests, risks, strict=True):
             each.record(moment.market, risk, quotes)
         if given and not risks[0].missing:
-            test.conditionals += _conditionals(replay, moment.market, given, realised)
+            test.conditionals += _conditionals(config, moment.market, given, realised)
     for each in tests:
         each.failed_fits = replay.monitor.fit_status(horizon).failures
         if not each.times:
@@ -164,7 +164,7 @@ def _at_times(
 
 
 def _conditionals(
-    replay: Replay, market: Market, given: str, realised: Realised
+    config: MonitorConfig, market: Market, given: str, realised: Realised
 ) -> list[Conditional]:
     time, distribution = int(market.time), market.distribution
     after = realised.after(time)
@@ -176,6 +176,6 @@ def _conditionals(
     scenario = Scenario("given", market.horizon, (Shock(given, moves[given]),))
     return [
         Conditional(time, moves[given], symbol, quantiles, moves[symbol])
-        for symbol, quantiles in replay.monitor.stress(distribution, scenario).moves().items()
+        for symbol, quantiles in stress_of(config, distribution, scenario).moves().items()
         if symbol != given
     ]
