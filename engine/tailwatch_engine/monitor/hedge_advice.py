@@ -145,7 +145,7 @@ class HedgeAdvisor:
                 path = exact or replayed.modelled(valuation)
                 return path.valuation, path.sample, 1.0
             if exact:
-                return exact.valuation, Sample(exact.returns[:, -1:], np.ones(1)), 1.0
+                return exact.valuation, Sample.equally_weighted(exact.returns[:, -1:]), 1.0
         return valuation, self._sample(horizon, name), level
 
     @cached_property
@@ -154,8 +154,7 @@ class HedgeAdvisor:
         book = CrashedBook(self._valuation(self._usual), self._pricers[self._usual].market)
         if not (paths := list(map(book.through, self._config.crashes))):
             raise InputError("no crash has ended yet")
-        returns = np.hstack([path.returns for path in paths])
-        return book.valuation, Sample(returns, np.full(returns.shape[1], 1 / returns.shape[1]))
+        return book.valuation, Sample.equally_weighted(np.hstack([path.returns for path in paths]))
 
     def exposure_bound(
         self, grouped: Callable[[Mapping[str, float]], list[list[str]]], most: float
@@ -166,9 +165,7 @@ class HedgeAdvisor:
         deltas[: len(valuation.factors)] = valuation.exposures
         groups = grouped(dict(zip(valuation.factors, deltas.tolist(), strict=False)))
         moves = floats([np.isin(valuation.rows, group) for group in [*groups, []]]).T
-        sample = Sample(
-            np.hstack((moves, -moves)), np.full(2 * moves.shape[1], 0.5 / moves.shape[1])
-        )
+        sample = Sample.equally_weighted(np.hstack((moves, -moves)))
         columns = [valuation.row_of(position) for position in self._tradable]
         return Bound(sample, deltas, columns, 1 - 1e-6, is_cvar=False, most=most, worth=1.0)
 

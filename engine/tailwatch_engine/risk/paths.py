@@ -81,7 +81,7 @@ class ValuedPath:
     @property
     def sample(self) -> Sample:
         """Its points, equally weighted, so that the worst is the quantile at 1."""
-        return Sample(self.returns, np.full(len(self.times), 1 / len(self.times)))
+        return Sample.equally_weighted(self.returns)
 
     def parts(self, point: int | None = None) -> dict[str, float]:
         """Each symbol's loss at this point; by default at the worst."""

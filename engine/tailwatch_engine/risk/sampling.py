@@ -28,6 +28,10 @@ class Sample:
     moves: Floats  # shape (rows, draws)
     weights: Floats  # they sum to 1
 
+    @classmethod
+    def equally_weighted(cls, moves: Floats) -> "Sample":
+        return cls(moves, np.full(moves.shape[1], 1 / moves.shape[1]))
+
     def repriced(self, valuation: Valuation) -> "Sample":
         """The same scenarios, as the returns of that valuation's rows."""
         return Sample(valuation.returns(self.moves), self.weights)

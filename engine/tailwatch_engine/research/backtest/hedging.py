@@ -8,6 +8,7 @@ import numpy as np
 from tailwatch_engine.core.errors import InputError
 from tailwatch_engine.core.numeric import Floats, Ints, floats
 from tailwatch_engine.core.times import HOUR
+from tailwatch_engine.margin.holdings import TAKER_FEE
 from tailwatch_engine.monitor.calculator import sample_of
 from tailwatch_engine.portfolio.valuation import Valuation
 from tailwatch_engine.research.backtest.walk import Backtest
@@ -36,7 +37,7 @@ class Policy:
     symbol: str
     limit: float
     target: float = HedgePolicy.target
-    fee: float = 0.00055
+    fee: float = TAKER_FEE
     slippage: float = 0.0002
     wait_seconds: int = HedgePolicy.wait
 
