@@ -46,9 +46,8 @@ class BreachDetector(Detector):
         )
         self._confidences = confidences
         self.calm_for: Ints = np.full(len(subjects), _CLUSTER)
-        self.breaches: Ints = np.zeros(
-            (len(subjects), len(_FAULTS)), np.int64
-        )  # in each fault's run
+        # The breaches in each fault's present run of evidence.
+        self.breaches: Ints = np.zeros((len(subjects), len(_FAULTS)), np.int64)
 
     @property
     def keys(self) -> Sequence[Hashable]:

@@ -110,10 +110,8 @@ class MisfitDetector(Detector):
                 part, symbol = "margin", distribution.symbols[crossing.subject]
                 summary = f"The model of {symbol} no longer fits: its {moves} have been {fault}."
             else:
-                part, symbol = (
-                    "copula",
-                    distribution.symbols[others[crossing.subject - len(scores)]],
-                )
+                part = "copula"
+                symbol = distribution.symbols[others[crossing.subject - len(scores)]]
                 summary = (
                     f"The copula no longer fits: given the others, the {moves} of {symbol} "
                     f"have been {fault}."

@@ -48,7 +48,7 @@ class Shapes:
 def fit_volatility(
     returns: Returns, pools: Sequence[Pool], structure: Structure, bars: int, calendar: Calendar
 ) -> VolatilityFilter:
-    """No release moves a stablecoin."""
+    """One filter for each pool. A stablecoin's has no scheduled events, as they do not move it."""
     events = calendar.between(returns.start - LASTS, int(returns.ends[-1]) + _EVENTS_AHEAD)
     parts = [
         fit_components(

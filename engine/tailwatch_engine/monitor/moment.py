@@ -133,10 +133,8 @@ class Moment:
     ) -> PortfolioRisk:
         if risk.missing:
             return risk
-        details, ladder = (
-            _of(stress, risk.portfolio, Details()),
-            _of(ladders, risk.portfolio, Ladder()),
-        )
+        details = _of(stress, risk.portfolio, Details())
+        ladder = _of(ladders, risk.portfolio, Ladder())
         at_event = ladder.at_event
         liquidation, margin = details.liquidation, self._prompt.margins.get(risk.portfolio)
         if liquidation and isinstance(margin, Margin):

@@ -69,10 +69,8 @@ class QuoteHistory:
         return OptionMarket(quotes, stale, surfaces)
 
     def _through(self, coin: str, end: int) -> Surface:
-        count, (done, surface) = (
-            bisect_right(self._ends[coin], end),
-            self._closed.get(coin, (0, Surface())),
-        )
+        count = bisect_right(self._ends[coin], end)
+        done, surface = self._closed.get(coin, (0, Surface()))
         if done > count:
             done, surface = 0, Surface()
         for hour in self._ends[coin][done:count]:

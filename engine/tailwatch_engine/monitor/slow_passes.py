@@ -157,10 +157,8 @@ def _scenario(
 
     def in_a_book(valuation: Valuation, before: Details) -> Details:
         if awaited.isdisjoint(valuation.portfolio.symbols):
-            name, found = (
-                valuation.portfolio.name,
-                stress(calculator.pricer.distribution_for(valuation)),
-            )
+            name = valuation.portfolio.name
+            found = stress(calculator.pricer.distribution_for(valuation))
             losses[name] = finite(found.loss(valuation))
             if valuation.free_margin is not None:
                 margin_left[name] = finite(found.margin_left(valuation))

@@ -223,10 +223,8 @@ def with_implied(
     columns: list[Column] = []
     responses = []
     for each in coins:
-        (level, skew, term, path), like = (
-            implied_factors(each.coin),
-            distribution.anchor(each.column),
-        )
+        level, skew, term, path = implied_factors(each.coin)
+        like = distribution.anchor(each.column)
         for name, forecast in ((level, each.level), (skew, each.skew)):
             column = len(distribution.symbols) + len(columns)
             slopes = forecast.on_falls, forecast.on_rises, forecast.drift

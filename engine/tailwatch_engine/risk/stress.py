@@ -76,10 +76,8 @@ class Stress:
     @property
     def sample(self) -> Sample:
         if self._sample is None:
-            distribution, draw = (
-                self._distribution,
-                _draw_vine if self.copula == "vine" else _draw_t,
-            )
+            distribution = self._distribution
+            draw = _draw_vine if self.copula == "vine" else _draw_t
             x, weights = draw(distribution, self._shocks, self._draws)
             moves = moves_of_t(distribution, x)
             # Reversed, so that a factor that is set shares no uniforms with those that are bound.
@@ -257,10 +255,8 @@ def _draw_vine(
     distribution: ReturnDistribution, shocks: list[ScoreShock], draws: Draws
 ) -> tuple[Floats, Floats]:
     assert distribution.vine
-    relations, edges = (
-        np.full(len(distribution.symbols), vines.FREE),
-        np.zeros(len(distribution.symbols)),
-    )
+    relations = np.full(len(distribution.symbols), vines.FREE)
+    edges = np.zeros(len(distribution.symbols))
     for shock in shocks:
         relations[shock.column] = (vines.AT_LEAST, vines.EXACTLY, vines.AT_MOST)[shock.side + 1]
         edges[shock.column] = np.clip(special.ndtr(shock.score), EDGE, 1 - EDGE)

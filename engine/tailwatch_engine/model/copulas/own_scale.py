@@ -43,10 +43,8 @@ def fit_own_scale(
     scores: Floats, marginals: PastMarginals, correlations: Floats, usual: Floats, skew: Skew
 ) -> float:
     """ln scale, from each horizon's scores and the R that was forecast for it. None may be NaN."""
-    books, innovations = (
-        _hedged_books(marginals.volatility, correlations, usual),
-        marginals.innovations,
-    )
+    books = _hedged_books(marginals.volatility, correlations, usual)
+    innovations = marginals.innovations
     real = books @ innovations.from_scores(scores)[:, :, None]
     rng, simulated = np.random.default_rng(0), []
     for row in np.linspace(0, len(scores) - 1, _FORECASTS).astype(int):

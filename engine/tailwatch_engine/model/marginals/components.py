@@ -59,10 +59,8 @@ class ComponentFilter(VolatilityFilter):
     def update(self, returns: Returns) -> VolatilityPath:
         ends = returns.ends
         season = self.season.at(ends - returns.seconds)
-        weights, state = (
-            np.array((self.bar.weights, self.horizon.weights)),
-            (self.totals, self.masses),
-        )
+        weights = np.array((self.bar.weights, self.horizon.weights))
+        state = self.totals, self.masses
         bar, horizon = _step(
             returns.high, returns.low, returns.close, season, self.rates, *state, weights, 1
         )

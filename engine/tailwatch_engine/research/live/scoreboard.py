@@ -54,9 +54,8 @@ class Score:
     challenger: Challenger
     rows: int  # in the running score
     gain: float | None  # mean log-density over the default's, in nats; None before the first row
-    prediction: (
-        ChallengerForecast | None
-    )  # None unless it is about the horizon now running, or the one before
+    # None unless it is about the horizon now running, or the one before.
+    prediction: ChallengerForecast | None
     failure: str  # empty unless the latest job failed
 
 
@@ -174,10 +173,8 @@ class Scoreboard:
         waiting = min(behind, MOST_WAITING, len(ledger.table) - FEWEST_ROWS)
         coming = [0.0, 0.0, ledger.volatility, math.nan]
         x, y, volatility, defaults = np.vstack((ledger.table[-WINDOW - waiting :], coming)).T.copy()
-        rows, fitted = (
-            Rows(special.ndtr(x), special.ndtr(y), x * y, volatility),
-            len(x) - waiting - 1,
-        )
+        rows = Rows(special.ndtr(x), special.ndtr(y), x * y, volatility)
+        fitted = len(x) - waiting - 1
         trial = Trial(challenger.model, rows, fitted, waiting + 1)
         return ChallengerJob(challenger, ledger.time, trial, defaults[fitted:-1], ledger.live)
 
