@@ -1,8 +1,8 @@
 // The four answers at the top of the page, and the banner above them.
 
-import { chance, count, dollars, el, move, note, percent } from "./dom.js";
+import { chance, count, dollars, el, move, note, percent, someOf } from "./dom.js";
 
-const WEEK = 7 * 86400, MOST_NAMES = 3;
+const WEEK = 7 * 86400, MOST_FORCED = 3;
 export const CAUSES = {
   loading: "Starting up",
   stale: "Stale data",
@@ -13,11 +13,13 @@ export const CAUSES = {
   fit_failed: "No model",
   error: "Cannot be valued",
 };
+export const SIGNS = { bad: "▲", warn: "◆", "": "" };
 export const SEVERITIES = { critical: ["bad", "▲"], warning: ["warn", "◆"], info: ["soft", "●"] };
 
 export const big = (text, tone = "") => el("p", { class: `big ${tone}` }, text);
 export const sentence = (text) => `${text[0].toUpperCase()}${text.slice(1)}.`;
 export const unknown = (view) => note(view.lost ? "Unknown: the daemon does not answer." : "Unknown for now.");
+export const noAnswer = (view) => [big("Unknown", "soft"), unknown(view)];
 export const modelled = (entry) => Object.keys(entry.exposures).filter((symbol) => !Object.hasOwn(entry.proxied, symbol));
 
 export function banner({ lost, risk, entry }) {
@@ -25,8 +27,8 @@ export function banner({ lost, risk, entry }) {
   const forced = Object.entries(risk.books).flatMap(([name, book]) => Object.entries(book.forced).map(([key, kind]) => `${kind.toUpperCase()} in ${name}. Bybit is closing ${key} by force, or has just done so.`));
   const troubled = risk.portfolios.filter((each) => each.missing && each.missing.cause !== "short_history");
   const worst = [entry, ...troubled].find((each) => each?.missing && each.missing.cause !== "loading");
-  const lines = forced.slice(0, MOST_NAMES);
-  if (forced.length > MOST_NAMES) lines.push(`The same for ${count(forced.length - MOST_NAMES, "more position")}.`);
+  const lines = forced.slice(0, MOST_FORCED);
+  if (forced.length > MOST_FORCED) lines.push(`The same for ${count(forced.length - MOST_FORCED, "more position")}.`);
   if (worst) lines.push(`${CAUSES[worst.missing.cause].toUpperCase()} in ${worst.portfolio}. ${sentence(worst.missing.detail)}`);
   if (lines.length) return [lines.map((line) => el("div", {}, `▲ ${line}`))];
   return entry?.missing ? [`Starting up: ${entry.missing.detail}.`, "waiting"] : [""];
@@ -34,7 +36,7 @@ export function banner({ lost, risk, entry }) {
 
 export function loss(view) {
   const level = view.level;
-  if (!level) return [big("Unknown", "soft"), unknown(view)];
+  if (!level) return noAnswer(view);
   const rank = Math.round(1 / (1 - level.confidence));
   return [
     big(dollars(level.var)),
@@ -52,14 +54,14 @@ export function profit({ risk, portfolio }) {
 }
 
 export function crash(view) {
-  if (!view.level) return [big("Unknown", "soft"), unknown(view)];
+  if (!view.level) return noAnswer(view);
   const cases = view.scenarios.filter((each) => each.loss).map((each) => ({ ...each, name: `in ${each.scenario}: ${each.supposes}` }));
   const rung = view.entry.ladder.find((each) => each.move === -0.15);
   if (!cases.length && rung) cases.push({ loss: rung.loss, name: `if ${view.risk.benchmark} moves ${move(rung.move, 0)}`, likelihood: null });
   const isReplay = (each) => Boolean(each.worst);
   const likely = (each) => (isReplay(each) ? each.loss.p95 : each.loss.median);
   const worst = cases.toSorted((a, b) => likely(b) - likely(a))[0];
-  if (!worst) return [big("Unknown", "soft"), unknown(view)];
+  if (!worst) return noAnswer(view);
   const result = (loss) => `${dollars(Math.abs(loss))} ${loss < 0 ? "gained" : "lost"}`;
   const [real] = view.risk.crashes[view.portfolio].losses;
   return [
@@ -73,7 +75,7 @@ export function crash(view) {
 }
 
 export function changed(view) {
-  if (view.lost || !view.alarms.detectors.length) return [big("Unknown", "soft"), unknown(view)];
+  if (view.lost || !view.alarms.detectors.length) return noAnswer(view);
   const order = Object.keys(SEVERITIES);
   const active = view.alarms.alarms.filter((each) => each.active).toReversed()
     .toSorted((a, b) => order.indexOf(a.severity) - order.indexOf(b.severity));
@@ -88,9 +90,7 @@ export function changed(view) {
 function standIns({ proxied }) {
   const held = Object.entries(proxied).toSorted((a, b) => Math.abs(b[1].dollars) - Math.abs(a[1].dollars));
   const total = held.reduce((sum, [, each]) => sum + Math.abs(each.dollars), 0);
-  const names = held.slice(0, MOST_NAMES).map(([symbol]) => symbol).join(", ");
-  const more = held.length > MOST_NAMES ? ` and ${held.length - MOST_NAMES} more` : "";
-  return held.length > 0 && ` A proxy stands in for ${dollars(total)} of ${names}${more}.`;
+  return held.length > 0 && ` A proxy stands in for ${dollars(total)} of ${someOf(held.map(([symbol]) => symbol))}.`;
 }
 
 function lastBreak(entry, risk) {

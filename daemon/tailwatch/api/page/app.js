@@ -1,5 +1,6 @@
 // Polls the daemon, keeps the reader's choices in the address, and draws the page.
 
+import { address, addressWith } from "./address.js";
 import * as answers from "./answers.js";
 import { ask } from "./api.js";
 import { calendar } from "./calendar.js";
@@ -24,7 +25,6 @@ const SOURCES = { synthetic: "Synthetic market", replay: "Replay of past prices"
 const QUESTIONS = { "what-if": ["comparison", compare], past: ["hindsight", lookBack], explain: ["explanation", explain] };
 
 const state = { risk: null, alarms: null, history: { horizons: {} }, events: null, answeredAt: null, lost: false, shown: "" };
-const address = () => new URLSearchParams(location.hash.slice(1));
 const get = (path) => ask(path, { deadline: DEADLINE_MS });
 
 async function poll(count) {
@@ -107,12 +107,6 @@ function draw() {
   for (const [id, panel] of Object.entries({ loss, profit, crash, changed, calendar, trust, ...lists, ...charts, ...others })) {
     fill(id, panel(view, document.getElementById(id).clientWidth));
   }
-}
-
-function addressWith(name, value) {
-  const asked = address();
-  asked.set(name, value);
-  return `#${asked}`;
 }
 
 document.getElementById("choices").addEventListener("change", ({ target }) => (location.hash = addressWith(target.name, target.value)));

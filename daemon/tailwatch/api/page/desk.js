@@ -1,11 +1,10 @@
 // The whole desk: a row for each portfolio, worst first.
 
-import { CAUSES, sentence } from "./answers.js";
+import { addressWith } from "./address.js";
+import { CAUSES, SIGNS, sentence } from "./answers.js";
 import { coin, count, dollars, el, move, note, percent, signedDollars } from "./dom.js";
 import { behind, holding, isBroken, ownLimits, usage } from "./limits.js";
 import { closeness, nearestMove, rate } from "./margin.js";
-
-const SIGNS = { bad: "▲", warn: "◆", "": "" };
 
 // The first that holds is a portfolio's state, and its place in this list is its rank.
 function states(book, entries, limits) {
@@ -60,11 +59,9 @@ function cause({ book, entry, limits, tone }) {
 function row(standing, { risk, horizon, portfolio }) {
   const { name, book, entry, limits, tone, sign, state } = standing;
   const [fullest] = limits, level = entry.risk.at(-1), [crash] = risk.crashes[name].losses;
-  const asked = new URLSearchParams(location.hash.slice(1));
-  asked.set("portfolio", name);
   const figure = (label, value, words, style = "") => el("div", { role: "cell" }, el("small", {}, label), el("strong", { class: style }, value), words && el("small", {}, words));
   return el("div", { role: "row", class: `book ${tone && `is-${tone}`} ${name === portfolio ? "chosen" : ""}` },
-    el("div", { role: "rowheader" }, el("a", { href: `#${asked}` }, name), el("p", { class: tone || "soft" }, `${sign} ${state[0].toUpperCase()}${state.slice(1)}`.trim())),
+    el("div", { role: "rowheader" }, el("a", { href: addressWith("portfolio", name) }, name), el("p", { class: tone || "soft" }, `${sign} ${state[0].toUpperCase()}${state.slice(1)}`.trim())),
     el("p", { role: "cell", class: "cause" }, cause(standing)),
     figure("To liquidation", distance(book, risk.benchmark), book.margin.nearest && `in ${book.margin.nearest}`, closeness(book.margin)),
     figure("Profit today", book.profit ? signedDollars(book.profit.day) : "unknown"),

@@ -1,5 +1,7 @@
 // Building and formatting. Every string becomes a text node, so no name is ever read as HTML.
 
+const MOST_NAMES = 3;
+
 function build(node, attributes, children) {
   for (const [name, value] of Object.entries(attributes)) {
     if (name === "style") for (const rule of Object.entries(value)) node.style.setProperty(...rule);
@@ -23,6 +25,7 @@ export function table(head, rows) {
 }
 
 export const cell = (...content) => el("td", {}, content);
+export const cells = (texts) => texts.map((text) => cell(text));
 export const failure = (error) => el("p", { class: "bad" }, `✕ ${error.message}`);
 
 export function meter(name, value, share, tone = "") {
@@ -65,6 +68,7 @@ export const move = (value, digits = 1) => (value > 0 ? "+" : "") + minus((100 *
 export const percent = (value) => `${+(100 * value).toFixed(2)}%`;
 export const coin = (symbol) => symbol.replaceAll(/USDT\b/g, "");
 export const count = (n, noun) => `${n} ${noun}${n === 1 ? "" : "s"}`;
+export const someOf = (names) => names.slice(0, MOST_NAMES).join(", ") + (names.length > MOST_NAMES ? ` and ${names.length - MOST_NAMES} more` : "");
 export const moment = (time) => time.slice(0, 16).replace("T", " ");
 export const instant = (time) => time.slice(0, 19).replace("T", " ");
 export const signedDollars = (value) => (value > 0 ? "+" : "") + dollars(value);

@@ -1,7 +1,7 @@
 // Tailwatch's own hedge, and the life of each proposal. Hidden until something has been proposed.
 
 import { sentence, unknown } from "./answers.js";
-import { dollars, el, instant, note, percent, table } from "./dom.js";
+import { cell, dollars, el, instant, note, percent, table } from "./dom.js";
 
 const MOST_ROWS = 8;
 const ENDINGS = { lifted: "Lifted", closed_by_desk: "Closed by the desk", absorbed: "Left as a smaller position", unexplained: "Left to the desk" };
@@ -35,9 +35,9 @@ function row(record) {
   return [
     [instant(record.proposed_at), record.repeats > 0 && el("small", {}, `and ${record.repeats} more times`)],
     el("td", { class: "words" }, el("strong", {}, lifts ? "Lift: " : "Hedge: "), orders(record.orders), el("small", {}, sentence(record.why))),
-    el("td", {}, cost(record.cost)),
+    cell(cost(record.cost)),
     el("td", { class: "words" }, life(record)),
-    el("td", {}, result !== null && [saved(result), !record.ending && el("small", {}, "so far")]),
+    cell(result !== null && [saved(result), !record.ending && el("small", {}, "so far")]),
   ];
 }
 

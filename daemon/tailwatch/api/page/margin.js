@@ -1,14 +1,15 @@
 // How far the portfolio is from liquidation, and what getting out would cost.
 
-import { big, sentence, unknown } from "./answers.js";
-import { chance, coin, dollars, el, facts, move, note, percent, table } from "./dom.js";
+import { SIGNS, big, noAnswer, sentence } from "./answers.js";
+import { cells, chance, coin, dollars, el, facts, move, note, percent, quantity, table } from "./dom.js";
 
 const NEAR_RATE = 0.5, CLOSE_RATE = 0.8, NEAR_MOVE = 0.15, CLOSE_MOVE = 0.05;
 const MODES = { cross: "Cross margin.", isolated: "Isolated margin: these are of the position nearest to liquidation.", portfolio: "Portfolio margin." };
 
 export const rate = (value) => (value > 9 ? "over 900%" : percent(+value.toFixed(3)));
 
-export const nearestMove = (figures) => Object.values(figures.liquidation_moves ?? {}).toSorted((a, b) => Math.abs(a) - Math.abs(b))[0];
+const nearestFirst = (figures) => Object.values(figures.liquidation_moves ?? {}).toSorted((a, b) => Math.abs(a) - Math.abs(b));
+export const nearestMove = (figures) => nearestFirst(figures)[0];
 
 // "bad", "warn", or "" if liquidation is far or unknown.
 export function closeness(figures) {
@@ -19,8 +20,8 @@ export function closeness(figures) {
 function distance(figures, benchmark) {
   const { margin, liquidation_moves: moves } = figures;
   if (margin.rate >= 1) return [big("▲ None left", "bad"), el("p", {}, "At these marks Bybit liquidates.")];
-  const [nearest, other] = Object.values(moves ?? {}).toSorted((a, b) => Math.abs(a) - Math.abs(b));
-  const tone = closeness(figures), sign = { bad: "▲ ", warn: "◆ ", "": "" }[tone];
+  const [nearest, other] = nearestFirst(figures);
+  const tone = closeness(figures), sign = tone && `${SIGNS[tone]} `;
   if (!moves) return [big(`${sign}${dollars(margin.free)}`, tone), el("p", {}, "of margin is free. The move that would take it is unknown for now.")];
   if (nearest === undefined) return [big(`${sign}${dollars(margin.free)}`, tone), el("p", {}, `of margin is free. No move of ${benchmark} from −99% to +1,000% would take it.`)];
   return [
@@ -42,17 +43,16 @@ function worstScenario({ scenarios }) {
 }
 
 function isolated(positions) {
-  const price = (value) => value.toLocaleString("en-US", { maximumSignificantDigits: 6 });
   const away = (each) => (each.liquidation_price === null ? Infinity : each.liquidation_price / each.mark - 1);
   const rows = positions.toSorted((a, b) => Math.abs(away(a)) - Math.abs(away(b))).map((each) => [
     `${each.symbol}, ${each.size < 0 ? "short" : "long"}`,
-    ...[price(each.mark), ...(each.liquidation_price === null ? ["never", ""] : [price(each.liquidation_price), move(away(each))])].map((text) => el("td", {}, text)),
+    ...cells([quantity(each.mark), ...(each.liquidation_price === null ? ["never", ""] : [quantity(each.liquidation_price), move(away(each))])]),
   ]);
   return positions.length > 0 && el("div", { class: "scroll whole" }, table(["Position", "Mark", "Liquidated at", "Move"], rows));
 }
 
 export function liquidation(view) {
-  if (view.lost) return el("div", {}, big("Unknown", "soft"), unknown(view));
+  if (view.lost) return el("div", {}, noAnswer(view));
   const figures = view.risk.books[view.portfolio].margin;
   if (figures.nearest) {
     const nearest = view.risk.books[figures.nearest].margin;

@@ -2,7 +2,7 @@
 
 import { SEVERITIES, modelled, unknown } from "./answers.js";
 import { chart, timeTicks } from "./charts.js";
-import { chance, coin, count, dollars, el, facts, moment, move, note, percent, shortDollars, table } from "./dom.js";
+import { cell, cells, chance, coin, count, dollars, el, facts, moment, move, note, percent, shortDollars, table } from "./dom.js";
 import { orders } from "./hedges.js";
 import { further, hasOrders } from "./orders.js";
 
@@ -76,7 +76,6 @@ export function stress(view) {
   held.push(...Object.keys(view.risk.books[view.portfolio].greeks).slice(0, 2).map((name) => `iv:${name}`));
   const margined = view.entry.liquidation ? ["Margin left"] : [];
   const ordered = hasOrders(view) ? ["More from orders"] : [];
-  const cells = (texts) => texts.map((text) => el("td", {}, text));
   const rows = view.scenarios.map(({ scenario, supposes, horizon, loss, likelihood, moves, missing, left, copulas, worst, orders }) => [
     [scenario, el("small", {}, worst ? [supposes, el("br", {}), worstPoint(worst)] : `${supposes}, in ${horizon}${loss ? `; ${copulas[view.portfolio]} copula` : ""}`)],
     ...(loss
@@ -137,13 +136,13 @@ function heatMap(pairs, describe) {
   const sides = Object.keys(pairs).map((pair) => pair.split("/"));
   // Pairs that all share one symbol make a single column, however many they are.
   const [columns, rows] = [0, 1].map((side) => [...new Set(sides.map((pair) => pair[side]))]);
-  const cell = (row, column) => {
+  const tinted = (row, column) => {
     if (!Object.hasOwn(pairs, `${column}/${row}`)) return el("td", { style: { background: "none" } });
     const [rho, words = "", title = ""] = describe(pairs[`${column}/${row}`]);
     const style = { "--share": `${Math.round(55 * rho ** 2)}%`, "--tint": `var(--${rho < 0 ? "second" : "accent"})` };
     return el("td", { style, title }, rho.toFixed(2), words && el("small", {}, words));
   };
-  return table(["ρ", ...columns.map(coin)], rows.map((row) => [coin(row), ...columns.map((column) => cell(row, column))]));
+  return table(["ρ", ...columns.map(coin)], rows.map((row) => [coin(row), ...columns.map((column) => tinted(row, column))]));
 }
 
 export function dependence(view) {
@@ -152,8 +151,8 @@ export function dependence(view) {
   if (view.entry.copula === "vine") {
     const rows = Object.entries(tree).map(([pair, { family, rotation, parameters }]) => [
       coin(pair),
-      el("td", {}, `${family}${rotation || ""}`),
-      el("td", {}, parameters.map((value, i) => `${PARAMETERS[family]?.[i] ?? "θ"} = ${value.toFixed(2)}`).join(", ")),
+      cell(`${family}${rotation || ""}`),
+      cell(parameters.map((value, i) => `${PARAMETERS[family]?.[i] ?? "θ"} = ${value.toFixed(2)}`).join(", ")),
     ]);
     return [el("p", {}, "A vine, with these pairs in its first tree."), table(["Pair", "Family", "Parameters"], rows)];
   }

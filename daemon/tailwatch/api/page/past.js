@@ -2,7 +2,7 @@
 
 import { CAUSES } from "./answers.js";
 import { ask, marketTime } from "./api.js";
-import { cell, coin, dollars, el, facts, instant, keyOf, move, note, percent, quantity, table } from "./dom.js";
+import { cell, cells, coin, dollars, el, facts, instant, keyOf, move, note, percent, quantity, table } from "./dom.js";
 import { rate } from "./margin.js";
 
 function verdict({ breached }) {
@@ -14,8 +14,8 @@ function row(kind, entry) {
   const name = `${entry.horizon}, ${kind} ${entry.time.slice(11, 19)}`;
   const level = entry.risk.at(-1);
   if (!level) return [name, el("td", { colspan: 5 }, `No figure: ${CAUSES[entry.missing].toLowerCase()}`)];
-  const cells = [percent(level.confidence), dollars(level.var), dollars(level.cvar), entry.loss === null ? "n/a" : dollars(entry.loss)];
-  return [name, ...cells.map((text) => el("td", {}, text)), verdict(level)];
+  const figures = [percent(level.confidence), dollars(level.var), dollars(level.cvar), entry.loss === null ? "n/a" : dollars(entry.loss)];
+  return [name, ...cells(figures), verdict(level)];
 }
 
 function standing({ limits, margin, liquidation_move: nearest, positions, profit_usd: profit }, benchmark) {

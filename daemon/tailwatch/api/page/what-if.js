@@ -2,7 +2,7 @@
 
 import { sentence } from "./answers.js";
 import { ask } from "./api.js";
-import { chance, dollars, el, instant, note, percent, table } from "./dom.js";
+import { cell, cells, chance, dollars, el, instant, note, percent, table } from "./dom.js";
 import { rate } from "./margin.js";
 
 function parse(text) {
@@ -18,14 +18,14 @@ function row({ horizon, before, after }) {
   if (missing) return [horizon, el("td", { colspan: 5 }, `Unknown: ${missing.detail}`)];
   const [now, then] = [before, after].map((entry) => entry.risk.at(-1));
   const change = then.cvar - now.cvar;
-  const cells = [...[now.var, then.var, now.cvar, then.cvar].map(dollars), `${change > 0 ? "▲" : "▼"} ${dollars(Math.abs(change))}`];
-  return [`${horizon}, ${percent(now.confidence)}`, ...cells.map((text) => el("td", {}, text))];
+  const figures = [...[now.var, then.var, now.cvar, then.cvar].map(dollars), `${change > 0 ? "▲" : "▼"} ${dollars(Math.abs(change))}`];
+  return [`${horizon}, ${percent(now.confidence)}`, ...cells(figures)];
 }
 
 function margins({ margin_before: before, margin_after: after, horizons }) {
   if (!before) return null;
   if (!after) return note("Margin after the trades is unknown, since a contract's tiers are.");
-  const both = (name, figure, pair = [before, after]) => [name, ...pair.map((each) => el("td", {}, figure(each)))];
+  const both = (name, figure, pair = [before, after]) => [name, ...pair.map((each) => cell(figure(each)))];
   return table(["Margin", "Now", "After"], [
     both("Margin rate", (each) => rate(each.now.rate)),
     both("Free margin", (each) => dollars(each.now.free)),
@@ -36,7 +36,7 @@ function margins({ margin_before: before, margin_after: after, horizons }) {
 }
 
 function verdict({ allowed, reason, max_share: share, limits, proxied }) {
-  const use = (value) => el("td", {}, value === null ? "unknown" : `${Math.round(100 * value)}%`);
+  const use = (value) => cell(value === null ? "unknown" : `${Math.round(100 * value)}%`);
   const [tone, words] = allowed ? ["good", "✓ Allowed."]
     : allowed === null ? ["warn", `◆ Unknown, and so not allowed: ${reason}.`]
     : ["bad", `✕ Not allowed: ${reason}. ${share ? `Up to ${Math.floor(100 * share)}%` : "None"} of it is.`];
