@@ -17,7 +17,7 @@ from tailwatch.doctor.findings import REPORT_IT, Fault, Section
 from tailwatch.doctor.probe import Probe
 from tailwatch.doctor.remedies import KEY_REMEDIES
 from tailwatch.settings.books import UNSET_KEY, AccountSettings
-from tailwatch_engine.core.times import DAY
+from tailwatch_engine.core.times import DAY, MINUTE
 
 _NEW_KEY = "On Bybit's API page, make a read-only key for Tailwatch, and delete this one."
 _CLASSIC_STATUS = 1
@@ -47,10 +47,15 @@ async def read_account(probe: Probe, name: str, account: Account, section: Secti
         is_legacy = None if isinstance(info, Fault) else info.is_legacy
         return info, await probe.ask(partial(account.statement, is_legacy), within * 2 / 3)
 
-    rights, (info, statement), rates = await asyncio.gather(
+    rights, (info, statement), rates, orders, flows = await asyncio.gather(
         probe.ask(account.key_rights, within),
         mode_and_statement(),
         probe.ask(partial(read_rates, account, AccountTerms()), within),
+        probe.ask(account.open_orders, within),
+        # Only a minute of it, since a busy account's log has many pages.
+        probe.ask(
+            partial(account.cash_flows, 1000 * (probe.now - MINUTE), 1000 * probe.now), within
+        ),
     )
     if isinstance(rights, Fault) and isinstance(statement, Fault) and _refuses_key(rights):
         section.fault("key", rights)
@@ -60,6 +65,14 @@ async def read_account(probe: Probe, name: str, account: Account, section: Secti
     _check_mode(probe, info, section)
     book = _book(probe, name, statement, section)
     terms = _check_rates(probe, rates, section)
+    for what, rows, lost in (
+        ("open orders", orders, "what they would add to a loss will be unknown"),
+        ("transaction log", flows, "the day's profit will be unknown"),
+    ):
+        if isinstance(rows, Fault):
+            section.fault(what, rows, costs_only=lost)
+        else:
+            section.ok(what, f"read {counted(len(rows), 'row')}")
     mode = None if isinstance(info, Fault) else MODES.get(info.margin_mode)
     return book and replace(book, terms=replace(terms, margin_mode=mode))
 

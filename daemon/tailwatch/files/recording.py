@@ -15,7 +15,7 @@ from tailwatch_engine.core.errors import InputError
 
 FORMAT, VERSION = "tailwatch-recording", 1
 NOTICE = (
-    "It holds your positions, balances and limits. "
+    "It holds your positions, orders, last minute of transactions, balances and limits. "
     "Keys, signatures, account ids and your services' addresses are left out."
 )
 # In a replay's replies: how far the recorded machine's clock was behind the exchange's, in seconds.

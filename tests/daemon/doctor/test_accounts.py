@@ -1,6 +1,7 @@
 import pytest
 
 from tailwatch.simulator.account import AccountChoices
+from tailwatch.simulator.margin import OpenOrder
 from tailwatch_engine.core.times import DAY
 from tests.support.accounts import KEYS
 from tests.support.doctor import ACCOUNT, refusing
@@ -110,3 +111,22 @@ async def test_a_reply_of_another_shape_is_named_by_its_field(venue):
 async def test_a_wallet_without_totals_is_not_taken_for_isolated_margin(venue):
     venue.edits[WALLET] = lambda body: body["result"]["list"][0].pop("totalMarginBalance")
     assert "reads as isolated" in (await venue.examine(**ACCOUNT))["margin"]
+
+
+async def test_open_orders_and_the_transaction_log_are_read(venue):
+    order = OpenOrder("linear", "BTCUSDT", "Buy", 0.001, 0.9 * venue.account.price("BTCUSDT"))
+    venue.account.choose(AccountChoices(orders=[order] * 60))  # over a page
+    found = await venue.examine(**ACCOUNT)
+    assert found["open orders"] == "ok: read 60 rows"
+    assert found["transaction log"].startswith("ok: read")
+
+
+@pytest.mark.parametrize(
+    ("name", "path"),
+    [("open orders", "/v5/order/realtime"), ("transaction log", "/v5/account/transaction-log")],
+)
+async def test_a_refusal_of_orders_or_of_the_transaction_log_is_a_warning(venue, name, path):
+    venue.answers[path] = refusing(10005, "Permission denied")
+    found = await venue.examine(**ACCOUNT)
+    assert found.amiss == {name: "warning"}
+    assert "let the key read" in found[name]
