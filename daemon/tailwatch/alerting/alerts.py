@@ -182,8 +182,10 @@ def _staleness(report: Report, daemon: dict[str, str], now: float) -> Iterator[_
 
 def _conditions(report: Report) -> Iterator[_Condition]:
     """The alerts that a Prometheus rule raises too. Their labels must equal the rule's."""
+    event = report.snapshot.next_event
     for use in limit_uses(report):
-        labels = _labels_of(use)
+        named = zip(Metric.LIMIT_USE_RATIO.labels, limit_labels(use), strict=True)
+        labels = {label: value for label, value in named if value}
         yield _Condition(
             {"alertname": use.measure.alert, "severity": "critical"} | labels,
             use.summary and ". ".join(filter(None, (use.summary, use.limit.note))),
@@ -198,6 +200,14 @@ def _conditions(report: Report) -> Iterator[_Condition]:
             use.use is None,
             after=UNKNOWN_AFTER,
         )
+        if event and use.use_at_event and (wait := report.until_event(use.horizon)) is not None:
+            yield _Condition(
+                {"alertname": "TailwatchLimitBreachAhead", "severity": "warning"} | labels,
+                f"{use.portfolio}: {use.name} will reach {use.use_at_event:.1%} of its limit "
+                f"for {event.kind}, at {format_time(event.time)}",
+                use.use_at_event > 1 and wait <= WARNING,
+                LIMIT_CLEARS_AFTER,
+            )
     published = [risk for _, risk in report.risks() if risk.measures]
     known = {risk.portfolio for risk in published}
     doubted = {risk.portfolio for risk in published if report.in_doubt(risk)}
@@ -237,11 +247,6 @@ def _conditions(report: Report) -> Iterator[_Condition]:
         yield _Condition(labels, alarm.summary, True)
 
 
-def _labels_of(use: LimitUse) -> dict[str, str]:
-    named = zip(Metric.LIMIT_USE_RATIO.labels, limit_labels(use), strict=True)
-    return {label: value for label, value in named if value}
-
-
 def _calendar_conditions(report: Report) -> Iterator[_Condition]:
     if (left := report.calendar_left) is not None:
         fate = f"ends in {left / DAY:.0f} days" if left > 0 else "has ended"
@@ -250,16 +255,6 @@ def _calendar_conditions(report: Report) -> Iterator[_Condition]:
             f"The calendar of releases {fate}",
             left < CALENDAR_WARNING,
         )
-    event = report.snapshot.next_event
-    for use in limit_uses(report):
-        if event and use.use_at_event and (wait := report.until_event(use.horizon)) is not None:
-            yield _Condition(
-                {"alertname": "TailwatchLimitBreachAhead", "severity": "warning"} | _labels_of(use),
-                f"{use.portfolio}: {use.name} will reach {use.use_at_event:.1%} of its limit "
-                f"for {event.kind}, at {format_time(event.time)}",
-                use.use_at_event > 1 and wait <= WARNING,
-                LIMIT_CLEARS_AFTER,
-            )
 
 
 def _proposal(report: Report, use: LimitUse) -> str:

@@ -56,12 +56,10 @@ class CoinExposure(Hedgeable):
         return f"Exposure to {self.coin or 'each coin'}"
 
     def read(self, report: Figures) -> float | None:
-        if not (risk := report.held_by(self.portfolio)):
-            return None
-        held = risk.held
-        return max((abs(sum(held[key] for key in keys)) for keys in self._coins(held)), default=0.0)
+        return float(sum(self.parts(report).values())) if report.held_by(self.portfolio) else None
 
     def parts(self, report: Figures) -> Mapping[str, float]:
+        """Of the coin with the largest exposure, signed so that their sum is positive."""
         held = risk.held if (risk := report.held_by(self.portfolio)) else {}
         keys = max(self._coins(held), key=lambda each: abs(sum(held[k] for k in each)), default=[])
         side = math.copysign(1, sum(held[key] for key in keys))

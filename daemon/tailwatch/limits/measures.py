@@ -7,8 +7,10 @@ from tailwatch.core.wording import dollars, percent
 from tailwatch.limits.measure import Figures, Hedgeable
 from tailwatch_engine.core.times import format_duration
 from tailwatch_engine.monitor.hedge_advice import HedgeAdvisor
+from tailwatch_engine.risk.events import EventRisk
 from tailwatch_engine.risk.hedge_policy import Limit
 from tailwatch_engine.risk.measures import Measure, var_shares
+from tailwatch_engine.risk.results import PortfolioRisk
 from tailwatch_engine.risk.stress import StressLoss
 
 
@@ -25,24 +27,25 @@ class _TailLoss(Hedgeable):
         return f"{format_duration(self.horizon)} {percent(self.confidence)} {self.abbreviation}"
 
     def read(self, report: Figures) -> float | None:
-        risks = report.risks_of(self.portfolio, self.horizon)
-        return self._own(m for risk in risks for m in risk.measures)
+        return self._figure(self._own(report.risks_of(self.portfolio, self.horizon)))
 
     def read_at_event(self, report: Figures) -> float | None:
         risks = report.risks_of(self.portfolio, self.horizon)
-        return self._own(m for risk in risks if risk.at_event for m in risk.at_event.measures)
+        return self._figure(self._own(risk.at_event for risk in risks if risk.at_event))
 
     def parts(self, report: Figures) -> Mapping[str, float]:
-        tails = (m for risk in report.risks_of(self.portfolio, self.horizon) for m in risk.measures)
-        own = next((each for each in tails if each.confidence == self.confidence), None)
+        own = self._own(report.risks_of(self.portfolio, self.horizon))
         return {} if not own else own.contributions if self.is_cvar else var_shares(own)
 
     def scheduled(self, report: Figures) -> float:
         return next((risk.scheduled for risk in report.risks_of(self.portfolio, self.horizon)), 1.0)
 
-    def _own(self, tails: Iterable[Measure]) -> float | None:
-        own = (each for each in tails if each.confidence == self.confidence)
-        return next((each.cvar if self.is_cvar else each.var for each in own), None)
+    def _own(self, risks: Iterable[PortfolioRisk | EventRisk]) -> Measure | None:
+        tails = (each for risk in risks for each in risk.measures)
+        return next((each for each in tails if each.confidence == self.confidence), None)
+
+    def _figure(self, tail: Measure | None) -> float | None:
+        return None if not tail else tail.cvar if self.is_cvar else tail.var
 
     def hedge_limit(self, bound: float, advisor: HedgeAdvisor) -> Limit:
         assert self.confidence
