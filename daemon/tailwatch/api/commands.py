@@ -210,9 +210,8 @@ def _counted(handler: Handler) -> Handler:
 def _answer(
     report: Report, question: WhatIfRequest, depths: Mapping[str, OrderBook | Missing]
 ) -> Verdict | WhatIfDocument:
-    check_portfolio(
-        report, question.portfolio
-    )  # the portfolio may have been removed while prices were read
+    # Checked again, since the portfolio may have been removed while prices were read.
+    check_portfolio(report, question.portfolio)
     check = TradeCheck(report, question.portfolio, question.holdings, depths)
     try:
         return check.verdict() if question.brief else what_if_document(check)

@@ -110,7 +110,7 @@ def _trades(then: Mapping[str, float], now: Mapping[str, float], part: Part) -> 
 def _earlier(
     report: Report, name: str, horizon: int, confidence: float, record: Shown
 ) -> tuple[Earlier, dict[str, float]]:
-    """With its net sizes."""
+    """The portfolio as it was recorded, and its net size in each instrument."""
     own = (r for r in record.risks if (r.portfolio, r.horizon) == (name, horizon) and r.risk)
     when = format_time(record.time)
     if not (risk := next(own, None)) or risk.risk[-1].confidence != confidence:

@@ -7,14 +7,14 @@ from tailwatch.api.commands import WhatIfRequest
 from tailwatch.api.documents import HedgesDocument, RiskDocument
 from tailwatch.api.explain import ExplainDocument
 from tailwatch.api.past import PastDocument
-from tailwatch.api.record_routes import MOST_EVENTS, USUAL_EVENTS, EventsDocument
+from tailwatch.api.record_routes import EXPLAIN_NEEDS, MOST_EVENTS, USUAL_EVENTS, EventsDocument
 from tailwatch.api.what_if_documents import WhatIfDocument
 from tailwatch.metrics.samples import VERSION
 from tailwatch.report.history import HistoryDocument
 from tailwatch.report.proposals import ProposalData
 from tailwatch.settings.books import PushedBook
 
-_A_TIME, _NEEDED = "The market's time, in ISO 8601.", "It is needed."
+_A_TIME = "The market's time, in ISO 8601."
 # Each has its summary, its type, and its parameters.
 _DOCUMENTS: dict[str, tuple[str, type, dict[str, str]]] = {
     "risk": ("The latest figures", RiskDocument, {}),
@@ -41,12 +41,13 @@ _DOCUMENTS: dict[str, tuple[str, type, dict[str, str]]] = {
         "Why VaR has moved",
         ExplainDocument,
         {
-            "portfolio": _NEEDED,
-            "since": f"{_A_TIME} {_NEEDED}",
+            "portfolio": "It is needed.",
+            "since": f"{_A_TIME} It is needed.",
             "horizon": "By default, the nearest to an hour.",
         },
     ),
 }
+_REQUIRED = {"explain": EXPLAIN_NEEDS}
 
 
 def describe() -> dict[str, object]:
@@ -71,7 +72,11 @@ def describe() -> dict[str, object]:
         ),
     } | {
         f"/api/v1/{name}": _get(
-            summary, "application/json", {200: "OK"}, schema, parameters=_query(parameters)
+            summary,
+            "application/json",
+            {200: "OK"},
+            schema,
+            parameters=_query(parameters, _REQUIRED.get(name, ())),
         )
         for (name, (summary, _, parameters)), schema in zip(
             _DOCUMENTS.items(), references, strict=False
@@ -119,13 +124,13 @@ def describe() -> dict[str, object]:
     }
 
 
-def _query(parameters: dict[str, str]) -> list[object]:
+def _query(parameters: dict[str, str], required: tuple[str, ...] = ()) -> list[object]:
     return [
         {
             "name": name,
             "in": "query",
             "description": text,
-            "required": text.endswith(_NEEDED),
+            "required": name in required,
             "schema": {"type": "string"},
         }
         for name, text in parameters.items()

@@ -29,6 +29,7 @@ from tailwatch_engine.core.times import (
 Query = Mapping[str, str]
 
 USUAL_EVENTS, MOST_EVENTS = 1_000, 10_000
+EXPLAIN_NEEDS = ("portfolio", "since")
 _CLOCK_SLACK = MINUTE  # by which an asker's clock may be ahead of the market's
 
 _Value = TypeVar("_Value")
@@ -59,7 +60,7 @@ def events(report: Report, query: Query) -> EventsDocument:
 
 
 def explain(report: Report, query: Query) -> ExplainDocument:
-    if absent := [name for name in ("portfolio", "since") if name not in query]:
+    if absent := [name for name in EXPLAIN_NEEDS if name not in query]:
         raise refusal(web.HTTPBadRequest, f"{absent[0]}: it is needed")
     check_portfolio(report, name := query["portfolio"])
     horizons, since = report.config.horizons, _past_time(report, query, "since")
@@ -71,10 +72,10 @@ def explain(report: Report, query: Query) -> ExplainDocument:
     def last_before(database: sqlite3.Connection) -> records.Shown | None:
         """A record of that very second may already have the change, so it is only a stand-in."""
         before = records.read_last_shown(database, since - 1)
+        own = name, horizon
         has_it = before and any(r.risk for r in before.risks if (r.portfolio, r.horizon) == own)
         return before if has_it else records.read_last_shown(database, since)
 
-    own = name, horizon
     record = _read(report.settings.state_dir, last_before)
     if not record:
         raise refusal(web.HTTPNotFound, f"nothing is recorded as shown at {format_time(since)}")
