@@ -4,7 +4,7 @@ from collections.abc import Mapping, Set
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from tailwatch.cli.inputs import Source, Study, assignments, number
+from tailwatch.cli.inputs import Source, Study, announced, assignments, number
 from tailwatch.cli.output import warn
 from tailwatch.core.contracts import Contract
 from tailwatch.core.symbols import clean_symbol
@@ -53,9 +53,7 @@ def load_holdings(
         return Holdings(weights, of_weights(weights))
     if book is None or weights is not None:
         raise InputError("give one of --weights and --book")
-    reading = load_history(book, data.book_dialect)
-    data.tell(reading.summary, reading.notes.warnings)
-    books = reading.found
+    books = announced(load_history(book, data.book_dialect))
     series = _series_of({h.key for each in books.values() for h in each if h.size}, data, book)
     if not quoted and (held := next((c for c in map(Contract.of, series) if c.option), None)):
         raise InputError(f"{book}: {held.symbol} is an option, so it needs --quotes")
@@ -80,17 +78,12 @@ def load_quotes(
         if quotes or implied:
             warn("the book holds no option, so --quotes and --implied are not read")
         return None
-    prices, found, indices = {s: study.bars[s] for s in coins.values()}, [], {}
-    if quotes:
-        reading = read_quotes(quotes, data.dialect, prices)
-        data.tell(reading.summary, reading.notes.warnings)
-        found = reading.found
+    prices, indices = {s: study.bars[s] for s in coins.values()}, {}
+    found = announced(read_quotes(quotes, data.dialect, prices)) if quotes else []
     for coin, underlying in coins.items() if implied else ():
         assert implied
-        index = read_indices(implied, data.dialect, coin)
-        if index:
-            data.tell(index.summary, index.notes.warnings)
-            indices[coin] = index_series(index.found[coin], prices[underlying])
+        if index := read_indices(implied, data.dialect, coin):
+            indices[coin] = index_series(announced(index)[coin], prices[underlying])
         else:
             warn(f"{implied}: has no index of {coin}, so its level comes from the quotes")
     return QuoteHistory(found, indices)
@@ -101,11 +94,7 @@ def load_funding(data: Source, symbol: str, given: Path | None) -> Funding | Non
     path = given or find_funding(data.path, symbol)
     if given and given.is_dir() and not (path := funding_file(given, symbol)):
         raise InputError(f"{given}: has no funding rates of {symbol}")
-    if not path:
-        return None
-    reading = read_funding(path, data.dialect)
-    data.tell(reading.summary, reading.notes.warnings)
-    return reading.found
+    return announced(read_funding(path, data.dialect)) if path else None
 
 
 def of_weights(weights: str) -> Portfolio:

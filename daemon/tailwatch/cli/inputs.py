@@ -5,12 +5,14 @@ import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TypeVar
 
 from tailwatch.cli.options import Dates, Decimal, Model
 from tailwatch.cli.output import warn
 from tailwatch.core.contracts import listings_of
 from tailwatch.core.symbols import choose_symbols, clean_symbol, factor_key
 from tailwatch.files.calendar import load_calendar
+from tailwatch.files.notes import Reading
 from tailwatch.files.position_columns import POSITION_KEYS, check_keys
 from tailwatch.files.price_columns import PRICE_KEYS
 from tailwatch.files.prices import load_one, load_prices, summary_of
@@ -23,6 +25,8 @@ from tailwatch_engine.data.bars import Bars, Trades
 from tailwatch_engine.data.breaks import all_mended
 from tailwatch_engine.monitor.config import MonitorConfig
 from tailwatch_engine.portfolio.positions import Portfolio
+
+_Found = TypeVar("_Found")
 
 
 def assignments(flag: str, texts: Sequence[str], example: str) -> dict[str, str]:
@@ -102,23 +106,19 @@ class Source:
                 clean_symbol(k): bars for k, bars in stored_prices(self.path, horizon).items()
             }
             found = {s: stored[s] for s in choose_symbols(self.path, list(stored), symbols)}
-            self.tell(summary_of(found, self.path))
-            return found
-        reading = load_prices(self.path, symbols, self.price_dialect, horizon)
-        self.tell(reading.summary, reading.notes.warnings)
-        return reading.found
+            return announced(Reading(found, summary_of(found, self.path)))
+        return announced(load_prices(self.path, symbols, self.price_dialect, horizon))
 
     def read_one(self, symbol: str | None) -> tuple[str, Bars | Trades]:
-        reading = load_one(self.path, symbol, self.price_dialect)
-        self.tell(reading.summary, reading.notes.warnings)
-        return reading.found
+        return announced(load_one(self.path, symbol, self.price_dialect))
 
-    @staticmethod
-    def tell(summary: str, warnings: Sequence[str] = ()) -> None:
-        """Say what was read, apart from the results on standard output."""
-        print(f"tailwatch: {summary}", file=sys.stderr)
-        for warning in warnings:
-            warn(warning)
+
+def announced(reading: Reading[_Found]) -> _Found:
+    """What was read. Its summary and warnings go to standard error, apart from the results."""
+    print(f"tailwatch: {reading.summary}", file=sys.stderr)
+    for warning in reading.notes.warnings:
+        warn(warning)
+    return reading.found
 
 
 @dataclass(frozen=True)

@@ -76,7 +76,7 @@ def check_holdings(
                 key,
                 f"{held}; it has no model and no proxy, so this portfolio will have no figures",
                 "Leave the coin out with the account's ignore_coins."
-                if book.source == "account" and Contract.of(key).category == "spot" and not price
+                if book.source == "account" and contract.category == "spot" and not price
                 else f"Mend what is said of {factor} under Symbols.",
             )
     if proxied > config.max_proxied_share * gross:

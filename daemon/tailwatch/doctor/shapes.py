@@ -54,10 +54,10 @@ def check_shapes(probe: Probe, section: Section) -> None:
             for names in (fields.needed, fields.used)
         )
         needed += ["time"] * any("time" not in body for body in bodies)
-        lacks = f"it lacks {some_of([n.removeprefix('list.') for n in needed + used] or [''])}"
         if why := probe.rest.unreadable.get(path):
             section.fail(path, probe.redactor.quote(why), REPORT_IT)
         elif needed or used:
+            lacks = f"it lacks {some_of([n.removeprefix('list.') for n in needed + used])}"
             (section.fail if needed else section.warn)(path, lacks, REPORT_IT)
     if not replies:
         section.skip("shapes", "REST gave no reply to look at")

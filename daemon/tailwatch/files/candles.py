@@ -73,8 +73,8 @@ def possible(layout: Layout, times: Floats, values: dict[str, Floats], notes: No
     table, close = layout.table, values["close"]
     unknown = np.full(len(close), np.nan)
     opens, high, low = (values.get(role, unknown) for role in PRICES[:3])
-    if not (high > low).any():  # the two have each other's names
-        high, low = (low, high) if (high < low).any() else (high, low)
+    if (high < low).any() and not (high > low).any():  # the two have each other's names
+        high, low = low, high
     rows = times.argsort(kind="stable")
     previous = unknown.copy()
     previous[rows[1:]] = close[rows[:-1]]

@@ -38,9 +38,7 @@ def funding_file(folder: Path, symbol: str) -> Path | None:
 
 def read_funding(path: Path, dialect: Dialect) -> Reading[Funding]:
     table, notes = read_table(path, [_SPELLINGS["rate"]], dialect), Notes()
-    columns = table.find(_SPELLINGS)
-    if lacking := [name for name in _SPELLINGS if name not in columns]:
-        raise InputError(f"{path}: has no {lacking[0]} column; it has {', '.join(table.names)}")
+    columns = table.require(_SPELLINGS)
     table = table.without_totals(columns["timestamp"])
     notes.remarks += table.remarks
     times = cells.times(table, columns["timestamp"]).astype(np.int64)

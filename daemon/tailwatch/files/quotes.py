@@ -35,9 +35,7 @@ def read_quotes(
 ) -> Reading[list[tuple[str, OptionQuote]]]:
     """Those of the coins that have `prices`. A blank forward is taken to be the coin's price."""
     table = read_table(path, [_SPELLINGS["symbol"]], dialect)
-    columns = table.find(_SPELLINGS)
-    if lacking := [name for name in _SPELLINGS if name not in columns]:
-        raise InputError(f"{path}: has no {lacking[0]} column; it has {', '.join(table.names)}")
+    columns = table.require(_SPELLINGS)
     table = table.without_totals(columns["symbol"])
     times = cells.times(table, columns["timestamp"])
     forwards, volatility = (

@@ -70,6 +70,15 @@ class Table:
         """The column for each role that has one. Spellings are plain, and best first."""
         return find_columns(self.names, spellings)
 
+    def require(self, spellings: Mapping[str, Sequence[str]]) -> dict[str, int]:
+        """As `find`, where every role must have a column."""
+        columns = self.find(spellings)
+        if lacking := next((role for role in spellings if role not in columns), None):
+            raise InputError(
+                f"{self.path}: has no {lacking} column; it has {', '.join(self.names)}"
+            )
+        return columns
+
     def named(self, roles: Iterable[str]) -> dict[str, int]:
         """The column for each of these roles that the user has given one."""
         given = self.dialect.columns

@@ -203,13 +203,15 @@ class Settings(BaseSettings):
     @property
     def elsewhere(self) -> dict[str, str]:
         """The portfolios that other shards serve, and which."""
-        ours, count = split_shard(self.shard) if self.shard else (1, 1)
+        if not self.shard:
+            return {}
+        ours, count = split_shard(self.shard)
         dealt = {name: place % count + 1 for place, name in enumerate(self.portfolios)}
         shards = {name: each.shard or dealt[name] for name, each in self.portfolios.items()}
-        for names in self._served_together() if self.shard else ():
+        for names in self._served_together():
             pinned = (self.portfolios[name].shard for name in names)
             shards |= dict.fromkeys(names, next(filter(None, pinned), dealt[names[0]]))
-        return {name: f"{n}/{count}" for name, n in shards.items() if self.shard and n != ours}
+        return {name: f"{n}/{count}" for name, n in shards.items() if n != ours}
 
     @property
     def served(self) -> dict[str, PortfolioSettings]:

@@ -81,17 +81,15 @@ def compare(
     with (
         open_pool(workers, scheduler) as pool,
         resuming(resume, pool) as mapper,
-        output.progress(
-            "Comparing", 0, sum(model_comparison.jobs for model_comparison in contests)
-        ) as reached,
+        output.progress("Comparing", 0, sum(contest.jobs for contest in contests)) as reached,
     ):
         counting = _counting(mapper, reached)
         comparisons = []
-        for model_comparison in contests:
+        for contest in contests:
             try:
-                comparisons.append(model_comparison.run(counting))
+                comparisons.append(contest.run(counting))
             except FitError as error:
-                left_out.append(f"{'/'.join(model_comparison.symbols)} is left out: {error}")
+                left_out.append(f"{'/'.join(contest.symbols)} is left out: {error}")
     if not comparisons:
         raise FitError("\n".join(left_out))
     for warning in (*left_out, *view.warnings(comparisons)):

@@ -39,7 +39,6 @@ def fit(
 ) -> None:
     """Fit GARCH marginals, and rank the static copulas of each pair."""
     from tailwatch.cli import inputs, output
-    from tailwatch.cli.output import Table
     from tailwatch.cli.views.copula_fits import fit_document, ranking_table
     from tailwatch_engine.model.copulas.selection import rank_families
     from tailwatch_engine.research.sample import FilteredSample
@@ -74,7 +73,7 @@ def fit(
         [symbol, *(f"{value:.4g}" for value in values.values())]
         for symbol, values in marginals.items()
     ]
-    tables = [Table("Marginals, in log-returns", ["Symbol", *names], rows)]
+    tables = [output.Table("Marginals, in log-returns", ["Symbol", *names], rows)]
     tables += [
         ranking_table(f"{pair}, best first by {criterion.upper()}", fits)
         for pair, fits in ranked.items()

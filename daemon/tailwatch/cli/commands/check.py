@@ -1,15 +1,7 @@
-from pathlib import Path
-from typing import Annotated
-
-from typer import Option
-
 from tailwatch.cli import options
 
 
-def check(
-    config: Annotated[Path, Option(metavar="FILE", help="Settings, in TOML.")],
-    shard: options.Shard = None,
-) -> None:
+def check(config: options.Config, shard: options.Shard = None) -> None:
     """Validate settings. It works offline, so it cannot tell whether Bybit lists a symbol."""
     from tailwatch.cli.output import warn
     from tailwatch.files.positions import load_book

@@ -7,7 +7,7 @@ from tailwatch.cli import options
 
 
 def doctor(
-    config: Annotated[Path, Option(metavar="FILE", help="Settings, in TOML.")],
+    config: options.Config,
     as_json: options.Json = False,
     record: Annotated[
         Path | None,

@@ -18,9 +18,9 @@ def backtest_page(
     book: str,
     scored: Scored,
     verdict: Verdict,
-    replays: Sequence[PolicyReplay] = (),
+    replays: Sequence[PolicyReplay],
     *,
-    in_dollars: bool = False,
+    in_dollars: bool,
 ) -> str:
     """The first of `replays` is the policy that was asked for."""
     lead = [f"Book: {book}", view.heading(verdict).replace("\n", ", "), *verdict.notes]

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from tailwatch.cli.output import UNKNOWN, Table
+from tailwatch.cli.output import Table, cell
 from tailwatch_engine.core.errors import FitError
 from tailwatch_engine.research.serial.fits import ChainFit, Estimate
 from tailwatch_engine.research.serial.kendall import GRID
@@ -74,8 +74,7 @@ def _title(study: SerialStudy, subject: str) -> str:
 
 
 def _with_error(estimate: Estimate) -> str:
-    error = UNKNOWN if estimate.error is None else f"{estimate.error:.2g}"
-    return f"{estimate.value:.4g} ({error})"
+    return f"{estimate.value:.4g} ({cell(estimate.error, '.2g')})"
 
 
 def _concordance(study: SerialStudy) -> Table:
