@@ -14,6 +14,7 @@ from tailwatch.doctor.examination import MACHINE, RECEIVERS, examine
 from tailwatch.doctor.findings import Status
 from tailwatch.doctor.probe import Patience
 from tailwatch.files.settings import validate_settings
+from tailwatch.simulator.account import Account
 from tailwatch.simulator.options import expiries, option_name
 from tailwatch.simulator.synthetic import START
 from tailwatch_engine import Bars
@@ -64,8 +65,9 @@ class Venue:
             return response
 
         app = web.Application(middlewares=[tamper])
-        app.add_routes([*self.exchange.rest.routes(), *self.exchange.streams.routes()])
         exchange = self.exchange
+        orders = exchange.rest.private_route("order/realtime", Account.list_orders)
+        app.add_routes([*exchange.rest.routes(), orders, *exchange.streams.routes()])
         async with serving(app, "127.0.0.1", 0) as exchange.address, running(exchange.play()):
             yield self
 

@@ -8,6 +8,7 @@ from tailwatch.settings.sections import BybitSettings
 from tests.support.doctor import (
     ACCOUNT,
     IMPATIENT,
+    Venue,
     hanging,
     holding,
     refusing,
@@ -66,11 +67,11 @@ async def test_hosts_that_hang_end_at_the_deadline(venue):
     assert not found.diagnosis.is_well
 
 
-@pytest.mark.parametrize("skew", [300])
-async def test_a_wrong_clock_fails_only_where_something_is_posted(venue):
-    alone = await venue.examine(**ACCOUNT)
-    peers = {"urls": [f"http://127.0.0.1:{free_port()}"]}
-    posting = await venue.examine(alertmanager=peers)
+async def test_a_wrong_clock_fails_only_where_something_is_posted(tmp_path):
+    async with Venue(tmp_path, skew=300).serving() as venue:
+        alone = await venue.examine(**ACCOUNT)
+        peers = {"urls": [f"http://127.0.0.1:{free_port()}"]}
+        posting = await venue.examine(alertmanager=peers)
     assert alone.amiss == {"clock": "warning"}
     assert " s behind Bybit's" in alone["clock"]
     assert posting.amiss["clock"] == "failed"

@@ -87,7 +87,7 @@ class ChangesView:
                     self.when(c.row),
                     c.kind,
                     f"{c.statistic:.2f}",
-                    p_value(c.p_value) if c.p_value else "",
+                    "" if c.p_value is None else p_value(c.p_value),
                 ]
                 for c in analysis.cuts
             ],
