@@ -26,14 +26,17 @@ from tests.support.workers import WARM
 _FAST_EPOCH = 1_700_000_000
 
 
-def start_daemon(values, log, haste=1, wall_offset=None, tasks=None, fits=None, fast_wall=False):
+def start_daemon(
+    values, log, haste=1, wall_offset=None, tasks=None, fits=None, fast_wall=False, patience=0
+):
     """Its waits pass `haste` times faster. With `fast_wall` its wall clock is `fast_wall_time`.
 
     `wall_offset` is a shared number of seconds, and it keeps the count of its `tasks` in another.
     Daemons that share a folder of `fits` make each distinct one only once, as a fit is pure.
+    It waits at least `patience` real seconds for a reply from REST.
     """
     daemon = WARM.Process(
-        target=_run, args=(values, str(log), haste, wall_offset, tasks, fits, fast_wall)
+        target=_run, args=(values, str(log), haste, wall_offset, tasks, fits, fast_wall, patience)
     )
     daemon.start()
     return daemon
@@ -60,7 +63,7 @@ def _remembered_fit(folder, request):
     return pickle.loads(path.read_bytes())
 
 
-def _run(values, log, haste, wall_offset, tasks, fits, fast_wall):
+def _run(values, log, haste, wall_offset, tasks, fits, fast_wall, patience):
     time.haste = haste
     time.time = wall = partial(fast_wall_time, haste) if fast_wall else time.time
     if wall_offset is not None:
@@ -86,6 +89,8 @@ def _run(values, log, haste, wall_offset, tasks, fits, fast_wall):
     if fits:
         fitter.fit = partial(_remembered_fit, fits)
     rest.BAN_SECONDS = 30
+    # The exchange answers no faster for a fast clock, least of all on a busy machine.
+    rest.TIMEOUT = max(rest.TIMEOUT, patience * haste)
     os.dup2(os.open(log, os.O_WRONLY | os.O_APPEND | os.O_CREAT, 0o644), 2)
     logging.basicConfig(level="INFO", format="%(relativeCreated)d %(name)s %(message)s", force=True)
     run_until_signalled(Service(validate_settings(values, "test"), "synthetic").run())

@@ -31,7 +31,7 @@ class Site(Client):
     async def start(self, haste=1, **changes):
         self.values |= changes
         self.log.write_text("")
-        self.daemon = start_daemon(self.values, self.log, haste)
+        self.daemon = start_daemon(self.values, self.log, haste, patience=10)
         await until(self.ready, 240)
 
     async def kill(self):

@@ -1,6 +1,5 @@
-"""A few seeds of each chaos run. `benchmarks/chaos.py` runs a thousand."""
+"""A few seeds of each chaos run. `benchmarks/chaos.py` runs many more."""
 
-import asyncio
 from collections import Counter
 
 from tests.support import chaos, desk_chaos
@@ -21,8 +20,9 @@ async def test_a_trading_desk_is_shown_truly_and_never_hedged_wrongly(tmp_path, 
     monkeypatch.setattr(desk_chaos, "HASTE", 5)
     first = await desk_chaos.first_start(tmp_path)
     kinds = [*desk_chaos.FaultInjector.KINDS, *MarginTrader.KINDS]
-    runs = [desk_chaos.run(seed, first, tmp_path / str(seed), kinds[seed::3]) for seed in range(3)]
-    met = sum(await asyncio.gather(*runs), Counter())
+    met = Counter()
+    for seed in range(3):  # one at a time, since their exchanges would share this event loop
+        met += await desk_chaos.run(seed, first, tmp_path / str(seed), kinds[seed::3])
     assert met.keys() >= {
         *kinds,
         *desk_chaos.MISHAPS,

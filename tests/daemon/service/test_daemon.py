@@ -121,6 +121,7 @@ async def test_every_metric_is_published_and_promtool_accepts_them(program):
     async with desk(
         portfolios=books, hedging=hedging, risk={"pairs": None, "horizons": ["5m", "24h"]}
     ) as client:
+        await client.when("reverse_stress_loss_usd", horizon="5m")  # the slowest pass has ended
         client.exchange.speed = 100
         await client.when("trades_per_second", symbol="BTCUSDT")
         scrape = await client.when("realised_loss_usd", lambda _: True)
@@ -152,7 +153,7 @@ async def test_every_metric_is_published_and_promtool_accepts_them(program):
     assert scrape.value("risk_updated_timestamp_seconds", horizon="5m") == pytest.approx(
         time.time(), abs=100
     )
-    assert scrape.value("market_time_seconds") == pytest.approx(START, abs=3_000)
+    assert START < scrape.value("market_time_seconds") <= client.exchange.now
     assert len(scrape.all("copula_rho", horizon="5m")) == 3
     assert scrape.all("var_usd", horizon="24h") == []
     assert scrape.value("risk_unavailable", horizon="24h", reason="short_history") == 1

@@ -158,7 +158,7 @@ async def test_a_delisting_is_warned_of_and_then_the_holding_is_unpriced(tmp_pat
         faults.delivery_times["SOLUSDT"] = START + 2 * 86_400
         books = {"main": {"positions": POSITIONS}, "btc": holding("BTCUSDT")}
         await place.start(
-            haste=100, portfolios=books, bybit=place.exchange.urls | {"stale_after": "1h"}
+            haste=30, portfolios=books, bybit=place.exchange.urls | {"stale_after": "1h"}
         )
         left = (await place.when("delisting_seconds", symbol="SOLUSDT")).all("delisting_seconds")
         assert [(s.labels["portfolio"], s.value) for s in left] == [
