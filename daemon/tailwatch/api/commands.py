@@ -30,6 +30,7 @@ from tailwatch_engine.margin.closing import OrderBook
 
 _MOST_QUESTIONS_WAITING = 8
 _DEADLINE, _SHOWN_WITHIN = 10.0, 5.0
+_REFUSED_AFTER = 0.1  # seconds
 _GZIP_OR_ZLIB = 32 + zlib.MAX_WBITS  # zlib then reads either header
 
 _Body = TypeVar("_Body", bound=BaseModel)
@@ -197,6 +198,8 @@ def _counted(handler: Handler) -> Handler:
     async def counted(request: web.Request) -> web.StreamResponse:
         nonlocal waiting
         if waiting >= _MOST_QUESTIONS_WAITING:
+            # Refused at once, a client that asks again at once would keep the event loop busy.
+            await asyncio.sleep(_REFUSED_AFTER)
             raise refusal(web.HTTPTooManyRequests, "too many questions are waiting")
         waiting += 1
         try:

@@ -27,7 +27,7 @@ class _Budget:
         return max(cost / self.outdated_share, 0.0 if is_outdated else usual)
 
 
-_STRESS = _Budget(share=0.1, outdated_share=0.5, latest=1.8)
+_STRESS = _Budget(share=0.1, outdated_share=0.5, latest=1.4)
 _LADDER = _Budget(share=0.03, outdated_share=0.15, soonest=3.0)
 _CRASHES = _Budget(share=0.02, outdated_share=0.15, soonest=2.0, latest=10.0)
 _SLICE = 0.01  # seconds of processor time, so that on a busy machine a pass still moves on
@@ -114,7 +114,9 @@ class SlowWork:
     def work(self) -> bool:
         """For one slice, or a piece beyond it. True if `snapshot` has changed."""
         moment, slow, now = self._moment, self._slow, time.monotonic()
-        if self._stress_due_at <= now:
+        # A book's first crashes come before the renewal of stress, since readiness waits for them.
+        is_first = self.snapshot.crash_status.absent and self._crashes_due_at < self._stress_due_at
+        if self._stress_due_at <= now and not is_first:
             stress = self.stress.work(lambda: moment.stress(slow), self._taken)
             self._slow = slow if stress is None else replace(slow, stress=stress)
         elif self._crashes_due_at <= now:

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import time
 from unittest import mock
 
 from tailwatch.service import refresh, slow_work
@@ -47,6 +48,20 @@ async def test_var_goes_on_while_stress_is_held_up_and_each_says_how_old_it_is(m
             )
             (entry,) = (await client.json("/api/v1/risk"))["scenarios"]
             assert entry["updated_at"].endswith("Z")
+
+
+async def test_the_first_crashes_get_their_turn_though_stress_is_always_due(monkeypatch):
+    def longer_than_a_refresh(*arguments):
+        ends = time.monotonic() + 1.5
+        while time.monotonic() < ends:
+            yield
+        return (yield from slow_passes.stress_pass(*arguments))
+
+    monkeypatch.setattr(slow_work, "_LEAST_REST", 0)
+    monkeypatch.setattr(slow_work, "_STRESS", slow_work._Budget(share=1e6, outdated_share=1e6))
+    monkeypatch.setattr("tailwatch_engine.monitor.moment.stress_pass", longer_than_a_refresh)
+    async with desk() as client:
+        assert (await client.scrape()).all("crash_loss_usd")
 
 
 async def test_a_doubt_lasts_until_the_stress_that_was_made_under_it_is_renewed():
