@@ -39,7 +39,10 @@ async def test_it_answers_from_the_first_moment_and_keeps_names_as_text(page):
         await expect(page.locator("#heat td", has_text="0.")).to_have_count(3)
         await expect(page.locator("#dependence td", has_text="0.")).to_have_count(3)
         await expect(page.locator(".indicator:visible")).to_have_count(4)
-        assert await page.locator("#risk-chart svg[role=img] rect.column").count() > 100
+        # The chart is filled in while the daemon is idle, so on a busy machine it takes a while.
+        await expect(
+            page.locator("#risk-chart svg[role=img] rect.column").nth(100)
+        ).to_be_attached()
         assert await page.evaluate("[window.hacked, document.querySelectorAll('b').length]") == [
             None,
             0,
