@@ -6,6 +6,7 @@ a lost job is simply run again, and the results are the same wherever they are c
 
 import multiprocessing
 import os
+import pickle
 import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -58,6 +59,11 @@ def _start_worker() -> None:
     process.lower_priority()
 
 
+def _run(pickled: bytes) -> Any:
+    function, job = pickle.loads(pickled)
+    return function(job)
+
+
 def _in_order(submit: Callable[[Job], _Future], jobs: Iterable[Job], workers: int) -> Iterator[Any]:
     """Keeps a bounded number of jobs under way, and gives their results in order."""
     waiting, running = iter(jobs), deque[tuple[Job, _Future]]()
@@ -89,7 +95,8 @@ class _Processes:
 
     def _submit(self, function: Callable[[Job], Result], job: Job) -> _Future:
         try:
-            return self._executor.submit(function, job)
+            # The executor would pickle it on another thread, while this one may cache a property.
+            return self._executor.submit(_run, pickle.dumps((function, job)))
         except BrokenProcessPool:
             self._restart()
             return self._submit(function, job)

@@ -69,6 +69,16 @@ def test_processes_give_the_same_results_though_one_is_killed(alone):
     assert set(multiprocessing.active_children()) == before
 
 
+def test_a_job_is_sent_as_it_was_when_it_was_taken():
+    def jobs(shared):
+        for number in range(10):
+            shared[number] = number
+            yield shared
+
+    with open_pool(2) as mapper:
+        assert list(mapper(len, jobs({}))) == list(range(1, 11))
+
+
 def test_a_job_that_kills_every_worker_ends_in_an_error():
     with open_pool(2) as mapper, pytest.raises(TailwatchError, match="keep dying"):
         list(mapper(os._exit, [1]))
