@@ -119,7 +119,11 @@ def recording_of(
         clock_offset=clock_offset,
         settings=shared_settings(settings),
         requests=[
-            replace(each, reply=each.reply and redacted(each.reply, is_public=not each.account))
+            replace(
+                each,
+                query=redactor.query(each.query) if each.account else each.query,
+                reply=each.reply and redacted(each.reply, is_public=not each.account),
+            )
             for each in requests
         ],
         connections=list(map(redacted_connection, connections)),

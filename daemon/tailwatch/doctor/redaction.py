@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable
 from typing import Any
+from urllib.parse import unquote, unquote_plus
 
 MASK = "***"
 
@@ -12,6 +13,7 @@ _NAMES = (
     r"|signature|rsaPublicKey|e?mail|mobile|(?:user|nick)_?name|kyc\w*|\w*referral\w*|\w*address)"
 )
 _PRIVATE_FIELD = re.compile(_NAMES)
+_CURSOR_IN_QUERY = re.compile(r"(?<=\bcursor=)[^&]+")
 # Of a key's description, only these are kept, so that a field added later cannot leak.
 _KEY_FIELDS = {"readOnly", "permissions", "deadlineDay", "expiredAt", "type", "unified", "uta"}
 _PROSE_FIELDS = {"retMsg", "ret_msg", "retExtInfo", "ext_info", "msg", "message"}
@@ -33,6 +35,7 @@ class Redactor:
     def __init__(self, secrets: Iterable[str]) -> None:
         self._secrets = {each.strip() for each in secrets} - {""}
         self._ids: set[str] = set()
+        self._cursors: dict[str, str] = {}
 
     def learn(self, value: object, *, is_private: bool = False) -> None:
         """Note the ids in a private reply, so that they are found wherever else they stand."""
@@ -61,6 +64,8 @@ class Redactor:
     def document(self, value: Any, *, is_prose: bool = False) -> Any:
         """The same JSON, of the same types, with whatever is private blanked."""
         if isinstance(value, dict):
+            if isinstance(cursor := value.get("nextPageCursor"), str) and cursor:
+                value = value | {"nextPageCursor": self._page_name(unquote(cursor))}
             describes_a_key = "readOnly" in value or "apiKey" in value
             return {
                 name: _blank(inner)
@@ -74,6 +79,13 @@ class Redactor:
             return self.prose(value) if is_prose else self._without_known(value, _SHORTEST_ANYWHERE)
         is_id = len(str(value)) >= _SHORTEST_ANYWHERE and str(value) in self._ids
         return 0 if is_id else value
+
+    def query(self, raw: str) -> str:
+        return _CURSOR_IN_QUERY.sub(lambda found: self._page_name(unquote_plus(found[0])), raw)
+
+    def _page_name(self, cursor: str) -> str:
+        """A cursor may hold ids. A replay needs it to be the same in a reply and the next query."""
+        return self._cursors.setdefault(cursor, f"p{len(self._cursors)}")
 
     def _without_known(self, text: str, shortest: int) -> str:
         for secret in (s for s in self._secrets if len(s) >= shortest):

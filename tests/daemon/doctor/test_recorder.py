@@ -130,3 +130,24 @@ async def test_nothing_that_names_the_account_is_recorded_or_shown(venue):
     assert "\x1b" not in found["fees and loan rates"]
     assert '"size":"0.123"' in saved
     assert "positions" in json.loads(saved)["notice"]
+
+
+async def test_a_cursor_that_holds_an_id_is_not_recorded_and_its_pages_still_replay(venue):
+    """Bybit makes a cursor of the last order's id and time, and gives one on the last page too."""
+    order_id = "0b7c41de-52aa-4f3e-9d10-6c1f2e8a9b77"
+
+    async def orders(request):
+        has_rows = request.query.get("settleCoin") == "USDT" and "cursor" not in request.query
+        row = {"orderId": order_id, "symbol": "BTCUSDT", "side": "Buy", "orderStatus": "New"}
+        row |= {"orderType": "Limit", "qty": "1", "leavesQty": "1", "price": "100"}
+        page = {"list": [row | {"updatedTime": "1"}], "nextPageCursor": f"{order_id}%3A17%2C"}
+        result = page if has_rows else {"list": [], "nextPageCursor": ""}
+        now = int(1000 * venue.exchange.now)
+        return web.json_response({"retCode": 0, "retMsg": "OK", "result": result, "time": now})
+
+    venue.answers["/v5/order/realtime"] = orders
+    found = await venue.examine(**ACCOUNT)
+    assert "read 1 row" in found["open orders"]
+    again = await replayed(found, venue.folder, lambda **urls: venue.settings(**ACCOUNT, **urls))
+    assert again[0] == found.of_bybit
+    assert order_id not in encode(found.diagnosis.recording).decode()
