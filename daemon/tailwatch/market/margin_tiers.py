@@ -17,6 +17,7 @@ log = logging.getLogger(__name__)
 COLLATERAL = "collateral"  # among the contracts' keys, the name of the one list of all coins
 
 _RENEW_EVERY, _RETRY_AFTER = 900.0, 20.0
+_RENEW_STORED_AFTER = 10.0  # seconds, so that after a restart the missed bars are fetched first
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,8 @@ class TierSync:
     def want(self, names: Collection[str]) -> None:
         """Contracts' keys, and perhaps `COLLATERAL`."""
         if self._due.keys() != set(names):
-            self._due = {name: self._due.get(name, 0.0) for name in names}
+            stored = dict.fromkeys(self._risk.values, time.monotonic() + _RENEW_STORED_AFTER)
+            self._due = {name: self._due.get(name, stored.get(name, 0.0)) for name in names}
             self._faults = {name: why for name, why in self._faults.items() if name in names}
             self._wake.set()
 

@@ -127,13 +127,21 @@ async def test_a_failing_endpoint_costs_only_its_figure_and_stored_tiers_serve(t
         await place.push("eth", positions=[eth])  # its answer shows that all is on the disk
         await place.kill()
         faults.failing_urls = "risk-limit"
+        place.exchange.rest.requests.clear()
         books["sol"] = {"positions": [{"symbol": "SOLUSDT", "size": 1}], "equity_usd": 1e3}
         await place.start(portfolios=books)
+
+        async def renewal_has_failed():
+            return "cannot be renewed" in str((await margin_of(place))["caveats"])
+
+        await place.when("maintenance_margin_usd", **MAIN)
+        await until(renewal_has_failed)
         scrape = await place.when("margin_approximate", **MAIN)
         assert scrape.value("maintenance_margin_usd") == pytest.approx(needed, rel=0.01)
         assert scrape.all("var_usd", portfolio="sol")
         await until(lambda: names_the_failure(place, "sol", "margin"))
-        assert "cannot be renewed" in (await margin_of(place))["caveats"][0]
+        # Stored tiers wait for their turn, though that contract comes first in the settings.
+        assert "SOL" in next(url for _, url in place.exchange.rest.requests if "risk-limit" in url)
 
 
 async def test_a_new_mode_serves_at_once_and_a_mark_that_disagrees_is_doubted():
