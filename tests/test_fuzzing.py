@@ -2,6 +2,7 @@
 
 import pytest
 
+from tailwatch.core.contracts import Contract
 from tests.support.fuzzing import PARSERS, T, case, is_accepted
 
 FINDS = [
@@ -21,3 +22,7 @@ def test_a_mutated_input_is_read_or_refused_by_name(parser, tmp_path):
 @pytest.mark.parametrize(("parser", "text"), FINDS, ids=range(len(FINDS)))
 def test_what_once_broke_a_parser_is_refused(parser, text, tmp_path):
     assert not is_accepted(parser, text.encode(), tmp_path)
+
+
+def test_a_strike_too_large_for_a_float_names_no_option():
+    assert Contract(f"BTC-27NOV26-{'9' * 400}-C", "option").option is None

@@ -126,10 +126,11 @@ class Contract:
             MONTHS.index(name["month"]) + 1,
             int(name["day"]),
         )
-        if not (float(name["strike"]) and 0 < day <= calendar.monthrange(year, month)[1]):
+        strike = float(name["strike"])
+        if not (0 < strike < math.inf and 0 < day <= calendar.monthrange(year, month)[1]):
             return None
         coin, settles = name["coin"], "USDT" if name["usdt"] else "USDC"
-        strike, expiry = float(name["strike"]), _delivery(year, month, day)
+        expiry = _delivery(year, month, day)
         return Option(coin, f"{coin}USDT", strike, expiry, name["side"] == "C", settles)
 
     @property
