@@ -207,7 +207,9 @@ async def test_a_check_of_the_key_or_the_mode_that_fails_costs_no_figure():
 
 
 async def test_a_new_mode_beside_positions_that_may_be_older_is_unsure():
-    async with following(long_btc, keys=KEYS | {"max_lag": "600s"}) as client:
+    # The mode must be read before the lagging stream is given up, which is a graver doubt.
+    keys = KEYS | {"max_lag": "600s", "reconcile_every": "5s"}
+    async with following(long_btc, keys=keys) as client:
         await followed(client)
         account = client.exchange.account
         account.faults.stream_lag = account.faults.positions_lag = 600
