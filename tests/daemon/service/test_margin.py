@@ -140,6 +140,7 @@ async def test_a_failing_endpoint_costs_only_its_figure_and_stored_tiers_serve(t
         assert scrape.value("maintenance_margin_usd") == pytest.approx(needed, rel=0.01)
         assert scrape.all("var_usd", portfolio="sol")
         await until(lambda: names_the_failure(place, "sol", "margin"))
+        assert "cannot be renewed" in (await margin_of(place))["caveats"][0]
         # Stored tiers wait for their turn, though that contract comes first in the settings.
         assert "SOL" in next(url for _, url in place.exchange.rest.requests if "risk-limit" in url)
 
