@@ -162,7 +162,7 @@ class AccountSync:
     def _margin_drifts(self) -> bool:
         """Portfolio margin and spot orders' haircut move with prices, which we do not model."""
         coins = self._book.account.coins if self._book.account else ()
-        return self._terms.margin_mode is PortfolioMargin or any(c.locked for c in coins)
+        return self._reconciler.mode.named is PortfolioMargin or any(c.locked for c in coins)
 
     async def _reconcile(self, tasks: asyncio.TaskGroup) -> bool:
         """Nothing announces a change of margin mode, so it is asked for with each statement."""
@@ -193,16 +193,13 @@ class AccountSync:
             if self._is_legacy != is_legacy:
                 self._first_news = min(self._first_news, time.monotonic())
             self._is_legacy, self._mode_fault = is_legacy, False
-            if self._terms.margin_mode != mode:
-                if self._terms.margin_mode:
-                    self._reconciler.mode_changed(time.monotonic())
-                self._terms = replace(self._terms, margin_mode=mode)
+            if self._reconciler.mode.named != mode:
+                self._reconciler.mode.name(mode, time.monotonic())
                 self._rebuild()
 
     async def _check_the_rates(self) -> None:
         while True:
-            terms, failed = await read_rates(self._account, self._terms)
-            self._terms = replace(terms, margin_mode=self._terms.margin_mode)
+            self._terms, failed = await read_rates(self._account, self._terms)
             self._rebuild()
             await asyncio.sleep(_RETRY_THE_RATES_AFTER if failed else _CHECK_THE_KEY_EVERY)
 
@@ -273,7 +270,7 @@ class AccountSync:
             self._book = replace(
                 book,
                 fault=self._fault or book.fault,
-                terms=self._terms,
+                terms=replace(self._terms, margin_mode=self._reconciler.mode.named),
                 executions=self.executions.logs,
                 cash_log=self.cash_log.log,
             )

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from tailwatch.books.book import Book
 from tailwatch.books.margin.model import AccountState
+from tailwatch.books.mode import ModeWatch
 from tailwatch.books.readings import HoldingReadings, Reading
 from tailwatch.books.settlement import SettlementWatch
 from tailwatch.core.account_data import AccountChange, CoinBalance, PositionRow, Statement, Wallet
@@ -78,7 +79,8 @@ class Reconciler:
         self._missed_pushes = resumed
         # Bybit's times of the latest push of each kind, and of the latest change that each brought.
         self._positions_at = self._wallet_at = self._filled_at = self._coins_moved_at = 0
-        self._changed = self._mode_changed = -math.inf
+        self._changed = -math.inf
+        self.mode = ModeWatch()
         self._settlement = SettlementWatch(self._max_lag)
         self._forced: dict[_Slot, tuple[str, float]] = {}  # how, and when that was last said
 
@@ -88,10 +90,6 @@ class Reconciler:
     def stream_broke(self) -> None:
         """A push may have been missed: the connection was lost, or a frame was unreadable."""
         self._unbroken_since, self._missed_pushes = math.inf, True
-
-    def mode_changed(self, now: float) -> None:
-        """The mode has a reply of its own, which may be ahead of the positions and the wallet."""
-        self._mode_changed = now
 
     def pushed(self, change: AccountChange, now: float) -> None:
         stated_at = self._statement.time if self._statement else 0
@@ -118,8 +116,10 @@ class Reconciler:
                 self._totals = _Totals(wallet, f"push {now}")
             if wallet.is_main:
                 self._describe(wallet, is_news=is_news)
+            if wallet.is_main and change.time > self._wallet_at:  # a later statement may be lagging
+                self.mode.look_at_wallet(wallet, now)
             self._wallet_at = max(self._wallet_at, change.time)
-        self._review(now, is_statement=False)
+        self._review(now, change.time, is_statement=False)
 
     def stated(self, statement: Statement, asked: float) -> None:
         listed = dict.fromkeys(self._holdings, Reading(came=asked))
@@ -143,6 +143,7 @@ class Reconciler:
             self._anchor = self._anchor if self._may_span_a_trade(asked) else statement
         self._anchor = self._anchor or statement  # even if a push has come before it, and is newer
         self._describe(statement.wallets[0], is_news=False)
+        self.mode.look_at_wallet(statement.wallets[0], asked)
         if asked - self._changed >= _OTHER_PUSH_WITHIN:
             self._filled_at = self._coins_moved_at = 0
             # A push that was dated in the future must not make all later ones look old.
@@ -158,7 +159,7 @@ class Reconciler:
         if not self._statement:
             self._first_asked = asked
         self._statement, self._asked = statement, asked
-        self._review(asked, is_statement=True)
+        self._review(asked, statement.time, is_statement=True)
 
     @property
     def awaits_rest(self) -> bool:
@@ -185,7 +186,7 @@ class Reconciler:
                     return f"REST gave {known} and now gives {stated}, with no push to confirm it"
                 return f"the stream gives {known}, and REST {stated}"
         if self._half_pushed:
-            return "a trade has been pushed in the positions or the wallet, but not yet in both"
+            return "a change has come in the positions or the wallet, but not yet in both"
         if coin := self._settlement.coin:
             return f"profit in {coin} has been settled in the wallet or the positions, but not both"
         for slot, h in self._holdings.items():
@@ -193,7 +194,7 @@ class Reconciler:
                 return f"Bybit is closing {slot.name} by {h.newest.row.forced}"
         if self._asked < self._unbroken_since + self._max_lag * self._missed_pushes:
             return "REST may not yet show what the private stream missed before it connected"
-        if self._asked < self._mode_changed + self._max_lag:
+        if self._asked < self.mode.changed + self._max_lag:
             return "the margin mode has changed, and the positions may still be from before that"
         if self._statement.is_legacy is None and self._holds("inverse"):
             return "Bybit has not said whether its inverse contracts have a wallet of their own"
@@ -258,8 +259,10 @@ class Reconciler:
             if is_news or not known or known.held != balances.get(coin.name) == coin.held:
                 self._coins[coin.name] = coin
 
-    def _review(self, now: float, *, is_statement: bool) -> None:
-        """Look for positions that Bybit is closing, and for half of a settlement."""
+    def _review(self, now: float, time: int, *, is_statement: bool) -> None:
+        """Look for a new mode, positions that Bybit is closing, and half of a settlement."""
+        if self.mode.look_at_positions(self._rows.values(), now):
+            self._changed, self._filled_at = now, max(self._filled_at, time)
         for slot, holding in self._holdings.items():
             if (row := holding.newest.row) and row.forced:
                 self._forced[slot] = row.forced, now if row.size else holding.newest.came

@@ -33,10 +33,11 @@ PRICES = Prices(lambda _: 100.0, lambda _: 101.0, lambda _: 101.0)
 class Bench:
     """REST is read every second. Pushes come as late as the account's faults say."""
 
-    def __init__(self, *legs, resumed=False):
+    def __init__(self, *legs, resumed=False, mode="REGULAR_MARGIN"):
         self.now, self.connected, self.waiting = 1_000.0, True, deque()
         self.account = Account("a", PRICES, Rules(), lambda: self.now)
         self.faults, self.topics = self.account.faults, {"position", "wallet"}
+        self.account.margin.mode = mode
         self.account.trade(legs)
         self.now += 100
         self.reconciler = Reconciler(AccountSettings(**KEYS), resumed=resumed)
