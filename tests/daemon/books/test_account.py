@@ -207,13 +207,11 @@ async def test_a_check_of_the_key_or_the_mode_that_fails_costs_no_figure():
 
 
 async def test_a_new_mode_beside_positions_that_may_be_older_is_unsure():
-    # The mode must be read before the lagging stream is given up, which is a graver doubt.
-    keys = KEYS | {"max_lag": "600s", "reconcile_every": "5s"}
-    async with following(long_btc, keys=keys) as client:
+    keys = KEYS | {"max_lag": "600s", "reconcile_every": "1s"}
+    # With no contract held, only the reply that names the mode can show the change.
+    async with following(lambda e: e.account.fill("spot", "BTCUSDT", 1), keys=keys) as client:
         await followed(client)
-        account = client.exchange.account
-        account.faults.stream_lag = account.faults.positions_lag = 600
-        account.margin.mode = "ISOLATED_MARGIN"
+        client.exchange.account.margin.mode = "PORTFOLIO_MARGIN"
         why = "the margin mode has changed, and the positions may still be from before that"
         await until(lambda: is_unsure_because(client, why))
 
@@ -284,6 +282,7 @@ async def test_a_legacy_accounts_inverse_wallet_is_counted():
 
     btc = minutes()["BTCUSDT"]
     async with following(hold, {"BTCUSDT": btc, "BTCUSD": btc}) as client:
+        await followed(client)
         scrape = await client.when("gross_exposure_usd")
         assert scrape.value("net_exposure_usd") == pytest.approx(0, abs=100)
         assert scrape.all("free_margin_usd") == scrape.all("equity_usd") == []
