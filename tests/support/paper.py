@@ -200,11 +200,12 @@ class PaperTrader:
             self._accept(name, data)
 
     def _was_slow_to_push(self, book, last, data):
-        """In two cases the docs give the owner a deadline, and a busy machine can miss it."""
+        """In these cases the docs give the owner a deadline, and a busy machine can miss it."""
         if self.is_contested:
             return not book.had_told_of_the_fill(data["made"] - 1)
-        known_by = last and max(last["ends"] + 2, data["made"] - 1)
-        return last and last["parts"] > 1 and not book.had_told_of_the_fill(known_by)
+        if not (last and (last["parts"] > 1 or _shows_a_part(data, last))):
+            return False
+        return not book.had_told_of_the_fill(max(last["ends"] + 2, data["made"] - 1))
 
     def _check_release(self, name, data, unknown_since):
         """It only closes what stands as a position, and no more than is ours."""
@@ -307,6 +308,13 @@ class PaperTrader:
 
     def _lowers_risk(self, sizes, orders):
         return self.volatility.of(sizes, orders) < self.volatility.of(sizes)
+
+
+def _shows_a_part(data, last):
+    """Whether the positions have moved by a tenth of the last order, whoever made that trade."""
+    now, then = _netted(data["positions"]), _netted(last["positions"])
+    orders = _signed(last["orders"])
+    return any((now.get(k, 0) - then.get(k, 0)) / size > 0.1 for k, size in orders.items())
 
 
 def _reducing(orders, sizes):
