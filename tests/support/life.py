@@ -57,8 +57,11 @@ class Desk:
     def next_key(self, kind=HEDGE, made_from="positions"):
         return self.life.key_for(kind, digest(made_from), self.book())
 
-    def propose(self, quantity, kind=HEDGE, status="delivered", made_from="positions"):
-        """It expires in a minute. `link` is then its order's id."""
+    def propose(self, quantity, kind=HEDGE, status="delivered", made_from="positions", meanwhile=0):
+        """It expires in a minute. `link` is then its order's id.
+
+        The desk trades `meanwhile` after the draft, and before that is proposed.
+        """
         key, made_from = self.next_key(kind, made_from)
         self.link, expires = write_link(key, self.leg, 0), self.now + 60
         symbol, category = Contract.of(self.key).labels
@@ -68,9 +71,11 @@ class Desk:
         is_open = (kind, status) != (LIFT, "not_posted")
         attempt = Attempt(proposal, made_from, "", self.label, expires, is_open=is_open)
         closes = attempt.closes if is_open else None
-        base = self.book().leg_size(self.key, self.leg)
-        awaited = Awaited(key, kind == LIFT, quantity, self.price, FEE, base, closes, is_open)
+        awaited = Awaited(
+            key, kind == LIFT, quantity, self.price, FEE, closes=closes, is_open=is_open
+        )
         orders = {(self.key, self.leg): awaited}
+        self.trade(*[meanwhile] * bool(meanwhile))
         return self._keep(self.life.proposed(attempt, orders, self._seen()))
 
     def trade(self, *changes, price=None, **book):

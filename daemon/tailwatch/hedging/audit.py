@@ -72,6 +72,10 @@ class Audit(Struct, frozen=True):
         ledger = _caught_up(before, now)
         strayed = self.has_strayed or self._moved_while_away(ledger, now)
         if now.source != "account" or (log and not self.entered):
+            # Where ids are sent, a fill that no execution states was a trade of the desk's.
+            order = ledger.awaited
+            if now.ids_are_sent and order and not (order.is_stated or order.is_lift):
+                strayed = strayed or bool(order.filled)
             return self._give_up(ledger, now) if strayed else self._enter(ledger, now)
         return replace(self, has_strayed=strayed)._against_executions(ledger, now)
 

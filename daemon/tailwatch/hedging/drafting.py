@@ -202,9 +202,8 @@ class Drafter:
                 order.quantity,
                 choices[order.key].price,
                 (cost.fees_usd + (cost.slippage_usd or 0.0)) / abs(order.quantity),
-                round(book.leg_size(order.key, order.leg), 9),
-                attempt.closes if is_open and self.seen.is_live else None,
-                is_open,
+                closes=attempt.closes if is_open and self.seen.is_live else None,
+                is_open=is_open,
             )
             for order, cost in zip(orders, costs, strict=True)
         }

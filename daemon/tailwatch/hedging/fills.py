@@ -71,7 +71,7 @@ class Awaited(Struct, frozen=True):
     quantity: float
     price: float  # the market's, when it was proposed
     unit_cost: float
-    base: float
+    base: float = 0.0
     closes: float | None = None  # the last moment to fill it, if executions are on the same clock
     is_open: bool = True  # until positions have been seen from after that
     filled: float = 0.0

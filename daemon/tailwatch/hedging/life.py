@@ -146,7 +146,9 @@ class Life(Struct, frozen=True):
         audits = {(a.ledger.key, a.ledger.leg): a for a in life._awaiting(lambda _: None).audits}
         for leg, order in orders.items():
             audit = audits.get(leg, Audit(Ledger(*leg)))
-            audits[leg] = audit.changed(partial(_expecting, order, is_followed=audit.is_followed))
+            # What has been traded since the draft is not this proposal's fill.
+            position = None if audit.is_followed else round(seen.book.leg_size(*leg), 9)
+            audits[leg] = audit.changed(partial(_expecting, order, position))
         records = with_proposal(self.records, proposal, self.ledgers)
         life = replace(life, latest=attempt, audits=tuple(audits.values()), records=records)
         # The audit starts here. The next report may have a fill's position without its execution.
@@ -353,8 +355,8 @@ def sizes_digest(book: Book) -> str:
     return "" if book.source == "account" else digest(sorted(book.sizes.items()))
 
 
-def _expecting(order: Awaited, ledger: Ledger, *, is_followed: bool) -> Ledger:
-    base = ledger.position if is_followed else order.base
+def _expecting(order: Awaited, position: float | None, ledger: Ledger) -> Ledger:
+    base = ledger.position if position is None else position
     return replace(ledger, position=base, awaited=replace(order, base=base))
 
 

@@ -59,6 +59,21 @@ def test_a_fill_may_be_half_shown_in_the_very_first_report_after_its_proposal(fi
     assert (desk.held, desk.may_lift, desk.life.last_stated(desk.now).traded) == (-5, True, -5)
 
 
+@pytest.mark.parametrize("kind", [Desk, AccountDesk])
+def test_a_trade_between_a_draft_and_its_proposal_is_the_desks(kind):
+    desk = kind().propose(-5, meanwhile=-0.25).see(1)
+    assert desk.held == 0
+    assert desk.trade(-5).held == -5
+
+
+@pytest.mark.parametrize(("is_ours", "held"), [(False, 0), (True, -2)])
+def test_a_trade_before_the_executions_are_read_is_no_fill_once_ids_are_sent(is_ours, held):
+    desk = AccountDesk().propose(-1).fill(-1).trade(1).see(3_600).see(1).see(1)
+    desk.sync.logs = {}
+    desk.propose(-5).trade(-2, link=desk.link * is_ours).read()
+    assert desk.held == held
+
+
 @pytest.mark.parametrize("source", ["file", "push"])
 @pytest.mark.parametrize(("change", "held"), [(0, -5), (-3, 0)])
 def test_a_stated_book_that_changed_unseen_loses_its_hedge(source, change, held):
